@@ -1,0 +1,1 @@
+"""Feedback laws and the sampling wrapper. Nothing here knows of the time integrator."""

@@ -1,0 +1,1 @@
+"""Spaces, weak forms, measurement, error indicators and transfer. Nothing here knows of time."""

@@ -1,0 +1,48 @@
+"""Artificial viscosity for shocks and layers that the smallest allowed element cannot hold."""
+
+import numpy as np
+
+from femctrl.fem.operator import Operator
+from femctrl.functions import Array
+
+STRENGTH = 0.8  # ε + ν = STRENGTH · |C′| h / p spreads a shock over about one element
+TRIGGER = 3e-4  # relative error that counts as an oscillation
+REACH = 3  # elements on each side that get the full viscosity, beyond which it tapers over one
+
+
+def widened(values: Array, reach: int) -> Array:
+    """The maximum over each entry and ``reach`` neighbours on both sides."""
+    values = values.copy()
+    for _ in range(reach):
+        values[1:] = np.maximum(values[1:], values[:-1])
+        values[:-1] = np.maximum(values[:-1], values[1:])
+    return values
+
+
+def shocks(operator: Operator, u: Array, error: Array, at_floor: Array, trigger: float) -> Array | None:
+    """The viscosity that each element in a shock needs, or None where there is no shock.
+
+    ``error`` is relative to max |u|. A shock that viscosity has smoothed keeps it while it
+    stays steep; otherwise the viscosity would switch on and off.
+    """
+    space = operator.space
+    local = space.gather(u)
+    rise = np.ptp(local, axis=1) / max(abs(u).max(), 1e-300)
+    nearby = widened(rise, 2)
+    # A smooth wave on a coarse mesh has an error too, but a small one beside its rise.
+    rough = max(0.3 * 0.25**space.degree, TRIGGER) * nearby
+    core = error > np.maximum(rough, trigger)
+    if operator.viscosity is not None:
+        core |= (operator.viscosity[1:] > 0) & (rise > np.maximum(0.7 * nearby, 0.01)) & (error > rough / 100)
+    core &= at_floor
+    if not core.any():
+        return None
+    speed = widened(abs(operator.speed(local)).max(axis=1), 2)
+    needed = core * np.maximum(STRENGTH * speed * space.sizes / space.degree - operator.plant.diffusion, 0)
+    return needed if needed.any() else None
+
+
+def viscosity(needed: Array) -> Array:
+    """Values at the mesh's nodes."""
+    spread = widened(needed, REACH)
+    return np.maximum(np.append(spread, 0), np.append(0, spread))

@@ -1,0 +1,108 @@
+"""Initial data as a field on a mesh of its own, from which every first mesh is projected."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from femctrl import checks
+from femctrl.fem import element
+from femctrl.fem.space import Field, Space
+from femctrl.functions import Array, Function, Table
+
+_DEGREE = 10
+_PROBES = 8192  # a feature narrower than about length / _PROBES can go unseen
+_SMALLEST = 2.0**-32
+
+
+class Data(NamedTuple):
+    """``corners`` are where the data are not smooth; ``jumps`` those where they are not continuous."""
+
+    field: Field
+    corners: Array
+    jumps: Array
+
+
+def resolve(function: Callable[[Array], Array], nodes: Array, tolerance: float) -> Data:
+    """Interpolate a function, halving elements until it is met to the relative tolerance."""
+    length = nodes[-1] - nodes[0]
+    smallest = max(_SMALLEST * length, 1e-12 * abs(nodes).max())
+    probes = nodes[0] + length * (np.arange(_PROBES) + 0.5) / _PROBES
+    wanted = function(probes)
+    between = element.gauss(_DEGREE)[0]
+    while True:
+        space = Space(nodes, _DEGREE)
+        field = Field(space, np.array(function(space.x)))
+        allowed = tolerance * max(abs(field.u).max(), abs(wanted).max())
+        bad = abs(field.on_elements(between) - function(space.at(between))).max(axis=1) > allowed
+        if not (bad & (space.sizes > smallest)).any():
+            bad[space.locate(probes[abs(space.evaluate(field.u, probes) - wanted) > allowed])] = True
+        split = bad & (space.sizes > smallest)
+        if not split.any():
+            return _classified(field, bad)
+        if space.elements > checks.MAX_ELEMENTS // 4:
+            raise ValueError(f"it varies too fast to resolve with {space.elements:,} elements")
+        nodes = np.sort(np.concatenate([nodes, space.at(np.array([0.5]))[split, 0]]))
+
+
+def _classified(field: Field, unresolved: Array) -> Data:
+    """Join jumps by straight lines, which do not overshoot, and find the corners."""
+    space, u = field.space, field.u
+    ends = space.gather(u)[unresolved][:, [0, -1]]
+    u[space.connectivity[unresolved]] = ends[:, :1] + np.diff(ends) * element.lobatto(space.degree)
+    middles, sizes = space.at(np.array([0.5]))[:, 0], np.pad(space.sizes, 1, constant_values=np.inf)
+    finest = (space.sizes < 1e-4 * space.length) & (space.sizes <= 1.01 * np.minimum(sizes[2:], sizes[:-2]))
+    steps = abs(np.diff(ends)[:, 0]) > 1e-3 * abs(u).max()
+    return Data(field, middles[finest], middles[unresolved][steps])
+
+
+def initial_data(initial: Function, interval: tuple[float, float], tolerance: float) -> Data:
+    if isinstance(initial.source, Table):
+        data = _from_table(initial.source, *interval)
+    else:
+        initial.checked(np.array(interval))
+        try:
+            data = resolve(initial.checked, np.linspace(*interval, 9), max(1e-3 * tolerance, 1e-12))
+        except ValueError as error:
+            prefix = "" if str(error).startswith(initial.name) else f"{initial.name}: "
+            raise ValueError(f"{prefix}{error}") from None
+    u = data.field.u
+    size, coarse = abs(u).max(), abs(data.field(np.linspace(*interval, 1001)))
+    if size > checks.MAX_AMPLITUDE or 0 < size < 1 / checks.MAX_AMPLITUDE:
+        limit = checks.MAX_AMPLITUDE
+        raise ValueError(f"{initial.name} has the size {size:.3g}, outside {1 / limit:g} to {limit:g}; rescale u")
+    if data.jumps.size and size > 1e4 * np.sort(coarse)[-3] > 0 and _is_pole(data):
+        raise ValueError(f"{initial.name} is unbounded near x = {data.field.peak()[1]:.6g}")
+    for end in (0, -1):
+        if abs(u[end]) < 1e-14 * size:  # sin(π) is zero
+            u[end] = 0.0
+    return data
+
+
+def _is_pole(data: Data) -> bool:
+    """Whether the peak is no wider than the smallest elements."""
+    size, place = data.field.peak()
+    nodes = data.field.space.nodes
+    beside = (place + 1e3 * _SMALLEST * data.field.space.length * np.array([-1, 1])).clip(nodes[0], nodes[-1])
+    return bool(abs(data.field(beside)).max() < 0.1 * size)
+
+
+def _from_table(table: Table, a: float, b: float) -> Data:
+    slack = 1e-6 * (b - a)
+    if table.x[0] > a + slack or table.x[-1] < b - slack:
+        raise ValueError(
+            f"the initial table covers x from {table.x[0]:g} to {table.x[-1]:g}, not the domain [{a:g}, {b:g}]"
+        )
+    inner = table.x[(table.x > a + 1e-3 * slack) & (table.x < b - 1e-3 * slack)]
+    space = Space(np.concatenate([[a], inner, [b]]), 1)
+    return Data(Field(space, table(space.x)), inner, np.empty(0))
+
+
+def data_slope(initial: Function, data: Data, end: int) -> float:
+    """u₀′ at an end: exact for a table, otherwise from an interpolant on part of the end element."""
+    space = data.field.space
+    if isinstance(initial.source, Table):
+        return data.field.end_slope(end)
+    other = space.nodes[end] + space.sizes[end] / (4 if end == 0 else -4)
+    piece = Space(np.sort([space.nodes[end], other]), _DEGREE)
+    return Field(piece, initial.checked(piece.x)).end_slope(end)

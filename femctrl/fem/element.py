@@ -1,0 +1,97 @@
+"""The Lagrange element on Gauss-Lobatto nodes, and its tables on the reference interval [0, 1].
+
+scikit-fem's ``ElementLinePp`` is not nodal, and caches its values by the number of points
+alone, so that a second use at other points is silently wrong.
+"""
+
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+from skfem.element import ElementH1
+from skfem.quadrature import get_quadrature_line
+from skfem.refdom import RefLine
+
+from femctrl.functions import Array
+
+
+@cache
+def lobatto(degree: int) -> Array:
+    inner = np.sort(legendre.Legendre.basis(degree).deriv().roots().real)
+    return (1 + np.concatenate([[-1], (inner - inner[::-1]) / 2, [1]])) / 2
+
+
+@cache
+def to_legendre(degree: int) -> Array:
+    """Nodal values @ this = Legendre coefficients."""
+    return np.linalg.inv(legendre.legvander(2 * lobatto(degree) - 1, degree)).T
+
+
+@cache
+def _barycentric(degree: int) -> Array:
+    nodes = lobatto(degree)
+    return 1 / (nodes[:, None] - nodes + np.eye(degree + 1)).prod(axis=1)
+
+
+def shapes(degree: int, xi: Array) -> Array:
+    """The shape functions at ``xi``, along a new last axis."""
+    offsets = xi[..., None] - lobatto(degree)
+    offsets[offsets == 0] = 1e-100  # at a node, the barycentric sum has one term
+    terms = _barycentric(degree) / offsets
+    return terms / terms.sum(axis=-1, keepdims=True)
+
+
+@cache
+def differentiation(degree: int) -> Array:
+    """Nodal values @ this = the derivative at the nodes."""
+    nodes, weights = lobatto(degree), _barycentric(degree)
+    matrix = weights[:, None] / weights / (nodes - nodes[:, None] + np.eye(degree + 1))
+    return matrix - np.diag(matrix.sum(axis=0))
+
+
+@cache
+def gauss(count: int) -> tuple[Array, Array]:
+    points, weights = get_quadrature_line(2 * count - 2)
+    return points[0], weights
+
+
+class ElementLineLobatto(ElementH1):
+    """scikit-fem's view of the element: the two ends first, then the interior nodes."""
+
+    nodal_dofs = 1
+    refdom = RefLine
+
+    def __init__(self, degree: int) -> None:
+        self.maxdeg, self.interior_dofs = degree, degree - 1
+        self.dofnames = ["u"] * degree
+        self.order = [0, degree, *range(1, degree)]
+        self.doflocs = lobatto(degree)[self.order, None]
+
+    def lbasis(self, X: Array, i: int) -> tuple[Array, Array]:
+        values = shapes(self.maxdeg, np.asarray(X[0], dtype=float))
+        return values[..., self.order[i]], (values @ differentiation(self.maxdeg)[self.order[i]])[None]
+
+
+class Tables:
+    """Shape functions (rows) at the quadrature points (columns), and their products."""
+
+    def __init__(self, degree: int, count: int) -> None:
+        self.points, self.weights = gauss(count)
+        self.values = np.ascontiguousarray(shapes(degree, self.points).T)
+        self.slopes = differentiation(degree) @ self.values
+        self.test_values = np.ascontiguousarray((self.values * self.weights).T)
+        self.test_slopes = np.ascontiguousarray((self.slopes * self.weights).T)
+        self.mass = self.values @ self.test_values
+        self.value_value = self._products(self.test_values, self.values)
+        self.value_slope = self._products(self.test_values, self.slopes)
+        self.slope_value = self._products(self.test_slopes, self.values)
+        self.slope_slope = self._products(self.test_slopes, self.slopes)
+        modes = legendre.legvander(2 * self.points - 1, len(self.points) - 1)
+        self.to_legendre = np.linalg.inv(modes).T
+
+    @staticmethod
+    def _products(test: Array, trial: Array) -> Array:
+        return np.einsum("qi,jq->qij", test, trial).reshape(len(test), -1)
+
+
+tables = cache(Tables)

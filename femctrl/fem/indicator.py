@@ -1,0 +1,69 @@
+"""A posteriori estimates of the error on each element, in the units of u."""
+
+from functools import cache
+
+import numpy as np
+
+from femctrl.fem import element
+from femctrl.fem.space import Field, Space
+from femctrl.functions import Array
+
+_TINY = 1e-300
+
+
+def truncation(field: Field) -> Array:
+    """The size of the first Legendre mode that each element lacks."""
+    space, p = field.space, field.space.degree
+    modes = space.gather(field.u) @ element.to_legendre(p)
+    if p >= 4:
+        return _extrapolated(abs(modes))
+    # Too few modes to extrapolate: difference the p-th derivative between neighbours.
+    h = space.sizes / space.length
+    derivative = np.abs(np.diff(modes[:, p] / h**p)) / (h[1:] + h[:-1]) / (2 * p + 1)
+    if not derivative.size:
+        return abs(modes[:, p])
+    return 2 * np.maximum(np.append(derivative, 0), np.append(0, derivative)) * h ** (p + 1)
+
+
+def _extrapolated(modes: Array) -> Array:
+    """Continue the modes' decay. They are taken in pairs, since symmetry can remove every second."""
+    last = modes[:, -1] + modes[:, -2]
+    ratio = np.sqrt(last / np.maximum(modes[:, -3] + modes[:, -4], last + _TINY))
+    return np.maximum(modes[:, -1], modes[:, -2] * ratio) * ratio
+
+
+def quadrature(space: Space, source: Array) -> Array:
+    """The error of each element's ∫ source, which is large where the source is not smooth."""
+    modes = abs(source @ space.tables.to_legendre)
+    if modes.shape[1] < 5:
+        return space.sizes * modes[:, -1]
+    top = modes[:, -2:].max(axis=1)
+    # Gauss's rule is exact up to twice the last mode seen, so the decay so far counts twice.
+    decay = top / np.maximum(modes[:, 1:3].max(axis=1), top + _TINY)
+    return space.sizes * top * np.minimum(30 * decay, 1)
+
+
+def flux(field: Field, end: int, slope: float, scale: float) -> float:
+    """The relative error of the boundary slope, from its two independent values.
+
+    The multiplier gives ``slope``. The element's gradient differs from it at order p,
+    which the power turns into the order p + 1 of the other estimates.
+    """
+    p = field.space.degree
+    mismatch = abs(field.end_slope(end) - slope) / (abs(slope) + scale / field.space.length)
+    return min(mismatch, 1.0) ** ((p + 1) / p)
+
+
+@cache
+def _merging(degree: int) -> tuple[Array, Array]:
+    nodes = element.lobatto(degree)
+    pair = Space(np.array([0, 0.5, 1]), degree)
+    restrict = pair.evaluate(np.eye(pair.dofs), nodes)
+    return restrict, np.eye(pair.dofs) - restrict @ element.shapes(degree, pair.x).T
+
+
+def merged(local: Array, lefts: Array) -> tuple[Array, Array]:
+    """Nodal values of the elements made by merging pairs, and the largest change that this causes."""
+    restrict, loss = _merging(local.shape[1] - 1)
+    pairs = np.concatenate([local[lefts], local[lefts + 1, 1:]], axis=1)
+    return pairs @ restrict, abs(pairs @ loss).max(axis=1)

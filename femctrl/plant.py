@@ -1,0 +1,96 @@
+"""The plant u_t = ε u_xx + C(u)_x + R(u, x, t), with one end actuated and the other at zero."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from femctrl import checks
+from femctrl.functions import Array, Function, Given, polynomial
+
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """A convection-reaction-diffusion equation with Dirichlet actuation.
+
+    Parameters
+    ----------
+    diffusion
+        ε > 0.
+    convection
+        C: an expression in ``u``, a number or a callable.
+    reaction
+        R: an expression in ``u``, ``x`` and ``t``, or a callable of (u), (u, x) or (u, x, t).
+    actuator
+        ``"left"`` or ``"right"``.
+    domain
+        The interval. By default that of the mesh, or (0, 1) without one.
+    terms
+        Further terms of the right-hand side, each a ``skfem.LinearForm`` that may use
+        ``w.u``, ``w.x``, ``w.h`` and ``w.t``. They are counted in Φ.
+    """
+
+    diffusion: float
+    convection: Given = "0"
+    reaction: Given = "0"
+    actuator: str = "left"
+    domain: tuple[float, float] | None = None
+    terms: Sequence[Any] = ()
+    _C: Function = field(init=False, repr=False)
+    _R: Function = field(init=False, repr=False)
+    _powers: Array | None = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        checks.choice("actuator", self.actuator, ("left", "right"))
+        terms = tuple(self.terms) if isinstance(self.terms, list | tuple) else (self.terms,)
+        if not all(type(term).__name__ == "LinearForm" for term in terms):
+            raise ValueError("each of terms must be a skfem.LinearForm")
+        C = Function(self.convection, ("u",), "convection")
+        derived = {
+            "diffusion": checks.positive("diffusion", self.diffusion),
+            "domain": None if self.domain is None else _interval(self.domain),
+            "terms": terms,
+            "_C": C,
+            "_R": Function(self.reaction, ("u", "x", "t"), "reaction"),
+            "_powers": polynomial(C),
+        }
+        for name, value in derived.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def _interval(self) -> tuple[float, float]:
+        return self.domain or (0.0, 1.0)
+
+    @property
+    def _inward(self) -> int:
+        """The direction from the actuator into the domain; the flux is σ = _inward · ε u_x."""
+        return 1 if self.actuator == "left" else -1
+
+    @property
+    def _end(self) -> int:
+        """The actuator's index among nodes sorted by x."""
+        return 0 if self.actuator == "left" else -1
+
+    def _replace(self, **changes: Any) -> Self:
+        names = ("diffusion", "convection", "reaction", "actuator", "domain", "terms")
+        return type(self)(**{name: getattr(self, name) for name in names} | changes)
+
+    def _G(self, v: Array) -> Array:
+        """The power that convection brings through the actuated end: ∫₀ᵛ C − v C(v), mirrored."""
+        if self._powers is not None:
+            k = np.arange(len(self._powers))
+            return (v[..., None] ** (k + 1)) @ (-self._inward * self._powers * k / (k + 1))
+        inside = self._C(v[..., None] * (_POINTS + 1) / 2) - self._C(v)[..., None]
+        return self._inward * v * (inside @ _WEIGHTS) / 2
+
+
+def _interval(domain: Any) -> tuple[float, float]:
+    if not isinstance(domain, list | tuple | np.ndarray) or len(domain) != 2:
+        raise ValueError(f"domain must be two numbers, as in [0, 1], not {checks.shown(domain)}")
+    a, b = (checks.between("domain", end, -1e30, 1e30) for end in domain)
+    if not b - a > max(1e-8 * max(abs(a), abs(b)), 1e-30):
+        raise ValueError(f"domain must run from left to right over a length that floats resolve, not {[a, b]}")
+    return a, b

@@ -1,0 +1,128 @@
+"""The mesh and the shock viscosity of a run, and when they change."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femctrl.fem import capture
+from femctrl.fem.operator import Operator, quadrature_count
+from femctrl.fem.space import Field, Space
+from femctrl.fem.tree import Floor, Tree
+from femctrl.functions import Array
+from femctrl.plant import Plant
+from femctrl.solve import adapt
+from femctrl.solve.layers import Layers
+from femctrl.solve.radau import Step
+from femctrl.solve.settings import Settings
+
+_PATIENCE = 10  # steps between looks for elements to merge
+
+
+@dataclass(frozen=True, eq=False)
+class Review:
+    """The spatial error of a step, element by element."""
+
+    error: Array  # relative to the size of u
+    ratio: Array  # to the tolerance, discounted in young layers
+    allowed: float  # the tolerance in the units of u
+    shocks: Array | None
+    floor: Floor | None
+    too_coarse: bool
+
+
+class Mesher:
+    """Owns ``operator``, and replaces it when the mesh or the viscosity changes."""
+
+    def __init__(self, plant: Plant, settings: Settings, tree: Tree, duration: float) -> None:
+        self.plant, self.settings, self.tree, self.duration = plant, settings, tree, duration
+        self._count = quadrature_count(plant, settings.degree)
+        self.operator = Operator(plant, Space(tree.nodes, settings.degree, self._count))
+        #: The tolerance worked to. A captured shock limits the accuracy, and more would be wasted.
+        self.tolerance = settings.tolerance
+        self.changes = 0
+        self._quiet, self._last_ratio = 0, np.inf
+
+    @property
+    def _target(self) -> float:
+        # At degree 1 the error that builds up over time is of the same order as the local one.
+        return self.tolerance * (0.3 if self.settings.degree == 1 else 1.0)
+
+    def fit(self, data: Field, layers: Layers, t: float) -> None:
+        if self.settings.adapt and data.u.any():
+            floor = self._floor(data(self.operator.space.x), t, data)
+            allowed = adapt.REFINE * self._target * abs(data.u).max()
+            self._use(adapt.fitted_to(data, self.tree, self.operator.space, allowed, layers, floor))
+
+    def _floor(self, u: Array, t: float, data: Field | None = None) -> Floor:
+        operator = self.operator if data is None else Operator(self.plant, data.space)
+        return adapt.size_floor(self.settings, operator, u if data is None else data.u, t, self.duration)
+
+    def review(self, step: Step, t: float, scale: float, weights: Array | None) -> Review:
+        error = adapt.estimate(self.operator, step, scale, self.duration)
+        weighted = error if weights is None else error * weights
+        ratio = weighted / self._target
+        floor, shocks, too_coarse = None, None, False
+        if ratio.max() > 1 or self.operator.viscosity is not None:
+            floor = self._floor(step.end.u, t)
+            splittable = self.tree.splittable(floor)
+            too_coarse = bool((ratio[splittable] > 1).any())
+            trigger = max(capture.TRIGGER, self.settings.tolerance)
+            shocks = capture.shocks(self.operator, step.end.u, weighted, ~splittable, trigger)
+        return Review(error, ratio, self._target * scale, shocks, floor, too_coarse)
+
+    def mend(self, step: Step, review: Review, t: float, kept: Array) -> bool:
+        """Change what made the step inaccurate. True if it must be taken again."""
+        if review.shocks is not None:
+            present = self.operator.viscosity
+            have = 0 if present is None else np.minimum(present[1:], present[:-1])
+            if (have + self.plant.diffusion < 0.5 * (review.shocks + self.plant.diffusion)).any():
+                wanted = capture.viscosity(review.shocks)
+                self._set_viscosity(wanted if present is None else np.maximum(wanted, present), review.shocks)
+                return True
+        return review.too_coarse and self._remesh(step, review, t, kept, merge=self._quiet > 0)
+
+    def follow(self, step: Step, review: Review, t: float, kept: Array) -> None:
+        """After an accepted step, prepare for the next ones."""
+        shocks, self._quiet = review.shocks, self._quiet + 1
+        if shocks is not None or self.operator.viscosity is not None:
+            self._set_viscosity(None if shocks is None else capture.viscosity(shocks), shocks)
+        if not self.settings.adapt:
+            return
+        ratio = review.ratio if review.floor is None else review.ratio * self.tree.splittable(review.floor)
+        worst, last, self._last_ratio = ratio.max(), self._last_ratio, ratio.max()
+        soon = worst > adapt.REFINE and worst * worst > last  # at this growth, the next step would fail
+        if shocks is not None and review.floor is not None:
+            zone = capture.widened(shocks, capture.REACH + 2) > 0
+            size = capture.widened(np.where(shocks > 0, self.tree.sizes, 0), capture.REACH + 2)
+            soon |= (zone & (self.tree.sizes > 1.5 * size) & self.tree.splittable(review.floor)).any()
+        if soon:
+            self._remesh(step, review, t, kept, merge=True)
+        elif self._quiet % _PATIENCE == 0 and len(self.tree.keys) > len(self.tree.roots):
+            self._remesh(step, review, t, kept, merge=True, saving=0.2)
+
+    def _remesh(self, step: Step, review: Review, t: float, kept: Array, merge: bool, saving: float = 0) -> bool:
+        tree, most = self.tree, (1 - saving) * len(self.tree.sizes)
+        if merge:
+            tree = adapt.coarsened(tree, step.end, review.ratio, review.allowed, kept)
+        if saving and len(tree.sizes) > most:
+            return False
+        floor = review.floor or self._floor(step.end.u, t)
+        tree = tree.refined(*adapt.demands(self.tree, step, review.ratio, review.shocks), floor)
+        if (saving and len(tree.sizes) > most) or np.array_equal(tree.keys, self.tree.keys):
+            return False
+        self._use(tree)
+        self.changes += 1
+        return True
+
+    def _use(self, tree: Tree) -> None:
+        viscosity = self.operator.viscosity
+        if viscosity is not None:
+            viscosity = np.interp(tree.nodes, self.tree.nodes, viscosity)
+        self.tree, self._quiet, self._last_ratio = tree, 0, np.inf
+        self.operator = Operator(self.plant, Space(tree.nodes, self.settings.degree, self._count), viscosity)
+
+    def _set_viscosity(self, viscosity: Array | None, shocks: Array | None) -> None:
+        space = self.operator.space
+        self.operator = Operator(self.plant, space, viscosity)
+        reachable = 0.0 if shocks is None else min(space.sizes[shocks > 0].max() / space.length, capture.TRIGGER)
+        self.tolerance = max(self.settings.tolerance, reachable)

@@ -1,0 +1,94 @@
+"""The choice of the time step, and the guess from which Newton's method starts."""
+
+import math
+
+import numpy as np
+
+from femctrl.fem.space import Field, Space
+from femctrl.functions import Array
+from femctrl.solve.radau import Step
+from femctrl.solve.tableau import Tableau
+
+_IN_SHOCK = 1e-2  # a shock's profile mends itself, and conservation fixes its speed
+_BALANCE = 0.02  # share of the tolerance that one step may leave open in the balance
+
+
+def error_ratio(
+    step: Step, tableau: Tableau, tolerance: float, scale: float, weights: Array | None, viscosity: Array | None
+) -> float:
+    """The step's error in time over what is allowed."""
+    space = step.end.space
+    if viscosity is not None:
+        relief = np.where(viscosity[1:] + viscosity[:-1] > 0, min(tolerance / _IN_SHOCK, 1), 1)
+        weights = relief if weights is None else weights * relief
+    error = step.error.max() if weights is None else (space.gather(step.error).max(axis=1) * weights).max()
+    lost = Field(space, tableau.dissipation @ step.increments / scale).energy()
+    energy = max(step.energy.V.max() / scale**2, 1e-6 * space.length)
+    return max(error / (scale * tolerance * SLACK[tableau.stages]), math.sqrt(lost / (_BALANCE * tolerance * energy)))
+
+
+SLACK = {1: 0.1, 3: 1.0, 5: 1.0, 7: 1.0}
+
+
+class Pace:
+    """``dt`` is the step that the error allows; ``fixed`` overrides it."""
+
+    def __init__(self, tableau: Tableau, fixed: float | None) -> None:
+        self.tableau, self.fixed = tableau, fixed
+        self.dt = fixed or math.inf
+        self.failures = 0  # in a row
+        self._last: tuple[float, float] | None = None  # dt and error ratio
+        self._guide: Step | None = None
+        self._offset = 0.0  # where the next step starts, as a fraction of the guide
+
+    def restart(self, dt: float) -> None:
+        self.dt, self._last, self._guide = self.fixed or dt, None, None
+
+    def toward(self, remaining: float) -> float:
+        """Equal steps to the next stop."""
+        return remaining / max(math.ceil(min(remaining / self.dt, 1e15) - (1e-6 if self.fixed else 0.05)), 1)
+
+    def guess(self, space: Space, dt: float) -> Array:
+        """Continue the last collocation polynomial, where that does not reach too far."""
+        guide, c = self._guide, self.tableau.c
+        if guide is None or dt > 3 * guide.dt:
+            return np.zeros((len(c), space.dofs))
+        weights = self.tableau.interpolation(self._offset + self.tableau.points * (dt / guide.dt))
+        guess = (weights[1:] - weights[0]) @ guide.increments
+        if guide.end.space is not space:
+            guess = guide.end.space.evaluate(guess, space.x)
+        if abs(guess[-1]).max() > 2 * dt / guide.dt * abs(guide.increments).max():
+            return np.zeros_like(guess)
+        return guess
+
+    def diverged(self, dt: float) -> None:
+        self.dt, self._guide = dt / (2 if self.failures < 2 else 8), None
+        self.failures += 1
+
+    def repeat(self, step: Step) -> None:
+        self._guide, self._offset = step, 0.0
+
+    def rejected(self, step: Step, ratio: float) -> None:
+        # Repeated failures mean a stiff transient, whose estimate hardly falls with the step.
+        shrink = max(0.85 * ratio ** (-1 / self.tableau.stages), 0.1) if self.failures < 2 else 0.1
+        self.dt = step.dt * shrink
+        self.failures += 1
+        self.repeat(step)
+
+    def accepted(self, step: Step, ratio: float, age: float | None) -> None:
+        """``age`` is that of a young layer, in which steps grow geometrically."""
+        self._guide, self._offset = step, 1.0
+        if self.fixed:
+            self.dt = min(2 * self.dt, self.fixed)
+        else:
+            exponent, ratio = 1 / (self.tableau.stages + 1), max(ratio, 1e-12)
+            growth = 0.88 * ratio**-exponent
+            if age is not None:
+                growth *= (age / max(age - step.dt / 2, 1e-300)) ** 0.7
+            elif self._last and ratio > 1e-3:  # Gustafsson's prediction, for an error that keeps growing
+                growth *= min(step.dt / self._last[0] * (max(self._last[1], 1e-2) / ratio) ** exponent, 1)
+            limit = 1.0 if self.failures or step.iterations > 8 else 1.3 if step.iterations > 6 else 6.0
+            wanted = step.dt * min(max(growth, 0.2), limit)
+            self.dt = max(wanted, self.dt) if min(growth, limit) > 1 else wanted  # a stop may have cut the step
+            self._last = step.dt, ratio
+        self.failures = 0

@@ -1,0 +1,148 @@
+"""One attempt at a Radau step, with the boundary condition as an equation of every stage."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femctrl.fem.operator import Energy, Operator
+from femctrl.fem.space import Field
+from femctrl.functions import Array
+from femctrl.solve.banded import Factors
+from femctrl.solve.feedback import Border, Feedback
+from femctrl.solve.tableau import Tableau
+
+_ROUNDING = 2e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """``energy``, ``inputs`` and ``fluxes`` hold the start and then each stage."""
+
+    dt: float
+    start: Field
+    end: Field
+    increments: Array
+    rate: Array  # u_t at the end
+    energy: Energy
+    inputs: Array
+    fluxes: Array
+    source: Array | None  # at the end's quadrature points
+    error: Array
+    iterations: int
+
+
+class Radau:
+    """Steps of one operator. A factorisation is kept for as long as it serves."""
+
+    def __init__(self, tableau: Tableau, operator: Operator, feedback: Feedback | None) -> None:
+        self.tableau, self.operator, self.feedback = tableau, operator, feedback
+        self._mass = operator.space.mass_band()
+        self._factors: Factors | None = None
+        self._border: Border | None = None
+        self._dt = 0.0
+
+    def attempt(
+        self,
+        start: Field,
+        sigma: float,
+        sensitivity: float,
+        times: Array,
+        dt: float,
+        guess: Array,
+        accuracy: float,
+        floor: float,
+    ) -> Step | None:
+        """Solve the stages to ``accuracy`` · max(|u|, floor), or return None.
+
+        Without feedback, the actuator's column of ``guess`` is the boundary condition.
+        """
+        u, reused = start.u, self._factors is not None and abs(dt - self._dt) <= 1e-6 * dt
+        while True:
+            if not reused:
+                middle = self.tableau.stages // 2
+                jacobian = self.operator.jacobian(u + guess[middle], times[middle + 1])
+                shifts = self.tableau.eigenvalues / dt
+                self._factors, self._dt = Factors(self._mass, jacobian, shifts, self.operator.plant._end), dt
+                if self.feedback:
+                    self._border = Border(self.feedback, self._factors, u, sigma, times[0], sensitivity)
+            increments = guess.copy()
+            iterations, contraction = self._iterate(u, times[1:], dt, increments, accuracy, floor)
+            step = self._finish(start, sigma, times, dt, increments, iterations) if iterations else None
+            if step is None or contraction > 3e-3:
+                self._factors = None
+            if step or not reused:
+                return step
+            reused = False
+
+    def _iterate(
+        self, u: Array, times: Array, dt: float, Z: Array, accuracy: float, floor: float
+    ) -> tuple[int, float]:
+        """Simplified Newton, in place. Returns the iterations, 0 on failure, and the last contraction."""
+        operator, tableau, factors = self.operator, self.tableau, self._factors
+        assert factors is not None
+        gather, end = operator.space.gather, operator.plant._end
+        local, derivative = gather(u), tableau.derivative[1:] / dt
+        scale = max(abs(u).max(), floor)
+        previous, limit = 0.0, 12 if accuracy > 1e-12 else 30
+        for iteration in range(1, limit + 1):
+            residual = operator.residual(operator.pointwise(local + gather(Z), times), gather(derivative @ Z))
+            solved = factors.solve(tableau.forward @ residual)
+            change, gap = (tableau.backward @ solved).real, 0.0
+            if self.feedback and self._border and np.isfinite(change).all():
+                states = u + Z + change
+                fluxes = operator.multiplier(residual, states[:, end])
+                fluxes -= (tableau.backward @ factors.reaction(solved)).real
+                gaps = self.feedback(states, fluxes, times) - states[:, end]
+                change = change + (tableau.backward @ self._border.correction(tableau.forward @ gaps)).real
+                gap = abs(gaps).max()
+            Z += change
+            size = max(abs(change).max(), gap)
+            if not size < np.inf:
+                break
+            if iteration == 1:
+                scale = max(scale, abs(u + Z[-1]).max())
+            size /= scale
+            if size <= max(0.01 * accuracy, _ROUNDING):
+                return iteration, size / previous if previous > 100 * _ROUNDING else 0.0
+            if previous:
+                contraction = size / previous
+                if contraction < 1 and size * max(contraction / (1 - contraction), 0.01 * (iteration < 3)) <= accuracy:
+                    return iteration, contraction
+                if contraction > 0.5 and size <= max(accuracy, 1e-11 * (gap > 0)):  # stalled by rounding
+                    return iteration, 0.0
+                if contraction >= (1 if iteration > 2 else 2) or (
+                    iteration > 3 and size * contraction ** (limit - iteration) > accuracy
+                ):
+                    break
+            previous = size
+        return 0, 1.0
+
+    def _finish(self, start: Field, sigma: float, times: Array, dt: float, Z: Array, iterations: int) -> Step | None:
+        """Measure the stages, and estimate the error from the collocation polynomial's defect at the start."""
+        operator, factors, end = self.operator, self._factors, self.operator.plant._end
+        assert factors is not None
+        states = np.concatenate([start.u[None], start.u + Z])
+        rates = self.tableau.derivative / dt @ Z
+        values = operator.pointwise(operator.space.gather(states), times)
+        residual = operator.residual(values, operator.space.gather(rates))
+        fluxes = operator.multiplier(residual, states[:, end])
+        error = factors.solve(residual[:1].astype(complex))
+        if not np.isfinite(error.sum() + fluxes.sum()):
+            return None
+        if self.feedback and self._border:
+            moved = np.array([sigma, fluxes[0] - factors.reaction(error)[0].real])
+            pair = self.feedback(np.array([start.u, start.u + error[0].real]), moved, times[[0, 0]])
+            error = error + self._border.correction(np.diff(pair))
+        return Step(
+            dt,
+            start,
+            Field(start.space, states[-1].copy()),
+            Z,
+            rates[-1],
+            operator.energy(values),
+            states[:, end],
+            fluxes,
+            None if values.source is None else values.source[-1],
+            abs(error[0].real),
+            iterations,
+        )

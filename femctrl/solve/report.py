@@ -1,0 +1,63 @@
+"""Figures and sentences that describe a finished run."""
+
+import numpy as np
+
+from femctrl.fem.element import gauss
+from femctrl.functions import Array, Function
+from femctrl.solve.ledger import Frame, Ledger
+from femctrl.solve.settings import Settings
+
+
+def completed(history: dict[str, Array]) -> str:
+    t, V = history["t"], history["V"]
+    return f"The run reached t = {t[-1]:.6g}, and V went from {V[0]:.6g} to {V[-1]:.6g}."
+
+
+def decay_rate(history: dict[str, Array]) -> float | None:
+    """The r of V ~ exp(−r t), fitted over the second half of the time in which V is positive."""
+    alive = history["V"] > 0
+    t, V = history["t"][alive], history["V"][alive]
+    if len(t) < 2:
+        return None
+    fractions = np.linspace(0.5, 1, 201)
+    logs = np.interp(t[0] + fractions * (t[-1] - t[0]), t, np.log(V))
+    return float(-np.polyfit(fractions, logs, 1)[0] / (t[-1] - t[0]))
+
+
+def errors(frame: Frame, exact: Function, end: int) -> dict[str, float | None]:
+    """A frame's absolute errors against a known solution."""
+    space, t = frame.field.space, np.float64(frame.t)
+    points, weights = gauss(space.degree + 8)
+    x = space.at(points)
+    with np.errstate(all="ignore"):
+        difference = frame.field.on_elements(points) - exact(x, t)
+        found = {
+            "l2": np.sqrt(space.sizes @ difference**2 @ weights),
+            "max": abs(difference).max(),
+            "v": abs(frame.field.u[end] - exact(space.nodes[[end]], t)[0]),
+        }
+    return {name: float(value) if np.isfinite(value) else None for name, value in found.items()}
+
+
+def notes(ledger: Ledger, settings: Settings, discontinuous: bool) -> tuple[str, ...]:
+    found = []
+    if ledger.unresolved:
+        first, last, low, high, worst = ledger.unresolved
+        cause = (
+            "shock capturing added viscosity there, so errors are of first order in the element size"
+            if ledger.captured
+            else f"the estimated relative error reached {worst:.1g}"
+        )
+        remedy = "Lower mesh.min_size" if settings.adapt else "Refine the mesh or set mesh.adapt"
+        found.append(
+            f"Not resolved from t = {first:.4g} to {last:.4g}, between x = {low:.4g} and {high:.4g}: {cause}. "
+            f"The tolerance {settings.tolerance:g} is not met. {remedy} to see how much the results move."
+        )
+    if settings.step:
+        cut = f" It was cut {ledger.cut_steps} times where Newton's method failed." if ledger.cut_steps else ""
+        found.append(f"The time step is fixed, so the error in time is not controlled.{cut}")
+    if discontinuous:
+        found.append("The initial data jump, so Phi(0) is infinite; its value, and a first v made from it, are not.")
+    if ledger.vanished:
+        found.append(f"At t = {ledger.vanished[0]:.6g} max|u| had fallen to {ledger.vanished[1]:.1g} and was set to 0.")
+    return tuple(found)
