@@ -17,6 +17,7 @@ MAX_CASE_BYTES = 1_000_000
 MAX_SWEEP_POINTS = 100_000
 MAX_LEVELS = 20
 MAX_AMPLITUDE = 1e50
+TOLERANCES = (1e-12, 0.1)
 
 
 def shown(value: Any) -> str:
@@ -61,7 +62,9 @@ def flag(name: str, value: Any) -> bool:
 def choice(name: str, value: Any, options: Iterable[str]) -> str:
     options = list(options)
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(options)}, not {shown(value)}{hint(value, options)}")
+        raise ValueError(
+            f"{name} must be one of {', '.join(options)}, not {shown(value)}{hint(value, options)}"
+        )
     return value
 
 

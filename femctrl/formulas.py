@@ -82,7 +82,8 @@ def descartes(phi: ArrayLike, coefficients: Sequence[ArrayLike], alpha: ArrayLik
     # The equation is 1 = Σ (r_k / w)^(n − k), whose right side is convex and falling.
     terms = [_demand(phi, alpha), *(np.maximum(b, 0) for b in lower)]
     radii = np.stack(
-        np.broadcast_arrays(*(b ** (1 / (n - k)) / (-leading) ** (1 / (n - k)) for k, b in enumerate(terms))), -1
+        np.broadcast_arrays(*(b ** (1 / (n - k)) / (-leading) ** (1 / (n - k)) for k, b in enumerate(terms))),
+        -1,
     )
     powers, largest = np.arange(n, 0, -1), radii.max(-1)
     radii = radii / np.maximum(largest, _TINY)[..., None]

@@ -92,5 +92,7 @@ def _interval(domain: Any) -> tuple[float, float]:
         raise ValueError(f"domain must be two numbers, as in [0, 1], not {checks.shown(domain)}")
     a, b = (checks.between("domain", end, -1e30, 1e30) for end in domain)
     if not b - a > max(1e-8 * max(abs(a), abs(b)), 1e-30):
-        raise ValueError(f"domain must run from left to right over a length that floats resolve, not {[a, b]}")
+        raise ValueError(
+            f"domain must run from left to right over a length that floats resolve, not {[a, b]}"
+        )
     return a, b

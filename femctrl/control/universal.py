@@ -32,7 +32,12 @@ class UniversalLaw(Law):
     """
 
     def __init__(
-        self, plant: Plant, alpha: Given = "V", *, branch: str = "auto", assumed_diffusion: float | None = None
+        self,
+        plant: Plant,
+        alpha: Given = "V",
+        *,
+        branch: str = "auto",
+        assumed_diffusion: float | None = None,
     ) -> None:
         super().__init__(plant, assumed_diffusion, alpha)
         checks.choice("branch", branch, ("auto", *_SIGNS))
@@ -81,7 +86,9 @@ def _boundary_power(plant: Plant) -> Array:
     if plant._powers is None:
         raise ValueError("the universal law needs a convection that is a polynomial in u")
     if len(plant._powers) < 2:
-        raise ValueError("the universal law acts through the convection, and this plant has none; try backstepping")
+        raise ValueError(
+            "the universal law acts through the convection, and this plant has none; try backstepping"
+        )
     k = np.arange(len(plant._powers))
     return np.append(0.0, -plant._inward * plant._powers * k / (k + 1))
 

@@ -70,7 +70,9 @@ def initial_data(initial: Function, interval: tuple[float, float], tolerance: fl
     size, coarse = abs(u).max(), abs(data.field(np.linspace(*interval, 1001)))
     if size > checks.MAX_AMPLITUDE or 0 < size < 1 / checks.MAX_AMPLITUDE:
         limit = checks.MAX_AMPLITUDE
-        raise ValueError(f"{initial.name} has the size {size:.3g}, outside {1 / limit:g} to {limit:g}; rescale u")
+        raise ValueError(
+            f"{initial.name} has the size {size:.3g}, outside {1 / limit:g} to {limit:g}; rescale u"
+        )
     if data.jumps.size and size > 1e4 * np.sort(coarse)[-3] > 0 and _is_pole(data):
         raise ValueError(f"{initial.name} is unbounded near x = {data.field.peak()[1]:.6g}")
     for end in (0, -1):

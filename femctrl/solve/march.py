@@ -84,13 +84,17 @@ class March:
         u = u.copy()
         u[self.plant._end] = self.value
         self._layers, self.rough = Layers.at(self.rough, operator, u, self.t, span), None
-        self._pace.restart(self._layers.horizon * (self._first_fraction if self._stops_since_jump == 0 else 0.3))
+        self._pace.restart(
+            self._layers.horizon * (self._first_fraction if self._stops_since_jump == 0 else 0.3)
+        )
 
     def _prepare(self) -> Field:
         """The state from which the next step starts: on the present mesh, after any jump."""
         operator = self.mesher.operator
         if self._radau.operator is not operator or (self.law is None) != (self._radau.feedback is None):
-            self._radau = Radau(self._tableau, operator, None if self.law is None else Feedback(self.law, operator))
+            self._radau = Radau(
+                self._tableau, operator, None if self.law is None else Feedback(self.law, operator)
+            )
         if self._start is None or self._start.space is not operator.space:
             ends = np.zeros(2)
             ends[self.plant._end] = self.value
@@ -105,10 +109,14 @@ class March:
             ends = np.zeros(2)
             ends[self.plant._end] = solvability.consistent_input(feedback, start, self.t) or self.value
             self._start = project(start, start.space, ends)
-        elif (sigma := solvability.nearest_flux(feedback, start, self.t, self.sigma, self._sensitivity)) is not None:
+        elif (
+            sigma := solvability.nearest_flux(feedback, start, self.t, self.sigma, self._sensitivity)
+        ) is not None:
             self._start_sigma, self._sensitivity = sigma, feedback.sensitivity(start.u, sigma, self.t)
 
-    def _solve(self, t: float, dt: float, inputs: Callable[[Array], Array] | None, floor: float) -> Step | None:
+    def _solve(
+        self, t: float, dt: float, inputs: Callable[[Array], Array] | None, floor: float
+    ) -> Step | None:
         start = self._prepare()
         times, guess = t + dt * self._tableau.points, self._pace.guess(start.space, dt)
         guess[:, 0 if self.plant._end else -1] = 0
@@ -116,10 +124,18 @@ class March:
             guess[:, self.plant._end] = 0 if inputs is None else inputs(times[1:]) - self.value
         accuracy = 1e-13 if self.settings.step else NEWTON * self.mesher.tolerance
         self.attempts += 1
-        return self._radau.attempt(start, self._start_sigma, self._sensitivity, times, dt, guess, accuracy, floor)
+        return self._radau.attempt(
+            start, self._start_sigma, self._sensitivity, times, dt, guess, accuracy, floor
+        )
 
     def _attempt(
-        self, base: float, clock: float, dt: float, span: float, inputs: Callable[[Array], Array] | None, floor: float
+        self,
+        base: float,
+        clock: float,
+        dt: float,
+        span: float,
+        inputs: Callable[[Array], Array] | None,
+        floor: float,
     ) -> tuple[Step | None, Review | None]:
         t = base + clock
         step = self._solve(t, dt, inputs, floor)
@@ -142,7 +158,9 @@ class March:
             self._pace.repeat(step)
             return None, None
         if clock == 0 and self._layers and self._stops_since_jump == 0:
-            self._first_fraction = dt / self._layers.horizon * min(max(0.8 * max(ratio, 1e-9) ** -0.25, 0.5), 3)
+            self._first_fraction = (
+                dt / self._layers.horizon * min(max(0.8 * max(ratio, 1e-9) ** -0.25, 0.5), 3)
+            )
         self._pace.accepted(step, ratio, clock + dt if young else None)
         if abs(step.end.u).max() > 0.9 * self.threshold and step.end.peak()[0] >= self.threshold:
             self._pace.repeat(step)
@@ -164,7 +182,9 @@ class March:
         if self._layers is None or self._stops_since_jump > _REMEMBERED_STOPS:
             return np.zeros(space.elements, dtype=bool)
         reach = 2 * np.sqrt(self.plant.diffusion * abs(self._layers.horizon))
-        return abs(space.nodes[:-1] + space.sizes / 2 - space.nodes[self.plant._end]) < reach + space.sizes / 2
+        return (
+            abs(space.nodes[:-1] + space.sizes / 2 - space.nodes[self.plant._end]) < reach + space.sizes / 2
+        )
 
     def _accept(self, step: Step, review: Review, t: float) -> None:
         jumped = bool((step.start.u[[0, -1]] != self.field.u[[0, -1]]).any())
@@ -174,7 +194,13 @@ class March:
             step.end.u[self.plant._end] = self.value
         self.value, self._start_sigma = float(step.end.u[self.plant._end]), self.sigma
         size = abs(step.end.u).max()
-        if 0 < size < max(scales.UNDERFLOW, self._extinction * EXTINCT * self.settings.tolerance * self.ledger.largest):
+        if (
+            0
+            < size
+            < max(
+                scales.UNDERFLOW, self._extinction * EXTINCT * self.settings.tolerance * self.ledger.largest
+            )
+        ):
             if not step.inputs.any() or self.law is not None:
                 step.end.u[:], self.value, self._sensitivity = 0.0, 0.0, 0.0
                 self.ledger.vanished = self.ledger.vanished or (t, size)
@@ -190,7 +216,11 @@ class March:
         if len(self.mesher.tree.sizes) > checks.MAX_ELEMENTS:
             raise verdict.out_of_elements(self.t)
         stuck = dt < 1e-15 * clock or self._pace.failures > 60
-        if self.law is not None and self._trail and (stuck or (self._pace.failures and dt < self._resolution)):
+        if (
+            self.law is not None
+            and self._trail
+            and (stuck or (self._pace.failures and dt < self._resolution))
+        ):
             if ended := verdict.loop_end(self._trail, self._resolution, self._flipped):
                 raise ended
         if stuck or dt < 1e-13 * self.t:

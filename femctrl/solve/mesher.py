@@ -100,7 +100,9 @@ class Mesher:
         elif self._quiet % _PATIENCE == 0 and len(self.tree.keys) > len(self.tree.roots):
             self._remesh(step, review, t, kept, merge=True, saving=0.2)
 
-    def _remesh(self, step: Step, review: Review, t: float, kept: Array, merge: bool, saving: float = 0) -> bool:
+    def _remesh(
+        self, step: Step, review: Review, t: float, kept: Array, merge: bool, saving: float = 0
+    ) -> bool:
         tree, most = self.tree, (1 - saving) * len(self.tree.sizes)
         if merge:
             tree = adapt.coarsened(tree, step.end, review.ratio, review.allowed, kept)
@@ -124,5 +126,7 @@ class Mesher:
     def _set_viscosity(self, viscosity: Array | None, shocks: Array | None) -> None:
         space = self.operator.space
         self.operator = Operator(self.plant, space, viscosity)
-        reachable = 0.0 if shocks is None else min(space.sizes[shocks > 0].max() / space.length, capture.TRIGGER)
+        reachable = (
+            0.0 if shocks is None else min(space.sizes[shocks > 0].max() / space.length, capture.TRIGGER)
+        )
         self.tolerance = max(self.settings.tolerance, reachable)

@@ -14,7 +14,12 @@ _BALANCE = 0.02  # share of the tolerance that one step may leave open in the ba
 
 
 def error_ratio(
-    step: Step, tableau: Tableau, tolerance: float, scale: float, weights: Array | None, viscosity: Array | None
+    step: Step,
+    tableau: Tableau,
+    tolerance: float,
+    scale: float,
+    weights: Array | None,
+    viscosity: Array | None,
 ) -> float:
     """The step's error in time over what is allowed."""
     space = step.end.space
@@ -24,7 +29,9 @@ def error_ratio(
     error = step.error.max() if weights is None else (space.gather(step.error).max(axis=1) * weights).max()
     lost = Field(space, tableau.dissipation @ step.increments / scale).energy()
     energy = max(step.energy.V.max() / scale**2, 1e-6 * space.length)
-    return max(error / (scale * tolerance * SLACK[tableau.stages]), math.sqrt(lost / (_BALANCE * tolerance * energy)))
+    return max(
+        error / (scale * tolerance * SLACK[tableau.stages]), math.sqrt(lost / (_BALANCE * tolerance * energy))
+    )
 
 
 SLACK = {1: 0.1, 3: 1.0, 5: 1.0, 7: 1.0}
@@ -89,6 +96,8 @@ class Pace:
                 growth *= min(step.dt / self._last[0] * (max(self._last[1], 1e-2) / ratio) ** exponent, 1)
             limit = 1.0 if self.failures or step.iterations > 8 else 1.3 if step.iterations > 6 else 6.0
             wanted = step.dt * min(max(growth, 0.2), limit)
-            self.dt = max(wanted, self.dt) if min(growth, limit) > 1 else wanted  # a stop may have cut the step
+            self.dt = (
+                max(wanted, self.dt) if min(growth, limit) > 1 else wanted
+            )  # a stop may have cut the step
             self._last = step.dt, ratio
         self.failures = 0

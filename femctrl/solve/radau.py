@@ -106,7 +106,10 @@ class Radau:
                 return iteration, size / previous if previous > 100 * _ROUNDING else 0.0
             if previous:
                 contraction = size / previous
-                if contraction < 1 and size * max(contraction / (1 - contraction), 0.01 * (iteration < 3)) <= accuracy:
+                if (
+                    contraction < 1
+                    and size * max(contraction / (1 - contraction), 0.01 * (iteration < 3)) <= accuracy
+                ):
                     return iteration, contraction
                 if contraction > 0.5 and size <= max(accuracy, 1e-11 * (gap > 0)):  # stalled by rounding
                     return iteration, 0.0
@@ -117,7 +120,9 @@ class Radau:
             previous = size
         return 0, 1.0
 
-    def _finish(self, start: Field, sigma: float, times: Array, dt: float, Z: Array, iterations: int) -> Step | None:
+    def _finish(
+        self, start: Field, sigma: float, times: Array, dt: float, Z: Array, iterations: int
+    ) -> Step | None:
         """Measure the stages, and estimate the error from the collocation polynomial's defect at the start."""
         operator, factors, end = self.operator, self._factors, self.operator.plant._end
         assert factors is not None

@@ -54,10 +54,16 @@ def notes(ledger: Ledger, settings: Settings, discontinuous: bool) -> tuple[str,
             f"The tolerance {settings.tolerance:g} is not met. {remedy} to see how much the results move."
         )
     if settings.step:
-        cut = f" It was cut {ledger.cut_steps} times where Newton's method failed." if ledger.cut_steps else ""
+        cut = (
+            f" It was cut {ledger.cut_steps} times where Newton's method failed." if ledger.cut_steps else ""
+        )
         found.append(f"The time step is fixed, so the error in time is not controlled.{cut}")
     if discontinuous:
-        found.append("The initial data jump, so Phi(0) is infinite; its value, and a first v made from it, are not.")
+        found.append(
+            "The initial data jump, so Phi(0) is infinite; its value, and a first v made from it, are not."
+        )
     if ledger.vanished:
-        found.append(f"At t = {ledger.vanished[0]:.6g} max|u| had fallen to {ledger.vanished[1]:.1g} and was set to 0.")
+        found.append(
+            f"At t = {ledger.vanished[0]:.6g} max|u| had fallen to {ledger.vanished[1]:.1g} and was set to 0."
+        )
     return tuple(found)

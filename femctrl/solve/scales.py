@@ -42,7 +42,9 @@ def _probes(plant: Plant, sizes: list[float]) -> list[Array]:
 
 def noise_level(plant: Plant) -> float:
     """The u that is lost to rounding in C or R, as in exp(u) − 1; zero if none is."""
-    return 1e-15 * any(((abs(p[:, 0]) > 1e-15) & (p[:, 1] == 0)).any() for p in _probes(plant, [1e-12, 1e-20]))
+    return 1e-15 * any(
+        ((abs(p[:, 0]) > 1e-15) & (p[:, 1] == 0)).any() for p in _probes(plant, [1e-12, 1e-20])
+    )
 
 
 def has_extinction(plant: Plant) -> bool:

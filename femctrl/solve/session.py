@@ -30,7 +30,17 @@ from femctrl.solve.settings import Settings, first_mesh
 STEP_BUDGET = 50_000
 STEPS_PER_INPUT = 100  # added to the default budget at every sample
 BLOW_UP_FACTOR = 1e6
-TOTALS = ("steps", "max_dofs", "updates", "cut_steps", "peak_input", "violation", "vanished", "unresolved", "captured")
+TOTALS = (
+    "steps",
+    "max_dofs",
+    "updates",
+    "cut_steps",
+    "peak_input",
+    "violation",
+    "vanished",
+    "unresolved",
+    "captured",
+)
 
 
 class Session:
@@ -48,7 +58,9 @@ class Session:
         self.seconds, self.complete, self.discontinuous = 0.0, True, False
         self.march: March
 
-    def open(self, first_stop: float | None, law: Controller | None, duration: float = 1.0, reach: float = 0) -> None:
+    def open(
+        self, first_stop: float | None, law: Controller | None, duration: float = 1.0, reach: float = 0
+    ) -> None:
         """Fit the first mesh and record the first row. ``reach`` is the size of a prescribed input."""
         with self.running():
             plant, interval = self.plant, (float(self.roots[0]), float(self.roots[-1]))
@@ -59,7 +71,9 @@ class Session:
             size = exact.peak()[0]
             threshold = self.settings.blow_up or BLOW_UP_FACTOR * max(size, reach, 1.0)
             if threshold <= size:
-                raise ValueError(f"blow_up must be above the initial data's max|u| = {size:.6g}, not {threshold:g}")
+                raise ValueError(
+                    f"blow_up must be above the initial data's max|u| = {size:.6g}, not {threshold:g}"
+                )
 
             mesher = Mesher(plant, self.settings, Tree(self.roots), duration)
             on_data = Operator(plant, exact.space)
@@ -68,7 +82,10 @@ class Session:
             slope = initial_data.data_slope(self.initial, data, plant._end)
             self.march = March(mesher, self.ledger, exact, 0.0, plant._inward * plant.diffusion * slope)
             self.march.rough = np.append(data.corners, interval)
-            self.march.threshold, self.march.budget = min(threshold, 1e70), self.settings.max_steps or STEP_BUDGET
+            self.march.threshold, self.march.budget = (
+                min(threshold, 1e70),
+                self.settings.max_steps or STEP_BUDGET,
+            )
             self.discontinuous = bool(data.jumps.size)
 
             shown = project(exact, operator.space)
@@ -113,7 +130,9 @@ class Session:
         self.seconds, self.discontinuous = run.solve_seconds, state["discontinuous"]
         mesher = Mesher(self.plant, self.settings, Tree(self.roots, run._keys), duration)
         slope = float(run.history["ux"][-1])
-        self.march = March(mesher, self.ledger, last.field, last.t, self.plant._inward * self.plant.diffusion * slope)
+        self.march = March(
+            mesher, self.ledger, last.field, last.t, self.plant._inward * self.plant.diffusion * slope
+        )
         self.march.threshold = self.settings.blow_up or state["threshold"]
         self.march.budget = self.settings.max_steps or STEP_BUDGET
         self._first = measure_field(Operator(self.plant, last.field.space), last.field.u, last.t, slope)
@@ -135,7 +154,9 @@ class Session:
 
     def interrupt(self, error: BaseException) -> None:
         cause = "Ctrl-C" if isinstance(error, KeyboardInterrupt) else f"{type(error).__name__} ({error})"
-        message = f"Incomplete: {cause} stopped the run at t = {self.march.t:.6g}. The history up to there is kept."
+        message = (
+            f"Incomplete: {cause} stopped the run at t = {self.march.t:.6g}. The history up to there is kept."
+        )
         self.ended, self.complete = verdict.Ended("solver_failed", message), False
 
     def measure(self) -> Measurement:
@@ -164,6 +185,8 @@ class Session:
         """The run as a case, with every default filled in."""
         plant, numerics = self.plant, asdict(self.settings) | {"blow_up": self.march.threshold}
         mesh = {name: numerics.pop(name) for name in ("degree", "adapt", "min_size")}
+        uniform = np.array_equal(self.roots, np.linspace(self.roots[0], self.roots[-1], len(self.roots)))
+        first = {"elements": len(self.roots) - 1} if uniform else {"nodes": self.roots.tolist()}
         return {
             "plant": {
                 "diffusion": plant.diffusion,
@@ -176,7 +199,7 @@ class Session:
             | ({"terms": PYTHON_OBJECT} if plant.terms else {}),
             "controller": {"alpha": self.ledger.alpha.text} | controller,
             "solve": solve | numerics,
-            "mesh": {"elements": len(self.roots) - 1} | mesh,
+            "mesh": first | mesh,
         }
 
     def result(self, case: dict[str, dict[str, Any]], exact: Function | None = None, **state: Any) -> Run:

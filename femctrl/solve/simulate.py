@@ -95,7 +95,10 @@ class Driver:
     ) -> None:
         _check_controller(controller, session.plant)
         self.session, self.controller, self.earlier = session, controller, earlier
-        self.t_end, self.frames = checks.between("t_end", checks.positive("t_end", t_end), 1e-100, 1e100), frames
+        self.t_end, self.frames = (
+            checks.between("t_end", checks.positive("t_end", t_end), 1e-100, 1e100),
+            frames,
+        )
         self.wanted = schedule.requested_times(times, self.t_end)
         self.exact = None if exact is None else Function(exact, ("x", "t"), "exact")
         self.hold = None
@@ -103,7 +106,9 @@ class Driver:
         self.before = self.after = events = np.empty(0)
         grid, start = session.settings.step, earlier.t_final if earlier else 0.0
         if grid and self.t_end / grid > 10 * checks.MAX_SAMPLES:
-            raise ValueError(f"t_end / step is {self.t_end / grid:.3g}; the limit is {10 * checks.MAX_SAMPLES:,} steps")
+            raise ValueError(
+                f"t_end / step is {self.t_end / grid:.3g}; the limit is {10 * checks.MAX_SAMPLES:,} steps"
+            )
         if isinstance(controller, Sampled):
             self.hold = Hold(controller, earlier._state.get("hold") if earlier else None)
             events, grid = schedule.sample_times(controller.period, self.t_end), controller.period
@@ -140,7 +145,9 @@ class Driver:
     def _drive(self) -> None:
         session, march = self.session, self.session.march
         if not self.session.settings.max_steps:
-            march.budget += len(self.stops.times) + (self.t_end / step if (step := session.settings.step) else 0)
+            march.budget += len(self.stops.times) + (
+                self.t_end / step if (step := session.settings.step) else 0
+            )
         if not self.earlier and march.law is None:
             self._update()
         for t, is_event, is_frame in zip(*self.stops, strict=True):
@@ -155,7 +162,9 @@ class Driver:
             self.session.hold(self.hold(self.session.measure()))
         else:
             now = np.array([self.session.march.t])
-            self.session.hold(0.0 if self.value is None else float(self._smooth_input()(now)[0]), counted=False)
+            self.session.hold(
+                0.0 if self.value is None else float(self._smooth_input()(now)[0]), counted=False
+            )
 
     def _smooth_input(self) -> Callable[[Array], Array]:
         """v(t), kept to the smooth piece that starts now."""
@@ -179,12 +188,18 @@ class Driver:
 
 def _check_controller(controller: Any, plant: Plant) -> None:
     if controller is not None and (not callable(controller) or isinstance(controller, type | Hold)):
-        raise ValueError(f"controller must be a law, a Sampled, a Prescribed or a function, not {checks.shown(controller)}")
+        raise ValueError(
+            f"controller must be a law, a Sampled, a Prescribed or a function, not {checks.shown(controller)}"
+        )
     law = controller.law if isinstance(controller, Sampled) else controller
     if isinstance(law, Law):
         if law._plant.actuator != plant.actuator:
-            raise ValueError(f"the law was designed for the {law._plant.actuator} end, but the plant has the other")
-        if hasattr(law, "_gains") and not np.allclose(law._plant._interval, plant._interval, rtol=1e-9, atol=0):
+            raise ValueError(
+                f"the law was designed for the {law._plant.actuator} end, but the plant has the other"
+            )
+        if hasattr(law, "_gains") and not np.allclose(
+            law._plant._interval, plant._interval, rtol=1e-9, atol=0
+        ):
             raise ValueError(
                 f"the law was designed on {list(law._plant._interval)} but the run is on {list(plant._interval)}; "
                 "give the plant that domain"

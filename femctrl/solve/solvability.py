@@ -18,7 +18,10 @@ def _turning_point(gap: Gap, low: float, high: float, sign: float) -> tuple[floa
     from scipy.optimize import minimize_scalar  # slow to import
 
     found = minimize_scalar(
-        lambda s: sign * gap(low + s * (high - low)), bounds=(0, 1), method="bounded", options={"xatol": 1e-12}
+        lambda s: sign * gap(low + s * (high - low)),
+        bounds=(0, 1),
+        method="bounded",
+        options={"xatol": 1e-12},
     )
     return low + found.x * (high - low), float(found.fun)
 

@@ -78,13 +78,18 @@ def blow_up(ledger: Ledger, field: Field, threshold: float) -> Ended:
     """Tell a singularity from exponential growth by the times that max |u| took to multiply."""
     history = ledger.history()
     t, size = history["t"], history["max_abs_u"]
-    opening = f"max|u| reached the threshold {threshold:.6g} at t = {t[-1]:.6g}, at x = {field.peak()[1]:.6g}."
+    opening = (
+        f"max|u| reached the threshold {threshold:.6g} at t = {t[-1]:.6g}, at x = {field.peak()[1]:.6g}."
+    )
     factor = min(10.0, (size[-1] / max(size.min(), 1e-300)) ** (1 / 3))
     since = int(size.argmin())
     levels = np.log(np.maximum.accumulate(np.maximum(size[since:], 1e-300)))
     earlier, later = np.diff(np.interp(levels[-1] - np.log(factor) * np.array([2, 1, 0]), levels, t[since:]))
     if factor < 1.1 or not earlier > 0:
-        kind, detail = "unknown", "It grew too little to tell a singularity from mere growth; raise solve.blow_up."
+        kind, detail = (
+            "unknown",
+            "It grew too little to tell a singularity from mere growth; raise solve.blow_up.",
+        )
     elif later < earlier * factor**-0.25:
         kind = "finite_time"
         singular = t[-1] + later**2 / (earlier - later)
@@ -94,7 +99,11 @@ def blow_up(ledger: Ledger, field: Field, threshold: float) -> Ended:
         )
     else:
         kind = "exponential" if later < earlier * factor**0.25 else "slow"
-        how = f"exponential, at the rate {np.log(factor) / later:.4g}" if kind == "exponential" else "slowing down"
+        how = (
+            f"exponential, at the rate {np.log(factor) / later:.4g}"
+            if kind == "exponential"
+            else "slowing down"
+        )
         detail = f"The growth is {how}, and no singularity in finite time; raise solve.blow_up to follow it further."
     return Ended("blow_up", f"{opening} {detail}", kind)
 
@@ -114,7 +123,11 @@ def runaway(trail: Sequence[Trace], ledger: Ledger, threshold: float) -> Ended |
         return None
     t, (size, place), before = trail[-1].t, trail[-1].field.peak(), trail[0].field.peak()[0]
     elapsed = sum(trace.dt for trace in list(trail)[1:])
-    if size < 0.99 * ledger.largest or not size * elapsed < 1e-9 * t * (size - before) or size < 1.01 * before:
+    if (
+        size < 0.99 * ledger.largest
+        or not size * elapsed < 1e-9 * t * (size - before)
+        or size < 1.01 * before
+    ):
         return None
     if abs(trail[-1].field.u[[0, -1]]).max() > 0.5 * size:  # a young layer overshoots the jump that made it
         return None

@@ -1,0 +1,109 @@
+"""The commands' arguments, and the values written in them."""
+
+import argparse
+import re
+import tomllib
+from typing import Any
+
+import femctrl
+from femctrl import checks
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        "femctrl",
+        description="Boundary feedback control of u_t = eps u_xx + C(u)_x + R(u).",
+        epilog="Start with: femctrl run rescue --compare",
+    )
+    top.add_argument("--version", action="version", version=f"femctrl {femctrl.__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, runs_case: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if runs_case:
+            sub.add_argument("case", metavar="CASE", help="a TOML file, or the name of a bundled case")
+            sub.add_argument("--out", metavar="DIR", help="where to write (default: runs/CASE)")
+        sub.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help="change a key, as in mesh.degree=2",
+        )
+        return sub
+
+    run = command("run", "run a case and write its folder")
+    run.add_argument("--compare", action="store_true", help="also run the open loop, and draw both")
+
+    command("cases", "list the bundled cases, or print one", False).add_argument(
+        "name", nargs="?", metavar="NAME"
+    )
+
+    converge = command("converge", "measure the errors and their orders under refinement")
+    converge.add_argument("--by", choices=("mesh", "time", "tolerance"), default="mesh", help="default: mesh")
+    converge.add_argument("--levels", type=int, default=4, metavar="N", help="default: 4")
+    converge.add_argument("--degrees", metavar="P,Q", help="repeat the study for each degree")
+    converge.add_argument(
+        "--halve", action="append", default=[], metavar="KEY", help="halve this key at each level too"
+    )
+
+    sweep = command("sweep", "run a case over a grid of values; run it again to resume")
+    sweep.add_argument(
+        "--vary", action="append", required=True, metavar="KEY=A,B,C", help="values, or FIRST:LAST:COUNT"
+    )
+    where = sweep.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=int, default=1, metavar="N", help="local processes (default: 1)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler; needs the extra [dask]")
+
+    threshold = command("threshold", "find the factor on the initial data at which blow-up begins")
+    threshold.add_argument("--low", type=float, required=True, metavar="A", help="a factor that completes")
+    threshold.add_argument("--high", type=float, required=True, metavar="B", help="a factor that blows up")
+    threshold.add_argument("--precision", type=float, default=1e-4, help="relative; default: 1e-4")
+    return top
+
+
+def assignment(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"{checks.shown(text)} must have the form section.key=value")
+    return key.strip(), value.strip()
+
+
+def value_of(key: str, text: str) -> Any:
+    """A TOML value, or else the text itself. Nothing, or ``none``, removes the key."""
+    if not text or (text.lower() == "none" and key != "controller.law"):
+        return None
+    if key in ("solve.times", "plant.domain", "mesh.nodes") and not text.startswith("["):
+        return [value_of("", part) for part in split(text)]
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+    return (
+        value
+        if isinstance(value, str | int | float | list) and not key.endswith("file") or text[0] in "\"'"
+        else text
+    )
+
+
+def split(text: str) -> list[str]:
+    """At the commas outside brackets, so that max(u, 0) stays whole."""
+    parts, depth, start = [], 0, 0
+    for position, character in enumerate(text):
+        depth += (character in "([") - (character in ")]")
+        if character == "," and depth == 0:
+            parts.append(text[start:position].strip())
+            start = position + 1
+    return [part for part in (*parts, text[start:].strip()) if part]
+
+
+def values_of(key: str, text: str) -> list[Any]:
+    if span := re.fullmatch(r"([-+.\deE]+):([-+.\deE]+):(\d+)", text):
+        first, last = float(span[1]), float(span[2])
+        count = checks.whole("COUNT", int(span[3]), 2, checks.MAX_SWEEP_POINTS)
+        return [float(f"{first + (last - first) * k / (count - 1):.14g}") for k in range(count)]
+    return [value_of(key, part) for part in split(text)]
+
+
+def changes(assignments: list[str]) -> dict[str, Any]:
+    return {key: value_of(key, text) for key, text in map(assignment, assignments)}

@@ -1,0 +1,165 @@
+"""The commands that compute. Each returns its exit status."""
+
+import contextlib
+import signal
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import femctrl
+from femctrl import checks
+from femctrl.case import Case
+from femctrl.cli import arguments
+from femctrl.io.export import OPEN_LOOP, check_folder, export
+from femctrl.io.folder import Folder
+from femctrl.io.history import PARTIAL, Journal
+from femctrl.solve.run import Run
+
+
+def _case(options: Namespace) -> tuple[Case, Path]:
+    case = Case.read(options.case).set(arguments.changes(options.set))
+    return case, Path(options.out) if options.out else Path("runs") / case.name
+
+
+@contextlib.contextmanager
+def _bar(label: str) -> Iterator[Callable[[float, float], None]]:
+    """A progress bar on a terminal, and nothing elsewhere."""
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=label, total=1.0, leave=False, miniters=0, bar_format="{l_bar}{bar}| {elapsed}") as bar:
+        yield lambda done, total: bar.update(min(done / total, 1.0) - bar.n)
+
+
+@contextlib.contextmanager
+def _keeping_history(out: Path) -> Iterator[None]:
+    """If the files cannot be written, say what is left."""
+    try:
+        yield
+    except OSError as error:
+        kept = [out / name for name in (PARTIAL, "history.csv") if (out / name).exists()]
+        error.__notes__ = [f"- the folder is incomplete; the history is in {kept[0]}"] if kept else []
+        raise
+
+
+def _simulate(case: Case, out: Path, label: str) -> Run:
+    """Run with a journal; whatever stops the run, write what there is of it."""
+    journal, t_end = Journal(Folder(out, "run")), case.get("solve.t_end")
+    with _bar(label) as advance, _keeping_history(out):
+
+        def progress(row: dict[str, float]) -> None:
+            journal(row)
+            advance(row["t"], t_end)
+
+        try:
+            result = case.run(progress)
+        except BaseException as error:
+            if hasattr(error, "run"):
+                export(error.run, out)
+                print(f"{error.run}\nWrote {out}")
+            raise
+        journal.flush()
+    return result
+
+
+def run(options: Namespace) -> int:
+    case, out = _case(options)
+    check_folder(out)
+    if options.compare:
+        check_folder(out / OPEN_LOOP)
+    result, baseline = _simulate(case, out, case.name), None
+    try:
+        if options.compare:
+            uncontrolled = case.set({"controller.law": "none", "plant.exact": None})
+            baseline = _simulate(uncontrolled, out / OPEN_LOOP, "open loop")
+            with _keeping_history(out / OPEN_LOOP):
+                export(baseline, out / OPEN_LOOP)
+    finally:
+        with _keeping_history(out):
+            export(result, out, baseline)
+    print(result if baseline is None else f"Open loop\n{baseline}\n\nClosed loop\n{result}")
+    print(f"\nWrote {out}: see overview.png, or open solution.pvd in ParaView.")
+    return int(any(done and done.outcome == "solver_failed" for done in (result, baseline)))
+
+
+def _finish(result: Any, out: Path) -> int:
+    print(f"{result}\n\nWrote {', '.join(str(out / name) for name in result._names())}")
+    return int(any(row["outcome"] in ("solver_failed", "error") for row in result.rows))
+
+
+def converge(options: Namespace) -> int:
+    from femctrl.studies.converge import Convergence
+
+    case, out = _case(options)
+    Folder(out, Convergence._stem).check(Convergence._names())
+    degrees = arguments.values_of("mesh.degree", options.degrees) if options.degrees else None
+    with _bar(case.name) as advance:
+        result = femctrl.converge(
+            case, options.by, options.levels, degrees=degrees, halve=options.halve, progress=advance
+        )
+    return _finish(result, result.export(out))
+
+
+def threshold(options: Namespace) -> int:
+    from femctrl.studies.threshold import Threshold
+
+    case, out = _case(options)
+    Folder(out, Threshold._stem).check(Threshold._names())
+    with _bar(case.name) as advance:
+        result = femctrl.threshold(
+            case, options.low, options.high, precision=options.precision, progress=advance
+        )
+    return _finish(result, result.export(out))
+
+
+def sweep(options: Namespace) -> int:
+    case, out = _case(options)
+    vary = {key: arguments.values_of(key, text) for key, text in map(arguments.assignment, options.vary)}
+    if len(vary) < len(options.vary):
+        raise ValueError("--vary names a key twice; give all its values in one list")
+    with _executor(options) as executor, _bar(case.name) as advance:
+        result = femctrl.sweep(case, vary, executor=executor, out=out, progress=advance)
+    _finish(result, out)
+    return 2 if all(row["outcome"] == "invalid" for row in result.rows) else 0
+
+
+def _leave_signals_to_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+@contextlib.contextmanager
+def _executor(options: Namespace) -> Iterator[Executor | None]:
+    if options.scheduler:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ValueError("--scheduler needs Dask: install femctrl with its extra [dask]") from None
+        try:
+            client = Client(options.scheduler, timeout=10)
+        except (OSError, ValueError, TypeError) as error:
+            raise ValueError(
+                f"cannot reach a Dask scheduler at {checks.shown(options.scheduler)}: {error}"
+            ) from None
+        with client:
+            yield client.get_executor(pure=False)
+    elif checks.whole("--jobs", options.jobs, 1, 1024) == 1:
+        yield None
+    else:
+        import multiprocessing
+
+        others = set(multiprocessing.active_children())
+        with ProcessPoolExecutor(options.jobs, initializer=_leave_signals_to_parent) as pool:
+            try:
+                yield pool
+            except BaseException:
+                for worker in (
+                    set(multiprocessing.active_children()) - others
+                ):  # or the pool waits for their points
+                    worker.terminate()
+                raise

@@ -1,0 +1,96 @@
+"""A Gymnasium environment on the stepping interface. Needs the extra ``femctrl[gym]``."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from femctrl import checks
+from femctrl.functions import Array, Function, Given
+from femctrl.plant import Plant
+from femctrl.solve.run import Run
+from femctrl.solve.stepper import Stepper
+
+try:
+    import gymnasium
+except ImportError as error:
+    raise ImportError("femctrl.gym needs Gymnasium: install femctrl with its extra [gym]") from error
+
+__all__ = ["BoundaryControlEnv"]
+
+
+class BoundaryControlEnv(gymnasium.Env[Array, Array]):
+    """Each step holds v = ``limit`` · action for ``period``; actions lie in [−1, 1].
+
+    The observation is u at ``points`` equally spaced places (``grid``), and the reward is
+    −period · (∫u² + input_weight · v²) at the end of the step. A blow-up terminates the
+    episode and is charged for all the time that was left. ``t_end`` truncates it.
+
+    Parameters
+    ----------
+    spread
+        Each episode scales u₀ by a factor drawn uniformly from 1 ± spread.
+    settings
+        Those of ``Stepper``.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        initial: Given,
+        t_end: float,
+        period: float,
+        *,
+        limit: float = 1.0,
+        points: int = 33,
+        input_weight: float = 0.01,
+        spread: float = 0.0,
+        **settings: Any,
+    ) -> None:
+        self._plant, self._initial = plant, Function(initial, ("x",), "initial")
+        self._t_end, self._period = checks.positive("t_end", t_end), checks.positive("period", period)
+        self._limit, self._spread = checks.positive("limit", limit), checks.between("spread", spread, 0)
+        self._weight = checks.between("input_weight", input_weight, 0)
+        self._stepper, self._count = Stepper(plant, self._initial, **settings), 0
+        session = self._stepper._session
+        self._settings = settings | {"blow_up": session.march.threshold}
+        self.grid = np.linspace(session.roots[0], session.roots[-1], checks.whole("points", points, 2, 10**6))
+        self._bound = session.march.threshold
+        self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (1,), np.float32)
+        self.observation_space = gymnasium.spaces.Box(-self._bound, self._bound, self.grid.shape, np.float64)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        factor = 1 + self._spread * self.np_random.uniform(-1, 1)
+        self._stepper, self._count = (
+            Stepper(self._plant, lambda x: factor * self._initial(x), **self._settings),
+            0,
+        )
+        return self._observe()
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        stepper, began = self._stepper, self._stepper.t
+        v = self._limit * float(np.clip(np.asarray(action, dtype=float).item(), -1, 1))
+        self._count += 1
+        V = stepper.advance(v, self._count * self._period - began).V
+        if stepper.outcome == "solver_failed":
+            raise RuntimeError(stepper.result().message)
+        terminated = stepper.outcome is not None
+        charged = max(self._t_end - began, self._period) if terminated else self._period
+        truncated = not terminated and self._count >= math.ceil(self._t_end / self._period - 1e-9)
+        observation, info = self._observe()
+        return observation, -charged * (2 * V + self._weight * v * v), terminated, truncated, info
+
+    def result(self) -> Run:
+        """The episode so far."""
+        return self._stepper.result()
+
+    def _observe(self) -> tuple[Array, dict[str, Any]]:
+        measured = self._stepper.measure()
+        info = {"t": measured.t, "V": measured.V, "phi": measured.phi, "slope": measured.slope}
+        return measured(self.grid).clip(-self._bound, self._bound), info
+
+
+gymnasium.register("femctrl/BoundaryControl-v0", "femctrl.gym:BoundaryControlEnv")

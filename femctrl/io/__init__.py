@@ -1,0 +1,1 @@
+"""Case files, tables, meshes and run folders. Nothing here knows how a run is computed."""

@@ -1,0 +1,67 @@
+"""Find and parse case files. This module loads quickly, without NumPy."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from femctrl import checks
+from femctrl.io.text import read_text
+
+BUNDLED = Path(__file__).parent.parent / "cases"
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("“”„", '"')
+    | dict.fromkeys("‘’", "'")
+    | dict.fromkeys("−–", "-")
+    | dict.fromkeys("\xa0\u202f\u3000", " ")
+)
+
+
+def bundled() -> dict[str, Path]:
+    return dict(sorted((path.stem, path) for path in BUNDLED.glob("*.toml")))
+
+
+def find_case(source: str | os.PathLike[str]) -> Path:
+    """A file wins over a bundled case of the same name; a folder does not."""
+    path, names = Path(source), bundled()
+    if os.path.exists(path) and not path.is_dir():  # noqa: PTH110 (Path.exists raises on a very long name)
+        return path
+    if str(source) in names:
+        return names[str(source)]
+    nearest = checks.hint(source, names) or "; `femctrl cases` lists the bundled ones"
+    raise ValueError(f"there is no case file or bundled case {checks.shown(str(source))}{nearest}")
+
+
+def read_case(source: str | os.PathLike[str]) -> tuple[dict[str, Any], str, Path]:
+    """The sections, the case's name and its folder."""
+    path = find_case(source)
+    text = read_text(path, checks.MAX_CASE_BYTES)
+    try:
+        try:
+            return tomllib.loads(text), path.stem, path.parent
+        except tomllib.TOMLDecodeError:  # a word processor may have curled the quotes
+            return tomllib.loads(text.translate(_TYPOGRAPHY)), path.stem, path.parent
+    except RecursionError:
+        raise ValueError(f"{path} is nested too deeply") from None
+    except ValueError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}{_advice(text, str(error))}") from None
+
+
+def _advice(text: str, error: str) -> str:
+    number = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
+    value = line.partition("=")[2].partition("#")[0].strip()
+    if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", value):
+        fix = "write decimals with a point"
+    elif value.lower() in ("true", "false", "yes", "no", "on", "off"):
+        fix = "write true or false, in lower case"
+    elif "\\" in value:
+        fix = "write paths with /"
+    elif re.fullmatch(r"[-+]?(\.\d+|\d+\.)([eE][-+]?\d+)?", value):
+        fix = "put a digit on both sides of the point"
+    elif value and value[0] not in "\"'[" and "overwrite" not in error:
+        fix = "put words and expressions in quotes"
+    else:
+        return f", in {checks.shown(line.strip())}"
+    return f", in {checks.shown(line.strip())}; {fix}"

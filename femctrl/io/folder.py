@@ -1,0 +1,99 @@
+"""An output folder in which femctrl replaces and removes its own files, and no others."""
+
+import contextlib
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+MANIFEST = ".femctrl.json"
+_OWN_NAME = re.compile(r"(frames/)?\w[\w.-]*")
+
+
+class Folder:
+    """``kind`` groups the files of one command, so that a run and a study can share a folder."""
+
+    def __init__(self, path: str | os.PathLike[str], kind: str) -> None:
+        self.path, self.kind = Path(path), kind
+
+    def _manifest(self) -> dict[str, list[str]]:
+        try:
+            listed = json.loads((self.path / MANIFEST).read_text("utf-8"))
+            return {
+                kind: [name for name in names if _OWN_NAME.fullmatch(name)] for kind, names in listed.items()
+            }
+        except (OSError, ValueError, TypeError, AttributeError):
+            return {}
+
+    def owned(self) -> list[str]:
+        return self._manifest().get(self.kind, [])
+
+    def check(self, names: Iterable[str]) -> None:
+        """Refuse, before any work is done, a folder in which these names cannot be written."""
+        owned = set(self.owned())
+        try:
+            for folder in {(self.path / name).parent for name in names}:
+                existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+                if not existing.is_dir():
+                    raise ValueError(f"{existing} is a file, where a folder is needed")
+                if not os.access(existing, os.W_OK):
+                    raise ValueError(f"cannot write into {existing}: permission denied")
+        except OSError as error:
+            raise ValueError(f"cannot write into {self.path}: {error.strerror}") from None
+        for name in names:
+            if name not in owned and os.path.lexists(self.path / name):
+                raise ValueError(
+                    f"{self.path / name} exists and femctrl did not write it; choose another folder"
+                )
+
+    def claim(self, names: Iterable[str]) -> None:
+        """Record the names before they are written, so that a crash leaves no file unaccounted for."""
+        names = list(names)
+        self.check(names)
+        self.path.mkdir(parents=True, exist_ok=True)
+        if not set(names) <= set(self.owned()):
+            self._record({*self.owned(), *names})
+
+    def keep_only(self, names: Iterable[str]) -> None:
+        kept = set(names) & set(self.owned())
+        self.remove(set(self.owned()) - kept)
+        self._record(kept)
+
+    def remove(self, names: Iterable[str]) -> None:
+        for name in set(names) & set(self.owned()):
+            (self.path / name).unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            if any(name.startswith("frames/") for name in self.owned()):
+                (self.path / "frames").rmdir()
+
+    def clear(self) -> None:
+        """Remove this kind's files, and the folder if nothing else is in it."""
+        if self.owned():
+            self.keep_only([])
+            if not any(self._manifest().values()):
+                (self.path / MANIFEST).unlink()
+                with contextlib.suppress(OSError):
+                    self.path.rmdir()
+
+    def _record(self, names: set[str]) -> None:
+        self.write(MANIFEST, json.dumps(self._manifest() | {self.kind: sorted(names)}))
+
+    def replacing(self, name: str) -> contextlib.AbstractContextManager[Path]:
+        (self.path / name).parent.mkdir(exist_ok=True)
+        return replacing(self.path / name)
+
+    def write(self, name: str, text: str) -> None:
+        with self.replacing(name) as temporary:
+            temporary.write_text(text, "utf-8", errors="backslashreplace", newline="")
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path that takes the place of ``path`` once it is written whole."""
+    temporary = path.with_name(f".{os.getpid()}.tmp.{path.name}")
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,72 @@
+"""history.csv, and the copy of it that grows while a run is under way."""
+
+import contextlib
+import time
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femctrl.functions import Array
+from femctrl.io.folder import Folder
+from femctrl.solve.ledger import COLUMNS
+
+PARTIAL = "history.incomplete.csv"
+_HEADER = ",".join(COLUMNS) + "\n"
+
+
+def _line(values: Iterable[Any]) -> str:
+    return ",".join(map(str, values)) + "\n"
+
+
+def write_history(path: Path, history: Mapping[str, Array]) -> None:
+    with path.open("w", newline="") as file:
+        file.write(_HEADER)
+        for start in range(0, len(history["t"]), 10_000):
+            file.writelines(
+                map(
+                    _line,
+                    zip(*(history[name][start : start + 10_000].tolist() for name in COLUMNS), strict=True),
+                )
+            )
+
+
+def read_history(path: Path) -> dict[str, Array]:
+    with path.open(encoding="utf-8-sig") as file:
+        names = file.readline().strip().split(",")
+        table = np.loadtxt(file, delimiter=",", ndmin=2)
+    return {
+        name: column.astype(int if name == "dofs" else float)
+        for name, column in zip(names, table.T, strict=True)
+    }
+
+
+class Journal:
+    """Appends rows a few times a second, so that a killed run or a full disk leaves its history."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder, self._pending = folder, [_HEADER]
+        self._size, self._due = 0, 0.0
+
+    def __call__(self, row: Mapping[str, float]) -> None:
+        self._pending.append(_line(row.values()))
+        if time.monotonic() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._pending in ([], [_HEADER]):
+            return
+        if not self._size:
+            self._folder.claim([PARTIAL])
+        path, text = self._folder.path / PARTIAL, "".join(self._pending).encode()
+        try:
+            with path.open("ab" if self._size else "wb") as file:
+                file.write(text)
+        except OSError:
+            with contextlib.suppress(OSError), path.open("r+b") as file:  # leave whole rows only
+                file.seek(self._size)
+                file.truncate(self._size + file.read().rfind(b"\n") + 1)
+            self._pending = []
+            raise
+        self._size, self._pending, self._due = self._size + len(text), [], time.monotonic() + 0.25

@@ -1,0 +1,92 @@
+"""Line meshes through meshio.
+
+``meshio.read`` exits the process on a bad file, and ``skfem.Mesh.load`` rejects or
+flattens many line meshes, so the format's own reader is called.
+"""
+
+import contextlib
+import io
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femctrl import checks
+from femctrl.functions import Array
+from femctrl.io.text import read_bytes
+
+_NOISE = 1e-9  # relative to the length; Gmsh's coordinates are off by about 1e-12
+
+
+def read_mesh(source: str | os.PathLike[str]) -> Array:
+    """The sorted element ends, along whichever axis the mesh lies."""
+    path = Path(source)
+    content = read_bytes(path, checks.MAX_FILE_BYTES)
+    try:
+        return _nodes(_parsed(path, content))
+    except ValueError as error:
+        raise ValueError(f"mesh {path}: {error}") from None
+
+
+def _parsed(path: Path, content: bytes) -> Any:
+    import meshio  # slow to import
+
+    is_gmsh = b"$MeshFormat" in content[:4096]
+    if not content.strip():
+        raise ValueError("the file is empty")
+    if is_gmsh and not re.search(
+        rb"\$End(Elements|Periodic|\w+Data|GhostElements|Parametrizations)\s*\Z", content[-200:]
+    ):
+        raise ValueError("the file is truncated: it ends before its last section does")
+    if not is_gmsh and path.suffix.lower() not in (".vtu", ".vtk"):
+        advice = "; mesh it first, with `gmsh -1`" if path.suffix == ".geo" else ""
+        raise ValueError(f"it is not a Gmsh .msh file, a .vtu or a .vtk{advice}")
+    reader = meshio.gmsh if is_gmsh else getattr(meshio, path.suffix.lower()[1:])
+    try:
+        with contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
+            return reader.read(str(path))
+    except (Exception, SystemExit) as error:  # meshio's readers raise whatever they trip over
+        if "Incompatible cell data" in str(error):
+            raise ValueError(
+                "only some of its elements are in physical groups; save it without -save_all, or tag them all"
+            ) from None
+        raise ValueError(f"the file is truncated or damaged ({str(error) or type(error).__name__})") from None
+
+
+def _nodes(mesh: Any) -> Array:
+    lines = []
+    for block in mesh.cells:
+        if block.type.startswith("line") or block.type == "VTK_LAGRANGE_CURVE":
+            lines.append(np.asarray(block.data)[:, :2])
+        elif block.type != "vertex":
+            raise ValueError(
+                f"it is a {block.dim}D mesh with {block.type} cells; femctrl needs a 1D mesh of lines"
+            )
+    if not sum(map(len, lines)):
+        raise ValueError(
+            "it has no line elements. Gmsh saves only physical groups: add a Physical Curve, or remove all groups"
+        )
+    # Gmsh 2.2 repeats an element for each physical group that it is in.
+    pairs = np.unique(np.sort(np.concatenate(lines), axis=1), axis=0)
+    if pairs.min() < 0 or pairs.max() >= len(mesh.points) or not np.isfinite(mesh.points).all():
+        raise ValueError("the file is damaged: an element names a node that is missing or not finite")
+    points = mesh.points[pairs].astype(float)
+    extent = np.ptp(points, axis=(0, 1))
+    length = extent.max()
+    if np.count_nonzero(extent > _NOISE * length) != 1:
+        raise ValueError("its elements do not lie on one straight line along the x, y or z axis")
+    ends = np.sort(points[:, :, extent.argmax()], axis=1)
+    ends = ends[np.lexsort(ends.T[::-1])]
+    if (sizes := np.diff(ends)[:, 0]).min() <= 0:
+        raise ValueError(f"it has an element of zero length at {ends[sizes.argmin(), 0]:.6g}")
+    gaps = ends[1:, 0] - ends[:-1, 1]
+    wrong = np.flatnonzero(abs(gaps) > np.minimum(_NOISE * length, 0.1 * np.minimum(sizes[1:], sizes[:-1])))
+    if wrong.size:
+        k = wrong[0]
+        low, high = sorted((ends[k, 1], ends[k + 1, 0]))
+        raise ValueError(
+            f"it has {'a gap' if gaps[k] > 0 else 'overlapping elements'} between {low:.6g} and {high:.6g}"
+        )
+    return np.append(ends[:, 0], ends[-1, 1])

@@ -1,0 +1,89 @@
+"""Show a femctrl run in ParaView: the moving profile beside the space-time surface.
+
+    paraview --script=view.py            from the run folder; press Play
+    pvbatch view.py [FOLDER] [OUT.png]   a picture, without a window
+
+It needs ParaView's own Python, and nothing of femctrl.
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from paraview import simple
+
+
+def run_folder() -> Path:
+    script = Path(globals().get("__file__", "view.py"))
+    for folder in (*map(Path, sys.argv[1:2]), script.parent, Path.cwd()):
+        if (folder / "solution.pvd").exists():
+            return folder
+    raise SystemExit("no solution.pvd here: run this in a femctrl run folder, or name one")
+
+
+def drawn(source: Any, position: str, scales: list[float], titles: list[str], limit: float) -> Any:
+    """A view in which the data, moved to ``position``, fill a box of about unit size."""
+    view = simple.CreateRenderView(
+        OrientationAxesVisibility=0, Background=[1, 1, 1], UseColorPaletteForBackground=0
+    )
+    # Scale the points and not the actor: an actor's scale would spoil the lighting.
+    moved = simple.Calculator(Input=source, Function=position, CoordinateResults=1)
+    display = simple.Show(moved, view)
+    display.NonlinearSubdivisionLevel, display.LineWidth = 3, 3
+    simple.ColorBy(display, ("POINTS", "u"))
+    simple.GetColorTransferFunction("u").RescaleTransferFunction(-limit, limit)
+    grid = view.AxesGrid
+    grid.Visibility, grid.DataScale, grid.GridColor = 1, scales, [0.5, 0.5, 0.5]
+    for axis, title in zip("XYZ", titles, strict=True):
+        setattr(grid, f"{axis}Title", title)
+        for part in ("Title", "Label"):
+            setattr(grid, f"{axis}{part}Color", [0, 0, 0])
+            setattr(grid, f"{axis}{part}FontSize", 16)
+    return view
+
+
+def main() -> None:
+    folder = run_folder()
+    profile = simple.PVDReader(FileName=str(folder / "solution.pvd"))
+    surface = simple.XMLUnstructuredGridReader(FileName=[str(folder / "spacetime.vtu")])
+    surface.UpdatePipeline()
+    left, right, _, duration = surface.GetDataInformation().GetBounds()[:4]
+    low, high = surface.PointData["u"].GetRange()
+    sx, st, su = 1 / (right - left), 1 / (duration or 1), 0.6 / ((high - low) or 1)
+    limit, middle = max(-low, high) or 1, [sx * (left + right) / 2, su * (low + high) / 2]
+
+    # Tessellating first lets the curves bend between their nodes.
+    curve = simple.Tessellate(Input=profile, OutputDimension=1, MaximumNumberofSubdivisions=4)
+    curve.FieldError = [(1e-4 * limit) ** 2]
+    flat = drawn(curve, f"{sx:.17e}*coordsX*iHat+{su:.17e}*u*jHat", [sx, su, 1], ["x", "u", ""], limit)
+    flat.AxesGrid.UseCustomBounds, flat.AxesGrid.CustomBounds = (
+        1,
+        [sx * left, sx * right, su * low, su * high, 0, 0],
+    )
+    position = f"{sx:.17e}*coordsX*iHat+{st:.17e}*coordsY*jHat+{su:.17e}*u*kHat"
+    deep = drawn(surface, position, [sx, st, su], ["x", "t", "u"], limit)
+    clock = simple.Show(simple.AnnotateTimeFilter(Input=profile, Format="t = {time:.4g}"), flat)
+    clock.Color = [0, 0, 0]
+
+    layout = simple.CreateLayout("femctrl")
+    layout.SplitHorizontal(0, 0.5)
+    layout.AssignView(1, flat)
+    layout.AssignView(2, deep)
+    scene = simple.GetAnimationScene()
+    scene.UpdateAnimationUsingDataTimeSteps()
+    simple.Render(flat)
+    simple.Render(deep)
+    flat.CameraParallelProjection, flat.CameraParallelScale = 1, 0.6
+    flat.CameraFocalPoint, flat.CameraPosition, flat.CameraViewUp = [*middle, 0], [*middle, 3], [0, 1, 0]
+    deep.CameraFocalPoint, deep.CameraViewUp = [middle[0], 0.5, middle[1] - 0.05], [0, 0, 1]
+    deep.CameraPosition = [middle[0] - 1.9, -2.1, middle[1] + 1.7]
+    if len(sys.argv) > 2:
+        times = list(profile.TimestepValues) if duration else [0.0]
+        scene.AnimationTime = times[len(times) // 4]
+        layout.SetSize(1400, 640)
+        simple.SaveScreenshot(sys.argv[2], layout)
+    simple.RenderAllViews()
+
+
+if __name__ in ("__main__", "__vtkconsole__"):
+    main()

@@ -1,0 +1,54 @@
+"""Files for ParaView: one .vtu for each frame, their .pvd index, and the space-time surface."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from femctrl.functions import Array
+from femctrl.solve.ledger import Frame
+from femctrl.solve.sampling import on_grid
+
+
+def _points(x: Array, y: Array | float = 0.0) -> Array:
+    """ParaView reads points with fewer than three columns as empty."""
+    return np.column_stack(np.broadcast_arrays(x, y, 0.0))
+
+
+def write_frame(path: Path, frame: Frame) -> None:
+    """Lagrange curves of the element's degree, which hold the field exactly."""
+    space, p = frame.field.space, frame.field.space.degree
+    xi = np.arange(p) / p
+    x = np.append(space.at(xi), space.nodes[-1])
+    viscosity = np.zeros(len(x)) if frame.viscosity is None else np.interp(x, space.nodes, frame.viscosity)
+    cells = space.connectivity[:, [0, p, *range(1, p)]]
+    mesh = meshio.Mesh(
+        _points(x),
+        [("line" if p == 1 else "VTK_LAGRANGE_CURVE", cells)],
+        point_data={"u": np.append(frame.field.on_elements(xi), frame.field.u[-1]), "viscosity": viscosity},
+        cell_data={"size": [space.sizes], "indicator": [frame.indicator]},
+    )
+    meshio.vtu.write(path, mesh)
+
+
+def collection(times: Sequence[float], names: Sequence[str]) -> str:
+    entries = "".join(
+        f'    <DataSet timestep="{t!r}" file="{name}"/>\n' for t, name in zip(times, names, strict=True)
+    )
+    head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n'
+    return f"{head}  <Collection>\n{entries}  </Collection>\n</VTKFile>\n"
+
+
+def write_spacetime(path: Path, frames: Sequence[Frame]) -> None:
+    x, t, u = on_grid(frames)
+    index = np.arange(u.size).reshape(u.shape)
+    if len(t) > 1:
+        cells = (
+            "quad",
+            np.stack([index[:-1, :-1], index[:-1, 1:], index[1:, 1:], index[1:, :-1]], -1).reshape(-1, 4),
+        )
+    else:
+        cells = "line", np.column_stack([index[0, :-1], index[0, 1:]])
+    points = _points(np.tile(x, len(t)), t.repeat(len(x)))
+    meshio.vtu.write(path, meshio.Mesh(points, [cells], point_data={"u": u.ravel()}))

@@ -1,0 +1,170 @@
+"""Convergence studies by mesh, time step or tolerance."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femctrl import checks
+from femctrl.case import Case, as_case
+from femctrl.fem.tree import Tree
+from femctrl.functions import Function
+from femctrl.solve.run import Run
+from femctrl.solve.settings import Settings
+from femctrl.studies import errors
+from femctrl.studies.judgement import judge
+from femctrl.studies.result import Result
+
+_PARAMETERS = {"mesh": "h", "time": "step", "tolerance": "tolerance"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Convergence(Result):
+    """``status`` is ``"converging"``, ``"stalled"`` or ``"not converging"``, the worst over the degrees."""
+
+    by: str
+    exact: bool
+    status: str
+    verdict: str
+    _stem = "convergence"
+
+    def _columns(self) -> list[str]:
+        early = ["outcome", "t_final"] * any(row["outcome"] != "completed" for row in self.rows)
+        pairs = [f"{kind}_{name}" for name in errors.QUANTITIES for kind in ("error", "order")]
+        return ["degree", _PARAMETERS[self.by], "dofs", *early, *pairs]
+
+    def _conclusion(self) -> str:
+        return self.verdict
+
+    def plot(self, axes: Any = None) -> Any:
+        """Errors on log-log axes, with reference slopes."""
+        from femctrl.plots.studies import convergence
+
+        return convergence(self.rows, _PARAMETERS[self.by], self.exact, axes)
+
+
+def converge(
+    case: Case | str | os.PathLike[str],
+    by: str = "mesh",
+    levels: int = 4,
+    *,
+    degrees: Sequence[int] | None = None,
+    halve: Sequence[str] = (),
+    progress: Callable[[int, int], None] | None = None,
+) -> Convergence:
+    """Refine one discretisation level by level, and judge the errors at ``t_end``.
+
+    Parameters
+    ----------
+    by
+        ``"mesh"`` halves the elements, without adaptation. ``"time"`` halves a fixed step.
+        ``"tolerance"`` divides the tolerance by ten, and ends a decade below the case's.
+    degrees
+        Repeat the study for each; by default the case's.
+    halve
+        Further keys to halve at every level, such as ``"controller.sample_period"``.
+    progress
+        Called with the number of runs done, and their total.
+    """
+    case = as_case(case).set({"solve.times": None, "solve.frames": 2})
+    checks.choice("by", by, _PARAMETERS)
+    levels = checks.whole("levels", levels, 2, checks.MAX_LEVELS)
+    halve = [halve] if isinstance(halve, str) else halve
+    degrees = list(
+        dict.fromkeys(
+            np.ravel(case.get("mesh.degree", Settings.degree) if degrees is None else degrees).tolist()
+        )
+    )
+    ladders = [_ladder(case.set({"mesh.degree": degree}), by, levels, halve) for degree in degrees]
+    given = case.get("plant.exact")
+    exact = None if given is None else Function(given, ("x", "t"), "plant.exact")
+    rows: list[dict[str, Any]] = []
+    judgements = []
+    for degree, ladder in zip(degrees, ladders, strict=True):
+        runs = []
+        for _, rung in ladder:
+            runs.append(rung.run())
+            if progress:
+                progress(len(rows) + len(runs), levels * len(degrees))
+        found = _rows(runs, _PARAMETERS[by], [size for size, _ in ladder], exact)
+        status, words = judge(found, by, _PARAMETERS[by], runs[-1], ladder[-1][1], exact is not None)
+        judgements.append((status, f"Degree {degree}: " * (len(degrees) > 1) + words))
+        rows += found
+    status = max((status for status, _ in judgements), key=["converging", "stalled", "not converging"].index)
+    return Convergence(rows, by, exact is not None, status, "\n".join(words for _, words in judgements))
+
+
+def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tuple[float, Case]]:
+    """The refined parameter and the case of each level, all checked before any is run."""
+    tree, t_end = Tree(case._parts()[1]), case.get("solve.t_end")
+    if by == "mesh":
+        checks.whole("the finest level's elements", len(tree.sizes) << (levels - 1), 1, checks.MAX_ELEMENTS)
+    step = case.get("solve.step", min(t_end, case.get("controller.sample_period", t_end)) / 4)
+    if by == "time":
+        checks.between(
+            "the finest level's steps", t_end / step * 2 ** (levels - 1), 0, 10 * checks.MAX_SAMPLES
+        )
+    loosest = min(
+        max(case.get("solve.tolerance", Settings.tolerance) / 10, 1e-12) * 10.0 ** (levels - 1), 1e-2
+    )
+    ladder = []
+    for level in range(levels):
+        changes: dict[str, Any] = {}
+        for key in halve:
+            if not isinstance(case.get(key), float):
+                raise ValueError(f"{key} cannot be halved: the case does not give it a real number")
+            changes[key] = case.get(key) / 2**level
+        if by == "mesh":
+            size = float(tree.sizes.max())
+            changes |= {"mesh.nodes": tree.nodes, "mesh.adapt": False}
+            tree = tree.split(tree.sizes > 0)
+        elif by == "time":
+            size = changes["solve.step"] = step / 2**level
+        else:
+            size = changes["solve.tolerance"] = float(f"{loosest / 10**level:.12g}")
+        ladder.append((size, case.set(changes)))
+    return ladder
+
+
+def _rows(
+    runs: list[Run], parameter: str, sizes: list[float], exact: Function | None
+) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = []
+    for level, run in enumerate(runs):
+        against_exact = exact is not None and run.outcome == "completed"
+        if exact is not None and against_exact:
+            found = errors.differences(errors.final(run), errors.known(exact, run))
+        else:
+            found = errors.between(run, runs[level - 1]) if level else {}
+        last = errors.final(run)
+        row = {
+            "degree": run.case["mesh"]["degree"],
+            "level": level,
+            parameter: sizes[level],
+            "dofs": run.max_dofs,
+        }
+        row |= {
+            "steps": run.steps,
+            "outcome": run.outcome,
+            "t_final": run.t_final,
+            "v": last.v,
+            "ux": last.ux,
+            "V": last.V,
+        }
+        gains = {}
+        for name in errors.QUANTITIES:
+            error, before = found.get(name), rows[-1][f"error_{name}"] if level else None
+            gains[name] = before / error if error and before else 0.0
+            order = math.log(gains[name]) / math.log(sizes[level - 1] / sizes[level]) if gains[name] else None
+            row |= {f"error_{name}": error, f"order_{name}": order}
+        # Richardson: changes that fall by a factor g each level have change / (g − 1) still to come.
+        rest = {name: 1 / (gain - 1) for name, gain in gains.items() if gain > 1.2 and not against_exact}
+        row["richardson_error_u"] = found["u"] * rest["u"] if "u" in rest else None
+        for name, column in (("v", "v"), ("ux", "ux"), ("V", "V"), ("t", "t_final")):
+            limit = row[column] + (row[column] - rows[-1][column]) * rest[name] if name in rest else None
+            row[f"richardson_{column}"] = limit
+        rows.append(row)
+    return rows

@@ -1,0 +1,104 @@
+"""The verdict of a convergence study, in words."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from femctrl import checks
+from femctrl.case import Case
+from femctrl.solve.run import Run
+from femctrl.studies import errors
+
+_ROUNDING = 1e-11
+_SLOWEST = 0.4  # an order below this is no evidence of convergence
+
+
+def judge(
+    rows: list[dict[str, Any]], by: str, parameter: str, run: Run, case: Case, exact: bool
+) -> tuple[str, str]:
+    """The status and its reason. ``run`` and ``case`` are the finest level's."""
+    last, early = rows[-1], run.outcome != "completed"
+    if run.outcome == "solver_failed":
+        return "not converging", f"Not converging: the solver gave up on the finest level. {run.message}"
+    if early and exact:
+        return "not converging", (
+            f"Not converging: the finest level ends as {run.outcome} at t = {run.t_final:.4g}, "
+            "where plant.exact goes on."
+        )
+    if rows[-2]["outcome"] != run.outcome:
+        return "not converging", (
+            f"Not converging: the outcome still changes, from {rows[-2]['outcome']} to {run.outcome}. Add levels."
+        )
+    name, what = ("t", "the end time") if early else ("u", "u")
+    size = run.t_final if early else math.sqrt(2 * last["V"])
+    usable = [row for row in rows if row[f"error_{name}"] is not None and row["outcome"] == run.outcome]
+    found = np.array([row[f"error_{name}"] for row in usable])
+    # Relative errors: an end time that halves with every level has falling changes, but no limit.
+    relative = found / np.maximum(
+        [row["t_final"] if early else math.sqrt(2 * row["V"]) for row in usable], 1e-300
+    )
+    figure = f"the {'error' if exact else 'last change'} in {what} is {found[-1]:.2g}"
+    if not found.any():
+        return "converging", f"Converging: {what} is {'exact' if exact else 'the same'} on every level."
+    if by == "tolerance" and relative[-1] <= 10 * usable[-1][parameter] * (1 if exact else 10):
+        ratios = relative / [row[parameter] * (1 if exact else 10) for row in usable]
+        slope = _fitted([row[parameter] for row in usable], found)
+        order = f" at order {slope:.1f}" if slope > _SLOWEST else ""
+        return "converging", (
+            f"Converging{order}: {figure}, and its relative size never exceeds {ratios.max():.2g} times the tolerance."
+        )
+    if len(found) < 2:
+        return (
+            "not converging",
+            f"Not converging as far as these levels show: {figure}, but an order needs one more.",
+        )
+
+    with np.errstate(all="ignore"):
+        orders = np.diff(np.log(found + 1e-300)) / np.diff(np.log([row[parameter] for row in usable]))
+    order = float(orders[-1])
+    if order < max(_SLOWEST, 0.6 * orders.max()) or relative[-1] < _ROUNDING / 100:
+        before = f", after converging at order {orders.max():.1f}" * bool(orders.max() > max(order, 0) + 1)
+        if relative[-1] < _ROUNDING:
+            return "stalled", f"Stalled at rounding error{before}: {figure}."
+        other, change, advice = _other_error(run, case, by, name)
+        if found[-1] < 5 * change and change < 0.01 * size:
+            return (
+                "stalled",
+                f"Stalled at the error of {other}, about {change:.1g}{before}: {figure}. {advice}",
+            )
+    if order < _SLOWEST or relative[-1] > relative[-2] * 2**-_SLOWEST:
+        trend = " and ".join(f"{value:.2g}" for value in relative[-2:])
+        return "not converging", (
+            f"Not converging: {figure}, and its relative size on the last two levels is {trend}. "
+            "Do not trust these runs."
+        )
+    words = f"Converging at order {order:.1f} in {what}"
+    if not early and last["order_v"] is not None and last["error_v"] > _ROUNDING / 100 * abs(last["v"]):
+        words += f" and {last['order_v']:.1f} in v"
+    words += f": {figure}."
+    if last["richardson_error_u"] is not None:
+        words += f" Richardson's estimate of the finest level's error is {last['richardson_error_u']:.2g}."
+    if last["richardson_t_final"] is not None:
+        words += f" Richardson's estimate of the end time is {last['richardson_t_final']:.7g}."
+    return "converging", words
+
+
+def _fitted(sizes: list[float], found: Any) -> float:
+    return float(np.polyfit(np.log(sizes), np.log(found + 1e-300), 1)[0]) if len(sizes) > 1 else 0.0
+
+
+def _other_error(run: Run, case: Case, by: str, name: str) -> tuple[str, float, str]:
+    """Measure what the study held fixed, by refining it once on the finest level."""
+    solve, mesh = run.case["solve"], run.case["mesh"]
+    tighter = {"solve.tolerance": max(solve["tolerance"] / 100, checks.TOLERANCES[0])}
+    if by == "mesh" or (by == "tolerance" and solve["step"]):
+        changes = {"solve.step": solve["step"] / 4} if solve["step"] else tighter
+        other, advice = "the time stepping", f"Lower solve.{'step' if solve['step'] else 'tolerance'}."
+    else:
+        changes = {"mesh.degree": min(mesh["degree"] + 2, checks.MAX_DEGREE)} | (
+            tighter if by == "time" else {}
+        )
+        changes["mesh.min_size"] = mesh["min_size"] and mesh["min_size"] / 2
+        other, advice = "the mesh", "Refine the mesh, or raise its degree."
+    return other, errors.between(run, case.set(changes).run()).get(name, 0.0), advice

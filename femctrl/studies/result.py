@@ -1,0 +1,96 @@
+"""What every study returns: rows that print as a table and plot themselves."""
+
+import csv
+import html
+import io
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from tabulate import tabulate
+
+from femctrl.functions import Array
+from femctrl.io.folder import Folder
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """``rows`` are dictionaries with None where a value does not exist; ``result[name]`` is a column."""
+
+    rows: Sequence[dict[str, Any]]
+    _stem: ClassVar[str]
+
+    def __getitem__(self, name: str) -> Array:
+        values = [row[name] for row in self.rows]
+        numeric = all(value is None or isinstance(value, int | float) for value in values)
+        return np.array(values, dtype=float) if numeric else np.fromiter(values, dtype=object)
+
+    def _columns(self) -> list[str]:
+        """Those that a printed table shows."""
+        return list(self.rows[0])
+
+    def _conclusion(self) -> str:
+        return ""
+
+    def plot(self, axes: Any = None) -> Any:
+        raise NotImplementedError
+
+    def table(self, style: str = "simple") -> str:
+        """The table in one of tabulate's styles, such as ``"github"`` or ``"latex_booktabs"``."""
+        names = [name for name in self._columns() if any(row[name] is not None for row in self.rows)]
+        cells = [[_printed(name, row[name]) for name in names] for row in self.rows]
+        if style in ("github", "pipe"):
+            cells = [[cell.replace("|", r"\|") for cell in line] for line in cells]
+        return str(tabulate(cells, names, tablefmt=style, disable_numparse=True))
+
+    def __str__(self) -> str:
+        return f"{self.table()}\n\n{self._conclusion()}".rstrip()
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from femctrl.plots.figures import inline_image
+
+        return f"{self.table('html')}<p>{html.escape(self._conclusion())}</p>{inline_image(self.plot)}"
+
+    def _texts(self) -> dict[str, str]:
+        return {"csv": as_csv(self.rows), "tex": self.table("latex_booktabs") + "\n"}
+
+    @classmethod
+    def _names(cls) -> list[str]:
+        return [f"{cls._stem}.{suffix}" for suffix in ("csv", "tex", "png")]
+
+    def export(self, directory: str | os.PathLike[str]) -> Path:
+        """Write the rows as CSV and LaTeX, and the figure as PNG."""
+        from femctrl.plots.figures import detached, save
+
+        folder = Folder(directory, self._stem)
+        folder.claim(self._names())
+        for suffix, text in self._texts().items():
+            folder.write(f"{self._stem}.{suffix}", text)
+        with folder.replacing(f"{self._stem}.png") as path:
+            save(detached(self.plot), path)
+        return folder.path
+
+
+def _printed(name: str, value: Any) -> str:
+    if isinstance(value, float):
+        return format(
+            value, ".2f" if name.startswith("order_") else ".2e" if name.startswith("error_") else ".6g"
+        )
+    return "" if value is None else "".join(c if c.isprintable() else " " for c in str(value))
+
+
+def as_csv(rows: Sequence[dict[str, Any]]) -> str:
+    """Text such as -u^2 gets a leading space, so that a spreadsheet does not run it as a formula."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(rows[0])
+    for row in rows:
+        writer.writerow(
+            f" {v}" if isinstance(v, str) and v.startswith(tuple("=+-@\t\r")) else v for v in row.values()
+        )
+    return text.getvalue()

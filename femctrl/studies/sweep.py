@@ -1,0 +1,204 @@
+"""A case over a grid of values, on any executor, resumable from disk."""
+
+import contextlib
+import itertools
+import json
+import math
+import os
+import time
+from collections import Counter
+from collections.abc import Callable, Generator, Mapping, Sequence
+from concurrent.futures import Executor, as_completed
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femctrl import checks, keys
+from femctrl.case import Case, as_case
+from femctrl.io.folder import Folder
+from femctrl.solve.run import Run
+from femctrl.studies.result import Result, as_csv
+
+FIGURES = (
+    "outcome",
+    "t_final",
+    "V_final",
+    "decay_rate",
+    "decay_held",
+    "effort",
+    "peak_input",
+    "updates",
+    "resolved",
+)
+_JOURNAL = "sweep.jsonl"
+
+
+def figures(run: Run) -> dict[str, Any]:
+    """What a table says of one run. A decay rate means nothing for a run that ended early."""
+    special = {
+        "V_final": float(run.history["V"][-1]),
+        "decay_rate": run.decay_rate if run.outcome == "completed" else None,
+    }
+    return {name: special[name] if name in special else getattr(run, name) for name in (*FIGURES, "message")}
+
+
+def failure(error: BaseException) -> dict[str, Any]:
+    """``invalid`` is a point that is bad input, and ``error`` one that raised anything else."""
+    invalid = isinstance(error, ValueError) and not hasattr(error, "run")
+    message = str(error) if invalid else f"{type(error).__name__}: {error}"
+    return dict.fromkeys(FIGURES) | {"outcome": "invalid" if invalid else "error", "message": message}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Result):
+    """One row for each point, in the grid's order. ``reused`` of them came from disk."""
+
+    keys: tuple[str, ...]
+    reused: int
+    _stem = "sweep"
+
+    def _columns(self) -> list[str]:
+        return [*self.keys, *FIGURES[:-2]]
+
+    def _conclusion(self) -> str:
+        counts = ", ".join(f"{count} {outcome}" for outcome, count in Counter(self["outcome"]).items())
+        failed = dict.fromkeys(row["message"] for row in self.rows if row["outcome"] in ("invalid", "error"))
+        reused = f" ({self.reused} were on disk already)" * bool(self.reused)
+        return "\n".join([f"{len(self.rows)} points{reused}: {counts}.", *list(failed)[:5]])
+
+    def plot(self, axes: Any = None) -> Any:
+        """Maps of the outcome and the decay rate, on two axes."""
+        from femctrl.plots.studies import sweep
+
+        return sweep(self.rows, self.keys, axes)
+
+
+def sweep(
+    case: Case | str | os.PathLike[str],
+    vary: Mapping[str, Sequence[Any]],
+    *,
+    executor: Executor | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Sweep:
+    """Run every combination of the values in ``vary``.
+
+    Parameters
+    ----------
+    executor
+        Any ``concurrent.futures.Executor``; by default the points run here, one by one.
+    out
+        A folder that gets each point as it finishes, and from which a second call resumes.
+        A case that holds Python functions is always run anew.
+    progress
+        Called with the number of points done, and their total.
+    """
+    case, points = as_case(case), _grid(vary)
+    labels = [
+        {key: getattr(v, "__name__", repr(v)) if callable(v) else v for key, v in p.items()} for p in points
+    ]
+    store = _Store(out)
+    done: dict[int, dict[str, Any]] = {}
+    cases: dict[int, Case] = {}
+    for index, point in enumerate(points):
+        try:
+            cases[index] = case.set(point)
+        except ValueError as error:
+            done[index] = failure(error)
+    marks = {index: point._fingerprint() for index, point in cases.items()}
+    reused = {index: store.earlier[mark] for index, mark in marks.items() if mark and mark in store.earlier}
+    done |= reused
+
+    def rows() -> list[dict[str, Any]]:
+        return [labels[index] | done[index] for index in sorted(done)]
+
+    try:
+        with contextlib.closing(
+            _results({k: c for k, c in cases.items() if k not in done}, executor)
+        ) as results:
+            for index, found in results:
+                done[index] = found
+                store.add(marks[index], found, rows)
+                if progress:
+                    progress(len(done), len(points))
+    except KeyboardInterrupt:
+        store.table(rows())
+        raise
+    result = Sweep(rows(), tuple(vary), len(reused))
+    if out is not None:
+        result.export(out)
+    return result
+
+
+def _grid(vary: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    if not vary:
+        raise ValueError("a sweep needs at least one key to vary")
+    axes = []
+    for key, values in vary.items():
+        keys.known(key)
+        if isinstance(values, str) or not np.iterable(values) or not (listed := list(values)):
+            raise ValueError(f"the values of {key} must be a list that is not empty")
+        axes.append(
+            [value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in listed]
+        )
+    checks.whole("the number of points", math.prod(map(len, axes)), 1, checks.MAX_SWEEP_POINTS)
+    return [dict(zip(vary, values, strict=True)) for values in itertools.product(*axes)]
+
+
+def run_point(case: Case) -> dict[str, Any]:
+    try:
+        return figures(case.run())
+    except Exception as error:
+        return failure(error)
+
+
+def _results(
+    cases: dict[int, Case], executor: Executor | None
+) -> Generator[tuple[int, dict[str, Any]], None, None]:
+    if executor is None:
+        yield from ((index, run_point(case)) for index, case in cases.items())
+        return
+    futures = {executor.submit(run_point, case): index for index, case in cases.items()}
+    try:
+        for future in as_completed(futures):
+            error = future.exception()  # a worker that died, or a case that could not be sent
+            if isinstance(error, KeyboardInterrupt):
+                raise error
+            yield futures[future], failure(error) if error else future.result()
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+class _Store:
+    """A journal of finished points by fingerprint, and the table so far."""
+
+    def __init__(self, out: str | os.PathLike[str] | None) -> None:
+        self.folder = None if out is None else Folder(out, Sweep._stem)
+        self.earlier: dict[str, dict[str, Any]] = {}
+        self._due = 0.0
+        if self.folder:
+            self.folder.claim([*Sweep._names(), _JOURNAL])
+            self.folder.remove(Sweep._names())
+            with contextlib.suppress(FileNotFoundError):
+                for line in (self.folder.path / _JOURNAL).read_bytes().splitlines():
+                    with contextlib.suppress(ValueError, KeyError, TypeError):  # a line cut short by a crash
+                        entry = json.loads(line)
+                        self.earlier[entry["case"]] = {name: entry[name] for name in (*FIGURES, "message")}
+
+    def add(self, mark: str | None, found: dict[str, Any], rows: Callable[[], list[dict[str, Any]]]) -> None:
+        if self.folder is None:
+            return
+        if mark and found["outcome"] != "error":
+            with (self.folder.path / _JOURNAL).open("a+b") as file:
+                file.seek(max(file.tell() - 1, 0))
+                repair = b"" if file.read(1) in (b"", b"\n") else b"\n"
+                file.write(repair + json.dumps({"case": mark} | found).encode() + b"\n")
+        if (began := time.monotonic()) >= self._due:  # spend at most a twentieth of the time on the table
+            self.table(rows())
+            self._due = began + 20 * (time.monotonic() - began)
+
+    def table(self, rows: list[dict[str, Any]]) -> None:
+        if self.folder and rows:
+            self.folder.write("sweep.csv", as_csv(rows))
