@@ -9,10 +9,12 @@ from femctrl import checks
 from femctrl.fem import element
 from femctrl.fem.space import Field, Space
 from femctrl.functions import Array, Function, Table
+from femctrl.plant import Plant
 
 _DEGREE = 10
 _PROBES = 8192  # a feature narrower than about length / _PROBES can go unseen
 _SMALLEST = 2.0**-32
+JUMP = 1e-3  # relative to max |u|; a smaller one is taken for rounding in the data
 
 
 class Data(NamedTuple):
@@ -23,10 +25,12 @@ class Data(NamedTuple):
     jumps: Array
 
 
-def resolve(function: Callable[[Array], Array], nodes: Array, tolerance: float) -> Data:
+def resolve(
+    function: Callable[[Array], Array], nodes: Array, tolerance: float, finest: float = _SMALLEST
+) -> Data:
     """Interpolate a function, halving elements until it is met to the relative tolerance."""
     length = nodes[-1] - nodes[0]
-    smallest = max(_SMALLEST * length, 1e-12 * abs(nodes).max())
+    smallest = max(finest * length, 1e-12 * abs(nodes).max())
     probes = nodes[0] + length * (np.arange(_PROBES) + 0.5) / _PROBES
     wanted = function(probes)
     between = element.gauss(_DEGREE)[0]
@@ -52,7 +56,7 @@ def _classified(field: Field, unresolved: Array) -> Data:
     u[space.connectivity[unresolved]] = ends[:, :1] + np.diff(ends) * element.lobatto(space.degree)
     middles, sizes = space.at(np.array([0.5]))[:, 0], np.pad(space.sizes, 1, constant_values=np.inf)
     finest = (space.sizes < 1e-4 * space.length) & (space.sizes <= 1.01 * np.minimum(sizes[2:], sizes[:-2]))
-    steps = abs(np.diff(ends)[:, 0]) > 1e-3 * abs(u).max()
+    steps = abs(np.diff(ends)[:, 0]) > JUMP * abs(u).max()
     return Data(field, middles[finest], middles[unresolved][steps])
 
 
@@ -98,6 +102,24 @@ def _from_table(table: Table, a: float, b: float) -> Data:
     inner = table.x[(table.x > a + 1e-3 * slack) & (table.x < b - 1e-3 * slack)]
     space = Space(np.concatenate([[a], inner, [b]]), 1)
     return Data(Field(space, table(space.x)), inner, np.empty(0))
+
+
+def reaction_features(plant: Plant, size: float, duration: float) -> tuple[Array, Array]:
+    """Places and element sizes at which quadrature is sure to see the narrow features of R in x."""
+    places, sizes = [np.empty(0)], [np.empty(0)]
+    if "x" in plant._R.uses:
+        nodes = np.linspace(*plant._interval, 9)
+        for t in np.linspace(0, duration, 9 if "t" in plant._R.uses else 1):
+            for u in (0.0, size):
+
+                def profile(x: Array, u: float = u, t: float = t) -> Array:
+                    return np.nan_to_num(plant._R(u + 0 * x, x, np.float64(t)), posinf=0, neginf=0)
+
+                space = resolve(profile, nodes, 0.03, 1.5 / _PROBES).field.space
+                narrow = space.sizes < space.length / 32
+                places.append(space.at(np.array([0.5]))[narrow, 0])
+                sizes.append(2 * space.sizes[narrow])
+    return np.concatenate(places), np.concatenate(sizes)
 
 
 def data_slope(initial: Function, data: Data, end: int) -> float:

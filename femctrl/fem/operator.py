@@ -131,6 +131,10 @@ class Operator:
         if "u" in plant._R.uses:
             now = np.float64(t)
             change = plant._R(values + step, self.x, now) - plant._R(values - step, self.x, now)
+            if plant._steep_sink:
+                # From the tangent of −√u Newton's method cycles between ±u; from the chord it converges.
+                chord = (plant._R(values, self.x, now) - plant._R(0 * values, self.x, now)) / values
+                change = np.minimum(change, 2 * step * _finite(chord))
             matrix += (_finite(change) * (self.h / (2 * step))) @ tables.value_value
         if plant.terms:
             matrix += self._terms_jacobian(values, local @ tables.slopes / self.h, t, step)

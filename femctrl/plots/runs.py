@@ -28,7 +28,9 @@ def _edges(centres: Array) -> Array:
 def field(run: Run, ax: Any) -> None:
     x, t, u = on_grid(run._frames)
     sizes = abs(u).max(axis=1)
-    top, typical = sizes.max() or 1.0, np.quantile(sizes, 0.25)
+    # The last instants of a blow-up would take the whole colour scale.
+    top = sizes[t <= (0.99 if run.growth == "finite_time" else 1) * t[-1]].max() or sizes.max() or 1.0
+    typical = np.quantile(np.interp(np.linspace(0, t[-1], 101), t, sizes), 0.25)
     norm, ticks = colors.Normalize(-top, top), None
     if typical < top / 30:  # most of the run would be blank on a linear scale
         decades = int(min(np.ceil(np.log10(top / max(typical, 1e-6 * top))), 5))
@@ -42,7 +44,9 @@ def field(run: Run, ax: Any) -> None:
         share = ((fine - t[index]) / np.diff(t)[index])[:, None]
         t, u = fine, (1 - share) * u[index] + share * u[index + 1]
     image = ax.pcolorfast(_edges(t), _edges(x), u.T, cmap="RdBu_r", norm=norm)
-    ax.figure.colorbar(image, ax=ax, label="$u$", ticks=ticks, pad=0.02)
+    ax.figure.colorbar(
+        image, ax=ax, label="$u$", ticks=ticks, pad=0.02, extend="both" if sizes.max() > top else "neither"
+    )
     tidy(ax, "$t$", "$x$")
     ax.grid(False)
 

@@ -43,6 +43,7 @@ class Ledger:
         self.largest = self.peak_input = self.initial_V = 0.0
         self.violation: float | None = None  # when the decay first failed
         self.vanished: tuple[float, float] | None = None
+        self.floored: tuple[float, float] | None = None
         #: first and last time, least and greatest x, and the largest estimate
         self.unresolved: list[float] | None = None
         self.captured = False

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from femctrl.fem import capture
+from femctrl.fem.data import reaction_features
 from femctrl.fem.operator import Operator, quadrature_count
 from femctrl.fem.space import Field, Space
 from femctrl.fem.tree import Floor, Tree
@@ -40,6 +41,7 @@ class Mesher:
         #: The tolerance worked to. A captured shock limits the accuracy, and more would be wasted.
         self.tolerance = settings.tolerance
         self.changes = 0
+        self._pinned = np.empty(0), np.empty(0)
         self._quiet, self._last_ratio = 0, np.inf
 
     @property
@@ -47,15 +49,23 @@ class Mesher:
         # At degree 1 the error that builds up over time is of the same order as the local one.
         return self.tolerance * (0.3 if self.settings.degree == 1 else 1.0)
 
-    def fit(self, data: Field, layers: Layers, t: float) -> None:
-        if self.settings.adapt and data.u.any():
-            floor = self._floor(data(self.operator.space.x), t, data)
-            allowed = adapt.REFINE * self._target * abs(data.u).max()
-            self._use(adapt.fitted_to(data, self.tree, self.operator.space, allowed, layers, floor))
+    def fit(self, data: Field, layers: Layers | None, t: float) -> None:
+        """Adapt the first mesh to the reaction, and to the data unless ``layers`` is None."""
+        if not self.settings.adapt:
+            return
+        size = abs(data.u).max()
+        floor = adapt.size_floor(self.settings, Operator(self.plant, data.space), data.u, t, self.duration)
+        self._pinned = reaction_features(self.plant, size or 1.0, self.duration)
+        tree = self.tree.refined(*self._pinned, floor)
+        if layers and size:
+            tree = adapt.fitted_to(
+                data, tree, self.operator.space, adapt.REFINE * self._target * size, layers, floor
+            )
+        if tree is not self.tree:
+            self._use(tree)
 
-    def _floor(self, u: Array, t: float, data: Field | None = None) -> Floor:
-        operator = self.operator if data is None else Operator(self.plant, data.space)
-        return adapt.size_floor(self.settings, operator, u if data is None else data.u, t, self.duration)
+    def _floor(self, u: Array, t: float) -> Floor:
+        return adapt.size_floor(self.settings, self.operator, u, t, self.duration)
 
     def review(self, step: Step, t: float, scale: float, weights: Array | None) -> Review:
         error = adapt.estimate(self.operator, step, scale, self.duration)
@@ -70,7 +80,7 @@ class Mesher:
             shocks = capture.shocks(self.operator, step.end.u, weighted, ~splittable, trigger)
         return Review(error, ratio, self._target * scale, shocks, floor, too_coarse)
 
-    def mend(self, step: Step, review: Review, t: float, kept: Array) -> bool:
+    def mend(self, step: Step, review: Review, t: float, reach: float) -> bool:
         """Change what made the step inaccurate. True if it must be taken again."""
         if review.shocks is not None:
             present = self.operator.viscosity
@@ -79,10 +89,10 @@ class Mesher:
                 wanted = capture.viscosity(review.shocks)
                 self._set_viscosity(wanted if present is None else np.maximum(wanted, present), review.shocks)
                 return True
-        return review.too_coarse and self._remesh(step, review, t, kept, merge=self._quiet > 0)
+        return review.too_coarse and self._remesh(step, review, t, reach, merge=self._quiet > 0)
 
-    def follow(self, step: Step, review: Review, t: float, kept: Array) -> None:
-        """After an accepted step, prepare for the next ones."""
+    def follow(self, step: Step, review: Review, t: float, reach: float) -> None:
+        """After an accepted step, prepare for the next. Nothing is merged within ``reach`` of the actuator."""
         shocks, self._quiet = review.shocks, self._quiet + 1
         if shocks is not None or self.operator.viscosity is not None:
             self._set_viscosity(None if shocks is None else capture.viscosity(shocks), shocks)
@@ -96,20 +106,25 @@ class Mesher:
             size = capture.widened(np.where(shocks > 0, self.tree.sizes, 0), capture.REACH + 2)
             soon |= (zone & (self.tree.sizes > 1.5 * size) & self.tree.splittable(review.floor)).any()
         if soon:
-            self._remesh(step, review, t, kept, merge=True)
+            self._remesh(step, review, t, reach, merge=True)
         elif self._quiet % _PATIENCE == 0 and len(self.tree.keys) > len(self.tree.roots):
-            self._remesh(step, review, t, kept, merge=True, saving=0.2)
+            self._remesh(step, review, t, reach, merge=True, saving=0.2)
 
     def _remesh(
-        self, step: Step, review: Review, t: float, kept: Array, merge: bool, saving: float = 0
+        self, step: Step, review: Review, t: float, reach: float, merge: bool, saving: float = 0
     ) -> bool:
         tree, most = self.tree, (1 - saving) * len(self.tree.sizes)
         if merge:
+            distance = np.minimum(
+                *(abs(n - tree.nodes[self.plant._end]) for n in (tree.nodes[:-1], tree.nodes[1:]))
+            )
+            kept = distance < reach
             tree = adapt.coarsened(tree, step.end, review.ratio, review.allowed, kept)
         if saving and len(tree.sizes) > most:
             return False
         floor = review.floor or self._floor(step.end.u, t)
-        tree = tree.refined(*adapt.demands(self.tree, step, review.ratio, review.shocks), floor)
+        places, sizes = adapt.demands(self.tree, step, review.ratio, review.shocks)
+        tree = tree.refined(np.append(places, self._pinned[0]), np.append(sizes, self._pinned[1]), floor)
         if (saving and len(tree.sizes) > most) or np.array_equal(tree.keys, self.tree.keys):
             return False
         self._use(tree)

@@ -45,15 +45,19 @@ class Pace:
         self.dt = fixed or math.inf
         self.failures = 0  # in a row
         self._last: tuple[float, float] | None = None  # dt and error ratio
+        self._first_share = 1e-3
+        self._horizon: float | None = None
         self._guide: Step | None = None
         self._offset = 0.0  # where the next step starts, as a fraction of the guide
 
-    def restart(self, dt: float) -> None:
-        self.dt, self._last, self._guide = self.fixed or dt, None, None
+    def restart(self, horizon: float, jump: bool) -> None:
+        """Start on a young layer; after a jump, from the first step that suited the jump before."""
+        self.dt = self.fixed or horizon * (self._first_share if jump else 0.3)
+        self._last, self._guide, self._horizon = None, None, horizon if jump else None
 
     def toward(self, remaining: float) -> float:
         """Equal steps to the next stop."""
-        return remaining / max(math.ceil(min(remaining / self.dt, 1e15) - (1e-6 if self.fixed else 0.05)), 1)
+        return remaining / max(math.ceil(min(remaining / self.dt, 1e300) - (1e-6 if self.fixed else 0.05)), 1)
 
     def guess(self, space: Space, dt: float) -> Array:
         """Continue the last collocation polynomial, where that does not reach too far."""
@@ -85,6 +89,9 @@ class Pace:
     def accepted(self, step: Step, ratio: float, age: float | None) -> None:
         """``age`` is that of a young layer, in which steps grow geometrically."""
         self._guide, self._offset = step, 1.0
+        if self._horizon:
+            self._first_share = step.dt / self._horizon * min(max(0.8 * max(ratio, 1e-9) ** -0.25, 0.5), 3)
+            self._horizon = None
         if self.fixed:
             self.dt = min(2 * self.dt, self.fixed)
         else:

@@ -4,9 +4,6 @@ import numpy as np
 
 from femctrl.fem.operator import Operator
 from femctrl.functions import Array
-from femctrl.plant import Plant
-
-UNDERFLOW = 1e-145  # below this u is set to zero, since V = ½∫u² is about to underflow
 
 
 def speed(operator: Operator, u: Array) -> float:
@@ -31,23 +28,3 @@ def forced_size(operator: Operator, t: float, span: float) -> float:
         return 0.0
     rate = reaction_rate(operator, np.full(len(x), 1e-6), t) + 8 * plant.diffusion / operator.space.length**2
     return float(0.01 * source / (rate + 1 / span))
-
-
-def _probes(plant: Plant, sizes: list[float]) -> list[Array]:
-    """C and R at these small u, less their values at zero."""
-    x = np.linspace(*plant._interval, 17)[:, None]
-    u = np.array([0.0, *sizes]) + 0 * x
-    return [values[:, 1:] - values[:, :1] for values in (plant._C(u), plant._R(u, x, np.float64(0)))]
-
-
-def noise_level(plant: Plant) -> float:
-    """The u that is lost to rounding in C or R, as in exp(u) − 1; zero if none is."""
-    return 1e-15 * any(
-        ((abs(p[:, 0]) > 1e-15) & (p[:, 1] == 0)).any() for p in _probes(plant, [1e-12, 1e-20])
-    )
-
-
-def has_extinction(plant: Plant) -> bool:
-    """Whether R is a sink that is not Lipschitz at zero, so that u can vanish in finite time."""
-    rates = -_probes(plant, [1e-20, 1e-60])[1] / [1e-20, 1e-60]
-    return bool(((rates[:, 0] > 0) & (rates[:, 1] > 2 * rates[:, 0])).any())

@@ -19,6 +19,7 @@ from femctrl.fem.tree import Tree
 from femctrl.functions import PYTHON_OBJECT, Function, Given, class_k
 from femctrl.plant import Plant
 from femctrl.solve import report, solvability, verdict
+from femctrl.solve.branch import Branch
 from femctrl.solve.feedback import Feedback
 from femctrl.solve.layers import Layers
 from femctrl.solve.ledger import Ledger
@@ -38,6 +39,7 @@ TOTALS = (
     "peak_input",
     "violation",
     "vanished",
+    "floored",
     "unresolved",
     "captured",
 )
@@ -98,7 +100,7 @@ class Session:
                     self._close_loop(law)
             finally:
                 self.ledger.open(self._first, mesher.operator.space.dofs)
-                if self.march.law is not None:
+                if self.march.branch:
                     self.ledger.row["v"] = self.march.value
 
     def _close_loop(self, law: Controller) -> None:
@@ -110,6 +112,9 @@ class Session:
         start = project(march.field, operator.space, ends)
         if not np.isfinite(gap := feedback.gap(start.u, 0.0)(march.sigma)):
             raise verdict.bad_input(0.0, gap)
+        rough = self.discontinuous or abs(march.field.u[~end]) > initial_data.JUMP * abs(march.field.u).max()
+        if rough and solvability.reads_phi(law, self._first):
+            raise verdict.rough_start()
         if solvability.ignores_flux(feedback, start, 0.0):
             if (v := solvability.consistent_input(feedback, start, 0.0)) is None:
                 raise verdict.no_start(march.value)
@@ -119,7 +124,7 @@ class Session:
             if (sigma := solvability.nearest_flux(feedback, start, 0.0, march.sigma)) is None:
                 raise verdict.no_start(march.value)
             march.sigma, self._first = sigma, self._first._with_flux(sigma)
-        march.law = law
+        march.branch = Branch(law)
 
     def reopen(self, run: Run, law: Controller | None, duration: float) -> None:
         """Start where ``run`` stopped."""
@@ -129,6 +134,7 @@ class Session:
             setattr(self.ledger, name, state[name])
         self.seconds, self.discontinuous = run.solve_seconds, state["discontinuous"]
         mesher = Mesher(self.plant, self.settings, Tree(self.roots, run._keys), duration)
+        mesher.fit(last.field, None, last.t)
         slope = float(run.history["ux"][-1])
         self.march = March(
             mesher, self.ledger, last.field, last.t, self.plant._inward * self.plant.diffusion * slope
@@ -136,9 +142,10 @@ class Session:
         self.march.threshold = self.settings.blow_up or state["threshold"]
         self.march.budget = self.settings.max_steps or STEP_BUDGET
         self._first = measure_field(Operator(self.plant, last.field.space), last.field.u, last.t, slope)
-        self.march.law = law._continuous_from(self._first) if isinstance(law, Law) else law
         if law is None:
             self.march.jump(float(run.history["v"][-1]))
+        else:
+            self.march.branch = Branch(law._continuous_from(self._first) if isinstance(law, Law) else law)
 
     @contextmanager
     def running(self) -> Iterator[None]:

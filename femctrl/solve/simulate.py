@@ -148,7 +148,7 @@ class Driver:
             march.budget += len(self.stops.times) + (
                 self.t_end / step if (step := session.settings.step) else 0
             )
-        if not self.earlier and march.law is None:
+        if not self.earlier and march.branch is None:
             self._update()
         for t, is_event, is_frame in zip(*self.stops, strict=True):
             march.advance(float(t), None if self.value is None else self._smooth_input())

@@ -1,9 +1,12 @@
 """Whether a continuous loop's equation has a root for the flux, and how near it is to losing it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from femctrl.control.protocol import Controller, input_of
+from femctrl.fem.measure import Measurement
 from femctrl.fem.space import Field
 from femctrl.fem.transfer import project
 from femctrl.solve.feedback import Feedback
@@ -70,6 +73,11 @@ def nearest_flux(feedback: Feedback, field: Field, t: float, guess: float, branc
 def ignores_flux(feedback: Feedback, field: Field, t: float) -> bool:
     gap, scale = feedback.gap(field.u, t), feedback.flux_scale(field.u, 0.0)
     return len({gap(sign * scale * size) for sign in (1, -1) for size in (1e-3, 1.0, 1e3, 1e9)}) == 1
+
+
+def reads_phi(law: Controller, measured: Measurement) -> bool:
+    steeper = replace(measured, phi=measured.phi - 1e6 * (abs(measured.phi) + measured.V))
+    return input_of(law, steeper) != input_of(law, measured)
 
 
 def consistent_input(feedback: Feedback, field: Field, t: float) -> float | None:

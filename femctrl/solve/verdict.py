@@ -7,7 +7,6 @@ import numpy as np
 
 from femctrl import checks
 from femctrl.fem.space import Field
-from femctrl.solve import solvability
 from femctrl.solve.feedback import Feedback
 from femctrl.solve.ledger import Ledger
 from femctrl.solve.radau import Step
@@ -41,25 +40,21 @@ def no_start(v: float) -> Ended:
     )
 
 
-def loop_end(trail: Sequence[Trace], resolution: float, flipped: bool) -> Ended | None:
-    """The verdict, if the law's equation loses its root within ``resolution`` in time."""
-    first, last = trail[0], trail[-1]
-    assert first.feedback and last.feedback
-    if first is last or not last.feedback.sensitivity(first.field(last.field.space.x), first.sigma, first.t):
-        return None
-    before = solvability.margin(first.feedback, first.field, first.sigma, first.t)
-    now = solvability.margin(last.feedback, last.field, last.sigma, last.t)
-    closing = (before - now) / sum(trace.dt for trace in list(trail)[1:])
-    if now <= max(closing * resolution, 1e-11 * abs(last.field.u).max()):
-        v = last.field.u[last.feedback.operator.plant._end]
-        cause = f"v = {v:.6g} reaches the edge of the values that the law can return for any boundary flux"
-    elif flipped:
-        cause = "the law's dependence on the boundary flux changes sign"
-    else:
-        return None
+def rough_start() -> Ended:
     return Ended(
         "no_solution",
-        f"The continuous loop's solution ends at t = {last.t:.6g}: {cause}, so the loop's equation "
+        "The continuous loop has no solution from this state: the initial data jump, or miss u = 0 at the far "
+        f"end, so Phi is infinite and the law's equation has no root. {_TRY_SAMPLING}",
+    )
+
+
+def loop_end(t: float, v: float | None) -> Ended:
+    cause = "the law's dependence on the boundary flux changes sign"
+    if v is not None:
+        cause = f"v = {v:.6g} reaches the edge of the values that the law can return for any boundary flux"
+    return Ended(
+        "no_solution",
+        f"The continuous loop's solution ends at t = {t:.6g}: {cause}, so the loop's equation "
         f"turns singular and has no root beyond. {_TRY_SAMPLING}",
     )
 
