@@ -40,7 +40,7 @@ def resolve(
         allowed = tolerance * max(abs(field.u).max(), abs(wanted).max())
         bad = abs(field.on_elements(between) - function(space.at(between))).max(axis=1) > allowed
         if not (bad & (space.sizes > smallest)).any():
-            bad[space.locate(probes[abs(space.evaluate(field.u, probes) - wanted) > allowed])] = True
+            bad[space.locate(probes[abs(field.densely(probes) - wanted) > allowed])] = True
         split = bad & (space.sizes > smallest)
         if not split.any():
             return _classified(field, bad)

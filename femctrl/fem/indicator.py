@@ -50,7 +50,10 @@ def flux(field: Field, end: int, slope: float, scale: float) -> float:
     which the power turns into the order p + 1 of the other estimates.
     """
     p = field.space.degree
-    mismatch = abs(field.end_slope(end) - slope) / (abs(slope) + scale / field.space.length)
+    rounding = 1e-14 * p * p * scale / field.space.sizes[end]
+    mismatch = max(abs(field.end_slope(end) - slope) - rounding, 0) / (
+        abs(slope) + scale / field.space.length
+    )
     return min(mismatch, 1.0) ** ((p + 1) / p)
 
 

@@ -4,7 +4,7 @@ That numbering makes every matrix banded. ``Space.basis`` is the same space in s
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -63,8 +63,9 @@ class Space:
         band[p::p] += columns[:, p]
         return band
 
+    @property
     def mass_band(self) -> Array:
-        return self.band(self.sizes[:, None] * self.tables.mass.ravel())
+        return _mass_band(self)
 
     def solve_mass(self, load: Array, ends: Array) -> Array:
         """The u with the given end values whose interior moments are ``load``."""
@@ -72,7 +73,7 @@ class Space:
         u[[0, -1]] = ends
         if self.dofs > 2:
             load = load - self.scatter(self.sizes[:, None] * (self.gather(u) @ self.tables.mass))
-            u[1:-1] = lapack.dpbsv(self.mass_band()[1:-1, self.degree :].T, load[1:-1], lower=True)[1]
+            u[1:-1] = lapack.dpbsv(self.mass_band[1:-1, self.degree :].T, load[1:-1], lower=True)[1]
         return u
 
     def locate(self, x: Array) -> Array:
@@ -96,6 +97,11 @@ class Space:
         order = np.empty(self.dofs, dtype=int)
         order[self.basis.element_dofs.T] = self.connectivity[:, self.basis.elem.order]
         return order
+
+
+@lru_cache(maxsize=1)  # not on the space itself, which stored frames keep alive
+def _mass_band(space: Space) -> Array:
+    return space.band(space.sizes[:, None] * space.tables.mass.ravel())
 
 
 @cache
@@ -124,6 +130,13 @@ class Field:
         if not ((x >= a - slack) & (x <= b + slack)).all():
             raise ValueError(f"x must lie in the domain [{a:g}, {b:g}]")
         return self.space.evaluate(self.u, x.ravel().clip(a, b)).reshape(x.shape)[()]
+
+    def densely(self, x: Array) -> Array:
+        """The values at thousands of points, for which a Legendre sum is faster than shape functions."""
+        space, index = self.space, self.space.locate(x)
+        modes = element.to_legendre(space.degree).T @ space.gather(self.u).T
+        xi = (x - space.nodes[index]) * (2 / space.sizes)[index] - 1
+        return np.polynomial.legendre.legval(xi, modes.take(index, axis=1), tensor=False)
 
     def on_elements(self, xi: Array) -> Array:
         return self.space.gather(self.u) @ element.shapes(self.space.degree, xi).T

@@ -101,7 +101,7 @@ class March:
         guess[:, ~self.plant._end] = 0
         if self.branch is None:
             guess[:, self.plant._end] = 0 if self._inputs is None else self._inputs(times[1:]) - self.value
-        accuracy = 1e-13 if self.settings.step else _NEWTON * self.mesher.tolerance
+        accuracy = _NEWTON * self.mesher.tolerance if self._pace.controlled else 1e-13
         sensitivity = self.branch.sensitivity if self.branch else 0.0
         self.attempts += 1
         step = radau.attempt(start, sigma, sensitivity, times, dt, guess, accuracy, floor)
@@ -112,8 +112,8 @@ class March:
     def _attempt(self, t: float, dt: float, clock: float) -> tuple[Step, Review] | None:
         mesher, floor = self.mesher, self.yardstick.floor(self.mesher.operator, t + dt)
         if (step := self._solve(t, dt, floor)) is None:
+            self.ledger.cut_steps += not self._pace.controlled
             self._pace.diverged(dt)
-            self.ledger.cut_steps += bool(self.settings.step)
             return None
         size = abs(step.end.u).max()
         scale, weights = max(size, 0.1 * abs(step.start.u).max(), floor), None
@@ -121,7 +121,7 @@ class March:
             weights = self._layers.weights(step.end.space, clock + dt)
         viscosity = mesher.operator.viscosity
         ratio = pace.error_ratio(step, self._tableau, mesher.tolerance, scale, weights, viscosity)
-        if not ratio <= 1 and not self.settings.step:
+        if not ratio <= 1 and self._pace.controlled:
             self._pace.rejected(step, ratio)
             return None
         review = mesher.review(step, t + dt, scale, weights)

@@ -9,6 +9,8 @@ from femctrl.functions import Array
 from femctrl.solve.radau import Step
 from femctrl.solve.tableau import Tableau
 
+#: The estimate is of order s + 1 and the step of order 2s, so with more stages it overstates more.
+SLACK = {1: 0.1, 3: 1.0, 5: 3.0, 7: 3.0}
 _IN_SHOCK = 1e-2  # a shock's profile mends itself, and conservation fixes its speed
 _BALANCE = 0.02  # share of the tolerance that one step may leave open in the balance
 
@@ -34,9 +36,6 @@ def error_ratio(
     )
 
 
-SLACK = {1: 0.1, 3: 1.0, 5: 1.0, 7: 1.0}
-
-
 class Pace:
     """``dt`` is the step that the error allows; ``fixed`` overrides it."""
 
@@ -50,6 +49,11 @@ class Pace:
         self._guide: Step | None = None
         self._offset = 0.0  # where the next step starts, as a fraction of the guide
 
+    @property
+    def controlled(self) -> bool:
+        """Where Newton's method fails on a fixed step, error control takes over until the step is back."""
+        return self.fixed is None or self.dt < self.fixed
+
     def restart(self, horizon: float, jump: bool) -> None:
         """Start on a young layer; after a jump, from the first step that suited the jump before."""
         self.dt = self.fixed or horizon * (self._first_share if jump else 0.3)
@@ -57,7 +61,9 @@ class Pace:
 
     def toward(self, remaining: float) -> float:
         """Equal steps to the next stop."""
-        return remaining / max(math.ceil(min(remaining / self.dt, 1e300) - (1e-6 if self.fixed else 0.05)), 1)
+        return remaining / max(
+            math.ceil(min(remaining / self.dt, 1e300) - (0.05 if self.controlled else 1e-6)), 1
+        )
 
     def guess(self, space: Space, dt: float) -> Array:
         """Continue the last collocation polynomial, where that does not reach too far."""
@@ -92,19 +98,19 @@ class Pace:
         if self._horizon:
             self._first_share = step.dt / self._horizon * min(max(0.8 * max(ratio, 1e-9) ** -0.25, 0.5), 3)
             self._horizon = None
-        if self.fixed:
-            self.dt = min(2 * self.dt, self.fixed)
-        else:
-            exponent, ratio = 1 / (self.tableau.stages + 1), max(ratio, 1e-12)
-            growth = 0.88 * ratio**-exponent
-            if age is not None:
-                growth *= (age / max(age - step.dt / 2, 1e-300)) ** 0.7
-            elif self._last and ratio > 1e-3:  # Gustafsson's prediction, for an error that keeps growing
-                growth *= min(step.dt / self._last[0] * (max(self._last[1], 1e-2) / ratio) ** exponent, 1)
-            limit = 1.0 if self.failures or step.iterations > 8 else 1.3 if step.iterations > 6 else 6.0
-            wanted = step.dt * min(max(growth, 0.2), limit)
-            self.dt = (
-                max(wanted, self.dt) if min(growth, limit) > 1 else wanted
-            )  # a stop may have cut the step
-            self._last = step.dt, ratio
-        self.failures = 0
+        if self.controlled:
+            self.dt = min(self._next(step, max(ratio, 1e-12), age), self.fixed or math.inf)
+        self._last, self.failures = (step.dt, ratio), 0
+
+    def _next(self, step: Step, ratio: float, age: float | None) -> float:
+        exponent = 1 / (self.tableau.stages + 1)
+        growth = 0.88 * ratio**-exponent
+        if age is not None:
+            growth *= (age / max(age - step.dt / 2, 1e-300)) ** 0.7
+        elif self._last and ratio > 1e-3:  # Gustafsson's prediction, for an error that keeps growing
+            growth *= min(step.dt / self._last[0] * (max(self._last[1], 1e-2) / ratio) ** exponent, 1)
+        limit = 1.0 if self.failures or step.iterations > 8 else 1.3 if step.iterations > 6 else 6.0
+        growth = min(max(growth, 0.2), limit)
+        return (
+            max(step.dt * growth, self.dt) if growth > 1 else step.dt * growth
+        )  # a stop may have cut the step

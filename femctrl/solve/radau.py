@@ -36,7 +36,6 @@ class Radau:
 
     def __init__(self, tableau: Tableau, operator: Operator, feedback: Feedback | None) -> None:
         self.tableau, self.operator, self.feedback = tableau, operator, feedback
-        self._mass = operator.space.mass_band()
         self._factors: Factors | None = None
         self._border: Border | None = None
         self._dt = 0.0
@@ -62,7 +61,10 @@ class Radau:
                 middle = self.tableau.stages // 2
                 jacobian = self.operator.jacobian(u + guess[middle], times[middle + 1])
                 shifts = self.tableau.eigenvalues / dt
-                self._factors, self._dt = Factors(self._mass, jacobian, shifts, self.operator.plant._end), dt
+                self._factors, self._dt = (
+                    Factors(self.operator.space.mass_band, jacobian, shifts, self.operator.plant._end),
+                    dt,
+                )
                 if self.feedback:
                     self._border = Border(self.feedback, self._factors, u, sigma, times[0], sensitivity)
             increments = guess.copy()

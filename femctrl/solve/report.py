@@ -55,7 +55,9 @@ def notes(ledger: Ledger, settings: Settings, discontinuous: bool) -> tuple[str,
         )
     if settings.step:
         cut = (
-            f" It was cut {ledger.cut_steps} times where Newton's method failed." if ledger.cut_steps else ""
+            f" Newton's method failed on {ledger.cut_steps} of the steps, which were divided."
+            if ledger.cut_steps
+            else ""
         )
         found.append(f"The time step is fixed, so the error in time is not controlled.{cut}")
     if discontinuous:
