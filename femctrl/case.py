@@ -101,7 +101,7 @@ class Case:
                     ]
                     self._contents[key] = _READERS[key](
                         next((p for p in paths if os.path.exists(p)), paths[0])
-                    )  # noqa: PTH110
+                    )
 
     def _section(self, name: str) -> dict[str, Any]:
         return {

@@ -81,7 +81,7 @@ def value_of(key: str, text: str) -> Any:
         return text
     return (
         value
-        if isinstance(value, str | int | float | list) and not key.endswith("file") or text[0] in "\"'"
+        if (isinstance(value, str | int | float | list) and not key.endswith("file")) or text[0] in "\"'"
         else text
     )
 

@@ -8,6 +8,7 @@ from scipy import linalg
 from femctrl import checks
 from femctrl.control.linear import Gains, Linearisation, linearise
 from femctrl.control.protocol import Law
+from femctrl.fem.element import to_legendre
 from femctrl.fem.measure import Measurement
 from femctrl.fem.space import Field
 from femctrl.functions import Array
@@ -27,7 +28,7 @@ class LQR(Law):
         for elements in (16, 32, 64):
             gain = _design(linear, weight, elements)
             change = Field(gain.space, gain.u - coarse(gain.space.x)).energy()
-            if change <= 1e-8 * gain.energy():
+            if change <= 2e-7 * gain.energy():
                 break
             coarse = gain
         if not change <= 1e-4 * gain.energy():
@@ -57,10 +58,16 @@ def riccati(A: Array, B: Array, weight: float, law: str) -> Array:
 
 
 def _design(linear: Linearisation, weight: float, elements: int) -> Field:
-    """The state is u's L² projection z on the interior functions, whose equation has no v′."""
+    """Write u = z + v · lift, with the lift orthogonal to the interior functions: z's equation has no v′."""
     space, end, inner = linear.space(elements), linear.plant._end, slice(1, -1)
     M, A = linear.matrices(space)
-    B = A[inner, end] - A[inner, inner] @ np.linalg.solve(M[inner, inner], M[inner, end])
+    lift = space.solve_mass(np.zeros(space.dofs), np.eye(2)[end])
+    weight += lift @ M @ lift
     S = np.linalg.inv(np.linalg.cholesky(M[inner, inner]))  # to coordinates in which ∫z² = |z|²
-    P = riccati(S @ A[inner, inner] @ S.T, S @ B, weight, "LQR")
-    return Field(space, np.pad(-S.T @ P @ S @ B / weight, 1))
+    B = S @ A[inner] @ lift
+    P = riccati(S @ A[inner, inner] @ S.T, B, weight, "LQR")
+    gain = np.pad(-S.T @ P @ B / weight, 1)
+    # The true gain is not zero at the actuator. A multiple of the lift, which z cannot see, makes it smooth there.
+    top_mode = to_legendre(space.degree)[:, -1]
+    share = (space.gather(gain)[end] @ top_mode) / (space.gather(lift)[end] @ top_mode)
+    return Field(space, gain - share * lift)

@@ -62,7 +62,7 @@ class Border:
         self, feedback: Feedback, factors: Factors, u: Array, sigma: float, t: float, sensitivity: float
     ) -> None:
         plant = feedback.operator.plant
-        self.lift = factors.lift()
+        self.lift, self.sensitivity = factors.lift(), sensitivity
         count, step = len(self.lift), 1e-7 * (abs(u).max() + _TINY)
         states = u + step * np.concatenate([np.zeros((1, len(u))), self.lift.real, self.lift.imag[1:]])
         values = feedback(states, np.full(2 * count, sigma), np.full(2 * count, t))

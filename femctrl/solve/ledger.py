@@ -72,16 +72,18 @@ class Ledger:
         self.initial_V, self.largest = float(history["V"][0]), float(history["max_abs_u"].max())
 
     def record(
-        self, step: Step, review: Review, operator: Operator, b: Array, t: float, jumped: bool
+        self, step: Step, review: Review, operator: Operator, b: Array, t: float, jumped: bool, noise: bool
     ) -> None:
+        """Add an accepted step. The decay of a state that is mere ``noise`` is not judged."""
         plant, space, energy, old = operator.plant, operator.space, step.energy, self._now or self.row
         v, phi, weights = step.inputs[1:], energy.phi[1:], step.dt * b
         G, work, alpha = plant._G(v), -step.fluxes[1:] * v, self.alpha(energy.V[1:])
         rate = phi + G + work
-        excess = rate + alpha - 10 * self.tolerance * (abs(phi) + abs(G) + abs(work) + alpha)
-        if self.violation is None and max(excess[-1], b @ excess) > 0 and energy.V[-1] > 1e-280:
-            self.violation = old["t"]
         peak, moved = step.end.peak()[0], float(energy.V[0]) - old["V"]
+        terms = abs(phi) + abs(G) + abs(step.fluxes[1:]) * peak + alpha
+        excess = rate + alpha - 10 * self.tolerance * terms
+        if self.violation is None and max(excess[-1], b @ excess) > 0 and energy.V[-1] > 1e-280 and not noise:
+            self.violation = old["t"]
         V = float(energy.V[-1]) if peak else 0.0
         flow = old["V_flow"] + float(weights @ rate)
         jumps = old["V_jumps"] + moved * jumped

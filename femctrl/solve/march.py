@@ -152,7 +152,9 @@ class March:
             self.ledger.vanished = self.ledger.vanished or (t, size)
         self.field, self.t, self.sigma = step.end, t, 0.0 if vanished else float(step.fluxes[-1])
         self.value, self._start = float(u[self.plant._end]), (self.field, self.sigma)
-        self.ledger.record(step, review, self.mesher.operator, self._tableau.b, t, jumped)
+        self.ledger.record(
+            step, review, self.mesher.operator, self._tableau.b, t, jumped, self.yardstick.is_noise(size)
+        )
         self.ledger.floored = self.ledger.floored or self.yardstick.floored
         self._trail.append(
             verdict.Trace(t, step.dt, step.end, self.sigma, self._radau and self._radau.feedback)
@@ -170,7 +172,7 @@ class March:
         resolution = min(max(self.settings.tolerance, 1e-9), 1e-5) * self.t
         ended = None
         if self.branch and self._trail and (stuck or (self._pace.failures and dt < resolution)):
-            ended = self.branch.end(self._trail, resolution)
+            ended = self.branch.end(self._trail, resolution, max(self.settings.tolerance * stuck, 1e-8))
         if stuck or dt < 1e-13 * self.t:
             ended = ended or verdict.runaway(self._trail, self.ledger, self.threshold)
         if ended or stuck:

@@ -68,7 +68,7 @@ class Radau:
                 if self.feedback:
                     self._border = Border(self.feedback, self._factors, u, sigma, times[0], sensitivity)
             increments = guess.copy()
-            iterations, contraction = self._iterate(u, times[1:], dt, increments, accuracy, floor)
+            iterations, contraction = self._iterate(u, sigma, times[1:], dt, increments, accuracy, floor)
             step = self._finish(start, sigma, times, dt, increments, iterations) if iterations else None
             if step is None or contraction > 3e-3:
                 self._factors = None
@@ -77,7 +77,7 @@ class Radau:
             reused = False
 
     def _iterate(
-        self, u: Array, times: Array, dt: float, Z: Array, accuracy: float, floor: float
+        self, u: Array, sigma: float, times: Array, dt: float, Z: Array, accuracy: float, floor: float
     ) -> tuple[int, float]:
         """Simplified Newton, in place. Returns the iterations, 0 on failure, and the last contraction."""
         operator, tableau, factors = self.operator, self.tableau, self._factors
@@ -85,7 +85,7 @@ class Radau:
         gather, end = operator.space.gather, operator.plant._end
         local, derivative = gather(u), tableau.derivative[1:] / dt
         scale = max(abs(u).max(), floor)
-        previous, limit = 0.0, 12 if accuracy > 1e-12 else 30
+        previous, limit = 0.0, 12 if accuracy > 1e-10 else 30
         for iteration in range(1, limit + 1):
             residual = operator.residual(operator.pointwise(local + gather(Z), times), gather(derivative @ Z))
             solved = factors.solve(tableau.forward @ residual)
@@ -94,7 +94,10 @@ class Radau:
                 states = u + Z + change
                 fluxes = operator.multiplier(residual, states[:, end])
                 fluxes -= (tableau.backward @ factors.reaction(solved)).real
-                gaps = self.feedback(states, fluxes, times) - states[:, end]
+                # Without a guess the PDE's flux is far from the law's, so extend the law linearly to it.
+                trial = fluxes if Z.any() else np.full(len(Z), sigma)
+                gaps = self.feedback(states, trial, times) - states[:, end]
+                gaps += self._border.sensitivity * (fluxes - trial)
                 change = change + (tableau.backward @ self._border.correction(tableau.forward @ gaps)).real
                 gap = abs(gaps).max()
             Z += change
@@ -108,16 +111,14 @@ class Radau:
                 return iteration, size / previous if previous > 100 * _ROUNDING else 0.0
             if previous:
                 contraction = size / previous
-                if (
-                    contraction < 1
-                    and size * max(contraction / (1 - contraction), 0.01 * (iteration < 3)) <= accuracy
-                ):
+                # A good guess makes the first contraction look better than the next will be.
+                doubt = 0.1 if gap else 0.01 * (iteration < 3)
+                if contraction < 1 and size * max(contraction / (1 - contraction), doubt) <= accuracy:
                     return iteration, contraction
                 if contraction > 0.5 and size <= max(accuracy, 1e-11 * (gap > 0)):  # stalled by rounding
                     return iteration, 0.0
-                if contraction >= (1 if iteration > 2 else 2) or (
-                    iteration > 3 and size * contraction ** (limit - iteration) > accuracy
-                ):
+                hopeless = iteration > 3 and size * min(contraction, 1) ** (limit - iteration) > accuracy
+                if hopeless or contraction >= (1 if iteration > 2 else 2):
                     break
             previous = size
         return 0, 1.0

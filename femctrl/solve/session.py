@@ -120,6 +120,8 @@ class Session:
                 raise verdict.no_start(march.value)
             if abs(v - march.value) > self.settings.tolerance * abs(start.u).max():
                 march.jump(v)
+            if abs(v) >= march.threshold:
+                raise verdict.input_blow_up(0.0, v, march.threshold)
         else:
             if (sigma := solvability.nearest_flux(feedback, start, 0.0, march.sigma)) is None:
                 raise verdict.no_start(march.value)

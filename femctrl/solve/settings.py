@@ -47,7 +47,7 @@ class Settings:
 
 def first_mesh(plant: Plant, mesh: Any) -> tuple[Plant, Array]:
     """The sorted nodes of ``mesh``, and the plant on their interval."""
-    if mesh is None or np.isscalar(mesh) and not isinstance(mesh, str):
+    if mesh is None or (np.isscalar(mesh) and not isinstance(mesh, str)):
         count = checks.whole("elements", DEFAULT_ELEMENTS if mesh is None else mesh, 1, checks.MAX_ELEMENTS)
         return plant, np.linspace(*plant._interval, count + 1)
     if isinstance(mesh, str | os.PathLike):

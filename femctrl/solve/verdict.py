@@ -107,7 +107,7 @@ def input_blow_up(t: float, v: float, threshold: float) -> Ended:
     return Ended(
         "blow_up",
         f"At t = {t:.6g} the controller asked for v = {v:.6g}, beyond the threshold {threshold:.6g}: the input "
-        "itself runs away. Try a longer controller.sample_period, on_demand or a limit, or raise solve.blow_up.",
+        "itself runs away. Try a sampled loop with a longer period, on_demand or a limit, or raise solve.blow_up.",
         "input",
     )
 

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from femctrl.fem.operator import Operator
 from femctrl.functions import Array
 from femctrl.plant import Plant
@@ -12,7 +10,8 @@ from femctrl.solve.radau import Step
 
 UNDERFLOW = 1e-145  # below this u is set to zero, since V = ½∫u² is about to underflow
 _EXTINCTION = 1e-2
-_WASHOUT, _PECLET = 1e-4, 200
+_WASHOUT = 1e-4
+_NOTED_PECLET, _FLOORED_PECLET = 40, 200  # between them the tail is cheap to follow, but not to the tolerance
 
 
 class Yardstick:
@@ -29,7 +28,7 @@ class Yardstick:
         self._extinguishes = plant._steep_sink
         self._forced = self._largest = self._envelope = self._washed = 0.0
         self._span = 0.0
-        #: When a floor that does not come from forcing first exceeded max |u|, and that floor.
+        #: When u first became too small to follow, and the size to which its errors are then relative.
         self.floored: tuple[float, float] | None = None
 
     def expect(self, operator: Operator, target: float, span: float, inputs: float) -> None:
@@ -45,26 +44,32 @@ class Yardstick:
     def _lasting(self) -> float:
         return max(self._least, self._washed, self._extinguishes * _EXTINCTION * self._largest)
 
+    def is_noise(self, size: float) -> bool:
+        return size < 100 * self._tolerance * self._lasting
+
     def is_zero(self, size: float) -> bool:
-        return size < max(UNDERFLOW, self._extinguishes * _EXTINCTION * self._tolerance * self._largest)
+        level = max(self._washed, self._extinguishes * _EXTINCTION * self._largest)
+        return size < max(UNDERFLOW, self._tolerance * level)
 
     def update(self, operator: Operator, step: Step, size: float, t: float) -> None:
         self._largest = max(self._largest, size)
         if size >= 0.1 * self._envelope:
             self._envelope = max(size, self._envelope)
         elif not self._washed and size and not self._plant._C.is_zero:
-            self._follow_fall(operator, step.end.u, step.dt, size)
+            self._follow_fall(operator, step.end.u, step.dt, size, t)
         if size > self._washed / _WASHOUT:
             self._washed = 0.0
         if self.floored is None and UNDERFLOW < self._lasting > 10 * size > 0:
             self.floored = t, self._lasting
 
-    def _follow_fall(self, operator: Operator, u: Array, dt: float, size: float) -> None:
+    def _follow_fall(self, operator: Operator, u: Array, dt: float, size: float, t: float) -> None:
         """The envelope falls as fast as transport and reaction could make u fall without a washout."""
         length, speed = operator.space.length, scales.speed(operator, u)
-        if speed * length < _PECLET * self._plant.diffusion:
+        if speed * length < _NOTED_PECLET * self._plant.diffusion:
             self._envelope = size
             return
-        self._envelope *= math.exp(-3 * dt * (speed / length + scales.reaction_rate(operator, u, 0.0)))
+        self._envelope *= math.exp(-3 * dt * (speed / length + scales.reaction_rate(operator, u, t)))
         if size < _WASHOUT * self._envelope:
-            self._washed = _WASHOUT * self._envelope
+            self.floored = self.floored or (t, _WASHOUT * self._envelope)
+            if speed * length > _FLOORED_PECLET * self._plant.diffusion:
+                self._washed = _WASHOUT * self._envelope
