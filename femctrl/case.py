@@ -59,9 +59,7 @@ class Case:
         """From the arguments of ``simulate``. The built-in laws are designed anew when keys change."""
         values = {f"plant.{name}": getattr(plant, name) for name in PLANT_KEYS}
         values |= {"plant.initial": initial, "solve.t_end": t_end, "plant.terms": plant.terms or None}
-        values |= {
-            f"controller.{name}": value for name, value in _controller_values(plant, controller).items()
-        }
+        values |= {f"controller.{name}": value for name, value in _controller_values(plant, controller).items()}
         if (mesh := options.pop("mesh", None)) is not None:
             if isinstance(mesh, int | np.integer):
                 values["mesh.elements"] = mesh
@@ -87,26 +85,18 @@ class Case:
     def _update(self, flat: Mapping[str, Any], folders: list[Path]) -> None:
         for key, given in flat.items():
             value = keys.checked(key, given)
-            rivals = next(
-                (group for group in keys.ALTERNATIVES if key in group and value is not None), (key,)
-            )
+            rivals = next((group for group in keys.ALTERNATIVES if key in group and value is not None), (key,))
             for rival in rivals:
                 self._values.pop(rival, None)
                 self._contents.pop(rival, None)
             if value is not None:
                 self._values[key] = value
                 if key in _READERS:
-                    paths = [
-                        folder / name for folder in folders for name in (value, value.replace("\\", "/"))
-                    ]
-                    self._contents[key] = _READERS[key](
-                        next((p for p in paths if os.path.exists(p)), paths[0])
-                    )
+                    paths = [folder / name for folder in folders for name in (value, value.replace("\\", "/"))]
+                    self._contents[key] = _READERS[key](next((p for p in paths if os.path.exists(p)), paths[0]))
 
     def _section(self, name: str) -> dict[str, Any]:
-        return {
-            key.partition(".")[2]: value for key, value in self._values.items() if key.startswith(f"{name}.")
-        }
+        return {key.partition(".")[2]: value for key, value in self._values.items() if key.startswith(f"{name}.")}
 
     @property
     def _mesh(self) -> Any:
@@ -143,9 +133,7 @@ class Case:
             "progress": progress,
         }
         try:
-            return self._described(
-                simulate(plant, self._initial(), controller=controller, mesh=nodes, **options)
-            )
+            return self._described(simulate(plant, self._initial(), controller=controller, mesh=nodes, **options))
         except BaseException as error:
             if hasattr(error, "run"):
                 error.run = self._described(error.run)
@@ -170,9 +158,7 @@ class Case:
             return None
         digest = hashlib.sha256(repr((femctrl.__version__, sorted(self._values.items()))).encode())
         for _, content in sorted(self._contents.items()):
-            digest.update(
-                np.array([content.x, content.u] if isinstance(content, Table) else content).tobytes()
-            )
+            digest.update(np.array([content.x, content.u] if isinstance(content, Table) else content).tobytes())
         return digest.hexdigest()
 
 
@@ -187,11 +173,7 @@ def _controller_values(plant: Plant, controller: Controller | None) -> dict[str,
         values = _controller_values(plant, controller.law)
         if isinstance(controller.law, Law) and controller.law._alpha.source != controller._alpha.source:
             values = {"law": controller.law}  # one key cannot hold two α
-        return (
-            values
-            | controller._options
-            | {"sample_period": controller.period, "alpha": controller._alpha.source}
-        )
+        return values | controller._options | {"sample_period": controller.period, "alpha": controller._alpha.source}
     if isinstance(controller, Prescribed):
         return {"law": "prescribed", "value": controller._value.source}
     values = case_keys(controller)

@@ -29,7 +29,8 @@ def shown(value: Any) -> str:
 def finite(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError(f"{name} must be a number, not {shown(value)}")
-    if not abs(value) <= 1e300:
+    number: Any = value
+    if not abs(number) <= 1e300:
         raise ValueError(f"{name} must be finite, not {shown(value)}")
     return float(value)
 
@@ -62,9 +63,7 @@ def flag(name: str, value: Any) -> bool:
 def choice(name: str, value: Any, options: Iterable[str]) -> str:
     options = list(options)
     if not isinstance(value, str) or value not in options:
-        raise ValueError(
-            f"{name} must be one of {', '.join(options)}, not {shown(value)}{hint(value, options)}"
-        )
+        raise ValueError(f"{name} must be one of {', '.join(options)}, not {shown(value)}{hint(value, options)}")
     return value
 
 

@@ -171,19 +171,13 @@ class _Parser:
             return _Constant(token)
         if _is_operand(token):
             nearest = hint(token, [*self.variables, *_CONSTANTS, *FUNCTIONS])
-            allowed = (
-                f"the variables here are {', '.join(self.variables)}" if self.variables else "give a number"
-            )
+            allowed = f"the variables here are {', '.join(self.variables)}" if self.variables else "give a number"
             raise ValueError(f"unknown name {shown(token)} ({allowed}){nearest}")
         raise ValueError(f"unexpected {shown(token)}" if token else "it ends too early")
 
     def call(self, name: str) -> Node:
         count, function = FUNCTIONS[name]
-        if (
-            name == "sqrt"
-            and self.ahead in (*self.variables, *_CONSTANTS)
-            and self.tokens[-2] in ("", "+", "-")
-        ):
+        if name == "sqrt" and self.ahead in (*self.variables, *_CONSTANTS) and self.tokens[-2] in ("", "+", "-"):
             return _apply(function, self.atom())  # √V
         if self.tokens.pop() != "(":
             raise ValueError(f"{name} needs brackets, as in {name}(...)")

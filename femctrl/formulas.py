@@ -55,9 +55,7 @@ def quadratic(phi: ArrayLike, beta: ArrayLike, alpha: ArrayLike, branch: ArrayLi
     return side * _positive_root(side * _floats(beta), np.sqrt(_demand(phi, alpha))) + 0.0
 
 
-def quartic(
-    phi: ArrayLike, beta: ArrayLike, alpha: ArrayLike, branch: ArrayLike, weight: ArrayLike = 1.0
-) -> Any:
+def quartic(phi: ArrayLike, beta: ArrayLike, alpha: ArrayLike, branch: ArrayLike, weight: ArrayLike = 1.0) -> Any:
     """Feedback for dV/dt ≤ phi + beta v − v⁴. ``branch``, +1 or −1, is the sign of v.
 
     ``weight`` is w > 0 in Young's inequality, beta v ≤ (w |beta| v² + |beta| / w) / 2.

@@ -123,7 +123,7 @@ def polynomial(function: Function) -> Array | None:
         values = function(probes)
         for find in (_expanded, _fitted):
             try:
-                found = find(function).trim().coef
+                found: Array = find(function).trim().coef
             except (TypeError, ValueError, AttributeError, IndexError, ArithmeticError):
                 continue
             if np.isfinite(found).all():

@@ -44,9 +44,7 @@ def _numbers(key: str, value: Any) -> list[float]:
 
 def _function(*variables: str) -> Check:
     def checked(key: str, value: Any) -> Any:
-        if not callable(value) and (
-            isinstance(value, bool) or not isinstance(value, str | int | float | np.number)
-        ):
+        if not callable(value) and (isinstance(value, bool) or not isinstance(value, str | int | float | np.number)):
             raise ValueError(f"{key} must be an expression in quotes or a number, not {checks.shown(value)}")
         return Function(value, variables, key).source
 
@@ -54,9 +52,7 @@ def _function(*variables: str) -> Check:
 
 
 def _choice(*options: str) -> Check:
-    return lambda key, value: checks.choice(
-        key, value.strip().lower() if isinstance(value, str) else value, options
-    )
+    return lambda key, value: checks.choice(key, value.strip().lower() if isinstance(value, str) else value, options)
 
 
 def _flag(key: str, value: Any) -> bool:
@@ -135,7 +131,7 @@ def checked(key: str, value: Any) -> Any:
 
 def flattened(sections: Mapping[str, Any]) -> dict[str, Any]:
     """From sections, or dotted keys, to dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, content in sections.items():
         if isinstance(content, Mapping):
             if name not in SECTIONS:

@@ -89,9 +89,7 @@ class Plant:
     @cached_property
     def _noise_level(self) -> float:
         """The u that is lost to rounding in C or R, as in exp(u) − 1; zero if none is."""
-        return 1e-15 * any(
-            ((abs(p[:, 0]) > 1e-15) & (p[:, 1] == 0)).any() for p in self._near_zero([1e-12, 1e-20])
-        )
+        return 1e-15 * any(((abs(p[:, 0]) > 1e-15) & (p[:, 1] == 0)).any() for p in self._near_zero([1e-12, 1e-20]))
 
     @cached_property
     def _steep_sink(self) -> bool:
@@ -113,7 +111,5 @@ def _interval(domain: Any) -> tuple[float, float]:
         raise ValueError(f"domain must be two numbers, as in [0, 1], not {checks.shown(domain)}")
     a, b = (checks.between("domain", end, -1e30, 1e30) for end in domain)
     if not b - a > max(1e-8 * max(abs(a), abs(b)), 1e-30):
-        raise ValueError(
-            f"domain must run from left to right over a length that floats resolve, not {[a, b]}"
-        )
+        raise ValueError(f"domain must run from left to right over a length that floats resolve, not {[a, b]}")
     return a, b

@@ -23,21 +23,15 @@ def resume(run: Run, t_end: float, plant: Plant | None, controller: Controller |
     plant = plant or objects.get("plant") or build_plant(_checked("plant", picked(case["plant"], PLANT_KEYS)))
     if controller is None:
         stored = picked(case["controller"], tuple(case["controller"]))
-        controller = (
-            objects["controller"] if objects else build_controller(plant, _checked("controller", stored))
-        )
+        controller = objects["controller"] if objects else build_controller(plant, _checked("controller", stored))
     alpha = objects.get("alpha") or getattr(controller, "_alpha", None) or case["controller"]["alpha"]
     exact = objects.get("exact") or case["plant"].get("exact")
 
-    settings = Settings(
-        **picked(case["solve"] | case["mesh"], tuple(field.name for field in fields(Settings)))
-    )
+    settings = Settings(**picked(case["solve"] | case["mesh"], tuple(field.name for field in fields(Settings))))
     frames = case["solve"].get("frames", 101)
     session = Session(plant, 0, run._roots, settings, keys.checked("controller.alpha", alpha), frames)
     times = case["solve"].get("times", ())
-    later = Driver(
-        session, controller, t_end, times, frames, None if exact == PYTHON_OBJECT else exact, run
-    ).run()
+    later = Driver(session, controller, t_end, times, frames, None if exact == PYTHON_OBJECT else exact, run).run()
     data = {name: value for name, value in case["plant"].items() if name.startswith("initial")}
     described = later.case | {"plant": later.case["plant"] | data, "mesh": case["mesh"]}
     return replace(later, case=described, remeshings=run.remeshings + later.remeshings)

@@ -35,9 +35,7 @@ def parser() -> argparse.ArgumentParser:
     run = command("run", "run a case and write its folder")
     run.add_argument("--compare", action="store_true", help="also run the open loop, and draw both")
 
-    command("cases", "list the bundled cases, or print one", False).add_argument(
-        "name", nargs="?", metavar="NAME"
-    )
+    command("cases", "list the bundled cases, or print one", False).add_argument("name", nargs="?", metavar="NAME")
 
     converge = command("converge", "measure the errors and their orders under refinement")
     converge.add_argument("--by", choices=("mesh", "time", "tolerance"), default="mesh", help="default: mesh")

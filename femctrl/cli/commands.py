@@ -111,9 +111,7 @@ def threshold(options: Namespace) -> int:
     case, out = _case(options)
     Folder(out, Threshold._stem).check(Threshold._names())
     with _bar(case.name) as advance:
-        result = femctrl.threshold(
-            case, options.low, options.high, precision=options.precision, progress=advance
-        )
+        result = femctrl.threshold(case, options.low, options.high, precision=options.precision, progress=advance)
     return _finish(result, result.export(out))
 
 
@@ -143,9 +141,7 @@ def _executor(options: Namespace) -> Iterator[Executor | None]:
         try:
             client = Client(options.scheduler, timeout=10)
         except (OSError, ValueError, TypeError) as error:
-            raise ValueError(
-                f"cannot reach a Dask scheduler at {checks.shown(options.scheduler)}: {error}"
-            ) from None
+            raise ValueError(f"cannot reach a Dask scheduler at {checks.shown(options.scheduler)}: {error}") from None
         with client:
             yield client.get_executor(pure=False)
     elif checks.whole("--jobs", options.jobs, 1, 1024) == 1:
@@ -158,8 +154,6 @@ def _executor(options: Namespace) -> Iterator[Executor | None]:
             try:
                 yield pool
             except BaseException:
-                for worker in (
-                    set(multiprocessing.active_children()) - others
-                ):  # or the pool waits for their points
+                for worker in set(multiprocessing.active_children()) - others:  # or the pool waits for their points
                     worker.terminate()
                 raise

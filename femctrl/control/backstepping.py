@@ -50,9 +50,7 @@ class Backstepping(Law):
         with np.errstate(all="ignore"):
             gain = _kernel(mu, b - a) * np.exp(drift * (y - y[-1]) / (2 * eps))
         if not abs(gain).max() * (b - a) < 1e12:
-            raise ValueError(
-                "backstepping's gain exceeds 1e12 on this plant, which rounding errors would swamp"
-            )
+            raise ValueError("backstepping's gain exceeds 1e12 on this plant, which rounding errors would swamp")
         spline = make_interp_spline((far + direction * y)[::direction], gain[::direction], k=5)
         space = Space(np.linspace(a, b, 65), 8)
         self._gain = Field(space, spline(space.x))
@@ -88,8 +86,6 @@ def _march(mu: Callable[[Array], Array], length: float, steps: int) -> Array:
     k = np.zeros(steps + 1)
     for i in range(1, steps + 1):
         first = 2 - i % 2
-        k[first:i:2] = (
-            factor[first:i:2] * (k[first - 1 : i - 1 : 2] + k[first + 1 : i + 1 : 2]) - k[first:i:2]
-        )
+        k[first:i:2] = factor[first:i:2] * (k[first - 1 : i - 1 : 2] + k[first + 1 : i + 1 : 2]) - k[first:i:2]
         k[i] = diagonal[i - 1]
     return k[::2]

@@ -53,9 +53,7 @@ def linearise(plant: Plant, diffusion: float, law: str) -> Linearisation:
         reaction = _derivative(lambda u: plant._R(u + 0 * x, x, np.float64(0)), diffusion / length**2)
         convection = _derivative(lambda u: plant._C(np.array([u])), diffusion / length)
         if reaction is None or convection is None:
-            raise ValueError(
-                refusal + f"the {'convection' if reaction else 'reaction'} has no derivative there"
-            )
+            raise ValueError(refusal + f"the {'convection' if reaction else 'reaction'} has no derivative there")
         drift = convection[1][0] if plant._powers is None else np.append(plant._powers, 0.0)[1]
         linear = Linearisation(plant, diffusion, float(drift), reaction[0])
         scale = abs(linear.growth(x)).max() + diffusion / length**2

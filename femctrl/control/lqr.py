@@ -18,9 +18,7 @@ from femctrl.plant import Plant
 class LQR(Law):
     """v = ∫ gain(x) u dx, which minimises ∫ (∫u² dx + input_weight · v²) dt on the linearised plant."""
 
-    def __init__(
-        self, plant: Plant, *, input_weight: float = 1.0, assumed_diffusion: float | None = None
-    ) -> None:
+    def __init__(self, plant: Plant, *, input_weight: float = 1.0, assumed_diffusion: float | None = None) -> None:
         super().__init__(plant, assumed_diffusion)
         weight = checks.positive("input_weight", input_weight)
         linear = linearise(plant, self._diffusion, "LQR")

@@ -48,13 +48,9 @@ class ModalSontag(Law):
         unstable = int(np.sum(rates.real > -1e-9 * self._diffusion / space.length**2))
         count = unstable + 1 if modes is None else checks.whole("modes", modes, 1, MAX_MODES)
         if not unstable <= count <= MAX_MODES:
-            raise ValueError(
-                f"the plant has {unstable} unstable modes, too many for modes = {min(count, MAX_MODES)}"
-            )
+            raise ValueError(f"the plant has {unstable} unstable modes, too many for modes = {min(count, MAX_MODES)}")
         if rates[order[:count]].imag.any():
-            raise ValueError(
-                "the plant's modes could not be resolved: the drift is too strong for the diffusion"
-            )
+            raise ValueError("the plant's modes could not be resolved: the drift is too strong for the diffusion")
         self._rates = rates[order[:count]].real
         psi = np.pad(adjoint[:, order[:count]].real.T, ((0, 0), (1, 1)))
         psi /= np.sqrt(np.einsum("ki,ij,kj->k", psi, M, psi))[:, None]

@@ -35,9 +35,7 @@ class Law:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self._keys.items() if k != 'law')})"
-        )
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self._keys.items() if k != 'law')})"
 
     def _continuous_from(self, start: Measurement) -> Self:
         """The law that a continuous loop follows from this first state."""
@@ -67,6 +65,4 @@ def input_of(controller: Controller, measurement: Measurement) -> float:
 
 def case_keys(controller: Any) -> dict[str, Any]:
     """The ``controller`` section of a case that describes it."""
-    return (
-        {"law": "none"} if controller is None else dict(getattr(controller, "_keys", {"law": PYTHON_OBJECT}))
-    )
+    return {"law": "none"} if controller is None else dict(getattr(controller, "_keys", {"law": PYTHON_OBJECT}))

@@ -63,9 +63,7 @@ class Sampled:
             "seed": checks.whole("seed", seed, 0),
             "trigger": checks.between("trigger", trigger, 0),
         }
-        self._keys = (
-            case_keys(law) | {"alpha": self._alpha.text, "sample_period": self.period} | self._options
-        )
+        self._keys = case_keys(law) | {"alpha": self._alpha.text, "sample_period": self.period} | self._options
 
     def start(self) -> "Hold":
         """A controller with fresh memory, to be called once at every sample of your own loop."""
@@ -73,9 +71,7 @@ class Sampled:
 
     def __call__(self, measurement: Measurement, /) -> float:
         if any(self._options[name] for name in ("delay", "noise", "trigger")):
-            raise ValueError(
-                "delay, noise and trigger need memory: call .start() once, and use what it returns"
-            )
+            raise ValueError("delay, noise and trigger need memory: call .start() once, and use what it returns")
         return self.start()(measurement)
 
 
@@ -95,15 +91,9 @@ class Hold:
         options = self._options
         if options["noise"]:
             # One generator for each sample, so that a continued run draws the same numbers.
-            errors = np.random.default_rng([options["seed"], self._count]).normal(
-                0, options["noise"], SENSORS
-            )
+            errors = np.random.default_rng([options["seed"], self._count]).normal(0, options["noise"], SENSORS)
             measurement = _disturbed(measurement, errors)
-        v = (
-            0.0
-            if options["on_demand"] and self._decays(measurement)
-            else input_of(self._design.law, measurement)
-        )
+        v = 0.0 if options["on_demand"] and self._decays(measurement) else input_of(self._design.law, measurement)
         if options["limit"] is not None:
             v = float(np.clip(v, -options["limit"], options["limit"]))
         if not abs(v - self._command) <= options["trigger"] * abs(self._command):

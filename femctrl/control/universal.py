@@ -86,9 +86,7 @@ def _boundary_power(plant: Plant) -> Array:
     if plant._powers is None:
         raise ValueError("the universal law needs a convection that is a polynomial in u")
     if len(plant._powers) < 2:
-        raise ValueError(
-            "the universal law acts through the convection, and this plant has none; try backstepping"
-        )
+        raise ValueError("the universal law acts through the convection, and this plant has none; try backstepping")
     k = np.arange(len(plant._powers))
     return np.append(0.0, -plant._inward * plant._powers * k / (k + 1))
 

@@ -25,9 +25,7 @@ class Data(NamedTuple):
     jumps: Array
 
 
-def resolve(
-    function: Callable[[Array], Array], nodes: Array, tolerance: float, finest: float = _SMALLEST
-) -> Data:
+def resolve(function: Callable[[Array], Array], nodes: Array, tolerance: float, finest: float = _SMALLEST) -> Data:
     """Interpolate a function, halving elements until it is met to the relative tolerance."""
     length = nodes[-1] - nodes[0]
     smallest = max(finest * length, 1e-12 * abs(nodes).max())
@@ -74,9 +72,7 @@ def initial_data(initial: Function, interval: tuple[float, float], tolerance: fl
     size, coarse = abs(u).max(), abs(data.field(np.linspace(*interval, 1001)))
     if size > checks.MAX_AMPLITUDE or 0 < size < 1 / checks.MAX_AMPLITUDE:
         limit = checks.MAX_AMPLITUDE
-        raise ValueError(
-            f"{initial.name} has the size {size:.3g}, outside {1 / limit:g} to {limit:g}; rescale u"
-        )
+        raise ValueError(f"{initial.name} has the size {size:.3g}, outside {1 / limit:g} to {limit:g}; rescale u")
     if data.jumps.size and size > 1e4 * np.sort(coarse)[-3] > 0 and _is_pole(data):
         raise ValueError(f"{initial.name} is unbounded near x = {data.field.peak()[1]:.6g}")
     for end in (0, -1):

@@ -51,9 +51,7 @@ def flux(field: Field, end: int, slope: float, scale: float) -> float:
     """
     p = field.space.degree
     rounding = 1e-14 * p * p * scale / field.space.sizes[end]
-    mismatch = max(abs(field.end_slope(end) - slope) - rounding, 0) / (
-        abs(slope) + scale / field.space.length
-    )
+    mismatch = max(abs(field.end_slope(end) - slope) - rounding, 0) / (abs(slope) + scale / field.space.length)
     return min(mismatch, 1.0) ** ((p + 1) / p)
 
 

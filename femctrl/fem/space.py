@@ -87,9 +87,7 @@ class Space:
     @cached_property
     def basis(self) -> Any:
         rule = (self.tables.points[None], self.tables.weights)
-        return skfem.Basis(
-            skfem.MeshLine(self.nodes), element.ElementLineLobatto(self.degree), quadrature=rule
-        )
+        return skfem.Basis(skfem.MeshLine(self.nodes), element.ElementLineLobatto(self.degree), quadrature=rule)
 
     @cached_property
     def skfem_order(self) -> Array:
@@ -151,9 +149,7 @@ class Field:
     def end_slope(self, end: int) -> float:
         """The slope at the left (0) or right (−1) end, from that element's gradient."""
         local = self.u[self.space.connectivity[end]]
-        return float(
-            (local - local[0]) @ element.differentiation(self.space.degree)[:, end] / self.space.sizes[end]
-        )
+        return float((local - local[0]) @ element.differentiation(self.space.degree)[:, end] / self.space.sizes[end])
 
     def energy(self) -> float:
         local = self.space.gather(self.u)

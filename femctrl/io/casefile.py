@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from femctrl import checks
-from femctrl.io.text import read_text
+from femctrl.io.text import exists, read_text
 
 BUNDLED = Path(__file__).parent.parent / "cases"
 _TYPOGRAPHY = str.maketrans(
@@ -25,7 +25,7 @@ def bundled() -> dict[str, Path]:
 def find_case(source: str | os.PathLike[str]) -> Path:
     """A file wins over a bundled case of the same name; a folder does not."""
     path, names = Path(source), bundled()
-    if os.path.exists(path) and not path.is_dir():  # noqa: PTH110 (Path.exists raises on a very long name)
+    if exists(path) and not path.is_dir():
         return path
     if str(source) in names:
         return names[str(source)]

@@ -18,9 +18,7 @@ from femctrl.solve.run import Run
 
 FORMAT = 1
 OPEN_LOOP = "open-loop"
-COMPARED = (
-    "open-loop.owned"  # no file: an entry of the manifest, which says that OPEN_LOOP belongs to this run
-)
+COMPARED = "open-loop.owned"  # no file: an entry of the manifest, which says that OPEN_LOOP belongs to this run
 RESERVED = (
     "summary.json",
     "history.csv",
@@ -39,9 +37,7 @@ def frame_name(index: int) -> str:
 
 
 def check_folder(directory: str | os.PathLike[str]) -> None:
-    present = [
-        f"frames/{path.name}" for path in (Path(directory) / "frames").glob("u_[0-9][0-9][0-9][0-9][0-9].vtu")
-    ]
+    present = [f"frames/{path.name}" for path in (Path(directory) / "frames").glob("u_[0-9][0-9][0-9][0-9][0-9].vtu")]
     Folder(directory, "run").check([*RESERVED, PARTIAL, frame_name(0), *present])
 
 
@@ -91,9 +87,7 @@ def _summary(run: Run, changes: dict[str, Any]) -> str:
 
 def to_json(content: Any) -> str:
     """Strict JSON, with null where a number is not finite."""
-    plain = json.loads(
-        json.dumps(content, default=lambda value: value.tolist()), parse_constant=lambda _: None
-    )
+    plain = json.loads(json.dumps(content, default=lambda value: value.tolist()), parse_constant=lambda _: None)
     return json.dumps(plain, indent=2) + "\n"
 
 
@@ -106,9 +100,7 @@ def _arrays(run: Run) -> dict[str, Any]:
         "nodes": np.concatenate([space.nodes for space in spaces]),
         "u": np.concatenate([frame.field.u for frame in frames]),
         "indicator": np.concatenate([frame.indicator for frame in frames]),
-        "viscosity": np.concatenate(
-            [0 * f.field.space.nodes if f.viscosity is None else f.viscosity for f in frames]
-        ),
+        "viscosity": np.concatenate([0 * f.field.space.nodes if f.viscosity is None else f.viscosity for f in frames]),
         "roots": run._roots,
         "keys": run._keys,
     }

@@ -20,9 +20,7 @@ class Folder:
     def _manifest(self) -> dict[str, list[str]]:
         try:
             listed = json.loads((self.path / MANIFEST).read_text("utf-8"))
-            return {
-                kind: [name for name in names if _OWN_NAME.fullmatch(name)] for kind, names in listed.items()
-            }
+            return {kind: [name for name in names if _OWN_NAME.fullmatch(name)] for kind, names in listed.items()}
         except (OSError, ValueError, TypeError, AttributeError):
             return {}
 
@@ -43,9 +41,7 @@ class Folder:
             raise ValueError(f"cannot write into {self.path}: {error.strerror}") from None
         for name in names:
             if name not in owned and os.path.lexists(self.path / name):
-                raise ValueError(
-                    f"{self.path / name} exists and femctrl did not write it; choose another folder"
-                )
+                raise ValueError(f"{self.path / name} exists and femctrl did not write it; choose another folder")
 
     def claim(self, names: Iterable[str]) -> None:
         """Record the names before they are written, so that a crash leaves no file unaccounted for."""

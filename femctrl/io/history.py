@@ -36,10 +36,7 @@ def read_history(path: Path) -> dict[str, Array]:
     with path.open(encoding="utf-8-sig") as file:
         names = file.readline().strip().split(",")
         table = np.loadtxt(file, delimiter=",", ndmin=2)
-    return {
-        name: column.astype(int if name == "dofs" else float)
-        for name, column in zip(names, table.T, strict=True)
-    }
+    return {name: column.astype(int if name == "dofs" else float) for name, column in zip(names, table.T, strict=True)}
 
 
 class Journal:

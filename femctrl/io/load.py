@@ -5,6 +5,7 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -25,10 +26,8 @@ def load(directory: str | os.PathLike[str]) -> Run:
     try:
         summary = json.loads((folder / name).read_text("utf-8-sig"))
         if summary["format"] != FORMAT:
-            raise ValueError(
-                f"it has format {summary['format']}, and this femctrl reads {FORMAT}; upgrade femctrl"
-            )
-        values = {key: summary[key] for key in SUMMARY_KEYS} | {"notes": tuple(summary["notes"])}
+            raise ValueError(f"it has format {summary['format']}, and this femctrl reads {FORMAT}; upgrade femctrl")
+        values: dict[str, Any] = {key: summary[key] for key in SUMMARY_KEYS} | {"notes": tuple(summary["notes"])}
         values["_state"] = summary["state"]
         history = read_history(folder / (name := "history.csv"))
         if history["t"][-1] != values["t_final"]:
@@ -50,9 +49,7 @@ def load(directory: str | os.PathLike[str]) -> Run:
         zipfile.BadZipFile,
         zlib.error,
     ) as error:
-        cause = (
-            f"it lacks {error}" if isinstance(error, KeyError) else getattr(error, "strerror", None) or error
-        )
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else getattr(error, "strerror", None) or error
         rest = "; history.csv is whole" if name == "fields.npz" else ""
         raise ValueError(f"cannot load {folder / name}: {cause}{rest}") from None
 

@@ -61,9 +61,7 @@ def _nodes(mesh: Any) -> Array:
         if block.type.startswith("line") or block.type == "VTK_LAGRANGE_CURVE":
             lines.append(np.asarray(block.data)[:, :2])
         elif block.type != "vertex":
-            raise ValueError(
-                f"it is a {block.dim}D mesh with {block.type} cells; femctrl needs a 1D mesh of lines"
-            )
+            raise ValueError(f"it is a {block.dim}D mesh with {block.type} cells; femctrl needs a 1D mesh of lines")
     if not sum(map(len, lines)):
         raise ValueError(
             "it has no line elements. Gmsh saves only physical groups: add a Physical Curve, or remove all groups"

@@ -6,11 +6,13 @@
 It needs ParaView's own Python, and nothing of femctrl.
 """
 
+import json
 import sys
 from pathlib import Path
 from typing import Any
 
-from paraview import simple
+from paraview import servermanager, simple
+from vtkmodules.numpy_interface import dataset_adapter
 
 
 def run_folder() -> Path:
@@ -21,18 +23,31 @@ def run_folder() -> Path:
     raise SystemExit("no solution.pvd here: run this in a femctrl run folder, or name one")
 
 
+def shown_range(folder: Path, surface: Any) -> tuple[float, float]:
+    """The range of u, without the last instants of a blow-up, which would flatten all before them."""
+    data = dataset_adapter.WrapDataObject(servermanager.Fetch(surface))
+    t, u = data.Points[:, 1], data.PointData["u"]
+    if json.loads((folder / "summary.json").read_text())["growth"] == "finite_time":
+        u = u[t <= 0.99 * t.max()]
+    return float(u.min()), float(u.max())
+
+
 def drawn(source: Any, position: str, scales: list[float], titles: list[str], limit: float) -> Any:
     """A view in which the data, moved to ``position``, fill a box of about unit size."""
-    view = simple.CreateRenderView(
-        OrientationAxesVisibility=0, Background=[1, 1, 1], UseColorPaletteForBackground=0
-    )
+    view = simple.CreateRenderView(OrientationAxesVisibility=0, Background=[1, 1, 1], UseColorPaletteForBackground=0)
     # Scale the points and not the actor: an actor's scale would spoil the lighting.
     moved = simple.Calculator(Input=source, Function=position, CoordinateResults=1)
     display = simple.Show(moved, view)
     display.NonlinearSubdivisionLevel, display.LineWidth = 3, 3
-    simple.ColorBy(display, ("POINTS", "u"))
-    simple.GetColorTransferFunction("u").RescaleTransferFunction(-limit, limit)
+    if titles[1] == "u":
+        display.ColorArrayName, display.DiffuseColor = ["POINTS", ""], [0, 0.45, 0.7]
+    else:
+        simple.ColorBy(display, ("POINTS", "u"))
+        colours = simple.GetColorTransferFunction("u")
+        colours.AutomaticRescaleRangeMode = "Never"
+        colours.RescaleTransferFunction(-limit, limit)
     grid = view.AxesGrid
+    grid.AxesToLabel = 7  # the near side of each axis only
     grid.Visibility, grid.DataScale, grid.GridColor = 1, scales, [0.5, 0.5, 0.5]
     for axis, title in zip("XYZ", titles, strict=True):
         setattr(grid, f"{axis}Title", title)
@@ -48,19 +63,20 @@ def main() -> None:
     surface = simple.XMLUnstructuredGridReader(FileName=[str(folder / "spacetime.vtu")])
     surface.UpdatePipeline()
     left, right, _, duration = surface.GetDataInformation().GetBounds()[:4]
-    low, high = surface.PointData["u"].GetRange()
+    low, high = shown_range(folder, surface)
+    height = f"min(max(u,{low:.17e}),{high:.17e})"
     sx, st, su = 1 / (right - left), 1 / (duration or 1), 0.6 / ((high - low) or 1)
     limit, middle = max(-low, high) or 1, [sx * (left + right) / 2, su * (low + high) / 2]
 
     # Tessellating first lets the curves bend between their nodes.
     curve = simple.Tessellate(Input=profile, OutputDimension=1, MaximumNumberofSubdivisions=4)
     curve.FieldError = [(1e-4 * limit) ** 2]
-    flat = drawn(curve, f"{sx:.17e}*coordsX*iHat+{su:.17e}*u*jHat", [sx, su, 1], ["x", "u", ""], limit)
+    flat = drawn(curve, f"{sx:.17e}*coordsX*iHat+{su:.17e}*{height}*jHat", [sx, su, 1], ["x", "u", ""], limit)
     flat.AxesGrid.UseCustomBounds, flat.AxesGrid.CustomBounds = (
         1,
         [sx * left, sx * right, su * low, su * high, 0, 0],
     )
-    position = f"{sx:.17e}*coordsX*iHat+{st:.17e}*coordsY*jHat+{su:.17e}*u*kHat"
+    position = f"{sx:.17e}*coordsX*iHat+{st:.17e}*coordsY*jHat+{su:.17e}*{height}*kHat"
     deep = drawn(surface, position, [sx, st, su], ["x", "t", "u"], limit)
     clock = simple.Show(simple.AnnotateTimeFilter(Input=profile, Format="t = {time:.4g}"), flat)
     clock.Color = [0, 0, 0]

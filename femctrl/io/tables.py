@@ -23,11 +23,7 @@ _SEPARATORS = (";", "\t", "|", ",", " ")
 
 
 def read_table(path: Path) -> Table:
-    text = (
-        unicodedata.normalize("NFKC", read_text(path, checks.MAX_FILE_BYTES))
-        .replace("−", "-")
-        .replace("–", "-")
-    )
+    text = unicodedata.normalize("NFKC", read_text(path, checks.MAX_FILE_BYTES)).replace("−", "-").replace("–", "-")
     try:
         return _table(text)
     except (ValueError, csv.Error) as error:
@@ -63,9 +59,7 @@ def _table(text: str) -> Table:
 
     def score(separator: str) -> tuple[int, int]:
         rows = [_cells(line, separator) for line in sample]
-        return sum(_numbers_in(c) >= 2 for c in rows), -sum(
-            len(c) - c.count("") - _numbers_in(c) for c in rows
-        )
+        return sum(_numbers_in(c) >= 2 for c in rows), -sum(len(c) - c.count("") - _numbers_in(c) for c in rows)
 
     separator = max(_SEPARATORS, key=score)
     rows = [(number, _cells(line, separator)) for number, line in lines]
@@ -82,9 +76,7 @@ def _table(text: str) -> Table:
 def _is_data(cells: list[str]) -> bool:
     """Also a row with one bad cell, which must be reported and not taken for a title."""
     filled = [cell for cell in cells if cell]
-    return _numbers_in(cells) >= max(2, len(filled) - 1) or (
-        len(filled) == 2 and _numbers_in(filled[:1]) == 1
-    )
+    return _numbers_in(cells) >= max(2, len(filled) - 1) or (len(filled) == 2 and _numbers_in(filled[:1]) == 1)
 
 
 def _names(header: list[str]) -> list[str]:
@@ -97,8 +89,7 @@ def _columns(header: list[str], data: list[Line]) -> tuple[int, int]:
     number, cells = max(data, key=lambda row: len(row[1]))
     filled = sorted({k for _, row in data for k, cell in enumerate(row) if cell})
     if names.count("x") == names.count("u") == 1 and len(names) >= len(cells):
-        if len(names) == len(cells) or max(names.index("x"), names.index("u")) < len(cells):
-            return names.index("x"), names.index("u")
+        return names.index("x"), names.index("u")
     if len(filled) != 2:
         raise ValueError(
             f"line {number} has {len(filled)} columns. Keep two, or name them x and u in a header; "
@@ -113,8 +104,7 @@ def _values(data: list[Line], columns: tuple[int, int]) -> list[list[float]]:
     for number, cell in found:
         if not _NUMBER.fullmatch(cell):
             raise ValueError(
-                f"line {number}: "
-                + (f"{checks.shown(cell)} is not a number" if cell else "a value is missing")
+                f"line {number}: " + (f"{checks.shown(cell)} is not a number" if cell else "a value is missing")
             )
     commas = [(number, cell) for number, cell in found if "," in cell]
     point = next(((number, cell) for number, cell in found if "." in cell), None)

@@ -12,6 +12,19 @@ _MARKS = (
 )
 
 
+def exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except OSError:  # a name too long for the file system, for one
+        return False
+
+
+def locate(name: str, folders: list[Path]) -> Path:
+    """The file in the first folder that has it, also if its path was written on Windows."""
+    paths = [folder / spelling for folder in folders for spelling in (name, name.replace("\\", "/"))]
+    return next(filter(exists, paths), paths[0])
+
+
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
         with path.open("rb") as file:

@@ -33,9 +33,7 @@ def write_frame(path: Path, frame: Frame) -> None:
 
 
 def collection(times: Sequence[float], names: Sequence[str]) -> str:
-    entries = "".join(
-        f'    <DataSet timestep="{t!r}" file="{name}"/>\n' for t, name in zip(times, names, strict=True)
-    )
+    entries = "".join(f'    <DataSet timestep="{t!r}" file="{name}"/>\n' for t, name in zip(times, names, strict=True))
     head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n'
     return f"{head}  <Collection>\n{entries}  </Collection>\n</VTKFile>\n"
 

@@ -117,9 +117,7 @@ def mesh(run: Run, ax: Any = None) -> Any:
     spaces, middles = [frame.field.space for frame in frames], (nodes[1:] + nodes[:-1]) / 2
     sizes = np.array([space.sizes[space.locate(middles)] for space in spaces])
     norm = colors.LogNorm(sizes.min() / 1.2, sizes.max() * 1.2)
-    image = ax.pcolorfast(
-        _edges(np.array([frame.t for frame in frames])), nodes, sizes.T, cmap="viridis", norm=norm
-    )
+    image = ax.pcolorfast(_edges(np.array([frame.t for frame in frames])), nodes, sizes.T, cmap="viridis", norm=norm)
     ax.figure.colorbar(image, ax=ax, label="element size", pad=0.02).ax.yaxis.set_minor_formatter(
         ticker.LogFormatterSciNotation()
     )

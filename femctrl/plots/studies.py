@@ -107,9 +107,7 @@ def sweep(rows: Rows, keys: Sequence[str], axes: Any) -> Any:
         ax.set_xlabel(keys[0])
         if ax.images:
             every = 1 + (len(down) - 1) // 12
-            ax.set_yticks(
-                range(0, len(down), every) if keys[1:] else [], ylabels[::every] if keys[1:] else []
-            )
+            ax.set_yticks(range(0, len(down), every) if keys[1:] else [], ylabels[::every] if keys[1:] else [])
             ax.set_ylabel(", ".join(keys[1:]))
     return axes
 

@@ -111,9 +111,7 @@ def demands(tree: Tree, step: Step, ratio: Array, shocks: Array | None) -> tuple
     if moving.any():
         reach = np.minimum(abs(shift), 12 * order * size)[moving]
         count = min(int((reach / size[moving]).max()) + 1, 12 * order)
-        ahead = middles[needed[moving], None] + (np.sign(shift[moving]) * reach)[:, None] * np.linspace(
-            0, 1, count + 1
-        )
+        ahead = middles[needed[moving], None] + (np.sign(shift[moving]) * reach)[:, None] * np.linspace(0, 1, count + 1)
         places, sizes = np.append(places, ahead), np.append(sizes, size[moving].repeat(count + 1))
     if shocks is not None:
         core, offsets = np.flatnonzero(shocks), np.arange(-SHOCK_PADDING, SHOCK_PADDING + 1)

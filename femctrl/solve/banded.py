@@ -37,9 +37,7 @@ class Factors:
         """Solve the first ``len(right)`` systems in place, with zero at both ends."""
         right[:, 0] = right[:, -1] = 0
         n = right.size
-        solved = lapack.zgbtrs(
-            self._lu[:, :n], self._p, self._p, right.ravel(), self._pivots[:n], overwrite_b=True
-        )
+        solved = lapack.zgbtrs(self._lu[:, :n], self._p, self._p, right.ravel(), self._pivots[:n], overwrite_b=True)
         return solved[0].reshape(right.shape)
 
     def lift(self) -> Array:

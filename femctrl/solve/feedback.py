@@ -40,9 +40,7 @@ class Feedback:
         return lambda sigma: input_of(self.law, measured._with_flux(float(sigma))) - v
 
     def flux_scale(self, u: Array, sigma: float) -> float:
-        return (
-            abs(sigma) + self.operator.plant.diffusion * (abs(u).max() + _TINY) / self.operator.space.length
-        )
+        return abs(sigma) + self.operator.plant.diffusion * (abs(u).max() + _TINY) / self.operator.space.length
 
     def sensitivity(self, u: Array, sigma: float, t: float) -> float:
         """∂law/∂σ. The loop's equation is singular where it passes through zero."""

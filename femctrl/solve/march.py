@@ -86,7 +86,7 @@ class March:
         """The state and flux from which the next step starts: on the present mesh, after any jump."""
         operator = self.mesher.operator
         if self._radau is None or self._radau.operator is not operator:
-            self._radau = Radau(self._tableau, operator, self.branch and Feedback(self.branch.law, operator))
+            self._radau = Radau(self._tableau, operator, Feedback(self.branch.law, operator) if self.branch else None)
         if self._start is None or self._start[0].space is not operator.space:
             ends = np.zeros(2)
             ends[self.plant._end] = self.value
@@ -130,9 +130,7 @@ class March:
             return None
         if size > 0.9 * self.threshold and step.end.peak()[0] >= self.threshold:
             self._pace.repeat(step)
-            shorter = (
-                self._solve(t, dt * verdict.crossing(step, self._tableau, self.threshold), floor) or step
-            )
+            shorter = self._solve(t, dt * verdict.crossing(step, self._tableau, self.threshold), floor) or step
             self._accept(shorter, review, t + shorter.dt)
             raise verdict.blow_up(self.ledger, self.field, self.threshold)
         self._pace.accepted(step, ratio, None if weights is None else clock + dt)
@@ -157,7 +155,7 @@ class March:
         )
         self.ledger.floored = self.ledger.floored or self.yardstick.floored
         self._trail.append(
-            verdict.Trace(t, step.dt, step.end, self.sigma, self._radau and self._radau.feedback)
+            verdict.Trace(t, step.dt, step.end, self.sigma, self._radau.feedback if self._radau else None)
         )
         if self.branch:
             self.branch.accept(vanished)
@@ -173,6 +171,8 @@ class March:
         ended = None
         if self.branch and self._trail and (stuck or (self._pace.failures and dt < resolution)):
             ended = self.branch.end(self._trail, resolution, max(self.settings.tolerance * stuck, 1e-8))
+            if ended and self.yardstick.floored and abs(self.field.u).max() < self.yardstick.floored[1]:
+                raise verdict.lost_in_error(self.t)
         if stuck or dt < 1e-13 * self.t:
             ended = ended or verdict.runaway(self._trail, self.ledger, self.threshold)
         if ended or stuck:

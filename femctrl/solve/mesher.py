@@ -58,9 +58,7 @@ class Mesher:
         self._pinned = reaction_features(self.plant, size or 1.0, self.duration)
         tree = self.tree.refined(*self._pinned, floor)
         if layers and size:
-            tree = adapt.fitted_to(
-                data, tree, self.operator.space, adapt.REFINE * self._target * size, layers, floor
-            )
+            tree = adapt.fitted_to(data, tree, self.operator.space, adapt.REFINE * self._target * size, layers, floor)
         if tree is not self.tree:
             self._use(tree)
 
@@ -110,14 +108,10 @@ class Mesher:
         elif self._quiet % _PATIENCE == 0 and len(self.tree.keys) > len(self.tree.roots):
             self._remesh(step, review, t, reach, merge=True, saving=0.2)
 
-    def _remesh(
-        self, step: Step, review: Review, t: float, reach: float, merge: bool, saving: float = 0
-    ) -> bool:
+    def _remesh(self, step: Step, review: Review, t: float, reach: float, merge: bool, saving: float = 0) -> bool:
         tree, most = self.tree, (1 - saving) * len(self.tree.sizes)
         if merge:
-            distance = np.minimum(
-                *(abs(n - tree.nodes[self.plant._end]) for n in (tree.nodes[:-1], tree.nodes[1:]))
-            )
+            distance = np.minimum(*(abs(n - tree.nodes[self.plant._end]) for n in (tree.nodes[:-1], tree.nodes[1:])))
             kept = distance < reach
             tree = adapt.coarsened(tree, step.end, review.ratio, review.allowed, kept)
         if saving and len(tree.sizes) > most:
@@ -141,7 +135,5 @@ class Mesher:
     def _set_viscosity(self, viscosity: Array | None, shocks: Array | None) -> None:
         space = self.operator.space
         self.operator = Operator(self.plant, space, viscosity)
-        reachable = (
-            0.0 if shocks is None else min(space.sizes[shocks > 0].max() / space.length, capture.TRIGGER)
-        )
+        reachable = 0.0 if shocks is None else min(space.sizes[shocks > 0].max() / space.length, capture.TRIGGER)
         self.tolerance = max(self.settings.tolerance, reachable)

@@ -31,9 +31,7 @@ def error_ratio(
     error = step.error.max() if weights is None else (space.gather(step.error).max(axis=1) * weights).max()
     lost = Field(space, tableau.dissipation @ step.increments / scale).energy()
     energy = max(step.energy.V.max() / scale**2, 1e-6 * space.length)
-    return max(
-        error / (scale * tolerance * SLACK[tableau.stages]), math.sqrt(lost / (_BALANCE * tolerance * energy))
-    )
+    return max(error / (scale * tolerance * SLACK[tableau.stages]), math.sqrt(lost / (_BALANCE * tolerance * energy)))
 
 
 class Pace:
@@ -61,9 +59,7 @@ class Pace:
 
     def toward(self, remaining: float) -> float:
         """Equal steps to the next stop."""
-        return remaining / max(
-            math.ceil(min(remaining / self.dt, 1e300) - (0.05 if self.controlled else 1e-6)), 1
-        )
+        return remaining / max(math.ceil(min(remaining / self.dt, 1e300) - (0.05 if self.controlled else 1e-6)), 1)
 
     def guess(self, space: Space, dt: float) -> Array:
         """Continue the last collocation polynomial, where that does not reach too far."""
@@ -111,6 +107,4 @@ class Pace:
             growth *= min(step.dt / self._last[0] * (max(self._last[1], 1e-2) / ratio) ** exponent, 1)
         limit = 1.0 if self.failures or step.iterations > 8 else 1.3 if step.iterations > 6 else 6.0
         growth = min(max(growth, 0.2), limit)
-        return (
-            max(step.dt * growth, self.dt) if growth > 1 else step.dt * growth
-        )  # a stop may have cut the step
+        return max(step.dt * growth, self.dt) if growth > 1 else step.dt * growth  # a stop may have cut the step

@@ -123,9 +123,7 @@ class Radau:
             previous = size
         return 0, 1.0
 
-    def _finish(
-        self, start: Field, sigma: float, times: Array, dt: float, Z: Array, iterations: int
-    ) -> Step | None:
+    def _finish(self, start: Field, sigma: float, times: Array, dt: float, Z: Array, iterations: int) -> Step | None:
         """Measure the stages, and estimate the error from the collocation polynomial's defect at the start."""
         operator, factors, end = self.operator, self._factors, self.operator.plant._end
         assert factors is not None

@@ -61,16 +61,10 @@ def notes(ledger: Ledger, settings: Settings, discontinuous: bool) -> tuple[str,
         )
         found.append(f"The time step is fixed, so the error in time is not controlled.{cut}")
     if discontinuous:
-        found.append(
-            "The initial data jump, so Phi(0) is infinite; its value, and a first v made from it, are not."
-        )
+        found.append("The initial data jump, so Phi(0) is infinite; its value, and a first v made from it, are not.")
     if ledger.floored:
         t, level = ledger.floored
-        found.append(
-            f"From t = {t:.4g} u was too small to follow: errors are relative to {level:.1g}, not max|u|."
-        )
+        found.append(f"From t = {t:.4g} u was too small to follow: errors are relative to {level:.1g}, not max|u|.")
     if ledger.vanished:
-        found.append(
-            f"At t = {ledger.vanished[0]:.6g} max|u| had fallen to {ledger.vanished[1]:.1g} and was set to 0."
-        )
+        found.append(f"At t = {ledger.vanished[0]:.6g} max|u| had fallen to {ledger.vanished[1]:.1g} and was set to 0.")
     return tuple(found)

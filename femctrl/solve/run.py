@@ -92,9 +92,7 @@ class Run:
         near = self._frames[max(after - 2, 0) : after + 2]
         return PchipInterpolator([frame.t for frame in near], [frame.field(x) for frame in near])(t)
 
-    def resume(
-        self, t_end: float, *, plant: Plant | None = None, controller: Controller | None = None
-    ) -> "Run":
+    def resume(self, t_end: float, *, plant: Plant | None = None, controller: Controller | None = None) -> "Run":
         """The run continued to a later time.
 
         A loaded run needs ``plant`` or ``controller`` again if it was made from Python functions.
@@ -137,13 +135,9 @@ class Run:
             updates = f", {self.updates} updates" if self.updates else ""
             facts.append(("input", f"peak |v| {self.peak_input:.5g}, effort {self.effort:.5g}{updates}"))
         if self.errors and None not in self.errors.values():
-            facts.append(
-                ("error", "L2 {l2:.2g}, max {max:.2g} against the exact solution".format(**self.errors))
-            )
+            facts.append(("error", f"L2 {self.errors['l2']:.2g}, max {self.errors['max']:.2g} against plant.exact"))
         facts.append(("balance", f"closes to {self.balance_error:.1g} of the largest V"))
-        facts.append(
-            ("cost", f"{self.steps} steps, up to {self.max_dofs} unknowns, {self.solve_seconds:.2f} s")
-        )
+        facts.append(("cost", f"{self.steps} steps, up to {self.max_dofs} unknowns, {self.solve_seconds:.2f} s"))
         return facts + [("note", note) for note in self.notes]
 
     def __str__(self) -> str:

@@ -26,9 +26,7 @@ def requested_times(times: Any, t_end: float) -> Array:
 
 def sample_times(period: float, t_end: float) -> Array:
     if t_end / period > checks.MAX_SAMPLES:
-        raise ValueError(
-            f"t_end / sample_period is {t_end / period:.3g}; the limit is {checks.MAX_SAMPLES:,} samples"
-        )
+        raise ValueError(f"t_end / sample_period is {t_end / period:.3g}; the limit is {checks.MAX_SAMPLES:,} samples")
     return period * np.arange(math.floor(t_end / period + 1e-9) + 1)
 
 
@@ -57,9 +55,7 @@ def stops(start: float, t_end: float, wanted: Array, events: Array, frames: Arra
     firsts = np.flatnonzero(np.append(True, np.diff(times) > 1e-10 * times[1:]))
     group = np.searchsorted(firsts, np.arange(len(times)), side="right")
     chosen = np.lexsort((-times, kind, group))[firsts]
-    return Stops(
-        times[chosen], np.logical_or.reduceat(kind == 1, firsts), np.logical_or.reduceat(kind != 1, firsts)
-    )
+    return Stops(times[chosen], np.logical_or.reduceat(kind == 1, firsts), np.logical_or.reduceat(kind != 1, firsts))
 
 
 def input_jumps(value: Function, t_end: float) -> tuple[Array, Array]:

@@ -60,9 +60,7 @@ class Session:
         self.seconds, self.complete, self.discontinuous = 0.0, True, False
         self.march: March
 
-    def open(
-        self, first_stop: float | None, law: Controller | None, duration: float = 1.0, reach: float = 0
-    ) -> None:
+    def open(self, first_stop: float | None, law: Controller | None, duration: float = 1.0, reach: float = 0) -> None:
         """Fit the first mesh and record the first row. ``reach`` is the size of a prescribed input."""
         with self.running():
             plant, interval = self.plant, (float(self.roots[0]), float(self.roots[-1]))
@@ -73,9 +71,7 @@ class Session:
             size = exact.peak()[0]
             threshold = self.settings.blow_up or BLOW_UP_FACTOR * max(size, reach, 1.0)
             if threshold <= size:
-                raise ValueError(
-                    f"blow_up must be above the initial data's max|u| = {size:.6g}, not {threshold:g}"
-                )
+                raise ValueError(f"blow_up must be above the initial data's max|u| = {size:.6g}, not {threshold:g}")
 
             mesher = Mesher(plant, self.settings, Tree(self.roots), duration)
             on_data = Operator(plant, exact.space)
@@ -138,9 +134,7 @@ class Session:
         mesher = Mesher(self.plant, self.settings, Tree(self.roots, run._keys), duration)
         mesher.fit(last.field, None, last.t)
         slope = float(run.history["ux"][-1])
-        self.march = March(
-            mesher, self.ledger, last.field, last.t, self.plant._inward * self.plant.diffusion * slope
-        )
+        self.march = March(mesher, self.ledger, last.field, last.t, self.plant._inward * self.plant.diffusion * slope)
         self.march.threshold = self.settings.blow_up or state["threshold"]
         self.march.budget = self.settings.max_steps or STEP_BUDGET
         self._first = measure_field(Operator(self.plant, last.field.space), last.field.u, last.t, slope)
@@ -163,9 +157,7 @@ class Session:
 
     def interrupt(self, error: BaseException) -> None:
         cause = "Ctrl-C" if isinstance(error, KeyboardInterrupt) else f"{type(error).__name__} ({error})"
-        message = (
-            f"Incomplete: {cause} stopped the run at t = {self.march.t:.6g}. The history up to there is kept."
-        )
+        message = f"Incomplete: {cause} stopped the run at t = {self.march.t:.6g}. The history up to there is kept."
         self.ended, self.complete = verdict.Ended("solver_failed", message), False
 
     def measure(self) -> Measurement:

@@ -62,9 +62,7 @@ def first_mesh(plant: Plant, mesh: Any) -> tuple[Plant, Array]:
         try:
             nodes = np.sort(np.asarray(mesh, dtype=float))
         except (TypeError, ValueError):
-            raise ValueError(
-                "mesh must be an element count, a file, a skfem.MeshLine or an array of nodes"
-            ) from None
+            raise ValueError("mesh must be an element count, a file, a skfem.MeshLine or an array of nodes") from None
     if nodes.ndim != 1 or not np.isfinite(nodes).all():
         raise ValueError("the mesh's nodes must be one row of finite numbers")
     checks.whole("the number of elements", len(nodes) - 1, 1, checks.MAX_ELEMENTS)

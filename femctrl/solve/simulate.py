@@ -106,9 +106,7 @@ class Driver:
         self.before = self.after = events = np.empty(0)
         grid, start = session.settings.step, earlier.t_final if earlier else 0.0
         if grid and self.t_end / grid > 10 * checks.MAX_SAMPLES:
-            raise ValueError(
-                f"t_end / step is {self.t_end / grid:.3g}; the limit is {10 * checks.MAX_SAMPLES:,} steps"
-            )
+            raise ValueError(f"t_end / step is {self.t_end / grid:.3g}; the limit is {10 * checks.MAX_SAMPLES:,} steps")
         if isinstance(controller, Sampled):
             self.hold = Hold(controller, earlier._state.get("hold") if earlier else None)
             events, grid = schedule.sample_times(controller.period, self.t_end), controller.period
@@ -145,9 +143,7 @@ class Driver:
     def _drive(self) -> None:
         session, march = self.session, self.session.march
         if not self.session.settings.max_steps:
-            march.budget += len(self.stops.times) + (
-                self.t_end / step if (step := session.settings.step) else 0
-            )
+            march.budget += len(self.stops.times) + (self.t_end / step if (step := session.settings.step) else 0)
         if not self.earlier and march.branch is None:
             self._update()
         for t, is_event, is_frame in zip(*self.stops, strict=True):
@@ -162,9 +158,7 @@ class Driver:
             self.session.hold(self.hold(self.session.measure()))
         else:
             now = np.array([self.session.march.t])
-            self.session.hold(
-                0.0 if self.value is None else float(self._smooth_input()(now)[0]), counted=False
-            )
+            self.session.hold(0.0 if self.value is None else float(self._smooth_input()(now)[0]), counted=False)
 
     def _smooth_input(self) -> Callable[[Array], Array]:
         """v(t), kept to the smooth piece that starts now."""
@@ -194,12 +188,8 @@ def _check_controller(controller: Any, plant: Plant) -> None:
     law = controller.law if isinstance(controller, Sampled) else controller
     if isinstance(law, Law):
         if law._plant.actuator != plant.actuator:
-            raise ValueError(
-                f"the law was designed for the {law._plant.actuator} end, but the plant has the other"
-            )
-        if hasattr(law, "_gains") and not np.allclose(
-            law._plant._interval, plant._interval, rtol=1e-9, atol=0
-        ):
+            raise ValueError(f"the law was designed for the {law._plant.actuator} end, but the plant has the other")
+        if hasattr(law, "_gains") and not np.allclose(law._plant._interval, plant._interval, rtol=1e-9, atol=0):
             raise ValueError(
                 f"the law was designed on {list(law._plant._interval)} but the run is on {list(plant._interval)}; "
                 "give the plant that domain"

@@ -18,9 +18,7 @@ class Stepper:
     ``blow_up``, ``step``, ``stages`` and ``max_steps`` are those of ``simulate``.
     """
 
-    def __init__(
-        self, plant: Plant, initial: Given, *, mesh: Any = None, alpha: Given = "V", **settings: Any
-    ) -> None:
+    def __init__(self, plant: Plant, initial: Given, *, mesh: Any = None, alpha: Given = "V", **settings: Any) -> None:
         self._session = Session(plant, initial, mesh, Settings(**settings), alpha)
         self._session.open(None, None)
 

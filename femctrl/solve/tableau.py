@@ -20,9 +20,7 @@ class Tableau:
         self.points = np.append(0.0, self.c)
         self._modes = np.linalg.inv(legendre.legvander(2 * self.points - 1, stages))[:, 1:]
         #: dt · u_t at the start and at each stage = derivative @ Z
-        self.derivative = (
-            2 * legendre.legvander(2 * self.points - 1, stages - 1) @ legendre.legder(self._modes)
-        )
+        self.derivative = 2 * legendre.legvander(2 * self.points - 1, stages - 1) @ legendre.legder(self._modes)
         self.b = np.linalg.inv(self.derivative[1:])[-1]
 
         # Diagonalising leaves one real system and one complex system for each conjugate pair.

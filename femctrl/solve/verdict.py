@@ -59,6 +59,14 @@ def loop_end(t: float, v: float | None) -> Ended:
     )
 
 
+def lost_in_error(t: float) -> Ended:
+    return Ended(
+        "solver_failed",
+        f"The loop's equation lost its root at t = {t:.6g}, but u had fallen too far by then to tell the model's "
+        "solution from the solver's error. Try an earlier solve.t_end or a tighter solve.tolerance.",
+    )
+
+
 def crossing(step: Step, tableau: Tableau, threshold: float) -> float:
     """The fraction of the step at which max |u| reaches the threshold."""
     low, high = 0.0, 1.0
@@ -73,9 +81,7 @@ def blow_up(ledger: Ledger, field: Field, threshold: float) -> Ended:
     """Tell a singularity from exponential growth by the times that max |u| took to multiply."""
     history = ledger.history()
     t, size = history["t"], history["max_abs_u"]
-    opening = (
-        f"max|u| reached the threshold {threshold:.6g} at t = {t[-1]:.6g}, at x = {field.peak()[1]:.6g}."
-    )
+    opening = f"max|u| reached the threshold {threshold:.6g} at t = {t[-1]:.6g}, at x = {field.peak()[1]:.6g}."
     factor = min(10.0, (size[-1] / max(size.min(), 1e-300)) ** (1 / 3))
     since = int(size.argmin())
     levels = np.log(np.maximum.accumulate(np.maximum(size[since:], 1e-300)))
@@ -94,11 +100,7 @@ def blow_up(ledger: Ledger, field: Field, threshold: float) -> Ended:
         )
     else:
         kind = "exponential" if later < earlier * factor**0.25 else "slow"
-        how = (
-            f"exponential, at the rate {np.log(factor) / later:.4g}"
-            if kind == "exponential"
-            else "slowing down"
-        )
+        how = f"exponential, at the rate {np.log(factor) / later:.4g}" if kind == "exponential" else "slowing down"
         detail = f"The growth is {how}, and no singularity in finite time; raise solve.blow_up to follow it further."
     return Ended("blow_up", f"{opening} {detail}", kind)
 
@@ -118,11 +120,7 @@ def runaway(trail: Sequence[Trace], ledger: Ledger, threshold: float) -> Ended |
         return None
     t, (size, place), before = trail[-1].t, trail[-1].field.peak(), trail[0].field.peak()[0]
     elapsed = sum(trace.dt for trace in list(trail)[1:])
-    if (
-        size < 0.99 * ledger.largest
-        or not size * elapsed < 1e-9 * t * (size - before)
-        or size < 1.01 * before
-    ):
+    if size < 0.99 * ledger.largest or not size * elapsed < 1e-9 * t * (size - before) or size < 1.01 * before:
         return None
     if abs(trail[-1].field.u[[0, -1]]).max() > 0.5 * size:  # a young layer overshoots the jump that made it
         return None

@@ -56,17 +56,13 @@ def compare(
     to the relative ``precision``. Where there is none, its cell says why.
     """
     if not isinstance(controllers, Mapping) or not controllers:
-        raise ValueError(
-            "controllers must map names to controllers, as in {'open loop': None, 'LQR': LQR(plant)}"
-        )
+        raise ValueError("controllers must map names to controllers, as in {'open loop': None, 'LQR': LQR(plant)}")
     cases = {str(name): Case.of(plant, initial, t_end, law, **options) for name, law in controllers.items()}
     runs = {name: case.run() for name, case in cases.items()}
     rows = []
     for name, run in runs.items():
         try:
-            found: Any = (
-                None if bracket is None else threshold(cases[name], *bracket, precision=precision).scale
-            )
+            found: Any = None if bracket is None else threshold(cases[name], *bracket, precision=precision).scale
         except NoThreshold as error:
             found = error.brief
         rows.append({"controller": name} | figures(run) | {"threshold": found})

@@ -74,9 +74,7 @@ def converge(
     levels = checks.whole("levels", levels, 2, checks.MAX_LEVELS)
     halve = [halve] if isinstance(halve, str) else halve
     degrees = list(
-        dict.fromkeys(
-            np.ravel(case.get("mesh.degree", Settings.degree) if degrees is None else degrees).tolist()
-        )
+        dict.fromkeys(np.ravel(case.get("mesh.degree", Settings.degree) if degrees is None else degrees).tolist())
     )
     ladders = [_ladder(case.set({"mesh.degree": degree}), by, levels, halve) for degree in degrees]
     given = case.get("plant.exact")
@@ -104,12 +102,8 @@ def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tupl
         checks.whole("the finest level's elements", len(tree.sizes) << (levels - 1), 1, checks.MAX_ELEMENTS)
     step = case.get("solve.step", min(t_end, case.get("controller.sample_period", t_end)) / 4)
     if by == "time":
-        checks.between(
-            "the finest level's steps", t_end / step * 2 ** (levels - 1), 0, 10 * checks.MAX_SAMPLES
-        )
-    loosest = min(
-        max(case.get("solve.tolerance", Settings.tolerance) / 10, 1e-12) * 10.0 ** (levels - 1), 1e-2
-    )
+        checks.between("the finest level's steps", t_end / step * 2 ** (levels - 1), 0, 10 * checks.MAX_SAMPLES)
+    loosest = min(max(case.get("solve.tolerance", Settings.tolerance) / 10, 1e-12) * 10.0 ** (levels - 1), 1e-2)
     ladder = []
     for level in range(levels):
         changes: dict[str, Any] = {}
@@ -129,9 +123,7 @@ def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tupl
     return ladder
 
 
-def _rows(
-    runs: list[Run], parameter: str, sizes: list[float], exact: Function | None
-) -> list[dict[str, Any]]:
+def _rows(runs: list[Run], parameter: str, sizes: list[float], exact: Function | None) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = []
     for level, run in enumerate(runs):
         against_exact = exact is not None and run.outcome == "completed"

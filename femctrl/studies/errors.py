@@ -53,7 +53,5 @@ def between(run: Run, other: Run) -> dict[str, float]:
     if run.outcome != other.outcome or run.outcome == "solver_failed":
         return {}
     return (
-        differences(final(run), final(other))
-        if run.outcome == "completed"
-        else {"t": abs(run.t_final - other.t_final)}
+        differences(final(run), final(other)) if run.outcome == "completed" else {"t": abs(run.t_final - other.t_final)}
     )

@@ -14,9 +14,7 @@ _ROUNDING = 1e-11
 _SLOWEST = 0.4  # an order below this is no evidence of convergence
 
 
-def judge(
-    rows: list[dict[str, Any]], by: str, parameter: str, run: Run, case: Case, exact: bool
-) -> tuple[str, str]:
+def judge(rows: list[dict[str, Any]], by: str, parameter: str, run: Run, case: Case, exact: bool) -> tuple[str, str]:
     """The status and its reason. ``run`` and ``case`` are the finest level's."""
     last, early = rows[-1], run.outcome != "completed"
     if run.outcome == "solver_failed":
@@ -35,18 +33,16 @@ def judge(
     usable = [row for row in rows if row[f"error_{name}"] is not None and row["outcome"] == run.outcome]
     found = np.array([row[f"error_{name}"] for row in usable])
     # Relative errors: an end time that halves with every level has falling changes, but no limit.
-    relative = found / np.maximum(
-        [row["t_final"] if early else math.sqrt(2 * row["V"]) for row in usable], 1e-300
-    )
+    relative = found / np.maximum([row["t_final"] if early else math.sqrt(2 * row["V"]) for row in usable], 1e-300)
     figure = f"the {'error' if exact else 'last change'} in {what} is {found[-1]:.2g}"
     if not found.any():
         return "converging", f"Converging: {what} is {'exact' if exact else 'the same'} on every level."
     if by == "tolerance" and relative[-1] <= 10 * usable[-1][parameter] * (1 if exact else 10):
         ratios = relative / [row[parameter] * (1 if exact else 10) for row in usable]
         slope = _fitted([row[parameter] for row in usable], found)
-        order = f" at order {slope:.1f}" if slope > _SLOWEST else ""
+        fitted = f" at order {slope:.1f}" if slope > _SLOWEST else ""
         return "converging", (
-            f"Converging{order}: {figure}, and its relative size never exceeds {ratios.max():.2g} times the tolerance."
+            f"Converging{fitted}: {figure}, and its relative size never exceeds {ratios.max():.2g} times the tolerance."
         )
     if len(found) < 2:
         return (
@@ -96,9 +92,7 @@ def _other_error(run: Run, case: Case, by: str, name: str) -> tuple[str, float, 
         changes = {"solve.step": solve["step"] / 4} if solve["step"] else tighter
         other, advice = "the time stepping", f"Lower solve.{'step' if solve['step'] else 'tolerance'}."
     else:
-        changes = {"mesh.degree": min(mesh["degree"] + 2, checks.MAX_DEGREE)} | (
-            tighter if by == "time" else {}
-        )
+        changes = {"mesh.degree": min(mesh["degree"] + 2, checks.MAX_DEGREE)} | (tighter if by == "time" else {})
         changes["mesh.min_size"] = mesh["min_size"] and mesh["min_size"] / 2
         other, advice = "the mesh", "Refine the mesh, or raise its degree."
     return other, errors.between(run, case.set(changes).run()).get(name, 0.0), advice

@@ -78,9 +78,7 @@ class Result:
 
 def _printed(name: str, value: Any) -> str:
     if isinstance(value, float):
-        return format(
-            value, ".2f" if name.startswith("order_") else ".2e" if name.startswith("error_") else ".6g"
-        )
+        return format(value, ".2f" if name.startswith("order_") else ".2e" if name.startswith("error_") else ".6g")
     return "" if value is None else "".join(c if c.isprintable() else " " for c in str(value))
 
 
@@ -90,7 +88,5 @@ def as_csv(rows: Sequence[dict[str, Any]]) -> str:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(rows[0])
     for row in rows:
-        writer.writerow(
-            f" {v}" if isinstance(v, str) and v.startswith(tuple("=+-@\t\r")) else v for v in row.values()
-        )
+        writer.writerow(f" {v}" if isinstance(v, str) and v.startswith(tuple("=+-@\t\r")) else v for v in row.values())
     return text.getvalue()

@@ -95,9 +95,7 @@ def sweep(
         Called with the number of points done, and their total.
     """
     case, points = as_case(case), _grid(vary)
-    labels = [
-        {key: getattr(v, "__name__", repr(v)) if callable(v) else v for key, v in p.items()} for p in points
-    ]
+    labels = [{key: getattr(v, "__name__", repr(v)) if callable(v) else v for key, v in p.items()} for p in points]
     store = _Store(out)
     done: dict[int, dict[str, Any]] = {}
     cases: dict[int, Case] = {}
@@ -114,9 +112,7 @@ def sweep(
         return [labels[index] | done[index] for index in sorted(done)]
 
     try:
-        with contextlib.closing(
-            _results({k: c for k, c in cases.items() if k not in done}, executor)
-        ) as results:
+        with contextlib.closing(_results({k: c for k, c in cases.items() if k not in done}, executor)) as results:
             for index, found in results:
                 done[index] = found
                 store.add(marks[index], found, rows)
@@ -139,9 +135,7 @@ def _grid(vary: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
         keys.known(key)
         if isinstance(values, str) or not np.iterable(values) or not (listed := list(values)):
             raise ValueError(f"the values of {key} must be a list that is not empty")
-        axes.append(
-            [value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in listed]
-        )
+        axes.append([value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in listed])
     checks.whole("the number of points", math.prod(map(len, axes)), 1, checks.MAX_SWEEP_POINTS)
     return [dict(zip(vary, values, strict=True)) for values in itertools.product(*axes)]
 
@@ -153,9 +147,7 @@ def run_point(case: Case) -> dict[str, Any]:
         return failure(error)
 
 
-def _results(
-    cases: dict[int, Case], executor: Executor | None
-) -> Generator[tuple[int, dict[str, Any]], None, None]:
+def _results(cases: dict[int, Case], executor: Executor | None) -> Generator[tuple[int, dict[str, Any]], None, None]:
     if executor is None:
         yield from ((index, run_point(case)) for index, case in cases.items())
         return

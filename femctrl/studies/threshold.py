@@ -84,8 +84,7 @@ def threshold(
             message = f"at the factor {scale:.6g} the run neither completes nor blows up. {run.message}"
             raise NoThreshold(message, run.outcome, run.outcome == "solver_failed")
         rows.append(
-            {"scale": scale}
-            | {name: getattr(run, name) for name in ("outcome", "t_final", "growth", "resolved")}
+            {"scale": scale} | {name: getattr(run, name) for name in ("outcome", "t_final", "growth", "resolved")}
         )
         if progress:
             progress(len(rows), len(rows) + max(math.ceil(math.log2((high - low) / (precision * high))), 0))
@@ -95,14 +94,10 @@ def threshold(
     if blows_up(low):
         raise NoThreshold(f"{bracket}: the run blows up already at {low:g}; lower the low end", f"< {low:g}")
     if not blows_up(high):
-        raise NoThreshold(
-            f"{bracket}: the run still completes at {high:g}; raise the high end or t_end", f"> {high:g}"
-        )
+        raise NoThreshold(f"{bracket}: the run still completes at {high:g}; raise the high end or t_end", f"> {high:g}")
     while high - low > precision * high:
         middle = math.sqrt(low * high) if high > 4 * low > 0 else (low + high) / 2
         if high < 1e-30:
             raise NoThreshold(f"{bracket}: the run blows up however small the data are", "0")
         low, high = (low, middle) if blows_up(middle) else (middle, high)
-    return Threshold(
-        sorted(rows, key=lambda row: row["scale"]), (low + high) / 2, low, high, case.get("solve.t_end")
-    )
+    return Threshold(sorted(rows, key=lambda row: row["scale"]), (low + high) / 2, low, high, case.get("solve.t_end"))
