@@ -92,8 +92,7 @@ class Case:
             if value is not None:
                 self._values[key] = value
                 if key in _READERS:
-                    paths = [folder / name for folder in folders for name in (value, value.replace("\\", "/"))]
-                    self._contents[key] = _READERS[key](next((p for p in paths if os.path.exists(p)), paths[0]))
+                    self._contents[key] = _READERS[key](locate(value, folders))
 
     def _section(self, name: str) -> dict[str, Any]:
         return {key.partition(".")[2]: value for key, value in self._values.items() if key.startswith(f"{name}.")}

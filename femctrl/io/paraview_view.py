@@ -77,7 +77,9 @@ def main() -> None:
         [sx * left, sx * right, su * low, su * high, 0, 0],
     )
     position = f"{sx:.17e}*coordsX*iHat+{st:.17e}*coordsY*jHat+{su:.17e}*{height}*kHat"
-    deep = drawn(surface, position, [sx, st, su], ["x", "t", "u"], limit)
+    deep = drawn(
+        surface, position, [sx, st, su], ["\nx", "\n\nt", "u" + 14 * " "], limit
+    )  # padded, to clear the tick labels
     clock = simple.Show(simple.AnnotateTimeFilter(Input=profile, Format="t = {time:.4g}"), flat)
     clock.Color = [0, 0, 0]
 

@@ -1,0 +1,55 @@
+"""One rung of BACOLI, in the old interpreter that it needs: PROBLEM LIBRARY TOLERANCE KCOL INTEGRATOR."""
+
+import ctypes
+import json
+import sys
+import time
+import warnings
+
+import bacoli_py
+import numpy as np
+from problems import PROBLEMS, error, probes, sampled_law
+from scipy.integrate import simpson
+
+warnings.simplefilter("ignore")
+problem, library = PROBLEMS[sys.argv[1]], ctypes.CDLL(sys.argv[2])
+tolerance, kcol, integrator = float(sys.argv[3]), int(sys.argv[4]), sys.argv[5]
+numbers, table = (
+    np.ctypeslib.as_array((ctypes.c_double * size).in_dll(library, name))
+    for name, size in (("numbers", 6), ("table", 20001))
+)
+capsule = ctypes.pythonapi.PyCapsule_New
+capsule.restype, capsule.argtypes = ctypes.py_object, [ctypes.c_void_p] * 3
+callbacks = (capsule(getattr(library, name), None, None) for name in ("f", "left", "right", "initial", "derivf"))
+definition = bacoli_py.ProblemDefinition(1, *callbacks)
+
+
+def advance(x: np.ndarray, duration: float, size: float) -> np.ndarray:
+    solver = bacoli_py.Solver(nint_max=2000, kcol=kcol, t_int=integrator)
+    options = {"atol": tolerance * size, "rtol": tolerance, "dirichlet": True, "compiled_callbacks": True}
+    return solver.solve(definition, 0.0, [0.0, 1.0], [duration], x, **options).u[0, 0]
+
+
+def solve() -> tuple[np.ndarray, np.ndarray]:
+    numbers[:] = problem.eps, problem.drift, problem.growth, problem.left, problem.left, [*PROBLEMS].index(problem.name)
+    if problem.period is None:
+        x = probes(problem)[::4]
+        return x, advance(x, problem.t_end, 1.0)
+    x, energies = np.linspace(0, 1, len(table)), []
+    u = problem.initial(x)
+    for _ in range(20):
+        slope = np.gradient(u, x[1], edge_order=2)
+        phi = simpson(problem.growth * (u * u) ** 2 - problem.eps * slope**2, dx=x[1])
+        numbers[3:5] = sampled_law(simpson(u * u, dx=x[1]) / 2, phi, problem.eps * slope[0]), numbers[3]
+        table[:] = u = advance(x, problem.period, 600.0)
+        numbers[5] = 3
+        energies.append(simpson(u * u, dx=x[1]) / 2)
+    return x, np.array(energies)
+
+
+seconds: list[float] = []
+while len(seconds) < 7 and sum(seconds) < 0.5:
+    began = time.perf_counter()
+    found = solve()
+    seconds.append(time.perf_counter() - began)
+print(json.dumps([error(problem, *found), min(seconds)]))

@@ -1,0 +1,161 @@
+"""Time against measured error, for femctrl and its peers, in one run.
+
+python benchmarks/work_precision.py [--bacoli PYTHON] [--out DIR] [PROBLEM ...]
+"""
+
+import argparse
+import importlib.util
+import json
+import os
+import subprocess
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
+import peers
+from matplotlib.figure import Figure
+from problems import PROBLEMS, Problem, error
+from tabulate import tabulate
+
+from femctrl.plots.figures import COLOURS
+
+HERE = Path(__file__).parent
+TARGET = 1e-6
+Point = tuple[float, float]  # error, seconds
+
+
+def timed(problem: Problem, rung: peers.Rung) -> Point:
+    seconds: list[float] = []
+    while len(seconds) < 7 and sum(seconds) < 0.5:
+        began = time.perf_counter()
+        found = rung()
+        seconds.append(time.perf_counter() - began)
+    return error(problem, *found), min(seconds)
+
+
+def climb(problem: Problem, ladder: peers.Ladder, goal: float, budget: float) -> list[Point]:
+    """Go on until the error is below ``goal``, or the next rung would take longer than ``budget``."""
+    points: list[Point] = []
+    for rungs in ladder:
+        found = [timed(problem, rung) for rung in rungs]
+        points += found
+        if min(found)[0] < goal or max(seconds for _, seconds in found) > budget / 2:
+            break
+    return [point for point in points if point[1] <= budget]
+
+
+def bacoli(problem: Problem, python: str) -> list[Point]:
+    """Each rung has a process of its own, since BACOLI stops the process when it fails."""
+    points = []
+    with tempfile.TemporaryDirectory() as folder:
+        library = f"{folder}/callbacks.so"
+        source = HERE.absolute() / "bacoli_callbacks.f90"
+        subprocess.run(["gfortran", "-O2", "-shared", "-fPIC", source, "-o", library], check=True, cwd=folder)
+        for tolerance in 10.0 ** np.arange(-3, -11, -1):
+            for kcol, integrator in ((4, "b"), (7, "b"), (4, "r"), (7, "r")):
+                command = [
+                    python,
+                    HERE / "bacoli_worker.py",
+                    problem.name,
+                    library,
+                    f"{tolerance}",
+                    f"{kcol}",
+                    integrator,
+                ]
+                try:
+                    output = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True).stdout
+                    points.append(tuple(json.loads(output.splitlines()[-1])))
+                except (subprocess.SubprocessError, ValueError, IndexError):
+                    print(f"  BACOLI failed at tolerance {tolerance:g}, kcol {kcol}, integrator {integrator}")
+    return points
+
+
+def frontier(points: list[Point]) -> np.ndarray:
+    """The points that no other beats in both error and time, by rising error."""
+    best: list[Point] = []
+    for point in sorted(point for point in points if point[0] < 0.1):
+        if not best or point[1] < best[-1][1]:
+            best.append(point)
+    return np.array(best).reshape(-1, 2)
+
+
+def seconds_at(front: np.ndarray, target: float) -> float | None:
+    if not len(front) or front[0, 0] > target:
+        return None
+    return float(np.exp(np.interp(np.log(target), *np.log(front.T))))
+
+
+def measure(problem: Problem, python: str | None) -> dict[str, np.ndarray]:
+    goal = TARGET / 3
+    ladders = {
+        "femctrl": (peers.femctrl_ladder(problem), 1e-11, 20),
+        "femctrl, degree 8, 7 stages": (
+            peers.femctrl_ladder(problem, **{"mesh.degree": 8, "solve.stages": 7}),
+            1e-11,
+            20,
+        ),
+        "LSODA, uniform grid": (peers.differences_ladder(problem, "LSODA", False), goal, 20),
+        "LSODA, graded grid": (peers.differences_ladder(problem, "LSODA", True), goal, 20),
+        "Radau, graded grid": (peers.differences_ladder(problem, "Radau", True), goal, 20),
+        "scikit-fem loop": (peers.assembling_ladder(problem), TARGET, 40),
+    }
+    if importlib.util.find_spec("pde"):
+        ladders["py-pde"] = (
+            peers.py_pde_ladder(problem),
+            *((0, 60) if problem.name == "burgers-layer" else (goal, 20)),
+        )
+    runs = {name: partial(climb, problem, *ladder) for name, ladder in ladders.items()}
+    if python:
+        runs["BACOLI"] = partial(bacoli, problem, python)
+    fronts = {}
+    for name, run in runs.items():
+        fronts[name] = frontier(run())
+        print(problem.name, name, " ".join(f"{e:.1e}:{s:.3g}s" for e, s in fronts[name]), flush=True)
+    return fronts
+
+
+def table(results: dict[str, dict[str, np.ndarray]]) -> str:
+    """Peers that miss the target are compared at the best error that they reach."""
+    rows = []
+    for problem, fronts in results.items():
+        for name, front in fronts.items():
+            if not len(front):
+                rows.append([problem, name, "no result", "", ""])
+                continue
+            targets = [max(TARGET, front[0, 0])]
+            targets += [front[0, 0]] * (name == "py-pde" and problem == "burgers-layer" and bool(front[0, 0] < TARGET))
+            for target in targets:
+                theirs, ours = seconds_at(front, target), seconds_at(fronts["femctrl"], target)
+                rows.append([problem, name, f"{target:.1e}", f"{theirs:.3g}", f"{theirs / ours:.3g}" if ours else ""])
+    headers = ["Problem", "Solver", "Error", "Seconds", "÷ femctrl"]
+    return tabulate(rows, headers, tablefmt="github", disable_numparse=True)
+
+
+def draw(results: dict[str, dict[str, np.ndarray]], path: Path) -> None:
+    figure = Figure(figsize=(3.7 * len(results) + 2, 3.8), layout="constrained")
+    axes = np.ravel(figure.subplots(1, len(results), sharey=True))
+    for ax, (problem, fronts) in zip(axes, results.items(), strict=True):
+        for (name, front), colour, marker in zip(fronts.items(), COLOURS, "osv^DPX*", strict=False):
+            ax.loglog(*front.T, marker=marker, color=colour, markersize=3.5, linewidth=1.1, label=name)
+        ax.axvline(TARGET, color="0.5", linestyle=":", linewidth=1)
+        ax.set(title=problem, xlabel="measured error")
+        ax.grid(alpha=0.25, linewidth=0.5)
+    axes[0].set_ylabel("solve time (s)")
+    axes[-1].legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    figure.savefig(path, dpi=130)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("--bacoli", metavar="PYTHON", help="an interpreter that has bacoli_py")
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
+    options = parser.parse_args()
+    results = {name: measure(PROBLEMS[name], options.bacoli) for name in options.problems}
+    options.out.mkdir(parents=True, exist_ok=True)
+    draw(results, options.out / "work-precision.png")
+    print(table(results))
