@@ -48,7 +48,7 @@ def solve() -> tuple[np.ndarray, np.ndarray]:
 
 
 seconds: list[float] = []
-while len(seconds) < 7 and sum(seconds) < 0.5:
+while len(seconds) < 40 and sum(seconds) < 0.6:
     began = time.perf_counter()
     found = solve()
     seconds.append(time.perf_counter() - began)

@@ -19,7 +19,7 @@ Ladder = Iterator[list[Rung]]
 SAMPLES = 20
 
 
-def femctrl_ladder(problem: Problem, **settings: int) -> Ladder:
+def femctrl_ladder(problem: Problem, **settings: object) -> Ladder:
     case = femctrl.Case.read(problem.name).set({"solve.times": None, "solve.t_end": problem.t_end, "plant.exact": None})
     case, x = case.set({"solve.frames": SAMPLES + 1 if problem.period else 2, **settings}), probes(problem)
 

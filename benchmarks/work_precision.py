@@ -30,7 +30,7 @@ Point = tuple[float, float]  # error, seconds
 
 def timed(problem: Problem, rung: peers.Rung) -> Point:
     seconds: list[float] = []
-    while len(seconds) < 7 and sum(seconds) < 0.5:
+    while len(seconds) < 40 and sum(seconds) < 0.6:
         began = time.perf_counter()
         found = rung()
         seconds.append(time.perf_counter() - began)
@@ -91,13 +91,11 @@ def seconds_at(front: np.ndarray, target: float) -> float | None:
 
 def measure(problem: Problem, python: str | None) -> dict[str, np.ndarray]:
     goal = TARGET / 3
+    # The grading that the peers get, as a first mesh.
+    tuned = {"mesh.nodes": problem.grid(np.linspace(0, 1, 13)), "mesh.degree": 8, "solve.stages": 7}
     ladders = {
         "femctrl": (peers.femctrl_ladder(problem), 1e-11, 20),
-        "femctrl, degree 8, 7 stages": (
-            peers.femctrl_ladder(problem, **{"mesh.degree": 8, "solve.stages": 7}),
-            1e-11,
-            20,
-        ),
+        "femctrl, graded mesh": (peers.femctrl_ladder(problem, **tuned), 1e-11, 20),
         "LSODA, uniform grid": (peers.differences_ladder(problem, "LSODA", False), goal, 20),
         "LSODA, graded grid": (peers.differences_ladder(problem, "LSODA", True), goal, 20),
         "Radau, graded grid": (peers.differences_ladder(problem, "Radau", True), goal, 20),
@@ -124,14 +122,15 @@ def table(results: dict[str, dict[str, np.ndarray]]) -> str:
     for problem, fronts in results.items():
         for name, front in fronts.items():
             if not len(front):
-                rows.append([problem, name, "no result", "", ""])
+                rows.append([problem, name, "no result"])
                 continue
             targets = [max(TARGET, front[0, 0])]
             targets += [front[0, 0]] * (name == "py-pde" and problem == "burgers-layer" and bool(front[0, 0] < TARGET))
             for target in targets:
-                theirs, ours = seconds_at(front, target), seconds_at(fronts["femctrl"], target)
-                rows.append([problem, name, f"{target:.1e}", f"{theirs:.3g}", f"{theirs / ours:.3g}" if ours else ""])
-    headers = ["Problem", "Solver", "Error", "Seconds", "÷ femctrl"]
+                theirs, *ours = (seconds_at(f, target) for f in (front, fronts["femctrl"], fronts["femctrl, graded mesh"]))
+                ratios = [f"{theirs / seconds:.3g}" if seconds else "" for seconds in ours]
+                rows.append([problem, name, f"{target:.1e}", f"{theirs:.3g}", *ratios])
+    headers = ["Problem", "Solver", "Error", "Seconds", "÷ femctrl", "÷ femctrl, graded"]
     return tabulate(rows, headers, tablefmt="github", disable_numparse=True)
 
 

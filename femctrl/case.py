@@ -19,6 +19,7 @@ from femctrl.functions import Array, Function, Given, Table
 from femctrl.io.casefile import read_case
 from femctrl.io.meshes import read_mesh
 from femctrl.io.tables import read_table
+from femctrl.io.text import locate
 from femctrl.plant import Plant
 from femctrl.solve.run import Run
 from femctrl.solve.settings import first_mesh

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -43,9 +44,10 @@ class Function:
         return repr(self.source)
 
     def __call__(self, *values: Any) -> Any:
+        """Evaluate on NumPy arrays or scalars."""
         result = self._node(dict(zip(self.variables, values, strict=True)))
-        shape = np.shape(values[0])
-        return result if np.shape(result) == shape else np.broadcast_to(result, shape)
+        shape = values[0].shape
+        return result if result.shape == shape else np.broadcast_to(result, shape)
 
     def _call_python(self, values: dict[str, Any]) -> Array:
         assert callable(self.source)
@@ -148,6 +150,16 @@ def _fitted(function: Function) -> Polynomial:
 
 def class_k(given: Given) -> Function:
     """α, checked to be zero at zero and increasing."""
+    source = given.source if isinstance(given, Function) else given
+    return _class_k_text(source) if isinstance(source, str) else _class_k(source)
+
+
+@lru_cache
+def _class_k_text(text: str) -> Function:
+    return _class_k(text)
+
+
+def _class_k(given: Given) -> Function:
     alpha = Function(given, ("V",), "alpha")
     V = np.concatenate([[0.0], np.geomspace(1e-12, 1e12, 961)])
     with np.errstate(all="ignore"):

@@ -8,9 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from femctrl import checks
+from femctrl.convection import Convection
 from femctrl.functions import Array, Function, Given, polynomial
-
-_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,13 +96,9 @@ class Plant:
         rates = -self._near_zero([1e-20, 1e-60])[1] / [1e-20, 1e-60]
         return bool(((rates[:, 0] > 0) & (rates[:, 1] > 2 * rates[:, 0])).any())
 
-    def _G(self, v: Array) -> Array:
-        """The power that convection brings through the actuated end: ∫₀ᵛ C − v C(v), mirrored."""
-        if self._powers is not None:
-            k = np.arange(len(self._powers))
-            return (v[..., None] ** (k + 1)) @ (-self._inward * self._powers * k / (k + 1))
-        inside = self._C(v[..., None] * (_POINTS + 1) / 2) - self._C(v)[..., None]
-        return self._inward * v * (inside @ _WEIGHTS) / 2
+    @cached_property
+    def _convection(self) -> Convection:
+        return Convection(self._C, self._powers, self._inward)
 
 
 def _interval(domain: Any) -> tuple[float, float]:

@@ -87,8 +87,7 @@ def _boundary_power(plant: Plant) -> Array:
         raise ValueError("the universal law needs a convection that is a polynomial in u")
     if len(plant._powers) < 2:
         raise ValueError("the universal law acts through the convection, and this plant has none; try backstepping")
-    k = np.arange(len(plant._powers))
-    return np.append(0.0, -plant._inward * plant._powers * k / (k + 1))
+    return np.array(plant._convection.g)
 
 
 def _helpful_signs(g: Array) -> list[int]:

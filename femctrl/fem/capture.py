@@ -37,7 +37,7 @@ def shocks(operator: Operator, u: Array, error: Array, at_floor: Array, trigger:
     core &= at_floor
     if not core.any():
         return None
-    speed = widened(abs(operator.speed(local)).max(axis=1), 2)
+    speed = widened(abs(operator.convection.speed(local)).max(axis=1), 2)
     needed = core * np.maximum(STRENGTH * speed * space.sizes / space.degree - operator.plant.diffusion, 0)
     return needed if needed.any() else None
 

@@ -69,11 +69,11 @@ def initial_data(initial: Function, interval: tuple[float, float], tolerance: fl
             prefix = "" if str(error).startswith(initial.name) else f"{initial.name}: "
             raise ValueError(f"{prefix}{error}") from None
     u = data.field.u
-    size, coarse = abs(u).max(), abs(data.field(np.linspace(*interval, 1001)))
+    size = abs(u).max()
     if size > checks.MAX_AMPLITUDE or 0 < size < 1 / checks.MAX_AMPLITUDE:
         limit = checks.MAX_AMPLITUDE
         raise ValueError(f"{initial.name} has the size {size:.3g}, outside {1 / limit:g} to {limit:g}; rescale u")
-    if data.jumps.size and size > 1e4 * np.sort(coarse)[-3] > 0 and _is_pole(data):
+    if data.jumps.size and _is_pole(data):
         raise ValueError(f"{initial.name} is unbounded near x = {data.field.peak()[1]:.6g}")
     for end in (0, -1):
         if abs(u[end]) < 1e-14 * size:  # sin(π) is zero

@@ -38,7 +38,8 @@ def shapes(degree: int, xi: Array) -> Array:
     offsets = xi[..., None] - lobatto(degree)
     offsets[offsets == 0] = 1e-100  # at a node, the barycentric sum has one term
     terms = _barycentric(degree) / offsets
-    return terms / terms.sum(axis=-1, keepdims=True)
+    terms /= (terms @ np.ones(degree + 1))[..., None]
+    return terms
 
 
 @cache
@@ -86,6 +87,7 @@ class Tables:
         self.value_slope = self._products(self.test_values, self.slopes)
         self.slope_value = self._products(self.test_slopes, self.values)
         self.slope_slope = self._products(self.test_slopes, self.slopes)
+        self.stiffness = self.slope_slope.sum(axis=0)
         modes = legendre.legvander(2 * self.points - 1, len(self.points) - 1)
         self.to_legendre = np.linalg.inv(modes).T
 

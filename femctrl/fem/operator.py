@@ -13,8 +13,6 @@ from femctrl.fem.space import Space
 from femctrl.functions import Array
 from femctrl.plant import Plant
 
-_TINY = 1e-200
-
 
 def quadrature_count(plant: Plant, degree: int) -> int:
     """Enough Gauss points for u C(u)_x, which the balance needs exactly, and for a cubic reaction."""
@@ -51,17 +49,13 @@ class Operator:
         self.x = space.at(self.tables.points)
         self._inverse_h = np.repeat(1 / self.h, self.x.shape[1], axis=1)
         self._dx = (self.h * self.tables.weights).ravel()
+        self._minus_h = np.repeat(-self.h, space.degree + 1, axis=1)
         self._added = None
         self._diffusion: Any = plant.diffusion
         if viscosity is not None:
             self._added = viscosity[:-1, None] + np.diff(viscosity)[:, None] * self.tables.points
             self._diffusion = plant.diffusion + self._added
-        # A constant in C does nothing, but its rounding error would act as a source.
-        offset = plant._C(np.zeros(1))[0]
-        self._offset = float(offset) if np.isfinite(offset) else 0.0
-
-    def convection(self, u: Array) -> Array:
-        return self.plant._C(u) - self._offset if self._offset else self.plant._C(u)
+        self.convection = plant._convection
 
     def pointwise(self, local: Array, times: Array) -> Pointwise:
         """Evaluate states given by element, with the shape (state, element, node)."""
@@ -69,7 +63,8 @@ class Operator:
         flat = local.reshape(-1, local.shape[-1])
         u = (flat @ self.tables.values).reshape(shape)
         # Subtracting a constant first keeps rounding errors of the size u / h out of the slope.
-        u_x = ((flat - flat[:, :1]) @ self.tables.slopes).reshape(shape) * self._inverse_h
+        u_x = ((flat - flat[:, :1]) @ self.tables.slopes).reshape(shape)
+        u_x *= self._inverse_h
         flux = self._diffusion * u_x
         if not plant._C.is_zero:
             flux += self.convection(u)
@@ -85,7 +80,8 @@ class Operator:
         local = rates.reshape(-1, rates.shape[-1]) @ self.tables.mass
         if values.source is not None:
             local -= values.source.reshape(-1, count) @ self.tables.test_values
-        local = local.reshape(rates.shape) * -self.h
+        local = local.reshape(rates.shape)
+        local *= self._minus_h
         local -= (values.flux.reshape(-1, count) @ self.tables.test_slopes).reshape(rates.shape)
         return self.space.scatter(local)
 
@@ -107,27 +103,18 @@ class Operator:
             phi -= integral(values.extra_flux * values.u_x)
         return Energy(integral(values.u * values.u) / 2, phi, gradient, captured)
 
-    def speed(self, u: Array) -> Array:
-        """C′(u), by a central difference."""
-        if self.plant._C.is_zero:
-            return np.zeros_like(u)
-        step = 1e-6 * abs(u).max() + _TINY
-        if self._offset:
-            step = max(step, 1e-7)
-        return _finite((self.plant._C(u + step) - self.plant._C(u - step)) / (2 * step))
-
     def jacobian(self, u: Array, t: float) -> Array:
         """The derivative of the load as a band, from differences of the pointwise functions."""
         plant, tables = self.plant, self.tables
         local = self.space.gather(u)
         values = local @ tables.values
         if self._added is None:
-            matrix = (-plant.diffusion / self.h) * tables.slope_slope.sum(axis=0)
+            matrix = (-plant.diffusion / self.h) * tables.stiffness
         else:
             matrix = (-self._diffusion / self.h) @ tables.slope_slope
         if not plant._C.is_zero:
-            matrix -= self.speed(values) @ tables.slope_value
-        step = 1e-6 * (abs(values).max() or 1e-3)
+            matrix -= self.convection.speed(values) @ tables.slope_value
+        step = 1e-6 * (abs(u).max() or 1e-3) if plant._R.uses or plant.terms else 0.0
         if "u" in plant._R.uses:
             now = np.float64(t)
             change = plant._R(values + step, self.x, now) - plant._R(values - step, self.x, now)

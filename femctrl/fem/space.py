@@ -70,9 +70,11 @@ class Space:
     def solve_mass(self, load: Array, ends: Array) -> Array:
         """The u with the given end values whose interior moments are ``load``."""
         u = np.zeros(self.dofs)
-        u[[0, -1]] = ends
+        u[0], u[-1] = ends
         if self.dofs > 2:
-            load = load - self.scatter(self.sizes[:, None] * (self.gather(u) @ self.tables.mass))
+            load, width = load.copy(), self.degree + 1
+            load[:width] -= u[0] * self.sizes[0] * self.tables.mass[0]
+            load[-width:] -= u[-1] * self.sizes[-1] * self.tables.mass[-1]
             u[1:-1] = lapack.dpbsv(self.mass_band[1:-1, self.degree :].T, load[1:-1], lower=True)[1]
         return u
 

@@ -14,8 +14,11 @@ class _Overlap:
 
     def __init__(self, space: Space, breaks: Array, count: int) -> None:
         self.space = space
-        cuts = np.union1d(space.nodes, breaks.clip(space.nodes[0], space.nodes[-1]))
-        self.left, self.size = cuts[:-1], np.diff(cuts)[:, None]
+        inside = breaks[(breaks > space.nodes[0]) & (breaks < space.nodes[-1])]
+        cuts = np.concatenate([space.nodes, inside])
+        cuts.sort(kind="stable")  # of two sorted runs, so in linear time
+        sizes = cuts[1:] - cuts[:-1]
+        self.left, self.size = cuts[:-1][sizes > 0], sizes[sizes > 0, None]
         self.points, self.weights = element.gauss(count)
 
     def shapes(self, space: Space) -> tuple[Array, Array]:

@@ -66,7 +66,7 @@ class Border:
         values = feedback(states, np.full(2 * count, sigma), np.full(2 * count, t))
         slopes = (values[1:] - values[0]) / step
         through_field = slopes[:count] + 1j * np.append(0, slopes[count:])
-        flux = -factors.reaction(self.lift) - plant._inward * feedback.operator.speed(u)[plant._end]
+        flux = -factors.reaction(self.lift) - plant._inward * feedback.operator.convection.speed(u)[plant._end]
         self.pivot = 1 - through_field - sensitivity * flux
 
     def correction(self, gaps: Array) -> Array:

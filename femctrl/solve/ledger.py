@@ -56,7 +56,7 @@ class Ledger:
     def open(self, first: Measurement, dofs: int) -> None:
         plant, field = first._plant, first._field
         v = field.u[[plant._end]]
-        G, work = float(plant._G(v)[0]), float(-plant._inward * plant.diffusion * first.slope * v[0])
+        G, work = float(plant._convection.G(v)[0]), float(-plant._inward * plant.diffusion * first.slope * v[0])
         self.initial_V, self.largest, self.max_dofs = first.V, field.peak()[0], dofs
         self.row |= {"t": first.t, "V": first.V, "v": float(v[0]), "ux": first.slope, "Phi": first.phi}
         self.row |= {"max_abs_u": self.largest, "dofs": dofs, "G": G, "flux_power": work}
@@ -77,7 +77,7 @@ class Ledger:
         """Add an accepted step. The decay of a state that is mere ``noise`` is not judged."""
         plant, space, energy, old = operator.plant, operator.space, step.energy, self._now or self.row
         v, phi, weights = step.inputs[1:], energy.phi[1:], step.dt * b
-        G, work, alpha = plant._G(v), -step.fluxes[1:] * v, self.alpha(energy.V[1:])
+        G, work, alpha = plant._convection.G(v), -step.fluxes[1:] * v, self.alpha(energy.V[1:])
         rate = phi + G + work
         peak, moved = step.end.peak()[0], float(energy.V[0]) - old["V"]
         terms = abs(phi) + abs(G) + abs(step.fluxes[1:]) * peak + alpha

@@ -10,7 +10,7 @@ from femctrl.solve.radau import Step
 from femctrl.solve.tableau import Tableau
 
 #: The estimate is of order s + 1 and the step of order 2s, so with more stages it overstates more.
-SLACK = {1: 0.1, 3: 1.0, 5: 3.0, 7: 3.0}
+_SLACK = {1: 0.1, 3: 1.0, 5: 10.0, 7: 10.0}
 _IN_SHOCK = 1e-2  # a shock's profile mends itself, and conservation fixes its speed
 _BALANCE = 0.02  # share of the tolerance that one step may leave open in the balance
 
@@ -31,7 +31,7 @@ def error_ratio(
     error = step.error.max() if weights is None else (space.gather(step.error).max(axis=1) * weights).max()
     lost = Field(space, tableau.dissipation @ step.increments / scale).energy()
     energy = max(step.energy.V.max() / scale**2, 1e-6 * space.length)
-    return max(error / (scale * tolerance * SLACK[tableau.stages]), math.sqrt(lost / (_BALANCE * tolerance * energy)))
+    return max(error / (scale * tolerance * _SLACK[tableau.stages]), math.sqrt(lost / (_BALANCE * tolerance * energy)))
 
 
 class Pace:

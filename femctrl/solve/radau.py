@@ -12,6 +12,7 @@ from femctrl.solve.feedback import Border, Feedback
 from femctrl.solve.tableau import Tableau
 
 _ROUNDING = 2e-14
+_NOISE = 1e-10  # a slow contraction below this is rounding on a fine mesh, and no fault of the factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,13 +109,13 @@ class Radau:
                 scale = max(scale, abs(u + Z[-1]).max())
             size /= scale
             if size <= max(0.01 * accuracy, _ROUNDING):
-                return iteration, size / previous if previous > 100 * _ROUNDING else 0.0
+                return iteration, size / previous if previous and size > _NOISE else 0.0
             if previous:
                 contraction = size / previous
                 # A good guess makes the first contraction look better than the next will be.
                 doubt = 0.1 if gap else 0.01 * (iteration < 3)
                 if contraction < 1 and size * max(contraction / (1 - contraction), doubt) <= accuracy:
-                    return iteration, contraction
+                    return iteration, contraction if size > _NOISE else 0.0
                 if contraction > 0.5 and size <= max(accuracy, 1e-11 * (gap > 0)):  # stalled by rounding
                     return iteration, 0.0
                 hopeless = iteration > 3 and size * min(contraction, 1) ** (limit - iteration) > accuracy

@@ -21,7 +21,8 @@ def decay_rate(history: dict[str, Array]) -> float | None:
         return None
     fractions = np.linspace(0.5, 1, 201)
     logs = np.interp(t[0] + fractions * (t[-1] - t[0]), t, np.log(V))
-    return float(-np.polyfit(fractions, logs, 1)[0] / (t[-1] - t[0]))
+    centred = fractions - 0.75
+    return float(-(centred @ (logs - logs[0])) / (centred @ centred) / (t[-1] - t[0]))
 
 
 def errors(frame: Frame, exact: Function, end: int) -> dict[str, float | None]:

@@ -76,6 +76,8 @@ class Run:
         Between stored times it is interpolated, and not held to the tolerance.
         """
         x, t = np.broadcast_arrays(np.asarray(x, dtype=float), self.t_final if t is None else t)
+        if t.size and t.min() == t.max():
+            return self._at(x, float(t.min()))[()]
         u = np.empty(x.shape)
         for moment in np.unique(t):
             u[t == moment] = self._at(x[t == moment], float(moment))

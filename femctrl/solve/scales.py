@@ -7,7 +7,7 @@ from femctrl.functions import Array
 
 
 def speed(operator: Operator, u: Array) -> float:
-    return float(abs(operator.speed(u)).max())
+    return float(abs(operator.convection.speed(u)).max())
 
 
 def reaction_rate(operator: Operator, u: Array, t: float) -> float:
