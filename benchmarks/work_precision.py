@@ -127,7 +127,9 @@ def table(results: dict[str, dict[str, np.ndarray]]) -> str:
             targets = [max(TARGET, front[0, 0])]
             targets += [front[0, 0]] * (name == "py-pde" and problem == "burgers-layer" and bool(front[0, 0] < TARGET))
             for target in targets:
-                theirs, *ours = (seconds_at(f, target) for f in (front, fronts["femctrl"], fronts["femctrl, graded mesh"]))
+                theirs, *ours = (
+                    seconds_at(f, target) for f in (front, fronts["femctrl"], fronts["femctrl, graded mesh"])
+                )
                 ratios = [f"{theirs / seconds:.3g}" if seconds else "" for seconds in ours]
                 rows.append([problem, name, f"{target:.1e}", f"{theirs:.3g}", *ratios])
     headers = ["Problem", "Solver", "Error", "Seconds", "÷ femctrl", "÷ femctrl, graded"]

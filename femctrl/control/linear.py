@@ -25,7 +25,8 @@ class Linearisation:
 
     def growth(self, x: Array, t: float = 0.0) -> Array:
         at = np.full(x.shape, self.step)
-        return (self.plant._R(at, x, np.float64(t)) - self.plant._R(-at, x, np.float64(t))) / (2 * self.step)
+        rate = (self.plant._R(at, x, np.float64(t)) - self.plant._R(-at, x, np.float64(t))) / (2 * self.step)
+        return np.where(abs(rate) > 1e-30, rate, 0.0)  # u³ leaves step², which is no growth
 
     def space(self, elements: int) -> Space:
         """A design mesh of degree 6, finer toward both ends."""

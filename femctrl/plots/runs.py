@@ -44,9 +44,8 @@ def field(run: Run, ax: Any) -> None:
         share = ((fine - t[index]) / np.diff(t)[index])[:, None]
         t, u = fine, (1 - share) * u[index] + share * u[index + 1]
     image = ax.pcolorfast(_edges(t), _edges(x), u.T, cmap="RdBu_r", norm=norm)
-    ax.figure.colorbar(
-        image, ax=ax, label="$u$", ticks=ticks, pad=0.02, extend="both" if sizes.max() > top else "neither"
-    )
+    bar = ax.figure.colorbar(image, ax=ax, ticks=ticks, pad=0.02, extend="both" if sizes.max() > top else "neither")
+    bar.ax.set_xlabel("$u$", labelpad=12)
     tidy(ax, "$t$", "$x$")
     ax.grid(False)
 

@@ -136,8 +136,8 @@ def comparison(results: Mapping[str, Run], axes: Any) -> Any:
         runs.control(run, axes[1], **style)
         lines.append(axes[1].lines[-1])
     peaks = [run.peak_input for run in results.values() if run.peak_input]
-    if peaks and max(peaks) > 30 * min(peaks):
-        axes[1].set_yscale("symlog", linthresh=10 ** np.floor(np.log10(min(peaks))))
+    if peaks and max(peaks) > 30 * np.median(peaks):
+        axes[1].set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(peaks))))
     if lines:
         axes[1].legend(
             lines,

@@ -40,7 +40,7 @@ def errors(frame: Frame, exact: Function, end: int) -> dict[str, float | None]:
     return {name: float(value) if np.isfinite(value) else None for name, value in found.items()}
 
 
-def notes(ledger: Ledger, settings: Settings, discontinuous: bool) -> tuple[str, ...]:
+def notes(ledger: Ledger, settings: Settings, discontinuous: bool, balance: float) -> tuple[str, ...]:
     found = []
     if ledger.unresolved:
         first, last, low, high, worst = ledger.unresolved
@@ -53,6 +53,10 @@ def notes(ledger: Ledger, settings: Settings, discontinuous: bool) -> tuple[str,
         found.append(
             f"Not resolved from t = {first:.4g} to {last:.4g}, between x = {low:.4g} and {high:.4g}: {cause}. "
             f"The tolerance {settings.tolerance:g} is not met. {remedy} to see how much the results move."
+        )
+    elif balance > 10 * settings.tolerance and not settings.step:
+        found.append(
+            "The balance does not close to the tolerance. Check the run with `femctrl converge --by tolerance`."
         )
     if settings.step:
         cut = (

@@ -59,6 +59,7 @@ class Session:
         self.ended: verdict.Ended | None = None
         self.seconds, self.complete, self.discontinuous = 0.0, True, False
         self.march: March
+        self._counted_at: int | None = None
 
     def open(self, first_stop: float | None, law: Controller | None, duration: float = 1.0, reach: float = 0) -> None:
         """Fit the first mesh and record the first row. ``reach`` is the size of a prescribed input."""
@@ -174,13 +175,19 @@ class Session:
         march, ledger = self.march, self.ledger
         if not np.isfinite(v):
             raise verdict.bad_input(march.t, v)
-        ledger.updates += counted and v != (march.value if ledger.steps else 0.0)
+        self._counted_at = ledger.steps if counted and v != (march.value if ledger.steps else 0.0) else None
+        ledger.updates += self._counted_at is not None
         ledger.row["v"] = v
         if abs(v) >= march.threshold:
             raise verdict.input_blow_up(march.t, v, march.threshold)
         if not self.settings.max_steps:
             march.budget += STEPS_PER_INPUT
         march.jump(v)
+
+    @property
+    def _unapplied(self) -> bool:
+        """Whether the last update came too late to act, as one at t_end does."""
+        return self._counted_at == self.ledger.steps
 
     def describe(self, controller: dict[str, Any], solve: dict[str, Any]) -> dict[str, dict[str, Any]]:
         """The run as a case, with every default filled in."""
@@ -208,6 +215,7 @@ class Session:
         history, frames = ledger.history(), ledger.all_frames(ended is not None)
         state |= {name: getattr(ledger, name) for name in TOTALS}
         state |= {"threshold": self.march.threshold, "discontinuous": self.discontinuous}
+        balance = float(abs(history["balance"]).max() / (history["V"].max() or 1))
         return Run(
             outcome=ended.outcome if ended else "completed",
             message=ended.message if ended else report.completed(history),
@@ -216,12 +224,12 @@ class Session:
             growth=ended.growth if ended else None,
             decay_held=ledger.violation is None,
             decay_rate=report.decay_rate(history),
-            balance_error=float(abs(history["balance"]).max() / (history["V"].max() or 1)),
+            balance_error=balance,
             resolved=ledger.unresolved is None,
-            notes=report.notes(ledger, self.settings, self.discontinuous),
+            notes=report.notes(ledger, self.settings, self.discontinuous, balance),
             effort=float(history["effort"][-1]),
             peak_input=ledger.peak_input,
-            updates=ledger.updates,
+            updates=ledger.updates - self._unapplied,
             steps=ledger.steps,
             remeshings=self.march.mesher.changes,
             max_dofs=ledger.max_dofs,

@@ -1,0 +1,6 @@
+// [0, 1] in 20 elements that grow from 0.001 at x = 0: for an actuator or a layer at the left end.
+Point(1) = {0, 0, 0};
+Point(2) = {1, 0, 0};
+Line(1) = {1, 2};
+Transfinite Curve{1} = 21 Using Progression 1.335;
+Physical Curve("domain") = {1};

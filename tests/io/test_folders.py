@@ -1,0 +1,121 @@
+import errno
+import json
+
+import meshio
+import numpy as np
+import pytest
+from known import DATA, X, at, mode
+
+import femctrl as fc
+from femctrl.io import vtk
+
+MODE = fc.Case.read("exact-mode").set({"solve.t_end": 1, "solve.frames": 5})
+
+
+def listing(folder):
+    return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_run_reopens_exactly(tmp_path):
+    run = fc.Case.read("burgers-layer").set({"solve.frames": 5, "mesh.min_size": 0.03}).run()
+    loaded = fc.load(run.export(tmp_path / "first"))
+    assert str(loaded) == str(run) and loaded.case == run.case
+    assert all(np.array_equal(loaded.history[name], column) for name, column in run.history.items())
+    assert all(np.array_equal(loaded.state(t)[1], run.state(t)[1]) for t in run.times)
+    loaded.export(tmp_path / "second")
+    for name in listing(tmp_path / "first") - {"fields.npz"}:
+        assert (tmp_path / "first" / name).read_bytes() == (tmp_path / "second" / name).read_bytes()
+
+
+def test_format_1_opens_and_continues():
+    run = fc.load(DATA / "format-1")
+    assert run(X, 0.5) == pytest.approx(mode(X, 0.5), abs=1e-8)
+    assert run.resume(2)(X) == pytest.approx(mode(X, 2), abs=1e-8)
+
+
+def test_a_sampled_run_continues_between_samples(tmp_path):
+    fc.Case.read("counter-sampled").set({"solve.t_end": 0.11, "solve.frames": 2}).run().export(tmp_path)
+    run = fc.load(tmp_path).resume(0.2)
+    assert [at(run, t, "V") for t in (0.02, 0.2)] == pytest.approx([1.99794467, 0.109917859], rel=1e-6)
+    assert run.balance_error < 1e-7
+
+
+def test_delay_and_noise_continue(tmp_path):
+    case = fc.Case.read("gym-parabolic").set({"solve.frames": 2, "solve.t_end": 0.06})
+    case = case.set({"controller": {"sample_period": 0.01, "delay": 2, "noise": 0.1, "trigger": 0.1}})
+    whole, continued = case.run(), fc.load(case.set({"solve.t_end": 0.03}).run().export(tmp_path)).resume(0.06)
+    assert continued(X) == pytest.approx(whole(X), abs=1e-5)
+    assert (continued.updates, continued.effort) == pytest.approx((whole.updates, whole.effort), rel=1e-5)
+
+
+def test_python_functions_must_be_given_again(tmp_path):
+    plant = fc.Plant(1, 0, lambda u: 2 * u)
+    loaded = fc.load(fc.simulate(plant, "sin(pi*x)", 0.1, frames=2).export(tmp_path))
+    with pytest.raises(ValueError, match="plant.reaction was a Python object"):
+        loaded.resume(0.2)
+    assert loaded.resume(0.2, plant=plant)(0.5) == pytest.approx(np.exp(0.4 - 0.2 * np.pi**2), rel=1e-6)
+
+
+def test_frames_carry_the_field_sizes_and_indicator(tmp_path):
+    MODE.run().export(tmp_path)
+    frame, surface = meshio.read(tmp_path / "frames" / "u_00004.vtu"), meshio.read(tmp_path / "spacetime.vtu")
+    assert frame.point_data["u"] == pytest.approx(mode(frame.points[:, 0], 1), abs=1e-8)
+    assert frame.cell_data["size"][0].sum() == pytest.approx(1) and 0 < frame.cell_data["indicator"][0].max() < 1e-8
+    assert surface.point_data["u"] == pytest.approx(mode(*surface.points.T[:2]), abs=1e-8)
+
+
+def test_a_second_run_replaces_only_its_own_files(tmp_path):
+    MODE.run().export(tmp_path)
+    mine = {"notes.txt", "frames/keep.vtu", "frames/u_00099.vtu"}
+    for name in mine:
+        (tmp_path / name).write_text("mine")
+    MODE.set({"solve.frames": 2}).run().export(tmp_path)
+    assert {name for name in listing(tmp_path) if "frames" in name} - mine == {
+        "frames/u_00000.vtu",
+        "frames/u_00001.vtu",
+    }
+    assert all((tmp_path / name).read_text() == "mine" for name in mine)
+
+
+def test_a_users_file_is_never_overwritten(tmp_path):
+    (tmp_path / "history.csv").write_text("mine")
+    with pytest.raises(ValueError, match="femctrl did not write it"):
+        MODE.run().export(tmp_path)
+    assert listing(tmp_path) == {"history.csv"}
+
+
+def test_the_manifest_cannot_name_files_elsewhere(tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "precious").write_text("mine")
+    (tmp_path / "out" / ".femctrl.json").write_text(json.dumps({"run": ["../precious", str(tmp_path / "precious")]}))
+    MODE.run().export(tmp_path / "out")
+    assert (tmp_path / "precious").exists()
+
+
+def test_a_full_disk_leaves_the_history_marked_incomplete(tmp_path, monkeypatch):
+    def full(path, frame):
+        path.write_text("<half a fi")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(vtk, "write_frame", full)
+    with pytest.raises(OSError, match="No space"):
+        MODE.run().export(tmp_path)
+    assert listing(tmp_path) == {".femctrl.json", "summary.json", "history.csv", "fields.npz"}
+    loaded = fc.load(tmp_path)
+    assert not loaded.complete and at(loaded, 1, "v") == pytest.approx(mode(0, 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("summary.json", '{"format": 2}', "upgrade femctrl"),
+        ("summary.json", "{", "summary.json"),
+        ("fields.npz", "PK", "fields.npz"),
+        ("history.csv", "t\n0\n", "does not end"),
+    ],
+)
+def test_damaged_folders(tmp_path, name, content, cause):
+    for path in (DATA / "format-1").iterdir():
+        (tmp_path / path.name).write_bytes(content.encode() if path.name == name else path.read_bytes())
+    with pytest.raises(ValueError, match=cause):
+        fc.load(tmp_path)

@@ -1,0 +1,79 @@
+import meshio
+import numpy as np
+import pytest
+from known import DATA, ROOT, X, mode
+
+import femctrl as fc
+from femctrl.io.meshes import read_mesh
+
+MESHES = DATA / "meshes"
+WRONG = {"points_only_v41.msh": "no line elements.*Physical Curve", "square2d_v41.msh": "2D mesh"}
+GOOD = [path for path in (*sorted(MESHES.glob("*.msh")), *sorted(ROOT.glob("meshes/*.msh"))) if path.name not in WRONG]
+
+
+@pytest.mark.parametrize("path", GOOD, ids=lambda path: path.name)
+def test_every_line_mesh_gives_the_exact_mode(path, capsys):
+    run = fc.Case.read("exact-mode").set({"mesh.file": path, "solve.frames": 2}).run()
+    assert run(X) == pytest.approx(mode(X, 2), abs=1e-8)
+    assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    "name", ["graded_o1_v22_ascii", "graded_o1_v41_bin", "graded_o2_v41_ascii", "along_y_v41", "reversed_v41"]
+)
+def test_nodes_follow_the_progression(name):
+    assert read_mesh(MESHES / f"{name}.msh") == pytest.approx((1.3 ** np.arange(13) - 1) / (1.3**12 - 1), abs=1e-7)
+
+
+@pytest.mark.parametrize("name", WRONG)
+def test_wrong_meshes(name):
+    with pytest.raises(ValueError, match=WRONG[name]):
+        read_mesh(MESHES / name)
+
+
+def write(path, points, lines, binary=False):
+    tags = [np.ones(len(lines), dtype=int)]
+    data = {"gmsh:physical": tags, "gmsh:geometrical": tags}
+    meshio.write(path, meshio.Mesh(np.array(points, float), [("line", lines)], cell_data=data), "gmsh22", binary=binary)
+    return path
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_the_domain_is_the_meshs_interval(tmp_path, binary):
+    path = write(tmp_path / "z.msh", [[1, 1, z] for z in (5, 3, 4.5)], [[0, 2], [2, 1], [1, 2]], binary)
+    run = fc.simulate(fc.Plant(1), "sin(pi*(x - 3)/2)", 1, mesh=path)
+    assert run(4.0) == pytest.approx(np.exp(-(np.pi**2) / 4), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("points", "lines", "cause"),
+    [
+        ([[x, 0, 0] for x in (0, 1, 2, 3)], [[0, 1], [2, 3]], "a gap between 1 and 2"),
+        ([[x, 0, 0] for x in (0, 1, 2, 3)], [[0, 2], [1, 3]], "overlapping elements between 1 and 2"),
+        ([[x, 0, 0] for x in (0, 1, 1)], [[0, 1], [1, 2]], "zero length"),
+        ([[0, 0, 0], [1, 0, 0], [1, 1, 0]], [[0, 1], [1, 2]], "straight line"),
+    ],
+)
+def test_broken_meshes(tmp_path, points, lines, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_mesh(write(tmp_path / "mesh.msh", points, lines))
+
+
+@pytest.mark.parametrize("name", ["graded_o1_v22_ascii.msh", "graded_o1_v41_bin.msh", "graded_o2_v41_ascii.msh"])
+def test_truncation_anywhere(tmp_path, name):
+    content = (MESHES / name).read_bytes()
+    for length in range(12, len(content) - 2, 7):
+        (tmp_path / name).write_bytes(content[:length])
+        with pytest.raises(ValueError, match="truncated"):
+            read_mesh(tmp_path / name)
+
+
+def test_a_partly_tagged_file_says_what_to_change():
+    with pytest.raises(ValueError, match="save_all"):
+        read_mesh(DATA / "partly-tagged.msh")
+
+
+@pytest.mark.parametrize("degree", [1, 2, 6])
+def test_our_own_frames(tmp_path, degree):
+    fc.simulate(fc.Plant(1), "x", 0.1, mesh=[0, 0.2, 1.5], degree=degree, adapt=False, frames=2).export(tmp_path)
+    assert read_mesh(tmp_path / "frames" / "u_00001.vtu").tolist() == [0, 0.2, 1.5]

@@ -1,0 +1,54 @@
+import json
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from known import at, cole_hopf
+from matplotlib.image import imread
+
+import femctrl as fc
+from femctrl.checks import MAX_DEGREE
+
+PLACES = np.array([0.003, 0.0171, 0.3, 0.77])
+
+
+def paraview(*command):
+    """ParaView runs on the system's Python, which a virtual environment on PATH would hide."""
+    for program in command[:1] + command[2:3] * (command[0] == "xvfb-run"):
+        if not shutil.which(program):
+            pytest.skip(f"{program} is not installed, so the exports were not opened in ParaView")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "VIRTUAL"))}
+    environment["PATH"] = os.pathsep.join([str(Path(shutil.which(command[0])).parent), os.defpath])
+    return subprocess.run(command, capture_output=True, text=True, check=True, env=environment, timeout=300)
+
+
+def test_every_degree_on_a_changing_mesh_after_a_move(tmp_path):
+    paraview("pvpython", "--version")
+    case = fc.Case.read("burgers-layer").set({"solve.frames": 4, "solve.times": None, "solve.tolerance": 1e-4})
+    runs = {}
+    for degree in range(1, MAX_DEGREE + 1):
+        run = case.set({"mesh.degree": degree}).run()
+        runs[str(run.export(tmp_path / "before").rename(tmp_path / f"moved é & {degree}"))] = run
+    output = paraview("pvpython", Path(__file__).with_name("probe_in_paraview.py"), *runs).stdout
+    for folder, found in json.loads(output.partition("FOUND")[2]).items():
+        run = runs.pop(folder)
+        assert found["times"] == pytest.approx(np.linspace(0, 0.510473564, 4), rel=1e-12)
+        assert found["counts"] == [at(run, t, "dofs") for t in run.times] and len(set(found["counts"])) > 1
+        assert found["cell_data"] == ["indicator", "size"]
+        assert found["values"] == pytest.approx(cole_hopf(PLACES, run.t_final), abs=3e-4)
+        assert found["values"] == pytest.approx(run(PLACES), abs=1e-6)
+        assert found["surface"] == pytest.approx(cole_hopf(PLACES, run.times[1])[2], abs=3e-4)
+    assert not runs
+
+
+def test_the_view_script_draws_both_panels(tmp_path):
+    fc.Case.read("rescue-open").set({"solve.blow_up": None}).run().export(tmp_path)
+    done = paraview("xvfb-run", "-a", "pvbatch", tmp_path / "view.py", tmp_path, tmp_path / "view.png")
+    assert "Error" not in done.stderr
+    picture = imread(tmp_path / "view.png")[..., :3]
+    profile, surface = np.array_split(np.ptp(picture, axis=2) > 0.1, 2, axis=1)  # coloured pixels
+    assert profile.any(axis=0).mean() > 0.6 and profile.any(axis=1).mean() > 0.1
+    assert surface.mean() > 0.05

@@ -1,0 +1,43 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from PIL import Image
+
+import femctrl as fc
+from femctrl.plots.runs import promised
+
+
+@pytest.fixture(scope="module")
+def run():
+    return fc.Case.read("exact-mode").set({"solve.frames": 6, "solve.times": None}).run()
+
+
+def test_plots_take_and_return_axes(run):
+    figure, axes = plt.subplots(1, 4)
+    assert list(run.plot(axes[:3])) == list(axes[:3]) and run.plot_mesh(axes[3]) is axes[3]
+    t, V = axes[1].lines[0].get_data()
+    assert axes[1].get_yscale() == "log" and V == pytest.approx(V[0] * np.exp(-t))
+    with pytest.raises(ValueError, match="needs 3 axes"):
+        run.plot(axes)
+    plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "bound"), [("3*V", lambda t: np.exp(-3 * t) / 4), ("sqrt(V)", lambda t: (1 - t) ** 2 / 4)]
+)
+def test_the_promised_bound(alpha, bound):
+    t, V = promised(fc.simulate(fc.Plant(1), "sin(pi*x)", 0.8, alpha=alpha, frames=2))
+    assert t[-1] == 0.8 and V == pytest.approx(bound(t), rel=1e-3)
+
+
+def test_a_notebook_gets_the_verdict_and_no_stray_figure(run):
+    before = plt.get_fignums()
+    page = run._repr_html_()
+    assert "completed" in page and "dV/dt &lt;=" in page and "data:image/png" in page
+    assert plt.get_fignums() == before
+
+
+def test_gif(run, tmp_path):
+    with Image.open(run.animate(tmp_path / "u.gif")) as gif:
+        assert gif.n_frames == 6
+    assert [path.name for path in tmp_path.iterdir()] == ["u.gif"]

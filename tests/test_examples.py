@@ -1,0 +1,63 @@
+"""Every example runs and gives its answer, and so does every Python block of the manual."""
+
+import re
+import runpy
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from known import ROOT
+
+ANSWERS = {
+    "basin": r"begins at 2\.0(7|8)",
+    "compare_laws": r"(?s)blow-up.*open loop +\| blow_up.*0\.91.*on demand +\| completed.*1\.0(3|4)",
+    "gmsh_mesh": r"(?s)(152\.0051.*){4}",
+    "ode": r"(.* held\n){3}",
+    "own_term": rf"with +the term: completed, Phi\(0\) = {24 - 4 * np.pi**2:.4f}",
+    "paper": r"(?s)paper +open +blow_up +t = 0\.00025[56].*paper +closed +blow_up +t = 0\.00025[56].*rescue +closed +comp",
+    "plugin": r"t = 0\.50",
+    "real_loop": r"ideal +completed +1 +(19|20)\.",
+    "reinforcement": r"(?s)no input +earns -9\.06.*backstepping +earns -[01]\.",
+    "shrinking_period": r"continuous loop: Converging.*\n.*mesh: Not converging.*\nfixed period: Converging",
+}
+PAGES = [
+    path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in path.read_text("utf-8")
+]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(path, capsys):
+    if path.stem == "reinforcement":
+        pytest.importorskip("gymnasium")
+    runpy.run_path(str(path), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert re.search(ANSWERS[path.stem], printed), printed
+    if path.stem == "plugin":
+        assert_plugin_matches(path, printed)
+
+
+def assert_plugin_matches(path, printed):
+    import femctrl as fc
+
+    t, V, v = np.array(re.findall(r"= (\S+)", printed), dtype=float).reshape(-1, 3).T
+    history = fc.Case.read("counter-sampled").run().history
+    assert V == pytest.approx(np.interp(t, history["t"], history["V"]), rel=1e-3)
+    assert v == pytest.approx(history["v"][history["t"].searchsorted(t - 1e-12)], rel=1e-3)
+    assert len(path.read_text("utf-8").splitlines()) < 40
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_python_blocks(page, tmp_path, capsys):
+    """A comment ``# prints: TEXT`` in a block is a claim about its output."""
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    (tmp_path / "page.py").write_text(code, "utf-8")
+    runpy.run_path(str(tmp_path / "page.py"))
+    printed, claims = capsys.readouterr().out, re.findall(r"# prints: (.*?)(?: \.\.\.)?$", code, re.MULTILINE)
+    assert claims and all(claim in printed for claim in claims), printed

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+import femctrl as fc
+
+gymnasium = pytest.importorskip("gymnasium")
+
+from gymnasium.utils.env_checker import check_env  # noqa: E402
+
+from femctrl.gym import BoundaryControlEnv  # noqa: E402
+
+OPTIONS = {"initial": "sin(pi*x)", "t_end": 0.3, "period": 0.1}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_gymnasiums_checker():
+    env = gymnasium.make("femctrl/BoundaryControl-v0", plant=fc.Plant(1, "u", "12*u"), spread=0.1, **OPTIONS)
+    check_env(env.unwrapped)
+    assert not np.array_equal(env.reset(seed=1)[0], env.reset(seed=2)[0])
+
+
+def test_an_episode_of_the_heat_equation():
+    env = BoundaryControlEnv(fc.Plant(1), **OPTIONS)
+    env.reset()
+    for k in (1, 2, 3):
+        observation, reward, terminated, truncated, _ = env.step(np.zeros(1))
+        size = np.exp(-0.1 * k * np.pi**2)
+        assert observation == pytest.approx(size * np.sin(np.pi * env.grid), abs=1e-6)
+        assert (reward, terminated, truncated) == (pytest.approx(-0.05 * size**2), False, k == 3)
+
+
+def test_blow_up_terminates():
+    env = BoundaryControlEnv(fc.Plant(1, 0, "50*u^3"), **OPTIONS, blow_up=100)
+    env.reset()
+    observation, _, terminated, truncated, _ = env.step(np.zeros(1))
+    assert terminated and not truncated and observation in env.observation_space
