@@ -90,6 +90,7 @@ class _Parser:
         self.variables = variables
         self.used: set[str] = set()
         self.depth = 0
+        self.in_bars = False
 
     @property
     def ahead(self) -> str:
@@ -122,10 +123,13 @@ class _Parser:
     def product(self) -> Node:
         first = self.signed()
         rest: list[tuple[str, Node]] = []
-        while self.ahead in ("*", "/") or _is_operand(self.ahead):
-            if _is_operand(self.ahead) and rest and rest[-1][0] == "/":
+        while (implied := _is_operand(self.ahead) or (self.ahead == "|" and not self.in_bars)) or self.ahead in (
+            "*",
+            "/",
+        ):
+            if implied and rest and rest[-1][0] == "/":
                 raise ValueError("a product after '/' is ambiguous: write a/(b*c) or a/b*c")
-            rest.append(("*" if _is_operand(self.ahead) else self.tokens.pop(), self.signed()))
+            rest.append(("*" if implied else self.tokens.pop(), self.signed()))
         return _chain(first, rest)
 
     def signed(self) -> Node:
@@ -155,7 +159,8 @@ class _Parser:
     def atom(self) -> Node:
         token = self.tokens.pop()
         if token in ("(", "|"):
-            inner = self.comparison()
+            outside, self.in_bars = self.in_bars, token == "|"
+            inner, self.in_bars = self.comparison(), outside
             self.expect(")" if token == "(" else "|")
             return inner if token == "(" else _apply(np.abs, inner)
         if token in self.variables:

@@ -167,6 +167,7 @@ def _class_k(given: Given) -> Function:
         rises = np.diff(values[np.isfinite(values)])
     # Equal neighbours are allowed where they come from rounding, as for tanh(V) or exp(-1/V).
     flat = (rises == 0) & (values[: len(rises)] > 0) & (np.roll(rises, 1) > 1e-6 * values[: len(rises)])
+    flat |= (values[: len(rises)] == 0) & (rises > 1e-14) & (V[: len(rises)] > 0)
     if values[0] != 0:
         raise ValueError(f"alpha is not of class K: alpha(0) must be 0, not {values[0]:g}")
     if not np.isfinite(values[V <= 1]).all() or not values[V >= 1][0] > 0 or flat.any():

@@ -19,18 +19,14 @@ def value(text, u=3.0):
         *[("-u^2", -9), ("2^u^2", 512), ("u**-1", 1 / 3), ("1 - u - 1", -3), ("12/u/2", 2), ("-u^2/2", -4.5)],
         *[("−u²", -9), ("u⁻¹", 1 / 3), ("u.^2 .* u ./ 9;", 3), ("2.^u", 8), ("np.sin(np.pi/2)", 1), ("½u", 1.5)],
         *[("2u", 6), ("2u²", 18), ("2(u + 1)", 8), ("cos(2πu)", 1), ("u(1 − u)", -6), ("1e-1u", 0.3), ("2×u·u", 18)],
-        *[("|1 - u|", 2), ("u|u|", None), ("√u", 3**0.5), ("1 < u <= 3", 1), ("1 < u < 2", 0), ("max(u, 5)", 5)],
+        *[("|1 - u|", 2), ("u|1 - u|", 6), ("√u", 3**0.5), ("1 < u <= 3", 1), ("1 < u < 2", 0), ("max(u, 5)", 5)],
         *[("e^{-u}", math.exp(-3)), ("erf(u)", math.erf(3)), ("where(u > 0, 1, 2)", 1), ("𝑢\xa0+ 1", 4)],
         ("+".join(["u"] * 5000), 15000),
     ],
     ids=lambda item: str(item)[:20],
 )
 def test_values(text, expected):
-    if expected is None:
-        with pytest.raises(ValueError, match=r"abs\("):
-            value(text)
-    else:
-        assert value(text) == pytest.approx(expected)
+    assert value(text) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def shocks(operator: Operator, u: Array, error: Array, at_floor: Array, trigger:
     space = operator.space
     local = space.gather(u)
     rise = np.ptp(local, axis=1) / max(abs(u).max(), 1e-300)
-    nearby = widened(rise, 2)
+    nearby = widened(rise, 4)
     # A smooth wave on a coarse mesh has an error too, but a small one beside its rise.
     rough = max(0.3 * 0.25**space.degree, TRIGGER) * nearby
     core = error > np.maximum(rough, trigger)

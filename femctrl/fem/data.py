@@ -1,4 +1,4 @@
-"""Initial data as a field on a mesh of its own, from which every first mesh is projected."""
+"""Initial data as a field on a mesh of its own, from which every first mesh takes them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from femctrl import checks
 from femctrl.fem import element
 from femctrl.fem.space import Field, Space
+from femctrl.fem.transfer import project
 from femctrl.functions import Array, Function, Table
 from femctrl.plant import Plant
 
@@ -23,6 +24,14 @@ class Data(NamedTuple):
     field: Field
     corners: Array
     jumps: Array
+
+    def on(self, space: Space) -> Field:
+        """Smooth data are interpolated: a projection that keeps the ends would limit v to order p + 2."""
+        if self.corners.size:
+            return project(self.field, space)
+        u = self.field(space.x)
+        u[[0, -1]] = self.field.u[[0, -1]]
+        return Field(space, u)
 
 
 def resolve(function: Callable[[Array], Array], nodes: Array, tolerance: float, finest: float = _SMALLEST) -> Data:

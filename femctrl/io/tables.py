@@ -51,7 +51,7 @@ def _numbers_in(cells: list[str]) -> int:
 
 
 def _table(text: str) -> Table:
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if re.search(r'[^\s,;|"]', line)]
     comments = {number for number, line in lines if line.lstrip()[0] in "#%"}
     if len(lines) > checks.MAX_ELEMENTS:
         raise ValueError(f"it has more than {checks.MAX_ELEMENTS:,} rows")
@@ -59,13 +59,16 @@ def _table(text: str) -> Table:
 
     def score(separator: str) -> tuple[int, int]:
         rows = [_cells(line, separator) for line in sample]
-        return sum(_numbers_in(c) >= 2 for c in rows), -sum(len(c) - c.count("") - _numbers_in(c) for c in rows)
+        return sum(map(_is_data, rows)), -sum(len(c) - c.count("") - _numbers_in(c) for c in rows)
 
     separator = max(_SEPARATORS, key=score)
     rows = [(number, _cells(line, separator)) for number, line in lines]
     first = next((k for k, (n, cells) in enumerate(rows) if n not in comments and _is_data(cells)), None)
     if first is None:
         raise ValueError("it has no rows of two numbers, x and u")
+    # A row with one bad cell just above the data must be reported, and not taken for a title.
+    while first and rows[first - 1][0] not in comments and _is_broken(rows[first - 1][1], rows[first][1]):
+        first -= 1
     data = [row for row in rows[first:] if row[0] not in comments]
     header = rows[first - 1][1] if first else []
     named = next((cells for _, cells in reversed(rows[:first]) if "x" in _names(cells)), header)
@@ -74,9 +77,12 @@ def _table(text: str) -> Table:
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Also a row with one bad cell, which must be reported and not taken for a title."""
-    filled = [cell for cell in cells if cell]
-    return _numbers_in(cells) >= max(2, len(filled) - 1) or (len(filled) == 2 and _numbers_in(filled[:1]) == 1)
+    numbers = _numbers_in(cells)
+    return numbers >= 2 and numbers > (len(cells) - cells.count("")) / 2 - _numbers_in(cells[:1]) / 2
+
+
+def _is_broken(cells: list[str], below: list[str]) -> bool:
+    return len(cells) <= len(below) and _numbers_in(cells) > 0
 
 
 def _names(header: list[str]) -> list[str]:
@@ -87,6 +93,8 @@ def _names(header: list[str]) -> list[str]:
 def _columns(header: list[str], data: list[Line]) -> tuple[int, int]:
     names = _names(header)
     number, cells = max(data, key=lambda row: len(row[1]))
+    if len(names) > len(cells) == len(names) - names.count(""):  # units set off by spaces
+        names = [name for name in names if name]
     filled = sorted({k for _, row in data for k, cell in enumerate(row) if cell})
     if names.count("x") == names.count("u") == 1 and len(names) >= len(cells):
         return names.index("x"), names.index("u")

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from femctrl import checks
+from femctrl.fem.data import Data
 from femctrl.fem.space import Field
 from femctrl.fem.transfer import project
 from femctrl.functions import Array
@@ -35,6 +36,7 @@ class March:
         self.mesher, self.ledger, self.plant, self.settings = mesher, ledger, mesher.plant, mesher.settings
         self.field, self.t, self.sigma = field, t, sigma
         self.value = float(field.u[self.plant._end])  # at the actuator, when the next step starts
+        self.data: Data | None = None  # what ``field`` is, until a step has been taken
         self.branch: Branch | None = None  # of a continuous loop
         self.rough: Array | None = None  # places where a layer is about to start
         self.threshold = self.budget = math.inf
@@ -90,7 +92,8 @@ class March:
         if self._start is None or self._start[0].space is not operator.space:
             ends = np.zeros(2)
             ends[self.plant._end] = self.value
-            self._start = project(self.field, operator.space, ends), self.sigma
+            field = self.data.on(operator.space) if self.data else self.field
+            self._start = project(field, operator.space, ends), self.sigma
             if self.branch and self._radau.feedback:
                 self._start = self.branch.meet(self._radau.feedback, *self._start, self.t)
         return self._radau, *self._start
@@ -147,7 +150,9 @@ class March:
         vanished = 0 < size <= abs(start).max() and self.yardstick.is_zero(size)
         if vanished := vanished and bool(self.branch or not step.inputs.any()):
             u[:] = 0.0
+            self._pace.restart(step.dt, False)
             self.ledger.vanished = self.ledger.vanished or (t, size)
+        self.data = None
         self.field, self.t, self.sigma = step.end, t, 0.0 if vanished else float(step.fluxes[-1])
         self.value, self._start = float(u[self.plant._end]), (self.field, self.sigma)
         self.ledger.record(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femctrl.fem import capture
+from femctrl.fem import capture, indicator
 from femctrl.fem.data import reaction_features
 from femctrl.fem.operator import Operator, quadrature_count
 from femctrl.fem.space import Field, Space
@@ -75,7 +75,8 @@ class Mesher:
             splittable = self.tree.splittable(floor)
             too_coarse = bool((ratio[splittable] > 1).any())
             trigger = max(capture.TRIGGER, self.settings.tolerance)
-            shocks = capture.shocks(self.operator, step.end.u, weighted, ~splittable, trigger)
+            wiggles = indicator.truncation(step.end) / scale * (1 if weights is None else weights)
+            shocks = capture.shocks(self.operator, step.end.u, wiggles, ~splittable, trigger)
         return Review(error, ratio, self._target * scale, shocks, floor, too_coarse)
 
     def mend(self, step: Step, review: Review, t: float, reach: float) -> bool:

@@ -80,33 +80,33 @@ class Session:
             operator = mesher.operator
             slope = initial_data.data_slope(self.initial, data, plant._end)
             self.march = March(mesher, self.ledger, exact, 0.0, plant._inward * plant.diffusion * slope)
-            self.march.rough = np.append(data.corners, interval)
+            self.march.data, self.march.rough = data, np.append(data.corners, interval)
             self.march.threshold, self.march.budget = (
                 min(threshold, 1e70),
                 self.settings.max_steps or STEP_BUDGET,
             )
             self.discontinuous = bool(data.jumps.size)
 
-            shown = project(exact, operator.space)
+            shown = data.on(operator.space)
             if data.corners.size and self.settings.adapt:  # the mesh does not chase corners, so show the data
                 space = Space(exact.space.nodes, max(exact.space.degree, self.settings.degree))
                 operator, shown = Operator(plant, space), Field(space, exact(space.x))
             self._first = measure_field(operator, shown.u, 0.0, slope)
             try:
                 if law is not None:
-                    self._close_loop(law)
+                    self._close_loop(law, data)
             finally:
                 self.ledger.open(self._first, mesher.operator.space.dofs)
                 if self.march.branch:
                     self.ledger.row["v"] = self.march.value
 
-    def _close_loop(self, law: Controller) -> None:
+    def _close_loop(self, law: Controller, data: initial_data.Data) -> None:
         """Keep u at the actuator and solve the law for the flux; or, if it ignores the flux, jump."""
         march, operator, end = self.march, self.march.mesher.operator, self.plant._end
         law = law._continuous_from(self._first) if isinstance(law, Law) else law
         feedback, ends = Feedback(law, operator), np.zeros(2)
         ends[end] = march.value
-        start = project(march.field, operator.space, ends)
+        start = project(data.on(operator.space), operator.space, ends)
         if not np.isfinite(gap := feedback.gap(start.u, 0.0)(march.sigma)):
             raise verdict.bad_input(0.0, gap)
         rough = self.discontinuous or abs(march.field.u[~end]) > initial_data.JUMP * abs(march.field.u).max()

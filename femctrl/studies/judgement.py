@@ -58,7 +58,7 @@ def judge(rows: list[dict[str, Any]], by: str, parameter: str, run: Run, case: C
         if relative[-1] < _ROUNDING:
             return "stalled", f"Stalled at rounding error{before}: {figure}."
         other, change, advice = _other_error(run, case, by, name)
-        if found[-1] < 5 * change and change < 0.01 * size:
+        if found[-1] < 5 * change and change < 0.1 * size:
             return (
                 "stalled",
                 f"Stalled at the error of {other}, about {change:.1g}{before}: {figure}. {advice}",

@@ -32,19 +32,24 @@ def test_pdecontrolgym_benchmark():
     assert sampled.decay_rate == pytest.approx(2 * np.pi**2, rel=0.03)
 
 
-@pytest.mark.parametrize("actuator", ["left", "right"])
-def test_lqr_against_a_sine_series(actuator):
-    k, weight = np.pi * np.arange(1, 121), 0.5
+def sine_series_lqr(count, weight):
+    """The first gains and the slowest pole, for u_t = u_xx + 15 u."""
+    k = np.pi * np.arange(1, count + 1)
     A, B = np.diag(15 - k**2), 2**0.5 * k
     # The modes left out follow v at once, and add their share of ∫u² to its weight.
     total = weight + 1 / 3 - np.sum(2 / k**2)
-    K = B @ linalg.solve_continuous_are(A, B[:, None], np.eye(len(k)), [[total]]) / total
+    K = B @ linalg.solve_continuous_are(A, B[:, None], np.eye(count), [[total]]) / total
+    return np.append(-K[:3], np.linalg.eigvals(A - np.outer(B, K)).real.max())
+
+
+@pytest.mark.parametrize("actuator", ["left", "right"])
+def test_lqr_against_a_sine_series(actuator):
+    *gains, slowest = 2 * sine_series_lqr(120, 0.5) - sine_series_lqr(60, 0.5)  # it converges at first order
     plant = fc.Plant(1, 0, "15*u", actuator)
-    law = fc.LQR(plant, input_weight=weight)
+    law = fc.LQR(plant, input_weight=0.5)
     y = X if actuator == "left" else 1 - X
-    moments = [np.trapezoid(law.gain(X) * 2**0.5 * np.sin(wave * y), X) for wave in k[:3]]
-    assert moments == pytest.approx(-K[:3], rel=1e-3)
-    slowest = np.linalg.eigvals(A - np.outer(B, K)).real.max()
+    moments = [np.trapezoid(law.gain(X) * 2**0.5 * np.sin(n * np.pi * y), X) for n in (1, 2, 3)]
+    assert moments == pytest.approx(gains, rel=2e-4)
     assert fc.simulate(plant, "sin(pi*x)", 1, law).decay_rate == pytest.approx(-2 * slowest, rel=1e-3)
     assert fc.simulate(plant, "sin(pi*x)", 1, fc.Sampled(law, 0.02), tolerance=1e-3).decay_rate > 5
 

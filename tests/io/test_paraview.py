@@ -22,7 +22,9 @@ def paraview(*command):
             pytest.skip(f"{program} is not installed, so the exports were not opened in ParaView")
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "VIRTUAL"))}
     environment["PATH"] = os.pathsep.join([str(Path(shutil.which(command[0])).parent), os.defpath])
-    return subprocess.run(command, capture_output=True, text=True, check=True, env=environment, timeout=300)
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done
 
 
 def test_every_degree_on_a_changing_mesh_after_a_move(tmp_path):

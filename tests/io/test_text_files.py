@@ -19,6 +19,7 @@ TABLES = [
     "u,x\n0,0\n-1.5,0.25\n0.002,1\n0.002,1\n",
     ",x,u,remark\n0,0,0,first\n1,0.25,-1.5,\n2,1,0.002,\n",
     ";0;0\n;0.25;-1.5\n;1;0.002\n",
+    "Run 3 of 4\nx [m] u [K]\n0 0\n0.25 -1.5\n1 0.002\n",
     "2024 results\nx u\n0 0\n0.25 -1.5\n1 0.002\n",
 ]
 
@@ -45,6 +46,7 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
         ("0,1e999\n1,0\n", "too large"),
         ("0,1\n", "at least two"),
         ("", "no rows"),
+        ("\x0b", "no rows"),
         ("PK\x03\x04", "spreadsheet"),
     ],
 )

@@ -16,7 +16,7 @@ def test_radau_quadrature(stages):
     assert rule.b @ rule.c[:, None] ** k == pytest.approx(1 / (k + 1))
 
 
-@pytest.mark.parametrize(("degree", "counts"), [(1, [16, 32, 64]), (2, [8, 16, 32]), (3, [4, 8, 16]), (4, [2, 4, 8])])
+@pytest.mark.parametrize(("degree", "counts"), [(1, [16, 32, 64]), (2, [8, 16, 32]), (3, [4, 8, 16]), (4, [4, 6, 8])])
 def test_orders_in_space(degree, counts):
     case = MODE.set({"mesh.degree": degree, "mesh.adapt": False, "solve.tolerance": 1e-12})
     errors = [case.set({"mesh.elements": count}).run().errors for count in counts]

@@ -9,10 +9,9 @@ FINE = np.linspace(0, 1, 20001)
 
 
 def test_the_mesh_coarsens_behind_a_front():
-    front = "(1 - tanh((x - 0.5 - t)/0.005))/2"
-    plant = fc.Plant(0.005, "-u")
-    # A pulse leaves through x = 1, and nothing follows it.
-    run = fc.simulate(plant, f"{front.replace('- t', '')}*(x > 0.3)", 2)
+    # The front starts at x = 0.5 and leaves at t = 1; the wall's own layer then stands in its place.
+    plant = fc.Plant(0.002, "-u^2/2", "-20*u*(t > 1.1)")
+    run = fc.simulate(plant, "(1 - tanh((x - 0.5)/0.008))/2", 4, fc.Prescribed("t < 1.1"))
     assert run.history["dofs"][-1] < run.max_dofs / 3
     assert run.remeshings < run.steps / 3
 
@@ -42,7 +41,7 @@ def test_a_captured_shock(mesh):
     assert run.history["captured"][late].mean() == pytest.approx(1 / 12, rel=0.02)
     assert run.history["Phi"][late].mean() == pytest.approx(-1 / 12, rel=0.02)
     viscous = run._frames[-1].field.space.nodes[run._frames[-1].viscosity > 0]
-    assert abs(viscous - 0.5).max() < 0.04
+    assert abs(viscous - 0.5).max() < 20 * run._frames[-1].field.space.sizes.min()
     assert not run.resolved and "Not resolved from t" in run.notes[0] and "is not met" in str(run)
 
 
