@@ -8,6 +8,7 @@ import contextlib
 import io
 import os
 import re
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 
 from femctrl import checks
 from femctrl.functions import Array
-from femctrl.io.text import read_bytes
+from femctrl.io.text import read_bytes, read_text
 
 _NOISE = 1e-9  # relative to the length; Gmsh's coordinates are off by about 1e-12
 
@@ -25,9 +26,20 @@ def read_mesh(source: str | os.PathLike[str]) -> Array:
     path = Path(source)
     content = read_bytes(path, checks.MAX_FILE_BYTES)
     try:
+        if _is_resaved(content):
+            with tempfile.TemporaryDirectory() as folder:
+                plain = Path(folder) / "plain.msh"
+                plain.write_text(read_text(path, checks.MAX_FILE_BYTES), "utf-8")
+                return _nodes(_parsed(plain, plain.read_bytes()))
         return _nodes(_parsed(path, content))
     except ValueError as error:
         raise ValueError(f"mesh {path}: {error}") from None
+
+
+def _is_resaved(content: bytes) -> bool:
+    """Whether an editor gave an ASCII Gmsh file an encoding or line ends that meshio cannot read."""
+    marked = b"$MeshFormat" in content[:60].replace(b"\0", b"")
+    return marked and not re.match(rb"\$MeshFormat(\r?\n|\Z)", content)
 
 
 def _parsed(path: Path, content: bytes) -> Any:

@@ -19,6 +19,7 @@ Line = tuple[int, list[str]]
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_REMARK = re.compile(r"#(?![A-ZÄÖÜ/0]+[!?]|N/[AV]|NV\b|#{2,}\s*[,;\t]\s*[-+.0-9])")  # but not a spreadsheet's #DIV/0!
 _SEPARATORS = (";", "\t", "|", ",", " ")
 
 
@@ -30,9 +31,12 @@ def read_table(path: Path) -> Table:
         raise ValueError(f"{path}: {error}") from None
 
 
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("%") or bool(_REMARK.match(line.lstrip()))
+
+
 def _cells(line: str, separator: str) -> list[str]:
-    line = line.strip() if line.lstrip()[:1] in ("#", "%") else line.partition("#")[0]
-    line = line.lstrip("#%")
+    line = line.strip().lstrip("#%") if _is_comment(line) else _REMARK.split(line, maxsplit=1)[0]
     if separator == " ":
         line = " ".join(line.split())
     cells = (
@@ -52,7 +56,7 @@ def _numbers_in(cells: list[str]) -> int:
 
 def _table(text: str) -> Table:
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if re.search(r'[^\s,;|"]', line)]
-    comments = {number for number, line in lines if line.lstrip()[0] in "#%"}
+    comments = {number for number, line in lines if _is_comment(line)}
     if len(lines) > checks.MAX_ELEMENTS:
         raise ValueError(f"it has more than {checks.MAX_ELEMENTS:,} rows")
     sample = [line for number, line in lines if number not in comments][-200:]

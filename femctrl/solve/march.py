@@ -21,7 +21,7 @@ from femctrl.solve.radau import Radau, Step
 from femctrl.solve.tableau import tableau
 from femctrl.solve.yardstick import Yardstick
 
-_NEWTON = 0.01  # share of the tolerance
+_NEWTON, _NEWTON_IN_SHOCK = 0.01, 0.2  # shares of the tolerance
 _REMEMBERED_STOPS = 20  # for which the mesh made for a jump is kept for the next
 
 
@@ -42,8 +42,7 @@ class March:
         self.threshold = self.budget = math.inf
         self.attempts = 0
         self.yardstick = Yardstick(self.plant, self.settings.tolerance)
-        assert self.settings.stages is not None
-        self._tableau = tableau(self.settings.stages)
+        self._tableau = tableau(self.settings.stages_for(mesher.tolerance))
         self._pace = pace.Pace(self._tableau, self.settings.step)
         self._radau: Radau | None = None
         self._start: tuple[Field, float] | None = None
@@ -104,7 +103,8 @@ class March:
         guess[:, ~self.plant._end] = 0
         if self.branch is None:
             guess[:, self.plant._end] = 0 if self._inputs is None else self._inputs(times[1:]) - self.value
-        accuracy = _NEWTON * self.mesher.tolerance if self._pace.controlled else 1e-13
+        share = _NEWTON if radau.operator.viscosity is None else _NEWTON_IN_SHOCK
+        accuracy = share * self.mesher.tolerance if self._pace.controlled else 1e-13
         sensitivity = self.branch.sensitivity if self.branch else 0.0
         self.attempts += 1
         step = radau.attempt(start, sigma, sensitivity, times, dt, guess, accuracy, floor)
@@ -165,6 +165,9 @@ class March:
         if self.branch:
             self.branch.accept(vanished)
         self.mesher.follow(step, review, t, self._kept_reach)
+        if (stages := self.settings.stages_for(self.mesher.tolerance)) != self._tableau.stages:
+            self._tableau, self._radau = tableau(stages), None
+            self._pace.change_to(self._tableau)
 
     def _check_progress(self, dt: float, clock: float) -> None:
         if self.attempts >= self.budget:

@@ -57,6 +57,9 @@ class Pace:
         self.dt = self.fixed or horizon * (self._first_share if jump else 0.3)
         self._last, self._guide, self._horizon = None, None, horizon if jump else None
 
+    def change_to(self, tableau: Tableau) -> None:
+        self.tableau, self._last, self._guide = tableau, None, None
+
     def toward(self, remaining: float) -> float:
         """Equal steps to the next stop."""
         return remaining / max(math.ceil(min(remaining / self.dt, 1e300) - (0.05 if self.controlled else 1e-6)), 1)

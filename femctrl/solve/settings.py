@@ -37,12 +37,16 @@ class Settings:
                 checked[name] = checks.positive(name, getattr(self, name))
         if self.max_steps is not None:
             checked["max_steps"] = checks.whole("max_steps", self.max_steps, 1)
-        default = 3 if self.step or self.tolerance >= 1e-4 else 5
-        checked["stages"] = default if self.stages is None else checks.whole("stages", self.stages, 1, 7)
-        if checked["stages"] % 2 == 0:
-            raise ValueError(f"stages must be 1, 3, 5 or 7, not {self.stages}")
+        if self.stages is not None:
+            checked["stages"] = checks.whole("stages", self.stages, 1, 7)
+            if checked["stages"] % 2 == 0:
+                raise ValueError(f"stages must be 1, 3, 5 or 7, not {self.stages}")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def stages_for(self, tolerance: float) -> int:
+        """More stages pay at tight tolerances; beside a captured shock the working tolerance is loose."""
+        return self.stages or (3 if self.step or tolerance >= 1e-4 else 5)
 
 
 def first_mesh(plant: Plant, mesh: Any) -> tuple[Plant, Array]:

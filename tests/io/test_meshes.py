@@ -68,6 +68,12 @@ def test_truncation_anywhere(tmp_path, name):
             read_mesh(tmp_path / name)
 
 
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\n"), ("ascii", "\r")])
+def test_a_mesh_saved_by_an_editor(tmp_path, encoding, newline):
+    (tmp_path / "m.msh").write_text((MESHES / "graded_o1_v22_ascii.msh").read_text(), encoding, newline=newline)
+    assert read_mesh(tmp_path / "m.msh") == pytest.approx((1.3 ** np.arange(13) - 1) / (1.3**12 - 1), abs=1e-7)
+
+
 def test_a_partly_tagged_file_says_what_to_change():
     with pytest.raises(ValueError, match="save_all"):
         read_mesh(DATA / "partly-tagged.msh")

@@ -17,7 +17,7 @@ PLACES = np.array([0.003, 0.0171, 0.3, 0.77])
 
 def paraview(*command):
     """ParaView runs on the system's Python, which a virtual environment on PATH would hide."""
-    for program in command[:1] + command[2:3] * (command[0] == "xvfb-run"):
+    for program in {"pvpython", command[0]}:
         if not shutil.which(program):
             pytest.skip(f"{program} is not installed, so the exports were not opened in ParaView")
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "VIRTUAL"))}
@@ -48,7 +48,17 @@ def test_every_degree_on_a_changing_mesh_after_a_move(tmp_path):
 
 def test_the_view_script_draws_both_panels(tmp_path):
     fc.Case.read("rescue-open").set({"solve.blow_up": None}).run().export(tmp_path)
-    done = paraview("xvfb-run", "-a", "pvbatch", tmp_path / "view.py", tmp_path, tmp_path / "view.png")
+    # Without -noreset, Xvfb restarts between ParaView's connections and sometimes refuses one.
+    done = paraview(
+        "xvfb-run",
+        "-a",
+        "-s",
+        "-screen 0 1600x900x24 -noreset",
+        "pvbatch",
+        tmp_path / "view.py",
+        tmp_path,
+        tmp_path / "view.png",
+    )
     assert "Error" not in done.stderr
     picture = imread(tmp_path / "view.png")[..., :3]
     profile, surface = np.array_split(np.ptp(picture, axis=2) > 0.1, 2, axis=1)  # coloured pixels

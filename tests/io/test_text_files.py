@@ -40,6 +40,8 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
         ("0;1,234\n1;2\n", "line 1: 1,234 may be"),
         ("0;1,5\n0.5;2\n1;0\n", "line 1 has 1,5 but line 2 has 0.5"),
         ("x,u\n0,1\n0.5,nan\n1,0\n", "line 3: 'nan'"),
+        ("0,1\n#DIV/0!,2\n1,0\n", "line 2: '#DIV/0!'"),
+        ("x,u\n#N/A,2\n0.5,1\n1,0\n", "line 2: '#N/A'"),
         ("0,one\n0.5,1\n1,0\n", "line 1: 'one'"),
         ("0,1\n0.5,\n1,0\n", "line 2: a value is missing"),
         ("0,1\n0.5,1\n0.5,0\n1,0\n", "lines 2 and 3 give two values"),
