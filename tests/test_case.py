@@ -48,6 +48,8 @@ def test_bundled_cases_against_independent_solvers(name):
         ({"controller.alpha": "V - 1"}, "class K"),
         ({"controller.law": "prescribed", "controller.value": 1, "controller.sample_period": 1e-12}, "1,000,000"),
         ({"mesh.elements": 10**9}, "200,000"),
+        ({"mesh.elements": 200_000}, "1,000,000"),
+        ({"mesh.elements": 100_000, "solve.frames": 1000}, "frames times the unknowns"),
         ({"mesh.degree": 13}, "between 1 and 12"),
         ({"mesh.degree": 2.5}, "whole"),
         ({"mesh.adapt": "maybe"}, "true or false"),

@@ -48,7 +48,7 @@ def assert_plugin_matches(path, printed):
 
     t, V, v = np.array(re.findall(r"= (\S+)", printed), dtype=float).reshape(-1, 3).T
     history = fc.Case.read("counter-sampled").run().history
-    assert V == pytest.approx(np.interp(t, history["t"], history["V"]), rel=1e-3)
+    assert pytest.approx(np.interp(t, history["t"], history["V"]), rel=1e-3) == V
     assert v == pytest.approx(history["v"][history["t"].searchsorted(t - 1e-12)], rel=1e-3)
     assert len(path.read_text("utf-8").splitlines()) < 40
 

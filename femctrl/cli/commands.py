@@ -63,6 +63,7 @@ def _simulate(case: Case, out: Path, label: str) -> Run:
                 export(error.run, out)
                 print(f"{error.run}\nWrote {out}")
             raise
+        journal({name: column[-1].item() for name, column in result.history.items()})
         journal.flush()
     return result
 

@@ -76,16 +76,16 @@ class Sampled:
 
 
 class Hold:
-    """A sampled controller in one run. ``memory`` is what ``save`` returned."""
+    """A sampled controller in one run. ``memory`` comes from a run that is being continued."""
 
     def __init__(self, design: Sampled, memory: dict[str, Any] | None = None) -> None:
         self._design, self._options = design, design._options
-        memory = memory or {"count": 0, "command": 0.0, "queue": [0.0] * self._options["delay"]}
-        self._count, self._command = memory["count"], memory["command"]
+        memory = memory or {"t": None, "count": 0, "command": 0.0, "queue": [0.0] * self._options["delay"]}
+        self._t, self._count, self._command = memory["t"], memory["count"], memory["command"]
         self._queue = deque(memory["queue"])
 
-    def save(self) -> dict[str, Any]:
-        return {"count": self._count, "command": self._command, "queue": list(self._queue)}
+    def _save(self) -> dict[str, Any]:
+        return {"t": self._t, "count": self._count, "command": self._command, "queue": list(self._queue)}
 
     def __call__(self, measurement: Measurement, /) -> float:
         options = self._options
@@ -98,7 +98,7 @@ class Hold:
             v = float(np.clip(v, -options["limit"], options["limit"]))
         if not abs(v - self._command) <= options["trigger"] * abs(self._command):
             self._command = v
-        self._count += 1
+        self._t, self._count = measurement.t, self._count + 1
         self._queue.append(self._command)
         return float(self._queue.popleft())
 

@@ -7,7 +7,7 @@ from femctrl.functions import Array
 
 STRENGTH = 0.8  # ε + ν = STRENGTH · |C′| h / p spreads a shock over about one element
 TRIGGER = 3e-4  # relative error that counts as an oscillation
-REACH = 3  # elements on each side that get the full viscosity, beyond which it tapers over one
+REACH = 3  # elements on each side that get the full viscosity
 
 
 def widened(values: Array, reach: int) -> Array:
@@ -42,7 +42,17 @@ def shocks(operator: Operator, u: Array, error: Array, at_floor: Array, trigger:
     return needed if needed.any() else None
 
 
-def viscosity(needed: Array) -> Array:
-    """Values at the mesh's nodes."""
+def viscosity(needed: Array, before: Array | None, memory: float) -> Array:
+    """Values at the mesh's nodes. They fall off gradually, since an abrupt end makes a layer of its own.
+
+    The share ``memory`` of the viscosity ``before`` stays, so that it does not flicker.
+    """
     spread = widened(needed, REACH)
-    return np.maximum(np.append(spread, 0), np.append(0, spread))
+    values = np.maximum(np.append(spread, 0), np.append(0, spread))
+    values = np.maximum(values, 0.2 * widened(values, 1))
+    if before is None:
+        return values
+    return np.maximum(
+        values,
+        np.where(before > 0.02 * widened(before, 2 * REACH), memory * before, 0) * (widened(values, 2 * REACH) > 0),
+    )

@@ -17,8 +17,7 @@ from femctrl.solve.settings import Settings
 REFINE = 0.2  # when the mesh changes anyway, elements above this are halved too
 MERGE = 0.02  # the most that merging two elements may change u
 SHOCK_CROSSINGS = 4096
-SHOCK_PADDING = 14
-MAX_ADAPTED = checks.MAX_ELEMENTS
+_BEHIND_SHOCK, _AHEAD_OF_SHOCK = capture.REACH + 3, 14  # smallest elements kept on each side
 
 
 def size_floor(settings: Settings, operator: Operator, u: Array, t: float, duration: float) -> Floor:
@@ -71,7 +70,7 @@ def fitted_to(data: Field, tree: Tree, space: Space, allowed: float, layers: Lay
         # A projection spreads an error to the neighbours, so mend the worst places first.
         worst = (ratio > 1) & (ratio > 0.3 * capture.widened(ratio, 2))
         finer = tree.refined(*_halvings(tree, worst.astype(int)), floor)
-        if len(finer.sizes) == len(tree.sizes) or len(finer.sizes) > MAX_ADAPTED:
+        if len(finer.sizes) == len(tree.sizes) or len(finer.sizes) > checks.MAX_ELEMENTS:
             return finer
         tree = finer
 
@@ -106,7 +105,7 @@ def demands(tree: Tree, step: Step, ratio: Array, shocks: Array | None) -> tuple
 
     needed = np.flatnonzero(ratio > REFINE / 2**order)
     size = tree.sizes[needed] / 2.0 ** levels[needed]
-    shift = 6 * step.dt * _velocity(step, needed)
+    shift = 6 * step.dt * _velocity(step, needed, 0.99)
     moving = abs(shift) > size / 2
     if moving.any():
         reach = np.minimum(abs(shift), 12 * order * size)[moving]
@@ -114,8 +113,9 @@ def demands(tree: Tree, step: Step, ratio: Array, shocks: Array | None) -> tuple
         ahead = middles[needed[moving], None] + (np.sign(shift[moving]) * reach)[:, None] * np.linspace(0, 1, count + 1)
         places, sizes = np.append(places, ahead), np.append(sizes, size[moving].repeat(count + 1))
     if shocks is not None:
-        core, offsets = np.flatnonzero(shocks), np.arange(-SHOCK_PADDING, SHOCK_PADDING + 1)
-        places = np.append(places, middles[core, None] + tree.sizes[core, None] * offsets)
+        core, offsets = np.flatnonzero(shocks), np.arange(-_BEHIND_SHOCK, _AHEAD_OF_SHOCK + 1)
+        heading = np.where(_velocity(step, core, 0.0) < 0, -1, 1)
+        places = np.append(places, middles[core, None] + (heading * tree.sizes[core])[:, None] * offsets)
         sizes = np.append(sizes, tree.sizes[core].repeat(len(offsets)))
     inside = (places > tree.nodes[0]) & (places < tree.nodes[-1])
     return places[inside], sizes[inside]
@@ -129,12 +129,12 @@ def _halvings(tree: Tree, levels: Array) -> tuple[Array, Array]:
     return tree.nodes[index] + (within + 0.5) * sizes, sizes
 
 
-def _velocity(step: Step, elements: Array) -> Array:
-    """The c of u_t + c u_x = 0 on the elements where the solution travels, and 0 on the others."""
+def _velocity(step: Step, elements: Array, correlation: float) -> Array:
+    """The c of u_t + c u_x = 0 on the elements where u_t and u_x correlate that well, and 0 on the others."""
     space = step.end.space
     dofs = space.connectivity[elements]
     u_x = step.end.u[dofs] @ element.differentiation(space.degree) / space.sizes[elements, None]
     u_t = step.rate[dofs]
     cross, slopes = (u_t * u_x).sum(axis=1), (u_x * u_x).sum(axis=1)
-    travels = abs(cross) > 0.99 * np.sqrt(slopes) * np.sqrt((u_t * u_t).sum(axis=1))
+    travels = abs(cross) > correlation * np.sqrt(slopes) * np.sqrt((u_t * u_t).sum(axis=1))
     return np.where(travels, -cross / slopes, 0.0)

@@ -172,7 +172,8 @@ class March:
     def _check_progress(self, dt: float, clock: float) -> None:
         if self.attempts >= self.budget:
             raise verdict.out_of_steps(self.ledger, self.attempts)
-        if len(self.mesher.tree.sizes) > checks.MAX_ELEMENTS:
+        space = self.mesher.operator.space
+        if space.elements > checks.MAX_ELEMENTS or space.dofs - 1 > checks.MAX_UNKNOWNS:
             raise verdict.out_of_elements(self.t)
         stuck = dt < max(1e-15 * clock, 1e-280) or self._pace.failures > 60
         resolution = min(max(self.settings.tolerance, 1e-9), 1e-5) * self.t

@@ -85,8 +85,7 @@ class Mesher:
             present = self.operator.viscosity
             have = 0 if present is None else np.minimum(present[1:], present[:-1])
             if (have + self.plant.diffusion < 0.5 * (review.shocks + self.plant.diffusion)).any():
-                wanted = capture.viscosity(review.shocks)
-                self._set_viscosity(wanted if present is None else np.maximum(wanted, present), review.shocks)
+                self._set_viscosity(review.shocks, memory=1.0)
                 return True
         return review.too_coarse and self._remesh(step, review, t, reach, merge=self._quiet > 0)
 
@@ -94,7 +93,7 @@ class Mesher:
         """After an accepted step, prepare for the next. Nothing is merged within ``reach`` of the actuator."""
         shocks, self._quiet = review.shocks, self._quiet + 1
         if shocks is not None or self.operator.viscosity is not None:
-            self._set_viscosity(None if shocks is None else capture.viscosity(shocks), shocks)
+            self._set_viscosity(shocks, memory=0.7)
         if not self.settings.adapt:
             return
         ratio = review.ratio if review.floor is None else review.ratio * self.tree.splittable(review.floor)
@@ -133,8 +132,9 @@ class Mesher:
         self.tree, self._quiet, self._last_ratio = tree, 0, np.inf
         self.operator = Operator(self.plant, Space(tree.nodes, self.settings.degree, self._count), viscosity)
 
-    def _set_viscosity(self, viscosity: Array | None, shocks: Array | None) -> None:
+    def _set_viscosity(self, shocks: Array | None, memory: float) -> None:
         space = self.operator.space
+        viscosity = None if shocks is None else capture.viscosity(shocks, self.operator.viscosity, memory)
         self.operator = Operator(self.plant, space, viscosity)
         reachable = 0.0 if shocks is None else min(space.sizes[shocks > 0].max() / space.length, capture.TRIGGER)
         self.tolerance = max(self.settings.tolerance, reachable)

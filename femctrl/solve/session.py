@@ -54,6 +54,7 @@ class Session:
         if not isinstance(plant, Plant):
             raise ValueError(f"plant must be a femctrl.Plant, not {checks.shown(plant)}")
         self.plant, self.roots = first_mesh(plant, mesh)
+        checks.whole("elements times degree", (len(self.roots) - 1) * settings.degree, 1, checks.MAX_UNKNOWNS)
         self.settings, self.initial = settings, Function(initial, ("x",), "initial")
         self.ledger = Ledger(class_k(alpha), settings.tolerance, frames)
         self.ended: verdict.Ended | None = None
@@ -94,33 +95,33 @@ class Session:
             self._first = measure_field(operator, shown.u, 0.0, slope)
             try:
                 if law is not None:
-                    self._close_loop(law, data)
+                    self._close_loop(law, data.on(mesher.operator.space), self.discontinuous)
             finally:
                 self.ledger.open(self._first, mesher.operator.space.dofs)
                 if self.march.branch:
                     self.ledger.row["v"] = self.march.value
 
-    def _close_loop(self, law: Controller, data: initial_data.Data) -> None:
+    def _close_loop(self, law: Controller, state: Field, discontinuous: bool) -> None:
         """Keep u at the actuator and solve the law for the flux; or, if it ignores the flux, jump."""
         march, operator, end = self.march, self.march.mesher.operator, self.plant._end
         law = law._continuous_from(self._first) if isinstance(law, Law) else law
         feedback, ends = Feedback(law, operator), np.zeros(2)
         ends[end] = march.value
-        start = project(data.on(operator.space), operator.space, ends)
-        if not np.isfinite(gap := feedback.gap(start.u, 0.0)(march.sigma)):
-            raise verdict.bad_input(0.0, gap)
-        rough = self.discontinuous or abs(march.field.u[~end]) > initial_data.JUMP * abs(march.field.u).max()
+        start = project(state, operator.space, ends)
+        if not np.isfinite(gap := feedback.gap(start.u, march.t)(march.sigma)):
+            raise verdict.bad_input(march.t, gap)
+        rough = discontinuous or abs(march.field.u[~end]) > initial_data.JUMP * abs(march.field.u).max()
         if rough and solvability.reads_phi(law, self._first):
             raise verdict.rough_start()
-        if solvability.ignores_flux(feedback, start, 0.0):
-            if (v := solvability.consistent_input(feedback, start, 0.0)) is None:
+        if solvability.ignores_flux(feedback, start, march.t):
+            if (v := solvability.consistent_input(feedback, start, march.t)) is None:
                 raise verdict.no_start(march.value)
             if abs(v - march.value) > self.settings.tolerance * abs(start.u).max():
                 march.jump(v)
             if abs(v) >= march.threshold:
-                raise verdict.input_blow_up(0.0, v, march.threshold)
+                raise verdict.input_blow_up(march.t, v, march.threshold)
         else:
-            if (sigma := solvability.nearest_flux(feedback, start, 0.0, march.sigma)) is None:
+            if (sigma := solvability.nearest_flux(feedback, start, march.t, march.sigma)) is None:
                 raise verdict.no_start(march.value)
             march.sigma, self._first = sigma, self._first._with_flux(sigma)
         march.branch = Branch(law)
@@ -142,7 +143,8 @@ class Session:
         if law is None:
             self.march.jump(float(run.history["v"][-1]))
         else:
-            self.march.branch = Branch(law._continuous_from(self._first) if isinstance(law, Law) else law)
+            with self.running():
+                self._close_loop(law, last.field, False)
 
     @contextmanager
     def running(self) -> Iterator[None]:

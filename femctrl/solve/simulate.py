@@ -108,13 +108,16 @@ class Driver:
         if grid and self.t_end / grid > 10 * checks.MAX_SAMPLES:
             raise ValueError(f"t_end / step is {self.t_end / grid:.3g}; the limit is {10 * checks.MAX_SAMPLES:,} steps")
         if isinstance(controller, Sampled):
-            self.hold = Hold(controller, earlier._state.get("hold") if earlier else None)
+            unchanged = earlier and all(earlier.case["controller"].get(k) == v for k, v in controller._options.items())
+            self.hold = Hold(controller, earlier._state.get("hold") if earlier and unchanged else None)
             events, grid = schedule.sample_times(controller.period, self.t_end), controller.period
         elif self.value is not None:
             self.before, self.after = schedule.input_jumps(self.value, self.t_end)
             events = self.after[self.after > 1e-14 * self.t_end]
         regular = schedule.regular_frames(start, self.t_end, frames, grid, not session.settings.step)
         self.stops = schedule.stops(start, self.t_end, self.wanted, events, regular)
+        stored = self.stops.is_frame.sum() * (len(session.roots) - 1) * session.settings.degree
+        checks.between("the number of frames times the unknowns", stored, 0, checks.MAX_STORED_VALUES)
 
     def run(self) -> Run:
         session = self.session
@@ -144,7 +147,7 @@ class Driver:
         session, march = self.session, self.session.march
         if not self.session.settings.max_steps:
             march.budget += len(self.stops.times) + (self.t_end / step if (step := session.settings.step) else 0)
-        if not self.earlier and march.branch is None:
+        if march.branch is None and self._is_due():
             self._update()
         for t, is_event, is_frame in zip(*self.stops, strict=True):
             march.advance(float(t), None if self.value is None else self._smooth_input())
@@ -152,6 +155,14 @@ class Driver:
                 session.ledger.keep_frame()
             if is_event:
                 self._update()
+
+    def _is_due(self) -> bool:
+        """Whether to set the input at the start. A continued run may start between samples, or just after one."""
+        if not isinstance(self.controller, Sampled) or self.hold is None:
+            return True
+        t = self.session.march.t
+        samples = t / self.controller.period
+        return abs(samples - round(samples)) <= 1e-9 * samples and self.hold._t != t
 
     def _update(self) -> None:
         if self.hold:
@@ -175,7 +186,7 @@ class Driver:
         case = session.describe(case_keys(self.controller), solve)
         case["controller"]["alpha"] = session.ledger.alpha.text
         case["plant"]["exact"] = self.exact.text if self.exact else None
-        run = session.result(case, self.exact, hold=self.hold.save() if self.hold else None)
+        run = session.result(case, self.exact, hold=self.hold._save() if self.hold else None)
         objects = {"plant": session.plant, "controller": self.controller, "alpha": session.ledger.alpha}
         return replace(run, _objects=objects | {"exact": self.exact})
 

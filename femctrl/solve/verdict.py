@@ -149,7 +149,8 @@ def out_of_steps(ledger: Ledger, attempts: int) -> Ended:
 def out_of_elements(t: float) -> Ended:
     return Ended(
         "solver_failed",
-        f"At t = {t:.6g} the tolerance needs more than {checks.MAX_ELEMENTS:,} elements. "
+        f"At t = {t:.6g} the tolerance needs more than {checks.MAX_ELEMENTS:,} elements "
+        f"or {checks.MAX_UNKNOWNS:,} unknowns. "
         "Try a higher mesh.degree, a looser solve.tolerance or a mesh.min_size.",
     )
 

@@ -100,6 +100,8 @@ def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tupl
     tree, t_end = Tree(case._parts()[1]), case.get("solve.t_end")
     if by == "mesh":
         checks.whole("the finest level's elements", len(tree.sizes) << (levels - 1), 1, checks.MAX_ELEMENTS)
+        unknowns = case.get("mesh.degree") * len(tree.sizes) << (levels - 1)
+        checks.whole("the finest level's unknowns", unknowns, 1, checks.MAX_UNKNOWNS)
     step = case.get("solve.step", min(t_end, case.get("controller.sample_period", t_end)) / 4)
     if by == "time":
         checks.between("the finest level's steps", t_end / step * 2 ** (levels - 1), 0, 10 * checks.MAX_SAMPLES)

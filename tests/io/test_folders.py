@@ -48,6 +48,14 @@ def test_delay_and_noise_continue(tmp_path):
     assert (continued.updates, continued.effort) == pytest.approx((whole.updates, whole.effort), rel=1e-5)
 
 
+def test_a_run_continues_under_another_controller():
+    run = fc.simulate(fc.Plant(1, "u"), 0, 0.1, frames=2)
+    assert at(run.resume(0.3, controller=fc.Sampled(lambda m: 10 * m.t, 0.1)), 0.3, "effort") == pytest.approx(0.5)
+    assert run.resume(0.3, controller=fc.Prescribed(2)).effort == pytest.approx(0.8)
+    moving = fc.simulate(fc.Plant(1, "u"), "sin(pi*x)", 0.1, frames=2)
+    assert moving.resume(0.2, controller=fc.UniversalLaw(fc.Plant(1, "u"))).outcome == "no_solution"
+
+
 def test_python_functions_must_be_given_again(tmp_path):
     plant = fc.Plant(1, 0, lambda u: 2 * u)
     loaded = fc.load(fc.simulate(plant, "sin(pi*x)", 0.1, frames=2).export(tmp_path))

@@ -16,7 +16,7 @@ def test_plots_take_and_return_axes(run):
     figure, axes = plt.subplots(1, 4)
     assert list(run.plot(axes[:3])) == list(axes[:3]) and run.plot_mesh(axes[3]) is axes[3]
     t, V = axes[1].lines[0].get_data()
-    assert axes[1].get_yscale() == "log" and V == pytest.approx(V[0] * np.exp(-t))
+    assert axes[1].get_yscale() == "log" and pytest.approx(V[0] * np.exp(-t)) == V
     with pytest.raises(ValueError, match="needs 3 axes"):
         run.plot(axes)
     plt.close(figure)
@@ -27,7 +27,7 @@ def test_plots_take_and_return_axes(run):
 )
 def test_the_promised_bound(alpha, bound):
     t, V = promised(fc.simulate(fc.Plant(1), "sin(pi*x)", 0.8, alpha=alpha, frames=2))
-    assert t[-1] == 0.8 and V == pytest.approx(bound(t), rel=1e-3)
+    assert t[-1] == 0.8 and pytest.approx(bound(t), rel=1e-3) == V
 
 
 def test_a_notebook_gets_the_verdict_and_no_stray_figure(run):

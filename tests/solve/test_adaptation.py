@@ -41,7 +41,7 @@ def test_a_captured_shock(mesh):
     assert run.history["captured"][late].mean() == pytest.approx(1 / 12, rel=0.02)
     assert run.history["Phi"][late].mean() == pytest.approx(-1 / 12, rel=0.02)
     viscous = run._frames[-1].field.space.nodes[run._frames[-1].viscosity > 0]
-    assert abs(viscous - 0.5).max() < 20 * run._frames[-1].field.space.sizes.min()
+    assert abs(viscous - 0.5).max() < 0.1
     assert not run.resolved and "Not resolved from t" in run.notes[0] and "is not met" in str(run)
 
 

@@ -19,7 +19,7 @@ def test_it_closes_the_loop_of_counter_sampled():
     law, stepper = fc.Sampled(fc.UniversalLaw(plant), 0.02, on_demand=True), fc.Stepper(plant, "sin(pi*x)")
     for _ in range(10):
         stepper.advance(law(stepper.measure()), 0.02)
-    assert stepper.measure().V == pytest.approx(0.109917859, rel=1e-5)
+    assert pytest.approx(0.109917859, rel=1e-5) == stepper.measure().V
 
 
 def test_it_stops_at_blow_up():
