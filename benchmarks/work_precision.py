@@ -7,6 +7,7 @@ import argparse
 import importlib.util
 import json
 import os
+import signal
 import subprocess
 import tempfile
 import time
@@ -28,24 +29,41 @@ TARGET = 1e-6
 Point = tuple[float, float]  # error, seconds
 
 
-def timed(problem: Problem, rung: peers.Rung) -> Point:
+def out_of_time(*_: object) -> None:
+    raise TimeoutError
+
+
+def timed(problem: Problem, rung: peers.Rung, budget: float) -> Point | None:
+    """The best time of as many repeats as fit in 0.6 s; None if one takes longer than ``budget``."""
     seconds: list[float] = []
-    while len(seconds) < 40 and sum(seconds) < 0.6:
-        began = time.perf_counter()
-        found = rung()
-        seconds.append(time.perf_counter() - began)
+    signal.signal(signal.SIGALRM, out_of_time)
+    signal.setitimer(signal.ITIMER_REAL, budget, 0.1)
+    try:
+        while len(seconds) < 40 and sum(seconds) < 0.6:
+            began = time.perf_counter()
+            found = rung()
+            seconds.append(time.perf_counter() - began)
+    except TimeoutError:
+        return None
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
     return error(problem, *found), min(seconds)
 
 
 def climb(problem: Problem, ladder: peers.Ladder, goal: float, budget: float) -> list[Point]:
-    """Go on until the error is below ``goal``, or the next rung would take longer than ``budget``."""
+    """Refine until the error is below ``goal``, or the next level would exceed ``budget``."""
     points: list[Point] = []
     for rungs in ladder:
-        found = [timed(problem, rung) for rung in rungs]
+        found: list[Point] = []
+        for rung in rungs:
+            if point := timed(problem, rung, budget):
+                found.append(point)
+            if not point or (len(found) > 1 and point[0] > 0.8 * found[-2][0]):  # the grid's error is all that is left
+                break
         points += found
-        if min(found)[0] < goal or max(seconds for _, seconds in found) > budget / 2:
+        if not found or min(found)[0] < goal or min(found)[1] > budget / 2:
             break
-    return [point for point in points if point[1] <= budget]
+    return points
 
 
 def bacoli(problem: Problem, python: str) -> list[Point]:
@@ -55,7 +73,7 @@ def bacoli(problem: Problem, python: str) -> list[Point]:
         library = f"{folder}/callbacks.so"
         source = HERE.absolute() / "bacoli_callbacks.f90"
         subprocess.run(["gfortran", "-O2", "-shared", "-fPIC", source, "-o", library], check=True, cwd=folder)
-        for tolerance in 10.0 ** np.arange(-3, -11, -1):
+        for tolerance in 10.0 ** np.arange(-3, -10, -1):
             for kcol, integrator in ((4, "b"), (7, "b"), (4, "r"), (7, "r")):
                 command = [
                     python,
@@ -67,7 +85,7 @@ def bacoli(problem: Problem, python: str) -> list[Point]:
                     integrator,
                 ]
                 try:
-                    output = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True).stdout
+                    output = subprocess.run(command, capture_output=True, text=True, timeout=8, check=True).stdout
                     points.append(tuple(json.loads(output.splitlines()[-1])))
                 except (subprocess.SubprocessError, ValueError, IndexError):
                     print(f"  BACOLI failed at tolerance {tolerance:g}, kcol {kcol}, integrator {integrator}")
@@ -90,21 +108,20 @@ def seconds_at(front: np.ndarray, target: float) -> float | None:
 
 
 def measure(problem: Problem, python: str | None) -> dict[str, np.ndarray]:
-    goal = TARGET / 3
     # The grading that the peers get, as a first mesh.
     tuned = {"mesh.nodes": problem.grid(np.linspace(0, 1, 13)), "mesh.degree": 8, "solve.stages": 7}
     ladders = {
         "femctrl": (peers.femctrl_ladder(problem), 1e-11, 20),
         "femctrl, graded mesh": (peers.femctrl_ladder(problem, **tuned), 1e-11, 20),
-        "LSODA, uniform grid": (peers.differences_ladder(problem, "LSODA", False), goal, 20),
-        "LSODA, graded grid": (peers.differences_ladder(problem, "LSODA", True), goal, 20),
-        "Radau, graded grid": (peers.differences_ladder(problem, "Radau", True), goal, 20),
-        "scikit-fem loop": (peers.assembling_ladder(problem), TARGET, 40),
+        "LSODA, uniform grid": (peers.differences_ladder(problem, "LSODA", False), TARGET, 10),
+        "LSODA, graded grid": (peers.differences_ladder(problem, "LSODA", True), TARGET, 10),
+        "Radau, graded grid": (peers.differences_ladder(problem, "Radau", True), TARGET, 10),
+        "scikit-fem loop": (peers.assembling_ladder(problem), TARGET, 30),
     }
     if importlib.util.find_spec("pde"):
         ladders["py-pde"] = (
             peers.py_pde_ladder(problem),
-            *((0, 60) if problem.name == "burgers-layer" else (goal, 20)),
+            *((0, 60) if problem.name == "burgers-layer" else (TARGET, 10)),
         )
     runs = {name: partial(climb, problem, *ladder) for name, ladder in ladders.items()}
     if python:

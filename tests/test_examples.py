@@ -14,7 +14,7 @@ ANSWERS = {
     "gmsh_mesh": r"(?s)(152\.0051.*){4}",
     "ode": r"(.* held\n){3}",
     "own_term": rf"with +the term: completed, Phi\(0\) = {24 - 4 * np.pi**2:.4f}",
-    "paper": r"(?s)paper +open +blow_up +t = 0\.00025[56].*paper +closed +blow_up +t = 0\.00025[56].*rescue +closed +comp",
+    "paper": r"(?s)(paper +\w+ +blow_up +t = 0\.00025[56].*){2}effective +closed +comp.*rescue +closed +comp",
     "plugin": r"t = 0\.50",
     "real_loop": r"ideal +completed +1 +(19|20)\.",
     "reinforcement": r"(?s)no input +earns -9\.06.*backstepping +earns -[01]\.",

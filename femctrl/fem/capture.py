@@ -7,13 +7,17 @@ from femctrl.functions import Array
 
 STRENGTH = 0.8  # ε + ν = STRENGTH · |C′| h / p spreads a shock over about one element
 TRIGGER = 3e-4  # relative error that counts as an oscillation
-REACH = 3  # elements on each side that get the full viscosity
 
 
-def widened(values: Array, reach: int) -> Array:
-    """The maximum over each entry and ``reach`` neighbours on both sides."""
+def reach(degree: int) -> int:
+    """The elements on each side of a shock that its tails cover, and that get the full viscosity."""
+    return max(12 // degree, 3)
+
+
+def widened(values: Array, count: int) -> Array:
+    """The maximum over each entry and ``count`` neighbours on both sides."""
     values = values.copy()
-    for _ in range(reach):
+    for _ in range(count):
         values[1:] = np.maximum(values[1:], values[:-1])
         values[:-1] = np.maximum(values[:-1], values[1:])
     return values
@@ -42,17 +46,15 @@ def shocks(operator: Operator, u: Array, error: Array, at_floor: Array, trigger:
     return needed if needed.any() else None
 
 
-def viscosity(needed: Array, before: Array | None, memory: float) -> Array:
+def viscosity(needed: Array, degree: int, before: Array | None, memory: float) -> Array:
     """Values at the mesh's nodes. They fall off gradually, since an abrupt end makes a layer of its own.
 
-    The share ``memory`` of the viscosity ``before`` stays, so that it does not flicker.
+    Near a shock, the share ``memory`` of the viscosity ``before`` stays, so that it does not flicker.
     """
-    spread = widened(needed, REACH)
+    spread = widened(needed, reach(degree))
     values = np.maximum(np.append(spread, 0), np.append(0, spread))
     values = np.maximum(values, 0.2 * widened(values, 1))
     if before is None:
         return values
-    return np.maximum(
-        values,
-        np.where(before > 0.02 * widened(before, 2 * REACH), memory * before, 0) * (widened(values, 2 * REACH) > 0),
-    )
+    lasting = (before > 0.02 * widened(before, 6)) & (widened(values, 6) > 0)
+    return np.maximum(values, memory * before * lasting)

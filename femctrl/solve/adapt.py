@@ -17,7 +17,7 @@ from femctrl.solve.settings import Settings
 REFINE = 0.2  # when the mesh changes anyway, elements above this are halved too
 MERGE = 0.02  # the most that merging two elements may change u
 SHOCK_CROSSINGS = 4096
-_BEHIND_SHOCK, _AHEAD_OF_SHOCK = capture.REACH + 3, 14  # smallest elements kept on each side
+_BEHIND_SHOCK, _AHEAD_OF_SHOCK = 3, 11  # smallest elements kept beyond its viscosity
 
 
 def size_floor(settings: Settings, operator: Operator, u: Array, t: float, duration: float) -> Floor:
@@ -113,7 +113,8 @@ def demands(tree: Tree, step: Step, ratio: Array, shocks: Array | None) -> tuple
         ahead = middles[needed[moving], None] + (np.sign(shift[moving]) * reach)[:, None] * np.linspace(0, 1, count + 1)
         places, sizes = np.append(places, ahead), np.append(sizes, size[moving].repeat(count + 1))
     if shocks is not None:
-        core, offsets = np.flatnonzero(shocks), np.arange(-_BEHIND_SHOCK, _AHEAD_OF_SHOCK + 1)
+        core, tails = np.flatnonzero(shocks), capture.reach(order - 1)
+        offsets = np.arange(-tails - _BEHIND_SHOCK, tails + _AHEAD_OF_SHOCK + 1)
         heading = np.where(_velocity(step, core, 0.0) < 0, -1, 1)
         places = np.append(places, middles[core, None] + (heading * tree.sizes[core])[:, None] * offsets)
         sizes = np.append(sizes, tree.sizes[core].repeat(len(offsets)))

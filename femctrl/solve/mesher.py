@@ -100,8 +100,8 @@ class Mesher:
         worst, last, self._last_ratio = ratio.max(), self._last_ratio, ratio.max()
         soon = worst > adapt.REFINE and worst * worst > last  # at this growth, the next step would fail
         if shocks is not None and review.floor is not None:
-            zone = capture.widened(shocks, capture.REACH + 2) > 0
-            size = capture.widened(np.where(shocks > 0, self.tree.sizes, 0), capture.REACH + 2)
+            zone = capture.widened(shocks, capture.reach(self.settings.degree) + 2) > 0
+            size = capture.widened(np.where(shocks > 0, self.tree.sizes, 0), capture.reach(self.settings.degree) + 2)
             soon |= (zone & (self.tree.sizes > 1.5 * size) & self.tree.splittable(review.floor)).any()
         if soon:
             self._remesh(step, review, t, reach, merge=True)
@@ -134,7 +134,7 @@ class Mesher:
 
     def _set_viscosity(self, shocks: Array | None, memory: float) -> None:
         space = self.operator.space
-        viscosity = None if shocks is None else capture.viscosity(shocks, self.operator.viscosity, memory)
+        viscosity = None if shocks is None else capture.viscosity(shocks, space.degree, self.operator.viscosity, memory)
         self.operator = Operator(self.plant, space, viscosity)
         reachable = 0.0 if shocks is None else min(space.sizes[shocks > 0].max() / space.length, capture.TRIGGER)
         self.tolerance = max(self.settings.tolerance, reachable)

@@ -131,9 +131,8 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, capsys):
     assert "%|" in capsys.readouterr().err
 
 
-VALUES = (
-    ["0", "-1", "2", "0.5", "1e-300", "1e300", "nan", "inf", "true", "[]", "[1,2]", "[[1]]", "{a=1}", "1979-05-27", "u", "x", "t", "V", "1/u", "u^9", "é", "lqr", "sontag", "right"]
-)
+NUMBERS = ["0", "-1", "2", "0.5", "1e-300", "1e300", "nan", "inf"]
+VALUES = [*NUMBERS, "true", "[]", "[1,2]", "[[1]]", "{a=1}", "1979-05-27", *"uxtVé", "1/u", "u^9", "lqr", "right"]
 
 
 @settings(max_examples=60)

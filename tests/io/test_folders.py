@@ -59,7 +59,7 @@ def test_a_run_continues_under_another_controller():
 def test_python_functions_must_be_given_again(tmp_path):
     plant = fc.Plant(1, 0, lambda u: 2 * u)
     loaded = fc.load(fc.simulate(plant, "sin(pi*x)", 0.1, frames=2).export(tmp_path))
-    with pytest.raises(ValueError, match="plant.reaction was a Python object"):
+    with pytest.raises(ValueError, match=r"plant\.reaction was a Python object"):
         loaded.resume(0.2)
     assert loaded.resume(0.2, plant=plant)(0.5) == pytest.approx(np.exp(0.4 - 0.2 * np.pi**2), rel=1e-6)
 

@@ -111,5 +111,5 @@ def test_bad_case_files(tmp_path, line, cause):
 
 def test_a_table_must_cover_the_domain(tmp_path):
     (tmp_path / "u.csv").write_text("0,0\n0.5,1\n")
-    with pytest.raises(ValueError, match="covers x from 0 to 0.5"):
+    with pytest.raises(ValueError, match=r"covers x from 0 to 0\.5"):
         fc.Case({"plant.diffusion": 1, "plant.initial_file": tmp_path / "u.csv", "solve.t_end": 1}).run()
