@@ -109,7 +109,7 @@ def seconds_at(front: np.ndarray, target: float) -> float | None:
 
 def measure(problem: Problem, python: str | None) -> dict[str, np.ndarray]:
     # The grading that the peers get, as a first mesh.
-    tuned = {"mesh.nodes": problem.grid(np.linspace(0, 1, 13)), "mesh.degree": 8, "solve.stages": 7}
+    tuned = {"mesh.nodes": problem.grid(np.linspace(0, 1, 13)), "mesh.degree": 8, "solve.stages": 5}
     ladders = {
         "femctrl": (peers.femctrl_ladder(problem), 1e-11, 20),
         "femctrl, graded mesh": (peers.femctrl_ladder(problem, **tuned), 1e-11, 20),

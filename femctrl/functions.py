@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polyfit, polyval
 from numpy.typing import NDArray
 
 from femctrl import checks
@@ -17,6 +18,7 @@ Array: TypeAlias = NDArray[Any]
 Given: TypeAlias = str | float | Callable[..., Any]
 
 PYTHON_OBJECT = "<python object>"
+_PROBES = np.outer([-1, 1], np.geomspace(1.1e-3, 0.9e6, 37)).ravel()
 
 
 class Function:
@@ -120,17 +122,16 @@ class Table:
 
 def polynomial(function: Function) -> Array | None:
     """Coefficients in rising powers, if a function of one variable is a polynomial."""
-    probes = np.outer([-1, 1], np.geomspace(1.1e-3, 0.9e6, 37)).ravel()
     with np.errstate(all="ignore"):
-        values = function(probes)
+        values = function(_PROBES)
         for find in (_expanded, _fitted):
             try:
                 found: Array = find(function).trim().coef
             except (TypeError, ValueError, AttributeError, IndexError, ArithmeticError):
                 continue
             if np.isfinite(found).all():
-                size = Polynomial(abs(found))(abs(probes))
-                if (abs(Polynomial(found)(probes) - values) <= 1e-10 * size).all():
+                size = polyval(abs(_PROBES), abs(found))
+                if (abs(polyval(_PROBES, found) - values) <= 1e-10 * size).all():
                     return found
     return None
 
@@ -144,7 +145,7 @@ def _expanded(function: Function) -> Polynomial:
 
 def _fitted(function: Function) -> Polynomial:
     u = 2 * np.cos(np.linspace(0, np.pi, 33))
-    found = np.polynomial.polynomial.polyfit(u, np.asarray_chkfinite(function(u)), 9)
+    found = polyfit(u, np.asarray_chkfinite(function(u)), 9)
     return Polynomial(np.where(abs(found) > 1e-11 * abs(found).max(), found, 0.0))
 
 

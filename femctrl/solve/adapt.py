@@ -4,9 +4,9 @@ import numpy as np
 
 from femctrl import checks
 from femctrl.fem import capture, element, indicator
+from femctrl.fem.data import Data
 from femctrl.fem.operator import Operator
 from femctrl.fem.space import Field, Space
-from femctrl.fem.transfer import project
 from femctrl.fem.tree import Floor, Tree
 from femctrl.functions import Array
 from femctrl.solve import scales
@@ -57,16 +57,18 @@ def estimate(operator: Operator, step: Step, scale: float, duration: float) -> A
     return error
 
 
-def fitted_to(data: Field, tree: Tree, space: Space, allowed: float, layers: Layers, floor: Floor) -> Tree:
-    """Refine until the projection of the data is within ``allowed`` of them."""
-    fine = data.space.at(np.array([0.1, 0.3, 0.5, 0.7, 0.9])).ravel()
-    wanted = data(fine)
+def fitted_to(data: Data, tree: Tree, space: Space, allowed: float, layers: Layers, floor: Floor) -> Tree:
+    """Refine until the mesh holds the data to within ``allowed``."""
+    xi = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+    fine, wanted = data.field.space.at(xi).ravel(), data.field.on_elements(xi).ravel()
     while True:
         space = Space(tree.nodes, space.degree, space.count)
-        fit = project(data, space)
+        fit = data.on(space)
         error = indicator.truncation(fit)
         np.maximum.at(error, space.locate(fine), abs(space.evaluate(fit.u, fine) - wanted))
         ratio = error * layers.weights(space, 0.0) / allowed
+        if ratio.max() <= 1:
+            return tree
         # A projection spreads an error to the neighbours, so mend the worst places first.
         worst = (ratio > 1) & (ratio > 0.3 * capture.widened(ratio, 2))
         finer = tree.refined(*_halvings(tree, worst.astype(int)), floor)

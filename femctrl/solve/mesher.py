@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from femctrl.fem import capture, indicator
-from femctrl.fem.data import reaction_features
+from femctrl.fem.data import Data, reaction_features
 from femctrl.fem.operator import Operator, quadrature_count
 from femctrl.fem.space import Field, Space
 from femctrl.fem.tree import Floor, Tree
@@ -49,16 +49,17 @@ class Mesher:
         # At degree 1 the error that builds up over time is of the same order as the local one.
         return self.tolerance * (0.3 if self.settings.degree == 1 else 1.0)
 
-    def fit(self, data: Field, layers: Layers | None, t: float) -> None:
-        """Adapt the first mesh to the reaction, and to the data unless ``layers`` is None."""
+    def fit(self, field: Field, t: float, data: tuple[Data, Layers] | None = None) -> None:
+        """Adapt the first mesh to the reaction, and to the initial data if ``field`` is those."""
         if not self.settings.adapt:
             return
-        size = abs(data.u).max()
-        floor = adapt.size_floor(self.settings, Operator(self.plant, data.space), data.u, t, self.duration)
+        size = abs(field.u).max()
+        floor = adapt.size_floor(self.settings, Operator(self.plant, field.space), field.u, t, self.duration)
         self._pinned = reaction_features(self.plant, size or 1.0, self.duration)
         tree = self.tree.refined(*self._pinned, floor)
-        if layers and size:
-            tree = adapt.fitted_to(data, tree, self.operator.space, adapt.REFINE * self._target * size, layers, floor)
+        if data and size:
+            allowed = adapt.REFINE * self._target * size
+            tree = adapt.fitted_to(data[0], tree, self.operator.space, allowed, data[1], floor)
         if tree is not self.tree:
             self._use(tree)
 

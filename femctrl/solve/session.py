@@ -77,7 +77,7 @@ class Session:
 
             mesher = Mesher(plant, self.settings, Tree(self.roots), duration)
             on_data = Operator(plant, exact.space)
-            mesher.fit(exact, Layers.at(data.corners, on_data, exact.u, 0.0, first_stop or duration), 0.0)
+            mesher.fit(exact, 0.0, (data, Layers.at(data.corners, on_data, exact.u, 0.0, first_stop or duration)))
             operator = mesher.operator
             slope = initial_data.data_slope(self.initial, data, plant._end)
             self.march = March(mesher, self.ledger, exact, 0.0, plant._inward * plant.diffusion * slope)
@@ -134,7 +134,7 @@ class Session:
             setattr(self.ledger, name, state[name])
         self.seconds, self.discontinuous = run.solve_seconds, state["discontinuous"]
         mesher = Mesher(self.plant, self.settings, Tree(self.roots, run._keys), duration)
-        mesher.fit(last.field, None, last.t)
+        mesher.fit(last.field, last.t)
         slope = float(run.history["ux"][-1])
         self.march = March(mesher, self.ledger, last.field, last.t, self.plant._inward * self.plant.diffusion * slope)
         self.march.threshold = self.settings.blow_up or state["threshold"]
