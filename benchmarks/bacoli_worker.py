@@ -48,7 +48,7 @@ def solve() -> tuple[np.ndarray, np.ndarray]:
 
 
 seconds: list[float] = []
-while len(seconds) < 40 and sum(seconds) < 0.6:
+while sum(seconds) < 0.2:
     began = time.perf_counter()
     found = solve()
     seconds.append(time.perf_counter() - began)

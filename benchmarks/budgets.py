@@ -41,7 +41,7 @@ def commands() -> None:
     for arguments in ("--help", "run rescue", "run rescue --compare", "run paper"):
         print("femctrl {}: {:.2f} s, {:.0f} MB".format(arguments, *command(*arguments.split())))
     grid = ("--vary=plant.initial_scale=0.9:1.1:8", "--vary=plant.diffusion=76:84:5")
-    one, two = (command("sweep", "rescue", *grid, "--jobs", jobs)[0] for jobs in "12")
+    one, two = (command("sweep", "rescue", *grid, "--jobs", jobs, repeats=1)[0] for jobs in "12")
     print(f"sweep of 40 points: {one:.1f} s, and {two:.1f} s with two jobs: {one / two:.2f} times as fast")
 
 

@@ -11,6 +11,7 @@ import signal
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -27,6 +28,7 @@ from femctrl.plots.figures import COLOURS
 HERE = Path(__file__).parent
 TARGET = 1e-6
 Point = tuple[float, float]  # error, seconds
+Trial = Callable[[], Point | None]
 
 
 def out_of_time(*_: object) -> None:
@@ -34,62 +36,72 @@ def out_of_time(*_: object) -> None:
 
 
 def timed(problem: Problem, rung: peers.Rung, budget: float) -> Point | None:
-    """The best time of as many repeats as fit in 0.6 s; None if one takes longer than ``budget``."""
+    """The best time of as many repeats as fit in 0.2 s; None if one takes longer than ``budget``."""
     seconds: list[float] = []
     signal.signal(signal.SIGALRM, out_of_time)
     signal.setitimer(signal.ITIMER_REAL, budget, 0.1)
     try:
-        while len(seconds) < 40 and sum(seconds) < 0.6:
-            began = time.perf_counter()
-            found = rung()
-            seconds.append(time.perf_counter() - began)
+        with np.errstate(all="ignore"):
+            while sum(seconds) < 0.2:
+                began = time.perf_counter()
+                found = rung()
+                seconds.append(time.perf_counter() - began)
     except TimeoutError:
         return None
+    except (np.linalg.LinAlgError, RuntimeError):  # too coarse a rung, which blew up
+        return np.inf, 0.0
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
-    return error(problem, *found), min(seconds)
+    return float(np.nan_to_num(error(problem, *found), nan=np.inf)), min(seconds)
 
 
-def climb(problem: Problem, ladder: peers.Ladder, goal: float, budget: float) -> list[Point]:
+def climb(problem: Problem, ladder: peers.Ladder, goal: float, budget: float) -> dict[Trial, Point]:
     """Refine until the error is below ``goal``, or the next level would exceed ``budget``."""
-    points: list[Point] = []
+    points: dict[Trial, Point] = {}
     for rungs in ladder:
         found: list[Point] = []
-        for rung in rungs:
-            if point := timed(problem, rung, budget):
+        for trial in (partial(timed, problem, rung, budget) for rung in rungs):
+            if point := trial():
                 found.append(point)
-            if not point or (len(found) > 1 and point[0] > 0.8 * found[-2][0]):  # the grid's error is all that is left
+                points[trial] = point
+            if not point or (len(found) > 1 and point[0] > 0.8 * found[-2][0]):  # only the grid's error is left
                 break
-        points += found
         if not found or min(found)[0] < goal or min(found)[1] > budget / 2:
             break
     return points
 
 
-def bacoli(problem: Problem, python: str) -> list[Point]:
-    """Each rung has a process of its own, since BACOLI stops the process when it fails."""
-    points = []
-    with tempfile.TemporaryDirectory() as folder:
-        library = f"{folder}/callbacks.so"
-        source = HERE.absolute() / "bacoli_callbacks.f90"
-        subprocess.run(["gfortran", "-O2", "-shared", "-fPIC", source, "-o", library], check=True, cwd=folder)
-        for tolerance in 10.0 ** np.arange(-3, -10, -1):
-            for kcol, integrator in ((4, "b"), (7, "b"), (4, "r"), (7, "r")):
-                command = [
-                    python,
-                    HERE / "bacoli_worker.py",
-                    problem.name,
-                    library,
-                    f"{tolerance}",
-                    f"{kcol}",
-                    integrator,
-                ]
-                try:
-                    output = subprocess.run(command, capture_output=True, text=True, timeout=8, check=True).stdout
-                    points.append(tuple(json.loads(output.splitlines()[-1])))
-                except (subprocess.SubprocessError, ValueError, IndexError):
-                    print(f"  BACOLI failed at tolerance {tolerance:g}, kcol {kcol}, integrator {integrator}")
-    return points
+def bacoli_trial(*command: object) -> Point | None:
+    """In a process of its own, since BACOLI stops the process when it fails."""
+    try:
+        output = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=4, check=True).stdout
+        return tuple(json.loads(output.splitlines()[-1]))
+    except (subprocess.SubprocessError, ValueError, IndexError):
+        print("  BACOLI failed or timed out at", *command[-3:])
+        return None
+
+
+def bacoli(problem: Problem, python: str, folder: str) -> dict[Trial, Point]:
+    library, source = f"{folder}/callbacks.so", HERE.absolute() / "bacoli_callbacks.f90"
+    subprocess.run(["gfortran", "-O2", "-shared", "-fPIC", source, "-o", library], check=True, cwd=folder)
+    trials = (
+        partial(bacoli_trial, python, HERE / "bacoli_worker.py", problem.name, library, tolerance, kcol, integrator)
+        for tolerance in 10.0 ** np.arange(-4, -10, -1)
+        for kcol in (4, 7)
+        for integrator in "br"
+    )
+    return {trial: point for trial in trials if (point := trial())}
+
+
+def time_again(solvers: dict[str, dict[Trial, Point]]) -> None:
+    """A shared machine's speed drifts, so time the quick runs around the target again, in turns."""
+    chosen = []
+    for points in solvers.values():
+        errors = frontier(list(points.values()))[:, 0]
+        near = {*errors[errors <= TARGET][-2:], *errors[errors > TARGET][:2]}
+        chosen += [(points, trial) for trial, (error, seconds) in points.items() if error in near and seconds < 0.3]
+    for points, trial in 3 * chosen:
+        points[trial] = min(points[trial], trial() or points[trial])
 
 
 def frontier(points: list[Point]) -> np.ndarray:
@@ -116,20 +128,21 @@ def measure(problem: Problem, python: str | None) -> dict[str, np.ndarray]:
         "LSODA, uniform grid": (peers.differences_ladder(problem, "LSODA", False), TARGET, 10),
         "LSODA, graded grid": (peers.differences_ladder(problem, "LSODA", True), TARGET, 10),
         "Radau, graded grid": (peers.differences_ladder(problem, "Radau", True), TARGET, 10),
-        "scikit-fem loop": (peers.assembling_ladder(problem), TARGET, 30),
+        "scikit-fem loop": (peers.assembling_ladder(problem), TARGET, 15),
     }
     if importlib.util.find_spec("pde"):
         ladders["py-pde"] = (
             peers.py_pde_ladder(problem),
             *((0, 60) if problem.name == "burgers-layer" else (TARGET, 10)),
         )
-    runs = {name: partial(climb, problem, *ladder) for name, ladder in ladders.items()}
-    if python:
-        runs["BACOLI"] = partial(bacoli, problem, python)
-    fronts = {}
-    for name, run in runs.items():
-        fronts[name] = frontier(run())
-        print(problem.name, name, " ".join(f"{e:.1e}:{s:.3g}s" for e, s in fronts[name]), flush=True)
+    solvers = {name: climb(problem, *ladder) for name, ladder in ladders.items()}
+    with tempfile.TemporaryDirectory() as folder:
+        if python:
+            solvers["BACOLI"] = bacoli(problem, python, folder)
+        time_again(solvers)
+    fronts = {name: frontier(list(points.values())) for name, points in solvers.items()}
+    for name, front in fronts.items():
+        print(problem.name, name, " ".join(f"{e:.1e}:{s:.3g}s" for e, s in front), flush=True)
     return fronts
 
 
