@@ -40,9 +40,15 @@ def seconds(case: femctrl.Case) -> float:
 def commands() -> None:
     for arguments in ("--help", "run rescue", "run rescue --compare", "run paper"):
         print("femctrl {}: {:.2f} s, {:.0f} MB".format(arguments, *command(*arguments.split())))
+
+
+def sweep() -> None:
+    """In turns, since a shared machine's speed drifts."""
     grid = ("--vary=plant.initial_scale=0.9:1.1:8", "--vary=plant.diffusion=76:84:5")
-    one, two = (command("sweep", "rescue", *grid, "--jobs", jobs, repeats=1)[0] for jobs in "12")
-    print(f"sweep of 40 points: {one:.1f} s, and {two:.1f} s with two jobs: {one / two:.2f} times as fast")
+    pairs = np.array([[command("sweep", "rescue", *grid, "--jobs", n, repeats=1)[0] for n in "12"] for _ in range(5)])
+    ratios = pairs[:, 0] / pairs[:, 1]
+    print(f"40 points with one job and two: {pairs.round(1).tolist()} s")
+    print(f"speed-ups {ratios.round(2)}, median {np.median(ratios):.2f}")
 
 
 def scaling() -> None:
@@ -80,6 +86,6 @@ def unknowns() -> None:
 
 
 if __name__ == "__main__":
-    for part in (commands, scaling, memory, unknowns):
+    for part in (commands, sweep, scaling, memory, unknowns):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
