@@ -91,10 +91,12 @@ def main() -> None:
     scene.UpdateAnimationUsingDataTimeSteps()
     simple.Render(flat)
     simple.Render(deep)
-    flat.CameraParallelProjection, flat.CameraParallelScale = 1, 0.6
+    width, height_of_pane = (700, 640) if len(sys.argv) > 2 else flat.ViewSize
+    zoom = max(1.15 * height_of_pane / max(width, 1), 1)  # cameras fit the height, so a narrow pane needs more room
+    flat.CameraParallelProjection, flat.CameraParallelScale = 1, 0.6 * zoom
     flat.CameraFocalPoint, flat.CameraPosition, flat.CameraViewUp = [*middle, 0], [*middle, 3], [0, 1, 0]
     deep.CameraFocalPoint, deep.CameraViewUp = [middle[0], 0.5, middle[1] - 0.05], [0, 0, 1]
-    deep.CameraPosition = [middle[0] - 1.9, -2.1, middle[1] + 1.7]
+    deep.CameraPosition = [middle[0] - 1.9 * zoom, 0.5 - 2.6 * zoom, middle[1] + 1.7 * zoom]
     if len(sys.argv) > 2:
         times = list(profile.TimestepValues) if duration else [0.0]
         scene.AnimationTime = times[len(times) // 4]
