@@ -25,7 +25,6 @@ LAWS = {
 SAMPLING = ("on_demand", "limit", "delay", "noise", "seed", "trigger")
 #: Keys of which a case may have only one.
 ALTERNATIVES = (("plant.initial", "plant.initial_file"), ("mesh.elements", "mesh.file", "mesh.nodes"))
-FILES = ("plant.initial_file", "mesh.file")
 
 
 def _number(check: Callable[..., Any], *bounds: float) -> Check:

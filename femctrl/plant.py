@@ -74,6 +74,10 @@ class Plant:
         """The actuator's index among nodes sorted by x."""
         return 0 if self.actuator == "left" else -1
 
+    def _ends(self, v: float) -> Array:
+        """The left and right boundary values under the input v."""
+        return np.array([v, 0.0] if self.actuator == "left" else [0.0, v])
+
     def _replace(self, **changes: Any) -> Self:
         names = ("diffusion", "convection", "reaction", "actuator", "domain", "terms")
         return type(self)(**{name: getattr(self, name) for name in names} | changes)

@@ -59,7 +59,7 @@ def _design(linear: Linearisation, weight: float, elements: int) -> Field:
     """Write u = z + v · lift, with the lift orthogonal to the interior functions: z's equation has no v′."""
     space, end, inner = linear.space(elements), linear.plant._end, slice(1, -1)
     M, A = linear.matrices(space)
-    lift = space.solve_mass(np.zeros(space.dofs), np.eye(2)[end])
+    lift = space.solve_mass(np.zeros(space.dofs), linear.plant._ends(1.0))
     weight += lift @ M @ lift
     S = np.linalg.inv(np.linalg.cholesky(M[inner, inner]))  # to coordinates in which ∫z² = |z|²
     B = S @ A[inner] @ lift

@@ -40,19 +40,11 @@ def convergence(rows: Rows, parameter: str, exact: bool, ax: Any) -> Any:
             label = _ERRORS[name] + f", $p$ = {degree}" * (len(degrees) > 1)
             ax.plot(size, error, "-" + "os^vDP*"[n], color=colour, markersize=4, linewidth=1.2, label=label)
             order = max((round(row[f"order_{name}"] or 0) for row in shown[-2:]), default=0)
-            if name in ("u", "v", "t") and order >= 1:
-                slope = 0.35 * error[-2] * (size[-2:] / size[-2]) ** order if len(size) > 1 else None
-                if slope is not None:
-                    ax.plot(size[-2:], slope, ":", color=colour, linewidth=1)
-                    middle = np.sqrt(size[-2:].prod()), np.sqrt(slope.prod())
-                    ax.annotate(
-                        str(order),
-                        middle,
-                        (3, -9),
-                        textcoords="offset points",
-                        color=colour,
-                        fontsize="small",
-                    )
+            if name in ("u", "v", "t") and order >= 1 and len(size) > 1:
+                slope = 0.35 * error[-2] * (size[-2:] / size[-2]) ** order
+                ax.plot(size[-2:], slope, ":", color=colour, linewidth=1)
+                middle = np.sqrt(size[-2:].prod()), np.sqrt(slope.prod())
+                ax.annotate(str(order), middle, (3, -9), textcoords="offset points", color=colour, fontsize="small")
     sizes = sorted({row[parameter] for row in rows})
     if not ax.lines:
         ax.set(xlim=(sizes[0] / 1.2, sizes[-1] * 1.2), ylim=(1e-16, 1))
@@ -138,13 +130,6 @@ def comparison(results: Mapping[str, Run], axes: Any) -> Any:
     peaks = [run.peak_input for run in results.values() if run.peak_input]
     if peaks and max(peaks) > 30 * np.median(peaks):
         axes[1].set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(peaks))))
-    if lines:
-        axes[1].legend(
-            lines,
-            map(plain, results),
-            frameon=False,
-            fontsize="small",
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-        )
+    labels = map(plain, results)
+    axes[1].legend(lines, labels, frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     return axes

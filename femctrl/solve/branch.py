@@ -23,9 +23,7 @@ class Branch:
         """Make a projected state satisfy the law again. Where it cannot, the next step tells why."""
         if solvability.ignores_flux(feedback, start, t):
             if (v := solvability.consistent_input(feedback, start, t)) is not None:
-                ends = np.zeros(2)
-                ends[feedback.operator.plant._end] = v
-                start = project(start, start.space, ends)
+                start = project(start, start.space, feedback.operator.plant._ends(v))
         elif (root := solvability.nearest_flux(feedback, start, t, sigma, self.sensitivity)) is not None:
             sigma, self.sensitivity = root, feedback.sensitivity(start.u, root, t)
         return start, sigma

@@ -89,10 +89,8 @@ class March:
         if self._radau is None or self._radau.operator is not operator:
             self._radau = Radau(self._tableau, operator, Feedback(self.branch.law, operator) if self.branch else None)
         if self._start is None or self._start[0].space is not operator.space:
-            ends = np.zeros(2)
-            ends[self.plant._end] = self.value
             field = self.data.on(operator.space) if self.data else self.field
-            self._start = project(field, operator.space, ends), self.sigma
+            self._start = project(field, operator.space, self.plant._ends(self.value)), self.sigma
             if self.branch and self._radau.feedback:
                 self._start = self.branch.meet(self._radau.feedback, *self._start, self.t)
         return self._radau, *self._start

@@ -101,9 +101,8 @@ class Mesher:
         worst, last, self._last_ratio = ratio.max(), self._last_ratio, ratio.max()
         soon = worst > adapt.REFINE and worst * worst > last  # at this growth, the next step would fail
         if shocks is not None and review.floor is not None:
-            zone = capture.widened(shocks, capture.reach(self.settings.degree) + 2) > 0
             size = capture.widened(np.where(shocks > 0, self.tree.sizes, 0), capture.reach(self.settings.degree) + 2)
-            soon |= (zone & (self.tree.sizes > 1.5 * size) & self.tree.splittable(review.floor)).any()
+            soon |= ((size > 0) & (self.tree.sizes > 1.5 * size) & self.tree.splittable(review.floor)).any()
         if soon:
             self._remesh(step, review, t, reach, merge=True)
         elif self._quiet % _PATIENCE == 0 and len(self.tree.keys) > len(self.tree.roots):

@@ -88,14 +88,14 @@ class Session:
             )
             self.discontinuous = bool(data.jumps.size)
 
-            shown = data.on(operator.space)
+            shown = start = data.on(operator.space)
             if data.corners.size and self.settings.adapt:  # the mesh does not chase corners, so show the data
                 space = Space(exact.space.nodes, max(exact.space.degree, self.settings.degree))
                 operator, shown = Operator(plant, space), Field(space, exact(space.x))
             self._first = measure_field(operator, shown.u, 0.0, slope)
             try:
                 if law is not None:
-                    self._close_loop(law, data.on(mesher.operator.space), self.discontinuous)
+                    self._close_loop(law, start, self.discontinuous)
             finally:
                 self.ledger.open(self._first, mesher.operator.space.dofs)
                 if self.march.branch:
@@ -105,9 +105,8 @@ class Session:
         """Keep u at the actuator and solve the law for the flux; or, if it ignores the flux, jump."""
         march, operator, end = self.march, self.march.mesher.operator, self.plant._end
         law = law._continuous_from(self._first) if isinstance(law, Law) else law
-        feedback, ends = Feedback(law, operator), np.zeros(2)
-        ends[end] = march.value
-        start = project(state, operator.space, ends)
+        feedback = Feedback(law, operator)
+        start = project(state, operator.space, self.plant._ends(march.value))
         if not np.isfinite(gap := feedback.gap(start.u, march.t)(march.sigma)):
             raise verdict.bad_input(march.t, gap)
         rough = discontinuous or abs(march.field.u[~end]) > initial_data.JUMP * abs(march.field.u).max()

@@ -105,8 +105,8 @@ class Driver:
         self.value = controller._value if isinstance(controller, Prescribed) else None
         self.before = self.after = events = np.empty(0)
         grid, start = session.settings.step, earlier.t_final if earlier else 0.0
-        if grid and self.t_end / grid > 10 * checks.MAX_SAMPLES:
-            raise ValueError(f"t_end / step is {self.t_end / grid:.3g}; the limit is {10 * checks.MAX_SAMPLES:,} steps")
+        if grid and self.t_end / grid > checks.MAX_FIXED_STEPS:
+            raise ValueError(f"t_end / step is {self.t_end / grid:.3g}; the limit is {checks.MAX_FIXED_STEPS:,} steps")
         if isinstance(controller, Sampled):
             unchanged = earlier and all(earlier.case["controller"].get(k) == v for k, v in controller._options.items())
             self.hold = Hold(controller, earlier._state.get("hold") if earlier and unchanged else None)

@@ -84,14 +84,12 @@ def consistent_input(feedback: Feedback, field: Field, t: float) -> float | None
     """For a law that ignores the flux: the v for which the jump to v satisfies the law."""
     from scipy.optimize import root_scalar
 
-    end = feedback.operator.plant._end
+    plant = feedback.operator.plant
 
     def gap(v: float) -> float:
-        ends = np.zeros(2)
-        ends[end] = v
-        return feedback.gap(project(field, field.space, ends).u, t)(0.0)
+        return feedback.gap(project(field, field.space, plant._ends(v)).u, t)(0.0)
 
-    v = float(field.u[end])
+    v = float(field.u[plant._end])
     scale = abs(field.u).max() + abs(first := gap(v))
     if abs(first) <= 1e-13 * scale:
         return v

@@ -104,7 +104,7 @@ def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tupl
         checks.whole("the finest level's unknowns", unknowns, 1, checks.MAX_UNKNOWNS)
     step = case.get("solve.step", min(t_end, case.get("controller.sample_period", t_end)) / 4)
     if by == "time":
-        checks.between("the finest level's steps", t_end / step * 2 ** (levels - 1), 0, 10 * checks.MAX_SAMPLES)
+        checks.between("the finest level's steps", t_end / step * 2 ** (levels - 1), 0, checks.MAX_FIXED_STEPS)
     loosest = min(max(case.get("solve.tolerance", Settings.tolerance) / 10, 1e-12) * 10.0 ** (levels - 1), 1e-2)
     ladder = []
     for level in range(levels):
