@@ -7,6 +7,7 @@ build, gives ``^`` the wrong precedence and has no ``2u`` or ``|u|``.
 import math
 import operator
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -196,6 +197,7 @@ class _Parser:
         return _apply(function, *arguments)
 
 
+@lru_cache
 def parse(text: str, variables: tuple[str, ...], name: str = "expression") -> tuple[Node, frozenset[str]]:
     """Return a function of a mapping from variables to values, and the variables that it uses."""
     try:

@@ -64,12 +64,12 @@ class Plant:
     def _interval(self) -> tuple[float, float]:
         return self.domain or (0.0, 1.0)
 
-    @property
+    @cached_property
     def _inward(self) -> int:
         """The direction from the actuator into the domain; the flux is σ = _inward · ε u_x."""
         return 1 if self.actuator == "left" else -1
 
-    @property
+    @cached_property
     def _end(self) -> int:
         """The actuator's index among nodes sorted by x."""
         return 0 if self.actuator == "left" else -1
@@ -82,22 +82,23 @@ class Plant:
         names = ("diffusion", "convection", "reaction", "actuator", "domain", "terms")
         return type(self)(**{name: getattr(self, name) for name in names} | changes)
 
-    def _near_zero(self, sizes: list[float]) -> list[Array]:
-        """C and R at these small u (columns) and some x (rows), less their values at zero."""
+    @cached_property
+    def _near_zero(self) -> list[Array]:
+        """C and R at u = 1e-12, 1e-20 and 1e-60 (columns) and some x (rows), less their values at zero."""
         x = np.linspace(*self._interval, 17)[:, None]
-        u = np.array([0.0, *sizes]) + 0 * x
+        u = np.array([0.0, 1e-12, 1e-20, 1e-60]) + 0 * x
         with np.errstate(all="ignore"):
             return [values[:, 1:] - values[:, :1] for values in (self._C(u), self._R(u, x, np.float64(0)))]
 
     @cached_property
     def _noise_level(self) -> float:
         """The u that is lost to rounding in C or R, as in exp(u) − 1; zero if none is."""
-        return 1e-15 * any(((abs(p[:, 0]) > 1e-15) & (p[:, 1] == 0)).any() for p in self._near_zero([1e-12, 1e-20]))
+        return 1e-15 * any(((abs(p[:, 0]) > 1e-15) & (p[:, 1] == 0)).any() for p in self._near_zero)
 
     @cached_property
     def _steep_sink(self) -> bool:
         """Whether R is a sink that is not Lipschitz at zero, so that u can vanish in finite time."""
-        rates = -self._near_zero([1e-20, 1e-60])[1] / [1e-20, 1e-60]
+        rates = -self._near_zero[1][:, 1:] / [1e-20, 1e-60]
         return bool(((rates[:, 0] > 0) & (rates[:, 1] > 2 * rates[:, 0])).any())
 
     @cached_property

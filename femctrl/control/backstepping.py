@@ -15,8 +15,9 @@ from femctrl import checks
 from femctrl.control.linear import Gains, linearise
 from femctrl.control.protocol import Law
 from femctrl.fem.element import gauss
+from femctrl.fem.field import Field
 from femctrl.fem.measure import Measurement
-from femctrl.fem.space import Field, Space
+from femctrl.fem.space import Space
 from femctrl.functions import Array
 from femctrl.plant import Plant
 

@@ -9,8 +9,8 @@ from femctrl import checks
 from femctrl.control.linear import Gains, Linearisation, linearise
 from femctrl.control.protocol import Law
 from femctrl.fem.element import to_legendre
+from femctrl.fem.field import Field
 from femctrl.fem.measure import Measurement
-from femctrl.fem.space import Field
 from femctrl.functions import Array
 from femctrl.plant import Plant
 

@@ -11,8 +11,8 @@ from femctrl import checks, formulas
 from femctrl.control.linear import Gains, linearise
 from femctrl.control.lqr import riccati
 from femctrl.control.protocol import Law
+from femctrl.fem.field import Field
 from femctrl.fem.measure import Measurement
-from femctrl.fem.space import Field
 from femctrl.plant import Plant
 
 MAX_MODES = 20

@@ -1,20 +1,24 @@
 """Initial data as a field on a mesh of its own, from which every first mesh takes them."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from femctrl import checks
 from femctrl.fem import element
-from femctrl.fem.space import Field, Space
+from femctrl.fem.field import Field
+from femctrl.fem.space import Space
 from femctrl.fem.transfer import project
 from femctrl.functions import Array, Function, Table
+from femctrl.kernels import largest
 from femctrl.plant import Plant
 
 _DEGREE = 10
 _PROBES = 8192  # a feature narrower than about length / _PROBES can go unseen
 _SMALLEST = 2.0**-32
+_NARROW = 1e-4  # elements below this share of the length mark a corner
 JUMP = 1e-3  # relative to max |u|; a smaller one is taken for rounding in the data
 
 
@@ -34,20 +38,21 @@ class Data(NamedTuple):
         return Field(space, u)
 
 
-def resolve(function: Callable[[Array], Array], nodes: Array, tolerance: float, finest: float = _SMALLEST) -> Data:
+def resolve(
+    function: Callable[[Array], Array], interval: tuple[float, float], tolerance: float, finest: float = _SMALLEST
+) -> Data:
     """Interpolate a function, halving elements until it is met to the relative tolerance."""
-    length = nodes[-1] - nodes[0]
-    smallest = max(finest * length, 1e-12 * abs(nodes).max())
-    probes = nodes[0] + length * (np.arange(_PROBES) + 0.5) / _PROBES
-    wanted = function(probes)
-    between = element.gauss(_DEGREE)[0]
+    (a, b), between = interval, element.gauss(_DEGREE)[0]
+    smallest, nodes = max(finest * (b - a), 1e-12 * max(abs(a), abs(b))), np.linspace(a, b, 9)
+    wanted = function(a + (b - a) * _middles(_PROBES))
+    size = abs(wanted).max()
     while True:
         space = Space(nodes, _DEGREE)
         field = Field(space, np.array(function(space.x)))
-        allowed = tolerance * max(abs(field.u).max(), abs(wanted).max())
+        allowed = tolerance * max(largest(field.u), size)
         bad = abs(field.on_elements(between) - function(space.at(between))).max(axis=1) > allowed
         if not (bad & (space.sizes > smallest)).any():
-            bad[space.locate(probes[abs(field.densely(probes) - wanted) > allowed])] = True
+            bad |= _probe_errors(field, wanted) > allowed
         split = bad & (space.sizes > smallest)
         if not split.any():
             return _classified(field, bad)
@@ -56,13 +61,37 @@ def resolve(function: Callable[[Array], Array], nodes: Array, tolerance: float, 
         nodes = np.sort(np.concatenate([nodes, space.at(np.array([0.5]))[split, 0]]))
 
 
+@cache
+def _middles(count: int) -> Array:
+    return (np.arange(count) + 0.5) / count
+
+
+@cache
+def _probe_shapes(count: int) -> Array:
+    return element.shapes(_DEGREE, _middles(count)).T
+
+
+def _probe_errors(field: Field, wanted: Array) -> Array:
+    """Each element's largest. Halving has left the probes at the same places in all elements of a size."""
+    space = field.space
+    edges = (space.nodes - space.nodes[0]) * (_PROBES / space.length)
+    counts, local, errors = (edges[1:] - edges[:-1] + 0.25).astype(int), space.gather(field.u), np.zeros(space.elements)
+    for count in set(counts.tolist()) - {0}:
+        alike = counts == count
+        values = wanted.reshape(-1, count)[(edges[:-1][alike] / count + 0.5).astype(int)]
+        errors[alike] = abs(local[alike] @ _probe_shapes(count) - values).max(axis=1)
+    return errors
+
+
 def _classified(field: Field, unresolved: Array) -> Data:
     """Join jumps by straight lines, which do not overshoot, and find the corners."""
     space, u = field.space, field.u
+    if not unresolved.any() and space.sizes.min() >= _NARROW * space.length:
+        return Data(field, np.empty(0), np.empty(0))
     ends = space.gather(u)[unresolved][:, [0, -1]]
     u[space.connectivity[unresolved]] = ends[:, :1] + np.diff(ends) * element.lobatto(space.degree)
     middles, sizes = space.at(np.array([0.5]))[:, 0], np.pad(space.sizes, 1, constant_values=np.inf)
-    finest = (space.sizes < 1e-4 * space.length) & (space.sizes <= 1.01 * np.minimum(sizes[2:], sizes[:-2]))
+    finest = (space.sizes < _NARROW * space.length) & (space.sizes <= 1.01 * np.minimum(sizes[2:], sizes[:-2]))
     steps = abs(np.diff(ends)[:, 0]) > JUMP * abs(u).max()
     return Data(field, middles[finest], middles[unresolved][steps])
 
@@ -73,7 +102,7 @@ def initial_data(initial: Function, interval: tuple[float, float], tolerance: fl
     else:
         initial.checked(np.array(interval))
         try:
-            data = resolve(initial.checked, np.linspace(*interval, 9), max(1e-3 * tolerance, 1e-12))
+            data = resolve(initial.checked, interval, max(1e-3 * tolerance, 1e-12))
         except ValueError as error:
             prefix = "" if str(error).startswith(initial.name) else f"{initial.name}: "
             raise ValueError(f"{prefix}{error}") from None
@@ -113,14 +142,13 @@ def reaction_features(plant: Plant, size: float, duration: float) -> tuple[Array
     """Places and element sizes at which quadrature is sure to see the narrow features of R in x."""
     places, sizes = [np.empty(0)], [np.empty(0)]
     if "x" in plant._R.uses:
-        nodes = np.linspace(*plant._interval, 9)
         for t in np.linspace(0, duration, 9 if "t" in plant._R.uses else 1):
             for u in (0.0, size):
 
                 def profile(x: Array, u: float = u, t: float = t) -> Array:
                     return np.nan_to_num(plant._R(u + 0 * x, x, np.float64(t)), posinf=0, neginf=0)
 
-                space = resolve(profile, nodes, 0.03, 1.5 / _PROBES).field.space
+                space = resolve(profile, plant._interval, 0.03, 1.5 / _PROBES).field.space
                 narrow = space.sizes < space.length / 32
                 places.append(space.at(np.array([0.5]))[narrow, 0])
                 sizes.append(2 * space.sizes[narrow])

@@ -13,6 +13,7 @@ from skfem.quadrature import get_quadrature_line
 from skfem.refdom import RefLine
 
 from femctrl.functions import Array
+from femctrl.kernels import kernel
 
 
 @cache
@@ -24,36 +25,41 @@ def lobatto(degree: int) -> Array:
 @cache
 def to_legendre(degree: int) -> Array:
     """Nodal values @ this = Legendre coefficients."""
-    return np.linalg.inv(legendre.legvander(2 * lobatto(degree) - 1, degree)).T
+    return np.linalg.inv(legendre.legvander(2 * lobatto(degree) - 1, degree)).T.copy()
 
 
 @cache
-def _barycentric(degree: int) -> Array:
+def barycentric(degree: int) -> Array:
+    """The nodes, and below them their weights in Lagrange's formula."""
     nodes = lobatto(degree)
-    return 1 / (nodes[:, None] - nodes + np.eye(degree + 1)).prod(axis=1)
+    return np.array([nodes, 1 / (nodes[:, None] - nodes + np.eye(degree + 1)).prod(axis=1)])
+
+
+@kernel
+def lagrange(formula: Array, xi: Array) -> Array:
+    """The shape functions (columns) at a row of points, from ``barycentric``'s table."""
+    offsets = xi[:, None] - formula[0]
+    terms = formula[1] / np.where(offsets == 0, 1e-100, offsets)  # at a node, the sum has one term
+    return terms / terms.dot(np.ones(formula.shape[1]))[:, None]
 
 
 def shapes(degree: int, xi: Array) -> Array:
     """The shape functions at ``xi``, along a new last axis."""
-    offsets = xi[..., None] - lobatto(degree)
-    offsets[offsets == 0] = 1e-100  # at a node, the barycentric sum has one term
-    terms = _barycentric(degree) / offsets
-    terms /= (terms @ np.ones(degree + 1))[..., None]
-    return terms
+    return lagrange(barycentric(degree), xi.flatten()).reshape(*xi.shape, degree + 1)
 
 
 @cache
 def differentiation(degree: int) -> Array:
     """Nodal values @ this = the derivative at the nodes."""
-    nodes, weights = lobatto(degree), _barycentric(degree)
+    nodes, weights = barycentric(degree)
     matrix = weights[:, None] / weights / (nodes - nodes[:, None] + np.eye(degree + 1))
-    return matrix - np.diag(matrix.sum(axis=0))
+    return np.ascontiguousarray(matrix - np.diag(matrix.sum(axis=0)))
 
 
 @cache
 def gauss(count: int) -> tuple[Array, Array]:
     points, weights = get_quadrature_line(2 * count - 2)
-    return points[0], weights
+    return points[0].copy(), weights.copy()
 
 
 class ElementLineLobatto(ElementH1):
@@ -80,6 +86,8 @@ class Tables:
         self.points, self.weights = gauss(count)
         self.values = np.ascontiguousarray(shapes(degree, self.points).T)
         self.slopes = differentiation(degree) @ self.values
+        #: Takes the first value from all, which keeps rounding errors of the size u / h out of a slope.
+        self.differences = np.eye(degree + 1) - np.eye(degree + 1, 1)
         self.test_values = np.ascontiguousarray((self.values * self.weights).T)
         self.test_slopes = np.ascontiguousarray((self.slopes * self.weights).T)
         self.mass = self.values @ self.test_values
@@ -89,11 +97,11 @@ class Tables:
         self.slope_slope = self._products(self.test_slopes, self.slopes)
         self.stiffness = self.slope_slope.sum(axis=0)
         modes = legendre.legvander(2 * self.points - 1, len(self.points) - 1)
-        self.to_legendre = np.linalg.inv(modes).T
+        self.to_legendre = np.linalg.inv(modes).T.copy()
 
     @staticmethod
     def _products(test: Array, trial: Array) -> Array:
-        return np.einsum("qi,jq->qij", test, trial).reshape(len(test), -1)
+        return np.einsum("qi,jq->qij", test, trial, order="C").reshape(len(test), -1)
 
 
 tables = cache(Tables)

@@ -5,8 +5,10 @@ from functools import cache
 import numpy as np
 
 from femctrl.fem import element
-from femctrl.fem.space import Field, Space
+from femctrl.fem.field import Field
+from femctrl.fem.space import Space
 from femctrl.functions import Array
+from femctrl.kernels import kernel, row_max
 
 _TINY = 1e-300
 
@@ -14,9 +16,9 @@ _TINY = 1e-300
 def truncation(field: Field) -> Array:
     """The size of the first Legendre mode that each element lacks."""
     space, p = field.space, field.space.degree
-    modes = space.gather(field.u) @ element.to_legendre(p)
     if p >= 4:
-        return _extrapolated(abs(modes))
+        return _extrapolated(field.u, space.index(1), element.to_legendre(p))
+    modes = space.gather(field.u) @ element.to_legendre(p)
     # Too few modes to extrapolate: difference the p-th derivative between neighbours.
     h = space.sizes / space.length
     derivative = np.abs(np.diff(modes[:, p] / h**p)) / (h[1:] + h[:-1]) / (2 * p + 1)
@@ -25,22 +27,25 @@ def truncation(field: Field) -> Array:
     return 2 * np.maximum(np.append(derivative, 0), np.append(0, derivative)) * h ** (p + 1)
 
 
-def _extrapolated(modes: Array) -> Array:
+@kernel
+def _extrapolated(u: Array, index: Array, to_legendre: Array) -> Array:
     """Continue the modes' decay. They are taken in pairs, since symmetry can remove every second."""
+    modes = np.abs(u[index].reshape(-1, len(to_legendre)).dot(to_legendre))
     last = modes[:, -1] + modes[:, -2]
     ratio = np.sqrt(last / np.maximum(modes[:, -3] + modes[:, -4], last + _TINY))
     return np.maximum(modes[:, -1], modes[:, -2] * ratio) * ratio
 
 
-def quadrature(space: Space, source: Array) -> Array:
+@kernel
+def quadrature(source: Array, sizes: Array, to_legendre: Array) -> Array:
     """The error of each element's ∫ source, which is large where the source is not smooth."""
-    modes = abs(source @ space.tables.to_legendre)
+    modes = np.abs(source.reshape(len(sizes), -1).dot(to_legendre))
     if modes.shape[1] < 5:
-        return space.sizes * modes[:, -1]
-    top = modes[:, -2:].max(axis=1)
+        return sizes * modes[:, -1]
+    top = np.maximum(modes[:, -2], modes[:, -1])
     # Gauss's rule is exact up to twice the last mode seen, so the decay so far counts twice.
-    decay = top / np.maximum(modes[:, 1:3].max(axis=1), top + _TINY)
-    return space.sizes * top * np.minimum(30 * decay, 1)
+    decay = top / np.maximum(np.maximum(modes[:, 1], modes[:, 2]), top + _TINY)
+    return sizes * top * np.minimum(30 * decay, 1)
 
 
 def flux(field: Field, end: int, slope: float, scale: float) -> float:
@@ -56,15 +61,16 @@ def flux(field: Field, end: int, slope: float, scale: float) -> float:
 
 
 @cache
-def _merging(degree: int) -> tuple[Array, Array]:
+def merging(degree: int) -> tuple[Array, Array]:
+    """The tables of ``merged``."""
     nodes = element.lobatto(degree)
     pair = Space(np.array([0, 0.5, 1]), degree)
     restrict = pair.evaluate(np.eye(pair.dofs), nodes)
     return restrict, np.eye(pair.dofs) - restrict @ element.shapes(degree, pair.x).T
 
 
-def merged(local: Array, lefts: Array) -> tuple[Array, Array]:
+@kernel
+def merged(local: Array, lefts: Array, tables: tuple[Array, Array]) -> tuple[Array, Array]:
     """Nodal values of the elements made by merging pairs, and the largest change that this causes."""
-    restrict, loss = _merging(local.shape[1] - 1)
-    pairs = np.concatenate([local[lefts], local[lefts + 1, 1:]], axis=1)
-    return pairs @ restrict, abs(pairs @ loss).max(axis=1)
+    pairs = np.concatenate((local[lefts], local[lefts + 1][:, 1:].copy()), axis=1)
+    return pairs.dot(tables[0]), row_max(np.abs(pairs.dot(tables[1])))

@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from femctrl.fem import element
+from femctrl.fem.field import Field
 from femctrl.fem.operator import Operator, quadrature_count
-from femctrl.fem.space import Field, Space
+from femctrl.fem.space import Space
 from femctrl.functions import Array
 from femctrl.plant import Plant
 
@@ -54,7 +55,7 @@ class Measurement:
 
 
 def measure_field(operator: Operator, u: Array, t: float, slope: float) -> Measurement:
-    energy = operator.energy(operator.pointwise(operator.space.gather(u[None]), np.array([t])))
+    energy = operator.energy(operator.pointwise(u[None], np.array([t])))
     V, phi, gradient, _ = (float(value[0]) for value in energy)
     return Measurement(t, V, phi, slope, gradient, operator.plant, Field(operator.space, u))
 
@@ -71,12 +72,12 @@ def measure(plant: Plant, basis: Any, u: Any, t: float = 0.0, rate: Any = None) 
         node, of order 2p; without, from the end element's gradient, of order p.
     """
     state = _sorted_field(plant, basis, u, "u")
-    operator, space = Operator(plant, state.space), state.space
+    operator = Operator(plant, state.space)
     found = measure_field(operator, state.u, float(t), state.end_slope(plant._end))
     if rate is not None:
-        values = operator.pointwise(space.gather(state.u[None]), np.array([float(t)]))
-        residual = operator.residual(values, space.gather(_sorted_field(plant, basis, rate, "rate").u[None]))
-        found = found._with_flux(float(operator.multiplier(residual, state.u[[plant._end]])[0]))
+        values = operator.pointwise(state.u[None], np.array([float(t)]))
+        residual = operator.residual(values, _sorted_field(plant, basis, rate, "rate").u[None])
+        found = found._with_flux(float(operator.multiplier(residual, state.u[None])[0]))
     return replace(found, _own=(basis, np.array(u, dtype=float)))
 
 

@@ -4,13 +4,14 @@ Assembling a scikit-fem form costs several times a whole Newton iteration here, 
 work on the element's tabulated values. The tests hold them to ``Form.assemble``.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from femctrl.fem import terms
 from femctrl.fem.space import Space
 from femctrl.functions import Array
+from femctrl.kernels import horner, kernel, largest
 from femctrl.plant import Plant
 
 
@@ -21,7 +22,7 @@ def quadrature_count(plant: Plant, degree: int) -> int:
 
 
 class Pointwise(NamedTuple):
-    """Values at the quadrature points, indexed by state, element and point."""
+    """A row for each state, of its values at the quadrature points."""
 
     u: Array
     u_x: Array
@@ -43,102 +44,134 @@ class Operator:
     """A plant on a space. ``viscosity`` is added to ε, and given at the mesh's nodes."""
 
     def __init__(self, plant: Plant, space: Space, viscosity: Array | None = None) -> None:
-        self.plant, self.space, self.viscosity = plant, space, viscosity
-        self.tables = space.tables
-        self.h = space.sizes[:, None]
-        self.x = space.at(self.tables.points)
-        self._inverse_h = np.repeat(1 / self.h, self.x.shape[1], axis=1)
-        self._dx = (self.h * self.tables.weights).ravel()
-        self._minus_h = np.repeat(-self.h, space.degree + 1, axis=1)
+        self.plant, self.space, self.viscosity, self.convection = plant, space, viscosity, plant._convection
+        self.tables = tables = space.tables
+        geometry = _geometry(space.nodes, tables.points, tables.weights, space.degree)
+        self._x, self._dx, self._h, self._inverse_h = geometry
         self._added = None
-        self._diffusion: Any = plant.diffusion
         if viscosity is not None:
-            self._added = viscosity[:-1, None] + np.diff(viscosity)[:, None] * self.tables.points
-            self._diffusion = plant.diffusion + self._added
-        self.convection = plant._convection
+            self._added = (viscosity[:-1, None] + np.diff(viscosity)[:, None] * tables.points).ravel()
 
-    def pointwise(self, local: Array, times: Array) -> Pointwise:
-        """Evaluate states given by element, with the shape (state, element, node)."""
-        plant, shape = self.plant, (len(local), *self.x.shape)
-        flat = local.reshape(-1, local.shape[-1])
-        u = (flat @ self.tables.values).reshape(shape)
-        # Subtracting a constant first keeps rounding errors of the size u / h out of the slope.
-        u_x = ((flat - flat[:, :1]) @ self.tables.slopes).reshape(shape)
-        u_x *= self._inverse_h
-        flux = self._diffusion * u_x
-        if not plant._C.is_zero:
+    def pointwise(self, states: Array, times: Array) -> Pointwise:
+        plant, tables = self.plant, self.tables
+        u, u_x, flux = _at_points(
+            *(states, self.space.index(len(states)), tables.values, tables.differences, tables.slopes),
+            *(self._inverse_h, plant.diffusion, self.convection.values),
+        )
+        if self._added is not None:
+            flux += self._added * u_x
+        if not self.convection.is_polynomial:
             flux += self.convection(u)
-        source = None if plant._R.is_zero else plant._R(u, self.x, times[:, None, None])
+        source = None if plant._R.is_zero else np.ascontiguousarray(plant._R(u, self._x, times[:, None]))
         if not plant.terms:
             return Pointwise(u, u_x, flux, source, None)
         extra, more = terms.flux_and_source(plant.terms, self.space, u, u_x, times)
         return Pointwise(u, u_x, flux + extra, more if source is None else more + source, extra)
 
     def residual(self, values: Pointwise, rates: Array) -> Array:
-        """load(u) − M u_t, with u_t given by element."""
-        count = values.u.shape[-1]
-        local = rates.reshape(-1, rates.shape[-1]) @ self.tables.mass
-        if values.source is not None:
-            local -= values.source.reshape(-1, count) @ self.tables.test_values
-        local = local.reshape(rates.shape)
-        local *= self._minus_h
-        local -= (values.flux.reshape(-1, count) @ self.tables.test_slopes).reshape(rates.shape)
-        return self.space.scatter(local)
+        """load(u) − M u_t."""
+        index, tables = self.space.index(len(rates)), self.tables
+        return _residual(
+            values.flux, values.source, rates, index, tables.mass, tables.test_values, tables.test_slopes, self._h
+        )
 
-    def multiplier(self, residual: Array, v: Array) -> Array:
+    def multiplier(self, residual: Array, states: Array) -> Array:
         """The flux σ, which is what the actuator's row of the residual leaves over."""
-        return residual[:, self.plant._end] - self.plant._inward * self.convection(v)
+        end = self.plant._end
+        return residual[:, end] - self.plant._inward * self.convection(states[:, end].copy())
 
     def energy(self, values: Pointwise) -> Energy:
-        def integral(integrand: Array) -> Array:
-            return integrand.reshape(len(integrand), -1) @ self._dx
-
-        squares = values.u_x * values.u_x
-        gradient = integral(squares)
-        captured = np.zeros(len(gradient)) if self._added is None else integral(self._added * squares)
-        phi = -self.plant.diffusion * gradient - captured
-        if values.source is not None:
-            phi += integral(values.source * values.u)
+        V, phi, gradient, captured = _energy(values.u, values.u_x, values.source, self._dx, self.plant.diffusion)
+        if self._added is not None:
+            captured = (values.u_x * values.u_x).dot(self._added * self._dx)
+            phi -= captured
         if values.extra_flux is not None:
-            phi -= integral(values.extra_flux * values.u_x)
-        return Energy(integral(values.u * values.u) / 2, phi, gradient, captured)
+            phi -= (values.extra_flux * values.u_x).dot(self._dx)
+        return Energy(V, phi, gradient, captured)
 
     def jacobian(self, u: Array, t: float) -> Array:
         """The derivative of the load as a band, from differences of the pointwise functions."""
-        plant, tables = self.plant, self.tables
-        local = self.space.gather(u)
-        values = local @ tables.values
-        if self._added is None:
-            matrix = (-plant.diffusion / self.h) * tables.stiffness
-        else:
-            matrix = (-self._diffusion / self.h) @ tables.slope_slope
-        if not plant._C.is_zero:
-            matrix -= self.convection.speed(values) @ tables.slope_value
-        step = 1e-6 * (abs(u).max() or 1e-3) if plant._R.uses or plant.terms else 0.0
-        if "u" in plant._R.uses:
-            now = np.float64(t)
-            change = plant._R(values + step, self.x, now) - plant._R(values - step, self.x, now)
-            if plant._steep_sink:
-                # From the tangent of −√u Newton's method cycles between ±u; from the chord it converges.
-                chord = (plant._R(values, self.x, now) - plant._R(0 * values, self.x, now)) / values
-                change = np.minimum(change, 2 * step * _finite(chord))
-            matrix += (_finite(change) * (self.h / (2 * step))) @ tables.value_value
-        if plant.terms:
-            matrix += self._terms_jacobian(values, local @ tables.slopes / self.h, t, step)
-        return self.space.band(matrix)
-
-    def _terms_jacobian(self, u: Array, u_x: Array, t: float, step: float) -> Array:
-        tables, tilt = self.tables, 1e-6 * abs(u_x).max() + step / self.space.length
-        states, slopes = np.stack([u, u + step, u]), np.stack([u_x, u_x, u_x + tilt])
-        flux, source = terms.flux_and_source(self.plant.terms, self.space, states, slopes, np.full(3, t))
-        return (
-            (source[1] - source[0]) * self.h / step @ tables.value_value
-            + (source[2] - source[0]) / tilt @ tables.value_slope
-            - (flux[1] - flux[0]) / step @ tables.slope_value
-            - (flux[2] - flux[0]) / (tilt * self.h) @ tables.slope_slope
+        plant, tables, space = self.plant, self.tables, self.space
+        values, matrix = _linearised(
+            *(u, space.index(1), tables.values, tables.stiffness, tables.slope_value),
+            *(space.sizes, plant.diffusion, self.convection.slopes),
         )
+        if self._added is not None:
+            matrix -= (self._added * self._inverse_h).reshape(values.shape).dot(tables.slope_slope)
+        if not self.convection.is_polynomial:
+            matrix -= self.convection.speed(values).dot(tables.slope_value)
+        step = 1e-6 * (largest(u) or 1e-3) if plant._R.uses or plant.terms else 0.0
+        if "u" in plant._R.uses:
+            change = self._reaction_change(values.ravel(), np.float64(t), step).reshape(values.shape)
+            matrix += (change * (space.sizes / (2 * step))[:, None]).dot(tables.value_value)
+        if plant.terms:
+            matrix += terms.jacobian(plant.terms, space, u, t, step)
+        return space.band(matrix)
+
+    def _reaction_change(self, u: Array, t: np.float64, step: float) -> Array:
+        R, x = self.plant._R, self._x
+        change = R(u + step, x, t) - R(u - step, x, t)
+        if self.plant._steep_sink:
+            # From the tangent of −√u Newton's method cycles between ±u; from the chord it converges.
+            change = np.minimum(change, 2 * step * _finite((R(u, x, t) - R(0 * u, x, t)) / u))
+        return _finite(change)
 
 
+@kernel
+def _geometry(nodes: Array, points: Array, weights: Array, degree: int) -> tuple[Array, Array, Array, Array]:
+    """x and dx at the quadrature points, h at each element's nodes, and 1 / h at the points."""
+    h = nodes[1:] - nodes[:-1]
+    x = nodes[:-1, None] + h[:, None] * points
+    return x.ravel(), (h[:, None] * weights).ravel(), h.repeat(degree + 1), (1 / h).repeat(len(points))
+
+
+@kernel
+def _at_points(
+    states: Array,
+    index: Array,
+    values: Array,
+    differences: Array,
+    slopes: Array,
+    by_h: Array,
+    eps: float,
+    C: Array,
+) -> tuple[Array, Array, Array]:
+    local = states.ravel()[index].reshape(-1, len(values))
+    u = local.dot(values).reshape(len(states), -1)
+    u_x = local.dot(differences).dot(slopes).reshape(u.shape) * by_h
+    return u, u_x, eps * u_x + horner(C, u) if len(C) else eps * u_x
+
+
+@kernel
+def _residual(
+    flux: Array, source: Array | None, rates: Array, index: Array, mass: Array, values: Array, slopes: Array, h: Array
+) -> Array:
+    inertia = rates.ravel()[index].reshape(-1, len(mass)).dot(mass)
+    if source is not None:
+        inertia = inertia - source.reshape(-1, len(values)).dot(values)
+    local = inertia.reshape(len(rates), -1) * h + flux.reshape(-1, len(slopes)).dot(slopes).reshape(len(rates), -1)
+    return -np.bincount(index, local.ravel()).reshape(rates.shape)
+
+
+@kernel
+def _energy(u: Array, u_x: Array, source: Array | None, dx: Array, eps: float) -> tuple[Array, Array, Array, Array]:
+    gradient = (u_x * u_x).dot(dx)
+    phi = -eps * gradient
+    if source is not None:
+        phi = phi + (source * u).dot(dx)
+    return (u * u).dot(dx) / 2, phi, gradient, np.zeros(len(u))
+
+
+@kernel
+def _linearised(
+    u: Array, index: Array, values: Array, stiffness: Array, slope_value: Array, h: Array, eps: float, speed: Array
+) -> tuple[Array, Array]:
+    """u at the points, and the element matrices of diffusion and of a polynomial convection."""
+    at_points, matrix = u[index].reshape(-1, len(values)).dot(values), (-eps / h)[:, None] * stiffness
+    return at_points, matrix - horner(speed, at_points).dot(slope_value) if len(speed) else matrix
+
+
+@kernel
 def _finite(derivative: Array) -> Array:
     """Zero where a difference reached outside a function's domain, as for √u at u = 0."""
     return np.where(np.isfinite(derivative), derivative, 0.0)

@@ -5,37 +5,52 @@ from collections.abc import Callable
 import numpy as np
 
 from femctrl.fem import element
-from femctrl.fem.space import Field, Space
+from femctrl.fem.field import Field
+from femctrl.fem.space import Space
 from femctrl.functions import Array
+from femctrl.kernels import kernel
 
 
-class _Overlap:
-    """Gauss points on the pieces into which further breakpoints cut a mesh."""
+def _pieces(nodes: Array, breaks: Array) -> tuple[Array, Array]:
+    """The left ends and the sizes of the pieces into which further breakpoints cut a mesh."""
+    cuts = np.concatenate([nodes, breaks])
+    cuts.sort(kind="stable")  # of two sorted runs, so in linear time
+    return _between(cuts, nodes[0], nodes[-1])
 
-    def __init__(self, space: Space, breaks: Array, count: int) -> None:
-        self.space = space
-        inside = breaks[(breaks > space.nodes[0]) & (breaks < space.nodes[-1])]
-        cuts = np.concatenate([space.nodes, inside])
-        cuts.sort(kind="stable")  # of two sorted runs, so in linear time
-        sizes = cuts[1:] - cuts[:-1]
-        self.left, self.size = cuts[:-1][sizes > 0], sizes[sizes > 0, None]
-        self.points, self.weights = element.gauss(count)
 
-    def shapes(self, space: Space) -> tuple[Array, Array]:
-        index = space.locate(self.left)
-        offset = (self.left - space.nodes[index])[:, None] + self.size * self.points
-        return index, element.shapes(space.degree, offset / space.sizes[index, None])
+@kernel
+def _between(cuts: Array, a: float, b: float) -> tuple[Array, Array]:
+    left, right = cuts[:-1], cuts[1:]
+    kept = (right > left) & (left >= a) & (right <= b)
+    return left[kept], (right - left)[kept]
 
-    def moments(self, values: Array) -> Array:
-        index, shapes = self.shapes(self.space)
-        pieces = ((values * self.size * self.weights)[:, None] @ shapes)[:, 0]
-        return np.bincount(self.space.connectivity[index].ravel(), pieces.ravel(), self.space.dofs)
+
+@kernel
+def _shapes(left: Array, size: Array, points: Array, nodes: Array, formula: Array) -> tuple[Array, Array]:
+    """For each of the pieces' points (rows): its element's degrees of freedom, and their shape functions."""
+    index, width = np.searchsorted(nodes[1:-1], left, side="right"), formula.shape[1]
+    xi = ((left - nodes[index])[:, None] + size[:, None] * points) / (nodes[index + 1] - nodes[index])[:, None]
+    dofs = (index * (width - 1)).repeat(len(points))[:, None] + np.arange(width)
+    return dofs.ravel(), element.lagrange(formula, xi.ravel())
+
+
+@kernel
+def _values(u: Array, left: Array, size: Array, points: Array, nodes: Array, formula: Array) -> Array:
+    dofs, shapes = _shapes(left, size, points, nodes, formula)
+    return (u[dofs].reshape(shapes.shape) * shapes).dot(np.ones(shapes.shape[1])).reshape(len(left), -1)
+
+
+@kernel
+def _moments(values: Array, left: Array, size: Array, rule: tuple[Array, Array], nodes: Array, formula: Array) -> Array:
+    dofs, shapes = _shapes(left, size, rule[0], nodes, formula)
+    return np.bincount(dofs, ((values * size[:, None] * rule[1]).reshape(-1, 1) * shapes).ravel())
 
 
 def moments(function: Callable[[Array], Array], breaks: Array, space: Space) -> Array:
     """∫ function · z for each shape function z, where the function is smooth between ``breaks``."""
-    overlap = _Overlap(space, breaks, space.degree // 2 + 7)
-    return overlap.moments(function(overlap.left[:, None] + overlap.size * overlap.points))
+    (left, size), rule = _pieces(space.nodes, breaks), element.gauss(space.degree // 2 + 7)
+    values = np.array(function(left[:, None] + size[:, None] * rule[0]), order="C")
+    return _moments(values, left, size, rule, space.nodes, element.barycentric(space.degree))
 
 
 def project(field: Field, space: Space, ends: Array | None = None) -> Field:
@@ -43,15 +58,15 @@ def project(field: Field, space: Space, ends: Array | None = None) -> Field:
 
     On the field's own space, new end values give the jump that the weak form prescribes.
     """
-    ends = field.u[[0, -1]] if ends is None else ends
-    if space is field.space:
-        change = ends - field.u[[0, -1]]
-        if not change.any():
+    old, own = field.space, field.u[:: len(field.u) - 1]
+    ends = own if ends is None else ends
+    if space is old:
+        if ends[0] == own[0] and ends[1] == own[1]:
             return field
-        u = field.u + space.solve_mass(np.zeros(space.dofs), change)
-        u[[0, -1]] = ends
+        u = field.u + space.solve_mass(np.zeros(space.dofs), ends - own)
+        u[0], u[-1] = ends
         return Field(space, u)
-    overlap = _Overlap(space, field.space.nodes, (space.degree + field.space.degree) // 2 + 1)
-    index, shapes = overlap.shapes(field.space)
-    values = (shapes @ field.space.gather(field.u)[index, :, None])[..., 0]
-    return Field(space, space.solve_mass(overlap.moments(values), ends))
+    (left, size), rule = _pieces(space.nodes, old.nodes), element.gauss((space.degree + old.degree) // 2 + 1)
+    values = _values(field.u, left, size, rule[0], old.nodes, element.barycentric(old.degree))
+    load = _moments(values, left, size, rule, space.nodes, element.barycentric(space.degree))
+    return Field(space, space.solve_mass(load, ends))

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from femctrl.fem.space import Field, Space
+from femctrl.fem.field import Field
+from femctrl.fem.space import Space
 from femctrl.functions import Array
 from femctrl.io.export import FORMAT, SUMMARY_KEYS
 from femctrl.io.history import read_history

@@ -5,10 +5,12 @@ import numpy as np
 from femctrl import checks
 from femctrl.fem import capture, element, indicator
 from femctrl.fem.data import Data
+from femctrl.fem.field import Field
 from femctrl.fem.operator import Operator
-from femctrl.fem.space import Field, Space
-from femctrl.fem.tree import Floor, Tree
+from femctrl.fem.space import Space
+from femctrl.fem.tree import Floor, Tree, siblings
 from femctrl.functions import Array
+from femctrl.kernels import kernel
 from femctrl.solve import scales
 from femctrl.solve.layers import Layers
 from femctrl.solve.radau import Step
@@ -21,38 +23,36 @@ _BEHIND_SHOCK, _AHEAD_OF_SHOCK = 3, 11  # smallest elements kept beyond its visc
 
 
 def size_floor(settings: Settings, operator: Operator, u: Array, t: float, duration: float) -> Floor:
-    """The smallest allowed size of each element, as a function of the nodes.
+    """The smallest allowed elements.
 
     A moving shock costs a few steps for every element that it crosses. So unless the user
     sets a size, shocks get elements of which they cross a bounded number, and everything
     else, boundary layers included, is resolved as far as floats allow.
     """
     space = operator.space
-    a, b = space.nodes[0], space.nodes[-1]
+    a, b = float(space.nodes[0]), float(space.nodes[-1])
     finest = max(1e-9 * space.length, 1e-12 * max(abs(a), abs(b)))
     if not settings.adapt:
-        return lambda _: np.inf
+        return Floor(np.inf, np.inf)
     if settings.min_size:
         smallest = max(settings.min_size, 1e-3 * finest)
-        return lambda _: smallest
+        return Floor(smallest, smallest)
     speed, rate = scales.speed(operator, u), scales.reaction_rate(operator, u, t)
     shock = min(space.length, speed / max(1 / duration, rate / 10)) / SHOCK_CROSSINGS
     if capture.STRENGTH * speed * shock / space.degree <= operator.plant.diffusion or shock < finest:
-        return lambda _: finest
-    return lambda nodes: (np.minimum(nodes[:-1] - a, b - nodes[1:]) / 8).clip(finest, shock / 1.5)
+        return Floor(finest, finest)
+    return Floor(finest, shock / 1.5)
 
 
-def estimate(operator: Operator, step: Step, scale: float, duration: float) -> Array:
+def estimate(operator: Operator, step: Step, truncation: Array, scale: float, duration: float) -> Array:
     """Each element's error at the end of a step, relative to ``scale``."""
-    plant, space = operator.plant, operator.space
-    error = indicator.truncation(step.end)
+    plant, space, error = operator.plant, operator.space, truncation / scale
     if step.source is not None:
         eps = plant.diffusion
         response = np.minimum(min(space.length / (4 * eps), (duration / eps) ** 0.5), duration / space.sizes)
-        error += 0.1 * response * indicator.quadrature(space, step.source)
-    error /= scale
+        error += 0.1 / scale * response * indicator.quadrature(step.source, space.sizes, operator.tables.to_legendre)
     if not plant.terms and (operator.viscosity is None or not operator.viscosity[plant._end]):
-        slope = plant._inward * step.fluxes[-1] / plant.diffusion
+        slope = plant._inward * float(step.fluxes[-1]) / plant.diffusion
         error[plant._end] = max(error[plant._end], 0.02 * indicator.flux(step.end, plant._end, slope, scale))
     return error
 
@@ -71,7 +71,7 @@ def fitted_to(data: Data, tree: Tree, space: Space, allowed: float, layers: Laye
             return tree
         # A projection spreads an error to the neighbours, so mend the worst places first.
         worst = (ratio > 1) & (ratio > 0.3 * capture.widened(ratio, 2))
-        finer = tree.refined(*_halvings(tree, worst.astype(int)), floor)
+        finer = tree.refined(*_halvings(tree.nodes, worst.astype(np.int64)), floor)
         if len(finer.sizes) == len(tree.sizes) or len(finer.sizes) > checks.MAX_ELEMENTS:
             return finer
         tree = finer
@@ -80,64 +80,79 @@ def fitted_to(data: Data, tree: Tree, space: Space, allowed: float, layers: Laye
 def coarsened(tree: Tree, field: Field, ratio: Array, allowed: float, kept: Array) -> Tree:
     """Merge the pairs whose union holds u to well within ``allowed``, except the ``kept`` elements."""
     local, spent = field.space.gather(field.u), np.where(kept, np.inf, ratio)
+    keys = _merged_keys(tree.keys, local, spent, allowed, indicator.merging(field.space.degree))
+    return tree if len(keys) == len(tree.keys) else Tree(tree.roots, keys)
+
+
+@kernel
+def _merged_keys(keys: Array, local: Array, spent: Array, allowed: float, tables: tuple[Array, Array]) -> Array:
     for _ in range(6):
-        lefts = tree.siblings()
+        lefts = siblings(keys)
         lefts = lefts[np.maximum(spent[lefts], spent[lefts + 1]) < MERGE]
         if not lefts.size:
             break
-        values, loss = indicator.merged(local, lefts)
+        values, loss = indicator.merged(local, lefts, tables)
         total = 2 * np.maximum(spent[lefts], spent[lefts + 1]) + loss / allowed
         spent[lefts] = total
-        good = total < MERGE
-        if not good.any():
+        good = (total < MERGE).nonzero()[0]
+        if not good.size:
             break
         local[lefts[good]] = values[good]
-        remaining = np.ones(len(spent), dtype=bool)
-        remaining[lefts[good] + 1] = False
-        tree, local, spent = tree.merge(lefts[good]), local[remaining], spent[remaining]
-    return tree
+        stays = np.ones(len(keys), np.bool_)
+        stays[lefts[good] + 1] = False
+        remaining = stays[:-1].nonzero()[0]
+        keys, local, spent = keys[stays], local[remaining], spent[remaining]
+    return keys
 
 
 def demands(tree: Tree, step: Step, ratio: Array, shocks: Array | None) -> tuple[Array, Array]:
     """Places, and the element size that each needs now or within the next few steps."""
-    order = step.end.space.degree + 1
-    levels = np.ceil(np.log2(np.maximum(ratio / REFINE, 1)) / order).clip(0, 3).astype(int)
-    places, sizes = _halvings(tree, levels)
-    middles = tree.nodes[:-1] + tree.sizes / 2
-
-    needed = np.flatnonzero(ratio > REFINE / 2**order)
-    size = tree.sizes[needed] / 2.0 ** levels[needed]
-    shift = 6 * step.dt * _velocity(step, needed, 0.99)
-    moving = abs(shift) > size / 2
-    if moving.any():
-        reach = np.minimum(abs(shift), 12 * order * size)[moving]
-        count = min(int((reach / size[moving]).max()) + 1, 12 * order)
-        ahead = middles[needed[moving], None] + (np.sign(shift[moving]) * reach)[:, None] * np.linspace(0, 1, count + 1)
-        places, sizes = np.append(places, ahead), np.append(sizes, size[moving].repeat(count + 1))
+    space = step.end.space
+    velocity, correlation = _travel(
+        step.end.u, step.rate, space.index(1), space.sizes, element.differentiation(space.degree)
+    )
+    places, sizes = _smooth_demands(tree.nodes, ratio, 6 * step.dt * velocity * (correlation > 0.99), space.degree + 1)
     if shocks is not None:
-        core, tails = np.flatnonzero(shocks), capture.reach(order - 1)
+        core, tails = np.flatnonzero(shocks), capture.reach(space.degree)
         offsets = np.arange(-tails - _BEHIND_SHOCK, tails + _AHEAD_OF_SHOCK + 1)
-        heading = np.where(_velocity(step, core, 0.0) < 0, -1, 1)
-        places = np.append(places, middles[core, None] + (heading * tree.sizes[core])[:, None] * offsets)
-        sizes = np.append(sizes, tree.sizes[core].repeat(len(offsets)))
+        size = tree.sizes[core]
+        around = (tree.nodes[core] + size / 2)[:, None] + np.where(velocity[core] < 0, -size, size)[:, None] * offsets
+        places, sizes = np.append(places, around), np.append(sizes, size.repeat(len(offsets)))
     inside = (places > tree.nodes[0]) & (places < tree.nodes[-1])
     return places[inside], sizes[inside]
 
 
-def _halvings(tree: Tree, levels: Array) -> tuple[Array, Array]:
-    counts = np.where(levels > 0, 1 << levels, 0)
+@kernel
+def _smooth_demands(nodes: Array, ratio: Array, shifts: Array, order: int) -> tuple[Array, Array]:
+    """Halve the elements that need it, and carry their new sizes along by ``shifts``."""
+    h = nodes[1:] - nodes[:-1]
+    levels = np.minimum(np.ceil(np.log2(np.fmax(ratio / REFINE, 1)) / order), 3).astype(np.int64)
+    places, sizes = _halvings(nodes, levels)
+    new = h / (1 << levels)
+    moving = ((ratio > REFINE / 2**order) & (np.abs(shifts) > new / 2)).nonzero()[0]
+    if not moving.size:
+        return places, sizes
+    size, shift = new[moving], shifts[moving]
+    reach = np.minimum(np.abs(shift), 12 * order * size)
+    count = min(int((reach / size).max()) + 1, 12 * order)
+    ahead = (nodes[moving] + h[moving] / 2)[:, None] + (np.sign(shift) * reach)[:, None] * np.linspace(0, 1, count + 1)
+    return np.concatenate((places, ahead.ravel())), np.concatenate((sizes, size.repeat(count + 1)))
+
+
+@kernel
+def _halvings(nodes: Array, levels: Array) -> tuple[Array, Array]:
+    counts = (levels > 0) * (1 << levels)
     index = np.arange(len(levels)).repeat(counts)
-    sizes = tree.sizes[index] / counts[index]
+    sizes = (nodes[index + 1] - nodes[index]) / counts[index]
     within = np.arange(len(index)) - (counts.cumsum() - counts)[index]
-    return tree.nodes[index] + (within + 0.5) * sizes, sizes
+    return nodes[index] + (within + 0.5) * sizes, sizes
 
 
-def _velocity(step: Step, elements: Array, correlation: float) -> Array:
-    """The c of u_t + c u_x = 0 on the elements where u_t and u_x correlate that well, and 0 on the others."""
-    space = step.end.space
-    dofs = space.connectivity[elements]
-    u_x = step.end.u[dofs] @ element.differentiation(space.degree) / space.sizes[elements, None]
-    u_t = step.rate[dofs]
-    cross, slopes = (u_t * u_x).sum(axis=1), (u_x * u_x).sum(axis=1)
-    travels = abs(cross) > correlation * np.sqrt(slopes) * np.sqrt((u_t * u_t).sum(axis=1))
-    return np.where(travels, -cross / slopes, 0.0)
+@kernel
+def _travel(u: Array, rate: Array, index: Array, h: Array, differentiation: Array) -> tuple[Array, Array]:
+    """On each element, the c that fits u_t + c u_x = 0 best, and how well u_t and u_x correlate."""
+    u_t, ones = rate[index].reshape(len(h), -1), np.ones(len(differentiation))
+    u_x = u[index].reshape(len(h), -1).dot(differentiation) / h[:, None]
+    cross, slopes = (u_t * u_x).dot(ones), (u_x * u_x).dot(ones)
+    correlation = np.abs(cross) / (np.sqrt(slopes) * np.sqrt((u_t * u_t).dot(ones)))
+    return np.where(slopes > 0, -cross / slopes, 0.0), correlation

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from femctrl.control.protocol import Controller
-from femctrl.fem.space import Field
+from femctrl.fem.field import Field
 from femctrl.fem.transfer import project
 from femctrl.solve import solvability, verdict
 from femctrl.solve.feedback import Feedback

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from femctrl.control.protocol import Controller, input_of
+from femctrl.fem.field import Field
 from femctrl.fem.measure import Measurement
 from femctrl.fem.operator import Operator
-from femctrl.fem.space import Field
 from femctrl.functions import Array
 from femctrl.solve.banded import Factors
 
@@ -22,7 +22,7 @@ class Feedback:
 
     def measurements(self, states: Array, fluxes: Array, times: Array) -> list[Measurement]:
         operator, plant = self.operator, self.operator.plant
-        V, phi, gradient, _ = operator.energy(operator.pointwise(operator.space.gather(states), times))
+        V, phi, gradient, _ = operator.energy(operator.pointwise(states, times))
         slopes = fluxes * (plant._inward / plant.diffusion)
         rows = np.array([times, V, phi, slopes, gradient]).T.tolist()
         return [

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from femctrl.fem import indicator
+from femctrl.fem.field import Field
 from femctrl.fem.measure import Measurement
 from femctrl.fem.operator import Operator
-from femctrl.fem.space import Field
 from femctrl.functions import Array, Function
+from femctrl.kernels import kernel, largest
 from femctrl.solve.mesher import Review
 from femctrl.solve.radau import Step
 
@@ -76,43 +77,41 @@ class Ledger:
     ) -> None:
         """Add an accepted step. The decay of a state that is mere ``noise`` is not judged."""
         plant, space, energy, old = operator.plant, operator.space, step.energy, self._now or self.row
-        v, phi, weights = step.inputs[1:], energy.phi[1:], step.dt * b
-        G, work, alpha = plant._convection.G(v), -step.fluxes[1:] * v, self.alpha(energy.V[1:])
-        rate = phi + G + work
+        v, phi, sigma = step.inputs, energy.phi, step.fluxes
+        G, alpha = plant._convection.G(v), self.alpha(energy.V)
         peak, moved = step.end.peak()[0], float(energy.V[0]) - old["V"]
-        terms = abs(phi) + abs(G) + abs(step.fluxes[1:]) * peak + alpha
-        excess = rate + alpha - 10 * self.tolerance * terms
-        if self.violation is None and max(excess[-1], b @ excess) > 0 and energy.V[-1] > 1e-280 and not noise:
+        rate, mean_rate, mean_square, excess = _over_stages(b, v, sigma, phi, G, alpha, peak, self.tolerance)
+        if self.violation is None and excess > 0 and energy.V[-1] > 1e-280 and not noise:
             self.violation = old["t"]
         V = float(energy.V[-1]) if peak else 0.0
-        flow = old["V_flow"] + float(weights @ rate)
+        flow = old["V_flow"] + step.dt * mean_rate
         jumps = old["V_jumps"] + moved * jumped
         transfers = old["V_transfers"] + moved * (not jumped) + (V - float(energy.V[-1]))
         self._now = {
             "t": t,
             "V": V,
             "v": float(v[-1]),
-            "ux": float(plant._inward * step.fluxes[-1] / plant.diffusion),
+            "ux": plant._inward * float(sigma[-1]) / plant.diffusion,
             "Phi": float(phi[-1]),
             "max_abs_u": peak,
             "dofs": space.dofs,
             "G": float(G[-1]),
-            "flux_power": float(work[-1]),
+            "flux_power": float(-sigma[-1] * v[-1]),
             "captured": float(energy.captured[-1]),
-            "dVdt": float(rate[-1]),
+            "dVdt": rate,
             "alpha": float(alpha[-1]),
             "V_flow": flow,
             "V_jumps": jumps,
             "V_transfers": transfers,
             "balance": V - self.initial_V - flow - jumps - transfers,
-            "effort": old["effort"] + float(weights @ (v * v)),
+            "effort": old["effort"] + step.dt * mean_square,
         }
         if t > self.row["t"]:  # the first steps in a layer can be too short to move t
             self._close()
             self.row, self.latest = self._now, Frame(t, step.end, review.error, operator.viscosity)
         self.steps += 1
         self.max_dofs, self.largest = max(self.max_dofs, space.dofs), max(self.largest, peak)
-        self.peak_input = max(self.peak_input, float(abs(step.inputs).max()))
+        self.peak_input = max(self.peak_input, largest(v))
         self._note_resolution(review, operator, t)
         self._keep_spare()
 
@@ -122,6 +121,8 @@ class Ledger:
             self.watcher(self.row)
 
     def _note_resolution(self, review: Review, operator: Operator, t: float) -> None:
+        if review.worst <= 10 and operator.viscosity is None:
+            return
         bad = review.ratio > 10
         if operator.viscosity is not None:
             self.captured = True
@@ -152,3 +153,13 @@ class Ledger:
         table = np.append(self._closed[:whole], list(self.row.values())).reshape(-1, len(COLUMNS))
         table = table[np.append(np.diff(table[:, 0]) > 0, True)]  # an interrupt can leave the last row twice
         return {name: table[:, k].astype(int if name == "dofs" else float) for k, name in enumerate(COLUMNS)}
+
+
+@kernel
+def _over_stages(
+    b: Array, v: Array, sigma: Array, phi: Array, G: Array, alpha: Array, peak: float, tolerance: float
+) -> tuple[float, float, float, float]:
+    """dV/dt at the end and its mean, the mean of v², and by how much dV/dt exceeds −α beyond doubt."""
+    rate = (phi + G - sigma * v)[1:]
+    excess = rate + (alpha - 10 * tolerance * (np.abs(phi) + np.abs(G) + np.abs(sigma) * peak + alpha))[1:]
+    return float(rate[-1]), float(b.dot(rate)), float(b.dot((v * v)[1:])), float(max(excess[-1], b.dot(excess)))

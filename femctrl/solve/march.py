@@ -8,7 +8,7 @@ import numpy as np
 
 from femctrl import checks
 from femctrl.fem.data import Data
-from femctrl.fem.space import Field
+from femctrl.fem.field import Field
 from femctrl.fem.transfer import project
 from femctrl.functions import Array
 from femctrl.solve import pace, verdict
@@ -116,8 +116,7 @@ class March:
             self.ledger.cut_steps += not self._pace.controlled
             self._pace.diverged(dt)
             return None
-        size = abs(step.end.u).max()
-        scale, weights = max(size, 0.1 * abs(step.start.u).max(), floor), None
+        scale, weights = max(step.end_size, 0.1 * step.start_size, floor), None
         if self._layers and clock + dt < self._layers.horizon:
             weights = self._layers.weights(step.end.space, clock + dt)
         viscosity = mesher.operator.viscosity
@@ -129,7 +128,7 @@ class March:
         if mesher.mend(step, review, t + dt, self._kept_reach):
             self._pace.repeat(step)
             return None
-        if size > 0.9 * self.threshold and step.end.peak()[0] >= self.threshold:
+        if step.end_size > 0.9 * self.threshold and step.end.peak()[0] >= self.threshold:
             self._pace.repeat(step)
             shorter = self._solve(t, dt * verdict.crossing(step, self._tableau, self.threshold), floor) or step
             self._accept(shorter, review, t + shorter.dt)
@@ -143,9 +142,9 @@ class March:
 
     def _accept(self, step: Step, review: Review, t: float) -> None:
         start, before, u = step.start.u, self.field.u, step.end.u
-        jumped, size = bool(start[0] != before[0] or start[-1] != before[-1]), float(abs(u).max())
+        jumped, size = bool(start[0] != before[0] or start[-1] != before[-1]), step.end_size
         self.yardstick.update(self.mesher.operator, step, size, t)
-        vanished = 0 < size <= abs(start).max() and self.yardstick.is_zero(size)
+        vanished = 0 < size <= step.start_size and self.yardstick.is_zero(size)
         if vanished := vanished and bool(self.branch or not step.inputs.any()):
             u[:] = 0.0
             self._pace.restart(step.dt, False)

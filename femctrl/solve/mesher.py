@@ -1,15 +1,17 @@
 """The mesh and the shock viscosity of a run, and when they change."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from femctrl.fem import capture, indicator
 from femctrl.fem.data import Data, reaction_features
+from femctrl.fem.field import Field
 from femctrl.fem.operator import Operator, quadrature_count
-from femctrl.fem.space import Field, Space
+from femctrl.fem.space import Space
 from femctrl.fem.tree import Floor, Tree
 from femctrl.functions import Array
+from femctrl.kernels import largest
 from femctrl.plant import Plant
 from femctrl.solve import adapt
 from femctrl.solve.layers import Layers
@@ -19,12 +21,12 @@ from femctrl.solve.settings import Settings
 _PATIENCE = 10  # steps between looks for elements to merge
 
 
-@dataclass(frozen=True, eq=False)
-class Review:
+class Review(NamedTuple):
     """The spatial error of a step, element by element."""
 
     error: Array  # relative to the size of u
     ratio: Array  # to the tolerance, discounted in young layers
+    worst: float  # of the ratios
     allowed: float  # the tolerance in the units of u
     shocks: Array | None
     floor: Floor | None
@@ -67,18 +69,20 @@ class Mesher:
         return adapt.size_floor(self.settings, self.operator, u, t, self.duration)
 
     def review(self, step: Step, t: float, scale: float, weights: Array | None) -> Review:
-        error = adapt.estimate(self.operator, step, scale, self.duration)
+        truncation = indicator.truncation(step.end)
+        error = adapt.estimate(self.operator, step, truncation, scale, self.duration)
         weighted = error if weights is None else error * weights
         ratio = weighted / self._target
-        floor, shocks, too_coarse = None, None, False
-        if ratio.max() > 1 or self.operator.viscosity is not None:
+        worst, floor, shocks, too_coarse = largest(ratio), None, None, False
+        if worst > 1 or self.operator.viscosity is not None:
             floor = self._floor(step.end.u, t)
             splittable = self.tree.splittable(floor)
             too_coarse = bool((ratio[splittable] > 1).any())
-            trigger = max(capture.TRIGGER, self.settings.tolerance)
-            wiggles = indicator.truncation(step.end) / scale * (1 if weights is None else weights)
-            shocks = capture.shocks(self.operator, step.end.u, wiggles, ~splittable, trigger)
-        return Review(error, ratio, self._target * scale, shocks, floor, too_coarse)
+            if not splittable.all():
+                trigger = max(capture.TRIGGER, self.settings.tolerance)
+                wiggles = truncation / scale * (1 if weights is None else weights)
+                shocks = capture.shocks(self.operator, step.end.u, wiggles, ~splittable, trigger)
+        return Review(error, ratio, worst, self._target * scale, shocks, floor, too_coarse)
 
     def mend(self, step: Step, review: Review, t: float, reach: float) -> bool:
         """Change what made the step inaccurate. True if it must be taken again."""
@@ -97,12 +101,12 @@ class Mesher:
             self._set_viscosity(shocks, memory=0.7)
         if not self.settings.adapt:
             return
-        ratio = review.ratio if review.floor is None else review.ratio * self.tree.splittable(review.floor)
-        worst, last, self._last_ratio = ratio.max(), self._last_ratio, ratio.max()
+        worst = review.worst if review.floor is None else largest(review.ratio * self.tree.splittable(review.floor))
+        last, self._last_ratio = self._last_ratio, worst
         soon = worst > adapt.REFINE and worst * worst > last  # at this growth, the next step would fail
         if shocks is not None and review.floor is not None:
             size = capture.widened(np.where(shocks > 0, self.tree.sizes, 0), capture.reach(self.settings.degree) + 2)
-            soon |= ((size > 0) & (self.tree.sizes > 1.5 * size) & self.tree.splittable(review.floor)).any()
+            soon |= bool(((size > 0) & (self.tree.sizes > 1.5 * size) & self.tree.splittable(review.floor)).any())
         if soon:
             self._remesh(step, review, t, reach, merge=True)
         elif self._quiet % _PATIENCE == 0 and len(self.tree.keys) > len(self.tree.roots):
@@ -111,14 +115,14 @@ class Mesher:
     def _remesh(self, step: Step, review: Review, t: float, reach: float, merge: bool, saving: float = 0) -> bool:
         tree, most = self.tree, (1 - saving) * len(self.tree.sizes)
         if merge:
-            distance = np.minimum(*(abs(n - tree.nodes[self.plant._end]) for n in (tree.nodes[:-1], tree.nodes[1:])))
-            kept = distance < reach
+            distance = abs(tree.nodes - tree.nodes[self.plant._end])
+            kept = np.minimum(distance[:-1], distance[1:]) < reach
             tree = adapt.coarsened(tree, step.end, review.ratio, review.allowed, kept)
         if saving and len(tree.sizes) > most:
             return False
         floor = review.floor or self._floor(step.end.u, t)
         places, sizes = adapt.demands(self.tree, step, review.ratio, review.shocks)
-        tree = tree.refined(np.append(places, self._pinned[0]), np.append(sizes, self._pinned[1]), floor)
+        tree = tree.refined(np.concatenate([places, self._pinned[0]]), np.concatenate([sizes, self._pinned[1]]), floor)
         if (saving and len(tree.sizes) > most) or np.array_equal(tree.keys, self.tree.keys):
             return False
         self._use(tree)

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from femctrl.fem.space import Field, Space
+from femctrl.fem.field import energy
+from femctrl.fem.space import Space
 from femctrl.functions import Array
+from femctrl.kernels import kernel, largest
 from femctrl.solve.radau import Step
-from femctrl.solve.tableau import Tableau
+from femctrl.solve.tableau import Tableau, interpolation
 
 #: The estimate is of order s + 1 and the step of order 2s, so with more stages it overstates more.
 _SLACK = {1: 0.1, 3: 1.0, 5: 10.0, 7: 10.0}
@@ -28,10 +30,28 @@ def error_ratio(
     if viscosity is not None:
         relief = np.where(viscosity[1:] + viscosity[:-1] > 0, min(tolerance / _IN_SHOCK, 1), 1)
         weights = relief if weights is None else weights * relief
-    error = step.error.max() if weights is None else (space.gather(step.error).max(axis=1) * weights).max()
-    lost = Field(space, tableau.dissipation @ step.increments / scale).energy()
-    energy = max(step.energy.V.max() / scale**2, 1e-6 * space.length)
-    return max(error / (scale * tolerance * _SLACK[tableau.stages]), math.sqrt(lost / (_BALANCE * tolerance * energy)))
+    error = largest(step.error) if weights is None else _weighted(step.error, space.index(1), weights)
+    lost = _lost_share(
+        *(step.increments, tableau.dissipation, step.energy.V, scale, space.index(1), space.sizes, space.tables.mass)
+    )
+    return max(error / (scale * tolerance * _SLACK[tableau.stages]), math.sqrt(lost / (_BALANCE * tolerance)))
+
+
+@kernel
+def _weighted(error: Array, index: Array, weights: Array) -> float:
+    return largest(error[index].reshape(len(weights), -1) * weights[:, None])
+
+
+@kernel
+def _lost_share(Z: Array, dissipation: Array, V: Array, scale: float, index: Array, h: Array, mass: Array) -> float:
+    """The energy that the method itself dissipates, over the state's."""
+    return float(energy(dissipation.dot(Z) / scale, index, h, mass) / max(V.max() / scale / scale, 1e-6 * h.sum()))
+
+
+@kernel
+def _continued(Z: Array, monomials: Array, points: Array, offset: float, stretch: float) -> Array:
+    weights = interpolation(monomials, offset + points * stretch)
+    return (weights[1:] - weights[0]).dot(Z)
 
 
 class Pace:
@@ -66,14 +86,13 @@ class Pace:
 
     def guess(self, space: Space, dt: float) -> Array:
         """Continue the last collocation polynomial, where that does not reach too far."""
-        guide, c = self._guide, self.tableau.c
+        guide, tableau = self._guide, self.tableau
         if guide is None or dt > 3 * guide.dt:
-            return np.zeros((len(c), space.dofs))
-        weights = self.tableau.interpolation(self._offset + self.tableau.points * (dt / guide.dt))
-        guess = (weights[1:] - weights[0]) @ guide.increments
+            return np.zeros((tableau.stages, space.dofs))
+        guess = _continued(guide.increments, tableau.monomials, tableau.points, self._offset, dt / guide.dt)
         if guide.end.space is not space:
             guess = guide.end.space.evaluate(guess, space.x)
-        if abs(guess[-1]).max() > 2 * dt / guide.dt * abs(guide.increments).max():
+        if largest(guess[-1]) > 2 * dt / guide.dt * largest(guide.increments):
             return np.zeros_like(guess)
         return guess
 

@@ -1,12 +1,14 @@
 """One attempt at a Radau step, with the boundary condition as an equation of every stage."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from femctrl.fem.field import Field
 from femctrl.fem.operator import Energy, Operator
-from femctrl.fem.space import Field
 from femctrl.functions import Array
+from femctrl.kernels import kernel, largest
+from femctrl.solve import elimination
 from femctrl.solve.banded import Factors
 from femctrl.solve.feedback import Border, Feedback
 from femctrl.solve.tableau import Tableau
@@ -15,13 +17,14 @@ _ROUNDING = 2e-14
 _NOISE = 1e-10  # a slow contraction below this is rounding on a fine mesh, and no fault of the factors
 
 
-@dataclass(frozen=True, eq=False)
-class Step:
+class Step(NamedTuple):
     """``energy``, ``inputs`` and ``fluxes`` hold the start and then each stage."""
 
     dt: float
     start: Field
     end: Field
+    start_size: float  # max |u|
+    end_size: float
     increments: Array
     rate: Array  # u_t at the end
     energy: Energy
@@ -83,30 +86,18 @@ class Radau:
         """Simplified Newton, in place. Returns the iterations, 0 on failure, and the last contraction."""
         operator, tableau, factors = self.operator, self.tableau, self._factors
         assert factors is not None
-        gather, end = operator.space.gather, operator.plant._end
-        local, derivative = gather(u), tableau.derivative[1:] / dt
-        scale = max(abs(u).max(), floor)
-        previous, limit = 0.0, 12 if accuracy > 1e-10 else 30
+        states, rates = _stages(u, Z, tableau.derivative[1:], dt)
+        scale, previous, limit = max(largest(u), floor), 0.0, 12 if accuracy > 1e-10 else 30
         for iteration in range(1, limit + 1):
-            residual = operator.residual(operator.pointwise(local + gather(Z), times), gather(derivative @ Z))
-            solved = factors.solve(tableau.forward @ residual)
-            change, gap = (tableau.backward @ solved).real, 0.0
-            if self.feedback and self._border and np.isfinite(change).all():
-                states = u + Z + change
-                fluxes = operator.multiplier(residual, states[:, end])
-                fluxes -= (tableau.backward @ factors.reaction(solved)).real
-                # Without a guess the PDE's flux is far from the law's, so extend the law linearly to it.
-                trial = fluxes if Z.any() else np.full(len(Z), sigma)
-                gaps = self.feedback(states, trial, times) - states[:, end]
-                gaps += self._border.sensitivity * (fluxes - trial)
-                change = change + (tableau.backward @ self._border.correction(tableau.forward @ gaps)).real
-                gap = abs(gaps).max()
-            Z += change
-            size = max(abs(change).max(), gap)
+            residual = operator.residual(operator.pointwise(states, times), rates)
+            solved, change = _solved(residual, tableau.forward, tableau.backward, *factors.arrays)
+            gap = self._close_loop(u, sigma, times, Z, residual, solved, change) if self.feedback else 0.0
+            size, states, rates = _advance(u, Z, change, tableau.derivative[1:], dt)
+            size = max(size, gap)
             if not size < np.inf:
                 break
             if iteration == 1:
-                scale = max(scale, abs(u + Z[-1]).max())
+                scale = max(scale, largest(states[-1]))
             size /= scale
             if size <= max(0.01 * accuracy, _ROUNDING):
                 return iteration, size / previous if previous and size > _NOISE else 0.0
@@ -124,32 +115,77 @@ class Radau:
             previous = size
         return 0, 1.0
 
+    def _close_loop(
+        self, u: Array, sigma: float, times: Array, Z: Array, residual: Array, solved: Array, change: Array
+    ) -> float:
+        """Add to ``change`` what meets the law, and return by how much it was missed."""
+        tableau, factors, border = self.tableau, self._factors, self._border
+        assert self.feedback and factors and border
+        if not largest(change) < np.inf:
+            return 0.0
+        states = u + Z + change
+        fluxes = self.operator.multiplier(residual, states) - tableau.backward.dot(factors.reaction(solved)).real
+        # Without a guess the PDE's flux is far from the law's, so extend the law linearly to it.
+        trial = fluxes if Z.any() else np.full(len(Z), sigma)
+        gaps = self.feedback(states, trial, times) - states[:, self.operator.plant._end]
+        gaps += border.sensitivity * (fluxes - trial)
+        change += tableau.backward.dot(border.correction(tableau.forward.dot(gaps))).real
+        return largest(gaps)
+
     def _finish(self, start: Field, sigma: float, times: Array, dt: float, Z: Array, iterations: int) -> Step | None:
         """Measure the stages, and estimate the error from the collocation polynomial's defect at the start."""
-        operator, factors, end = self.operator, self._factors, self.operator.plant._end
+        operator, factors = self.operator, self._factors
         assert factors is not None
-        states = np.concatenate([start.u[None], start.u + Z])
-        rates = self.tableau.derivative / dt @ Z
-        values = operator.pointwise(operator.space.gather(states), times)
-        residual = operator.residual(values, operator.space.gather(rates))
-        fluxes = operator.multiplier(residual, states[:, end])
-        error = factors.solve(residual[:1].astype(complex))
-        if not np.isfinite(error.sum() + fluxes.sum()):
+        states, rates = _start_and_stages(start.u, Z, self.tableau.derivative, dt)
+        values = operator.pointwise(states, times)
+        residual = operator.residual(values, rates)
+        fluxes = operator.multiplier(residual, states)
+        error = elimination.solve(*factors.arrays, residual[:1].astype(complex))
+        if not largest(error.view(float)) + largest(fluxes) < np.inf:
             return None
         if self.feedback and self._border:
             moved = np.array([sigma, fluxes[0] - factors.reaction(error)[0].real])
             pair = self.feedback(np.array([start.u, start.u + error[0].real]), moved, times[[0, 0]])
             error = error + self._border.correction(np.diff(pair))
+        end = Field(start.space, states[-1].copy())
         return Step(
             dt,
             start,
-            Field(start.space, states[-1].copy()),
+            end,
+            largest(start.u),
+            largest(end.u),
             Z,
             rates[-1],
             operator.energy(values),
-            states[:, end],
+            states[:, operator.plant._end].copy(),
             fluxes,
             None if values.source is None else values.source[-1],
             abs(error[0].real),
             iterations,
         )
+
+
+@kernel
+def _stages(u: Array, Z: Array, derivative: Array, dt: float) -> tuple[Array, Array]:
+    """u and u_t."""
+    return u + Z, (derivative / dt).dot(Z)
+
+
+@kernel
+def _start_and_stages(u: Array, Z: Array, derivative: Array, dt: float) -> tuple[Array, Array]:
+    states, rates = _stages(u, Z, derivative, dt)
+    return np.concatenate((u.reshape(1, -1), states)), rates
+
+
+@kernel
+def _solved(residual: Array, forward: Array, backward: Array, lu: Array, plan: Array) -> tuple[Array, Array]:
+    """Newton's correction with the ends held, for the diagonalised systems and for the stages."""
+    solved = elimination.solve(lu, plan, forward.dot(residual.astype(np.complex128)))
+    return solved, backward.dot(solved).real.copy()
+
+
+@kernel
+def _advance(u: Array, Z: Array, change: Array, derivative: Array, dt: float) -> tuple[float, Array, Array]:
+    Z += change
+    states, rates = _stages(u, Z, derivative, dt)
+    return largest(change), states, rates

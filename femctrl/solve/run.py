@@ -84,10 +84,10 @@ class Run:
         return u[()]
 
     def _at(self, x: Array, t: float) -> Array:
-        from scipy.interpolate import PchipInterpolator  # slow to import
-
         if frame := self._stored(t):
             return frame.field(x)
+        from scipy.interpolate import PchipInterpolator  # slow to import
+
         if not 0 <= t <= self.t_final:
             raise ValueError(f"t must lie between 0 and {self.t_final:g}, not {t:g}")
         after = int(self.times.searchsorted(t))

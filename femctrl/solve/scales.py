@@ -4,10 +4,11 @@ import numpy as np
 
 from femctrl.fem.operator import Operator
 from femctrl.functions import Array
+from femctrl.kernels import largest
 
 
 def speed(operator: Operator, u: Array) -> float:
-    return float(abs(operator.convection.speed(u)).max())
+    return largest(operator.convection.speed(u))
 
 
 def reaction_rate(operator: Operator, u: Array, t: float) -> float:

@@ -11,9 +11,10 @@ import numpy as np
 from femctrl import checks
 from femctrl.control.protocol import Controller, Law
 from femctrl.fem import data as initial_data
+from femctrl.fem.field import Field
 from femctrl.fem.measure import Measurement, measure_field
 from femctrl.fem.operator import Operator
-from femctrl.fem.space import Field, Space
+from femctrl.fem.space import Space
 from femctrl.fem.transfer import project
 from femctrl.fem.tree import Tree
 from femctrl.functions import PYTHON_OBJECT, Function, Given, class_k

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from femctrl.control.protocol import Controller, input_of
+from femctrl.fem.field import Field
 from femctrl.fem.measure import Measurement
-from femctrl.fem.space import Field
 from femctrl.fem.transfer import project
 from femctrl.solve.feedback import Feedback
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from femctrl.functions import Array
+from femctrl.kernels import kernel
 
 
 class Tableau:
@@ -28,18 +29,23 @@ class Tableau:
         kept = np.argsort(values.imag)[stages // 2 :]
         self.eigenvalues = values[kept].astype(complex)
         self.forward = np.linalg.inv(vectors)[kept].astype(complex)
-        self.backward = vectors[:, kept] * np.where(values[kept].imag > 0, 2, 1).astype(complex)
+        self.backward = (vectors[:, kept] * np.where(values[kept].imag > 0, 2, 1)).astype(complex, order="C")
 
         #: The stages' quadrature of dV/dt misses V(dissipation @ Z), and nothing else.
         top = legendre.legval(2 * self.points - 1, np.eye(stages + 1)[-1])
         missed = 2 * self.b @ (top[1:] * (self.derivative[1:] @ (top[1:] - top[0])))
         self.dissipation = np.sqrt(abs(missed)) * self._modes[-1]
         powers = np.vander(self.points, increasing=True)
-        self._monomials = np.linalg.inv(powers)[:, 1:]
+        self.monomials = np.linalg.inv(powers)[:, 1:].copy()
 
     def interpolation(self, fractions: Array) -> Array:
         """The increments at these fractions of the step = this @ Z."""
-        return fractions[:, None] ** np.arange(self.stages + 1) @ self._monomials
+        return interpolation(self.monomials, fractions)
+
+
+@kernel
+def interpolation(monomials: Array, fractions: Array) -> Array:
+    return (fractions[:, None] ** np.arange(len(monomials))).dot(monomials)
 
 
 tableau = cache(Tableau)

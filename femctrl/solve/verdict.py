@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl import checks
-from femctrl.fem.space import Field
+from femctrl.fem.field import Field
 from femctrl.solve.feedback import Feedback
 from femctrl.solve.ledger import Ledger
 from femctrl.solve.radau import Step

@@ -6,7 +6,8 @@ import numpy as np
 
 from femctrl.fem.data import resolve
 from femctrl.fem.element import gauss
-from femctrl.fem.space import Field, Space
+from femctrl.fem.field import Field
+from femctrl.fem.space import Space
 from femctrl.functions import Function
 from femctrl.solve.run import Run
 
@@ -26,8 +27,7 @@ def final(run: Run) -> Final:
 
 def known(exact: Function, run: Run) -> Final:
     """The exact solution at the run's last time, interpolated so that it can be differentiated."""
-    nodes = np.linspace(run._roots[0], run._roots[-1], 9)
-    field = resolve(lambda x: exact.checked(x, run.t_final), nodes, 1e-13).field
+    field = resolve(lambda x: exact.checked(x, run.t_final), (run._roots[0], run._roots[-1]), 1e-13).field
     end = 0 if run.case["plant"]["actuator"] == "left" else -1
     return Final(field, float(field.u[end]), field.end_slope(end), field.energy())
 

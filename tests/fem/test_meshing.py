@@ -3,9 +3,10 @@ import pytest
 from scipy.integrate import quad
 
 from femctrl.fem import indicator
-from femctrl.fem.space import Field, Space
+from femctrl.fem.field import Field
+from femctrl.fem.space import Space
 from femctrl.fem.transfer import project
-from femctrl.fem.tree import Tree
+from femctrl.fem.tree import Floor, Tree, siblings
 
 
 @pytest.mark.parametrize("degree", [1, 2, 5])
@@ -28,11 +29,11 @@ def test_a_jump_leaves_the_interior_moments():
 
 def test_refinement_is_sorted_graded_and_can_be_undone():
     roots = np.array([2.0, 2.3, 3.0])
-    tree = Tree(roots).refined(np.array([2.31]), np.array([1e-9]), lambda _: 1e-4)
+    tree = Tree(roots).refined(np.array([2.31]), np.array([1e-9]), Floor(1e-4, 1e-4))
     assert 1e-4 <= tree.sizes.min() < 2e-4
     assert abs(np.log(tree.sizes[1:] / tree.sizes[:-1])).max() <= np.log(2.5)
-    while tree.siblings().size:
-        tree = tree.merge(tree.siblings())
+    while siblings(tree.keys).size:
+        tree = Tree(roots, np.delete(tree.keys, siblings(tree.keys) + 1))
     assert np.array_equal(tree.nodes, roots)
 
 

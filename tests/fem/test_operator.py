@@ -4,8 +4,9 @@ import skfem
 
 import femctrl as fc
 from femctrl.fem import forms
+from femctrl.fem.field import Field
 from femctrl.fem.operator import Operator
-from femctrl.fem.space import Field, Space
+from femctrl.fem.space import Space
 
 NODES = np.array([-1, -0.9, -0.2, 0.1, 2.0])
 TERM = skfem.LinearForm(lambda z, w: w.x[0] * w.t * w.u.grad[0] * z - w.u**2 * w.u.grad[0] * z.grad[0])
@@ -13,8 +14,8 @@ PLANT = fc.Plant(0.3, "sin(u)", "u^3 + x*t", terms=[TERM])
 
 
 def load(operator, u):
-    values = operator.pointwise(operator.space.gather(u[None]), np.array([0.7]))
-    return operator.residual(values, 0 * operator.space.gather(u[None]))[0]
+    values = operator.pointwise(u[None], np.array([0.7]))
+    return operator.residual(values, 0 * u[None])[0]
 
 
 def dense(band):
@@ -54,7 +55,6 @@ def test_field_is_exact_on_polynomials():
     field = Field(space, 5 - (space.x - 0.37) ** 2)
     x = np.array([-1 - 1e-14, 0.1, 1.234, 2 + 1e-14])
     assert field(x) == pytest.approx(5 - (x - 0.37) ** 2)
-    assert field.densely(x) == pytest.approx(5 - (x - 0.37) ** 2)
     assert field.derivative(x) == pytest.approx(-2 * (x - 0.37))
     assert field.peak() == pytest.approx((5, 0.37))
     with pytest.raises(ValueError, match="domain"):
