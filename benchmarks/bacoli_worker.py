@@ -16,32 +16,35 @@ problem, library = PROBLEMS[sys.argv[1]], ctypes.CDLL(sys.argv[2])
 tolerance, kcol, integrator = float(sys.argv[3]), int(sys.argv[4]), sys.argv[5]
 numbers, table = (
     np.ctypeslib.as_array((ctypes.c_double * size).in_dll(library, name))
-    for name, size in (("numbers", 6), ("table", 20001))
+    for name, size in (("numbers", 7), ("table", 1001))
 )
 capsule = ctypes.pythonapi.PyCapsule_New
 capsule.restype, capsule.argtypes = ctypes.py_object, [ctypes.c_void_p] * 3
-callbacks = (capsule(getattr(library, name), None, None) for name in ("f", "left", "right", "initial", "derivf"))
+names = ("f", "left", "right", "initial", "derivf", "dleft", "dright")
+callbacks = (capsule(getattr(library, name), None, None) for name in names)
 definition = bacoli_py.ProblemDefinition(1, *callbacks)
 
 
-def advance(x: np.ndarray, duration: float, size: float) -> np.ndarray:
+def advance(x: np.ndarray, duration: float, size: float):
     solver = bacoli_py.Solver(nint_max=2000, kcol=kcol, t_int=integrator)
     options = {"atol": tolerance * size, "rtol": tolerance, "dirichlet": True, "compiled_callbacks": True}
-    return solver.solve(definition, 0.0, [0.0, 1.0], [duration], x, **options).u[0, 0]
+    return solver.solve(definition, 0.0, [0.0, 1.0], [duration], x, deriv=bool(problem.period), **options)
 
 
 def solve() -> tuple[np.ndarray, np.ndarray]:
-    numbers[:] = problem.eps, problem.drift, problem.growth, problem.left, problem.left, [*PROBLEMS].index(problem.name)
+    numbers[:5] = problem.eps, problem.drift, problem.growth, problem.left, problem.left
+    numbers[5:] = [*PROBLEMS].index(problem.name), 10 * tolerance * (problem.period or 1)
     if problem.period is None:
         x = probes(problem)[::4]
-        return x, advance(x, problem.t_end, 1.0)
+        return x, advance(x, problem.t_end, 1.0).u[0, 0]
     x, energies = np.linspace(0, 1, len(table)), []
-    u = problem.initial(x)
+    u, slope = problem.initial(x), problem.initial(x + 1e-20j).imag / 1e-20
     for _ in range(20):
-        slope = np.gradient(u, x[1], edge_order=2)
         phi = simpson(problem.growth * (u * u) ** 2 - problem.eps * slope**2, dx=x[1])
         numbers[3:5] = sampled_law(simpson(u * u, dx=x[1]) / 2, phi, problem.eps * slope[0]), numbers[3]
-        table[:] = u = advance(x, problem.period, 600.0)
+        found = advance(x, problem.period, 600.0)
+        u, slope = found.u[0, 0], found.ux[0, 0]
+        table[:] = u
         numbers[5] = 3
         energies.append(simpson(u * u, dx=x[1]) / 2)
     return x, np.array(energies)
