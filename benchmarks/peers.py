@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import numba
 import numpy as np
 import skfem
 from problems import Problem, probes, sampled_law
@@ -19,15 +20,15 @@ Ladder = Iterator[list[Rung]]
 SAMPLES = 20
 
 
-def femctrl_ladder(problem: Problem, **settings: object) -> Ladder:
+def femctrl_rung(problem: Problem, tolerance: float) -> Rung:
     case = femctrl.Case.read(problem.name).set({"solve.times": None, "solve.t_end": problem.t_end, "plant.exact": None})
-    case, x = case.set({"solve.frames": SAMPLES + 1 if problem.period else 2, **settings}), probes(problem)
+    case, x = case.set({"solve.frames": SAMPLES + 1 if problem.period else 2}), probes(problem)
 
-    def solve(tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    def solve() -> tuple[np.ndarray, np.ndarray]:
         run = case.set({"solve.tolerance": tolerance}).run()
         return x, np.interp(run.times[1:], run.history["t"], run.history["V"]) if problem.period else run(x)
 
-    return ([partial(solve, tolerance)] for tolerance in 10 ** np.arange(-1.5, -10.1, -0.5))
+    return solve
 
 
 def sampled(problem: Problem, x: np.ndarray, u: np.ndarray, advance: Callable) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +45,19 @@ def sampled(problem: Problem, x: np.ndarray, u: np.ndarray, advance: Callable) -
     return x, np.array(energies)
 
 
-def differences(problem: Problem, cells: int, tolerance: float, method: str, graded: bool) -> tuple:
+@numba.njit(fastmath=True)
+def compiled_rate(u, whole, conductance, inverse, drift, growth):
+    change, flux = np.empty(len(u)), np.empty(len(conductance))
+    for i in range(len(u)):
+        whole[i + 1] = u[i]
+    for i in range(len(flux)):
+        flux[i] = conductance[i] * (whole[i + 1] - whole[i]) - drift / 2 * (whole[i + 1] ** 2 + whole[i] ** 2)
+    for i in range(len(u)):
+        change[i] = (flux[i + 1] - flux[i]) * inverse[i] + growth * u[i] ** 3
+    return change
+
+
+def differences(problem: Problem, cells: int, tolerance: float, method: str, graded: bool, compiled: bool) -> tuple:
     """Second-order conservative differences, with the Jacobian given."""
     s = np.linspace(0, 1, cells + 1)
     x = problem.grid(s) if graded else s
@@ -52,6 +65,8 @@ def differences(problem: Problem, cells: int, tolerance: float, method: str, gra
     whole, half = np.zeros(cells + 1), problem.drift / 2
 
     def rate(_: float, u: np.ndarray) -> np.ndarray:
+        if compiled:
+            return compiled_rate(u, whole, conductance, inverse, problem.drift, problem.growth)
         whole[1:-1] = u
         squares = half * whole * whole
         flux = conductance * (whole[1:] - whole[:-1]) - squares[1:] - squares[:-1]
@@ -79,11 +94,12 @@ def differences(problem: Problem, cells: int, tolerance: float, method: str, gra
     return sampled(problem, x, problem.initial(x), advance)
 
 
-def differences_ladder(problem: Problem, method: str, graded: bool) -> Ladder:
+def differences_ladder(problem: Problem, method: str, graded: bool, compiled: bool = False) -> Ladder:
+    differences(problem, 125, 1e-3, method, graded, compiled)  # compile outside the timing
     for level in range(12):
         loosest = (1e-3 if method == "LSODA" else 1e-2) / 4**level
-        factors = (1, 0.1, 0.01, 0.001)
-        yield [partial(differences, problem, 125 << level, max(loosest * f, 1e-13), method, graded) for f in factors]
+        tolerances = (max(loosest * factor, 1e-13) for factor in (1, 0.1, 0.01, 0.001))
+        yield [partial(differences, problem, 125 << level, tol, method, graded, compiled) for tol in tolerances]
 
 
 def assembling(problem: Problem, elements: int, steps: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,12 +6,14 @@ python benchmarks/work_precision.py [--bacoli PYTHON] [--out DIR] [PROBLEM ...]
 import argparse
 import importlib.util
 import json
+import multiprocessing
 import os
 import signal
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import Executor, ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -27,6 +29,7 @@ from femctrl.plots.figures import COLOURS
 
 HERE = Path(__file__).parent
 TARGET = 1e-6
+OURS = {"femctrl": False, "femctrl, compiled": True}
 Point = tuple[float, float]  # error, seconds
 Trial = Callable[[], Point | None]
 
@@ -69,6 +72,28 @@ def climb(problem: Problem, ladder: peers.Ladder, goal: float, budget: float) ->
         if not found or min(found)[0] < goal or min(found)[1] > budget / 2:
             break
     return points
+
+
+def femctrl_process(compiled: bool) -> Executor:
+    """A process chooses between NumPy and Numba once, when it loads femctrl."""
+    os.environ["FEMCTRL_NUMBA"] = str(int(compiled))
+    process = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    process.submit(int).result()
+    return process
+
+
+def femctrl_point(name: str, tolerance: float) -> Point | None:
+    rung = peers.femctrl_rung(PROBLEMS[name], tolerance)
+    rung()  # compile outside the timing
+    return timed(PROBLEMS[name], rung, 20)
+
+
+def femctrl_points(problem: Problem, process: Executor) -> dict[Trial, Point]:
+    def trial(tolerance: float) -> Point | None:
+        return process.submit(femctrl_point, problem.name, tolerance).result()
+
+    trials = (partial(trial, tolerance) for tolerance in 10 ** np.arange(-1.5, -10.1, -0.5))
+    return {trial: point for trial in trials if (point := trial())}
 
 
 def bacoli_trial(*command: object) -> Point | None:
@@ -119,14 +144,11 @@ def seconds_at(front: np.ndarray, target: float) -> float | None:
     return float(np.exp(np.interp(np.log(target), *np.log(front.T))))
 
 
-def measure(problem: Problem, python: str | None) -> dict[str, np.ndarray]:
-    # The grading that the peers get, as a first mesh.
-    tuned = {"mesh.nodes": problem.grid(np.linspace(0, 1, 13)), "mesh.degree": 8, "solve.stages": 5}
+def measure(problem: Problem, processes: dict[str, Executor], python: str | None) -> dict[str, np.ndarray]:
     ladders = {
-        "femctrl": (peers.femctrl_ladder(problem), 1e-11, 20),
-        "femctrl, graded mesh": (peers.femctrl_ladder(problem, **tuned), 1e-11, 20),
         "LSODA, uniform grid": (peers.differences_ladder(problem, "LSODA", False), TARGET, 10),
         "LSODA, graded grid": (peers.differences_ladder(problem, "LSODA", True), TARGET, 10),
+        "LSODA, graded, compiled": (peers.differences_ladder(problem, "LSODA", True, compiled=True), TARGET, 10),
         "Radau, graded grid": (peers.differences_ladder(problem, "Radau", True), TARGET, 10),
         "scikit-fem loop": (peers.assembling_ladder(problem), TARGET, 15),
     }
@@ -135,7 +157,8 @@ def measure(problem: Problem, python: str | None) -> dict[str, np.ndarray]:
             peers.py_pde_ladder(problem),
             *((0, 60) if problem.name == "burgers-layer" else (TARGET, 10)),
         )
-    solvers = {name: climb(problem, *ladder) for name, ladder in ladders.items()}
+    solvers = {name: femctrl_points(problem, process) for name, process in processes.items()}
+    solvers |= {name: climb(problem, *ladder) for name, ladder in ladders.items()}
     with tempfile.TemporaryDirectory() as folder:
         if python:
             solvers["BACOLI"] = bacoli(problem, python, folder)
@@ -157,12 +180,10 @@ def table(results: dict[str, dict[str, np.ndarray]]) -> str:
             targets = [max(TARGET, front[0, 0])]
             targets += [front[0, 0]] * (name == "py-pde" and problem == "burgers-layer" and bool(front[0, 0] < TARGET))
             for target in targets:
-                theirs, *ours = (
-                    seconds_at(f, target) for f in (front, fronts["femctrl"], fronts["femctrl, graded mesh"])
-                )
+                theirs, *ours = (seconds_at(f, target) for f in (front, *map(fronts.get, OURS)))
                 ratios = [f"{theirs / seconds:.3g}" if seconds else "" for seconds in ours]
                 rows.append([problem, name, f"{target:.1e}", f"{theirs:.3g}", *ratios])
-    headers = ["Problem", "Solver", "Error", "Seconds", "÷ femctrl", "÷ femctrl, graded"]
+    headers = ["Problem", "Solver", "Error", "Seconds", *(f"÷ {name}" for name in OURS)]
     return tabulate(rows, headers, tablefmt="github", disable_numparse=True)
 
 
@@ -170,7 +191,7 @@ def draw(results: dict[str, dict[str, np.ndarray]], path: Path) -> None:
     figure = Figure(figsize=(3.7 * len(results) + 2, 3.8), layout="constrained")
     axes = np.ravel(figure.subplots(1, len(results), sharey=True))
     for ax, (problem, fronts) in zip(axes, results.items(), strict=True):
-        for (name, front), colour, marker in zip(fronts.items(), COLOURS, "osv^DPX*", strict=False):
+        for (name, front), colour, marker in zip(fronts.items(), (*COLOURS, "0.6"), "osv^<DPX*", strict=False):
             ax.loglog(*front.T, marker=marker, color=colour, markersize=3.5, linewidth=1.1, label=name)
         ax.axvline(TARGET, color="0.5", linestyle=":", linewidth=1)
         ax.set(title=problem, xlabel="measured error")
@@ -186,7 +207,8 @@ if __name__ == "__main__":
     parser.add_argument("--bacoli", metavar="PYTHON", help="an interpreter that has bacoli_py")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
     options = parser.parse_args()
-    results = {name: measure(PROBLEMS[name], options.bacoli) for name in options.problems}
+    processes = {name: femctrl_process(compiled) for name, compiled in OURS.items()}
+    results = {name: measure(PROBLEMS[name], processes, options.bacoli) for name in options.problems}
     options.out.mkdir(parents=True, exist_ok=True)
     draw(results, options.out / "work-precision.png")
     print(table(results))

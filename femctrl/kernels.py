@@ -6,7 +6,8 @@ and no objects. It multiplies matrices with ``dot``, which at these sizes NumPy 
 
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -45,6 +46,18 @@ def kernel(function: Kernel) -> Kernel:
 def compiled_as(loops: Callable[..., Any]) -> Callable[[Kernel], Kernel]:
     """For a library routine that Numba lacks: the compiled kernels call ``loops`` in its place."""
     return lambda routine: cast(Any, kernel(loops)) if COMPILED else routine
+
+
+@contextmanager
+def unmasked() -> Iterator[None]:
+    """Numba runs Python code to return an array, and reports a signal that arrives then as a SystemError."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException = error
+        while isinstance(cause, SystemError) and cause.__cause__:
+            cause = cause.__cause__
+        raise cause from None
 
 
 def _row_max_loops(table: Array) -> Array:

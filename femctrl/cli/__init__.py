@@ -27,8 +27,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             return show(options.name, options.set)
         from femctrl.cli import commands
+        from femctrl.kernels import unmasked
 
-        return int(getattr(commands, options.command)(options))
+        with unmasked():
+            return int(getattr(commands, options.command)(options))
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     except BrokenPipeError:  # as under `| head`

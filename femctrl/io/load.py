@@ -57,6 +57,8 @@ def load(directory: str | os.PathLike[str]) -> Run:
 
 def _frames(arrays: dict[str, Array]) -> tuple[Frame, ...]:
     elements, degrees, counts = arrays["shape"].T
+    if arrays["shape"].min() < 1:  # compiled kernels do not check their indices
+        raise ValueError("its array shape has a size below one")
 
     def pieces(name: str, lengths: Array) -> list[Array]:
         if lengths.sum() != len(arrays[name]):

@@ -18,6 +18,7 @@ from femctrl.fem.space import Space
 from femctrl.fem.transfer import project
 from femctrl.fem.tree import Tree
 from femctrl.functions import PYTHON_OBJECT, Function, Given, class_k
+from femctrl.kernels import unmasked
 from femctrl.plant import Plant
 from femctrl.solve import report, solvability, verdict
 from femctrl.solve.branch import Branch
@@ -151,7 +152,7 @@ class Session:
         """Time the work inside, and turn its early end into the outcome."""
         began = time.perf_counter()
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), unmasked():
                 yield
         except verdict.Ended as ended:
             self.ended = ended

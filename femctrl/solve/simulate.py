@@ -10,6 +10,7 @@ from femctrl import checks
 from femctrl.control.protocol import Controller, Law, Prescribed, case_keys
 from femctrl.control.sampled import Hold, Sampled
 from femctrl.functions import Array, Function, Given
+from femctrl.kernels import unmasked
 from femctrl.plant import Plant
 from femctrl.solve import schedule
 from femctrl.solve.run import Run
@@ -119,6 +120,7 @@ class Driver:
         stored = self.stops.is_frame.sum() * (len(session.roots) - 1) * session.settings.degree
         checks.between("the number of frames times the unknowns", stored, 0, checks.MAX_STORED_VALUES)
 
+    @unmasked()
     def run(self) -> Run:
         session = self.session
         try:
@@ -135,6 +137,7 @@ class Driver:
             raise
         return self._result()
 
+    @unmasked()
     def _start(self) -> None:
         law = None if self.hold or self.value is not None else self.controller
         if self.earlier:

@@ -17,6 +17,7 @@ import numpy as np
 from femctrl import checks, keys
 from femctrl.case import Case, as_case
 from femctrl.io.folder import Folder
+from femctrl.kernels import unmasked
 from femctrl.solve.run import Run
 from femctrl.studies.result import Result, as_csv
 
@@ -142,7 +143,8 @@ def _grid(vary: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
 
 def run_point(case: Case) -> dict[str, Any]:
     try:
-        return figures(case.run())
+        with unmasked():
+            return figures(case.run())
     except Exception as error:
         return failure(error)
 
