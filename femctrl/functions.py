@@ -122,6 +122,17 @@ class Table:
 
 def polynomial(function: Function) -> Array | None:
     """Coefficients in rising powers, if a function of one variable is a polynomial."""
+    if isinstance(function.source, str):
+        return _polynomial_text(function.source, function.variables)
+    return _polynomial(function)
+
+
+@lru_cache  # a study builds its plant anew for every run
+def _polynomial_text(text: str, variables: tuple[str, ...]) -> Array | None:
+    return _polynomial(Function(text, variables, "polynomial"))
+
+
+def _polynomial(function: Function) -> Array | None:
     with np.errstate(all="ignore"):
         values = function(_PROBES)
         for find in (_expanded, _fitted):

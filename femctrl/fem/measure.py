@@ -77,7 +77,7 @@ def measure(plant: Plant, basis: Any, u: Any, t: float = 0.0, rate: Any = None) 
     if rate is not None:
         values = operator.pointwise(state.u[None], np.array([float(t)]))
         residual = operator.residual(values, _sorted_field(plant, basis, rate, "rate").u[None])
-        found = found._with_flux(float(operator.multiplier(residual, state.u[None])[0]))
+        found = found._with_flux(float(operator.multiplier(residual, state.u[[plant._end]])[0]))
     return replace(found, _own=(basis, np.array(u, dtype=float)))
 
 

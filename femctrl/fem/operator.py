@@ -51,6 +51,7 @@ class Operator:
         self._added = None
         if viscosity is not None:
             self._added = (viscosity[:-1, None] + np.diff(viscosity)[:, None] * tables.points).ravel()
+        self._flux_only = viscosity is None and self.convection.is_polynomial and plant._R.is_zero and not plant.terms
 
     def pointwise(self, states: Array, times: Array) -> Pointwise:
         plant, tables = self.plant, self.tables
@@ -75,10 +76,19 @@ class Operator:
             values.flux, values.source, rates, index, tables.mass, tables.test_values, tables.test_slopes, self._h
         )
 
-    def multiplier(self, residual: Array, states: Array) -> Array:
+    def residual_at(self, states: Array, rates: Array, times: Array) -> Array:
+        """The same, in one kernel where no function of the user's comes between the two halves."""
+        if not self._flux_only:
+            return self.residual(self.pointwise(states, times), rates)
+        tables = self.tables
+        return _flux_residual(
+            *(states, rates, self.space.index(len(states)), tables.values, tables.differences, tables.slopes),
+            *(tables.mass, tables.test_slopes, self._h, self._inverse_h, self.plant.diffusion, self.convection.values),
+        )
+
+    def multiplier(self, residual: Array, inputs: Array) -> Array:
         """The flux σ, which is what the actuator's row of the residual leaves over."""
-        end = self.plant._end
-        return residual[:, end] - self.plant._inward * self.convection(states[:, end].copy())
+        return residual[:, self.plant._end] - self.plant._inward * self.convection(inputs)
 
     def energy(self, values: Pointwise) -> Energy:
         V, phi, gradient, captured = _energy(values.u, values.u_x, values.source, self._dx, self.plant.diffusion)
@@ -151,6 +161,25 @@ def _residual(
         inertia = inertia - source.reshape(-1, len(values)).dot(values)
     local = inertia.reshape(len(rates), -1) * h + flux.reshape(-1, len(slopes)).dot(slopes).reshape(len(rates), -1)
     return -np.bincount(index, local.ravel()).reshape(rates.shape)
+
+
+@kernel
+def _flux_residual(
+    states: Array,
+    rates: Array,
+    index: Array,
+    values: Array,
+    differences: Array,
+    slopes: Array,
+    mass: Array,
+    test_slopes: Array,
+    h: Array,
+    by_h: Array,
+    eps: float,
+    C: Array,
+) -> Array:
+    flux = _at_points(states, index, values, differences, slopes, by_h, eps, C)[2]
+    return _residual(flux, None, rates, index, mass, values, test_slopes, h)
 
 
 @kernel

@@ -105,10 +105,8 @@ def _numbered(elements: int, degree: int, states: int) -> Array:
 @kernel
 def _band(local: Array, skew: Array, p: int) -> Array:
     width = 2 * p + 1
-    columns, band = local.dot(skew), np.zeros((len(local) * p + 1, width))
-    band[:-1].reshape(len(local), -1)[:, :] = columns[:, :-width]
-    band[p::p] += columns[:, -width:]
-    return band
+    places = (np.arange(len(local)) * (p * width))[:, None] + skew
+    return np.bincount(places.ravel(), local.ravel(), (len(local) * p + 1) * width).reshape(-1, width)
 
 
 @kernel
@@ -128,6 +126,6 @@ def _mass_band(space: Space) -> Array:
 
 @cache
 def _skew(p: int) -> Array:
-    """Moves entry (i, j) of a flattened element matrix to (j, p + i − j)."""
+    """Where entry (i, j) of a flattened element matrix lies in the flattened band: at (j, p + i − j)."""
     i, j = np.divmod(np.arange((p + 1) ** 2), p + 1)
-    return np.eye((p + 1) * (2 * p + 1))[j * (2 * p + 1) + p + i - j]
+    return j * (2 * p + 1) + p + i - j

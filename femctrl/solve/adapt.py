@@ -16,7 +16,8 @@ from femctrl.solve.layers import Layers
 from femctrl.solve.radau import Step
 from femctrl.solve.settings import Settings
 
-REFINE = 0.2  # when the mesh changes anyway, elements above this are halved too
+REFINE = 0.2  # the first mesh stays below this, and an error that grows past it changes the mesh
+_AHEAD = 0.05  # when the mesh changes anyway, elements above this are halved too: they cost less than a change
 MERGE = 0.02  # the most that merging two elements may change u
 SHOCK_CROSSINGS = 4096
 _BEHIND_SHOCK, _AHEAD_OF_SHOCK = 3, 11  # smallest elements kept beyond its viscosity
@@ -126,10 +127,10 @@ def demands(tree: Tree, step: Step, ratio: Array, shocks: Array | None) -> tuple
 def _smooth_demands(nodes: Array, ratio: Array, shifts: Array, order: int) -> tuple[Array, Array]:
     """Halve the elements that need it, and carry their new sizes along by ``shifts``."""
     h = nodes[1:] - nodes[:-1]
-    levels = np.minimum(np.ceil(np.log2(np.fmax(ratio / REFINE, 1)) / order), 3).astype(np.int64)
+    levels = np.minimum(np.ceil(np.log2(np.fmax(ratio / _AHEAD, 1)) / order), 3).astype(np.int64)
     places, sizes = _halvings(nodes, levels)
     new = h / (1 << levels)
-    moving = ((ratio > REFINE / 2**order) & (np.abs(shifts) > new / 2)).nonzero()[0]
+    moving = ((ratio > _AHEAD / 2**order) & (np.abs(shifts) > new / 2)).nonzero()[0]
     if not moving.size:
         return places, sizes
     size, shift = new[moving], shifts[moving]

@@ -127,6 +127,6 @@ class Pace:
             growth *= (age / max(age - step.dt / 2, 1e-300)) ** 0.7
         elif self._last and ratio > 1e-3:  # Gustafsson's prediction, for an error that keeps growing
             growth *= min(step.dt / self._last[0] * (max(self._last[1], 1e-2) / ratio) ** exponent, 1)
-        limit = 1.0 if self.failures or step.iterations > 8 else 1.3 if step.iterations > 6 else 6.0
+        limit = 1.0 if self.failures or step.iterations > 8 else 1.3 if step.iterations > 6 else 30.0
         growth = min(max(growth, 0.2), limit)
         return max(step.dt * growth, self.dt) if growth > 1 else step.dt * growth  # a stop may have cut the step

@@ -86,14 +86,18 @@ class Radau:
         """Simplified Newton, in place. Returns the iterations, 0 on failure, and the last contraction."""
         operator, tableau, factors = self.operator, self.tableau, self._factors
         assert factors is not None
-        states, rates = _stages(u, Z, tableau.derivative[1:], dt)
+        derivative, stages = tableau.derivative[1:] / dt, np.empty((2, *Z.shape))
+        _stages(u, Z, derivative, stages)
+        (states, rates), solver = stages, (tableau.forward, tableau.backward, *factors.arrays)
         scale, previous, limit = max(largest(u), floor), 0.0, 12 if accuracy > 1e-10 else 30
         for iteration in range(1, limit + 1):
-            residual = operator.residual(operator.pointwise(states, times), rates)
-            solved, change = _solved(residual, tableau.forward, tableau.backward, *factors.arrays)
-            gap = self._close_loop(u, sigma, times, Z, residual, solved, change) if self.feedback else 0.0
-            size, states, rates = _advance(u, Z, change, tableau.derivative[1:], dt)
-            size = max(size, gap)
+            residual = operator.residual_at(states, rates, times)
+            if self.feedback:
+                solved, change = _solved(residual, *solver)
+                gap = self._close_loop(u, sigma, times, Z, residual, solved, change)
+                size = max(_advance(change, u, Z, derivative, stages), gap)
+            else:
+                size, gap = _solve_and_advance(residual, *solver, u, Z, derivative, stages), 0.0
             if not size < np.inf:
                 break
             if iteration == 1:
@@ -124,10 +128,11 @@ class Radau:
         if not largest(change) < np.inf:
             return 0.0
         states = u + Z + change
-        fluxes = self.operator.multiplier(residual, states) - tableau.backward.dot(factors.reaction(solved)).real
+        inputs = states[:, self.operator.plant._end].copy()
+        fluxes = self.operator.multiplier(residual, inputs) - tableau.backward.dot(factors.reaction(solved)).real
         # Without a guess the PDE's flux is far from the law's, so extend the law linearly to it.
         trial = fluxes if Z.any() else np.full(len(Z), sigma)
-        gaps = self.feedback(states, trial, times) - states[:, self.operator.plant._end]
+        gaps = self.feedback(states, trial, times) - inputs
         gaps += border.sensitivity * (fluxes - trial)
         change += tableau.backward.dot(border.correction(tableau.forward.dot(gaps))).real
         return largest(gaps)
@@ -136,12 +141,12 @@ class Radau:
         """Measure the stages, and estimate the error from the collocation polynomial's defect at the start."""
         operator, factors = self.operator, self._factors
         assert factors is not None
-        states, rates = _start_and_stages(start.u, Z, self.tableau.derivative, dt)
+        states, rates, inputs = _start_and_stages(start.u, Z, self.tableau.derivative, dt, operator.plant._end)
         values = operator.pointwise(states, times)
         residual = operator.residual(values, rates)
-        fluxes = operator.multiplier(residual, states)
-        error = elimination.solve(*factors.arrays, residual[:1].astype(complex))
-        if not largest(error.view(float)) + largest(fluxes) < np.inf:
+        fluxes = operator.multiplier(residual, inputs)
+        error, is_finite = _filtered_defect(residual, fluxes, *factors.arrays)
+        if not is_finite:
             return None
         if self.feedback and self._border:
             moved = np.array([sigma, fluxes[0] - factors.reaction(error)[0].real])
@@ -157,7 +162,7 @@ class Radau:
             Z,
             rates[-1],
             operator.energy(values),
-            states[:, operator.plant._end].copy(),
+            inputs,
             fluxes,
             None if values.source is None else values.source[-1],
             abs(error[0].real),
@@ -166,15 +171,24 @@ class Radau:
 
 
 @kernel
-def _stages(u: Array, Z: Array, derivative: Array, dt: float) -> tuple[Array, Array]:
-    """u and u_t."""
-    return u + Z, (derivative / dt).dot(Z)
+def _stages(u: Array, Z: Array, derivative: Array, stages: Array) -> None:
+    """Fill ``stages`` with u and u_t."""
+    np.add(u, Z, stages[0])
+    np.dot(derivative, Z, stages[1])
 
 
 @kernel
-def _start_and_stages(u: Array, Z: Array, derivative: Array, dt: float) -> tuple[Array, Array]:
-    states, rates = _stages(u, Z, derivative, dt)
-    return np.concatenate((u.reshape(1, -1), states)), rates
+def _start_and_stages(u: Array, Z: Array, derivative: Array, dt: float, end: int) -> tuple[Array, Array, Array]:
+    """u, u_t and v."""
+    states = np.concatenate((u.reshape(1, -1), u + Z))
+    return states, (derivative / dt).dot(Z), states[:, end].copy()
+
+
+@kernel
+def _filtered_defect(residual: Array, fluxes: Array, lu: Array, plan: Array) -> tuple[Array, bool]:
+    """The error that the residual at the start causes, and whether it and the fluxes are finite."""
+    error = elimination.solve(lu, plan, residual[:1].astype(np.complex128))
+    return error, largest(error.real) + largest(fluxes) < np.inf
 
 
 @kernel
@@ -185,7 +199,14 @@ def _solved(residual: Array, forward: Array, backward: Array, lu: Array, plan: A
 
 
 @kernel
-def _advance(u: Array, Z: Array, change: Array, derivative: Array, dt: float) -> tuple[float, Array, Array]:
+def _advance(change: Array, u: Array, Z: Array, derivative: Array, stages: Array) -> float:
     Z += change
-    states, rates = _stages(u, Z, derivative, dt)
-    return largest(change), states, rates
+    _stages(u, Z, derivative, stages)
+    return largest(change)
+
+
+@kernel
+def _solve_and_advance(
+    residual: Array, forward: Array, backward: Array, lu: Array, plan: Array, u: Array, Z: Array, D: Array, out: Array
+) -> float:
+    return _advance(_solved(residual, forward, backward, lu, plan)[1], u, Z, D, out)
