@@ -20,9 +20,11 @@ Ladder = Iterator[list[Rung]]
 SAMPLES = 20
 
 
-def femctrl_rung(problem: Problem, tolerance: float) -> Rung:
+def femctrl_rung(problem: Problem, tolerance: float, graded: bool = False) -> Rung:
     case = femctrl.Case.read(problem.name).set({"solve.times": None, "solve.t_end": problem.t_end, "plant.exact": None})
     case, x = case.set({"solve.frames": SAMPLES + 1 if problem.period else 2}), probes(problem)
+    if graded:  # the peers' grading, as a first mesh
+        case = case.set({"mesh.nodes": problem.grid(np.linspace(0, 1, 13)), "mesh.degree": 8, "solve.stages": 5})
 
     def solve() -> tuple[np.ndarray, np.ndarray]:
         run = case.set({"solve.tolerance": tolerance}).run()

@@ -30,6 +30,7 @@ from femctrl.plots.figures import COLOURS
 HERE = Path(__file__).parent
 TARGET = 1e-6
 OURS = {"femctrl": False, "femctrl, compiled": True}
+GRADED = ", graded mesh"
 Point = tuple[float, float]  # error, seconds
 Trial = Callable[[], Point | None]
 
@@ -82,15 +83,15 @@ def femctrl_process(compiled: bool) -> Executor:
     return process
 
 
-def femctrl_point(name: str, tolerance: float) -> Point | None:
-    rung = peers.femctrl_rung(PROBLEMS[name], tolerance)
+def femctrl_point(name: str, tolerance: float, graded: bool) -> Point | None:
+    rung = peers.femctrl_rung(PROBLEMS[name], tolerance, graded)
     rung()  # compile outside the timing
     return timed(PROBLEMS[name], rung, 20)
 
 
-def femctrl_points(problem: Problem, process: Executor) -> dict[Trial, Point]:
+def femctrl_points(problem: Problem, process: Executor, graded: bool) -> dict[Trial, Point]:
     def trial(tolerance: float) -> Point | None:
-        return process.submit(femctrl_point, problem.name, tolerance).result()
+        return process.submit(femctrl_point, problem.name, tolerance, graded).result()
 
     trials = (partial(trial, tolerance) for tolerance in 10 ** np.arange(-1.5, -10.1, -0.5))
     return {trial: point for trial in trials if (point := trial())}
@@ -157,7 +158,11 @@ def measure(problem: Problem, processes: dict[str, Executor], python: str | None
             peers.py_pde_ladder(problem),
             *((0, 60) if problem.name == "burgers-layer" else (TARGET, 10)),
         )
-    solvers = {name: femctrl_points(problem, process) for name, process in processes.items()}
+    solvers = {
+        name + suffix: femctrl_points(problem, process, bool(suffix))
+        for name, process in processes.items()
+        for suffix in ("", GRADED)
+    }
     solvers |= {name: climb(problem, *ladder) for name, ladder in ladders.items()}
     with tempfile.TemporaryDirectory() as folder:
         if python:
@@ -191,8 +196,9 @@ def draw(results: dict[str, dict[str, np.ndarray]], path: Path) -> None:
     figure = Figure(figsize=(3.7 * len(results) + 2, 3.8), layout="constrained")
     axes = np.ravel(figure.subplots(1, len(results), sharey=True))
     for ax, (problem, fronts) in zip(axes, results.items(), strict=True):
-        for (name, front), colour, marker in zip(fronts.items(), (*COLOURS, "0.6"), "osv^<DPX*", strict=False):
-            ax.loglog(*front.T, marker=marker, color=colour, markersize=3.5, linewidth=1.1, label=name)
+        shown = (name for name in fronts if not name.endswith(GRADED))
+        for name, colour, marker in zip(shown, (*COLOURS, "#8C510A"), "osv^<DPX*", strict=False):
+            ax.loglog(*fronts[name].T, marker=marker, color=colour, markersize=3.5, linewidth=1.1, label=name)
         ax.axvline(TARGET, color="0.5", linestyle=":", linewidth=1)
         ax.set(title=problem, xlabel="measured error")
         ax.grid(alpha=0.25, linewidth=0.5)

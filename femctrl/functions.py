@@ -82,10 +82,9 @@ class Function:
         """The values, or an error that says where they are not finite."""
         with np.errstate(all="ignore"):
             result = self(*(np.asarray(value, dtype=float) for value in values))
-        bad = np.flatnonzero(~np.isfinite(result))
-        if bad.size:
+        if not (finite := np.isfinite(result)).all():
             point = dict(zip(self.variables, np.broadcast_arrays(*values), strict=True))
-            where = ", ".join(f"{k} = {a.flat[bad[0]]:.6g}" for k, a in point.items() if k in self.uses)
+            where = ", ".join(f"{k} = {a.flat[finite.argmin()]:.6g}" for k, a in point.items() if k in self.uses)
             raise ValueError(f"{self.name} is not finite" + (f" at {where}" if where else ""))
         return result
 

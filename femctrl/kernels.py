@@ -37,7 +37,7 @@ def kernel(function: Kernel) -> Kernel:
         raise ValueError(f"FEMCTRL_NUMBA=1 needs femctrl's numba extra, but Numba does not load: {error}") from None
     # Numba files its cache under this name, and would not notice that a kernel called from another file changed.
     function.__qualname__ += f"_{_fingerprint()}"
-    options = {"error_model": "numpy", "fastmath": {"contract"}}
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
     try:
         return cast(Kernel, njit(function, cache=True, **options))
     except RuntimeError:  # no folder for the cache can be written

@@ -41,3 +41,9 @@ def at(run, t, column):
 
 def order(sizes, errors):
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def dense(band):
+    n, p = len(band), band.shape[1] // 2
+    i, j = np.indices((n, n))
+    return np.where(abs(i - j) <= p, band[j, (p + i - j).clip(0, 2 * p)], 0)

@@ -16,8 +16,8 @@ from femctrl.solve.layers import Layers
 from femctrl.solve.radau import Step
 from femctrl.solve.settings import Settings
 
-REFINE = 0.2  # the first mesh stays below this, and an error that grows past it changes the mesh
-_AHEAD = 0.05  # when the mesh changes anyway, elements above this are halved too: they cost less than a change
+REFINE = 0.2  # when the mesh changes anyway, elements above this are halved too
+_SMALL_MESH = 64  # with fewer elements, a change costs more than spare ones do, so that limit is lowered
 MERGE = 0.02  # the most that merging two elements may change u
 SHOCK_CROSSINGS = 4096
 _BEHIND_SHOCK, _AHEAD_OF_SHOCK = 3, 11  # smallest elements kept beyond its viscosity
@@ -126,11 +126,11 @@ def demands(tree: Tree, step: Step, ratio: Array, shocks: Array | None) -> tuple
 @kernel
 def _smooth_demands(nodes: Array, ratio: Array, shifts: Array, order: int) -> tuple[Array, Array]:
     """Halve the elements that need it, and carry their new sizes along by ``shifts``."""
-    h = nodes[1:] - nodes[:-1]
-    levels = np.minimum(np.ceil(np.log2(np.fmax(ratio / _AHEAD, 1)) / order), 3).astype(np.int64)
+    h, limit = nodes[1:] - nodes[:-1], REFINE * min(max(len(ratio) / _SMALL_MESH, 0.25), 1.0)
+    levels = np.minimum(np.ceil(np.log2(np.fmax(ratio / limit, 1)) / order), 3).astype(np.int64)
     places, sizes = _halvings(nodes, levels)
     new = h / (1 << levels)
-    moving = ((ratio > _AHEAD / 2**order) & (np.abs(shifts) > new / 2)).nonzero()[0]
+    moving = ((ratio > limit / 2**order) & (np.abs(shifts) > new / 2)).nonzero()[0]
     if not moving.size:
         return places, sizes
     size, shift = new[moving], shifts[moving]

@@ -1,8 +1,8 @@
 """Solving (λ M − J) x = b for several λ, on the interior nodes. M and J are bands, as ``Space.band`` makes them.
 
-LAPACK does it, as one long band. Numba cannot call LAPACK's banded routines through SciPy's wrappers, and they
-spend most of their time on a BLAS call for every column. So the compiled kernels get the same elimination, with
-the same pivots, as loops.
+LAPACK does it, as one long band, so the corners outside each matrix must be zero. Numba cannot call LAPACK's
+banded routines through SciPy's wrappers, and they spend most of their time on a BLAS call for every column. So
+the compiled kernels get the same elimination, with the same pivots, as loops.
 """
 
 from functools import cache

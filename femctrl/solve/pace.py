@@ -13,6 +13,7 @@ from femctrl.solve.tableau import Tableau, interpolation
 
 #: The estimate is of order s + 1 and the step of order 2s, so with more stages it overstates more.
 _SLACK = {1: 0.1, 3: 1.0, 5: 10.0, 7: 10.0}
+_FULL_SLACK_BELOW = 3e-6  # at looser tolerances, the long steps of many stages are overstated less
 _IN_SHOCK = 1e-2  # a shock's profile mends itself, and conservation fixes its speed
 _BALANCE = 0.02  # share of the tolerance that one step may leave open in the balance
 
@@ -34,7 +35,8 @@ def error_ratio(
     lost = _lost_share(
         *(step.increments, tableau.dissipation, step.energy.V, scale, space.index(1), space.sizes, space.tables.mass)
     )
-    return max(error / (scale * tolerance * _SLACK[tableau.stages]), math.sqrt(lost / (_BALANCE * tolerance)))
+    slack = min(_SLACK[tableau.stages], max(10 * (_FULL_SLACK_BELOW / tolerance) ** 0.25, 1))
+    return max(error / (scale * tolerance * slack), math.sqrt(lost / (_BALANCE * tolerance)))
 
 
 @kernel

@@ -88,7 +88,7 @@ class Radau:
         assert factors is not None
         derivative, stages = tableau.derivative[1:] / dt, np.empty((2, *Z.shape))
         _stages(u, Z, derivative, stages)
-        (states, rates), solver = stages, (tableau.forward, tableau.backward, *factors.arrays)
+        states, rates, solver = stages[0], stages[1], (tableau.forward, tableau.backward, *factors.arrays)
         scale, previous, limit = max(largest(u), floor), 0.0, 12 if accuracy > 1e-10 else 30
         for iteration in range(1, limit + 1):
             residual = operator.residual_at(states, rates, times)

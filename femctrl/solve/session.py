@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -194,7 +193,7 @@ class Session:
 
     def describe(self, controller: dict[str, Any], solve: dict[str, Any]) -> dict[str, dict[str, Any]]:
         """The run as a case, with every default filled in."""
-        plant, numerics = self.plant, asdict(self.settings) | {"blow_up": self.march.threshold}
+        plant, numerics = self.plant, vars(self.settings) | {"blow_up": self.march.threshold}
         mesh = {name: numerics.pop(name) for name in ("degree", "adapt", "min_size")}
         uniform = np.array_equal(self.roots, np.linspace(self.roots[0], self.roots[-1], len(self.roots)))
         first = {"elements": len(self.roots) - 1} if uniform else {"nodes": self.roots.tolist()}

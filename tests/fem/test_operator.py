@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import skfem
+from known import dense
 
 import femctrl as fc
 from femctrl.fem import forms
@@ -14,23 +15,17 @@ PLANT = fc.Plant(0.3, "sin(u)", "u^3 + x*t", terms=[TERM])
 
 
 def load(operator, u):
-    values = operator.pointwise(u[None], np.array([0.7]))
-    return operator.residual(values, 0 * u[None])[0]
-
-
-def dense(band):
-    n, p = len(band), band.shape[1] // 2
-    i, j = np.indices((n, n))
-    return np.where(abs(i - j) <= p, band[j, (p + i - j).clip(0, 2 * p)], 0)
+    return operator.residual_at(u[None], 0 * u[None], np.array([0.7]))[0]
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 6, 12])
-def test_tables_agree_with_scikit_fem(degree):
+@pytest.mark.parametrize("plant", [PLANT, fc.Plant(0.3, "u - u^3")])
+def test_tables_agree_with_scikit_fem(plant, degree):
     space = Space(NODES, degree)
-    operator, u, order = Operator(PLANT, space), np.cos(2 * space.x), space.skfem_order
+    operator, u, order = Operator(plant, space), np.cos(2 * space.x), space.skfem_order
     assert space.basis.doflocs[0] == pytest.approx(space.x[order])
     assert load(operator, u)[order] == pytest.approx(
-        forms.load(PLANT).assemble(space.basis, u=u[order], t=0.7), abs=1e-11
+        forms.load(plant).assemble(space.basis, u=u[order], t=0.7), abs=1e-11
     )
     assert dense(space.mass_band)[order][:, order] == pytest.approx(forms.mass.assemble(space.basis).toarray())
 

@@ -127,3 +127,14 @@ def test_damaged_folders(tmp_path, name, content, cause):
         (tmp_path / path.name).write_bytes(content.encode() if path.name == name else path.read_bytes())
     with pytest.raises(ValueError, match=cause):
         fc.load(tmp_path)
+
+
+def test_sizes_that_add_up_but_are_impossible(tmp_path):
+    for path in (DATA / "format-1").iterdir():
+        (tmp_path / path.name).write_bytes(path.read_bytes())
+    with np.load(tmp_path / "fields.npz") as stored:
+        arrays = dict(stored)
+    arrays["shape"][:2, 0] = -1, arrays["shape"][:2, 0].sum() + 1
+    np.savez(tmp_path / "fields.npz", **arrays)
+    with pytest.raises(ValueError, match="size below one"):
+        fc.load(tmp_path)

@@ -99,6 +99,14 @@ def test_a_manufactured_solution_on_another_domain():
     assert run.history["ux"][-1] == pytest.approx((np.cos(3) - 3 * np.sin(3)) / np.e, rel=1e-5)
 
 
+@pytest.mark.parametrize("centre", [0.0371, 0.5203, 0.9687])
+def test_a_narrow_bump_in_the_data_is_seen(centre):
+    # A Gaussian of squared width w spreads to w + 4t.
+    run = fc.simulate(fc.Plant(1), f"sin(pi*x) + exp(-(x - {centre})^2 / 4e-8)", 1e-6, frames=2)
+    expected = np.exp(-1e-6 * np.pi**2) * np.sin(np.pi * centre) + (4e-8 / (4e-8 + 4e-6)) ** 0.5
+    assert run(centre) == pytest.approx(expected, abs=3e-6)
+
+
 def test_a_narrow_source_is_seen():
     run = fc.simulate(fc.Plant(1, 0, "exp(-((x - 0.37)/1e-4)^2)"), 0, 3)
     assert run(0.7) == pytest.approx(1e-4 * np.pi**0.5 * 0.37 * 0.3, rel=1e-5)
