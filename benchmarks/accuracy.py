@@ -14,12 +14,18 @@ def exact_mode(x: np.ndarray) -> np.ndarray:
 SOLUTIONS = {"exact-mode": (np.linspace(0, 1, 2001), exact_mode)}
 SOLUTIONS |= {name: (probes(PROBLEMS[name]), PROBLEMS[name].exact) for name in ("burgers-layer", "burgers-front")}
 
-rows = []
-for tolerance in 10.0 ** np.arange(-3, -9, -1):
-    rows.append([f"{tolerance:.0e}"])
-    for name, (x, solution) in SOLUTIONS.items():
-        # No frames or requested times, which would shorten the steps and flatter the result.
-        run = femctrl.Case.read(name).set({"solve.tolerance": tolerance, "solve.frames": 2, "solve.times": None}).run()
-        exact = solution(x)
-        rows[-1].append(f"{abs(run(x) - exact).max() / abs(exact).max():.1e} ({run.max_dofs})")
+
+def measured(name: str, tolerance: float) -> tuple[float, int]:
+    # No frames or requested times, which would shorten the steps and flatter the result.
+    run = femctrl.Case.read(name).set({"solve.tolerance": tolerance, "solve.frames": 2, "solve.times": None}).run()
+    x, solution = SOLUTIONS[name]
+    exact = solution(x)
+    return abs(run(x) - exact).max() / abs(exact).max(), run.max_dofs
+
+
+tolerances = np.logspace(-3, -8, 51)
+found = [[measured(name, tolerance) for name in SOLUTIONS] for tolerance in tolerances]
+rows = [[f"{t:.0e}", *(f"{e:.1e} ({n})" for e, n in row)] for t, row in zip(tolerances[::10], found[::10], strict=True)]
+worst = (np.array(found)[:, :, 0] / tolerances[:, None]).max(axis=0)
+rows.append(["Worst error ÷ tolerance", *(f"{share:.2g}" for share in worst)])
 print(tabulate(rows, ["Tolerance", *SOLUTIONS], tablefmt="github", disable_numparse=True))

@@ -93,7 +93,7 @@ def femctrl_points(problem: Problem, process: Executor, graded: bool) -> dict[Tr
     def trial(tolerance: float) -> Point | None:
         return process.submit(femctrl_point, problem.name, tolerance, graded).result()
 
-    trials = (partial(trial, tolerance) for tolerance in 10 ** np.arange(-1.5, -10.1, -0.5))
+    trials = (partial(trial, tolerance) for tolerance in 10 ** np.arange(-1.5, -10.1, -0.25))
     return {trial: point for trial in trials if (point := trial())}
 
 

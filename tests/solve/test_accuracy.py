@@ -40,12 +40,12 @@ SOLUTIONS = {
 
 
 @pytest.mark.parametrize("name", SOLUTIONS)
-@pytest.mark.parametrize("tolerance", 10.0 ** np.arange(-3, -9, -1))
+@pytest.mark.parametrize("tolerance", [*10.0 ** np.arange(-3, -9, -1), 9e-5, 3e-5])
 def test_the_tolerance_is_met(name, tolerance):
     run = fc.Case.read(name).set({"solve.tolerance": tolerance, "solve.frames": 2, "solve.times": None}).run()
     x = np.union1d(X, X / 20)
     exact = SOLUTIONS[name](x)
-    assert abs(run(x) - exact).max() < 10 * tolerance * abs(exact).max()
+    assert abs(run(x) - exact).max() < tolerance * abs(exact).max()
     assert run.balance_error < tolerance
     assert run.resolved and not run.history["captured"].any()
 
