@@ -22,7 +22,9 @@ def test_compiled_kernels_give_the_same_runs_and_can_be_interrupted():
     found = json.loads(done.stdout)
     assert found["numba"] and found["raised"] == {"KeyboardInterrupt": 100}
     for name, (outcome, *figures) in run_compiled.figures().items():
-        assert found["figures"][name] == [outcome, *(pytest.approx(figure, rel=1e-8) for figure in figures)], name
+        # The steps collapse where a solution ceases, so that moment is found to the tolerance and not to rounding.
+        rel = 1e-6 if outcome == "no_solution" else 1e-10
+        assert found["figures"][name] == [outcome, *(pytest.approx(figure, rel=rel) for figure in figures)], name
 
 
 @pytest.mark.parametrize(("switch", "cause"), [("1", "numba extra"), ("fast", "FEMCTRL_NUMBA")])
