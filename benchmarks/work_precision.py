@@ -186,7 +186,7 @@ def table(results: dict[str, dict[str, np.ndarray]]) -> str:
             targets += [front[0, 0]] * (name == "py-pde" and problem == "burgers-layer" and bool(front[0, 0] < TARGET))
             for target in targets:
                 theirs, *ours = (seconds_at(f, target) for f in (front, *map(fronts.get, OURS)))
-                ratios = [f"{theirs / seconds:.3g}" if seconds else "" for seconds in ours]
+                ratios = [f"{float(f'{theirs / seconds:.3g}'):g}" if seconds else "" for seconds in ours]
                 rows.append([problem, name, f"{target:.1e}", f"{theirs:.3g}", *ratios])
     headers = ["Problem", "Solver", "Error", "Seconds", *(f"÷ {name}" for name in OURS)]
     return tabulate(rows, headers, tablefmt="github", disable_numparse=True)
