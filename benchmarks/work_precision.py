@@ -125,7 +125,7 @@ def time_again(solvers: dict[str, dict[Trial, Point]]) -> None:
     for points in solvers.values():
         errors = frontier(list(points.values()))[:, 0]
         near = {*errors[errors <= TARGET][-2:], *errors[errors > TARGET][:2]}
-        chosen += [(points, trial) for trial, (error, seconds) in points.items() if error in near and seconds < 0.3]
+        chosen += [(points, trial) for trial, (error, seconds) in points.items() if error in near and seconds < 1]
     for points, trial in 3 * chosen:
         points[trial] = min(points[trial], trial() or points[trial])
 
