@@ -80,6 +80,24 @@ def test_decay_is_judged_against_alpha(rate, held):
     assert fc.simulate(HEAT, "sin(pi*x)", 0.2, alpha=f"{rate}*V").decay_held == held  # 2π² = 19.74
 
 
+@pytest.mark.parametrize(
+    ("plant", "initial", "t_end", "energy"),
+    [
+        (
+            HEAT,
+            "sin(pi*x) + 20*sin(2*pi*x)",
+            0.15,
+            lambda t: np.exp(-2 * np.pi**2 * t) + 400 * np.exp(-8 * np.pi**2 * t),
+        ),
+        (fc.Plant(1, reaction="(pi^2 - 1/(1 + t))*u"), "sin(pi*x)", 4, lambda t: (1 + t) ** -2),
+    ],
+)
+def test_the_fitted_rate_follows_a_curved_log_V_between_long_steps(plant, initial, t_end, energy):
+    t = np.linspace(t_end / 2, t_end, 201)
+    run = fc.simulate(plant, initial, t_end, frames=2)
+    assert run.decay_rate == pytest.approx(-np.polyfit(t, np.log(energy(t)), 1)[0], rel=3e-4)
+
+
 def test_a_law_too_weak_for_its_promise_is_reported():
     plant = fc.Plant(0.25, "u", "2*u")
     weak = fc.UniversalLaw(plant, "0.9*V")
