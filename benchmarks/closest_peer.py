@@ -13,10 +13,9 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 import peers
-from problems import PROBLEMS, error
+from problems import PROBLEMS, TARGET, error, stretched
 
 PROBLEM = PROBLEMS["burgers-layer"]
-TARGET = 1e-6
 
 
 def seconds(rung: peers.Rung) -> float:
@@ -26,7 +25,7 @@ def seconds(rung: peers.Rung) -> float:
 
 
 def lsoda(grading: float, cells: int, tolerance: float) -> peers.Rung:
-    problem = replace(PROBLEM, grid=lambda s: np.sinh(grading * s) / np.sinh(grading))
+    problem = replace(PROBLEM, grid=stretched(grading))
     return partial(peers.differences, problem, cells, tolerance, "LSODA", True, True)
 
 
@@ -35,7 +34,7 @@ def quickest(rungs: dict[str, peers.Rung]) -> dict[str, peers.Rung]:
     return {name: rungs[name] for name in sorted(good, key=lambda name: seconds(rungs[name]))[:5]}
 
 
-finalists = quickest(
+theirs = quickest(
     {
         f"LSODA, grading {grading}, {cells} cells, tolerance {tolerance:.1e}": lsoda(grading, cells, tolerance)
         for grading in (4.5, 5, 5.5, 6, 6.5)
@@ -43,6 +42,7 @@ finalists = quickest(
         for tolerance in np.logspace(-5.5, -7, 10)
     }
 )
+finalists = dict(theirs)
 for graded, mesh in ((False, "default"), (True, "graded")):
     tolerances = np.logspace(-3, -7, 17)
     finalists |= quickest(
@@ -50,4 +50,4 @@ for graded, mesh in ((False, "default"), (True, "graded")):
     )
 times = np.min([[min(seconds(rung), seconds(rung)) for rung in finalists.values()] for _ in range(30)], axis=0)
 for name, best in zip(finalists, times, strict=True):
-    print(f"{name}: {1000 * best:.2f} ms; the best LSODA takes {times[:5].min() / best:.2f} times that")
+    print(f"{name}: {1000 * best:.2f} ms; the best LSODA takes {times[: len(theirs)].min() / best:.2f} times that")

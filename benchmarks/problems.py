@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+TARGET = 1e-6  # the error at which solvers are compared
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -20,6 +22,10 @@ class Problem:
     grid: Callable[[np.ndarray], np.ndarray]  # the best fixed grading that we found, from [0, 1] to [0, 1]
     left: float = 0.0
     period: float | None = None
+
+
+def stretched(grading: float) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda s: np.sinh(grading * s) / np.sinh(grading)
 
 
 def cole_hopf(x: np.ndarray, eps: float = 0.01 / np.pi, t: float = 0.510473564) -> np.ndarray:
@@ -42,7 +48,7 @@ PROBLEMS = {
             *(0.01 / np.pi, 0.5, 0.0, 0.510473564),
             initial=lambda x: -np.sin(np.pi * x),
             exact=cole_hopf,
-            grid=lambda s: np.sinh(5 * s) / np.sinh(5),
+            grid=stretched(5),
         ),
         Problem(
             "burgers-front",
@@ -57,7 +63,7 @@ PROBLEMS = {
             *(80.0, 1.0, 0.01, 0.002),
             initial=lambda x: 300 * (1 - np.cos(10 * np.pi * x)),
             exact=None,
-            grid=lambda s: np.sinh(s) / np.sinh(1),
+            grid=stretched(1),
             period=1e-4,
         ),
     )

@@ -22,13 +22,12 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 import peers
 from matplotlib.figure import Figure
-from problems import PROBLEMS, Problem, error
+from problems import PROBLEMS, TARGET, Problem, error
 from tabulate import tabulate
 
 from femctrl.plots.figures import COLOURS
 
 HERE = Path(__file__).parent
-TARGET = 1e-6
 OURS = {"femctrl": False, "femctrl, compiled": True}
 GRADED = ", graded mesh"
 Point = tuple[float, float]  # error, seconds

@@ -20,7 +20,8 @@ def _log_energy(times: Array, t: Array, V: Array, dVdt: Array, V_jumps: Array) -
     continuous, as SciPy's spline needs them.
     """
     k = np.searchsorted(t[1:-1], times)
-    dt, start, chord = t[k + 1] - t[k], np.log(V[k]), np.log(V[k + 1]) - np.log(V[k])
+    dt, start = t[k + 1] - t[k], np.log(V[k])
+    chord = np.log(V[k + 1]) - start
     s = (times - t[k]) / dt
     with np.errstate(all="ignore"):
         early, late = (dt * (dVdt[row] / V[row]) - chord for row in (k, k + 1))
