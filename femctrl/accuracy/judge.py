@@ -11,7 +11,7 @@ from femctrl.accuracy.kinks import Kinks
 from femctrl.adapt.hidden import PeakSearch
 from femctrl.adapt.peaks import Passage
 from femctrl.base.arrays import Array
-from femctrl.base.kernels import largest
+from femctrl.base.kernels import kernel, largest
 from femctrl.expressions.calculus import polynomial
 from femctrl.expressions.tree import ZERO, Node
 from femctrl.fem.field import energy
@@ -107,10 +107,8 @@ class StepJudge:
         worst = largest(error)
         if relief is not None and worst < math.inf:
             worst = max(largest(error.take(layout.index) * relief[:, None]), largest(error[layout.first_scalar :]))
-        u, scale = layout.slices["u"], 1 / weights.item(layout.count)
-        lost = energy(
-            step.tableau.dissipation.dot(step.increments[:, u]) / scale, space.index(1), space.sizes, space.tables.mass
-        )
+        scale = 1 / weights.item(layout.count)
+        lost = _lost(step.tableau.dissipation / scale, step.increments, layout.index, space.sizes, space.tables.mass)
         lost /= max(largest(survey.readings[:, 0]) / scale / scale, 1e-6 * space.length)
         return max(
             worst / allowed_estimate(step.tableau.stages, tolerance, self._slack),
@@ -159,12 +157,11 @@ class StepJudge:
             inside, left, right = (values[1:].min(axis=0) for values in survey.positive[3 * k : 3 * k + 3])
             if young is not None and self._equations.positive[key].free - {"x", "t"}:
                 inside = np.where(young.repeat(system.space.count) < 1, np.inf, inside)
-            values = np.concatenate([left, inside, right])
-            place = np.concatenate([system.space.nodes[:1], system.evaluate.x, system.space.nodes[-1:]])[
-                values.argmin()
-            ]
-            self._least[key] = self._least.get(key, (float(values.min()),))[0], float(values.min()), float(place)
-            if values.min() <= 0:
+            values, nodes = np.concatenate([left, inside, right]), system.space.nodes
+            least = values.item(index := values.argmin())
+            place = np.concatenate([nodes[:1], system.evaluate.x, nodes[-1:]]).item(index)
+            self._least[key] = self._least.get(key, (least,))[0], least, place
+            if least <= 0:
                 self._lost = key
         return self._lost is not None
 
@@ -173,3 +170,9 @@ class StepJudge:
         collapsed = (key for key, (first, now, _) in self._least.items() if stuck and now < _COLLAPSED * first)
         key = self._lost or next(collapsed, None)
         return (key, self._least[key][2]) if key else None
+
+
+@kernel
+def _lost(dissipation: Array, increments: Array, index: Array, sizes: Array, mass: Array) -> float:
+    """The ½∫u² that the method itself takes in a step."""
+    return energy(dissipation.dot(increments), index[0].ravel(), sizes, mass)

@@ -48,6 +48,12 @@ def quadrature(source: Array, sizes: Array, to_legendre: Array) -> Array:
     return sizes * top * np.minimum(30 * decay, 1)
 
 
+@kernel
+def response(source: Array, sizes: Array, to_legendre: Array, steady: float, duration: float) -> Array:
+    """How far that error moves u: by ``steady`` times it once diffusion balances it, or as it adds up in the run."""
+    return np.minimum(steady, duration / sizes) * quadrature(source, sizes, to_legendre)
+
+
 def flux(field: Field, end: int, slope: float, scale: float) -> float:
     """The relative error of the boundary slope, from its two independent values.
 

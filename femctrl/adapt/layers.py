@@ -12,6 +12,7 @@ import numpy as np
 
 from femctrl.adapt.transport import Transport
 from femctrl.base.arrays import Array
+from femctrl.base.kernels import kernel
 from femctrl.fem.space import Space
 
 _WIDEST = 1 / 8  # of the domain; a wider layer feels the other end
@@ -28,19 +29,23 @@ class YoungLayers:
         rates = [1 / span]
         for field in transport:
             spreading, order = field.spreading, field.order
-            carried = (field.speed.max() / 2) ** order / spreading
+            carried = (field.speed[field.speed.argmax()] / 2) ** order / spreading
             rates += [spreading / (_WIDEST * length) ** order, carried ** (1 / (order - 1)), field.rate]
             if order == 3:  # the short waves that a step across the layer damps must be those that leave in time
                 rates.append((length / (3 * span)) ** 1.5 / spreading**0.5)
         horizon = 1 / max(rates)
         width = min((field.spreading * horizon) ** (1 / field.order) for field in transport)
-        return cls(np.concatenate([[-np.inf], np.sort(places), [np.inf]]), horizon, width)
-
-    def distance(self, x: Array) -> Array:
-        index = self.places.searchsorted(x)
-        return np.minimum(self.places[index] - x, x - self.places[index - 1])
+        return cls(np.array([-np.inf, *sorted(places.tolist()), np.inf]), horizon, width)
 
     def weights(self, space: Space, age: float) -> Array:
         """One for each element, between 0 and 1."""
-        reach = self.distance(space.nodes[:-1] + space.sizes / 2) + space.sizes / 2
-        return np.minimum((reach / self.width) ** 2 + age / self.horizon, 1) ** 1.5
+        return _weights(self.places, space.nodes, self.width, age / self.horizon)
+
+
+@kernel
+def _weights(places: Array, nodes: Array, width: float, age: float) -> Array:
+    half = (nodes[1:] - nodes[:-1]) / 2
+    middles = nodes[:-1] + half
+    index = np.searchsorted(places, middles)
+    reach = np.minimum(places[index] - middles, middles - places[index - 1]) + half
+    return np.minimum((reach / width) ** 2 + age, 1) ** 1.5

@@ -1,6 +1,7 @@
 """The mesh and the shock viscosity of a run, and when they change."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -158,7 +159,7 @@ class MeshAdapter:
         errors = [self._estimate(end, k, truncation) for k, truncation in enumerate(truncations)]
         factor = 1 / self._target if end.weights is None else end.weights / self._target
         ratios = [error * factor for error in errors]
-        error, ratio = (errors[0], ratios[0]) if len(errors) == 1 else (np.max(errors, axis=0), np.max(ratios, axis=0))
+        error, ratio = reduce(np.maximum, errors), reduce(np.maximum, ratios)
         worst, floor, shocks, too_coarse = largest(ratio), None, None, False
         if worst > 1 or self.system.viscosity is not None:
             known = transport(end.state)
@@ -180,17 +181,13 @@ class MeshAdapter:
                     for f in transport(end.state)
                 ]
             eps = self._diffusivities[k]
-            response = np.minimum(
-                min(space.length / (4 * eps), (self.duration / eps) ** 0.5), self.duration / space.sizes
-            )
-            error += (
-                _SOURCE_WEIGHT / scale * response * indicator.quadrature(source, space.sizes, space.tables.to_legendre)
-            )
+            limits = min(space.length / (4 * eps), (self.duration / eps) ** 0.5), self.duration
+            error += _SOURCE_WEIGHT / scale * indicator.response(source, space.sizes, space.tables.to_legendre, *limits)
         if end.coarse is not None:
             error = np.maximum(error, _ON_PEAK * self.resolution.tolerance * end.coarse)
         side = equations.side
         if not equations.plant.terms and (system.viscosity is None or not system.viscosity[k, -side]):
-            slope = float(end.state.y[system.layout.places[f"{name}_x@{side}"]])
+            slope = end.state.y.item(system.layout.places[f"{name}_x@{side}"])
             error[-side] = max(error[-side], _SLOPE_WEIGHT * indicator.flux(field, -side, slope, scale))
         for read, x in self._read_slopes:
             if read == name:  # a slope inside is one order less accurate than a value

@@ -62,7 +62,7 @@ class StatePeaks:
         """An element has ``count`` points. A young layer takes every value at first, so its stages may skip."""
         is_skipped, is_on, coarse, doubt = Passage()
         for k, g in enumerate(values):
-            peaks = self._peaks_over(k, float(g.min()), float(g.max()))
+            peaks = self._peaks_over(k, g.item(g.argmin()), g.item(g.argmax()))
             if not peaks.size:
                 continue
             if g.shape[1] > 1:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.base.kernels import largest
+from femctrl.base.kernels import kernel, largest, row_max
 from femctrl.expressions.calculus import derivative
-from femctrl.expressions.tree import Node, variable
+from femctrl.expressions.tree import Node, node, variable
 from femctrl.fem.quadrature import EVERYWHERE
 from femctrl.fem.state import State
 from femctrl.model.equations import Equations
@@ -19,7 +19,7 @@ _DRIFT = 0.03  # of a field's size; a smaller change of the field hardly changes
 
 
 class FieldTransport(NamedTuple):
-    """Each element's least a/c, largest speed and mean c; the reaction's rate; and the equation's highest term."""
+    """Each element's least a/c, largest speed and largest c; the reaction's rate; and the equation's highest term."""
 
     diffusivity: Array
     speed: Array
@@ -36,24 +36,30 @@ Transport = list[FieldTransport]
 def _trees(field: FieldEquation) -> tuple[Node, ...]:
     drift = derivative(field.convection, variable(field.name)) + derivative(field.reaction, variable(f"{field.name}_x"))
     trees = field.diffusion / field.capacity, drift / field.capacity, field.capacity, secant_rate(field)
-    return tuple(tree * EVERYWHERE for tree in trees)
+    return tuple(node("multiply", (tree, EVERYWHERE)) for tree in trees)  # not simplified, so that zero is wide too
 
 
 def transport(state: State) -> Transport:
     system, found = state.system, []
     for field in system.equations.fields:
-        values: Array = np.empty((4, system.evaluate.x.size))
-        for row, value in zip(values, system.evaluate(_trees(field), np.array([state.t]), state.y[None]), strict=True):
-            row[:] = value
-        values[~np.isfinite(values)] = 0
-        values = np.abs(values.reshape(4, system.space.elements, -1).transpose(2, 0, 1), order="C")  # for fast maxima
-        diffusivity, (speed, capacity, secant) = np.maximum(values[:, 0].min(axis=0), 1e-300), values.max(axis=0)[1:]
+        values = system.evaluate.stacked(_trees(field), 4, state.t, state.y, state.y * 0)[0]
+        diffusivity, speed, capacity, secant = _on_elements(values, system.space.elements)
         size = largest(state.y[system.layout.slices[field.name]])
         highest = field.hyperdiffusion or abs(field.dispersion)
         order = 4 if field.hyperdiffusion else 3 if highest else 2
-        spreading = highest / capacity.max() if highest else diffusivity.min()
-        found.append(FieldTransport(diffusivity, speed, capacity, size and secant.max() / size, order, spreading))
+        spreading = highest / capacity.max() if highest else diffusivity[diffusivity.argmin()]
+        found.append(FieldTransport(diffusivity, speed, capacity, size and largest(secant) / size, order, spreading))
     return found
+
+
+@kernel
+def _on_elements(values: Array, elements: int) -> tuple[Array, Array, Array, Array]:
+    """Each element's least size in the first row, and its largest in the others."""
+    sizes = np.where(np.isfinite(values), np.abs(values), 0.0).reshape(4 * elements, -1)
+    least = sizes[:elements]
+    least *= -1
+    most = row_max(sizes).reshape(4, -1)
+    return np.maximum(-most[0], 1e-300), most[1], most[2], most[3]
 
 
 class RecentTransport:

@@ -62,20 +62,26 @@ def unmasked() -> Iterator[None]:
         raise cause from None
 
 
-def _row_max_loops(table: Array) -> Array:
-    result = np.empty(len(table))
-    for row in range(len(table)):
-        result[row] = table[row].max()
+def _row_max_in_loops(table: Array) -> Array:
+    result = table[:, 0].copy()
+    for column in range(1, table.shape[1]):
+        for row in range(len(table)):
+            result[row] = np.maximum(result[row], table[row, column])
     return result
 
 
-@compiled_as(_row_max_loops)
+@compiled_as(_row_max_in_loops)
 def row_max(table: Array) -> Array:
-    return table.max(axis=1)
+    """NumPy is slow to reduce short rows, and fast across them."""
+    return np.maximum.reduce(table.T.copy())
 
 
 def _largest_in_loops(values: Array) -> float:
-    return float(np.abs(values).max())
+    """Positive floats are in the order of their bits, with NaN last, and only integers' maxima are vectorised."""
+    bits = np.int64(0)
+    for value in values.flat:
+        bits = max(bits, np.float64(abs(value)).view(np.int64))
+    return np.int64(bits).view(np.float64)
 
 
 @compiled_as(_largest_in_loops)
@@ -83,3 +89,16 @@ def largest(values: Array) -> float:
     """max |values|, or NaN if any is. On small arrays ``argmax`` takes a third of the time of ``max``."""
     sizes = np.abs(values)
     return sizes.item(sizes.argmax())
+
+
+def _summed_in_loops(places: Array, values: Array, size: int) -> Array:
+    """Numba's own ``bincount`` first searches the places twice."""
+    sums = np.zeros(size)
+    for k in range(len(places)):
+        sums[np.uintp(places[k])] += values[k]
+    return sums
+
+
+@compiled_as(_summed_in_loops)
+def summed_at(places: Array, values: Array, size: int) -> Array:
+    return np.bincount(places, values, size)

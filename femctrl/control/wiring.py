@@ -10,7 +10,7 @@ from femctrl.control.sampled import Hold, Sampled
 from femctrl.control.statespace import LinearController, is_state_space
 from femctrl.model.equations import Closure, Equations
 from femctrl.model.parts import Parts
-from femctrl.model.plant import Plant
+from femctrl.model.plant import Plant, equations_of
 from femctrl.model.scope import SIDES
 
 
@@ -36,7 +36,7 @@ def wired(plant: Plant, given: Any) -> Wiring:
     continuous = not is_open and not isinstance(controller, Sampled)
     equations = plant.equations
     if parts or formula is not None or continuous or not equations.is_whole:
-        equations = Equations(plant, Closure(parts, formula, continuous))
+        equations = equations_of(plant, Closure(parts, formula, continuous))
     if not is_open and not equations.has_input:
         raise ValueError(
             "controller.law gives v, but v stands nowhere in the plant; put it in plant.left, plant.right, "

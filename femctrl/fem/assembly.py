@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.base.kernels import kernel
+from femctrl.base.kernels import kernel, largest, summed_at
 from femctrl.expressions.tree import Node
 from femctrl.fem.layout import Layout
 from femctrl.fem.quadrature import Quadrature
@@ -84,7 +84,7 @@ def _targets(plan: Plan, layout: Layout) -> Array:
 def _summed(
     wide: Array, narrow: Array, sums: Array, tables: tuple[Array, Array], targets: Array, sizes: tuple[int, ...]
 ) -> Array:
-    if not np.isfinite(wide.sum() + narrow.sum()):  # a derivative that does not exist, as that of √u at 0, is left out
+    if not np.isfinite(largest(wide) + narrow.sum()):  # what does not exist, as the slope of √u at 0, is left out
         wide, narrow = np.where(np.isfinite(wide), wide, 0.0), np.where(np.isfinite(narrow), narrow, 0.0)
     products, shapes = tables
     width, points = shapes.shape[1:]
@@ -94,9 +94,7 @@ def _summed(
     vectors = entries[split : len(entries) - sizes[2]].reshape(sizes[1], elements, width)
     for k in range(len(sums)):
         values, table = wide[k].reshape(elements, points), sums[k, 0]
-        if table < 4:
-            matrices[sums[k, 1]] += values.dot(products[table])
-        else:
-            vectors[sums[k, 1]] += values.dot(shapes[table - 2].T)
+        block = matrices[sums[k, 1]] if table < 4 else vectors[sums[k, 1]]
+        block += values.dot(products[table]) if table < 4 else values.dot(shapes[table - 2].T)
     entries[len(entries) - sizes[2] :] = narrow[: sizes[2]]
-    return np.bincount(targets, entries, sizes[3])
+    return summed_at(targets, entries, sizes[3])

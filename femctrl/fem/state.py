@@ -55,7 +55,7 @@ class State(NamedTuple):
     def changed(self, name: str, value: float) -> "State":
         y = self.y.copy()
         y[self.system.layout.places[name]] = value
-        return self._replace(y=y)
+        return State(self.system, self.t, y)
 
     def refined(self, places: Array) -> "State":
         """The same state, on a mesh that has nodes at these places too."""

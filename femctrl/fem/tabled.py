@@ -137,7 +137,7 @@ def _interpolate(mesh: Mesh, states: Array, field: int, is_slope: bool, out: Arr
             if is_slope:
                 first, factor = states[s, index[e, 0]], 1 / (mesh.nodes[e + 1] - mesh.nodes[e])
             for j in range(index.shape[1]):
-                local[s * len(index) + e, j] = (states[s, index[e, j]] - first) * factor
+                local[s * len(index) + e, j] = (states[s, np.uintp(index[e, j])] - first) * factor
     np.dot(local, mesh.shapes[int(is_slope)], out.reshape(len(local), -1))
 
 
@@ -159,14 +159,14 @@ def residual(
     """The sum of ``Quadrature.tested``, and the registers. ``wanted`` has the scalars' rows and how many states."""
     narrow, wide = run(code, mesh, times, states, rates)
     (rows, count), (fields, elements, width) = wanted, mesh.places.shape
-    summed = np.zeros((count, states.shape[1]))
+    summed, points = np.zeros((count, states.shape[1])), mesh.shapes.shape[2]
     for field in range(fields):
-        sources = wide[field, :count].reshape(count * elements, -1).dot(mesh.shapes[2].T)
-        fluxes = wide[fields + field, :count].reshape(count * elements, -1).dot(mesh.shapes[3].T)
+        sources = wide[field, :count].reshape(-1, points).dot(mesh.shapes[2].T).reshape(count, elements, width)
+        fluxes = wide[fields + field, :count].reshape(-1, points).dot(mesh.shapes[3].T).reshape(count, elements, width)
         for s in range(count):
             for e in range(elements):
                 for j in range(width):
-                    summed[s, mesh.places[field, e, j]] += sources[s * elements + e, j] - fluxes[s * elements + e, j]
+                    summed[s, np.uintp(mesh.places[field, e, j])] += sources[s, e, j] - fluxes[s, e, j]
     for k, row in enumerate(rows):
         for s in range(count):
             summed[s, row] += narrow[k, s, 0]

@@ -3,6 +3,8 @@
 import os
 import re
 import tomllib
+from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +29,8 @@ _TYPOGRAPHY = str.maketrans(
 )
 
 
-def bundled() -> dict[str, Path]:
+@cache
+def bundled() -> Mapping[str, Path]:
     return dict(sorted((path.stem, path) for path in BUNDLED.glob("*/*.toml")))
 
 

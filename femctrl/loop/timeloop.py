@@ -68,6 +68,7 @@ class TimeLoop:
         self._lasting = LastingErrors(tuple(equations.tables))
         self._radau: Radau | None = None
         self._guided_by: System = mesher.system
+        self._echo: tuple[System, float, Step] | None = None  # the last step, if v jumped before it, and by how much
         self._layers: YoungLayers | None = None
         self._disturbed_at, self._may_leap, self._is_on_peak = 0.0, False, False
         self._window: tuple[float, float] | None = None
@@ -152,6 +153,10 @@ class TimeLoop:
     def _guess(self, system: System, dt: float) -> Array:
         assert self._radau is not None
         guide, method = self._steps.guide, self._radau.tableau
+        if guide is None and self._echo:  # a sample that takes one step is much like the one before it
+            (before, jump, step), now = self._echo, self.starter.change_of_input
+            if before is system and step.tableau is method and abs(step.dt - dt) < 1e-6 * dt and _is_like(jump, now):
+                return step.increments
         guess, u = self._steps.guess(method, dt), self._guided_by.layout.slices["u"]
         if guide is None or guess is None or _runs_away(guess[-1, u], guide.increments[:, u], dt / guide.dt):
             return np.zeros((method.stages, system.layout.size))
@@ -305,6 +310,7 @@ class TimeLoop:
         if starter.rough is not None:
             for reason in ("impulses", "jumps"):
                 self.mesher.pin(reason, np.empty((0, 2)))
+        self._echo = (state.system, starter.change_of_input, accepted.step) if starter.is_jump else None
         starter.moved_to(state)
         self.recorder.record(accepted)
         self.watchdog.add(Trace(starter.problem, state, accepted.step.dt, accepted.step.rates[-1], after))
@@ -355,6 +361,10 @@ class TimeLoop:
         if ended or stuck:
             u = self.state.field().u
             raise ended or Ended("stalled", t, dt=dt, least=float(u.min()), most=float(u.max()))
+
+
+def _is_like(earlier: float, now: float) -> bool:
+    return abs(earlier - now) < abs(now) / 2
 
 
 def _runs_away(guess: Array, increments: Array, stretch: float) -> bool:

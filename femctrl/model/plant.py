@@ -10,12 +10,13 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.expressions.function import PYTHON_OBJECT, Given, text_of
 from femctrl.expressions.parser import names_in
-from femctrl.model.equations import GEOMETRIES, Equations
+from femctrl.expressions.tree import Node, walk
+from femctrl.model.equations import GEOMETRIES, Closure, Equations
 from femctrl.model.field import number
 from femctrl.model.parts import FIELD_KEYS, Parts, named
 from femctrl.model.scope import SIDES
 
-_PARSED: dict[str, Equations] = {}
+_PARSED: dict[tuple[str, Node | None], Equations] = {}
 _REMEMBERED = 32  # plants
 
 
@@ -130,14 +131,21 @@ class Plant:
 
     @cached_property
     def equations(self) -> Equations:
-        """Equal plants share them, since a study builds its plant anew for every run."""
-        if PYTHON_OBJECT in (key := repr(text_of(self.arguments))):
-            return Equations(self)
-        if (found := _PARSED.get(key)) is None:
-            if len(_PARSED) > _REMEMBERED:
-                _PARSED.clear()
-            found = _PARSED[key] = Equations(self)
-        return found
+        return equations_of(self)
+
+
+def equations_of(plant: Plant, closure: Closure | None = None) -> Equations:
+    """Equal plants under equal laws share them, since a study builds both anew for every run."""
+    parts, formula, continuous = closure or Closure()
+    tree = formula if isinstance(formula, Node) and all(each.op != "call" for each in walk([formula])) else None
+    text = repr(text_of([plant.arguments, closure and vars(parts), None if tree else formula, continuous]))
+    if PYTHON_OBJECT in text:
+        return Equations(plant, closure)
+    if (found := _PARSED.get((text, tree))) is None:
+        if len(_PARSED) > _REMEMBERED:
+            _PARSED.clear()
+        found = _PARSED[text, tree] = Equations(plant, closure)
+    return found
 
 
 def parameter_values(given: Any) -> dict[str, float]:

@@ -62,6 +62,11 @@ class Starter:
             self.input = v
             self.disturb(self._driven)
 
+    @property
+    def change_of_input(self) -> float:
+        """Of a held v, since the last step."""
+        return self.input - self.state.y.item(-1) if self.is_jump else 0.0
+
     def disturb(self, places: list[float]) -> None:
         """The equations have jumped, and layers start at these places."""
         self.rough = np.array(places) if self.rough is None else np.append(self.rough, places)
@@ -89,7 +94,7 @@ class Starter:
             state = State(system, self.state.t, system.vector(fields, self.state.scalars()))
         else:
             state = transferred(self.state, system, self._held)
-        state = state._replace(t=max(state.t, self.earliest))
+        state = State(system, max(state.t, self.earliest), state.y)
         return state.changed("v", self.input) if system.dynamics.gap is None and state.y[-1] != self.input else state
 
     def met(self, state: State) -> State | None:
@@ -109,7 +114,8 @@ class Starter:
         jumps = {}
         for name, side in self._held:
             before, after = (state.y[state.system.layout.slices[name]] for state in (self.state, start))
-            jumps[name, side] = abs(after[-side] - before[-side]) / (max(largest(after), largest(before)) or 1)
+            jump = abs(after.item(-side) - before.item(-side))
+            jumps[name, side] = jump and jump / (max(largest(after), largest(before)) or 1)
         return jumps
 
     def impulses(self, start: State, tolerance: float) -> Array:

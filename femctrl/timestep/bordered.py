@@ -63,7 +63,8 @@ class BorderedBand(NamedTuple):
             loads = x.dot(self.readers)
             x[:, self.first : self.first + len(self.masses)] = 0
             for k in range(len(x)):
-                x[k] += loads[k].dot(self.responses[k])
+                row = x[k]
+                row += loads[k].dot(self.responses[k])
         return x
 
     @kernel_on(1)

@@ -14,6 +14,8 @@ from femctrl.base.arrays import Array
 from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import kernel, kernel_on
 
+_ZERO, _ONE = np.uintp(0), np.uintp(1)  # Numba tests every signed index for whether it counts from the end
+
 
 class LapackBand(NamedTuple):
     mass: Array
@@ -64,27 +66,30 @@ class LoopBand(NamedTuple):
 
     @kernel_on(1)
     def solve(self, right: Array) -> Array:
-        n, d, plan = right.shape[1], 2 * (self.lu.shape[2] // 3), self.plan
-        for system in range(len(right)):
-            a, x = self.lu[system], right[system]
-            for j in range(n):
-                pivot = j + int(plan[system, j, 0])
-                value, x[pivot] = x[pivot], x[j]
-                x[j] = value
-                for i in range(1, int(plan[system, j, 1]) + 1):
-                    x[j + i] -= a[j, d + i] * value
-            for j in range(n - 1, -1, -1):
-                x[j] = value = x[j] * a[j, d]
-                for i in range(1, int(plan[system, j, 2]) + 1):
-                    x[j - i] -= a[j, d - i] * value
+        n, d, lu, plan = np.uintp(right.shape[1]), np.uintp(2 * (self.lu.shape[2] // 3)), self.lu, self.plan
+        for j in range(n):
+            for system in range(len(right)):  # in turns, so that none waits for its own last result
+                pivot = j + plan[system, j, 0]
+                value, right[system, pivot] = right[system, pivot], right[system, j]
+                right[system, j] = value
+                for i in range(_ONE, plan[system, j, 1] + _ONE):
+                    right[system, j + i] -= lu[system, j, d + i] * value
+        for done in range(n):
+            j = n - _ONE - done
+            for system in range(len(right)):
+                right[system, j] = value = right[system, j] * lu[system, j, d]
+                for i in range(_ONE, plan[system, j, 2] + _ONE):
+                    right[system, j - i] -= lu[system, j, d - i] * value
         return right
 
     @kernel_on(1)
     def mass_times(self, x: Array) -> Array:
-        product, p = np.zeros(len(x)), self.mass.shape[1] // 2
-        for j in range(len(x)):
-            for i in range(max(j - p, 0), min(j + p + 1, len(x))):
-                product[j] += self.mass[j, p + i - j] * x[i]
+        product, n, p = np.empty(len(x)), np.uintp(len(x)), np.uintp(self.mass.shape[1] // 2)
+        for j in range(n):
+            total = 0.0
+            for i in range(max(j, p) - p, min(j + p + _ONE, n)):
+                total += self.mass[j, p + i - j] * x[i]
+            product[j] = total
         return product
 
 
@@ -97,36 +102,36 @@ def factorised(mass: Array, jacobian: Array, shifts: Array) -> Band:
 
 @kernel
 def _eliminated(mass: Array, jacobian: Array, shifts: Array) -> tuple[Array, Array]:
-    n, p = len(mass), mass.shape[1] // 2
-    lu, plan = np.zeros((len(shifts), n, 3 * p + 1), np.complex128), np.zeros((len(shifts), n, 3), np.int16)
+    n, p = np.uintp(len(mass)), np.uintp(mass.shape[1] // 2)
+    lu, plan = np.zeros((len(shifts), n, 3 * p + 1), np.complex128), np.zeros((len(shifts), n, 3), np.uint16)
     for system in range(len(shifts)):
-        a, shift, d = lu[system], shifts[system], 2 * p
+        a, shift, d = lu[system], shifts[system], p + p
         for j in range(n):
-            for k in range(d + 1):
+            for k in range(d + _ONE):
                 a[j, p + k] = complex(shift.real * mass[j, k] - jacobian[j, k], shift.imag * mass[j, k])
-        right = 0  # the last column that the rows so far reach
+        right = _ZERO  # the last column that the rows so far reach
         for j in range(n):
-            pivot, down, size = 0, 0, 0.0
-            for k in range(p + 1):
+            pivot, down, size = _ZERO, _ZERO, 0.0
+            for k in range(p + _ONE):
                 entry = abs(a[j, d + k].real) + abs(a[j, d + k].imag)
                 if entry != 0:
                     down = k
                 if entry > size:
                     pivot, size = k, entry
-            right = max(right, min(j + p + pivot, n - 1))
+            right = max(right, min(j + p + pivot, n - _ONE))
             if pivot:
-                for k in range(right - j + 1):
+                for k in range(right - j + _ONE):
                     a[j + k, d - k], a[j + k, d - k + pivot] = a[j + k, d - k + pivot], a[j + k, d - k]
             real, imag = a[j, d].real / size, a[j, d].imag / size
             norm = (real * real + imag * imag) * size
             a[j, d] = inverse = complex(real / norm, -imag / norm)
-            for i in range(1, down + 1):
+            for i in range(_ONE, down + _ONE):
                 a[j, d + i] *= inverse
-            for k in range(1, right - j + 1):
+            for k in range(_ONE, right - j + _ONE):
                 top = a[j + k, d - k]
                 if top != 0:
                     plan[system, j + k, 2] = max(plan[system, j + k, 2], k)
-                    for i in range(1, down + 1):
+                    for i in range(_ONE, down + _ONE):
                         a[j + k, d - k + i] -= a[j, d + i] * top
             plan[system, j, 0], plan[system, j, 1] = pivot, down
     return lu, plan

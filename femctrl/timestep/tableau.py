@@ -38,11 +38,12 @@ class Tableau:
         missed = 2 * self.b @ (top[1:] * (self.derivative[1:] @ (top[1:] - top[0])))
         self.dissipation = np.sqrt(abs(missed)) * self.modes[-1]
         powers = np.vander(self.points, increasing=True)
+        self._exponents = np.arange(stages + 1.0)
         self._monomials = np.linalg.inv(powers)[:, 1:].copy()
 
     def interpolation(self, fractions: Array) -> Array:
         """The increments at these fractions of the step = this @ Z."""
-        return (fractions[:, None] ** np.arange(self.stages + 1)).dot(self._monomials)
+        return (fractions[:, None] ** self._exponents).dot(self._monomials)
 
 
 tableau = cache(Tableau)
