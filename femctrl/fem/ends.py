@@ -76,8 +76,8 @@ def meet_ends(problem: Problem, state: State, held: Held, kept: tuple[str, ...] 
     system, places = state.system, state.system.layout.places
     ends = [end for end in _ends(system.equations) if end.row in held.values()]
     if system.dynamics.gap is None and all(end.factor for end in ends):  # the usual case needs no iteration
-        gaps = system.scalars([end.equation for end in ends], np.array([state.t]), state.y[None])[0] if ends else []
-        y = state.y.copy()
+        y, trees = state.y.copy(), [end.equation for end in ends]
+        gaps = system.scalars(trees, np.array([state.t]), y[None])[0].tolist() if ends else []
         for end, gap in zip(ends, gaps, strict=True):
             if gap and end.factor:
                 field = y[system.layout.slices[end.field]]

@@ -281,7 +281,7 @@ class Simulation:
     def hold(self, v: float, counted: bool = True) -> None:
         """Apply v from now on, and put it in the present row."""
         starter, totals = self.loop.starter, self.recorder.totals
-        if not np.isfinite(v):
+        if not math.isfinite(v):
             raise Ended("bad_input", self.t, v=v)
         self._counted_at = totals.steps if counted and v != (starter.input if totals.steps else 0.0) else None
         totals.updates += self._counted_at is not None

@@ -14,14 +14,13 @@ from femctrl.accuracy.scales import ErrorScales
 from femctrl.adapt.layers import YoungLayers
 from femctrl.adapt.mesher import MeshAdapter, StepEnd
 from femctrl.adapt.peaks import Passage
-from femctrl.adapt.transfer import interpolated
 from femctrl.adapt.transport import RecentTransport
 from femctrl.base.arrays import Array
 from femctrl.base.compiler import COMPILER
-from femctrl.base.kernels import largest
 from femctrl.fem.state import State
 from femctrl.fem.system import System
 from femctrl.loop.endings import Ended
+from femctrl.loop.guess import StageGuess
 from femctrl.loop.recorder import Accepted, Recorder
 from femctrl.loop.settings import Settings
 from femctrl.loop.watchdog import Trace, Watchdog
@@ -67,8 +66,7 @@ class TimeLoop:
         self._budget, self._transport = ErrorBudget(equations, settings.tolerance), RecentTransport(equations)
         self._lasting = LastingErrors(tuple(equations.tables))
         self._radau: Radau | None = None
-        self._guided_by: System = mesher.system
-        self._echo: tuple[System, float, Step] | None = None  # the last step, if v jumped before it, and by how much
+        self._guess = StageGuess(self._steps, mesher.system)
         self._layers: YoungLayers | None = None
         self._disturbed_at, self._may_leap, self._is_on_peak = 0.0, False, False
         self._window: tuple[float, float] | None = None
@@ -126,8 +124,8 @@ class TimeLoop:
         self._steps.restart(layers.horizon, is_singular, self._may_leap)
         if starter.is_jump:
             self._lasting.forget()
-            self._stops_since_jump, reach = 0, 2 * layers.width
-            self.mesher.kept = (reach * (a in starter.rough), reach * (b in starter.rough))
+            self._stops_since_jump, reach, places = 0, 2 * layers.width, starter.rough.tolist()
+            self.mesher.kept = (reach * (a in places), reach * (b in places))
 
     def _solve(self, start: State, sizes: list[float], t: float, dt: float) -> Step | None:
         system, problem, steps = start.system, self.starter.problem, self._steps
@@ -140,7 +138,8 @@ class TimeLoop:
         share *= _NEWTON_ON_PEAK if self._is_on_peak else 1
         accuracy = max(share * self.mesher.tolerance, 1e-14) if steps.controlled else 1e-13
         norm = self.scales.newton_norm(system.layout, sizes)
-        step = self._radau.attempt(times, start.y, dt, self._guess(system, dt), norm, accuracy)
+        guess = self._guess(system, method, dt, self.starter.change_of_input)
+        step = self._radau.attempt(times, start.y, dt, guess, norm, accuracy)
         if step is None and self._kinks.are_possible and steps.controlled:
             step = euler_step(problem, times[[0, -1]], start.y, dt, norm, accuracy)
         branch = self.starter.branch
@@ -149,18 +148,6 @@ class TimeLoop:
             if step is None or branch is None or branch.allows(problem, State(system, times[-1], step.states[-1]))
             else None
         )
-
-    def _guess(self, system: System, dt: float) -> Array:
-        assert self._radau is not None
-        guide, method = self._steps.guide, self._radau.tableau
-        if guide is None and self._echo:  # a sample that takes one step is much like the one before it
-            (before, jump, step), now = self._echo, self.starter.change_of_input
-            if before is system and step.tableau is method and abs(step.dt - dt) < 1e-6 * dt and _is_like(jump, now):
-                return step.increments
-        guess, u = self._steps.guess(method, dt), self._guided_by.layout.slices["u"]
-        if guide is None or guess is None or _runs_away(guess[-1, u], guide.increments[:, u], dt / guide.dt):
-            return np.zeros((method.stages, system.layout.size))
-        return guess if self._guided_by.space is system.space else interpolated(guess, self._guided_by, system)
 
     def _attempt(self, t: float, dt: float, clock: float) -> Accepted | None:
         mesher, steps = self.mesher, self._steps
@@ -173,7 +160,7 @@ class TimeLoop:
             self.recorder.totals.cut_steps += not steps.controlled
             steps.diverged(dt)
             return None
-        self._guided_by, after = start.system, self.scales.sizes(start.system.layout, step.states[-1])
+        self._guess.system, after = start.system, self.scales.sizes(start.system.layout, step.states[-1])
         survey, young = self._judge.survey(start.system, self.starter.problem, step), self._young(start, clock + dt)
         if (passage := self._passage(survey, young)) is None:
             return None
@@ -310,7 +297,7 @@ class TimeLoop:
         if starter.rough is not None:
             for reason in ("impulses", "jumps"):
                 self.mesher.pin(reason, np.empty((0, 2)))
-        self._echo = (state.system, starter.change_of_input, accepted.step) if starter.is_jump else None
+        self._guess.accepted(accepted.step, starter.change_of_input)
         starter.moved_to(state)
         self.recorder.record(accepted)
         self.watchdog.add(Trace(starter.problem, state, accepted.step.dt, accepted.step.rates[-1], after))
@@ -361,16 +348,6 @@ class TimeLoop:
         if ended or stuck:
             u = self.state.field().u
             raise ended or Ended("stalled", t, dt=dt, least=float(u.min()), most=float(u.max()))
-
-
-def _is_like(earlier: float, now: float) -> bool:
-    return abs(earlier - now) < abs(now) / 2
-
-
-def _runs_away(guess: Array, increments: Array, stretch: float) -> bool:
-    """Whether a guess is over twice what the last step's pace would give. Its end mostly settles that."""
-    limit = largest(guess) / (2 * stretch)
-    return limit > largest(increments[-1]) and limit > largest(increments)
 
 
 def _crossing(system: System, step: Step, name: str, threshold: float) -> float:

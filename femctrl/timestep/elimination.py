@@ -5,7 +5,7 @@ banded routines through SciPy's wrappers, and they spend most of their time on a
 the compiled kernels get the same elimination, with the same pivots, as loops.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -14,7 +14,8 @@ from femctrl.base.arrays import Array
 from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import kernel, kernel_on
 
-_ZERO, _ONE = np.uintp(0), np.uintp(1)  # Numba tests every signed index for whether it counts from the end
+_index: Any = np.uintp  # Numba tests every signed index for whether it counts from the end
+_ZERO, _ONE = _index(0), _index(1)
 
 
 class LapackBand(NamedTuple):
@@ -66,7 +67,7 @@ class LoopBand(NamedTuple):
 
     @kernel_on(1)
     def solve(self, right: Array) -> Array:
-        n, d, lu, plan = np.uintp(right.shape[1]), np.uintp(2 * (self.lu.shape[2] // 3)), self.lu, self.plan
+        n, d, lu, plan = _index(right.shape[1]), _index(2 * (self.lu.shape[2] // 3)), self.lu, self.plan
         for j in range(n):
             for system in range(len(right)):  # in turns, so that none waits for its own last result
                 pivot = j + plan[system, j, 0]
@@ -84,7 +85,7 @@ class LoopBand(NamedTuple):
 
     @kernel_on(1)
     def mass_times(self, x: Array) -> Array:
-        product, n, p = np.empty(len(x)), np.uintp(len(x)), np.uintp(self.mass.shape[1] // 2)
+        product, n, p = np.empty(len(x)), _index(len(x)), _index(self.mass.shape[1] // 2)
         for j in range(n):
             total = 0.0
             for i in range(max(j, p) - p, min(j + p + _ONE, n)):
@@ -102,7 +103,7 @@ def factorised(mass: Array, jacobian: Array, shifts: Array) -> Band:
 
 @kernel
 def _eliminated(mass: Array, jacobian: Array, shifts: Array) -> tuple[Array, Array]:
-    n, p = np.uintp(len(mass)), np.uintp(mass.shape[1] // 2)
+    n, p = _index(len(mass)), _index(mass.shape[1] // 2)
     lu, plan = np.zeros((len(shifts), n, 3 * p + 1), np.complex128), np.zeros((len(shifts), n, 3), np.uint16)
     for system in range(len(shifts)):
         a, shift, d = lu[system], shifts[system], p + p

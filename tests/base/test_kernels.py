@@ -4,8 +4,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import run_compiled
+
+from femctrl.base import kernels
 
 CHANGES_OVER = """
 import femctrl
@@ -45,6 +48,14 @@ def test_compiled_kernels_give_the_same_runs_and_can_be_interrupted():
     assert done.returncode == 0, done.stderr
     is_on, V = done.stdout.split()
     assert is_on == "True" and float(V) == pytest.approx(found["figures"]["polynomial flux"][2], rel=1e-6)
+
+
+@pytest.mark.parametrize("odd", [-7.0, 0.0, 5e-324, -np.inf, np.nan, -np.nan])
+def test_the_loops_that_stand_for_numpy_when_compiled(odd):
+    table = np.array([[1.0, -3.0, 2.0], [-0.0, odd, -1e-300]])
+    np.testing.assert_equal(kernels._largest_in_loops(table), abs(table).max())
+    np.testing.assert_equal(kernels._row_max_in_loops(table), table.max(axis=1))
+    np.testing.assert_equal(kernels._summed_in_loops(np.array([2, 0, 2]), table[1], 4), [odd, 0, -1e-300, 0])
 
 
 @pytest.mark.parametrize(("switch", "cause"), [("1", "numba extra"), ("fast", "FEMCTRL_NUMBA")])

@@ -88,3 +88,13 @@ def test_a_used_plant_can_be_sent_to_another_process():
     plant = fc.Plant(1, "-u^2", "u^3")
     fc.simulate(plant, "sin(pi*x)", 0.01, frames=2)
     assert pickle.loads(pickle.dumps(plant)).equations.fields[0].powers.tolist() == [0, 0, -1]
+
+
+def test_equal_plants_share_no_equations_under_laws_that_differ():
+    """On u_t = u_xx with insulated ends and a source v, the mean of u grows by ∫ v dt."""
+    gain = [0.0]
+    laws = [fc.Prescribed("t"), fc.Prescribed("3*t"), fc.Formula("k*t"), fc.Prescribed(lambda t: gain[0] * t)]
+    for k in (2.0, 5.0):
+        gain[0], plant = k, fc.Plant(1, reaction="v", left="u_x = 0", right="u_x = 0", parameters={"k": k})
+        means = [fc.simulate(plant, 1, 1.0, law, frames=2)(0.5, 1.0) for law in laws]
+        assert means == pytest.approx([1.5, 2.5, 1 + k / 2, 1 + k / 2], rel=1e-6)
