@@ -108,7 +108,7 @@ class StepJudge:
         if relief is not None and worst < math.inf:
             worst = max(largest(error.take(layout.index) * relief[:, None]), largest(error[layout.first_scalar :]))
         scale = 1 / weights.item(layout.count)
-        lost = _lost(step.tableau.dissipation / scale, step.increments, layout.index, space.sizes, space.tables.mass)
+        lost = _taken(step.tableau.dissipation / scale, step.increments, layout.index, space.sizes, space.tables.mass)
         lost /= max(largest(survey.readings[:, 0]) / scale / scale, 1e-6 * space.length)
         return max(
             worst / allowed_estimate(step.tableau.stages, tolerance, self._slack),
@@ -173,6 +173,6 @@ class StepJudge:
 
 
 @kernel
-def _lost(dissipation: Array, increments: Array, index: Array, sizes: Array, mass: Array) -> float:
+def _taken(dissipation: Array, increments: Array, index: Array, sizes: Array, mass: Array) -> float:
     """The ½∫u² that the method itself takes in a step."""
     return energy(dissipation.dot(increments), index[0].ravel(), sizes, mass)

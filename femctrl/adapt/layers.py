@@ -29,7 +29,7 @@ class YoungLayers:
         rates = [1 / span]
         for field in transport:
             spreading, order = field.spreading, field.order
-            carried = (field.speed[field.speed.argmax()] / 2) ** order / spreading
+            carried = (field.speed.max() / 2) ** order / spreading
             rates += [spreading / (_WIDEST * length) ** order, carried ** (1 / (order - 1)), field.rate]
             if order == 3:  # the short waves that a step across the layer damps must be those that leave in time
                 rates.append((length / (3 * span)) ** 1.5 / spreading**0.5)

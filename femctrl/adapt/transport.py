@@ -47,8 +47,8 @@ def transport(state: State) -> Transport:
         size = largest(state.y[system.layout.slices[field.name]])
         highest = field.hyperdiffusion or abs(field.dispersion)
         order = 4 if field.hyperdiffusion else 3 if highest else 2
-        spreading = highest / capacity.max() if highest else diffusivity[diffusivity.argmin()]
-        found.append(FieldTransport(diffusivity, speed, capacity, size and largest(secant) / size, order, spreading))
+        spreading = highest / capacity.max() if highest else diffusivity.min()
+        found.append(FieldTransport(diffusivity, speed, capacity, size and secant.max() / size, order, spreading))
     return found
 
 

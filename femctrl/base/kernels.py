@@ -2,7 +2,7 @@
 
 A kernel keeps to what both understand, so it has one source: no ``axis`` but in sums, no ``einsum``, no ``:=``
 and no objects but named tuples. It multiplies matrices with ``dot``, which at these sizes NumPy calls in half the
-time of ``@``.
+time of ``@``. It adds to a part of an array through a named view, since after ``a[k] += b`` Numba copies the part back.
 """
 
 from collections.abc import Callable, Iterator

@@ -76,13 +76,13 @@ def meet_ends(problem: Problem, state: State, held: Held, kept: tuple[str, ...] 
     system, places = state.system, state.system.layout.places
     ends = [end for end in _ends(system.equations) if end.row in held.values()]
     if system.dynamics.gap is None and all(end.factor for end in ends):  # the usual case needs no iteration
-        y, trees = state.y.copy(), [end.equation for end in ends]
-        gaps = system.scalars(trees, np.array([state.t]), y[None])[0].tolist() if ends else []
-        for end, gap in zip(ends, gaps, strict=True):
-            if gap and end.factor:
-                field = y[system.layout.slices[end.field]]
-                field -= gap / end.factor * _profile(system.space, held, end.field, end.side)
-        return State(system, state.t, y)
+        gaps = system.scalars([end.equation for end in ends], np.array([state.t]), state.y[None])[0] if ends else []
+        moves = (
+            -gap / end.factor * _lift(state, held, end.field, end.side)
+            for end, gap in zip(ends, gaps, strict=True)
+            if gap
+        )
+        return state._replace(y=sum(moves, state.y))
     needed = {row: _lift(state, held, *end) for end, row in held.items() if row not in kept}
     slopes = [f"{f.name}_x@{side}" for f in system.equations.fields if not f.helper for side in (0, 1)]
     units = {
@@ -97,13 +97,9 @@ def meet_ends(problem: Problem, state: State, held: Held, kept: tuple[str, ...] 
 
 def _lift(state: State, held: Held, name: str, side: int) -> Array:
     system, direction = state.system, np.zeros(len(state.y))
-    direction[system.layout.slices[name]] = _profile(system.space, held, name, side)
+    ends = tuple(float(end == side) if (name, end) in held else None for end in (0, 1))
+    direction[system.layout.slices[name]] = _orthogonal(system.space, ends)
     return direction
-
-
-def _profile(space: Space, held: Held, name: str, side: int) -> Array:
-    """What a jump by 1 at this end adds to the field."""
-    return _orthogonal(space, (1.0 - side if (name, 0) in held else None, 1.0 * side if (name, 1) in held else None))
 
 
 @lru_cache(maxsize=4)

@@ -12,7 +12,7 @@ import skfem
 from scipy.linalg import lapack
 
 from femctrl.base.arrays import Array
-from femctrl.base.kernels import kernel
+from femctrl.base.kernels import kernel, summed_at
 from femctrl.fem import element
 
 Ends = Sequence[float | None]
@@ -116,7 +116,7 @@ def _numbered(elements: int, degree: int, states: int) -> Array:
 def _band(local: Array, skew: Array, p: int) -> Array:
     width = 2 * p + 1
     places = (np.arange(len(local)) * (p * width))[:, None] + skew
-    return np.bincount(places.ravel(), local.ravel(), (len(local) * p + 1) * width).reshape(-1, width)
+    return summed_at(places.ravel(), local.ravel(), (len(local) * p + 1) * width).reshape(-1, width)
 
 
 @kernel
