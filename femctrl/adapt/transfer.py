@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.base.kernels import kernel
+from femctrl.base.kernels import kernel, summed_at
 from femctrl.fem import element
 from femctrl.fem.ends import Held
 from femctrl.fem.field import Field
@@ -46,7 +46,7 @@ def _values(u: Array, left: Array, size: Array, points: Array, nodes: Array, for
 @kernel
 def _moments(values: Array, left: Array, size: Array, rule: tuple[Array, Array], nodes: Array, formula: Array) -> Array:
     dofs, shapes = _shapes(left, size, rule[0], nodes, formula)
-    return np.bincount(dofs, ((values * size[:, None] * rule[1]).reshape(-1, 1) * shapes).ravel())
+    return summed_at(dofs, ((values * size[:, None] * rule[1]).reshape(-1, 1) * shapes).ravel(), dofs.max() + 1)
 
 
 def project(field: Field, space: Space, held: Sequence[bool] = (True, True)) -> Field:

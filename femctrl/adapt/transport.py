@@ -56,10 +56,8 @@ def transport(state: State) -> Transport:
 def _on_elements(values: Array, elements: int) -> tuple[Array, Array, Array, Array]:
     """Each element's least size in the first row, and its largest in the others."""
     sizes = np.where(np.isfinite(values), np.abs(values), 0.0).reshape(4 * elements, -1)
-    least = sizes[:elements]
-    least *= -1
-    most = row_max(sizes).reshape(4, -1)
-    return np.maximum(-most[0], 1e-300), most[1], most[2], most[3]
+    least, most = -row_max(-sizes[:elements]), row_max(sizes[elements:]).reshape(3, -1)
+    return np.maximum(least, 1e-300), most[0], most[1], most[2]
 
 
 class RecentTransport:

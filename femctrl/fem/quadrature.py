@@ -105,8 +105,7 @@ class Quadrature:
                 inputs.append(local.dot(tables.values).reshape(rows, -1))
             if has_slope:
                 inputs.append(local.dot(tables.differences).dot(tables.slopes).reshape(rows, -1) * self._inverse_h)
-        if len(picks):  # iterating over an array ends in an exception, which costs more than all the rest
-            inputs += map(states.T.take(picks, 0)[:, :, None].__getitem__, range(len(picks)))
+        inputs.extend(states.T.take(picks, 0)[:, :, None])
         if reads.rates or reads.state_rates:
             rates = np.zeros(states.shape) if rates is None else rates
             for k in reads.rates:
