@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from femctrl.base.arrays import Array
+from femctrl.expressions.callables import probing
 from femctrl.expressions.features import NONE, Features, features, merged
 from femctrl.expressions.needles import refuse_needles
 from femctrl.expressions.program import values_of
@@ -56,7 +57,8 @@ class CoefficientFeatures:
         trees = [tree for key in self._acting & set(self._trees) for tree in self._trees[key][:1] if "t" in tree.names]
         parts = [arg for each in walk(trees) if each.names != {"t"} for arg in each.args if arg.names == {"t"}]
         parts += [tree for tree in trees if tree.names == {"t"}]
-        values = values_of(parts, {"t": np.linspace(*times, 38)})
+        with probing():
+            values = values_of(parts, {"t": np.linspace(*times, 38)})
         return any(not np.ptp(values[part]) <= 1e-12 * abs(values[part]).max() for part in parts)
 
     def spots(self, times: tuple[float, float]) -> Spots:
@@ -76,7 +78,8 @@ class CoefficientFeatures:
         found = [Features(np.array(hints, dtype=float).repeat(2).reshape(-1, 2), NONE.narrow)]
         for key, parts in trees.items():
             try:
-                found.append(features([*parts, *self._sections(parts, other, across)], name, span, hints))
+                with probing():  # typical values need not be ones that the run takes
+                    found.append(features([*parts, *self._sections(parts, other, across)], name, span, hints))
                 refuse_needles(parts, name, span, found[-1])
             except ValueError as error:
                 raise ValueError(str(error) if str(error).startswith(key) else f"{key.strip()}: {error}") from None

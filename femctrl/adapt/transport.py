@@ -8,6 +8,7 @@ import numpy as np
 from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel, largest, row_max
 from femctrl.expressions.calculus import derivative
+from femctrl.expressions.callables import probing
 from femctrl.expressions.tree import Node, node, variable
 from femctrl.fem.quadrature import EVERYWHERE
 from femctrl.fem.state import State
@@ -42,7 +43,8 @@ def _trees(field: FieldEquation) -> tuple[Node, ...]:
 def transport(state: State) -> Transport:
     system, found = state.system, []
     for field in system.equations.fields:
-        values = system.evaluate.stacked(_trees(field), 4, state.t, state.y, state.y * 0)[0]
+        with probing():  # the secant reaches below the state
+            values = system.evaluate.stacked(_trees(field), 4, state.t, state.y, state.y * 0)[0]
         diffusivity, speed, capacity, secant = _on_elements(values, system.space.elements)
         size = largest(state.y[system.layout.slices[field.name]])
         highest = field.hyperdiffusion or abs(field.dispersion)

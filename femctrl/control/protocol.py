@@ -7,7 +7,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.expressions.callables import signature
+from femctrl.expressions.callables import called, signature
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, class_k, text_of
 from femctrl.expressions.tree import Node
 from femctrl.fem.measure import Measurement
@@ -156,7 +156,7 @@ class Formula(Law):
 
 def input_of(controller: Controller, measurement: Measurement) -> float:
     """Call a controller, and insist on one real number."""
-    v: Any = controller(measurement)
+    v: Any = called(controller, measurement)
     if not isinstance(v, float):
         if np.size(v) != 1 or np.asarray(v).dtype.kind not in "iuf":
             raise ValueError(f"a controller must return one real number, not {checks.shown(v)}")

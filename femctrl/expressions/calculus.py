@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import polynomial as series
 
 from femctrl.base.arrays import Array
+from femctrl.expressions.callables import probing
 from femctrl.expressions.features import features, points_on
 from femctrl.expressions.operations import STEPS
 from femctrl.expressions.program import values_of
@@ -67,7 +68,8 @@ class _Difference:
         before, at, after = args[: self.position], args[self.position], args[self.position + 1 :]
         size = np.abs(at).max()
         for step in (1e-6 * size, 1e-7):  # the second serves where the first is lost in the function's rounding
-            above, below = self.function(*before, at + step, *after), self.function(*before, at - step, *after)
+            with probing():
+                above, below = self.function(*before, at + step, *after), self.function(*before, at - step, *after)
             if size > 0.1 or np.abs(above - below).max() > 1e-11 * np.abs(above).max():
                 break
         return (above - below) / (2 * step)
@@ -150,12 +152,12 @@ def _recognised(tree: Node, name: str) -> Array | None:
         reaches = (_PROBES.max(), 1e3, 1.0) if is_typed else ()  # each search ends at a share of its interval
         return np.concatenate([[], *(points_on(features([tree], name, (-reach, reach))) for reach in reaches)])
 
-    with np.errstate(all="ignore"):
+    with probing():
         for find in (passed, fitted):
             try:
                 found = series.polytrim(np.asarray_chkfinite(find(), dtype=float))
                 if agrees(found, _PROBES) and agrees(found, hidden()):
                     return found
-            except (TypeError, ValueError, AttributeError, IndexError, ArithmeticError):
+            except Exception:  # a user's function may raise anything on a polynomial
                 continue
     return None

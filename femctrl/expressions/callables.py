@@ -1,7 +1,9 @@
 """A user's Python function as an operation on arrays."""
 
 import inspect
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -9,23 +11,55 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 
+_IS_PROBING = ContextVar("is_probing", default=False)
+
+
+@contextmanager
+def probing() -> Iterator[None]:
+    """Inside, a user's function that raises gives NaN.
+
+    This is for times and states that a run need not meet, where a function such as an interpolant may be undefined.
+    """
+    token = _IS_PROBING.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _IS_PROBING.reset(token)
+
+
+def called(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of a user's function, or NaN if it raises during ``probing``."""
+    try:
+        return function(*arguments)
+    except Exception:
+        if _IS_PROBING.get():
+            return np.nan
+        raise
+
 
 class PythonFunction:
-    """Broadcasts the arguments, serves functions that take scalars only, and checks what comes back."""
+    """Broadcasts the arguments, serves functions that take scalars only, and checks what comes back.
 
-    def __init__(self, source: Callable[..., Any], key: str) -> None:
-        self.source, self.key = source, key
+    ``lone_name`` is that of its one argument, where a user may have expected the measurement in its place.
+    """
+
+    def __init__(self, source: Callable[..., Any], key: str, lone_name: str | None = None) -> None:
+        self.source, self.key, self._lone_name = source, key, lone_name
         self._scalar_only = False
 
     def __call__(self, *values: Any) -> Array:
-        arguments, result = np.broadcast_arrays(*values), None
-        if not self._scalar_only:
-            try:
-                result = self.source(*(a.flatten() if a.ndim else a[()] for a in arguments))
-            except (TypeError, ValueError):
-                self._scalar_only = True
-        if self._scalar_only:
-            result = np.frompyfunc(self._call_scalar, len(arguments), 1)(*arguments)
+        arguments = np.broadcast_arrays(*values)
+        try:
+            result = self._result(arguments)
+        except (IndexError, AttributeError, TypeError) as error:
+            if self._lone_name is None:
+                raise
+            raise ValueError(
+                f"{self.key}: the function's argument is named {self._lone_name}, so it is given the number of that "
+                f"name and not the measurement, and it raised {type(error).__name__} ({error}). "
+                "Rename the argument to get the measurement"
+            ) from error
         if result is None or np.iscomplexobj(result):
             raise ValueError(f"{self.key} must return real numbers, not {checks.shown(result)}")
         numbers, shape = np.asarray(result, dtype=float), arguments[0].shape if arguments else ()
@@ -35,9 +69,23 @@ class PythonFunction:
             raise ValueError(f"{self.key} must return one value for each point that it is given")
         return numbers.reshape(shape)
 
+    def _result(self, arguments: tuple[Array, ...]) -> Any:
+        if not self._scalar_only:
+            try:
+                return self.source(*(a.flatten() if a.ndim else a[()] for a in arguments))
+            except (TypeError, ValueError):
+                pass
+            except Exception:
+                if not _IS_PROBING.get():
+                    raise
+        result = np.frompyfunc(self._call_scalar, len(arguments), 1)(*arguments)
+        # Where single points fail too, arrays were not the trouble.
+        self._scalar_only = self._scalar_only or all(each == each for each in np.ravel(result))
+        return result
+
     def _call_scalar(self, *arguments: float) -> Any:
         try:
-            return self.source(*map(np.float64, arguments))
+            return called(self.source, *map(np.float64, arguments))
         except (OverflowError, ZeroDivisionError):
             return np.nan
 

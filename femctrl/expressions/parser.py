@@ -5,16 +5,18 @@ build, gives ``^`` the wrong precedence and has no ``2u`` or ``|u|``.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial, reduce
 
-from femctrl.base.checks import MAX_EXPRESSION_LENGTH, MAX_NESTING, hint, shown
+from femctrl.base.checks import MAX_EXPRESSION_LENGTH, MAX_NESTING, shown
+from femctrl.expressions.advice import advice_on
 from femctrl.expressions.tokens import tokenize
 from femctrl.expressions.tree import ONE, Node, apply, constant
 
 Functions = Mapping[str, tuple[int, Callable[..., Node]]]
 
 _UNARY = "sin cos tan sinh cosh tanh sech exp expm1 log log1p log2 log10 sqrt cbrt abs sign floor ceil square erf erfc"
+_MEASUREMENTS = ("at", "integral")
 _INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 
 
@@ -73,6 +75,17 @@ def _chain(first: Node, rest: Iterable[tuple[str, Node]]) -> Node:
 
 def _is_operand(token: str) -> bool:
     return token == "(" or token[:1].isalpha() or token[:1] == "_"
+
+
+def _bracket_with_time(tokens: Sequence[str]) -> str | None:
+    """The text of the bracket with which these tokens begin, if t stands in it."""
+    depth = 0
+    for count, token in enumerate(tokens, 1):
+        depth += (token == "(") - (token == ")")
+        if depth == 0:
+            spaced = (f" {each} " if each in ("+", "-") else each for each in tokens[:count])
+            return "".join(spaced) if "t" in tokens[:count] else None
+    return None
 
 
 class _Parser:
@@ -159,9 +172,9 @@ class _Parser:
         if token[:1].isdigit() or token[:1] == ".":
             return _finite(constant(token))
         if _is_operand(token):
-            nearest = hint(token, [*self.variables, *CONSTANTS, *self.functions])
+            advice = advice_on(token, self.variables, [*CONSTANTS, *self.functions])
             allowed = f"the variables here are {', '.join(self.variables)}" if self.variables else "give a number"
-            raise UnknownName(f"unknown name {shown(token)} ({allowed}){nearest}")
+            raise UnknownName(f"unknown name {shown(token)} ({allowed}){advice}")
         raise ValueError(f"unexpected {shown(token)}" if token else "it ends too early")
 
     def variable(self, name: str) -> Node:
@@ -172,7 +185,19 @@ class _Parser:
             is_field = f"{name.removesuffix('_x')}_x" in self.variables
             if is_field and inside[:1].isdigit() and after in (")", ","):
                 raise ValueError(f"write at({name}, {inside}) for a value at a point, or {name}*(...) for a product")
-        return self.variables[name]
+        tree = self.variables[name]
+        if tree.value is None and name not in ("x", "t"):
+            self.refuse_delay(name)
+        return tree
+
+    def refuse_delay(self, signal: str) -> None:
+        """Papers write a delayed signal as v(t - 0.5), which would be read as a product."""
+        bracket = _bracket_with_time(self.tokens[::-1]) if self.ahead == "(" else None
+        if bracket:
+            raise ValueError(
+                f"{signal}{bracket} is ambiguous. For a product write {signal}*{bracket}. "
+                "For a delay, sample the law and set controller.delay"
+            )
 
     def equation(self) -> Node:
         left = self.comparison()
@@ -194,6 +219,8 @@ class _Parser:
         self.expect(")")
         if len(arguments) != count:
             raise ValueError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}")
+        if name in _MEASUREMENTS:
+            self.refuse_delay(f"{name}(...)")
         return _finite(function(*arguments))
 
 
@@ -223,3 +250,23 @@ def parse(
 def names_in(text: str) -> set[str]:
     """The words of a text that are no constant and no function."""
     return {token for token in tokenize(text) if token != "(" and _is_operand(token)} - {*CONSTANTS, *FUNCTIONS}
+
+
+def with_explicit_products(text: str, parameters: Collection[str]) -> str:
+    """The text with a * before each bracket that ``parse`` would refuse as a possible delay."""
+    tokens = tokenize(text)
+    no_signals = {"x", "t", *parameters, *CONSTANTS, *FUNCTIONS, *_MEASUREMENTS}
+    written: list[str] = []
+    callers: list[str] = []  # for each open bracket, the token before it
+    after_signal = False
+    for position, token in enumerate(tokens):
+        if token == "(":
+            callers.append(tokens[position - 1] if position else "")
+            if after_signal and _bracket_with_time(tokens[position:]):
+                written.append("*")
+        written.append(token)
+        if token == ")":
+            after_signal = bool(callers) and callers.pop() in _MEASUREMENTS
+        else:
+            after_signal = token != "(" and _is_operand(token) and token not in no_signals
+    return text if len(written) == len(tokens) else " ".join(written)

@@ -4,6 +4,8 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ import numpy as np
 from femctrl.analysis.behaviour import Assessment
 from femctrl.analysis.report import SUMMARY_KEYS
 from femctrl.base.arrays import Array
+from femctrl.expressions.parser import with_explicit_products
 from femctrl.fem.field import Field
 from femctrl.fem.space import Space
 from femctrl.io.export import FORMAT
@@ -33,6 +36,7 @@ def read_run(directory: str | os.PathLike[str]) -> dict[str, Any]:
             )
         summary = {"bound_applies": True, "compile_seconds": 0.0} | summary
         values: dict[str, Any] = {key: summary[key] for key in SUMMARY_KEYS} | {"notes": tuple(summary["notes"])}
+        values["case"] = _migrated(values["case"], values["case"].get("parameters", {}))
         totals = Totals(**{key: value for key, value in summary["state"].items() if key in Totals.__annotations__})
         if "behaviour" in summary:
             values["stored"] = Assessment(summary["behaviour"], summary["behaviour_message"])
@@ -61,6 +65,19 @@ def read_run(directory: str | os.PathLike[str]) -> dict[str, Any]:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else getattr(error, "strerror", None) or error
         rest = "; history.csv is whole" if name == "fields.npz" else ""
         raise ValueError(f"cannot load {folder / name}: {cause}{rest}") from None
+
+
+def _migrated(stored: Any, parameters: Collection[str]) -> Any:
+    """A stored case with its products spelt out. Version 0.2 took v(t - 1) for one, which is now refused."""
+    if isinstance(stored, dict):
+        paths = ("file", "initial_file")
+        return {key: value if key in paths else _migrated(value, parameters) for key, value in stored.items()}
+    if isinstance(stored, list):
+        return [_migrated(value, parameters) for value in stored]
+    if isinstance(stored, str):
+        with suppress(ValueError):
+            return with_explicit_products(stored, parameters)
+    return stored
 
 
 def _frames(arrays: dict[str, Array], names: list[str]) -> tuple[Frame, ...]:

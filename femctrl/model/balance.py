@@ -12,6 +12,7 @@ import numpy as np
 
 from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import from_powers
+from femctrl.expressions.callables import probing
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import ZERO, Node, call, total, variable
 from femctrl.model.field import FieldEquation
@@ -53,13 +54,18 @@ def surface_power(field: FieldEquation) -> Node:
     return _convective(field, 0)[0]
 
 
+def _is_defined_at_zero(field: FieldEquation) -> bool:
+    with probing():
+        return not np.isnan(values_of([field.convection], {field.name: np.full(1, 1e-300)})[field.convection]).any()
+
+
 def _convective(field: FieldEquation, radial: int) -> tuple[Node, Node]:
     """Convection's power through a surface, and its power per length inside."""
     u, C = variable(field.name), field.convection
     if field.powers is not None:
         primitive = from_powers(np.polynomial.polynomial.polyint(field.powers), u)
         return from_powers(power_coefficients(field.powers), u), radial * X ** (radial - 1) * primitive
-    if C.names == {field.name} and not radial:
+    if C.names == {field.name} and not radial and _is_defined_at_zero(field):
         return call(_Power(C, field.name), u), ZERO
     return u * C, -(X**radial) * C * variable(f"{field.name}_x")
 

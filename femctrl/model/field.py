@@ -10,6 +10,7 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import from_powers, polynomial
+from femctrl.expressions.callables import probing
 from femctrl.expressions.parser import parse
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import ZERO, Node, apply, constant, substitute, variable
@@ -101,7 +102,9 @@ def _tidied(C: Node, name: str, radial: int) -> Node:
         return from_powers(powers * (np.arange(len(powers)) + radial > 0), variable(name))
     if radial or C.names != {name}:
         return C
-    return C - float(np.nan_to_num(values_of([C], {name: np.zeros(1)})[C], posinf=0, neginf=0)[0])
+    with probing():
+        at_zero = values_of([C], {name: np.zeros(1)})[C]
+    return C - float(np.nan_to_num(at_zero, posinf=0, neginf=0)[0])
 
 
 def _end(

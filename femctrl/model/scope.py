@@ -116,7 +116,8 @@ class Scope(Mapping[str, Node]):
             given = getattr(given, "source", given)
             if callable(given):
                 names = arguments(given, positional, self, key, self.parameters, lone_by_name)
-                return call(PythonFunction(given, key), *(self[name] for name in names))
+                lone_name = names[0] if len(names) == 1 and not positional else None
+                return call(PythonFunction(given, key, lone_name), *(self[name] for name in names))
         if isinstance(given, str):
             return parse(given, self, key, self._functions, equation)
         if equation:

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from femctrl.base.arrays import Array
+from femctrl.expressions.callables import probing
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import ZERO, Node, leaves, substitute
 from femctrl.model.field import FieldEquation
@@ -17,8 +18,8 @@ def _near_zero(tree: Node, name: str, interval: tuple[float, float]) -> Array:
     """The tree at ``_SMALL`` values of the field (columns) and some x (rows), less its value at zero."""
     x = np.linspace(*interval, 17)[:, None]
     tree = substitute(tree, {leaf: ZERO for leaf in leaves([tree]) if leaf.data not in (name, "x")})
-    values = values_of([tree], {name: _SMALL + 0 * x, "x": x})[tree] + 0 * (x + _SMALL)
-    with np.errstate(all="ignore"):
+    with probing():
+        values = values_of([tree], {name: _SMALL + 0 * x, "x": x})[tree] + 0 * (x + _SMALL)
         return values[:, 1:] - values[:, :1]
 
 

@@ -1,0 +1,41 @@
+"""What to tell a user who has typed a name that an expression does not know."""
+
+import re
+from collections.abc import Collection
+
+from femctrl.base.checks import hint
+
+_SHORTEST_WORD = 4  # letters; shorter names are symbols, and a symbol that is one letter off is another quantity
+_DERIVATIVE = re.compile(r"(.+)_([txyzn]+)")
+_COMPLEX = (
+    "; fields are real, so write a complex field u + i w as two: u, and w in plant.fields. "
+    "A term i k (u + i w) then adds -k*w to u's equation and k*u to w's"
+)
+
+
+def advice_on(name: str, variables: Collection[str], others: Collection[str]) -> str:
+    """The end of the message on an unknown name. ``others`` are the constants and the functions."""
+    if name in ("i", "j", "I"):
+        return _COMPLEX
+    derivative = _DERIVATIVE.fullmatch(name)
+    if derivative and f"{derivative[1]}_x" in variables:
+        return _on_derivative(*derivative.groups())
+    known = [*variables, *others]
+    respelt = [each for each in known if _letters(each) == _letters(name)]
+    if respelt:
+        return hint(name, respelt, 0)
+    if len(name) < _SHORTEST_WORD:
+        return ""
+    return hint(name, [each for each in known if len(each) >= _SHORTEST_WORD - 1], 0.7)
+
+
+def _letters(name: str) -> str:
+    return name.replace("_", "").lower()
+
+
+def _on_derivative(field: str, axes: str) -> str:
+    if "t" in axes:
+        return f"; an expression cannot use a time derivative of {field}"
+    if set(axes) == {"x"}:
+        return f"; {field}_xx and {field}_xxx exist only under dispersion or hyperdiffusion"
+    return f"; on a line the only slope is {field}_x"
