@@ -19,7 +19,7 @@ except ImportError as error:
 
 __all__ = ["BoundaryControlEnv"]
 
-_UNBOUNDED = 1e70  # beyond any threshold; Gymnasium warns of an infinite bound
+_UNBOUNDED = float(np.finfo(np.float32).max)  # Gymnasium warns of an infinite bound, and wrappers cast to float32
 
 
 class BoundaryControlEnv(gymnasium.Env[Array, Array]):
@@ -48,17 +48,21 @@ class BoundaryControlEnv(gymnasium.Env[Array, Array]):
         points: int = 33,
         input_weight: float = 0.01,
         spread: float = 0.0,
+        render_mode: None = None,
         **settings: Any,
     ) -> None:
+        if render_mode is not None:
+            raise ValueError(f"render_mode must be None, not {checks.shown(render_mode)}; draw env.result() instead")
         self._plant, self._initial = plant, initial_function(initial, plant)
         self._t_end, self._period = checks.positive("t_end", t_end), checks.positive("period", period)
         self._limit, self._spread = checks.positive("limit", limit), checks.between("spread", spread, 0)
         self._weight = checks.between("input_weight", input_weight, 0)
         self._stepper, self._count = Stepper(plant, self._initial, **settings), 0
-        self._settings: dict[str, Any] = settings | {"blow_up": self._stepper.blow_up}
+        self._settings = settings
         self.grid = np.linspace(*self._stepper.measure().domain, checks.whole("points", points, 2, 10**6))
-        others = np.full(len(plant.fields) * len(self.grid) + len(plant.states), _UNBOUNDED)
-        self._bounds = np.append(np.full(len(self.grid), self._stepper.blow_up), others)
+        self._threshold = self._stepper.blow_up if settings.get("blow_up") else np.inf
+        self._bounds = np.full((1 + len(plant.fields)) * len(self.grid) + len(plant.states), _UNBOUNDED)
+        self._bounds[: len(self.grid)] = min(self._threshold, _UNBOUNDED)
         self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (1,), np.float32)
         self.observation_space = gymnasium.spaces.Box(-self._bounds, self._bounds, dtype=np.float64)
 
@@ -88,9 +92,10 @@ class BoundaryControlEnv(gymnasium.Env[Array, Array]):
     def _observe(self) -> tuple[Array, dict[str, Any]]:
         measured = self._stepper.measure()
         info = {"t": measured.t, "V": measured.V, "phi": measured.phi, "slope": measured.slope}
-        fields = [measured(self.grid, name) for name in ("u", *self._plant.fields)]
-        observation = np.concatenate([*fields, [measured.states[name] for name in self._plant.states]])
-        return observation.clip(-self._bounds, self._bounds), info | {"outputs": measured.outputs}
+        u = measured(self.grid).clip(-self._threshold, self._threshold)
+        others = [measured(self.grid, name) for name in self._plant.fields]
+        observation = np.concatenate([u, *others, [measured.states[name] for name in self._plant.states]])
+        return observation, info | {"outputs": measured.outputs}
 
 
 gymnasium.register("femctrl/BoundaryControl-v0", "femctrl.gym:BoundaryControlEnv")

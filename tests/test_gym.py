@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 
@@ -44,3 +47,26 @@ def test_blow_up_terminates():
     env.reset()
     observation, _, terminated, truncated, _ = env.step(np.zeros(1))
     assert terminated and not truncated and observation in env.observation_space
+
+
+def test_render_mode_none_and_single_precision():
+    plant = fc.Plant(1, states={"s": {"rate": "v", "initial": 1}})
+    env = gymnasium.make("femctrl/BoundaryControl-v0", plant=plant, render_mode=None, **OPTIONS)
+    env = gymnasium.wrappers.DtypeObservation(env, np.float32)
+    assert env.reset()[0] in env.observation_space and np.isfinite(env.observation_space.high).all()
+
+
+def cubic(u):
+    return u - u**3
+
+
+@pytest.mark.parametrize("reaction", ["u - u^3 + sin(t)*(x < 0.5)", cubic])
+def test_a_stepped_environment_is_pickled_and_goes_on_alike(reaction):
+    env = BoundaryControlEnv(fc.Plant(1, "u^2", reaction, outputs={"y": "integral(sqrt(x)*u)"}), **OPTIONS)
+    env.reset()
+    env.step(np.ones(1))
+    copies = pickle.loads(pickle.dumps(env)), copy.deepcopy(env)
+    expected = env.step(-np.ones(1))[0]
+    for each in copies:
+        assert each.step(-np.ones(1))[0] == pytest.approx(expected, abs=1e-12)
+        assert each.result().history["t"] == pytest.approx(env.result().history["t"])

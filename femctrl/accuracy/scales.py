@@ -142,7 +142,9 @@ class ErrorScales:
         residuals = problem.residual(np.full(count + 1, state.t), states, 0 * states)
         solver = problem.factorise(state.t, state.y, 0 * state.y, np.array([1 / duration + 0j]))
         moved = [self.sizes(layout, solver.solve((row - residuals[-1])[None] + 0j)[0].real) for row in residuals[:-1]]
-        per_size = np.nan_to_num(moved, posinf=0) / (step * np.array(sizes)[:, None] + 1e-300)
+        changes = step * np.array(sizes)[:, None]
+        # A component that is zero was not changed, so what seems to follow from it is rounding.
+        per_size = np.nan_to_num(moved, posinf=0) / np.where(changes > 0, changes, np.inf)
         self._coupling = per_size * (1 - np.eye(count))
         self._set_noise(sizes)
 

@@ -1,8 +1,6 @@
-"""The eigenvalues of a loop near a steady state, on finer and finer meshes until they agree."""
+"""A plant under its controller, as equations to find steady states of and to linearise."""
 
-from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -13,7 +11,7 @@ from femctrl.control.protocol import Controller, Law, input_of
 from femctrl.control.sampled import Sampled
 from femctrl.control.statespace import LinearController
 from femctrl.control.wiring import Wiring
-from femctrl.expressions.tree import ZERO, apply
+from femctrl.expressions.tree import ZERO, apply, walk
 from femctrl.fem.closed import ClosedSystem, LawGradient
 from femctrl.fem.field import Field
 from femctrl.fem.measure import Measurement, measurement
@@ -21,33 +19,19 @@ from femctrl.fem.space import Space
 from femctrl.fem.state import State
 from femctrl.fem.system import System, quadrature_count
 from femctrl.linear import steady
-from femctrl.linear.design import MOST_UNKNOWNS, design_system, time_scale
+from femctrl.linear.design import design_system, time_scale, time_scales
+from femctrl.linear.eigen import Eigenpairs, eigenpairs
 from femctrl.linear.pencil import pencil, reduced
 from femctrl.loop.record import Frame
 from femctrl.model.equations import Equations
 from femctrl.timestep.radau import Problem
 
-_TRUSTED = 1e-3  # the relative change between two meshes below which an eigenvalue belongs to the PDE
-_INFINITE = 1e9  # times the slow rates; a larger eigenvalue is a constraint's, moved in from infinity by rounding
+_DIFFERENCING = 1e-9  # of the slow rates, by which the differences of a Python function move an eigenvalue
 _MOST_DELAY = 500  # samples, each of which is one more unknown
 
 
 class NoSpectrum(ValueError):
     """The loop has no linearisation, or its eigenvalues could not be found. The message says which."""
-
-
-class Unsettled(NoSpectrum):
-    """It has one, but no mesh within reach gives its eigenvalues."""
-
-
-class Spectrum(NamedTuple):
-    """``eigenvalues`` fall in real part, and ``error`` is the first one's last change. ``mode`` is its eigenvector."""
-
-    steady: State
-    eigenvalues: Array
-    mode: Array
-    error: float
-    slowest: float  # the rate below which a real part cannot be told from zero
 
 
 class Loop:
@@ -109,10 +93,11 @@ class Loop:
         scalars = {name: row[name] for name in equations.rates} | {f"u_x@{equations.side}": row["ux"]}
         return State(system, frame.t, system.vector(fields, scalars | {"v": row["v"] * equations.closure.continuous}))
 
-    def steady(self, guess: State) -> State | None:
+    def steady(self, guess: State, duration: float | None = None) -> State | None:
+        """By Newton's method. What hardly moves within ``duration`` is kept as ``guess`` has it."""
         if isinstance(self.law, Law) and not self.period:
             self.law = self.law.continuous_from(measurement(guess))
-        return steady.steady_state(self.problem(guess.system), guess, max(time_scale(guess), guess.t))
+        return steady.steady_state(self.problem(guess.system), guess, duration or max(time_scale(guess), guess.t))
 
     def changing(self, state: State, scales: Array) -> str | None:
         """The key of what still changes with time after this state's."""
@@ -126,21 +111,31 @@ class Loop:
         if key := steady.without_derivative(state, scales, self._response(state.system)):
             raise NoSpectrum(f"the loop cannot be linearised: {key} has no derivative at {where}")
 
-    def _eigenpairs(self, state: State, shift: float) -> tuple[Array, Array]:
-        """The eigenvalues, and the vectors as columns."""
+    def pencil(self, state: State) -> tuple[Array, Array]:
+        """M and J of the continuous loop."""
         M, J = pencil(state, self.equations.law if self.equations.law and not self.equations.is_prescribed else ZERO)
         if self.law is not None:
             along = LawGradient(ClosedSystem(state.system, partial(self._input, self.law)), state.t, state.y)
             J[-1] += (along(np.eye(len(J))) - along(-np.eye(len(J)))) / 2
-        if self.period and not self.equations.is_prescribed:
-            return self._sampled(M, J)
-        moving = M.any(axis=1)
-        responses = np.linalg.solve(shift * M - J, M[:, moving])
-        values, vectors = np.linalg.eig(responses[moving])
-        finite = abs(values) * _INFINITE > abs(values).max()
-        return shift - 1 / values[finite].astype(complex), responses @ vectors[:, finite]
+        return M, J
 
-    def _sampled(self, M: Array, J: Array) -> tuple[Array, Array]:
+    def eigenpairs(self, state: State) -> Eigenpairs:
+        """On this state's mesh. A sampled loop's eigenvalues are the logarithms of its multipliers, over the period."""
+        try:
+            M, J = self.pencil(state)
+            if self.period and not self.equations.is_prescribed:
+                found = self._sampled(M, J)
+            else:
+                found = eigenpairs(M, J, 0.7313 / time_scale(state))
+        except NoSpectrum:
+            raise
+        except ValueError as fault:
+            raise NoSpectrum(f"the loop cannot be linearised: {fault}") from None
+        if self.law is None and all(each.op != "call" for each in walk(state.system.dynamics.trees())):
+            return found
+        return found._replace(noise=found.noise + _DIFFERENCING / max(time_scales(state)))
+
+    def _sampled(self, M: Array, J: Array) -> Eigenpairs:
         """From one sample to the next, on (ξ, the v that was held, the commands on their way)."""
         assert self.period
         if self.delay > _MOST_DELAY:
@@ -157,57 +152,14 @@ class Loop:
         alive = abs(values) > 1e-9 * max(abs(values).max(), 1e-4)
         if not alive.any():
             raise NoSpectrum("every mode dies out within one sample, to below rounding; the loop is stable")
-        return np.log(values[alive].astype(complex)) / self.period, whole @ vectors[: n + 1, alive]
-
-    def _levels(self, state: State) -> Iterator[State]:
-        nodes, degree = state.system.space.nodes, max(state.system.space.degree, 4)
-        for level in range(12):
-            if level > 1:
-                nodes = np.sort(np.append(nodes, (nodes[1:] + nodes[:-1]) / 2))
-            system = System(
-                self.equations, Space(nodes, p := degree + 3 * bool(level), quadrature_count(self.equations, p))
-            )
-            if system.layout.size > MOST_UNKNOWNS:
-                return
-            state = state.interpolated(system)
-            if (found := self.steady(state) if state.y.any() else state) is None:
-                raise NoSpectrum("the steady state is lost when the mesh is refined")
-            yield (state := found)
+        noise = np.full(alive.sum(), 1e-15 * (abs(model.A).sum(axis=1).max() + 1 / self.period))
+        modes = whole @ vectors[: n + 1, alive]
+        return Eigenpairs(np.log(values[alive].astype(complex)) / self.period, noise, modes, np.empty((0, len(noise))))
 
     def frozen_growth(self, state: State) -> float:
         """The largest real part among the slow eigenvalues of the Jacobian at a state that need not be steady."""
-        slow = 1 / time_scale(state)
-        values = self._eigenpairs(state, 0.7313 * slow)[0]
+        try:
+            values = self.eigenpairs(state).values
+        except NoSpectrum:
+            return np.inf
         return float(values[np.argsort(abs(values))[: len(values) // 3 + 1]].real.max())
-
-    def spectrum(self, state: State, tolerance: float, most_unknowns: int = MOST_UNKNOWNS) -> Spectrum:
-        """An eigenvalue counts only if two meshes agree on it, and no other may lie to its right unless it runs off."""
-        slow, coarse, doubted, error = 1 / time_scale(state), None, [], np.inf
-        for level in self._levels(state):
-            if len(level.y) > most_unknowns:
-                break
-            try:
-                values, vectors = self._eigenpairs(level, 0.7313 * slow)
-            except (ValueError, np.linalg.LinAlgError) as fault:
-                raise (
-                    fault if isinstance(fault, NoSpectrum) else NoSpectrum(f"the loop cannot be linearised: {fault}")
-                ) from None
-            if coarse is not None:
-                changes = abs(values[:, None] - coarse).min(axis=1)
-                trusted = np.flatnonzero(changes <= _TRUSTED * (abs(values) + slow))
-                if trusted.size:
-                    # Of two with the same real part, to rounding, the slower leads.
-                    order = trusted[
-                        np.lexsort((-values[trusted].imag, -values[trusted].real + 1e-9 * abs(values[trusted])))
-                    ]
-                    lead, error = values[order[0]], float(changes[order[0]])
-                    beyond = np.delete(values, trusted)
-                    doubted.append(abs(beyond[beyond.real > lead.real + 1e-6 * abs(beyond)]).min(initial=np.inf))
-                    runs_off = len(doubted) > 2 and doubted[-1] > 2 * doubted[-2] > 4 * doubted[-3]
-                    if (doubted[-1] == np.inf or runs_off) and error <= max(tolerance, 1e-9) * (abs(lead) + slow):
-                        return Spectrum(
-                            level, values[order], vectors[:, order[0]], error, float(max(10 * error, 1e-8 * slow))
-                        )
-            coarse = values
-        last = f"; the leading one last changed by {error:.2g}" * bool(np.isfinite(error))
-        raise Unsettled(f"the eigenvalues do not settle on meshes of up to {most_unknowns:,} unknowns{last}")

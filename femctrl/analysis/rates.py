@@ -23,13 +23,19 @@ def _log_energy(times: Array, t: Array, V: Array, dVdt: Array, V_jumps: Array) -
         return np.asarray(start + s * chord + np.where(smooth, s * (1 - s) * ((1 - s) * early - s * late), 0))
 
 
-def decay_rate(history: Mapping[str, Array]) -> float | None:
-    """The r of V ~ exp(−r t), fitted over the second half of the time in which V is positive."""
+def is_exponential(history: Mapping[str, Array]) -> bool:
+    """Whether log V has nearly the same slope in the last two quarters of the run."""
+    third, fourth = decay_rate(history, 0.5, 0.75), decay_rate(history, 0.75, 1)
+    return bool(third and fourth and abs(third - fourth) < 0.1 * abs(fourth))
+
+
+def decay_rate(history: Mapping[str, Array], start: float = 0.5, end: float = 1.0) -> float | None:
+    """The r of V ~ exp(−r t), fitted between these fractions of the time in which V is positive."""
     alive = history["V"] > 0
     t, *energy = (history[name][alive] for name in ("t", "V", "dVdt", "V_jumps"))
     if len(t) < 2:
         return None
-    fractions = np.linspace(0.5, 1, 201)
+    fractions = np.linspace(start, end, 201)
     logs = _log_energy(t[0] + fractions * (t[-1] - t[0]), t, *energy)
-    centred = fractions - 0.75
+    centred = fractions - (start + end) / 2
     return float(-(centred @ (logs - logs[0])) / (centred @ centred) / (t[-1] - t[0]))

@@ -10,9 +10,9 @@ import numpy as np
 
 from femctrl.analysis import verdict
 from femctrl.analysis.behaviour import Assessment, assess
+from femctrl.analysis.closedloop import Loop
 from femctrl.analysis.notes import notes
-from femctrl.analysis.rates import decay_rate
-from femctrl.analysis.spectrum import Loop
+from femctrl.analysis.rates import decay_rate, is_exponential
 from femctrl.base.arrays import Array
 from femctrl.expressions.function import PYTHON_OBJECT, Function
 from femctrl.fem.element import gauss
@@ -101,6 +101,7 @@ class Report:
             self.decay_rate is not None
             and self.outcome == "completed"
             and self.behaviour in ("decays", "grows", "undecided")
+            and is_exponential(self.history)
         ):
             facts.append(("fitted rate", f"V ~ exp({-self.decay_rate:.5g} t) over the second half"))
         if outputs := list(self.case.get("outputs", ()))[:8]:

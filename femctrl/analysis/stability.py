@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from femctrl.analysis.spectrum import Loop, NoSpectrum, Spectrum
+from femctrl.analysis.closedloop import Loop, NoSpectrum
+from femctrl.analysis.spectrum import Spectrum, spectrum
+from femctrl.expressions.callables import probing
 from femctrl.fem.state import State
 from femctrl.linear import steady
 from femctrl.loop.record import Record
@@ -12,19 +14,22 @@ from femctrl.loop.record import Record
 
 def spectrum_of(loop: Loop, t_end: float, tolerance: float, run: Callable[[], Record]) -> Spectrum:
     """About zero if that is a steady state, and otherwise about the one that Newton's method finds from ``run``."""
-    with np.errstate(all="ignore"):
+    if loop.switch:
+        raise NoSpectrum(f"the loop has no derivative at its steady state: {loop.switch}")
+    with probing():
         state = loop.zero(t_end)
-        if loop.switch:
-            raise NoSpectrum(f"the loop has no derivative at its steady state: {loop.switch}")
-        if not loop.is_steady(state):
-            state = _steady_state(loop, run())
+        is_steady = loop.is_steady(state)
+    record = None if is_steady else run()
+    with probing():
+        if record:
+            state = _steady_state(loop, record)
         scales = np.where((sizes := steady.sizes_of(state, state.y)) > 0, sizes, 1.0)
         if key := loop.changing(state._replace(t=t_end), scales):
             raise NoSpectrum(
                 f"the loop has no steady state to linearise about: {key} still changes with time after t_end"
             )
         loop.require_derivative(state, scales)
-        return loop.spectrum(state._replace(t=t_end), tolerance)
+        return spectrum(loop, state._replace(t=t_end), tolerance)
 
 
 def _steady_state(loop: Loop, record: Record) -> State:

@@ -8,6 +8,7 @@ import numpy as np
 from femctrl.base.arrays import Array
 
 _POINTS = 2000  # on which the second half of a run is resampled
+_SAME_PACE = 0.06  # the relative change of a rise from one quarter to the next, within which it is steady
 _STEADY_SWING, _STEADY_CHAOS = 0.04, 0.35  # by which the log of a swing may change from one quarter to the next
 
 
@@ -41,6 +42,20 @@ def is_rising(history: Mapping[str, Array], factor: float) -> bool:
     """By ``factor`` over the second half, and no more slowly at the end."""
     _, second, third, fourth = envelope(history)
     return bool(fourth > factor * second and fourth - third >= 0.95 * (third - second) > 0)
+
+
+def growth_in_words(history: Mapping[str, Array]) -> str:
+    """How a rising V grows, from its sizes at the ends of the last three quarters of the run."""
+    sizes, quarter = envelope(history)[1:], history["t"][-1] / 4
+    rises, log_rises = np.diff(sizes), np.diff(np.log(sizes))
+    from_linear, from_exponential = rises[1] / rises[0] - 1, log_rises[1] / log_rises[0] - 1
+    if abs(from_linear) < min(_SAME_PACE, abs(from_exponential)):
+        return f"the state rises linearly: sqrt(2V) gains {np.sqrt(2) * rises[1] / quarter:.3g} in a unit of time"
+    if abs(from_exponential) < _SAME_PACE:
+        return f"grows like exp({2 * log_rises[1] / quarter:.3g} t)"
+    if from_exponential > 0:
+        return "grows faster than exponentially"
+    return "the state rises faster than linearly, but not exponentially"
 
 
 def _late(history: Mapping[str, Array], names: Sequence[str]) -> tuple[Array, dict[str, Array]]:

@@ -78,7 +78,7 @@ def _threshold(record: Record, t: float, name: str, threshold: float, place: flo
     """Tell a singularity from exponential growth by the times that the size took to multiply."""
     times, size = record.history["t"], np.abs(record.history.get(f"max_abs_{name}", record.history.get(name, 0)))
     opening = f"{_size(record, name)} reached the threshold {threshold:.6g} at t = {times[-1]:.6g}{_at(place)}."
-    factor, since = min(10.0, (size[-1] / max(np.nanmin(size), 1e-300)) ** (1 / 3)), int(np.nanargmin(size))
+    factor, since = (size[-1] / max(np.nanmin(size), 1e-3 * size[-1])) ** (1 / 3), int(np.nanargmin(size))
     levels = np.log(np.maximum.accumulate(np.maximum(size[since:], 1e-300)))
     earlier, later = np.diff(np.interp(levels[-1] - np.log(factor) * np.array([2, 1, 0]), levels, times[since:]))
     further = "; raise solve.blow_up to follow it further" * (name == "u")
@@ -104,6 +104,14 @@ def _input_threshold(record: Record, t: float, v: float, threshold: float) -> Ve
         f"At t = {t:.6g} the controller asked for v = {v:.6g}, beyond the threshold {threshold:.6g}: the input "
         "itself runs away. Try a sampled loop with a longer period, on_demand or a limit, or raise solve.blow_up.",
         "input",
+    )
+
+
+def _too_large(record: Record, t: float, size: float) -> Verdict:
+    return Verdict(
+        "solver_failed",
+        f"At t = {t:.6g} the state or its input has the size {size:.3g}, at which the energy balance overflows. "
+        "Nothing shows that it grows without bound. Choose larger units.",
     )
 
 
@@ -199,6 +207,7 @@ _WORDS: dict[str, Callable[..., Any]] = {
     for words in (
         *(_no_start, _rough_start, _loop_end, _lost_in_error, _degenerate, _threshold, _input_threshold, _too_fast),
         *(
+            _too_large,
             _quenching,
             _bad_input,
             _runaway_input,

@@ -12,6 +12,7 @@ from femctrl.control.pid import PID
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Formula, Law, Prescribed
 from femctrl.control.sampled import Sampled
+from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.control.universal import UniversalLaw
 from femctrl.expressions.function import PYTHON_OBJECT, Function, class_k, text_of
 from femctrl.model.field import number
@@ -70,6 +71,7 @@ def build_controller(plant: Plant, values: Mapping[str, Any]) -> Controller | No
         raise ValueError(f"controller.{stray[0]} is given, but controller.law is not")
     name = section.get("law", "none")
     law = _designed(plant, name, section, values.get("plant.initial")) if isinstance(name, str) else name
+    law = LinearController(law).reading(list(plant.outputs)) if is_linear_system(law) else law
     if "observer" in section:
         options = {
             key.partition("_")[2]: value

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 import femctrl
-from femctrl.analysis.spectrum import Loop
+from femctrl.analysis.closedloop import Loop
 from femctrl.api import build, keys
 from femctrl.api.inputs import first_mesh, initial_function, mesh_nodes, one_mesh
 from femctrl.api.run import Run

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from femctrl.base import checks
+from femctrl.control.statespace import is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT
 from femctrl.expressions.parser import names_in
 from femctrl.model.equations import GEOMETRIES
@@ -92,7 +93,7 @@ def _choice(*options: str) -> Check:
 
 
 def _law(key: str, value: Any, _: Any) -> Any:
-    return value if callable(value) or hasattr(value, "A") else _choice(*LAWS)(key, value, None)
+    return value if callable(value) or is_linear_system(value) else _choice(*LAWS)(key, value, None)
 
 
 def _flag(key: str, value: Any, _: Any) -> bool:

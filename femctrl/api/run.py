@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from femctrl.analysis.closedloop import Loop
 from femctrl.analysis.grids import values_of
 from femctrl.analysis.report import Report
-from femctrl.analysis.spectrum import Loop
 from femctrl.api.inputs import first_mesh, initial_functions
 from femctrl.api.setup import Setup, drive
 from femctrl.base import checks

@@ -60,7 +60,7 @@ def simulate(
     degree, adapt, min_size
         The elements' degree, whether the mesh adapts, and the smallest size that it may use.
     blow_up
-        Stop when max |u| reaches this. By default a million times the data, or a million.
+        Stop when max |u| reaches this. By default a million times the data, raised while the growth is bounded.
     step, stages
         A fixed time step in place of error control, and the number of Radau stages.
     max_steps

@@ -54,8 +54,8 @@ class Stepper:
 
     @property
     def blow_up(self) -> float:
-        """The max |u| at which the run ends."""
-        return self._simulation.recorder.totals.threshold
+        """The max |u| at which the run ends. A default one is raised where the growth is bounded."""
+        return self._simulation.loop.thresholds.levels[0]
 
     def measure(self) -> Measurement:
         """The state now, before the next input acts."""

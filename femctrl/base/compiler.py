@@ -33,7 +33,8 @@ class Compiler:
         self._steps, self._is_free, self._is_announced = 0, not setting, False
         if setting and checks.choice("FEMCTRL_NUMBA", setting, ("0", "1")) == "1":
             try:
-                self._turn_on()
+                if not _is_jit_disabled():
+                    self._turn_on()
             except ImportError as error:
                 raise ValueError(
                     f"FEMCTRL_NUMBA=1 needs femctrl's numba extra, but Numba does not load: {error}"
@@ -54,7 +55,8 @@ class Compiler:
             with suppress(ImportError):
                 import numba
 
-                if numba.version_info.short >= _OLDEST_NUMBA and (self._steps == _STEPS_TO_COMPILE or self._is_kept()):
+                is_usable = numba.version_info.short >= _OLDEST_NUMBA and not _is_jit_disabled()
+                if is_usable and (self._steps == _STEPS_TO_COMPILE or self._is_kept()):
                     self._turn_on()
 
     def _is_kept(self) -> bool:
@@ -90,10 +92,23 @@ class Compiler:
             names.update({name: compiled[id(value)] for name, value in names.items() if id(value) in compiled})
 
 
+def _is_jit_disabled() -> bool:
+    """Whether NUMBA_DISABLE_JIT is set. The kernels' loops would then run in Python, far more slowly than NumPy."""
+    from numba.core import config
+
+    return bool(vars(config)["DISABLE_JIT"])
+
+
 @cache
 def _fingerprint() -> str:
+    """Of all that makes Numba compile anew: the kernels' source, its own version, Python's, and the processor."""
+    import numba
+    from llvmlite import binding
+
     texts = (path.read_bytes() for path in sorted(Path(__file__).parent.parent.rglob("*.py")))
-    return hashlib.sha256(b"".join(t for t in texts if b"@kernel" in t or b"@compiled_as" in t)).hexdigest()[:10]
+    source = b"".join(text for text in texts if b"@kernel" in text or b"@compiled_as" in text)
+    toolchain = numba.__version__, sys.version_info[:2], binding.get_host_cpu_name()
+    return hashlib.sha256(source + repr(toolchain).encode()).hexdigest()[:10]
 
 
 def _jitted(source: Callable[..., Any]) -> Any:

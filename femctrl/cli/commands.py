@@ -1,11 +1,10 @@
 """The commands that compute. Each returns its exit status."""
 
 import contextlib
-import signal
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
@@ -136,11 +135,6 @@ def sweep(options: Namespace) -> int:
     return 2 if all(row["outcome"] in ("invalid", "refused") for row in result.rows) else status
 
 
-def _leave_signals_to_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
 @contextlib.contextmanager
 def _executor(options: Namespace) -> Iterator[Executor | None]:
     if options.scheduler:
@@ -157,13 +151,6 @@ def _executor(options: Namespace) -> Iterator[Executor | None]:
     elif checks.whole("--jobs", options.jobs, 1, 1024) == 1:
         yield None
     else:
-        import multiprocessing
+        from femctrl.studies.workers import LocalProcesses
 
-        others = set(multiprocessing.active_children())
-        with ProcessPoolExecutor(options.jobs, initializer=_leave_signals_to_parent) as pool:
-            try:
-                yield pool
-            except BaseException:
-                for worker in set(multiprocessing.active_children()) - others:  # or the pool waits for their points
-                    worker.terminate()
-                raise
+        yield LocalProcesses(options.jobs)

@@ -9,7 +9,7 @@ from femctrl.base import checks
 from femctrl.control.pid import PID
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Law, input_of
-from femctrl.control.statespace import LinearController, is_state_space
+from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT, Given, class_k
 from femctrl.fem.measure import Measurement
 
@@ -51,7 +51,7 @@ class Sampled:
         trigger: float = 0.0,
         alpha: Given | None = None,
     ) -> None:
-        law = LinearController(law) if is_state_space(law) else law
+        law = LinearController(law) if is_linear_system(law) else law
         if not callable(law) or isinstance(law, Sampled | type):
             raise ValueError(f"law must be a controller that is not sampled yet, not {checks.shown(law)}")
         if isinstance(law, PID | Predictive) and limit is not None:  # these plan with it

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
@@ -13,8 +14,40 @@ from femctrl.fem.measure import Measurement
 from femctrl.model.parts import Parts
 
 
-def is_state_space(given: Any) -> bool:
-    return not isinstance(given, type | Law) and all(hasattr(given, name) for name in ("A", "B", "C", "D", "dt"))
+def is_linear_system(given: Any) -> bool:
+    """Whether this is a state-space model or a transfer function, of SciPy or of python-control."""
+    forms = (("A", "B", "C", "D"), ("num", "den"), ("zeros", "poles", "gain"))
+    has_form = any(all(hasattr(given, name) for name in form) for form in forms)
+    return has_form and hasattr(given, "dt") and not isinstance(given, type | Law)
+
+
+def _matrices(system: Any) -> tuple[Any, ...]:
+    """A, B, C and D. python-control cannot convert a transfer matrix without Slycot, so that is done by entries."""
+    if hasattr(system, "A"):
+        return system.A, system.B, system.C, system.D
+    if hasattr(system, "ninputs"):
+        numerators, denominators = system.num, system.den
+    else:
+        fraction = system.to_tf()
+        numerators = [[row] for row in np.atleast_2d(fraction.num)]
+        denominators = [[fraction.den]] * len(numerators)
+    outputs, inputs = len(numerators), len(numerators[0])
+    entries = [_realised(numerators[i][j], denominators[i][j]) for i in range(outputs) for j in range(inputs)]
+    A, B, C, D = (linalg.block_diag(*blocks) for blocks in zip(*entries, strict=True))
+    to_entries, to_outputs = np.tile(np.eye(inputs), (outputs, 1)), np.eye(outputs).repeat(inputs, axis=1)
+    return A, B @ to_entries, to_outputs @ C, to_outputs @ D @ to_entries
+
+
+def _realised(numerator: Array, denominator: Array) -> tuple[Array, ...]:
+    """The matrices of one transfer function. SciPy would give a constant one a state, and so a pole at zero."""
+    from scipy.signal import tf2ss  # slow to import
+
+    numerator, denominator = np.trim_zeros(numerator, "f"), np.trim_zeros(denominator, "f")
+    if len(numerator) > len(denominator):
+        raise ValueError("the transfer function has more zeros than poles; give its derivative term a filter")
+    if len(denominator) > 1 and len(numerator):
+        return tf2ss(numerator, denominator)
+    return np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.array([[numerator.sum() / denominator[0]]])
 
 
 class LinearController(Law):
@@ -23,24 +56,27 @@ class LinearController(Law):
     Parameters
     ----------
     system
-        A ``StateSpace`` with one output. A discrete one makes a sampled loop, and steps once at each sample.
+        A ``StateSpace`` or a transfer function, with one output. A discrete one makes a sampled loop, and steps
+        once at each sample.
     reads
         y: names of outputs, or expressions such as ``"1 - at(u, 1)"``. By default the plant's outputs, in order.
     """
 
     def __init__(self, system: Any, reads: str | Sequence[str] | None = None) -> None:
         super().__init__()
-        if not is_state_space(system):
-            raise ValueError(f"system must be a StateSpace, not {checks.shown(system)}")
+        if not is_linear_system(system):
+            raise ValueError(f"system must be a StateSpace or a transfer function, not {checks.shown(system)}")
         self.system, self.is_discrete = system, bool(system.dt)
-        D = np.atleast_2d(system.D)
-        A = np.reshape(system.A, (n := int(np.size(system.A) ** 0.5), n))
-        if len(D) != 1 or not all(np.isrealobj(m) and np.isfinite(m).all() for m in (A, system.B, system.C, D)):
+        A, B, C, D = _matrices(system)
+        D = np.atleast_2d(D)
+        A = np.reshape(A, (n := int(np.size(A) ** 0.5), n))
+        if len(D) != 1 or not all(np.isrealobj(m) and np.isfinite(m).all() for m in (A, B, C, D)):
             raise ValueError("a StateSpace controller needs finite real matrices and one output, which is v")
         # From (z, y) to (z′, v)
-        self._matrix = np.block([[A, np.reshape(system.B, (n, D.size))], [np.reshape(system.C, (1, n)), D]])
+        self._matrix = np.block([[A, np.reshape(B, (n, D.size))], [np.reshape(C, (1, n)), D]])
         self.reads = None if reads is None else [reads] if isinstance(reads, str) else list(reads)
-        self.keys = {"law": PYTHON_OBJECT} | ({} if system.dt in (None, 0, True) else {"sample_period": system.dt})
+        has_period = self.is_discrete and not isinstance(system.dt, bool | np.bool_)  # True leaves the period open
+        self.keys = {"law": PYTHON_OBJECT} | ({"sample_period": float(system.dt)} if has_period else {})
         if self.reads is not None:
             if len(self.reads) != D.size:
                 raise ValueError(f"the StateSpace has {D.size} inputs, but is to read {len(self.reads)}: {self.reads}")

@@ -7,7 +7,7 @@ from femctrl.base import checks
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Formula, Law
 from femctrl.control.sampled import Hold, Sampled
-from femctrl.control.statespace import LinearController, is_state_space
+from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.model.equations import Closure, Equations
 from femctrl.model.parts import Parts
 from femctrl.model.plant import Plant, equations_of
@@ -54,7 +54,7 @@ def normalised(plant: Plant, given: Any) -> Controller | None:
             given = copy(given)
             given.law = law
         return given
-    if is_state_space(given):
+    if is_linear_system(given):
         given = LinearController(given)
     if isinstance(given, LinearController):
         given = given.reading(list(plant.outputs))

@@ -23,9 +23,10 @@ class ClosedSystem:
 
     def inputs(self, times: Array, states: Array) -> Array:
         """NaN at a state that is not finite, which the law never sees."""
-        if not np.isfinite(states).all():
-            return np.full(len(states), np.nan)
-        return np.array([self.law(measured) for measured in measurements(self.system, times, states)])
+        values, finite = np.full(len(states), np.nan), np.isfinite(states).all(axis=1)
+        if finite.any():
+            values[finite] = [self.law(each) for each in measurements(self.system, times[finite], states[finite])]
+        return values
 
     def residual(self, times: Array, states: Array, rates: Array) -> Array:
         residual = self.system.residual(times, states, rates)

@@ -84,15 +84,32 @@ def meet_ends(problem: Problem, state: State, held: Held, kept: tuple[str, ...] 
         )
         return state._replace(y=sum(moves, state.y))
     needed = {row: _lift(state, held, *end) for end, row in held.items() if row not in kept}
-    slopes = [f"{f.name}_x@{side}" for f in system.equations.fields if not f.helper for side in (0, 1)]
-    units = {
-        row: np.eye(1, len(state.y), places[row])[0] for row in (*slopes, "v") if row not in (*held.values(), *kept)
-    }
+    units = _free_slopes(state, (*held.values(), *kept))
     if system.dynamics.gap is not None and "v" not in kept:
-        needed["v"] = units["v"]
-    units.pop("v", None)
+        needed["v"] = np.eye(1, len(state.y), places["v"])[0]
     # The slopes are only Newton's first guess, so a step can do without them.
     return _solved(problem, state, needed | units) or (_solved(problem, state, needed) if units else None)
+
+
+def with_slopes_met(problem: Problem, like: State, states: Array) -> Array:
+    """Vectors of the system of ``like``, with the slopes that their ends' equations give, by a few Newton steps."""
+    places, times = like.system.layout.places, np.full(len(states), like.t)
+    states, still = states.copy(), 0 * states
+    steps = _STEP * (abs(states).max(axis=1) + 1e-100) / like.system.space.length
+    rows = [places[row] for row in _free_slopes(like, tuple(held_ends(like).values()))]
+    for row in 3 * rows:
+        gaps, moved = problem.residual(times, states, still)[:, row], states.copy()
+        change = np.maximum(steps, _STEP * abs(gaps))
+        moved[:, row] += change
+        slopes = (problem.residual(times, moved, still)[:, row] - gaps) / change
+        states[:, row] -= np.where(slopes != 0, gaps / slopes, 0)
+    return states
+
+
+def _free_slopes(state: State, fixed: tuple[str, ...]) -> dict[str, Array]:
+    """For each end's row that is not ``fixed``, the direction in which its slope changes."""
+    rows = [f"{field.name}_x@{side}" for field in state.system.equations.fields if not field.helper for side in (0, 1)]
+    return {row: np.eye(1, len(state.y), state.system.layout.places[row])[0] for row in rows if row not in fixed}
 
 
 def _lift(state: State, held: Held, name: str, side: int) -> Array:

@@ -34,6 +34,10 @@ class Layout:
         self._rows: dict[tuple[str, ...], Array] = {}
         self._spread: dict[tuple[int, tuple[str, ...]], Array] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the plans, which other plants have left here too."""
+        return vars(self) | {"targets": {}}
+
     def rows(self, scalars: tuple[str, ...]) -> Array:
         if scalars not in self._rows:
             self._rows[scalars] = np.array([self.places[name] for name in scalars])

@@ -90,6 +90,10 @@ class Quadrature:
         self._forms: dict[Form, tabled.TabledForm | None] = {}
         self._stencils: dict[tuple[str, int, float], tuple[Array, Array]] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the bound programs, which are closures and are made again on use."""
+        return vars(self) | {"_bound": {}, "_codes": {}, "_forms": {}}
+
     def __call__(
         self, trees: tuple[Node, ...], times: Array, states: Array, rates: Array | None = None
     ) -> Sequence[Any]:

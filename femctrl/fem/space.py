@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel, summed_at
 from femctrl.fem import element
+from femctrl.timestep.elimination import require_success
 
 Ends = Sequence[float | None]
 
@@ -70,7 +71,8 @@ class Space:
             u[-p - 1 :] -= ends[1] * band[-1, : p + 1]
         free = slice(ends[0] is not None, self.dofs - (ends[1] is not None))
         if free.stop > free.start:
-            u[free] = lapack.dpbsv(band[free, p:].T, u[free], lower=True)[1]
+            _, u[free], info = lapack.dpbsv(band[free, p:].T, u[free], lower=True)
+            require_success("dpbsv", info)
         for end, value in zip((0, -1), ends, strict=True):
             if value is not None:
                 u[end] = value

@@ -19,6 +19,7 @@ from femctrl.base.arrays import Array
 from femctrl.io.text import read_bytes, read_text
 
 _NOISE = 1e-9  # relative to the length; Gmsh's coordinates are off by about 1e-12
+_PIECE = re.compile(rb"<Piece\b[^>]*/>|<Piece\b.*?</Piece>", re.DOTALL)
 
 
 def read_mesh(source: str | os.PathLike[str]) -> Array:
@@ -31,9 +32,33 @@ def read_mesh(source: str | os.PathLike[str]) -> Array:
                 plain = Path(folder) / "plain.msh"
                 plain.write_text(read_text(path, checks.MAX_FILE_BYTES), "utf-8")
                 return _nodes(_parsed(plain, plain.read_bytes()))
-        return _nodes(_parsed(path, content))
+        return _nodes(_whole(path, content))
     except ValueError as error:
         raise ValueError(f"mesh {path}: {error}") from None
+
+
+def _whole(path: Path, content: bytes) -> Any:
+    """The mesh with all its pieces. Of a .vtu file with several, meshio keeps the cells of the last one only."""
+    import meshio  # slow to import
+
+    pieces = list(_PIECE.finditer(content.partition(b"<AppendedData")[0])) if path.suffix.lower() == ".vtu" else []
+    if len(pieces) < 2:
+        return _parsed(path, content)
+    if re.search(rb"<AppendedData[^>]*raw", content):
+        raise ValueError(f"it has {len(pieces)} pieces with raw appended data; save it as one piece, or as ASCII")
+    head, tail = content[: pieces[0].start()], content[pieces[-1].end() :]
+    points: list[Array] = []
+    cells = []
+    with tempfile.TemporaryDirectory() as folder:
+        single = Path(folder) / "piece.vtu"
+        for piece in pieces:
+            if re.match(rb"[^>]*NumberOfCells=.0\D", piece[0]):
+                continue
+            single.write_bytes(head + piece[0] + tail)
+            mesh = _parsed(single, single.read_bytes())
+            cells += [(block.type, block.data + sum(map(len, points))) for block in mesh.cells]
+            points.append(mesh.points)
+    return meshio.Mesh(np.concatenate(points or [np.empty((0, 3))]), cells)
 
 
 def _is_resaved(content: bytes) -> bool:
@@ -60,11 +85,23 @@ def _parsed(path: Path, content: bytes) -> Any:
         with contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
             return reader.read(str(path))
     except (Exception, SystemExit) as error:  # meshio's readers raise whatever they trip over
-        if "Incompatible cell data" in str(error):
-            raise ValueError(
-                "only some of its elements are in physical groups; save it without -save_all, or tag them all"
-            ) from None
-        raise ValueError(f"the file is truncated or damaged ({str(error) or type(error).__name__})") from None
+        raise ValueError(_why_unread(content, str(error) or type(error).__name__)) from None
+
+
+def _why_unread(content: bytes, error: str) -> str:
+    """The cause of meshio's failure, as far as it is known. Many valid files are beyond it."""
+    if "Incompatible cell data" in error:
+        return "only some of its elements are in physical groups; save it without -save_all, or tag them all"
+    if b"$ParametricNodes" in content or "parametric" in error.lower():
+        return "it has parametric nodes, which meshio cannot read; save it from Gmsh with Mesh.SaveParametric = 0"
+    if re.search(rb"(?i)DATASET\s+POLYDATA|type=.PolyData", content[:4096]):
+        return (
+            "it holds POLYDATA, which meshio cannot read; save it as an unstructured grid, "
+            "as ParaView's filter Append Datasets makes one"
+        )
+    if b"<VTKFile" in content[:4096] and b"</VTKFile>" not in content[-200:]:
+        return "the file is truncated: it ends before </VTKFile>"
+    return f"meshio cannot read it ({error}); it may use a part of its format that meshio lacks, or be incomplete"
 
 
 def _nodes(mesh: Any) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from femctrl.base import checks
+from femctrl.base.arrays import Array
 from femctrl.io import vtk
 from femctrl.io.export import frame_name
 from femctrl.io.folder import Folder
@@ -36,6 +37,9 @@ class Series:
         """Add the coefficients ``u``, and those of any other fields on the same basis, at a time after the last."""
         if self._times and checks.finite("t", t) <= self._times[-1]:
             raise ValueError(f"t must be later than the last frame's {self._times[-1]:g}, not {t:g}")
+        for name in others:
+            if not name or not name.isprintable():
+                raise ValueError(f"a field's name must be printable text, not {checks.shown(name)}")
         fields = {name: coefficients(basis, values, name) for name, values in {"u": u, **others}.items()}
         times = [*self._times, checks.finite("t", t)]
         names = [frame_name(k) for k in range(len(times))]
@@ -64,4 +68,14 @@ def _cells(basis: Any, fields: dict[str, Any]) -> tuple[Any, ...]:
     points = np.asarray(at_nodes.global_coordinates()).reshape(basis.mesh.dim(), -1).T
     _, first, cells = np.unique((points / np.ptp(points)).round(11), axis=0, return_index=True, return_inverse=True)
     values = {name: np.asarray(at_nodes.interpolate(u)).ravel()[first] for name, u in fields.items()}
-    return points[first], kind, cells.reshape(-1, len(nodes)), values
+    # scikit-fem does not orient its cells, and VTK gives a left-handed one a negative volume.
+    cells = cells.reshape(-1, len(nodes))
+    is_left_handed = basis.mapping.detDF(nodes.mean(axis=0)[:, None])[:, 0] < 0
+    cells[is_left_handed] = cells[is_left_handed][:, _mirrored(nodes)]
+    return points[first], kind, cells, values
+
+
+def _mirrored(nodes: Array) -> Array:
+    """The order of a reference cell's nodes that exchanges its first two axes."""
+    images = nodes[:, [1, 0, *range(2, nodes.shape[1])]]
+    return abs(images[:, None] - nodes).sum(axis=2).argmin(axis=1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from xml.sax.saxutils import escape
 
 import meshio
 import numpy as np
@@ -16,6 +17,14 @@ def _points(x: Array, y: Array | float = 0.0) -> Array:
     return np.column_stack(np.broadcast_arrays(x, y, 0.0))
 
 
+def _escaped(fields: dict[str, Array]) -> dict[str, Array]:
+    """With names that are safe in XML. meshio writes them as they are, and in the system's own encoding."""
+    return {
+        escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode(): values
+        for name, values in fields.items()
+    }
+
+
 def write_frame(path: Path, frame: Frame) -> None:
     """Lagrange curves of the element's degree, which hold the field exactly."""
     space, p = frame.field.space, frame.field.space.degree
@@ -27,7 +36,7 @@ def write_frame(path: Path, frame: Frame) -> None:
     mesh = meshio.Mesh(
         _points(x),
         [("line" if p == 1 else "VTK_LAGRANGE_CURVE", cells)],
-        point_data=values | {"viscosity": viscosity},
+        point_data=_escaped({"viscosity": viscosity} | values),
         cell_data={"size": [space.sizes], "indicator": [frame.indicator]},
     )
     meshio.vtu.write(path, mesh)
@@ -51,9 +60,9 @@ def write_spacetime(path: Path, frames: Sequence[Frame]) -> None:
         cells = "line", np.column_stack([index[0, :-1], index[0, 1:]])
     points = _points(np.tile(x, len(t)), t.repeat(len(x)))
     values = {name: (u if name == "u" else on_grid(frames, name)[2]).ravel() for name in frames[-1].fields}
-    meshio.vtu.write(path, meshio.Mesh(points, [cells], point_data=values))
+    meshio.vtu.write(path, meshio.Mesh(points, [cells], point_data=_escaped(values)))
 
 
 def write_cells(path: Path, points: Array, kind: str, cells: Array, values: dict[str, Array]) -> None:
     padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    meshio.vtu.write(path, meshio.Mesh(padded, [(kind, cells)], point_data=values))
+    meshio.vtu.write(path, meshio.Mesh(padded, [(kind, cells)], point_data=_escaped(values)))

@@ -52,7 +52,12 @@ def design_system(equations: Equations, elements: int, degree: int = DEGREE, gra
 
 def time_scale(state: State) -> float:
     """In which the fastest field spreads across the domain."""
-    return min(state.system.space.length**field.order / field.spreading for field in transport(state))
+    return min(time_scales(state))
+
+
+def time_scales(state: State) -> list[float]:
+    """In which each field spreads across the domain."""
+    return [state.system.space.length**field.order / field.spreading for field in transport(state)]
 
 
 def alone(plant: Plant) -> Plant:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from femctrl.base.arrays import Array
+from femctrl.expressions.callables import probing
 from femctrl.expressions.operations import PIECEWISE
 from femctrl.expressions.tree import Node, variable, walk
 from femctrl.fem.state import State
@@ -53,7 +54,7 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
     return None
 
 
-def _directions(state: State, scales: Array) -> Array:
+def directions(state: State, scales: Array) -> Array:
     """Two smooth changes of everything, and their sum."""
     system, rows = state.system, []
     s = (system.space.x - system.space.x[0]) / system.space.length
@@ -83,12 +84,12 @@ def _responses(state: State, law: Response | None) -> dict[str, tuple[Node | Non
 
 def without_derivative(state: State, scales: Array, law: Response | None = None) -> str | None:
     """The key of what has no derivative at this state. ``scales`` are typical sizes of the fields and states."""
-    directions = _directions(state, scales)
+    changes = directions(state, scales)
     for key, (tree, response) in _responses(state, law).items():
         if key.endswith("capacity") or (tree and all(each.op in _SMOOTH for each in walk([tree]))):
             continue
-        with np.errstate(all="ignore"):
-            (wide, _), (narrow, size) = (_nonlinearity(state, response, step * directions) for step in (1e-5, 1e-8))
+        with probing():
+            (wide, _), (narrow, size) = (_nonlinearity(state, response, step * changes) for step in (1e-5, 1e-8))
         if not narrow <= max(1e-4 * wide, 1e-5 * size):
             return key.strip()
     return None
@@ -102,13 +103,20 @@ def _nonlinearity(state: State, response: Response, steps: Array) -> tuple[float
 
 
 def changing_with_time(state: State, scales: Array, times: Array, law: Response | None = None) -> str | None:
-    """The key of what differs between these times, near this state."""
-    near = np.tile(state.y + 0.01 * _directions(state, scales)[0], (len(times) + 17, 1))
+    """The key of what differs between these times, near this state.
+
+    A function that is not defined at all of them is judged by the last quarter of the time before them.
+    """
+    near = np.tile(state.y + 0.01 * directions(state, scales)[0], (len(times) + 17, 1))
     for key, (tree, response) in _responses(state, law).items():
         if tree is None or "t" in tree.names:
-            with np.errstate(all="ignore"):
+            with probing():
                 values = response(np.append(np.linspace(0, times[0], 17), times), near)
-                if not np.ptp(values[17:], axis=0).max() <= 1e-6 * np.nanmax(abs(values)):
+                late = values[17:]
+                if np.isnan(late).any():
+                    recent = response(np.linspace(0.75, 1, len(near)) * times[0], near)
+                    late = np.concatenate([recent, late[~np.isnan(late).reshape(len(late), -1).any(axis=1)]])
+                if not np.ptp(late, axis=0).max() <= 1e-6 * np.fmax.reduce(abs(values), axis=None):
                     return key.strip()
     return None
 

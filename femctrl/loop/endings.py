@@ -10,6 +10,7 @@ Kind = Literal[
     "degenerate",  # a diffusion or a capacity stops being positive
     "threshold",  # a field or a state reaches its threshold
     "input_threshold",
+    "too_large",  # it is too large for floats, with no evidence of a blow-up
     "too_fast",  # it grows faster than floating-point time can follow
     "quenching",  # it stays bounded, and its rate does not
     "bad_input",  # v is no finite number

@@ -38,6 +38,7 @@ class Totals:
     unresolved: list[float] | None = None  # first and last time, least and greatest x, and the largest estimate
     captured: bool = False
     threshold: float = 0.0
+    is_threshold_default: bool = False  # so that it may be raised
     discontinuous: bool = False
     doubts: dict[str, Any] = field(default_factory=dict)  # further reasons for a note, by their kind
 

@@ -21,12 +21,14 @@ from femctrl.base.arrays import Array
 from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import unmasked
 from femctrl.control.protocol import Law
+from femctrl.control.sampled import Sampled
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.function import Function, Given
 from femctrl.expressions.operations import STEPS
 from femctrl.expressions.tree import Node, walk
 from femctrl.fem.measure import Measurement, measurement
 from femctrl.fem.state import State, switches_with_state
+from femctrl.loop.blowup import BLOW_UP_FACTOR, LARGEST, Thresholds
 from femctrl.loop.endings import Ended
 from femctrl.loop.record import Frame, Record
 from femctrl.loop.recorder import Recorder
@@ -39,10 +41,7 @@ from femctrl.start.starter import Starter
 
 STEP_BUDGET = 50_000  # attempts; the longest runs that end well take about half
 STEPS_PER_INPUT = 100  # added to the default budget at every sample and jump
-BLOW_UP_FACTOR = 1e6  # u's default threshold, over the size of its data
-_OTHERS_FACTOR = 1e15  # the other components' threshold: they have units of their own, and may start from zero
 _STUCK = ("stalled", "too_slow", "out_of_steps", "no_mesh")
-_LARGEST = 1e70  # beyond it the cubes in the balance overflow
 
 
 def _jump_with_state(trees: Iterable[Node]) -> bool:
@@ -64,6 +63,7 @@ class Simulation:
         self.has_begun = False  # until it has begun, a ValueError is one of bad input
         self.loop: TimeLoop
         self._function = wiring.function
+        self._is_limited = isinstance(wiring.controller, Sampled) and bool(wiring.controller.options["limit"])
         self._counted_at: int | None = None
         self._breaks = Breaks()
 
@@ -82,6 +82,7 @@ class Simulation:
             initial.require_sound(exact)
             totals.discontinuous = any(each.jumps.size for each in data.values())
             totals.threshold = self._threshold(exact.field().peak()[0], horizon)
+            totals.is_threshold_default = not settings.blow_up
             mesher = self._mesher(exact, None, horizon)
             moves, corners = transport(exact), np.concatenate([each.corners for each in data.values()])
             mesher.fit(
@@ -99,7 +100,7 @@ class Simulation:
         threshold = self.settings.blow_up or BLOW_UP_FACTOR * max(size, reach, 1.0)
         if threshold <= size:
             raise ValueError(f"blow_up must be above the initial data's max|u| = {size:.6g}, not {threshold:g}")
-        return float(min(threshold, _LARGEST))
+        return float(min(threshold, LARGEST))
 
     def _mesher(self, state: State, tree: Tree | None, horizon: float) -> MeshAdapter:
         """With a node on each jump or kink of a coefficient, and small elements on each narrow feature."""
@@ -125,12 +126,8 @@ class Simulation:
         self, state: State, data: Mapping[str, Data] | None, mesher: MeshAdapter, horizon: float, as_it_is: bool
     ) -> None:
         """``as_it_is`` measures ``state`` itself, and not what the first mesh holds of it."""
-        totals, sizes = self.recorder.totals, [abs(field.u).max() for field in state.fields().values()]
-        others = min(
-            _OTHERS_FACTOR * max(*sizes, abs(state.y[state.system.layout.first_scalar :]).max(), 1.0), _LARGEST
-        )
-        thresholds = [totals.threshold] + [max(others, totals.threshold)] * (len(self.equations.components) - 1)
-        self._input_threshold = totals.threshold if self.equations.is_dirichlet else max(others, totals.threshold)
+        totals = self.recorder.totals
+        thresholds = Thresholds(state, totals.threshold, totals.is_threshold_default, self._is_limited)
         starter = Starter(state, data, self._function)
         self.loop = TimeLoop(starter, mesher, self.recorder, self.settings, thresholds)
         self.loop.watchdog.budget = self.settings.max_steps or STEP_BUDGET
@@ -175,8 +172,8 @@ class Simulation:
                 raise Ended("rough_start", self.t)
         if met is None:
             raise Ended("no_start", self.t, v=float(u[-side]) if starter.branch else None)
-        if abs(v := float(met.y[-1])) >= self._input_threshold:
-            raise Ended("input_threshold", self.t, v=v, threshold=self._input_threshold)
+        v = float(met.y[-1])
+        self.loop.thresholds.follow_input(self.t, v)
         if abs(met.field().u[-side] - u[-side]) > tolerance * abs(u).max():
             starter.disturb([])
         elif starter.branch:
@@ -216,6 +213,7 @@ class Simulation:
                 horizon,
                 True,
             )
+            self.loop.thresholds.recall(record.history, int(rows.sum()))
 
     def expect(self, horizon: float) -> None:
         """Find what happens in the equations from now until then."""
@@ -286,13 +284,13 @@ class Simulation:
         self._counted_at = totals.steps if counted and v != (starter.input if totals.steps else 0.0) else None
         totals.updates += self._counted_at is not None
         self.recorder.row["v"] = v
-        if abs(v) >= self._input_threshold:
-            raise Ended("input_threshold", self.t, v=v, threshold=self._input_threshold)
+        self.loop.thresholds.follow_input(self.t, v)
         starter.jump(v)
 
     def record(self) -> Record:
         recorder, mesher = self.recorder, self.loop.mesher
         frames, totals = recorder.all_frames(self.ended is not None), deepcopy(recorder.totals)
+        totals.threshold = self.loop.thresholds.levels[0]
         record = Record(recorder.history(), tuple(frames), mesher.tree.roots, mesher.tree.keys, totals, self.ended)
         record = replace(record, remeshings=mesher.changes, seconds=self.seconds, compile_seconds=self.compile_seconds)
         return replace(record, unapplied=self._counted_at == totals.steps)

@@ -19,6 +19,7 @@ from femctrl.base.arrays import Array
 from femctrl.base.compiler import COMPILER
 from femctrl.fem.state import State
 from femctrl.fem.system import System
+from femctrl.loop.blowup import Thresholds
 from femctrl.loop.endings import Ended
 from femctrl.loop.guess import StageGuess
 from femctrl.loop.recorder import Accepted, Recorder
@@ -53,7 +54,7 @@ class TimeLoop:
     """
 
     def __init__(
-        self, starter: Starter, mesher: MeshAdapter, recorder: Recorder, settings: Settings, thresholds: list[float]
+        self, starter: Starter, mesher: MeshAdapter, recorder: Recorder, settings: Settings, thresholds: Thresholds
     ) -> None:
         self.starter, self.mesher, self.recorder, self.settings = starter, mesher, recorder, settings
         self.thresholds, equations = thresholds, mesher.equations
@@ -272,26 +273,25 @@ class TimeLoop:
     ) -> None:
         """End with a step to where the first component reaches its threshold, if one does."""
         accepted.peaks = [field.peak()[0] for field in accepted.fields]
-        for k, size in enumerate([*accepted.peaks, *after[len(accepted.peaks) :]]):
-            if size >= self.thresholds[k]:
-                name, system = start.system.equations.components[k], start.system
-                self._steps.repeat(step := accepted.step)
-                shorter = (
-                    self._solve(start, before, t, step.dt * _crossing(system, step, name, self.thresholds[k])) or step
-                )
-                survey = self._judge.survey(system, self.starter.problem, shorter)
-                end = self._end_of(survey, t + shorter.dt, after)
-                peaks = [field.peak()[0] for field in end.fields]
-                self.recorder.record(
-                    Accepted(shorter, end.state, end.fields, survey.readings, accepted.review, peaks=peaks)
-                )
-                self.starter.moved_to(end.state)
-                place = end.fields[k].peak()[1] if k < len(peaks) else None
-                raise Ended("threshold", end.state.t, name=name, threshold=self.thresholds[k], place=place)
+        sizes = [*accepted.peaks, *after[len(accepted.peaks) :]]
+        k = self.thresholds.first_reached(self.starter.problem, accepted.end, sizes, self.watchdog.goal)
+        if k is None:
+            return
+        name, system, level = start.system.equations.components[k], start.system, self.thresholds.levels[k]
+        self._steps.repeat(step := accepted.step)
+        shorter = self._solve(start, before, t, step.dt * _crossing(system, step, name, level)) or step
+        survey = self._judge.survey(system, self.starter.problem, shorter)
+        end = self._end_of(survey, t + shorter.dt, after)
+        peaks = [field.peak()[0] for field in end.fields]
+        self.recorder.record(Accepted(shorter, end.state, end.fields, survey.readings, accepted.review, peaks=peaks))
+        self.starter.moved_to(end.state)
+        place = end.fields[k].peak()[1] if k < len(peaks) else None
+        raise Ended("threshold", end.state.t, name=name, threshold=level, place=place)
 
     def _accept(self, accepted: Accepted) -> None:
         (end, before, after), state, starter = self._pending, accepted.end, self.starter
         self.scales.update(state, accepted.step.dt, after)
+        self.thresholds.follow(state.t, after)
         vanished = self._vanish(accepted, before, after)
         accepted.jumped, accepted.is_noise = starter.rough is not None, self.scales.components[0].is_noise(after[0])
         if starter.rough is not None:
@@ -342,7 +342,7 @@ class TimeLoop:
                 raise Ended("lost_in_error", t)
         is_settled = t - self._disturbed_at > _QUENCHED**0.5 * t  # a young layer has rates of any size, and overshoots
         if is_settled and (stuck or dt < 1e-13 * t):
-            ended = ended or watchdog.singularity(self.thresholds)
+            ended = ended or watchdog.singularity(self.thresholds.levels)
         if is_settled and not (branch and branch.sensitivity < 0):  # at the end of a branch, v has any rate too
             ended = ended or watchdog.quenching()
         if ended or stuck:

@@ -22,6 +22,7 @@ from femctrl.model.balance import power_coefficients, surface_power
 from femctrl.model.plant import Plant
 from femctrl.plugin.forms import WeakForm, unit_direction, value_in
 from femctrl.plugin.line import coefficients
+from femctrl.plugin.points import values_at
 
 _AXES = ("x", "y", "z")
 
@@ -56,9 +57,8 @@ class FacetMeasurement(Measurement):
     _flux: float = field(default=0.0, repr=False)  # ∫_Γ g a ∂ₙu
 
     def __call__(self, x: Any, field: str = "u") -> Array:
-        return np.asarray(
-            self.basis.interpolator(self.u)(np.asarray(x, dtype=float).reshape(len(self._cells.w["x"]), -1))
-        )
+        points = np.asarray(x, dtype=float).reshape(self.basis.mesh.dim(), -1)
+        return values_at(self.basis, self.coefficients(field), points)
 
     def integral(self, f: Any) -> float:
         """∫f over the domain. ``f`` may use u, t and the coordinates x, y and z."""
@@ -126,8 +126,9 @@ def measure_facets(
         raise ValueError("shape must be finite on the actuator, and not zero throughout")
     flux = actuator.integral(g * actuator(own.diffusion) * actuator.normal_slope)
     if rate is not None:
-        lift, dofs, form = basis.zeros(), basis.get_dofs(facets).all(), WeakForm(plant, direction=geometry[1])
-        lift[dofs], known = shape(basis.doflocs[:, dofs]), {"u": u, "t": t}
+        _require_continuous(basis)
+        lift, known = _lift(basis, actuator.basis, shape), {"u": u, "t": t}
+        form = WeakForm(plant, direction=geometry[1])
         left_over = form.mass.assemble(cells.basis, **known) @ coefficients(basis, rate, "rate") - form.load.assemble(
             cells.basis, **known
         )
@@ -138,6 +139,34 @@ def measure_facets(
     return FacetMeasurement(
         t, V, phi, slope, no_line, (basis, {"u": u.copy()}), plant, cells, actuator, g, crossing, float(flux)
     )
+
+
+def _require_continuous(basis: Any) -> None:
+    """Refuse an element whose functions jump between cells: the weak form's residual is then no flux."""
+    if basis.mesh.nelements == 1:
+        return
+    arbitrary = np.cos(np.arange(basis.N) ** 2.0)
+    one, other = (
+        np.asarray(skfem.InteriorFacetBasis(basis.mesh, basis.elem, intorder=4, side=side).interpolate(arbitrary))
+        for side in (0, 1)
+    )
+    if abs(one - other).max() > 1e-4 * abs(one).max():
+        raise ValueError(
+            f"with rate, the flux comes from the weak form, which needs a continuous element; the functions of "
+            f"{type(basis.elem).__name__} jump between the cells of this mesh. Use a Lagrange element, or no rate"
+        )
+
+
+def _lift(basis: Any, actuator: Any, shape: Any) -> Array:
+    """Coefficients that give the shape on the actuator: its values for a nodal element, else its projection."""
+    lift, dofs = basis.zeros(), basis.get_dofs(actuator.find).all()
+    if set(basis.elem.dofnames) == {"u"} and np.isfinite(basis.doflocs[:, dofs]).all():
+        lift[dofs] = shape(basis.doflocs[:, dofs])
+        return lift
+    mass = skfem.BilinearForm(lambda u, z, _: u * z).assemble(actuator)[dofs][:, dofs]
+    load = skfem.LinearForm(lambda z, w: shape(np.asarray(w.x)) * z).assemble(actuator)[dofs]
+    lift[dofs] = np.linalg.lstsq(mass.toarray(), load)[0]  # a normal derivative's function vanishes there
+    return lift
 
 
 def _required_equation(plant: Plant) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from femctrl.analysis.spectrum import Spectrum, confirmed
 from femctrl.analysis.stability import spectrum_of
 from femctrl.api.case import Case, as_case
 from femctrl.base.arrays import Array
@@ -32,6 +33,7 @@ class Stability(Result):
     eigenvalues: Array
     steady: dict[str, float]
     message: str
+    _errors: Array
     _outputs: tuple[str, ...]
     _mode: dict[str, tuple[Field, Field]]
     stem = "stability"
@@ -42,7 +44,10 @@ class Stability(Result):
         return self._mode[field][0](x) + 1j * self._mode[field][1](x)
 
     def __str__(self) -> str:
-        shown = Result(self.rows[:_PRINTED]).table()
+        pairs = zip(self.rows[:_PRINTED], self._errors, strict=False)
+        shown = Result(
+            [{name: float(confirmed(part, error)) for name, part in row.items()} for row, error in pairs]
+        ).table()
         return f"{self.message}\n\n{shown}"
 
     __repr__ = __str__
@@ -85,16 +90,7 @@ def stability(case: Case | str | os.PathLike[str]) -> Stability:
     found = spectrum_of(case.loop(), case.get("solve.t_end"), tolerance, record)
     state, eigenvalues, equations = found.steady, found.eigenvalues[:_LISTED], found.steady.system.equations
     rate, frequency = float(eigenvalues[0].real), float(abs(eigenvalues[0].imag))
-    steady = {name: state.value(equations.scope[name]) for name in ("v", "V", *equations.outputs, *equations.rates)}
-    word = "stable" if rate < -found.slowest else "unstable" if rate > found.slowest else "marginal, so not stable"
-    values = ", ".join(f"{name} = {steady[name]:.6g}" for name in ("v", *list(equations.outputs)[:6]))
-    message = (
-        f"{word}: the leading mode goes like exp({rate:.6g} t)"
-        + f", with the frequency {frequency:.6g}" * (frequency > found.slowest)
-        + ". "
-        f"That is about {f'the steady state with {values}' if state.y.any() else 'zero'}; "
-        f"the eigenvalue is good to {max(found.error, 1e-12):.1g}."
-    )
+    steady = {name: found.steady_value(name)[0] for name in ("v", "V", *equations.outputs, *equations.rates)}
     parts = {name: found.mode[state.system.layout.slices[name]] for name in equations.tables}
     everywhere = np.concatenate(list(parts.values()))
     scaled = {name: part / (everywhere[abs(everywhere).argmax()] or 1) for name, part in parts.items()}
@@ -103,6 +99,22 @@ def stability(case: Case | str | os.PathLike[str]) -> Stability:
         for name, part in scaled.items()
     }
     rows = [{"real": float(value.real), "imaginary": float(value.imag)} for value in eigenvalues]
-    return Stability(
-        rows, word == "stable", rate, frequency, eigenvalues, steady, message, tuple(equations.outputs), mode
-    )
+    outputs = tuple(equations.outputs)
+    is_stable, message = found.sign() < 0, _message(found)
+    return Stability(rows, is_stable, rate, frequency, eigenvalues, steady, message, found.errors, outputs, mode)
+
+
+def _message(found: Spectrum) -> str:
+    leading, error, where = found.eigenvalues[0], float(found.errors[0]), "u = 0"
+    if found.steady.y.any():
+        names = ("v", *list(found.steady.system.equations.outputs)[:6])
+        where = "the steady state with " + ", ".join(f"{n} = {confirmed(*found.steady_value(n))}" for n in names)
+    rate = confirmed(leading.real, error)
+    word, motion = {
+        -1: ("stable", f"the slowest mode decays like exp({rate} t)"),
+        0: ("marginal, so not stable", "the leading mode neither grows nor decays"),
+        1: ("unstable", f"the leading mode grows like exp({rate} t)"),
+    }[found.sign()]
+    if abs(leading.imag) > 10 * error:
+        motion += f", with the frequency {confirmed(abs(leading.imag), error)}"
+    return f"{word}: {motion}. The loop is linearised about {where}, and the eigenvalue is good to {error:.1g}."

@@ -7,14 +7,15 @@ import math
 import os
 import time
 from collections import Counter
-from collections.abc import Callable, Generator, Mapping, Sequence
-from concurrent.futures import Executor, as_completed
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from femctrl.analysis.spectrum import NoSpectrum
+from femctrl.analysis.closedloop import NoSpectrum
 from femctrl.api import keys
 from femctrl.api.case import Case, as_case
 from femctrl.api.run import Run
@@ -23,6 +24,7 @@ from femctrl.base.kernels import unmasked
 from femctrl.io.folder import Folder
 from femctrl.studies.result import Result, as_csv
 from femctrl.studies.stability import stability
+from femctrl.studies.workers import WorkersLost, outcomes
 
 FIGURES = (
     "behaviour",
@@ -54,6 +56,8 @@ def failure(error: BaseException, by: str) -> dict[str, Any]:
     """``invalid`` is a point that is bad input, and ``error`` one that raised anything else."""
     invalid = isinstance(error, ValueError) and not hasattr(error, "run")
     message = str(error) if invalid else f"{type(error).__name__}: {error}"
+    if isinstance(error, WorkersLost):
+        message = f"Not run: {error}. The finished rows are kept; the same sweep into the same folder resumes."
     return dict.fromkeys(_COLUMNS[by]) | {"outcome": "invalid" if invalid else "error", "message": message}
 
 
@@ -130,11 +134,12 @@ def sweep(
     def rows() -> list[dict[str, Any]]:
         return [labels[index] | done[index] for index in sorted(done)]
 
+    tasks = {index: partial(run_point, point, by) for index, point in cases.items() if index not in done}
     try:
-        with contextlib.closing(_results({k: c for k, c in cases.items() if k not in done}, by, executor)) as results:
+        with contextlib.closing(outcomes(tasks, executor)) as results:
             for index, found in results:
-                done[index] = found
-                store.add(marks[index], found, rows)
+                done[index] = failure(found, by) if isinstance(found, Exception) else found
+                store.add(marks[index], done[index], rows)
                 if progress:
                     progress(len(done), len(points))
     except KeyboardInterrupt:
@@ -173,24 +178,6 @@ def _spectrum(case: Case) -> dict[str, Any]:
     found = stability(case)
     row = {name: getattr(found, name) for name in (*_OF_STABILITY[1:], "message")}
     return {"outcome": "stable" if found.stable else "unstable"} | row
-
-
-def _results(
-    cases: dict[int, Case], by: str, executor: Executor | None
-) -> Generator[tuple[int, dict[str, Any]], None, None]:
-    if executor is None:
-        yield from ((index, run_point(case, by)) for index, case in cases.items())
-        return
-    futures = {executor.submit(run_point, case, by): index for index, case in cases.items()}
-    try:
-        for future in as_completed(futures):
-            error = future.exception()  # a worker that died, or a case that could not be sent
-            if isinstance(error, KeyboardInterrupt):
-                raise error
-            yield futures[future], failure(error, by) if error else future.result()
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 class _Store:

@@ -18,6 +18,12 @@ _index: Any = np.uintp  # Numba tests every signed index for whether it counts f
 _ZERO, _ONE = _index(0), _index(1)
 
 
+def require_success(routine: str, info: int) -> None:
+    """Raise if a LAPACK routine has reported a failure."""
+    if info:
+        raise np.linalg.LinAlgError(f"LAPACK's {routine} failed with info = {info}")
+
+
 class LapackBand(NamedTuple):
     mass: Array
     lu: Array
@@ -34,12 +40,17 @@ class LapackBand(NamedTuple):
         band = work[:, :, p:]
         np.multiply(shifts[:, None, None], mass, out=band)
         band.real -= jacobian
-        return cls(mass, *lapack.zgbtrf(work.reshape(-1, 3 * p + 1).T, p, p, overwrite_ab=True)[:2])
+        lu, pivots, info = lapack.zgbtrf(work.reshape(-1, 3 * p + 1).T, p, p, overwrite_ab=True)
+        require_success("zgbtrf", min(info, 0))
+        if info:  # a pivot is zero: every solution is NaN, so that the step fails and a shorter one is tried
+            lu[:] = np.nan
+        return cls(mass, lu, pivots)
 
     def solve(self, right: Array) -> Array:
         """Solve the first ``len(right)`` systems in place."""
         n, p = right.size, len(self.lu) // 3
-        solved = lapack.zgbtrs(self.lu[:, :n], p, p, right.ravel(), self.pivots[:n], overwrite_b=True)[0]
+        solved, info = lapack.zgbtrs(self.lu[:, :n], p, p, right.ravel(), self.pivots[:n], overwrite_b=True)
+        require_success("zgbtrs", info)
         return solved.reshape(right.shape)
 
     def mass_times(self, x: Array) -> Array:

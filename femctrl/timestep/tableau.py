@@ -41,9 +41,14 @@ class Tableau:
         self._exponents = np.arange(stages + 1.0)
         self._monomials = np.linalg.inv(powers)[:, 1:].copy()
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return tableau, (self.stages,)
+
     def interpolation(self, fractions: Array) -> Array:
         """The increments at these fractions of the step = this @ Z."""
         return (fractions[:, None] ** self._exponents).dot(self._monomials)
 
 
-tableau = cache(Tableau)
+@cache
+def tableau(stages: int) -> Tableau:
+    return Tableau(stages)

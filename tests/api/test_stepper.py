@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from known import X, unit_step
@@ -28,3 +30,10 @@ def test_it_stops_at_blow_up():
     assert stepper.outcome == "blow_up"
     with pytest.raises(ValueError, match="has ended"):
         stepper.advance(0, 1)
+
+
+def test_a_stepper_that_has_ended_is_pickled():
+    stepper = fc.Stepper(fc.Plant(1, 0, "u^2", left="u_x = 0", right="u_x = 0"), 1, blow_up=10)
+    stepper.advance(0, 2)
+    again = pickle.loads(pickle.dumps(stepper))
+    assert again.outcome == "blow_up" and again.t == pytest.approx(0.9)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import run_compiled
 
-from femctrl.base import kernels
+from femctrl.base import compiler, kernels
 
 CHANGES_OVER = """
 import femctrl
@@ -68,3 +68,17 @@ def test_the_switch_without_numba_or_with_a_wrong_value(switch, cause, tmp_path)
 def test_numba_is_not_loaded_for_short_work():
     script = "import sys, femctrl; femctrl.Case.read('exact-mode').run(); print('numba' in sys.modules)"
     assert python("-c", script, switch="").stdout.strip() == "False"
+
+
+@pytest.mark.parametrize("switch", ["", "1"])
+def test_with_numbas_own_switch_off_the_run_stays_in_numpy(switch, monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    done = python("-c", CHANGES_OVER, switch=switch)
+    assert done.stdout.startswith("False"), done.stderr
+
+
+def test_kernels_kept_by_another_version_of_numba_do_not_count(monkeypatch):
+    numba = pytest.importorskip("numba")
+    before = compiler._fingerprint.__wrapped__()
+    monkeypatch.setattr(numba, "__version__", "99.0.0")
+    assert compiler._fingerprint.__wrapped__() != before

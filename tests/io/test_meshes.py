@@ -84,3 +84,23 @@ def test_a_partly_tagged_file_says_what_to_change():
 def test_our_own_frames(tmp_path, degree):
     fc.simulate(fc.Plant(1), "x", 0.1, mesh=[0, 0.2, 1.5], degree=degree, adapt=False, frames=2).export(tmp_path)
     assert read_mesh(tmp_path / "frames" / "u_00001.vtu").tolist() == [0, 0.2, 1.5]
+
+
+def test_a_file_of_two_pieces_is_read_whole():
+    assert read_mesh(DATA / "two-pieces.vtu") == pytest.approx(np.linspace(0, 1, 5))
+
+
+POLYDATA = "# vtk DataFile Version 3.0\nline\nASCII\nDATASET POLYDATA\nPOINTS 2 float\n0 0 0 1 0 0\nLINES 1 3\n2 0 1\n"
+PARAMETRIC = (
+    "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$ParametricNodes\n2\n1 0 0 0 0 1\n2 1 0 0 0 2\n$EndParametricNodes\n"
+    "$Elements\n1\n1 1 2 0 1 1 2\n$EndElements\n"
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"), [("a.vtk", POLYDATA, "POLYDATA"), ("a.msh", PARAMETRIC, "SaveParametric")]
+)
+def test_a_valid_file_that_meshio_cannot_read_is_not_called_damaged(name, text, cause, tmp_path):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        read_mesh(tmp_path / name)

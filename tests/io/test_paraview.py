@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import skfem
 from known import at, cole_hopf
 from matplotlib.image import imread
 
@@ -77,3 +78,19 @@ def test_the_view_script_draws_both_panels(name, tmp_path):
     profile, surface = np.array_split(np.ptp(picture, axis=2) > 0.1, 2, axis=1)  # coloured pixels
     assert profile.any(axis=0).mean() > 0.6 and profile.any(axis=1).mean() > 0.05
     assert surface.mean() > 0.05
+
+
+def test_a_series_has_the_right_volume_and_integrals_on_every_kind_of_cell(tmp_path):
+    paraview("pvpython", "--version")
+    grid, name = np.linspace(0, 1, 3), 'a<b & "é"'
+    meshes = [skfem.MeshTet.init_tensor(grid, grid, grid), skfem.MeshTet().refined(2), skfem.MeshLine(grid)]
+    meshes += [skfem.MeshHex.init_tensor(grid, grid, grid), skfem.MeshHex().refined(1), skfem.MeshTri().refined(2)]
+    meshes += [skfem.MeshQuad.init_tensor(grid, grid), skfem.MeshTet2.from_mesh(meshes[0])]
+    for k, mesh in enumerate(meshes):
+        basis = skfem.Basis(mesh, mesh.elem())
+        fc.Series(tmp_path / str(k)).write(0, basis, basis.doflocs[0], **{name: 3 + basis.zeros()})
+    output = paraview("pvpython", Path(__file__).with_name("integrate_in_paraview.py"), *tmp_path.iterdir()).stdout
+    found = json.loads(output.partition("FOUND")[2])
+    for k, mesh in enumerate(meshes):
+        integrals, size = found[str(tmp_path / str(k))], ("Length", "Area", "Volume")[mesh.dim() - 1]
+        assert [integrals[key] for key in (size, "u", name)] == pytest.approx([1, 0.5, 3]), type(mesh)

@@ -118,3 +118,31 @@ def test_a_series_on_changing_meshes(mesh, element, tmp_path):
     assert frame.point_data["w"] == pytest.approx(frame.points[:, mesh.dim() - 1])
     with pytest.raises(ValueError, match="later than"):
         series.write(0.1, basis, basis.zeros())
+
+
+def measured_with_rate(mesh, element):
+    """u = sin(πy) exp(−x) has the rate (1 − π²) u, and the flux ∫ sin(πy) ∂ₙu = ½ through x = 0."""
+    basis = skfem.Basis(mesh.with_boundaries({"left": lambda x: x[0] == 0}), element)
+    u = basis.project(lambda x: np.sin(np.pi * x[1]) * np.exp(-x[0]))
+    return fc.measure(fc.Plant(1), basis, u, rate=(1 - np.pi**2) * u, actuator="left", shape="sin(pi*y)")
+
+
+@pytest.mark.parametrize(("kind", "element"), [("Quad", skfem.ElementQuadP(3)), ("Tri", skfem.ElementTriArgyris())])
+def test_the_weak_flux_on_an_element_that_is_not_nodal(kind, element):
+    mesh = getattr(skfem, f"Mesh{kind}").init_tensor(*[np.linspace(0, 1, 7)] * 2)
+    assert measured_with_rate(mesh, element).power().coefficients[1] == pytest.approx(0.5, rel=1e-3)
+
+
+def test_the_weak_flux_is_refused_on_an_element_that_is_not_continuous():
+    with pytest.raises(ValueError, match="ElementTriMorley jump"):
+        measured_with_rate(skfem.MeshTri().refined(2), skfem.ElementTriMorley())
+
+
+def test_values_at_points_of_a_curved_mesh():
+    basis = skfem.Basis(skfem.MeshTri2.init_circle(2), skfem.ElementTriP2())
+    measured = fc.measure(fc.Plant(1), basis, [1, 2] @ basis.doflocs, actuator=basis.mesh.boundary_facets())
+    angles = np.linspace(0, 6, 50)
+    points = np.array([np.cos(angles), np.sin(angles)]) * np.linspace(0.999, 0, 50) ** 0.1
+    assert measured(points) == pytest.approx([1, 2] @ points)
+    with pytest.raises(ValueError, match="outside the mesh"):
+        measured([0.8, 0.8])

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from known import dense
 
+from femctrl.fem.space import Space
 from femctrl.timestep import elimination
+from femctrl.timestep.elimination import LapackBand
 
 BANDS = [elimination.LapackBand, elimination.LoopBand]
 
@@ -35,3 +37,13 @@ def test_a_singular_matrix_gives_no_finite_answer(kind):
 def test_the_product_with_a_symmetric_mass(kind):
     band, x = np.array([[0, 4, 1], [1, 5, 2], [2, 6, 0.0]]), np.array([1.0, 10, 100])
     assert kind.of(band, 0 * band, np.array([1 + 0j])).mass_times(x) == pytest.approx([14, 251, 620])
+
+
+def test_a_singular_band_gives_no_finite_solution():
+    mass = np.array([[0.0, 1, 0], [0, 0, 0], [0, 1, 0]])
+    assert np.isnan(LapackBand.of(mass, 0 * mass, np.ones(1, complex)).solve(np.ones((1, 3), complex))).all()
+
+
+def test_a_mass_matrix_that_is_not_positive_is_reported():
+    with pytest.raises(np.linalg.LinAlgError, match="dpbsv"):
+        Space(np.array([0.0, 1.0, 0.5]), 2).solve_mass(np.ones(5), (None, None))

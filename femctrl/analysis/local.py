@@ -1,0 +1,173 @@
+"""The steady state nearest to a run's end, its spectrum, and whether the run is close enough for that to apply."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from femctrl.analysis.closedloop import Loop, NoSpectrum
+from femctrl.analysis.neutral import neutrality
+from femctrl.analysis.spectrum import Spectrum, Unsettled, confirmed, spectrum
+from femctrl.base.arrays import Array
+from femctrl.fem.field import Field
+from femctrl.fem.state import State
+from femctrl.linear import steady
+from femctrl.linear.design import design_system, time_scale
+from femctrl.loop.record import Record
+
+_MOST_UNKNOWNS = 700  # so that judging a run takes a second at most
+_REACH = 0.25  # of the distance to the steady state, by which the linear model may miss it
+
+
+class LocalModel(NamedTuple):
+    """The loop near a steady state.
+
+    The leading eigenvalue is the first that is not zero. ``miss`` is how far from linear the loop is between
+    there and the run's end. ``slip`` is the relative error of the steady state along its neutral modes.
+    """
+
+    spectrum: Spectrum
+    index_of_leading: int
+    miss: float
+    slip: float
+    is_origin: bool
+
+    @property
+    def leading(self) -> complex:
+        return complex(self.spectrum.eigenvalues[self.index_of_leading])
+
+    @property
+    def sign(self) -> int:
+        """−1 if the steady state is stable, 1 if it is unstable, and 0 if the eigenvalues do not tell."""
+        return self.spectrum.sign(self.index_of_leading)
+
+    @property
+    def is_near(self) -> bool:
+        """Whether the linearisation applies. The nonlinearity allowed shrinks with the damping ratio."""
+        return self.miss <= max(_REACH * min(2 * abs(self.leading.real) / abs(self.leading), 1), 1e-6)
+
+    @property
+    def name(self) -> str:
+        return "The origin" if self.is_origin else "The nearest steady state"
+
+    @property
+    def V(self) -> float:
+        return self.spectrum.steady_value("V")[0]
+
+    def rate(self, factor: float = 1) -> str:
+        """A multiple of the leading real part, to the digits that two meshes confirm."""
+        error = self.spectrum.errors[self.index_of_leading] + self.slip * abs(self.leading.real)
+        return confirmed(factor * self.leading.real, factor * error, 4)
+
+
+class LocalAnalysis:
+    """Looks at a loop near a run's ``last`` state. Where ``model`` finds none, these attributes say why.
+
+    Attributes
+    ----------
+    is_unsettled
+        The eigenvalues did not converge.
+    is_neutral
+        One of them is zero, and the nonlinear terms move its mode.
+    drifts
+        That is so, or the equations are smooth and have no steady state here. A state that seems at rest is then not.
+    """
+
+    def __init__(self, record: Record, tolerance: float, loop: Loop) -> None:
+        self._record, self._tolerance, self.loop = record, tolerance, loop
+        self.last = loop.state_of(record.frames[-1], record.row(record.history["t"][-1]))
+        columns = [f"max_abs_{name}" if name in loop.equations.tables else name for name in loop.equations.components]
+        self._scales = np.array([np.nanmax(abs(record.history[name])) or 1.0 for name in columns])
+        self.is_unsettled = self.is_neutral = self.drifts = False
+
+    def is_forced(self) -> bool:
+        """Whether the equations still change with time."""
+        return self.loop.changing(self.last, self._scales) is not None
+
+    def coarse_last(self) -> State:
+        """The last state, on a mesh that is small enough for dense matrices."""
+        if 3 * len(self.last.y) <= _MOST_UNKNOWNS:
+            return self.last
+        return self.last.interpolated(design_system(self.loop.equations, 24 // len(self.loop.equations.fields) + 4))
+
+    def model(self) -> LocalModel | None:
+        """The linearisation at the nearest steady state, if there is one and it decides what happens there."""
+        loop, last = self.loop, self.last
+        zero = last._replace(y=0 * last.y)
+        rest = None if loop.switch else loop.steady(last)
+        if rest is None:
+            self.drifts = not (loop.switch or loop.law or steady.has_kinks(last.system.dynamics.trees()))
+            if loop.switch or not loop.is_steady(zero):
+                return None
+        is_small = steady.sizes_of(last, (rest or zero).y) <= 1e-6 * steady.sizes_of(last, last.y)
+        if rest is None or (is_small.all() and loop.is_steady(zero)):
+            rest = zero
+        if (found := self._spectrum(rest)) is None or found.is_zero.all():
+            return None
+        if self._has_moved(found, rest):
+            rest = found.steady.interpolated(last.system)
+        is_origin, slip = bool(is_small[self._of_plant].all()), 0.0
+        if found.is_zero.any():
+            kind = neutrality(loop, found, self._scales)
+            self.drifts = self.is_neutral = kind == "drifts"
+            if self.drifts or (rest is zero and self._distance(zero) > 10 * self._tolerance):
+                return None
+            # Newton's method keeps only amounts that are linear in the state.
+            is_linear = all(field.capacity.names <= {"x"} for field in loop.equations.fields)
+            slip = 0.0 if kind == "conserved" and is_linear else self._distance(rest) ** 2
+            is_origin = self._holds_nothing(rest)
+        return LocalModel(found, int(found.is_zero.argmin()), self._miss(rest), slip, is_origin)
+
+    def _has_moved(self, found: Spectrum, rest: State) -> bool:
+        """Whether the spectrum's steady state is another, as it is where a very slow mode had not come to rest."""
+        sizes = steady.sizes_of(rest, rest.y)
+        return bool((abs(steady.sizes_of(found.steady, found.steady.y) - sizes) > 0.01 * self._scales).any())
+
+    def _spectrum(self, rest: State) -> Spectrum | None:
+        try:
+            self.loop.require_derivative(rest, self._scales)
+        except NoSpectrum:
+            return None
+        try:
+            return spectrum(
+                self.loop, rest if rest.y.any() else self.loop.zero(rest.t), self._tolerance, _MOST_UNKNOWNS
+            )
+        except NoSpectrum as refusal:
+            self.is_unsettled = isinstance(refusal, Unsettled)
+            self.drifts = self.drifts or not (self.is_unsettled or self.loop.period)
+            return None
+
+    @property
+    def _of_plant(self) -> Array:
+        equations = self.loop.equations
+        return np.isin(equations.components, ["u", *equations.plant.fields, *equations.plant.states])
+
+    def _distance(self, rest: State) -> float:
+        """From the last state, relative to the components' sizes in the run."""
+        return float((steady.sizes_of(rest, self.last.y - rest.y) / self._scales).max())
+
+    def _holds_nothing(self, rest: State) -> bool:
+        """Whether the plant is zero there. What is conserved is known to the tolerance only."""
+        allowed, names = 10 * self._tolerance, self.loop.equations.tables.keys()
+        is_small = (steady.sizes_of(rest, rest.y) <= allowed * self._scales)[self._of_plant].all()
+        amounts = [self._amounts(frame.fields) for frame in self._record.frames if frame.fields.keys() >= names]
+        return bool(is_small and (self._amounts(rest.fields()) <= allowed * np.max(amounts, axis=0)).all())
+
+    def _amounts(self, fields: Mapping[str, Field]) -> Array:
+        """∫x^m |f| of each of the plant's fields. For a spike it is far less than its height suggests."""
+        equations = self.loop.equations
+        own = [fields[name] for name in ("u", *equations.plant.fields)]
+        return np.array([np.trapezoid(f.space.x**equations.radial * abs(f.u), f.space.x) for f in own])
+
+    def _miss(self, rest: State) -> float:
+        """Of the linear model's way back from the last state, relative to the distance."""
+        t, problem, away = self.last.t, self.loop.problem(rest.system), self.last.y - rest.y
+        shift = 1e-3 / max(time_scale(rest), t)
+        states = rest.y + np.outer([1, 0], away)
+        # M·shift·away is what the shifted matrix adds to the linear model's residual.
+        residuals = problem.residual(np.full(2, t), states, np.outer([shift, 0], away))
+        solver = problem.factorise(t, rest.y, 0 * away, np.array([shift + 0j]))
+        left = away + solver.solve((residuals[:1] - residuals[1:]) + 0j)[0].real
+        distance, size = self._distance(rest), (steady.sizes_of(rest, rest.y) / self._scales).max()
+        miss = (steady.sizes_of(rest, left) / self._scales).max()
+        return 0.0 if distance <= 1e-7 * size else float(np.nan_to_num(miss / distance, nan=np.inf))

@@ -1,0 +1,144 @@
+"""A loop's steady state and eigenvalues, on finer and finer meshes until two agree.
+
+``stability`` and a run's behaviour both take their figures from ``spectrum``.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from femctrl.adapt.transfer import transferred
+from femctrl.analysis.closedloop import Loop, NoSpectrum
+from femctrl.base.arrays import Array
+from femctrl.fem.ends import held_ends
+from femctrl.fem.space import Space
+from femctrl.fem.state import State
+from femctrl.fem.system import System, quadrature_count
+from femctrl.linear.design import MOST_UNKNOWNS, design_system, time_scale, time_scales
+from femctrl.linear.eigen import Eigenpairs
+
+_TRUSTED = 1e-3  # the relative change between two meshes below which an eigenvalue belongs to the PDE
+_TIGHTEST, _LOOSEST = 1e-9, 1e-4  # the relative accuracy aimed at, whatever the tolerance
+_MARGIN = 10  # times its error, below which a number cannot be told from zero
+_NEWTON_RESTARTS = 3
+
+
+class Unsettled(NoSpectrum):
+    """The loop has a linearisation, but no mesh within reach gives its eigenvalues."""
+
+
+class Spectrum(NamedTuple):
+    """``eigenvalues`` fall in real part, and ``mode`` is the first one's eigenvector.
+
+    ``errors`` are their changes from the mesh before, on which the steady state was ``coarse``, plus their rounding.
+    """
+
+    steady: State
+    coarse: State
+    eigenvalues: Array
+    errors: Array
+    mode: Array
+
+    @property
+    def is_zero(self) -> Array:
+        """For each eigenvalue, whether it cannot be told from zero."""
+        return abs(self.eigenvalues) <= _MARGIN * self.errors
+
+    def sign(self, k: int = 0) -> int:
+        """That of an eigenvalue's real part, or 0 if its error leaves that open."""
+        rate = self.eigenvalues[k].real
+        return int(np.sign(rate)) if abs(rate) > _MARGIN * self.errors[k] else 0
+
+    def steady_value(self, name: str) -> tuple[float, float]:
+        """v, V, an output or a state at the steady state, and its change from the mesh before."""
+        tree = self.steady.system.equations.scope[name]
+        value = self.steady.value(tree)
+        return value, abs(value - self.coarse.value(tree))
+
+
+def confirmed(value: float, error: float, most_digits: int = 6) -> str:
+    """A number with no more digits than its error allows; "0" if the error is as large as the number."""
+    if not abs(value) > error:
+        return "0"
+    digits = math.floor(math.log10(abs(value) / max(error, 1e-16 * abs(value))))
+    return f"{value:.{min(max(digits, 1), most_digits)}g}"
+
+
+def spectrum(loop: Loop, state: State, tolerance: float, most_unknowns: int = MOST_UNKNOWNS) -> Spectrum:
+    """That of the loop at a steady state, to a relative ``tolerance`` where the meshes and rounding allow it."""
+    duration = max(time_scale(state), state.t)
+    for _ in range(_NEWTON_RESTARTS):
+        found = _converged(loop, _levels(loop, state, duration, most_unknowns), tolerance, most_unknowns)
+        slowest = abs(found.eigenvalues[~found.is_zero]).min(initial=np.inf)
+        if not state.y.any() or slowest * duration > 1e-3:
+            return found
+        # Newton's method takes so slow a mode for a conserved one, and may have left it far from rest.
+        duration = 1 / slowest
+        if (rested := loop.steady(state, duration)) is None:
+            break
+        state = rested
+    raise NoSpectrum("the state only drifts slowly, and Newton's method finds no steady state where that ends")
+
+
+def _levels(loop: Loop, state: State, duration: float, most_unknowns: int) -> Iterator[State]:
+    """The steady state on finer and finer meshes. Each starts from ``state``, which has the conserved amounts."""
+    equations, space = loop.equations, state.system.space
+    if 3 * len(state.y) > most_unknowns:
+        space = design_system(equations, 24 // len(equations.fields) + 4).space
+    nodes, degree, held = space.nodes, max(space.degree, 4), held_ends(state)
+    for level in range(12):
+        degree += 3 * (level == 1)
+        if level > 1:
+            nodes = np.sort(np.append(nodes, (nodes[1:] + nodes[:-1]) / 2))
+        system = System(equations, Space(nodes, degree, quadrature_count(equations, degree)))
+        if system.layout.size > most_unknowns:
+            return
+        moved = transferred(state, system, held)
+        if found := loop.steady(moved, duration) if state.y.any() else moved:
+            yield found
+        elif level > 1:
+            raise NoSpectrum("the steady state is lost when the mesh is refined")
+
+
+def _converged(loop: Loop, levels: Iterator[State], tolerance: float, most_unknowns: int) -> Spectrum:
+    """An eigenvalue counts only if two meshes agree on it, and no other may lie to its right unless it runs off."""
+    accuracy = min(max(tolerance, _TIGHTEST), _LOOSEST)
+    coarse: tuple[State, Eigenpairs] | None = None
+    usable, doubted, last_excess = None, [], np.inf
+    for state in levels:
+        pairs, slow = loop.eigenpairs(state), 1 / max(time_scales(state))
+        before, coarse, usable = coarse, (state, pairs), None
+        if before is None:
+            continue
+        changes = abs(pairs.values[:, None] - before[1].values).min(axis=1)
+        noise = np.minimum(pairs.noise, _TRUSTED * (abs(pairs.values) + 1 / time_scale(state)))
+        order = _trusted_in_order(pairs.values, changes <= _TRUSTED * (abs(pairs.values) + slow) + noise)
+        if not order.size:
+            continue
+        found = Spectrum(state, before[0], pairs.values[order], (changes + noise)[order], pairs.right[:, order[0]])
+        others = np.delete(pairs.values, order)
+        doubted.append(abs(others[others.real > found.eigenvalues[0].real + 1e-6 * abs(others)]).min(initial=np.inf))
+        runs_off = len(doubted) > 2 and doubted[-1] > 2 * doubted[-2] > 4 * doubted[-3]
+        # What is reported: the eigenvalues up to the first that is not zero.
+        leading = order[: np.append(found.is_zero, False).argmin() + 1]
+        values, changes, noise = pairs.values[leading], changes[leading], noise[leading]
+        is_rough = (changes > max(tolerance, _LOOSEST) * (abs(values) + slow) + noise).any()
+        if is_rough or not (doubted[-1] == np.inf or runs_off):
+            continue
+        allowed = np.minimum(accuracy * abs(values), abs(values.real) / (2 * _MARGIN)) + noise
+        V, change_of_V = found.steady_value("V")
+        usable, excess = found, max((changes / (allowed + 1e-300)).max(), change_of_V / (accuracy * V + 1e-300))
+        if excess <= 1 or excess > last_excess / 2:  # met, or stalled by rounding
+            break
+        last_excess = excess
+    if usable is None:
+        raise Unsettled(f"the eigenvalues do not settle on meshes of up to {most_unknowns:,} unknowns")
+    return usable
+
+
+def _trusted_in_order(values: Array, is_trusted: Array) -> Array:
+    """Their indices by falling real part. Of two with the same real part, to rounding, the slower leads."""
+    index = np.flatnonzero(is_trusted)
+    return index[np.lexsort((-values[index].imag, -values[index].real + 1e-9 * abs(values[index])))]

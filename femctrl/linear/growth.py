@@ -1,0 +1,59 @@
+"""What makes a state grow: the data that drive it, and its own terms as they would be at larger sizes."""
+
+import numpy as np
+
+from femctrl.base.arrays import Array
+from femctrl.expressions.callables import probing
+from femctrl.fem.ends import with_slopes_met
+from femctrl.fem.state import State
+from femctrl.linear.steady import sizes_of
+from femctrl.timestep.radau import Problem
+
+_LARGEST_PROBE = 1e100
+_NEGLIGIBLE_RATE = 1e-3  # over the duration
+
+
+def driven_sizes(problem: Problem, state: State, data: Array, duration: float) -> Array:
+    """The size to which the equations would drive each component from the vector ``data`` within ``duration``.
+
+    That is one backward Euler step with the Jacobian at ``state``, under the forcing of each of some times.
+    """
+    times = np.append(np.linspace(0, duration, 33), state.t)
+    states = np.tile(data, (len(times), 1))
+    with probing():
+        solver = problem.factorise(state.t, state.y, 0 * state.y, np.array([1 / duration + 0j]))
+        loads = np.nan_to_num(problem.residual(times, states, 0 * states), posinf=0, neginf=0)
+        responses = [sizes_of(state, solver.solve(load[None] + 0j)[0].real) for load in loads]
+    return np.nan_to_num(responses, posinf=0).max(axis=0)
+
+
+def weakens_when_larger(problem: Problem, state: State, duration: float) -> bool:
+    """Whether a multiple of this state would grow more slowly, as it does if a nonlinear term is going to bound it.
+
+    The growth rate of a component y is y · F / (y · M y). What F has at zero is forcing, and is left out.
+    """
+    size = sizes_of(state, state.y).max()
+    factors = np.concatenate([[0], 2.0 ** np.arange(4), 2.0 ** np.geomspace(4, 330, 20).round()])
+    factors = factors[factors * size < _LARGEST_PROBE]
+    slices = state.system.layout.slices
+    states = np.outer(factors, state.y)
+    if state.system.dynamics.gap is None:  # a held input stays as it is
+        states[:, -1] = state.y[-1]
+    with probing():
+        states = with_slopes_met(problem, state, states)
+        times = np.full(len(states), state.t)
+        residuals = problem.residual(times, states, 0 * states)
+        inertia = residuals[1] - problem.residual(times[:1], states[1:2], state.y[None] / duration)[0]
+        per_size = (residuals[1:] - residuals[0]) / factors[1:, None]
+        for name in state.system.equations.components:
+            part = slices[name]
+            powers = per_size[:, part] @ state.y[part]
+            if (powers < powers[0] - _NEGLIGIBLE_RATE * (inertia[part] @ state.y[part])).any():
+                return True
+        return state.system.dynamics.gap is not None and _saturates_later(residuals[:, -1] + states[:, -1], factors)
+
+
+def _saturates_later(law: Array, factors: Array) -> bool:
+    """Whether a law that is still proportional to the state falls behind at larger sizes."""
+    gains = abs(law[1:] - law[0]) / factors[1:]
+    return bool(gains[1] > 0.9 * gains[0] and (gains < 0.5 * gains[0]).any())

@@ -1,0 +1,43 @@
+import control
+import numpy as np
+import pytest
+from scipy import signal
+
+import femctrl as fc
+
+#: The mean obeys m′ = v.
+PLANT = fc.Plant(1, left="u_x = 0", right="u_x = v", outputs={"mean": "integral(u)"})
+
+
+@pytest.mark.parametrize("make", [control.ss, lambda *m: signal.StateSpace(*m[:4], dt=m[4])])
+@pytest.mark.parametrize("dt", [1, 1.0])
+def test_a_period_of_one_is_a_period(make, dt):
+    system = make(0, 0, 0, -0.5, dt)
+    assert fc.simulate(PLANT, 1, 3, system).history["mean"][-1] == pytest.approx(0.125)
+    with pytest.raises(ValueError, match="made for a period of 1"):
+        fc.Sampled(system, 0.1)
+
+
+@pytest.mark.parametrize(
+    "system", [control.tf([-2], [1, 3]), signal.TransferFunction([-2], [1, 3]), signal.ZerosPolesGain([], [-3], -2)]
+)
+def test_transfer_functions(system):
+    # m″ + 3 m′ + 2 m = 0
+    expected = 2 * np.exp(-1) - np.exp(-2)
+    assert fc.simulate(PLANT, 1, 1, system).history["mean"][-1] == pytest.approx(expected, rel=1e-6)
+    assert fc.stability(fc.Case.of(PLANT, 1, 1, system)).growth_rate == pytest.approx(-1)
+
+
+def test_a_transfer_matrix_with_a_constant_entry():
+    law = fc.LinearController(control.tf([[[-1], [-1]]], [[[1], [1, 4]]]), ["mean", "2*mean"])  # s² + 5s + 6
+    assert fc.stability(fc.Case.of(PLANT, 1, 1, law)).eigenvalues[:2] == pytest.approx([-2, -3])
+
+
+@pytest.mark.parametrize("system", [control.tf([-1], [1, 0], 0.5), signal.TransferFunction([-1], [1, 0], dt=0.5)])
+def test_a_discrete_transfer_function(system):
+    assert fc.simulate(PLANT, 1, 1.5, system).history["mean"][-1] == pytest.approx(0, abs=1e-7)  # 1, 1, 0.5, 0
+
+
+def test_an_improper_transfer_function_is_refused():
+    with pytest.raises(ValueError, match="more zeros than poles"):
+        fc.simulate(PLANT, 1, 1, control.tf([1, 0], [1]))

@@ -1,0 +1,62 @@
+import os
+import threading
+from concurrent.futures import ProcessPoolExecutor
+
+import pytest
+
+import femctrl as fc
+from femctrl.studies.workers import LocalProcesses
+
+CASE = fc.Case({"plant": {"diffusion": 1, "initial": "sin(pi*x)"}, "solve": {"t_end": 0.1, "frames": 2}})
+LOCAL = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "processes": False}
+LOCAL["protocol"] = "tcp://"
+
+
+def dies(measured):
+    os._exit(1)
+
+
+class Locked:
+    """A law that cannot be pickled."""
+
+    def __init__(self):
+        self.lock = threading.Lock()
+
+    def __call__(self, measured):
+        return 0.0
+
+
+@pytest.mark.parametrize(("law", "cause"), [(dies, "died"), (Locked(), "pickle")])
+def test_on_local_processes_a_bad_point_costs_its_own_row(law, cause):
+    result = fc.sweep(CASE, {"controller.law": ["none", law, *["none"] * 4]}, executor=LocalProcesses(2))
+    assert result["outcome"].tolist() == ["completed", "error", *["completed"] * 4]
+    assert cause in result.rows[1]["message"]
+
+
+def test_a_broken_pool_keeps_the_finished_rows():
+    with ProcessPoolExecutor(1) as pool:
+        result = fc.sweep(CASE, {"controller.law": ["none", dies, "none"]}, executor=pool)
+    assert result["outcome"].tolist() == ["completed", "error", "error"] and "were lost" in str(result)
+
+
+def test_on_dask_a_point_that_cannot_be_pickled_costs_its_own_row():
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(**LOCAL) as cluster, distributed.Client(cluster) as client:
+        result = fc.sweep(
+            CASE, {"controller.law": ["none", Locked(), "none"]}, executor=client.get_executor(pure=False)
+        )
+    assert result["outcome"].tolist() == ["completed", "error", "completed"]
+
+
+def test_a_lost_scheduler_keeps_the_finished_rows_and_the_sweep_resumes(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    grid = {"plant.diffusion": list(range(1, 41))}
+    cluster = distributed.LocalCluster(**LOCAL)
+    with distributed.Client(cluster.scheduler_address, timeout=1) as client:
+        executor = client.get_executor(pure=False)
+        result = fc.sweep(
+            CASE, grid, executor=executor, out=tmp_path, figures=None, progress=lambda *_: cluster.close()
+        )
+    finished = result["outcome"].tolist().count("completed")
+    assert 0 < finished < 40 and "were lost" in str(result)
+    assert fc.sweep(CASE, grid, out=tmp_path, figures=None).reused == finished
