@@ -35,6 +35,9 @@ class ErrorBudget:
         self._spent, self._count = 0.0, 0
         self._forgetting = self._slowest = 0.0
 
+    def expect(self, is_forced: bool) -> None:
+        self.is_forced = is_forced
+
     @property
     def newton_share(self) -> float:
         """What Newton's method leaves is not overstated, and under a forcing it has one sign for many steps."""

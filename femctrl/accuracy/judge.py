@@ -24,7 +24,6 @@ from femctrl.timestep.radau import Problem, Step
 _IN_SHOCK = 1e-2  # the tolerance there: a shock's profile mends itself, and conservation fixes its speed
 _AT_KINK = 5.0  # times the larger of the two estimates, which is what a step across a kink can be off by
 _BALANCE = 0.02  # share of the tolerance that one step may leave open in the balance
-_COLLAPSED = 1e-3  # of its first value, at which a coefficient explains why the steps have failed
 
 
 class Survey(NamedTuple):
@@ -48,7 +47,7 @@ class StepJudge:
         self._sources: dict[int, Node] = {}
         for k, field in enumerate(equations.fields):
             source = field.reaction + equations.terms[1] * (k == 0)
-            powers = None if equations.plant.terms else polynomial(source, field.name)
+            powers = None if equations.declared.terms else polynomial(source, field.name)
             if powers is None or len(powers) > 4:  # a cubic is integrated exactly
                 self._sources[k] = source * EVERYWHERE + column(ZERO)
         at_side = equations.scope.at_side
@@ -63,8 +62,9 @@ class StepJudge:
         self._parts = [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]
         self.is_forced = True
         self._trees: dict[bool, tuple[Node, ...]] = {}
-        self._least: dict[str, tuple[float, float, float]] = {}  # the first and the present least value, and its place
-        self._lost: str | None = None
+
+    def expect(self, is_forced: bool) -> None:
+        self.is_forced = is_forced
 
     @property
     def is_driven(self) -> bool:
@@ -115,23 +115,6 @@ class StepJudge:
             math.sqrt(lost / (_BALANCE * tolerance)),
         )
 
-    def damps(self, places: Sequence[float]) -> bool:
-        """Whether all that a jump at these ends sets off, and that is stiff for a step, truly dies.
-
-        A long step also damps fast waves, and oscillations between fields, which the equations would keep.
-        """
-        equations = self._equations
-        coupled = 0
-        for field in equations.fields:
-            others = {name + d for name in equations.tables if name != field.name for d in ("", "_x")}
-            coupled += not others.isdisjoint(field.reaction.free | field.convection.free)
-            downstream = (
-                None if field.upstream is None or equations.is_periodic else equations.interval[1 - field.upstream]
-            )
-            if field.dispersion and set(places) != {downstream}:
-                return False
-        return coupled < 2
-
     def surviving_ratio(self, survey: Survey, weights: Array, tolerance: float, steps: int) -> float:
         """The same for what is left of the error after so many more steps, as it is when a young layer has died.
 
@@ -150,26 +133,19 @@ class StepJudge:
             [system.equations.V], step.times[:1], step.tableau.dissipation.dot(step.increments)[None]
         ).item()
 
-    def degenerates(self, survey: Survey, young: Array | None) -> bool:
-        """Whether a diffusion or a capacity has stopped being positive, but for the overshoot of a young layer."""
-        self._lost, system = None, survey.system
-        for k, key in enumerate(self._equations.positive):
+    def least_coefficients(self, survey: Survey, young: Array | None) -> tuple[tuple[str, float, float], ...]:
+        """The key, the least value and its place of each diffusion and capacity, but for a new layer's overshoot."""
+        found, system = [], survey.system
+        for k, (key, tree) in enumerate(self._equations.positive.items()):
             inside, left, right = (values[1:].min(axis=0) for values in survey.positive[3 * k : 3 * k + 3])
-            if young is not None and self._equations.positive[key].free - {"x", "t"}:
+            if young is not None and tree.free - {"x", "t"}:
                 inside = np.where(young.repeat(system.space.count) < 1, np.inf, inside)
             values, nodes = np.concatenate([left, inside, right]), system.space.nodes
-            least = values.item(index := values.argmin())
-            place = np.concatenate([nodes[:1], system.evaluate.x, nodes[-1:]]).item(index)
-            self._least[key] = self._least.get(key, (least,))[0], least, place
-            if least <= 0:
-                self._lost = key
-        return self._lost is not None
-
-    def degenerate(self, stuck: bool) -> tuple[str, float] | None:
-        """The key and the place of the coefficient that is why the steps fail, if one is."""
-        collapsed = (key for key, (first, now, _) in self._least.items() if stuck and now < _COLLAPSED * first)
-        key = self._lost or next(collapsed, None)
-        return (key, self._least[key][2]) if key else None
+            index = values.argmin()
+            found.append(
+                (key, values.item(index), np.concatenate([nodes[:1], system.evaluate.x, nodes[-1:]]).item(index))
+            )
+        return tuple(found)
 
 
 @kernel

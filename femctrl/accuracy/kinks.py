@@ -5,7 +5,7 @@ highest mode too, and if it fails, it is taken again to just before the kink.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from femctrl.base.arrays import Array
 from femctrl.expressions.tree import FUNCTIONALS, Node, walk
@@ -25,13 +25,17 @@ def _switch(each: Node) -> Node | None:
 
 
 class Kinks:
-    """``arguments`` are the trees whose values at a step's start and stages ``crossed`` needs."""
+    """``arguments`` are the trees whose values at a step's start and stages ``crossed`` needs.
 
-    def __init__(self, coefficients: Iterable[Node], has_function: bool) -> None:
-        trees, self._has_function = list(coefficients), has_function
+    ``function_values`` counts the last entries of y that a Python law gives. The ``held`` variables switch only
+    between steps.
+    """
+
+    def __init__(self, coefficients: Iterable[Node], function_values: int, held: Collection[str] = ()) -> None:
+        trees, self._function_values, has_function = list(coefficients), function_values, function_values > 0
         self.are_possible = has_function or has_kinks(trees)
         switches = filter(None, map(_switch, walk(trees, FUNCTIONALS) if self.are_possible else ()))
-        self.arguments = tuple(dict.fromkeys(column(tree) for tree in switches if tree.names - {"x", "t"}))
+        self.arguments = tuple(dict.fromkeys(column(tree) for tree in switches if tree.names - {"x", "t", *held}))
         self._is_opaque = has_function or any(each.op in ("call", "floor", "ceil", "mod") for each in walk(trees))
         self._suspect_until = -math.inf
 
@@ -53,8 +57,9 @@ class Kinks:
                 found.append(_SHORT * (points[k] + (points[k + 1] - points[k]) * before / (before + after)))
         if found:
             return float(min(found))
-        if self._has_function and len(points) > 4:
-            *_, a, b, c, d = abs(step.tableau.modes.dot(step.increments[:, -1])).tolist()
-            if c + d > _SLOW_DECAY * (a + b) + 1e-10 * abs(step.states.item(-1)):
-                return 1.0
+        if len(points) > 4:
+            for place in range(-self._function_values, 0):
+                *_, a, b, c, d = abs(step.tableau.modes.dot(step.increments[:, place])).tolist()
+                if c + d > _SLOW_DECAY * (a + b) + 1e-10 * abs(step.states.item(-1, place)):
+                    return 1.0
         return 1.0 if step.times[0] < self._suspect_until else None

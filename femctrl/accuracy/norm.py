@@ -1,25 +1,26 @@
 """The norm of Newton's corrections, in which each field and state counts relative to its own size."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel_on, largest
-from femctrl.fem.layout import Layout
 
 
 class NewtonNorm(NamedTuple):
     """``floors`` and ``spans`` have each component's least scale, and its slice of y.
 
-    ``owners`` has, for each entry of y, its component's index; then one for v, and one for the slopes and helpers.
+    ``owners`` has, for each entry of y, its component's index, or one more for what has no weight, as the slopes.
+    Each entry in ``inputs`` counts relative to itself or to u, whichever is larger.
     The residual counts too in ``rows``, each over its factor, and weighted as the entry of y in ``like`` is.
     """
 
     floors: Array
     spans: Array
     owners: Array
+    inputs: Array
     rows: Array
     like: Array
     factors: Array
@@ -30,11 +31,13 @@ class NewtonNorm(NamedTuple):
 
     @kernel_on(1)
     def weights(self, y: Array) -> Array:
-        inverses, spans = np.zeros(len(self.floors) + 2), self.spans
+        inverses, spans = np.zeros(len(self.floors) + 1), self.spans
         for k in range(len(spans)):
             inverses[k] = 1 / max(self.floors[k], largest(y[spans[k, 0] : spans[k, 1] : spans[k, 2]]))
-        inverses[-2] = 1 / max(abs(y[-1]), 1 / inverses[0])
-        return inverses[self.owners]
+        weights = inverses[self.owners]
+        for place in self.inputs:
+            weights[place] = 1 / max(abs(y[place]), 1 / inverses[0])
+        return weights
 
     @kernel_on(1)
     def size(self, change: Array, residual: Array, weights: Array) -> float:
@@ -46,14 +49,14 @@ class NewtonNorm(NamedTuple):
 
 @lru_cache(maxsize=8)
 def norm_tables(
-    layout: Layout, components: tuple[str, ...], watched: tuple[tuple[str, int, float], ...]
+    layout: Any, components: tuple[str, ...], inputs: tuple[str, ...], watched: tuple[tuple[str, str, float], ...]
 ) -> tuple[Array, ...]:
-    """All of a norm but its floors. Each of ``watched`` is a row's name, its owner, and its factor."""
-    owners = np.full(layout.size, len(components) + 1)
+    """All of a norm but its floors. Each of ``watched`` is a row's name, an unknown like it, and its factor."""
+    owners = np.full(layout.size, len(components))
     for k, name in enumerate(components):
         owners[layout.slices[name]] = k
-    owners[-1] = len(components)
     spans = np.array([layout.slices[name].indices(layout.size) for name in components])
-    firsts = [*spans[:, 0].tolist(), layout.size - 1]
-    rows, like = [layout.places[row] for row, _, _ in watched], [firsts[owner] for _, owner, _ in watched]
-    return spans, owners, np.array(rows, int), np.array(like, int), np.array([each[2] for each in watched], float)
+    places = np.array([layout.places[name] for name in inputs], int)
+    rows = np.array([layout.places[row] for row, _, _ in watched], int)
+    like = np.array([layout.slices[name].start for _, name, _ in watched], int)
+    return spans, owners, places, rows, like, np.array([factor for _, _, factor in watched], float)

@@ -1,7 +1,8 @@
 """The size of each field and state against which its errors are measured: its max |·|, wherever that has a meaning."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _EXTINCTION = 1e-2  # of its largest size so far, under a sink that ends a field
 _WASHOUT = 1e-4  # of the size that it would have had without a washout
 _NOTED_PECLET, _FLOORED_PECLET = 40, 200  # between them the tail is cheap to follow, but not to the tolerance
 _ONSET = 1e-3  # a component that is below this share of its size after one step starts from nothing
+_NOISE_REFRESH = 20  # attempts between two measurements of the components' rounding noise
 _ROUNDING = 1e-13  # the relative noise in what drives a component, with a margin
 
 
@@ -33,14 +35,20 @@ class ComponentScale:
 
     So its size has a floor in five cases: it is driven out of nothing; C or R loses it to rounding; it is no more than
     the rounding noise of the others; a sink that is not Lipschitz extinguishes it; or strong convection washes it out
-    of the domain, and leaves only the errors of earlier steps.
+    of the domain, and leaves only the errors of earlier steps. An ``absolute`` tolerance is a floor too.
     """
 
     def __init__(
-        self, tolerance: float, rounding: float = 0.0, extinguishes: bool = False, washes: bool = False
+        self,
+        tolerance: float,
+        rounding: float = 0.0,
+        extinguishes: bool = False,
+        washes: bool = False,
+        absolute: float = 0.0,
     ) -> None:
         self._tolerance, self._extinguishes, self._washes = tolerance, extinguishes, washes
-        self._least = max(rounding / tolerance, UNDERFLOW)
+        self._asked = max(absolute / tolerance, UNDERFLOW)  # a floor that the user has set needs no note
+        self._least = max(rounding / tolerance, self._asked)
         self._largest = self._envelope = self._washed = 0.0
         self.onset = self.noise = 0.0
         #: When it first became too small to follow, and the size to which its errors are then relative.
@@ -70,7 +78,7 @@ class ComponentScale:
             self._follow_fall(moves(), length, dt, size, t)
         if size > self._washed / _WASHOUT:
             self._washed = 0.0
-        if self.floored is None and UNDERFLOW < self.lasting > 10 * size > 0 and not self.onset:
+        if self.floored is None and self._asked < self.lasting > 10 * size > 0 and not self.onset:
             self.floored = t, self.lasting
 
     def _follow_fall(self, moves: FieldTransport, length: float, dt: float, size: float, t: float) -> None:
@@ -90,25 +98,28 @@ class ComponentScale:
 class ErrorScales:
     """Lists here have an entry for each of ``equations.components``."""
 
-    def __init__(self, equations: Equations, tolerance: float) -> None:
+    def __init__(self, equations: Equations, tolerance: float, absolute: Mapping[str, float]) -> None:
         self._equations, self._tolerance, self._names = equations, tolerance, tuple(equations.components)
-        self.components = [self._of_field(field) for field in equations.fields]
-        self.components += [ComponentScale(tolerance) for _ in equations.rates]
+        self.components = [self._of_field(field, absolute.get(field.name, 0.0)) for field in equations.fields]
+        self.components += [ComponentScale(tolerance, absolute=absolute.get(name, 0.0)) for name in equations.rates]
+        self._since_noise = math.inf  # attempts
         self._coupling: Array | None = None
         #: Rows of kinked ends, whose residual is watched: a wrong Jacobian makes small corrections to a large one.
         kinked = [
-            (f"{field.name}_x@{side}", k, abs(factor))
-            for k, field in enumerate(equations.fields)
+            (f"{field.name}_x@{side}", field.name, abs(factor))
+            for field in equations.fields
             for side, (equation, *_) in enumerate(field.ends)
             if has_kinks([equation]) and (factor := derivative(equation, at_end(field.name, side)).value)
         ]
-        self._watched = (*kinked, *[("v", len(self._names), 1.0)] * (equations.dynamics(False).gap is not None))
+        # An input that keeps a relay sliding has index 2, like a slope, and so no weight.
+        self._inputs = equations.inputs if equations.scalars.is_closed and not equations.relays else ()
+        self._watched = (*kinked, *((name, name, 1.0) for name in self._inputs))
 
-    def _of_field(self, field: FieldEquation) -> ComponentScale:
+    def _of_field(self, field: FieldEquation, absolute: float) -> ComponentScale:
         travels = field.convection is not ZERO or f"{field.name}_x" in field.reaction.free
         rounding = rounding_level(field, self._equations.interval)
         return ComponentScale(
-            self._tolerance, rounding, field.name in self._equations.steep_sinks, travels and not field.helper
+            self._tolerance, rounding, field.name in self._equations.steep_sinks, travels and not field.helper, absolute
         )
 
     def sizes(self, layout: Layout, y: Array) -> list[float]:
@@ -125,14 +136,30 @@ class ErrorScales:
 
     def weights(self, layout: Layout, scales: list[float]) -> Array:
         """One over the scale of each entry of y that is held to the tolerance."""
-        inverses = [1 / scale for scale in scales] + [0.0, 0.0]
-        return np.array(inverses).take(norm_tables(layout, self._names, self._watched)[1])
+        inverses = [1 / scale for scale in scales] + [0.0]
+        return np.array(inverses).take(norm_tables(layout, self._names, self._inputs, self._watched)[1])
 
     def newton_norm(self, layout: Layout, start: list[float]) -> NewtonNorm:
         floors = [max(size, each.onset, each.lasting) for each, size in zip(self.components, start, strict=True)]
-        return NewtonNorm(np.array(floors), *norm_tables(layout, self._names, self._watched))
+        return NewtonNorm(np.array(floors), *norm_tables(layout, self._names, self._inputs, self._watched))
 
-    def find_noise(self, problem: Problem, state: State, sizes: list[float], duration: float) -> None:
+    def floored(self) -> dict[str, Any]:
+        """Under the key "floored": when the first component became too small to follow, its floor, and its name."""
+        found = [(*each.floored, name) for each, name in zip(self.components, self._names, strict=True) if each.floored]
+        return {"floored": min(found)} if found else {}
+
+    def watch_noise(self, problem: Problem, start: State, sizes: list[float], dt: float, failures: int) -> None:
+        """Before an attempt. Repeated failures may mean that a component is only the rounding noise of the others."""
+        self._since_noise += 1
+        if (
+            len(sizes) > 1
+            and self._since_noise > _NOISE_REFRESH
+            and (failures >= 2 or 0 < min(sizes) < 1e-9 * max(sizes))
+        ):
+            self._find_noise(problem, start, sizes, 100 * dt)
+            self._since_noise = 0
+
+    def _find_noise(self, problem: Problem, state: State, sizes: list[float], duration: float) -> None:
         """Measure how far a relative change of each component moves each other one within ``duration``."""
         layout, count, step = state.system.layout, len(sizes), 1e-6
         states = np.tile(state.y, (count + 1, 1))

@@ -27,9 +27,8 @@ class CoefficientFeatures:
     ) -> None:
         self._interval, self._hints = equations.interval, hints
         trees = equations.coefficients() | {f"outputs.{name}": tree for name, tree in equations.outputs.items()}
-        if equations.law:
-            trees["controller.value"] = equations.law
-        self._acting = set(equations.coefficients())
+        trees |= equations.keyed_laws | equations.conditions
+        self._acting = {*equations.coefficients(), *equations.conditions}
         self._trees = {
             key: [tree, *(_frozen(part, typical) for part in (tree, *integrands(tree)))]
             for key, tree in trees.items()

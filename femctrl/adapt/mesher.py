@@ -25,7 +25,11 @@ _SAVING = 0.2  # the share of the elements that such a look must save
 _SOURCE_WEIGHT = 0.1  # the quadrature indicator is a bound, and overstates about this much
 _SLOPE_WEIGHT = 0.02  # the end's slope is of order 2p, and far better than the gradient that it is compared with
 _ON_PEAK = 10.0  # times the tolerance: the error assumed on an element too coarse for a peak, which gets it halved
+_UNRESOLVED = 10  # times the tolerance; the indicator is no sharper than that
 _NO_PINS = np.empty(0), np.empty(0)
+
+#: No elements are merged within these distances of the two ends, where the next jump will need them.
+Kept = tuple[float, float]
 
 
 class Resolution(NamedTuple):
@@ -50,7 +54,7 @@ class StepEnd(NamedTuple):
     coarse: Array | None  # the elements too coarse for a narrow peak of a coefficient
 
 
-class Review(NamedTuple):
+class MeshError(NamedTuple):
     """The spatial error of a step, element by element, in the field where it is largest."""
 
     error: Array  # relative to the field's size
@@ -61,6 +65,24 @@ class Review(NamedTuple):
     floor: Floor | None
     too_coarse: bool
 
+    def unresolved(self, nodes: Array, viscosity: Array | None) -> tuple[float, float, float] | None:
+        """The least and the greatest x at which the tolerance is clearly missed, and the largest estimate there."""
+        if self.worst <= _UNRESOLVED and viscosity is None:
+            return None
+        is_bad = self.ratio > _UNRESOLVED
+        if viscosity is not None:
+            is_bad |= viscosity[1:] + viscosity[:-1] > 0
+        if not (index := np.flatnonzero(is_bad)).size:
+            return None
+        return float(nodes[index[0]]), float(nodes[index[-1] + 1]), float(self.error[is_bad].max())
+
+
+class MeshChange(NamedTuple):
+    """A new mesh; or, with ``shocks``, the same mesh with the viscosity that each field and element needs."""
+
+    tree: Tree
+    shocks: Array | None = None
+
 
 class MeshAdapter:
     """Owns ``system``, and replaces it when the mesh or the viscosity changes."""
@@ -70,11 +92,8 @@ class MeshAdapter:
         self._count = quadrature_count(equations, resolution.degree)
         self.system = System(equations, Space(tree.nodes, resolution.degree, self._count))
         self._reachable = 0.0
-        self.share = 1.0  # of the tolerance, that a step may use
-        self.in_space = 1.0  # of that, which the indicator may reach
+        self._share = self._in_space = 1.0
         self.changes = 0
-        #: No elements are merged within this distance of the ends, where the next jump will need them.
-        self.kept = (0.0, 0.0)
         self._pins: dict[str, tuple[Array, Array]] = {}
         self._quiet, self._last_ratio = 0, np.inf
         self._diffusivities: list[float] = []
@@ -83,16 +102,23 @@ class MeshAdapter:
             (e.data[0], e.args[0].data) for e in read if e.op == "sample" and e.data[1] and e.args[0].value
         ]
 
+    def expect(self, duration: float) -> None:
+        self.duration = duration
+
+    def allow(self, share: float, in_space: float) -> None:
+        """Set the share of the tolerance that a step may use, and the share of that which the indicator may reach."""
+        self._share, self._in_space = share, in_space
+
     @property
     def tolerance(self) -> float:
         """The one worked to. A captured shock limits the accuracy, and more would be wasted."""
         own = self.resolution.tolerance
-        return max(own, self._reachable) if self._reachable else own * self.share
+        return max(own, self._reachable) if self._reachable else own * self._share
 
     @property
     def _target(self) -> float:
         # At degree 1 the error that builds up over time is of the same order as the local one.
-        return self.tolerance * (0.3 if self.resolution.degree == 1 else 1.0 if self._reachable else self.in_space)
+        return self.tolerance * (0.3 if self.resolution.degree == 1 else 1.0 if self._reachable else self._in_space)
 
     def floor(self, state: State, known: Transport | None = None) -> Floor:
         if not self.resolution.adapt:
@@ -115,6 +141,10 @@ class MeshAdapter:
                 and (tree := self.tree.refined(*self._pins[reason], self._lowest)) is not self.tree
             ):
                 self._use(tree)
+
+    def unpin(self, *reasons: str) -> None:
+        for reason in self._pins.keys() & reasons:
+            del self._pins[reason]
 
     def unseen(self) -> Array:
         """The places of features for which the mesh is not allowed to be fine enough."""
@@ -141,18 +171,24 @@ class MeshAdapter:
             pieces = np.column_stack([nodes[:-1], nodes[:-1] + np.diff(nodes) / min(self._count / 3, 4)])
             self.pin("kernels", pieces[~np.isin(nodes[:-1], self.tree.nodes) | ~np.isin(nodes[1:], self.tree.nodes)])
 
-    def fit(self, data: Mapping[str, Data], layers: YoungLayers, floor: Floor) -> None:
-        """Adapt the first mesh to the initial data."""
+    def fit(self, data: Mapping[str, Data], layers: YoungLayers, floor: Floor, least: Mapping[str, float]) -> None:
+        """Adapt the first mesh to the initial data. A field's errors are relative to no less than its ``least``."""
         tree = self.tree
-        for each in data.values():
+        for name, each in data.items():
             if self.resolution.adapt and (size := largest(each.field.u)):
+                size = max(size, least.get(name, 0.0))
                 tree = sizing.fitted_to(
                     each, tree, self.system.space, sizing.REFINE * self._target * size, layers, floor
                 )
         if tree is not self.tree:
             self._use(tree)
 
-    def review(self, end: StepEnd) -> Review:
+    @staticmethod
+    def first_estimate(field: Field) -> Array:
+        """The indicator of the initial data."""
+        return indicator.truncation(field) / (field.peak()[0] or 1)
+
+    def error(self, end: StepEnd) -> MeshError:
         truncations = [
             indicator.truncation(field) / scale for field, scale in zip(end.fields, end.scales, strict=False)
         ]
@@ -168,7 +204,7 @@ class MeshAdapter:
             too_coarse = bool((ratio[splittable] > 1).any())
             if not splittable.all():
                 shocks = self._shocks(end, truncations, known, ~splittable)
-        return Review(error, ratio, worst, ratios, shocks, floor, too_coarse)
+        return MeshError(error, ratio, worst, ratios, shocks, floor, too_coarse)
 
     def _estimate(self, end: StepEnd, k: int, truncation: Array) -> Array:
         """A field's error on each element, relative to its scale."""
@@ -186,7 +222,7 @@ class MeshAdapter:
         if end.coarse is not None:
             error = np.maximum(error, _ON_PEAK * self.resolution.tolerance * end.coarse)
         side = equations.side
-        if not equations.plant.terms and (system.viscosity is None or not system.viscosity[k, -side]):
+        if not equations.declared.terms and (system.viscosity is None or not system.viscosity[k, -side]):
             slope = end.state.y.item(system.layout.places[f"{name}_x@{side}"])
             error[-side] = max(error[-side], _SLOPE_WEIGHT * indicator.flux(field, -side, slope, scale))
         for read, x in self._read_slopes:
@@ -207,62 +243,67 @@ class MeshAdapter:
                 needed[k] = core * moves.capacity * capture.needed(field.space, moves.speed, moves.diffusivity)
         return needed if needed.any() else None
 
-    def mend(self, end: StepEnd, review: Review) -> bool:
-        """Change what made the step inaccurate. True if it must be taken again."""
-        if review.shocks is not None:
+    def needed_change(self, end: StepEnd, error: MeshError, kept: Kept) -> MeshChange | None:
+        """What must change before the step is taken again, or None if it is accurate."""
+        if error.shocks is not None:
             present = self.system.viscosity
             have = 0 if present is None else np.minimum(present[:, 1:], present[:, :-1])
-            lacking = have < 0.5 * review.shocks
+            lacking = have < 0.5 * error.shocks
             if lacking.any():
                 own = np.array([moves.diffusivity * moves.capacity for moves in transport(end.state)])
-                if (have + own < 0.5 * (review.shocks + own)).any():
-                    self._set_viscosity(review.shocks, memory=1.0)
-                    return True
-        return review.too_coarse and self._remesh(end, review, merge=self._quiet > 0)
+                if (have + own < 0.5 * (error.shocks + own)).any():
+                    return MeshChange(self.tree, error.shocks)
+        return self._next_mesh(end, error, kept if self._quiet else None) if error.too_coarse else None
 
-    def follow(self, end: StepEnd, review: Review) -> None:
+    def make(self, change: MeshChange | None) -> None:
+        if change and change.shocks is not None:
+            self._set_viscosity(change.shocks, memory=1.0)
+        elif change:
+            self._use(change.tree)
+            self.changes += 1
+
+    def follow(self, end: StepEnd, error: MeshError, kept: Kept) -> None:
         """After an accepted step, prepare for the next."""
-        shocks, self._quiet = review.shocks, self._quiet + 1
+        shocks, self._quiet = error.shocks, self._quiet + 1
         if shocks is not None or self.system.viscosity is not None:
             self._set_viscosity(shocks, memory=0.7)
         if not self.resolution.adapt:
             return
-        worst = review.worst if review.floor is None else largest(review.ratio * self.tree.splittable(review.floor))
+        worst = error.worst if error.floor is None else largest(error.ratio * self.tree.splittable(error.floor))
         last, self._last_ratio = self._last_ratio, worst
         soon = worst > sizing.REFINE and worst * worst > last  # at this growth, the next step would fail
-        if shocks is not None and review.floor is not None:
+        if shocks is not None and error.floor is not None:
             size = capture.widened(self.tree.sizes * shocks.any(axis=0), capture.reach(self.resolution.degree) + 2)
-            soon |= bool(((size > 0) & (self.tree.sizes > 1.5 * size) & self.tree.splittable(review.floor)).any())
+            soon |= bool(((size > 0) & (self.tree.sizes > 1.5 * size) & self.tree.splittable(error.floor)).any())
         if soon:
-            self._remesh(end, review, merge=True)
+            self.make(self._next_mesh(end, error, kept))
         elif self._quiet % _PATIENCE == 0:
             if any(field.diffusion.value is None or field.capacity.value is None for field in self.equations.fields):
                 self._diffusivities = []
             if len(self.tree.keys) > len(self.tree.roots):
-                self._remesh(end, review, merge=True, saving=_SAVING)
+                self.make(self._next_mesh(end, error, kept, _SAVING))
 
-    def _remesh(self, end: StepEnd, review: Review, merge: bool, saving: float = 0) -> bool:
-        tree, most = self._coarsened(end, review) if merge else self.tree, (1 - saving) * len(self.tree.sizes)
+    def _next_mesh(self, end: StepEnd, error: MeshError, kept: Kept | None, saving: float = 0) -> MeshChange | None:
+        """Without ``kept`` no elements are merged. With ``saving``, only a mesh so much smaller is worth a change."""
+        tree, most = self._coarsened(end, error, kept) if kept else self.tree, (1 - saving) * len(self.tree.sizes)
         if saving and len(tree.sizes) > most:
-            return False
+            return None
         if self._pins:
             tree = tree.refined(*self._pinned, self._lowest)
-        floor, slices = review.floor or self.floor(end.state), end.state.system.layout.slices
+        floor, slices = error.floor or self.floor(end.state), end.state.system.layout.slices
         for k, (equation, field) in enumerate(zip(self.equations.fields, end.fields, strict=True)):
-            shocks = None if review.shocks is None else review.shocks[k]
+            shocks = None if error.shocks is None else error.shocks[k]
             advance = end.dt * end.rates[slices[equation.name]]
-            tree = tree.refined(*sizing.demands(self.tree, field, advance, review.ratios[k], shocks), floor)
+            tree = tree.refined(*sizing.demands(self.tree, field, advance, error.ratios[k], shocks), floor)
         if (saving and len(tree.sizes) > most) or np.array_equal(tree.keys, self.tree.keys):
-            return False
-        self._use(tree)
-        self.changes += 1
-        return True
+            return None
+        return MeshChange(tree)
 
-    def _coarsened(self, end: StepEnd, review: Review) -> Tree:
+    def _coarsened(self, end: StepEnd, error: MeshError, reach: Kept) -> Tree:
         nodes = self.tree.nodes
-        kept = (nodes[:-1] < nodes[0] + self.kept[0]) | (nodes[1:] > nodes[-1] - self.kept[1])
+        kept = (nodes[:-1] < nodes[0] + reach[0]) | (nodes[1:] > nodes[-1] - reach[1])
         trees = [
-            sizing.coarsened(self.tree, field, review.ratio, self._target * scale, kept)
+            sizing.coarsened(self.tree, field, error.ratio, self._target * scale, kept)
             for field, scale in zip(end.fields, end.scales, strict=False)
         ]
         return (

@@ -16,7 +16,6 @@ from femctrl.analysis.spectrum import confirmed
 from femctrl.expressions.callables import probing
 from femctrl.linear.growth import weakens_when_larger
 from femctrl.loop.record import Record
-from femctrl.model.parts import COLUMNS
 
 WORDS = ("decays", "settles", "oscillates", "grows", "undecided")
 _SMALL_MISS = 1e-2  # up to which a state counts as growing with an unstable mode
@@ -33,6 +32,10 @@ def assess(record: Record, outcome: str, tolerance: float, loop: Loop | None) ->
     t, V = record.history["t"][-1], record.history["V"]
     if outcome == "blow_up":
         return Assessment("grows", f"The run blew up at t = {t:.6g}; V went from {V[0]:.4g} to {V[-1]:.4g}.")
+    if outcome == "stopped":
+        return Assessment(
+            "undecided", f"An event stopped the run at t = {t:.6g}; V went from {V[0]:.4g} to {V[-1]:.4g}."
+        )
     if outcome != "completed" or not t:
         return Assessment("undecided", f"The run ended early, at t = {t:.6g}; one that reaches its end would tell.")
     with probing():
@@ -43,8 +46,8 @@ class _Judge:
     def __init__(self, record: Record, tolerance: float, loop: Loop | None) -> None:
         self._record, self._history, self._tolerance, self._loop = record, record.history, tolerance, loop
         self._t = float(record.history["t"][-1])
-        self._named = [name for name in record.history if name not in COLUMNS and not name.startswith("max_abs_")]
-        self._signals = [*self._named, "v", "max_abs_u", "V", "ux"]
+        self._named, self._inputs = record.named, record.totals.inputs
+        self._signals = [*self._named, *self._inputs, "max_abs_u", "V", "ux"]
         self._is_forced = loop is None or loop.is_noisy
         self._nearby = LocalAnalysis(record, tolerance, loop) if loop and not loop.is_noisy else None
 
@@ -84,7 +87,8 @@ class _Judge:
 
     def _by_history(self) -> Assessment:
         history, nearby = self._history, self._nearby
-        is_idle = not history["v"][history["t"] >= 0.75 * self._t][:-1].any()
+        is_late = history["t"] >= 0.75 * self._t
+        is_idle = not any(history[name][is_late][:-1].any() for name in self._inputs)
         may_fall = is_idle or trend.is_falling(history)
         if nearby and may_fall and not nearby.is_neutral and (found := self._falls(nearby, is_idle)):
             return found
@@ -95,7 +99,7 @@ class _Judge:
         if not self._is_forced and history["V"][-1] and trend.is_resting(history, self._signals, self._tolerance):
             if nearby and nearby.drifts:
                 return self._drifts()
-            values = ", ".join(f"{name} = {history[name][-1]:.6g}" for name in (*self._named, "v", "V"))
+            values = ", ".join(f"{name} = {history[name][-1]:.6g}" for name in (*self._named, *self._inputs[:6], "V"))
             return Assessment("settles", f"It has come to rest with {values}.")
         return self._drifts() if nearby and nearby.is_neutral else self._undecided()
 
@@ -169,6 +173,8 @@ class _Judge:
 
     def _may_level_off(self) -> bool:
         nearby = self._nearby
+        if nearby and nearby.loop.equations.events:  # one may come yet
+            return True
         return bool(nearby and weakens_when_larger(nearby.loop.problem(nearby.last.system), nearby.last, self._t))
 
     def _leaves(self, local: LocalModel) -> Assessment:
@@ -195,13 +201,15 @@ class _Judge:
             noise = _ROUNDING * np.nanmax(abs(self._history[name])) * (name != "V")
             return f"{name} = {confirmed(value, max(error, noise, local.slip * abs(value)))}"
 
-        values = ", ".join(map(shown, (*list(local.spectrum.steady.system.equations.outputs)[:6], "v", "V")))
+        values = ", ".join(
+            map(shown, (*list(local.spectrum.steady.system.equations.outputs)[:6], *self._inputs[:6], "V"))
+        )
         return Assessment("settles", f"It nears the steady state with {values}, like exp({local.rate()} t).")
 
     def _oscillates(self) -> Assessment | None:
         # A column that is only the noise of u has no size of its own.
         size, length = self._history["max_abs_u"][self._history["t"] >= self._t / 2].max(), np.ptp(self._record.roots)
-        least = {"ux": 100 * size / length, "v": size, "V": 0.0}
+        least = {"ux": 100 * size / length, "V": 0.0}
         scales = {name: max(np.nanmax(abs(self._history[name])), least.get(name, size)) for name in self._signals}
         if (found := trend.swing(self._history, scales, self._tolerance)) is None:
             return None

@@ -7,11 +7,11 @@ from scipy import linalg
 
 from femctrl.base.arrays import Array
 from femctrl.control.predictive import Predictive
-from femctrl.control.protocol import Controller, Law, input_of
+from femctrl.control.protocol import Controller, Law, inputs_of
 from femctrl.control.sampled import Sampled
 from femctrl.control.statespace import LinearController
 from femctrl.control.wiring import Wiring
-from femctrl.expressions.tree import ZERO, apply, walk
+from femctrl.expressions.tree import apply, walk
 from femctrl.fem.closed import ClosedSystem, LawGradient
 from femctrl.fem.field import Field
 from femctrl.fem.measure import Measurement, measurement
@@ -23,7 +23,6 @@ from femctrl.linear.design import design_system, time_scale, time_scales
 from femctrl.linear.eigen import Eigenpairs, eigenpairs
 from femctrl.linear.pencil import pencil, reduced
 from femctrl.loop.record import Frame
-from femctrl.model.equations import Equations
 from femctrl.timestep.radau import Problem
 
 _DIFFERENCING = 1e-9  # of the slow rates, by which the differences of a Python function move an eigenvalue
@@ -42,12 +41,14 @@ class Loop:
         self.equations, self.law, self.delay = equations, wiring.function, 0
         self.period: float | None = None
         self.switch: str | None = None  # what makes the loop no smooth function of the state
-        self.is_noisy, self._limit = False, np.inf
+        self.is_noisy, self._limits = False, np.full(len(equations.inputs), np.inf)
         if isinstance(controller, Sampled):
             self._sample(controller)
+        if equations.events:
+            self.switch = f"the event {equations.events[0].name} switches it"
 
     def _sample(self, controller: Sampled) -> None:
-        options, law, formula = controller.options, controller.law, self.equations.law
+        options, law, equations = controller.options, controller.law, self.equations
         self.period, self.delay, self.is_noisy = controller.period, options["delay"], bool(options["noise"])
         self.switch = next(
             (f"controller.{key} switches the law" for key in ("on_demand", "trigger") if options[key]), None
@@ -56,26 +57,27 @@ class Loop:
             self.switch = "the predictive law chooses among separate values"
         if isinstance(law, LinearController) and law.is_discrete:
             self.switch = "a discrete StateSpace has a state that is no part of the loop's equations"
-        self._limit, self.law = options["limit"] or np.inf, law if formula is None else None
-        if formula is not None and options["limit"]:
-            formula = apply("maximum", -self._limit, apply("minimum", self._limit, formula))
-        self.equations = Equations(
-            self.equations.plant, self.equations.closure._replace(formula=formula, continuous=True)
-        )
+        self._limits, self.law = np.array(controller.limits(equations.inputs)), None if equations.laws else law
+        formulas = dict(zip(equations.inputs, equations.laws, strict=False))
+        for name, limit in zip(formulas if options["limit"] else (), self._limits, strict=False):
+            formulas[name] = apply("maximum", -limit, apply("minimum", limit, formulas[name]))
+        self.equations = equations.under(formula=formulas or None, continuous=True)
 
     def opened(self) -> "Loop":
-        """The same with v = 0."""
-        equations = Equations(self.equations.plant, self.equations.closure._replace(formula=None, continuous=False))
-        return Loop(Wiring(equations, None, None))
+        """The same with its inputs at zero."""
+        return Loop(Wiring(self.equations.under(formula=None, continuous=False), None, None))
 
-    def _input(self, law: Controller, measured: Measurement) -> float:
-        return float(np.clip(input_of(law, measured), -self._limit, self._limit))
+    def _inputs(self, law: Controller, measured: Measurement) -> list[float]:
+        return np.clip(inputs_of(law, measured), -self._limits, self._limits).tolist()
+
+    def _closed(self, system: System) -> ClosedSystem | None:
+        return None if self.law is None else ClosedSystem(system, partial(self._inputs, self.law))
 
     def problem(self, system: System) -> Problem:
-        return system if self.law is None else ClosedSystem(system, partial(self._input, self.law))
+        return self._closed(system) or system
 
     def _response(self, system: System) -> steady.Response | None:
-        return None if self.law is None else ClosedSystem(system, partial(self._input, self.law)).inputs
+        return closed.inputs if (closed := self._closed(system)) else None
 
     def zero(self, t: float) -> State:
         system = design_system(self.equations, 4)
@@ -91,7 +93,8 @@ class Loop:
         system = System(equations, Space(space.nodes, space.degree, quadrature_count(equations, space.degree)))
         fields = {name: Field(system.space, frame.fields[name].u) for name in equations.tables}
         scalars = {name: row[name] for name in equations.rates} | {f"u_x@{equations.side}": row["ux"]}
-        return State(system, frame.t, system.vector(fields, scalars | {"v": row["v"] * equations.closure.continuous}))
+        scalars |= {name: row[name] for name in equations.inputs if equations.closure.continuous}
+        return State(system, frame.t, system.vector(fields, scalars))
 
     def steady(self, guess: State, duration: float | None = None) -> State | None:
         """By Newton's method. What hardly moves within ``duration`` is kept as ``guess`` has it."""
@@ -113,10 +116,10 @@ class Loop:
 
     def pencil(self, state: State) -> tuple[Array, Array]:
         """M and J of the continuous loop."""
-        M, J = pencil(state, self.equations.law if self.equations.law and not self.equations.is_prescribed else ZERO)
-        if self.law is not None:
-            along = LawGradient(ClosedSystem(state.system, partial(self._input, self.law)), state.t, state.y)
-            J[-1] += (along(np.eye(len(J))) - along(-np.eye(len(J)))) / 2
+        M, J = pencil(state, () if self.equations.is_prescribed else self.equations.laws)
+        if closed := self._closed(state.system):
+            along = LawGradient(closed, state.t, state.y)
+            J[state.system.inputs] += (along(np.eye(len(J))) - along(-np.eye(len(J)))).T / 2
         return M, J
 
     def eigenpairs(self, state: State) -> Eigenpairs:
@@ -138,22 +141,23 @@ class Loop:
     def _sampled(self, M: Array, J: Array) -> Eigenpairs:
         """From one sample to the next, on (ξ, the v that was held, the commands on their way)."""
         assert self.period
-        if self.delay > _MOST_DELAY:
+        m = len(self.equations.inputs)
+        if self.delay * m > _MOST_DELAY:
             raise NoSpectrum(
-                f"controller.delay is {self.delay}; the spectrum is found for at most {_MOST_DELAY} samples"
+                f"controller.delay is {self.delay}; the spectrum is found for at most {_MOST_DELAY // m} samples"
             )
-        model, law = reduced(M, J), J[-1] + np.eye(1, len(J), len(J) - 1)[0]
-        n, whole = len(model.A), np.column_stack([model.basis, model.direct])
-        flow = linalg.expm(self.period * np.block([[model.A, model.B[:, None]], [np.zeros((1, n + 1))]]))
+        model, law = reduced(M, J, m), J[-m:] + np.eye(m, len(J), len(J) - m)
+        n, whole = len(model.A), np.hstack([model.basis, model.direct])
+        flow = linalg.expm(self.period * np.block([[model.A, model.B], [np.zeros((m, n + m))]]))
         # First the queue moves on and takes the new command; then the plant flows under the one that has arrived.
-        step = linalg.block_diag(np.eye(n), np.eye(self.delay + 1, k=1))
-        step[-1, : n + 1] = law @ whole
-        values, vectors = np.linalg.eig(linalg.block_diag(flow, np.eye(self.delay)) @ step)
+        step = linalg.block_diag(np.eye(n), np.eye(m * (self.delay + 1), k=m))
+        step[-m:, : n + m] = law @ whole
+        values, vectors = np.linalg.eig(linalg.block_diag(flow, np.eye(m * self.delay)) @ step)
         alive = abs(values) > 1e-9 * max(abs(values).max(), 1e-4)
         if not alive.any():
             raise NoSpectrum("every mode dies out within one sample, to below rounding; the loop is stable")
         noise = np.full(alive.sum(), 1e-15 * (abs(model.A).sum(axis=1).max() + 1 / self.period))
-        modes = whole @ vectors[: n + 1, alive]
+        modes = whole @ vectors[: n + m, alive]
         return Eigenpairs(np.log(values[alive].astype(complex)) / self.period, noise, modes, np.empty((0, len(noise))))
 
     def frozen_growth(self, state: State) -> float:

@@ -140,7 +140,7 @@ class LocalAnalysis:
     @property
     def _of_plant(self) -> Array:
         equations = self.loop.equations
-        return np.isin(equations.components, ["u", *equations.plant.fields, *equations.plant.states])
+        return np.isin(equations.components, [*equations.plant_fields, *equations.plant_states])
 
     def _distance(self, rest: State) -> float:
         """From the last state, relative to the components' sizes in the run."""
@@ -156,7 +156,7 @@ class LocalAnalysis:
     def _amounts(self, fields: Mapping[str, Field]) -> Array:
         """∫x^m |f| of each of the plant's fields. For a spike it is far less than its height suggests."""
         equations = self.loop.equations
-        own = [fields[name] for name in ("u", *equations.plant.fields)]
+        own = [fields[name] for name in equations.plant_fields]
         return np.array([np.trapezoid(f.space.x**equations.radial * abs(f.u), f.space.x) for f in own])
 
     def _miss(self, rest: State) -> float:

@@ -15,8 +15,9 @@ _DOUBTS = {
     "errors, to several times the tolerance or more. `femctrl converge --by tolerance` measures them.",
     "quadrature": "An integral in the equations has a kink or a jump that moves with the state. Element quadrature "
     "missed it by up to a relative {:.1g}, so the tolerance is not met. More mesh.elements would lower that.",
-    "sliding": "The equations jump with the state. Where both sides of a jump push toward it, as in a sliding mode, "
-    "they have no classical solution. Sample the law, or smooth the jump, as tanh(s/0.001) does sign(s).",
+    "sliding": "The equations jump with the state, in a way that is not tracked as a relay. Where both sides of a "
+    "jump push toward it, as in a sliding mode, they have no classical solution. "
+    "Sample the law, or smooth the jump, as tanh(s/0.001) does sign(s).",
     "front": "A capacity or a diffusion jumps at a place that moves with the state. Where that lies inside an element, "
     "errors can be several times the tolerance. Smooth the jump, or check with `femctrl converge --by tolerance`.",
     "outlived": "By t = {:.4g} a field had fallen so far below its slowest mode, or that mode had grown so far, that "

@@ -58,6 +58,16 @@ class Report:
         return self.record.history
 
     @property
+    def events(self) -> dict[str, int]:
+        """How often each event has fired."""
+        return {name: log["count"] for name, log in self.record.totals.events.items()}
+
+    @property
+    def least_event_interval(self) -> float | None:
+        """The least time between two events, if there have been two."""
+        return self.record.totals.least_event_interval
+
+    @property
     def times(self) -> Array:
         """The times at which the fields are stored."""
         return np.array([frame.t for frame in self.record.frames])
@@ -110,7 +120,12 @@ class Report:
             )
         if self.peak_input:
             updates = f", {self.updates} updates" if self.updates else ""
-            facts.append(("input", f"peak |v| {self.peak_input:.5g}, effort {self.effort:.5g}{updates}"))
+            size = f"|{inputs[0]}|" if len(inputs := self.record.totals.inputs) == 1 else f"of the {len(inputs)}"
+            facts.append(("input", f"peak {size} {self.peak_input:.5g}, effort {self.effort:.5g}{updates}"))
+        if self.events:
+            least = self.least_event_interval
+            counts = ", ".join(f"{count} of {name}" for name, count in list(self.events.items())[:8])
+            facts.append(("events", counts + ("" if least is None else f"; at least {least:.4g} apart")))
         if self.errors and None not in (self.errors["l2"], self.errors["max"]):
             facts.append(("error", f"L2 {self.errors['l2']:.2g}, max {self.errors['max']:.2g} against plant.exact"))
         facts.append(("balance", f"closes to {self.balance_error:.1g} of the largest V"))

@@ -1,11 +1,12 @@
 """How a run ended, in words: what happened, on what evidence, and what to try."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from femctrl.base import checks
+from femctrl.loop.endings import Kind
 from femctrl.loop.record import Record
 
 _TRY_SAMPLING = "Try a sampled loop (controller.sample_period), which has a solution from every state."
@@ -98,10 +99,10 @@ def _threshold(record: Record, t: float, name: str, threshold: float, place: flo
     return Verdict("blow_up", f"{opening} {detail}", kind)
 
 
-def _input_threshold(record: Record, t: float, v: float, threshold: float) -> Verdict:
+def _input_threshold(record: Record, t: float, v: float, threshold: float, name: str) -> Verdict:
     return Verdict(
         "blow_up",
-        f"At t = {t:.6g} the controller asked for v = {v:.6g}, beyond the threshold {threshold:.6g}: the input "
+        f"At t = {t:.6g} the controller asked for {name} = {v:.6g}, beyond the threshold {threshold:.6g}: the input "
         "itself runs away. Try a sampled loop with a longer period, on_demand or a limit, or raise solve.blow_up.",
         "input",
     )
@@ -135,12 +136,12 @@ def _quenching(record: Record, t: float, name: str, rate: float, value: float, p
     )
 
 
-def _bad_input(record: Record, t: float, v: float) -> Verdict:
-    return Verdict("solver_failed", f"The controller returned v = {v} at t = {t:.6g}. Check it on that state.")
+def _bad_input(record: Record, t: float, v: float, name: str) -> Verdict:
+    return Verdict("solver_failed", f"The controller returned {name} = {v} at t = {t:.6g}. Check it on that state.")
 
 
 def _runaway_input(record: Record, t: float, v: float, start_size: float) -> Verdict:
-    times, inputs = record.history["t"], abs(record.history["v"])
+    times, inputs = record.history["t"], np.max([abs(record.history[name]) for name in record.totals.inputs], axis=0)
     return Verdict(
         "solver_failed",
         f"The input ran away: v = {v:.3g} at t = {t:.6g}, from data of the size {start_size:.3g}; it passed a hundred "
@@ -196,27 +197,61 @@ def _stalled(record: Record, t: float, dt: float, least: float, most: float) -> 
     )
 
 
+def _stopped(record: Record, t: float, name: str) -> Verdict:
+    return Verdict("stopped", f"The event {name} stopped the run at t = {t:.10g}.")
+
+
+def _bad_assignment(record: Record, t: float, name: str, value: float) -> Verdict:
+    return Verdict("solver_failed", f"At t = {t:.6g} an event set {name} = {value}. Check its set on that state.")
+
+
+def _firing(name: str | None) -> str:
+    return "a relay switched" if name is None else f"the event {name} fired"
+
+
+def _events_pile_up(record: Record, t: float, name: str | None, count: int, span: float) -> Verdict:
+    return Verdict(
+        "no_solution",
+        f"The events pile up at t = {t:.8g}: {_firing(name)} {count} times within {span:.1g}, so time does not "
+        "advance beyond it. Give the condition some hysteresis or a least time between events, or sample the law.",
+    )
+
+
+def _events_chatter(record: Record, t: float, name: str | None, gap: float) -> Verdict:
+    return Verdict(
+        "solver_failed",
+        f"The events pile up by t = {t:.6g}: {_firing(name)} every {gap:.2g}, and at that pace the end is more than "
+        f"{checks.MAX_SAMPLES:,} of them away. Give the condition more hysteresis, or sample the law.",
+    )
+
+
 def _interrupted(record: Record, t: float, cause: str) -> Verdict:
     return Verdict(
         "solver_failed", f"Incomplete: {cause} stopped the run at t = {t:.6g}. The history up to there is kept."
     )
 
 
-_WORDS: dict[str, Callable[..., Any]] = {
-    words.__name__[1:]: words
-    for words in (
-        *(_no_start, _rough_start, _loop_end, _lost_in_error, _degenerate, _threshold, _input_threshold, _too_fast),
-        *(
-            _too_large,
-            _quenching,
-            _bad_input,
-            _runaway_input,
-            _too_slow,
-            _out_of_steps,
-            _out_of_elements,
-            _no_mesh,
-            _stalled,
-            _interrupted,
-        ),
-    )
+_WORDS: dict[Kind, Callable[..., Verdict]] = {
+    "no_start": _no_start,
+    "rough_start": _rough_start,
+    "loop_end": _loop_end,
+    "lost_in_error": _lost_in_error,
+    "degenerate": _degenerate,
+    "threshold": _threshold,
+    "input_threshold": _input_threshold,
+    "too_large": _too_large,
+    "too_fast": _too_fast,
+    "quenching": _quenching,
+    "bad_input": _bad_input,
+    "runaway_input": _runaway_input,
+    "too_slow": _too_slow,
+    "out_of_steps": _out_of_steps,
+    "out_of_elements": _out_of_elements,
+    "no_mesh": _no_mesh,
+    "stalled": _stalled,
+    "stopped": _stopped,
+    "bad_assignment": _bad_assignment,
+    "events_pile_up": _events_pile_up,
+    "events_chatter": _events_chatter,
+    "interrupted": _interrupted,
 }

@@ -16,10 +16,11 @@ from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.control.universal import UniversalLaw
 from femctrl.expressions.function import PYTHON_OBJECT, Function, class_k, text_of
 from femctrl.model.field import number
+from femctrl.model.inputs import in_order
 from femctrl.model.plant import Plant, parameter_values
 
 _DESIGNS: dict[str, Callable[..., Controller]] = {
-    "prescribed": lambda plant, value: Prescribed(Function(value, ("t",), "controller.value", plant.parameters)),
+    "prescribed": lambda plant, value: Prescribed(_in_time(value, plant)),
     "formula": lambda _, value: Formula(value),
     "universal": UniversalLaw,
     "backstepping": Backstepping,
@@ -40,7 +41,14 @@ _NEEDS = {
 _PLANT_KEYS = tuple(
     each.name for each in fields(Plant) if each.name not in ("parameters", "outputs", "controller_names")
 )
+_PARTS = ("fields", "states", "events")
 _ALWAYS_DESCRIBED = ("diffusion", "convection", "reaction", "actuator")
+
+
+def _in_time(value: Any, plant: Plant, key: str = "controller.value") -> Any:
+    if isinstance(value, Mapping):
+        return {name: _in_time(each, plant, f"{key}.{name}") for name, each in value.items()}
+    return Function(value, ("t",), key, plant.parameters)
 
 
 def picked(section: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
@@ -67,18 +75,18 @@ def build_plant(values: Mapping[str, Any], domain: tuple[float, float] | None = 
 def build_controller(plant: Plant, values: Mapping[str, Any]) -> Controller | None:
     """Keys of other laws are passed over, so that one key switches the law."""
     section = keys.section(values, "controller")
-    if "law" not in section and (stray := [name for name in section if name not in ("alpha", "fields", "states")]):
+    if "law" not in section and (stray := [name for name in section if name not in ("alpha", *_PARTS)]):
         raise ValueError(f"controller.{stray[0]} is given, but controller.law is not")
     name = section.get("law", "none")
     law = _designed(plant, name, section, values.get("plant.initial")) if isinstance(name, str) else name
-    law = LinearController(law).reading(list(plant.outputs)) if is_linear_system(law) else law
+    law = LinearController(law).joined_to(plant) if is_linear_system(law) else law
     if "observer" in section:
         options = {
             key.partition("_")[2]: value
             for key, value in picked(section, ("observer_decay", "observer_initial")).items()
         }
         law = Observer(plant, law, sensor=section["observer"], **options)
-    if parts := picked(section, ("fields", "states")):
+    if parts := picked(section, _PARTS):
         law = Formula(law if law is None or isinstance(law, Law) else _Measuring(law), **parts)
     if isinstance(name, str) and name == "none":
         return law
@@ -110,6 +118,8 @@ def _designed(plant: Plant, name: str, section: Mapping[str, Any], initial: Any)
     if "set_point" in options and name != "pid":
         options |= {"set_point": number("controller.set_point", options["set_point"], plant.parameters)}
         options |= {} if isinstance(initial, tuple) else {"guess": initial}
+    if isinstance(options.get("limit"), Mapping):  # of a law with one input
+        options["limit"] = in_order("controller.limit", options["limit"], plant.inputs)[0]
     return _DESIGNS[name](plant, **options)
 
 
@@ -141,7 +151,9 @@ def controller_values(plant: Plant, controller: Any) -> dict[str, Any]:
         alpha = None if controller.alpha.source == "V" else controller.alpha.source
         return values | controller.options | {"sample_period": controller.period, "alpha": alpha}
     if isinstance(controller, Prescribed):
-        return {"law": "prescribed", "value": controller.value.source}
+        value = controller.value
+        sources = {name: each.source for name, each in value.items()} if isinstance(value, Mapping) else value.source
+        return {"law": "prescribed", "value": sources}
     if not isinstance(controller, Law) or controller.plant not in (None, plant):
         return {"law": "none" if controller is None else controller}
     values = controller.keys | {"alpha": None if controller.alpha.source == "V" else controller.alpha.source}

@@ -101,8 +101,8 @@ class Case:
     def _update(self, flat: Mapping[str, Any], folders: list[Path]) -> None:
         for key, given in flat.items():
             value = keys.checked(key, given)
-            rivals = next((group for group in keys.ALTERNATIVES if key in group and value is not None), (key,))
-            for rival in rivals:
+            rivals = next((group for group in keys.ALTERNATIVES if key in group and value is not None), ())
+            for rival in (*rivals, *keys.rivals(key, self._values)):
                 self._values.pop(rival, None)
                 self._contents.pop(rival, None)
             if value is not None:

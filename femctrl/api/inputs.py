@@ -13,6 +13,7 @@ from femctrl.control.protocol import required_plant
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.function import Function
 from femctrl.io.meshes import read_mesh
+from femctrl.model.equations import Declaration
 from femctrl.model.plant import Plant
 from femctrl.plugin.line import field_of
 
@@ -66,7 +67,7 @@ def first_mesh(plant: Plant, mesh: Any) -> tuple[Plant, Array]:
     return plant, np.concatenate([plant.domain[:1], nodes[1:-1], plant.domain[1:]])
 
 
-def initial_function(given: Any, plant: Plant, name: str = "initial") -> Function:
+def initial_function(given: Any, plant: Plant | Declaration, name: str = "initial") -> Function:
     """A ``(basis, coefficients)`` pair, or a basis's interpolator, is taken exactly, element by element."""
     if getattr(given, "__qualname__", "").endswith("Basis.interpolator.<locals>.interpfun"):
         inside = inspect.getclosurevars(given).nonlocals
@@ -87,6 +88,6 @@ def initial_functions(given: Any, wiring: Wiring) -> dict[str, Function]:
     equations = wiring.equations
     others = {name: (table["initial"], f"{key}.initial") for name, (key, table) in equations.tables.items()}
     return {
-        name: initial_function(data, equations.plant, key)
+        name: initial_function(data, equations.declared, key)
         for name, (data, key) in (others | {"u": (given, "initial")}).items()
     }

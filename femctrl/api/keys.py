@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from femctrl.expressions.function import PYTHON_OBJECT
 from femctrl.expressions.parser import names_in
 from femctrl.model.equations import GEOMETRIES
 from femctrl.model.field import number
+from femctrl.model.inputs import input_names
 from femctrl.model.parts import require_name
 
 #: From a key, its value and the parameters, to the checked value. Without parameters, text that needs them stays text.
@@ -92,6 +93,10 @@ def _choice(*options: str) -> Check:
     return lambda key, value, _: checks.choice(key, value.strip().lower() if isinstance(value, str) else value, options)
 
 
+def _names(key: str, value: Any, _: Any) -> list[str]:
+    return list(input_names(value))
+
+
 def _law(key: str, value: Any, _: Any) -> Any:
     return value if callable(value) or is_linear_system(value) else _choice(*LAWS)(key, value, None)
 
@@ -121,6 +126,10 @@ _FIELD: dict[str, Check] = {
     "initial": _data,
 }
 _STATE: dict[str, Check] = {"rate": _expression, "initial": _coefficient}
+_EVENT: dict[str, Check] = {"when": _expression, "stop": _flag}
+_SECTION_KEYS = {"fields": _FIELD, "states": _STATE, "events": _EVENT}
+#: The keys whose value may also be a table, by input or by field and state.
+_TABLES = ("controller.value", "controller.limit", "controller.input_weight", "solve.absolute_tolerance")
 #: The keys whose values are whole numbers, with their ranges.
 WHOLE: dict[str, tuple[float, ...]] = {
     "controller.modes": (1,),
@@ -142,6 +151,7 @@ KEYS: dict[str, Check] = {
     "plant.initial_scale": _FINITE,
     "plant.actuator": _choice("left", "right"),
     "plant.domain": _numbers,
+    "plant.inputs": _names,
     "plant.exact": _expression,
     "plant.terms": lambda key, value, _: value,
     "controller.law": _law,
@@ -166,6 +176,7 @@ KEYS: dict[str, Check] = {
     "controller.trigger": _NOT_NEGATIVE,
     "solve.t_end": _POSITIVE,
     "solve.tolerance": _number(checks.between, *checks.TOLERANCES),
+    "solve.absolute_tolerance": _NOT_NEGATIVE,
     "solve.times": _numbers,
     "solve.t_breaks": _numbers,
     "solve.blow_up": _POSITIVE,
@@ -177,26 +188,45 @@ KEYS: dict[str, Check] = {
     "mesh.min_size": _POSITIVE,
 }
 _NAMED = re.compile(
-    r"(parameters|outputs)\.(.*)|((?:plant|controller)\.(fields|states))\.([^.]*)(?:\.(.*))?", re.DOTALL
+    r"(parameters|outputs)\.(.*)|((?:plant|controller)\.(fields|states|events))\.([^.]*)(?:\.(.*))?", re.DOTALL
 )
 
 
 def _check(key: str) -> Check:
     if key in KEYS:
         return KEYS[key]
+    if isinstance(key, str) and key.rpartition(".")[0] in _TABLES:
+        require_name(key, key.rpartition(".")[2])
+        return KEYS[key.rpartition(".")[0]]
     if isinstance(key, str) and (match := _NAMED.fullmatch(key)):
         require_name(key, match[2] if match[1] else match[5])
         if match[1]:
             return _FINITE if match[1] == "parameters" else _expression
-        table = _FIELD if match[4] == "fields" else _STATE
+        table, is_event = _SECTION_KEYS[match[4]], match[4] == "events"
+        if is_event and match[6] == "set":
+            raise ValueError(f"{key} must map states to their new values, as in set = {{ on = 0 }}")
+        if is_event and (match[6] or "").startswith("set."):
+            return _coefficient
         if match[6] is None:
-            raise ValueError(f"{key} must be a section, written [{key}], with the keys {', '.join(table)}")
+            raise ValueError(
+                f"{key} must be a section, written [{key}], with the keys {', '.join([*table, *['set'] * is_event])}"
+            )
         if match[6] not in table:
-            raise ValueError(f"unknown key {checks.shown(key)}{checks.hint(match[6], table, 0)}")
+            raise ValueError(
+                f"unknown key {checks.shown(key)}{checks.hint(match[6], [*table, *['set'] * is_event], 0)}"
+            )
         return table[match[6]]
     name = str(key).rpartition(".")[2].lower()
     elsewhere = [valid for valid in KEYS if valid.endswith(f".{name}")]
     raise ValueError(f"unknown key {checks.shown(key)}{checks.hint(key, elsewhere or KEYS, 0)}")
+
+
+def rivals(key: str, others: Iterable[str]) -> list[str]:
+    """The keys that a value of this one replaces: itself, and the entries or the single number of its table."""
+    table = key.rpartition(".")[0]
+    if key in _TABLES:
+        return [key, *(other for other in others if other.startswith(f"{key}."))]
+    return [key, table] if table in _TABLES else [key]
 
 
 def known(key: str) -> str:
@@ -222,7 +252,7 @@ def flattened(sections: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
             flat[key] = content
         elif str(key).partition(".")[0] not in SECTIONS:
             raise ValueError(f"unknown section {checks.shown(key)}{checks.hint(key, SECTIONS, 0)}")
-        elif key.count(".") > 2 or (not content and key.count(".") == 2):
+        elif key.count(".") > 2 + (key.endswith(".set") and ".events." in key) or (not content and key.count(".") == 2):
             flat[key] = content  # which its check refuses
         else:
             flat |= flattened(content, f"{key}.")

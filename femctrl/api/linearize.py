@@ -21,7 +21,7 @@ def linearize(
     output: Any = "v",
     guess: Any = None,
 ) -> Any:
-    """A ``scipy.signal.StateSpace`` of modest order from v to the outputs, about zero or a set point.
+    """A ``scipy.signal.StateSpace`` of modest order from the inputs to the outputs, about zero or a set point.
 
     Parameters
     ----------
@@ -40,4 +40,4 @@ def linearize(
     bandwidth = None if bandwidth is None else checks.positive("bandwidth", bandwidth)
     design = Design(plant, "linearize", OperatingPoint(output, set_point, guess))
     model = small_model(design, outputs, bandwidth, checks.between("accuracy", accuracy, 1e-10, 0.1))
-    return StateSpace(model.A, model.B[:, None], model.C, model.D[:, None])
+    return StateSpace(model.A, model.B, model.C, model.D)

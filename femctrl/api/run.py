@@ -23,10 +23,10 @@ from femctrl.control.sampled import Sampled, case_keys
 from femctrl.expressions.function import Function
 from femctrl.io import load as stored_runs
 from femctrl.io.export import export
-from femctrl.loop.driver import Driver, replayed
 from femctrl.loop.record import Frame
-from femctrl.loop.schedule import Plan
 from femctrl.model.plant import Plant
+from femctrl.simulation.driver import Driver, replayed
+from femctrl.simulation.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +111,7 @@ class Run(Report):
         controller = self.case["controller"]
         with suppress(ValueError):
             if "sample_period" in controller or self.updates:
-                parts = {name: controller[name] for name in ("fields", "states") if name in controller}
+                parts = {name: controller[name] for name in ("fields", "states", "events") if name in controller}
                 return (Setup.of_case(self.case | {"controller": parts}, self.record.roots),)
         return ()
 
@@ -142,7 +142,7 @@ class Run(Report):
             setup = Setup.of_case(case, record.roots, plant, controller)
         wiring, plan = (
             setup.wiring(),
-            Plan.checked(t_end, case["solve"].get("times", ()), case["solve"].get("frames", 101)),
+            Schedule.checked(t_end, case["solve"].get("times", ()), case["solve"].get("frames", 101)),
         )
         options = wiring.controller.options if isinstance(wiring.controller, Sampled) else {}
         if any(case["controller"].get(name) != value for name, value in options.items()):
@@ -150,15 +150,16 @@ class Run(Report):
         simulation = setup.simulation(wiring, plan.frames)
         data = {name: value for name, value in case["plant"].items() if name.startswith("initial")}
         own = {"plant": data, "mesh": case["mesh"], "solve": plan.keys()}
+        driver = Driver(simulation, wiring.controller, plan, record)
 
         def result() -> Run:
-            later = simulation.record()
+            later = driver.record()
             later = replace(later, remeshings=self.remeshings + later.remeshings)
             return Run(
                 **setup.summary(simulation, later, wiring.controller, own), record=later, _setups=(*self._known, setup)
             )
 
-        return drive(Driver(simulation, wiring.controller, plan, record), initial_functions(0, wiring), result)
+        return drive(driver, initial_functions(0, wiring), result)
 
     def export(
         self,

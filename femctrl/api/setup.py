@@ -15,12 +15,12 @@ from femctrl.control.sampled import Sampled, case_keys
 from femctrl.control.universal import UniversalLaw
 from femctrl.control.wiring import Wiring, wired
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, class_k
-from femctrl.loop.driver import Driver
 from femctrl.loop.endings import Ended
 from femctrl.loop.record import Record
 from femctrl.loop.settings import Settings
-from femctrl.loop.simulation import Simulation
 from femctrl.model.plant import Plant
+from femctrl.simulation.driver import Driver
+from femctrl.simulation.simulation import Simulation
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +85,8 @@ class Setup:
             self.known_solution,
         )
         x_breaks, t_breaks = (list(numerics.pop(name)) for name in ("x_breaks", "t_breaks"))
+        if numerics["absolute_tolerance"] is None:
+            del numerics["absolute_tolerance"]
         mesh = {name: numerics.pop(name) for name in ("degree", "adapt", "min_size")} | (
             {"x_breaks": x_breaks} if x_breaks else {}
         )
@@ -108,14 +110,10 @@ def drive(driver: Driver, data: Mapping[str, Given], result: Any) -> Any:
         with unmasked():
             driver.run(data)
     except BaseException as error:
-        if (
-            not simulation.recorder.frames
-            or not hasattr(simulation, "loop")
-            or (not simulation.has_begun and isinstance(error, ValueError))
-        ):
+        if not simulation.is_open or (not simulation.has_begun and isinstance(error, ValueError)):
             raise
         cause = "Ctrl-C" if isinstance(error, KeyboardInterrupt) else f"{type(error).__name__} ({error})"
-        simulation.ended = Ended("interrupted", simulation.t, cause=cause)
+        simulation.end(Ended("interrupted", simulation.t, cause=cause))
         error.run = result()  # type: ignore[attr-defined]
         error.add_note(f"The run up to t = {simulation.t:.6g} is this exception's attribute `run`.")
         raise

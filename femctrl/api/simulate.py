@@ -1,6 +1,6 @@
 """The entry point: one plant, one controller, one run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from femctrl.api.inputs import first_mesh, initial_functions, one_mesh
@@ -8,10 +8,10 @@ from femctrl.api.run import Run
 from femctrl.api.setup import Setup, drive
 from femctrl.control.protocol import Controller
 from femctrl.expressions.function import Given
-from femctrl.loop.driver import Driver
-from femctrl.loop.schedule import Plan
 from femctrl.loop.settings import Settings
 from femctrl.model.plant import Plant
+from femctrl.simulation.driver import Driver
+from femctrl.simulation.schedule import Schedule
 
 
 def simulate(
@@ -21,6 +21,7 @@ def simulate(
     controller: Controller | None = None,
     *,
     tolerance: float = 1e-6,
+    absolute_tolerance: float | Mapping[str, float] | None = None,
     times: Sequence[float] = (),
     frames: int = 101,
     mesh: Any = None,
@@ -51,6 +52,8 @@ def simulate(
         continuous loop.
     tolerance
         Error aimed at, in space and time, relative to the present size of each field and state.
+    absolute_tolerance
+        An error that is small enough whatever the size: a number, or a table by field and state.
     times, frames
         The field is stored at these times, and at about ``frames`` regular ones.
     mesh
@@ -79,15 +82,18 @@ def simulate(
     An exception from your own functions, or Ctrl-C, passes through with the run so far
     attached as its attribute ``run``.
     """
-    settings = Settings(tolerance, degree, adapt, min_size, blow_up, step, stages, max_steps, x_breaks, t_breaks)
+    settings = Settings(
+        tolerance, degree, adapt, min_size, blow_up, step, stages, max_steps, x_breaks, t_breaks, absolute_tolerance
+    )
     plant, roots = first_mesh(plant, one_mesh(mesh=mesh, elements=elements, nodes=nodes, file=file))
-    setup, plan = Setup(plant, controller, roots, settings, alpha, exact), Plan.checked(t_end, times, frames)
+    setup, plan = Setup(plant, controller, roots, settings, alpha, exact), Schedule.checked(t_end, times, frames)
     wiring, _ = setup.wiring(), setup.known_solution
     data, simulation = initial_functions(initial, wiring), setup.simulation(wiring, plan.frames * (plan.frames > 2))
-    simulation.recorder.watcher = progress
+    simulation.recorder.report_to(progress)
+    driver = Driver(simulation, wiring.controller, plan)
 
     def result() -> Run:
-        record, own = simulation.record(), {"plant": {"initial": data["u"].text}, "solve": plan.keys()}
+        record, own = driver.record(), {"plant": {"initial": data["u"].text}, "solve": plan.keys()}
         return Run(**setup.summary(simulation, record, wiring.controller, own), record=record, _setups=(setup,))
 
-    return drive(Driver(simulation, wiring.controller, plan), data, result)
+    return drive(driver, data, result)

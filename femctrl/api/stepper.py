@@ -11,15 +11,16 @@ from femctrl.control.sampled import Sampled
 from femctrl.expressions.function import PYTHON_OBJECT, Given
 from femctrl.fem.measure import Measurement
 from femctrl.loop.settings import Settings
-from femctrl.loop.simulation import STEPS_PER_INPUT
+from femctrl.model.inputs import input_values
 from femctrl.model.plant import Plant
+from femctrl.simulation.simulation import STEPS_PER_INPUT
 
 
 class Stepper:
     """Advance a plant under inputs that you choose as it goes.
 
-    ``mesh``, ``alpha`` and the keywords of the mesh and the solver are those of ``simulate``. The fields and states
-    of ``controller`` are solved with the plant, and its law is left for you to call.
+    ``mesh``, ``alpha`` and the keywords of the mesh and the solver are those of ``simulate``. The fields, states
+    and events of ``controller`` are solved with the plant, and its law is left for you to call.
     """
 
     def __init__(
@@ -37,7 +38,7 @@ class Stepper:
         )
         law = controller.law if isinstance(controller, Sampled) else controller
         parts = law.parts if isinstance(law, Law) else None
-        carried = Formula(None, fields=parts.fields, states=parts.states, outputs=parts.outputs) if parts else None
+        carried = Formula(None, **parts.by_kind()) if parts else None
         self._setup = Setup(plant, carried, roots, Settings(**settings), None if alpha == "V" else alpha)
         wiring = self._setup.wiring()
         self._simulation, self._data = self._setup.simulation(wiring), initial_functions(initial, wiring)
@@ -55,26 +56,33 @@ class Stepper:
     @property
     def blow_up(self) -> float:
         """The max |u| at which the run ends. A default one is raised where the growth is bounded."""
-        return self._simulation.loop.thresholds.levels[0]
+        return self._simulation.threshold
 
     def measure(self) -> Measurement:
         """The state now, before the next input acts."""
         return self._simulation.measure()
 
-    def advance(self, v: float, duration: float, *, keep: bool = True) -> Measurement:
-        """Hold ``v`` for ``duration``, or until the run ends. ``keep`` stores the new state as a frame."""
-        simulation = self._simulation
-        v, target = checks.finite("v", v), self.t + checks.positive("duration", duration)
+    def advance(self, v: Any, duration: float, *, keep: bool = True) -> Measurement:
+        """Hold ``v`` for ``duration``, or until the run ends. ``keep`` stores the new state as a frame.
+
+        With several inputs, ``v`` is a mapping by name or a sequence in order.
+        """
+        simulation, names = self._simulation, self._simulation.equations.inputs
+        inputs = [checks.finite(name, value) for name, value in zip(names, input_values("v", v, names), strict=True)]
+        target = self.t + checks.positive("duration", duration)
         if simulation.ended:
             raise ValueError(f"the run has ended: {self.result().message}")
         if target == self.t:
             raise ValueError(f"duration {duration:g} is too short to add to t = {self.t:g}")
-        if v and not simulation.equations.has_input:
-            raise ValueError("v stands nowhere in the plant; put it in an end, a coefficient or a state's rate")
+        for name in simulation.equations.unused_inputs:
+            if inputs[names.index(name)]:
+                raise ValueError(
+                    f"{name} stands nowhere in the plant; put it in an end, a coefficient or a state's rate"
+                )
         with simulation.running():
             simulation.expect(target)
             simulation.grant(STEPS_PER_INPUT)
-            simulation.hold(v)
+            simulation.hold(inputs)
             simulation.advance(target)
             if keep:
                 simulation.recorder.keep_frame()

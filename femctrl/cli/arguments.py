@@ -92,6 +92,8 @@ def value_of(key: str, text: str) -> Any:
         "["
     ):
         return [value_of("", part) for part in split(text)]
+    if key == "plant.inputs" and not text.startswith("["):
+        return split(text)
     if key.endswith((".left", ".right")) and text[0] not in "[\"'" and len(split(text)) > 1:
         return split(text)
     try:

@@ -48,7 +48,7 @@ def left_modes(linear: Linearised, law: str) -> tuple[Array, Array, int]:
     order = np.lexsort((-rates.imag, -rates.real))
     rates, vectors = rates[order], vectors.T[order]
     unstable = int(np.sum(rates.real > -1e-8 * np.sort(abs(rates))[min(2, len(rates) - 1)]))
-    reach = abs(vectors[: unstable + 4] @ linear.model.B)
+    reach = abs(vectors[: unstable + 4] @ linear.model.B).max(axis=1)
     for k in np.flatnonzero(reach[:unstable] <= _UNREACHED * reach.max()):
         rate = f"{rates[k].real:.5g}" + (f" ± {abs(rates[k].imag):.5g}i" if rates[k].imag else "")
         raise ValueError(
@@ -58,11 +58,11 @@ def left_modes(linear: Linearised, law: str) -> tuple[Array, Array, int]:
     return rates, vectors, unstable
 
 
-def riccati(A: Array, B: Array, Q: Array, weight: float, law: str) -> Array:
-    """P of the problem with the cost zᵀQz + weight · v², checked to stabilise z′ = A z + B v."""
+def riccati(A: Array, B: Array, Q: Array, R: Array, law: str) -> Array:
+    """P of the problem with the cost zᵀQz + vᵀRv, checked to stabilise z′ = A z + B v."""
     try:
-        P = linalg.solve_continuous_are(A, B[:, None], (Q + Q.T) / 2, np.array([[weight]]))
-        if not np.linalg.eigvals(A - np.outer(B, B @ P) / weight).real.max() < 0:
+        P = linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2)
+        if not np.linalg.eigvals(A - B @ np.linalg.solve(R, B.T @ P)).real.max() < 0:
             raise ValueError("its solution does not stabilise the model")
     except ValueError as error:
         raise ValueError(

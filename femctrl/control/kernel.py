@@ -22,7 +22,7 @@ from femctrl.fem.element import gauss
 from femctrl.fem.field import Field
 from femctrl.fem.space import Space
 from femctrl.linear.design import Design
-from femctrl.model.scope import INPUT, X, at_end
+from femctrl.model.scope import X, at_end
 
 _CELLS = 512  # of the coarsest of the three grids on which the kernel is marched
 _SMOOTH_DEGREE = 96  # of the polynomials that stand for coefficients whose derivatives are needed
@@ -61,11 +61,14 @@ class NormalForm:
         at_ends = [
             leaf for side in (0, 1) for leaf in leaves(field.ends[side]) if not str(leaf.data).endswith(f"@{side}")
         ]
-        if len(equations.components) > 1 or field.helper or equations.plant.terms:
+        if len(equations.components) > 1 or field.helper or equations.declared.terms:
             fault = "one field of second order, with no states and no weak-form terms"
-        elif any(leaf.data not in ("u", "u_x", "x", "t") for leaf in inside) or set(at_ends) - {INPUT, variable("t")}:
+        elif any(leaf.data not in ("u", "u_x", "x", "t") for leaf in inside) or set(at_ends) - {
+            *equations.input_trees,
+            variable("t"),
+        }:
             fault = "v in an end only, and no at or integral in the plant"
-        elif all("v" in field.ends[side][0].names for side in (0, 1)):
+        elif all(equations.inputs[0] in field.ends[side][0].names for side in (0, 1)):
             fault = "v in one end only"
         elif equations.radial and not equations.interval[0]:
             fault = "a domain without the centre"
@@ -98,9 +101,8 @@ class NormalForm:
     def _end(self, side: int) -> tuple[float, float, float]:
         """A, B and E of the end's equation, ρ (A w + B w_z) + E v = 0."""
         y, equation = np.array([self._span * (side == self._side)]), self._field.ends[side][0]
-        A, B, E = (
-            self._at(derivative(equation, each), y)[0] for each in (at_end("u", side), at_end("u_x", side), INPUT)
-        )
+        read = at_end("u", side), at_end("u_x", side), self._design.equations.input_trees[0]
+        A, B, E = (self._at(derivative(equation, each), y)[0] for each in read)
         B *= self._direction * self._stretch(y)[0]
         return A - B * self._p(y)[0] / 2, B, E
 

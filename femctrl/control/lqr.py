@@ -1,5 +1,6 @@
 """The linear-quadratic regulator of the finite-element linearisation."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,21 @@ from femctrl.fem.ends import held_ends
 from femctrl.fem.field import Field
 from femctrl.linear.design import Design, Linearised, OperatingPoint
 from femctrl.linear.pencil import energy_matrix
+from femctrl.model.inputs import for_each
 from femctrl.model.plant import Plant
 
 _SETTLED, _ACCEPTABLE = 2e-7, 1e-4  # the gain's squared change from one mesh to the next, relative to its own square
 
 
 class LQR(Law):
-    """v = ∫ gain(x) u dx, which minimises ∫ (2V + input_weight · v²) dt on the linearised plant.
+    """v = ∫ gain(x) u dx, which minimises ∫ (2V + Σ input_weight · v²) dt on the linearised plant.
 
     Further fields and states have gains too. With a set point, all are measured from their steady values.
 
     Parameters
     ----------
+    input_weight
+        One number for all inputs, or a table by name.
     set_point, output
         Regulate about the steady state at which ``output``, by default v itself, has this value.
     guess
@@ -36,50 +40,61 @@ class LQR(Law):
         self,
         plant: Plant,
         *,
-        input_weight: float = 1.0,
+        input_weight: float | Mapping[str, float] = 1.0,
         assumed_diffusion: float | None = None,
         set_point: float | None = None,
         output: Any = "v",
         guess: Any = None,
     ) -> None:
         super().__init__(required_plant(plant), assumed_diffusion)
-        weight = checks.positive("input_weight", input_weight)
+        names = plant.inputs
+        weights = for_each("controller.input_weight", input_weight, names, checks.positive)
         design = Design(plant, "LQR", OperatingPoint(output, set_point, guess), self.assumed_diffusion)
-        coarse = _gains(design.on(design.ladder[0]), weight)
+        coarse = _gains(design.on(design.ladder[0]), weights)
         for elements in design.ladder[1:]:
-            gains = _gains(linear := design.on(elements), weight)
-            changes = {name: Field(g.space, g.u - coarse.fields[name](g.space.x)) for name, g in gains.fields.items()}
-            change = Gains(changes, {name: g - coarse.states[name] for name, g in gains.states.items()}).square
-            if change <= _SETTLED * gains.square:
+            gains = _gains(linear := design.on(elements), weights)
+            change, size = sum(map(_squared_change, gains, coarse)), sum(each.square for each in gains)
+            if change <= _SETTLED * size:
                 break
             coarse = gains
-        if not change <= _ACCEPTABLE * gains.square:
+        if not change <= _ACCEPTABLE * size:
             raise ValueError("LQR's gain did not converge on the design meshes: the diffusion is too weak")
-        self._gains, self.expression = gains, linear.steady.y[-1] + gains.tree(linear)
-        self.describe("lqr", input_weight=weight, **point_keys(output, set_point))
+        self._gains = dict(zip(names, gains, strict=True))
+        laws = [steady + each.tree(linear) for steady, each in zip(linear.steady.inputs, gains, strict=True)]
+        self.expression = laws[0] if len(names) == 1 else dict(zip(names, laws, strict=True))
+        described = dict(zip(names, weights, strict=True)) if isinstance(input_weight, Mapping) else weights[0]
+        self.describe("lqr", input_weight=described, **point_keys(output, set_point))
 
-    def gain(self, x: Any, field: str = "u") -> Array:
-        return self._gains.fields[checks.choice("field", field, self._gains.fields)](x)
+    def gain(self, x: Any, field: str = "u", input: str | None = None) -> Array:
+        """The gain from a field to an input, by default the first."""
+        gains = self._gains[checks.choice("input", input or next(iter(self._gains)), self._gains)]
+        return gains.fields[checks.choice("field", field, gains.fields)](x)
+
+
+def _squared_change(fine: Gains, coarse: Gains) -> float:
+    fields = {name: Field(g.space, g.u - coarse.fields[name](g.space.x)) for name, g in fine.fields.items()}
+    return Gains(fields, {name: g - coarse.states[name] for name, g in fine.states.items()}).square
 
 
 def point_keys(output: Any, set_point: float | None) -> dict[str, Any]:
     return {} if set_point is None else {"output": text_of(output), "set_point": set_point}
 
 
-def _gains(linear: Linearised, weight: float) -> Gains:
+def _gains(linear: Linearised, weights: list[float]) -> list[Gains]:
+    """Those of each input."""
     left_modes(linear, "LQR")
     model, W = linear.model, energy_matrix(linear.steady)
-    # v is part of u at once, so it has a share in V, and a product with ξ that is taken out first.
-    weight += model.direct @ W @ model.direct
-    cross = model.direct @ W @ model.basis / weight
-    Q = model.basis.T @ W @ model.basis - weight * np.outer(cross, cross)
-    P = riccati(model.A - np.outer(model.B, cross), model.B, Q, weight, "LQR")
-    gains, space, held = (
-        Gains.of(linear, -model.B @ P / weight - cross),
-        linear.steady.system.space,
-        held_ends(linear.steady),
-    )
-    # The true gain is not zero where v sets the value. A multiple of the lift, which ξ cannot see, smooths it.
+    # An input may be part of u at once. Then it has a share in V, and a product with ξ that is taken out first.
+    R = np.diag(weights) + model.direct.T @ W @ model.direct
+    cross = np.linalg.solve(R, model.direct.T @ W @ model.basis)
+    Q = model.basis.T @ W @ model.basis - cross.T @ R @ cross
+    P = riccati(model.A - model.B @ cross, model.B, Q, R, "LQR")
+    return [_smoothed(Gains.of(linear, row), linear) for row in -np.linalg.solve(R, model.B.T @ P) - cross]
+
+
+def _smoothed(gains: Gains, linear: Linearised) -> Gains:
+    """The true gain is not zero where v sets the value. A multiple of the lift, which ξ cannot see, smooths it."""
+    space, held = linear.steady.system.space, held_ends(linear.steady)
     top_mode = to_legendre(space.degree)[:, -1]
     for name, side in held:
         ends = [float(end == side) if (name, end) in held else None for end in (0, 1)]

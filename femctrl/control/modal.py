@@ -14,7 +14,7 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.gains import Gains, left_modes, riccati
 from femctrl.control.lqr import point_keys
-from femctrl.control.protocol import Law, required_plant
+from femctrl.control.protocol import Law, single_input_plant
 from femctrl.expressions.tree import call
 from femctrl.fem.measure import Measurement
 from femctrl.linear.design import Design, OperatingPoint
@@ -48,7 +48,7 @@ class ModalSontag(Law):
         output: Any = "v",
         guess: Any = None,
     ) -> None:
-        super().__init__(required_plant(plant), assumed_diffusion)
+        super().__init__(single_input_plant(plant, "Sontag's law"), assumed_diffusion)
         design = Design(plant, "Sontag's law", OperatingPoint(output, set_point, guess), self.assumed_diffusion)
         linear = design.on(3 * design.ladder[0])
         rates, vectors, unstable = left_modes(linear, "Sontag's law")
@@ -61,10 +61,10 @@ class ModalSontag(Law):
             raise ValueError("the plant's modes could not be resolved: the drift is too strong for the diffusion")
         rows = np.where(rates[:count, None].imag < 0, vectors[:count].imag, vectors[:count].real)
         rows /= np.sqrt([Gains.of(linear, row).square for row in rows])[:, None]
-        A, B, steady = rows @ linear.model.A @ np.linalg.pinv(rows), rows @ linear.model.B, linear.steady.y[-1]
+        A, B, steady = rows @ linear.model.A @ np.linalg.pinv(rows), rows @ linear.model.B[:, 0], linear.steady.y[-1]
         if bound is not None and checks.positive("bound", bound) <= abs(steady):
             raise ValueError(f"the set point needs v = {steady:.6g}, which the bound {bound:g} does not allow")
-        self._P = riccati(A, B, np.eye(count), 1.0, "Sontag's law")
+        self._P = riccati(A, B[:, None], np.eye(count), np.eye(1), "Sontag's law")
         self._amplitudes = [Gains.of(linear, row).tree(linear) for row in rows]
         self.expression = steady + call(_Sontag(A, B, self._P, bound and bound - abs(steady)), *self._amplitudes)
         keys = {"modes": count} | ({} if bound is None else {"bound": float(bound)}) | point_keys(output, set_point)

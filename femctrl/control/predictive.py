@@ -4,7 +4,7 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.control.protocol import Law, required_plant
+from femctrl.control.protocol import Law, single_input_plant
 from femctrl.fem.field import Field
 from femctrl.fem.measure import Measurement
 from femctrl.fem.state import State
@@ -35,7 +35,9 @@ class Predictive(Law):
     def __init__(
         self, plant: Plant, period: float, *, horizon: int = 2, limit: float | None = None, elements: int = 15
     ) -> None:
-        super().__init__(required_plant(plant))
+        super().__init__(single_input_plant(plant, "the predictive law"))
+        if plant.events:
+            raise ValueError("the predictive law cannot foresee plant.events")
         self.period, self._horizon = checks.positive("sample_period", period), checks.whole("horizon", horizon, 1, 1000)
         self.limit = None if limit is None else checks.positive("limit", limit)
         self._elements = checks.whole("model_elements", elements, 2, 200)
@@ -46,7 +48,9 @@ class Predictive(Law):
             model_elements=self._elements,
             limit=self.limit,
         )
-        self._system = design_system(Equations(alone(plant), Closure()), self._elements, _DEGREE, graded=False)
+        self._system = design_system(
+            Equations(alone(plant).declaration, Closure()), self._elements, _DEGREE, graded=False
+        )
 
     def __reduce__(self) -> tuple[object, ...]:
         return _remade, (self.plant, self.period, self._horizon, self.limit, self._elements)

@@ -1,6 +1,6 @@
 """What a controller is, and what the built-in ones share."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
 from typing import Any, Protocol, Self
 
@@ -11,18 +11,19 @@ from femctrl.expressions.callables import called, signature
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, class_k, text_of
 from femctrl.expressions.tree import Node
 from femctrl.fem.measure import Measurement
+from femctrl.model.inputs import input_values, require_one_input
 from femctrl.model.parts import Parts
 from femctrl.model.plant import Plant
 
 
 class Controller(Protocol):
-    """Any callable that takes a measurement and returns v.
+    """Any callable that takes a measurement and returns v; for several inputs, a mapping or a sequence in order.
 
     In a continuous loop it is called at trial states, out of time order, so it must keep no state.
     A ``Formula`` can declare states and fields, which are then solved with the plant.
     """
 
-    def __call__(self, measurement: Measurement, /) -> float: ...
+    def __call__(self, measurement: Measurement, /) -> Any: ...
 
 
 class Law:
@@ -35,9 +36,10 @@ class Law:
     keys
         The ``controller`` section of a case that makes it.
     parts
-        Its own fields, states and outputs.
+        Its own fields, states, outputs and events.
     expression
-        v as an expression or a tree, if it is one. A continuous loop then differentiates it exactly.
+        v as an expression or a tree, or a table of them by input, if it is one.
+        A continuous loop then differentiates it exactly.
     """
 
     def __init__(self, plant: Plant | None = None, assumed_diffusion: float | None = None, alpha: Given = "V") -> None:
@@ -56,8 +58,10 @@ class Law:
             keys = {"alpha": self.alpha.text, "assumed_diffusion": assumed} | keys
         self.keys = {"law": law} | keys
 
-    def __call__(self, measurement: Measurement, /) -> float:
+    def __call__(self, measurement: Measurement, /) -> Any:
         self.require_fit(measurement.domain)
+        if isinstance(self.expression, Mapping):
+            return {name: measurement[each] for name, each in self.expression.items()}
         return measurement[self.expression]
 
     def __repr__(self) -> str:
@@ -82,17 +86,31 @@ def required_plant(plant: Any) -> Plant:
     return plant
 
 
+def single_input_plant(plant: Any, law: str) -> Plant:
+    """The plant, if it has one input, as this law needs."""
+    require_one_input(required_plant(plant).inputs, law)
+    return plant
+
+
 class Prescribed(Law):
-    """The input v(t), without feedback: an expression in ``t``, a number or a callable."""
+    """The input v(t), without feedback: an expression in ``t``, a number or a callable, or a table of them by input."""
 
-    def __init__(self, value: Given) -> None:
+    def __init__(self, value: Given | Mapping[str, Given]) -> None:
         super().__init__()
-        self.value = Function(value, ("t",), "value")
-        self.expression = self.value.tree
-        self.describe("prescribed", value=self.value.text)
+        self.value: Any
+        if isinstance(value, Mapping):
+            self.value = {name: Function(each, ("t",), f"value.{name}") for name, each in value.items()}
+            self.expression = {name: each.tree for name, each in self.value.items()}
+        else:
+            self.value = Function(value, ("t",), "value")
+            self.expression = self.value.tree
+        self.describe("prescribed", value=text_of(self.value))
 
-    def __call__(self, measurement: Measurement, /) -> float:
-        return float(self.value(np.float64(measurement.t)))
+    def __call__(self, measurement: Measurement, /) -> Any:
+        t = np.float64(measurement.t)
+        if isinstance(self.value, Mapping):
+            return {name: float(each(t)) for name, each in self.value.items()}
+        return float(self.value(t))
 
 
 class Formula(Law):
@@ -102,8 +120,8 @@ class Formula(Law):
     ----------
     value
         v: an expression, a callable whose arguments are named as an expression's variables are, or any controller.
-        None leaves the loop open.
-    fields, states, outputs
+        With several inputs, a table of the first two by name. None leaves the loop open.
+    fields, states, outputs, events
         As those of a ``Plant``. They do not count in V.
     """
 
@@ -114,10 +132,11 @@ class Formula(Law):
         fields: Mapping[str, Mapping[str, Any]] | None = None,
         states: Mapping[str, Mapping[str, Any]] | None = None,
         outputs: Mapping[str, Any] | None = None,
+        events: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         inner = value if isinstance(value, Law) else None
         super().__init__(*((inner.plant, inner.assumed_diffusion, inner.alpha) if inner else ()))
-        self.value, self.declared = value, Parts.checked("controller", fields, states, outputs)
+        self.value, self.declared = value, Parts.checked("controller", fields, states, outputs, events)
         self.parts = inner.parts.joined(self.declared) if inner else self.declared
         if inner:
             self.keys, self.expression = dict(inner.keys), inner.expression
@@ -125,8 +144,8 @@ class Formula(Law):
             self.keys = {"law": "none" if value is None else PYTHON_OBJECT}
         else:
             self.keys, self.expression = {"law": "formula", "value": text_of(value)}, value
-        for kind in ("fields", "states", "outputs"):
-            if declared := getattr(self.declared, kind):
+        for kind, declared in self.declared.by_kind().items():
+            if declared:
                 self.keys[kind] = self.keys.get(kind, {}) | text_of(declared)
 
     def taking(self, names: Collection[str]) -> Self:
@@ -143,10 +162,11 @@ class Formula(Law):
         names = signature(value)
         return len(names) == 1 and names[0] not in ("t", "V", *self.parts.states, *self.parts.outputs)
 
-    def __call__(self, measurement: Measurement, /) -> float:
+    def __call__(self, measurement: Measurement, /) -> Any:
         if self.expression is not None:
             return super().__call__(measurement)
-        return 0.0 if self.value is None else input_of(self.value, measurement)
+        names = measurement.input_names
+        return as_returned([0.0] * len(names) if self.value is None else inputs_of(self.value, measurement), names)
 
     def continuous_from(self, start: Measurement) -> Self:
         if not isinstance(self.value, Law):
@@ -154,11 +174,19 @@ class Formula(Law):
         return type(self)(self.value.continuous_from(start))
 
 
+def inputs_of(controller: Controller, measurement: Measurement) -> list[float]:
+    """Call a controller, and insist on a real number for each input."""
+    returned, names = called(controller, measurement), measurement.input_names
+    if isinstance(returned, float) and (len(names) == 1 or returned != returned):
+        return [float(returned)] * len(names)
+    return input_values("what a controller returns", returned, names)
+
+
 def input_of(controller: Controller, measurement: Measurement) -> float:
-    """Call a controller, and insist on one real number."""
-    v: Any = called(controller, measurement)
-    if not isinstance(v, float):
-        if np.size(v) != 1 or np.asarray(v).dtype.kind not in "iuf":
-            raise ValueError(f"a controller must return one real number, not {checks.shown(v)}")
-        v = np.asarray(v).item()
-    return float(v)
+    """The same for a plant with one input."""
+    return inputs_of(controller, measurement)[0]
+
+
+def as_returned(values: Sequence[float], names: Sequence[str]) -> float | dict[str, float]:
+    """The inputs as a built-in law returns them: a number if there is one, and otherwise by name."""
+    return values[0] if len(names) == 1 else dict(zip(names, values, strict=True))

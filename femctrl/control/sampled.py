@@ -1,6 +1,8 @@
 """Zero-order hold around any controller, with the flaws of real sensors and actuators."""
 
+import math
 from collections import deque
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +10,11 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.control.pid import PID
 from femctrl.control.predictive import Predictive
-from femctrl.control.protocol import Controller, Law, input_of
+from femctrl.control.protocol import Controller, Law, as_returned, inputs_of
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT, Given, class_k
 from femctrl.fem.measure import Measurement
+from femctrl.model.inputs import for_each
 
 SENSORS = 33
 
@@ -29,9 +32,9 @@ class Sampled:
     on_demand
         Give v = 0 where Φ + α(V) ≤ 0, since V then falls fast enough unaided.
     limit
-        Bound on ``|v|``.
+        Bound on ``|v|``: one number for all inputs, or a table by name.
     trigger
-        Keep the last command until the law differs from it by more than this fraction.
+        Keep the last command until the law differs from it by more than this fraction, in the Euclidean norm.
     delay
         Samples until a command reaches the plant; v is 0 until the first one does.
     alpha
@@ -44,7 +47,7 @@ class Sampled:
         period: float,
         *,
         on_demand: bool = False,
-        limit: float | None = None,
+        limit: float | Mapping[str, float] | None = None,
         delay: int = 0,
         noise: float = 0.0,
         seed: int = 0,
@@ -55,7 +58,7 @@ class Sampled:
         if not callable(law) or isinstance(law, Sampled | type):
             raise ValueError(f"law must be a controller that is not sampled yet, not {checks.shown(law)}")
         if isinstance(law, PID | Predictive) and limit is not None:  # these plan with it
-            law = law.limited(limit)
+            law = law.limited(min(limit.values()) if isinstance(limit, Mapping) else limit)
         self.law, self.period = law, checks.positive("sample_period", period)
         self.alpha = class_k(alpha if alpha is not None else law.alpha if isinstance(law, Law) else "V")
         own_period = law.keys.get("sample_period", self.period) if isinstance(law, Law) else self.period
@@ -63,7 +66,7 @@ class Sampled:
             raise ValueError(f"the law was made for a period of {own_period:g}, not {self.period:g}")
         self.options: dict[str, Any] = {
             "on_demand": checks.flag("on_demand", on_demand),
-            "limit": None if limit is None else checks.positive("limit", limit),
+            "limit": _checked_limit(limit),
             "delay": checks.whole("delay", delay, 0, checks.MAX_SAMPLES),
             "noise": checks.between("noise", noise, 0),
             "seed": checks.whole("seed", seed, 0),
@@ -73,16 +76,29 @@ class Sampled:
             self.options["limit"] = law.keys["limit"]
         self.keys = case_keys(law) | {"alpha": self.alpha.text, "sample_period": self.period} | self.options
 
+    def limits(self, inputs: Sequence[str]) -> list[float]:
+        """The bound on each of these inputs, which is infinite where there is none."""
+        limit = self.options["limit"]
+        return (
+            [math.inf] * len(inputs) if limit is None else for_each("controller.limit", limit, inputs, checks.positive)
+        )
+
     def start(self) -> "Hold":
         """A controller with fresh memory, to be called once at every sample of your own loop."""
         return Hold(self)
 
-    def __call__(self, measurement: Measurement, /) -> float:
+    def __call__(self, measurement: Measurement, /) -> Any:
         if any(self.options[name] for name in ("delay", "noise", "trigger")):
             raise ValueError("delay, noise and trigger need memory: call .start() once, and use what it returns")
         if isinstance(self.law, LinearController) and self.law.is_discrete:
             raise ValueError("a discrete system needs memory: call .start() once, and use what it returns")
         return self.start()(measurement)
+
+
+def _checked_limit(limit: Any) -> float | dict[str, float] | None:
+    if isinstance(limit, Mapping):
+        return {name: checks.positive(f"limit.{name}", value) for name, value in limit.items()}
+    return None if limit is None else checks.positive("limit", limit)
 
 
 def case_keys(controller: Any) -> dict[str, Any]:
@@ -98,34 +114,48 @@ class Hold:
     def __init__(self, design: Sampled, memory: dict[str, Any] | None = None) -> None:
         self._design, self.options = design, design.options
         memory = memory or {"t": None, "count": 0, "command": 0.0, "queue": [0.0] * self.options["delay"]}
-        self.t, self._count, self._command = memory["t"], memory["count"], memory["command"]
-        self._queue, self._internal = deque(memory["queue"]), memory.get("internal")
+        self.t, self._count, self._internal = memory["t"], memory["count"], memory.get("internal")
+        # A command is a number where it is the same for all inputs, and otherwise a list.
+        self._command, self._queue = memory["command"], deque(memory["queue"])
 
     def memory(self) -> dict[str, Any]:
         memory = {"t": self.t, "count": self._count, "command": self._command, "queue": list(self._queue)}
         return memory if self._internal is None else memory | {"internal": self._internal}
 
-    def __call__(self, measurement: Measurement, /) -> float:
-        options = self.options
+    def __call__(self, measurement: Measurement, /) -> Any:
+        return as_returned(self.sample(measurement), measurement.input_names)
+
+    def sample(self, measurement: Measurement) -> list[float]:
+        """The value of each input until the next sample."""
+        options, names = self.options, measurement.input_names
         if options["noise"]:
             # One generator for each sample, so that a continued run draws the same numbers.
             errors = np.random.default_rng([options["seed"], self._count]).normal(0, options["noise"], SENSORS)
             measurement = measurement.with_errors(errors)
-        law, is_idle = self._design.law, options["on_demand"] and self._decays(measurement)
-        if isinstance(law, LinearController) and law.is_discrete:
-            v, self._internal = law.step(self._internal, measurement)
-        elif not is_idle:
-            v = input_of(law, measurement)
-        v = 0.0 if is_idle else v
+        values = self._wanted(measurement)
         if options["limit"] is not None:
-            v = float(np.clip(v, -options["limit"], options["limit"]))
-        if not abs(v - self._command) <= options["trigger"] * abs(self._command):
-            self._command = v
+            limits = np.array(self._design.limits(names))
+            values = np.clip(values, -limits, limits).tolist()
+        last = _listed(self._command, len(names))
+        if not math.dist(values, last) <= options["trigger"] * math.hypot(*last):
+            self._command = values[0] if len(names) == 1 else values
         self.t, self._count = measurement.t, self._count + 1
         self._queue.append(self._command)
-        return float(self._queue.popleft())
+        return _listed(self._queue.popleft(), len(names))
+
+    def _wanted(self, measurement: Measurement) -> list[float]:
+        law, idle = self._design.law, [0.0] * len(measurement.input_names)
+        is_idle = self.options["on_demand"] and self._decays(measurement)
+        if isinstance(law, LinearController) and law.is_discrete:
+            values, self._internal = law.step(self._internal, measurement)
+            return idle if is_idle else values
+        return idle if is_idle else inputs_of(law, measurement)
 
     def _decays(self, measurement: Measurement) -> bool:
         law = self._design.law
         phi = measurement.unforced(law.assumed_diffusion if isinstance(law, Law) else None)
         return bool(phi + self._design.alpha(np.float64(measurement.V)) <= 0)
+
+
+def _listed(command: float | list[float], count: int) -> list[float]:
+    return command if isinstance(command, list) else [float(command)] * count

@@ -12,6 +12,7 @@ from femctrl.control.protocol import Law
 from femctrl.expressions.function import PYTHON_OBJECT
 from femctrl.fem.measure import Measurement
 from femctrl.model.parts import Parts
+from femctrl.model.plant import Plant
 
 
 def is_linear_system(given: Any) -> bool:
@@ -56,8 +57,8 @@ class LinearController(Law):
     Parameters
     ----------
     system
-        A ``StateSpace`` or a transfer function, with one output. A discrete one makes a sampled loop, and steps
-        once at each sample.
+        A ``StateSpace`` or a transfer function, whose outputs are the plant's inputs in order. A discrete one makes
+        a sampled loop, and steps once at each sample.
     reads
         y: names of outputs, or expressions such as ``"1 - at(u, 1)"``. By default the plant's outputs, in order.
     """
@@ -70,32 +71,47 @@ class LinearController(Law):
         A, B, C, D = _matrices(system)
         D = np.atleast_2d(D)
         A = np.reshape(A, (n := int(np.size(A) ** 0.5), n))
-        if len(D) != 1 or not all(np.isrealobj(m) and np.isfinite(m).all() for m in (A, B, C, D)):
-            raise ValueError("a StateSpace controller needs finite real matrices and one output, which is v")
+        if not all(np.isrealobj(m) and np.isfinite(m).all() for m in (A, B, C, D)):
+            raise ValueError("a StateSpace controller needs finite real matrices")
         # From (z, y) to (z′, v)
-        self._matrix = np.block([[A, np.reshape(B, (n, D.size))], [np.reshape(C, (1, n)), D]])
+        self._matrix = np.block([[A, np.reshape(B, (n, D.shape[1]))], [np.reshape(C, (len(D), n)), D]])
+        self._order = n
         self.reads = None if reads is None else [reads] if isinstance(reads, str) else list(reads)
         has_period = self.is_discrete and not isinstance(system.dt, bool | np.bool_)  # True leaves the period open
         self.keys = {"law": PYTHON_OBJECT} | ({"sample_period": float(system.dt)} if has_period else {})
         if self.reads is not None:
-            if len(self.reads) != D.size:
-                raise ValueError(f"the StateSpace has {D.size} inputs, but is to read {len(self.reads)}: {self.reads}")
+            if len(self.reads) != D.shape[1]:
+                raise ValueError(
+                    f"the StateSpace has {D.shape[1]} inputs, but is to read {len(self.reads)}: {self.reads}"
+                )
             if not self.is_discrete:
-                names = [f"linear_{k}" for k in range(n)]
-                *rates, self.expression = (_combination(row, [*names, *self.reads]) for row in self._matrix)
-                states = {name: {"rate": rate, "initial": 0} for name, rate in zip(names, rates, strict=True)}
-                self.parts = Parts("controller", {}, states)
-                self.keys = {"law": "formula", "value": self.expression} | ({"states": states} if states else {})
+                self._write_out(self.reads, ["v"] if len(D) == 1 else [f"v{k + 1}" for k in range(len(D))])
 
-    def reading(self, outputs: Sequence[str]) -> "LinearController":
-        """With these as its default."""
-        return self if self.reads is not None else LinearController(self.system, list(outputs))
+    def _write_out(self, reads: list[str], inputs: Sequence[str]) -> None:
+        """Express a continuous system as states and a formula for each of these inputs."""
+        names = [f"linear_{k}" for k in range(self._order)]
+        rows = [_combination(row, [*names, *reads]) for row in self._matrix]
+        states = {name: {"rate": rate, "initial": 0} for name, rate in zip(names, rows, strict=False)}
+        laws = rows[self._order :]
+        self.expression = laws[0] if len(laws) == 1 else dict(zip(inputs, laws, strict=True))
+        self.parts = Parts("controller", {}, states)
+        self.keys = {"law": "formula", "value": self.expression} | ({"states": states} if states else {})
 
-    def step(self, z: list[float] | None, measurement: Measurement) -> tuple[float, list[float]]:
-        """v and the next z of a discrete system."""
-        y = [measurement[each] for each in self.reading(list(measurement.outputs)).reads or ()]
-        *after, v = (self._matrix @ [*(z or [0.0] * (len(self._matrix) - 1)), *y]).tolist()
-        return v, after
+    def joined_to(self, plant: Plant) -> "LinearController":
+        """The same law driving this plant's inputs, and by default reading its outputs."""
+        if (count := len(self._matrix) - self._order) != len(plant.inputs):
+            wanted = "one output, which is" if len(plant.inputs) == 1 else "an output for each of"
+            raise ValueError(f"a StateSpace controller needs {wanted} {', '.join(plant.inputs)}, but it has {count}")
+        law = LinearController(self.system, list(plant.outputs) if self.reads is None else self.reads)
+        if not law.is_discrete:
+            law._write_out(law.reads or [], plant.inputs)
+        return law
+
+    def step(self, z: list[float] | None, measurement: Measurement) -> tuple[list[float], list[float]]:
+        """The inputs and the next z of a discrete system."""
+        y = [measurement[each] for each in (list(measurement.outputs) if self.reads is None else self.reads)]
+        result = (self._matrix @ [*(z or [0.0] * self._order), *y]).tolist()
+        return result[self._order :], result[: self._order]
 
 
 def _combination(row: Array, terms: list[str]) -> str:

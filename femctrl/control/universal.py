@@ -8,7 +8,7 @@ import numpy as np
 from femctrl import formulas
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.control.protocol import Law, required_plant
+from femctrl.control.protocol import Law, single_input_plant
 from femctrl.expressions.function import Given
 from femctrl.expressions.tree import ONE
 from femctrl.fem.measure import Measurement
@@ -45,7 +45,7 @@ class UniversalLaw(Law):
         branch: str = "auto",
         assumed_diffusion: float | None = None,
     ) -> None:
-        super().__init__(required_plant(plant), assumed_diffusion, alpha)
+        super().__init__(single_input_plant(plant, "the universal law"), assumed_diffusion, alpha)
         self._branch = checks.choice("branch", branch, ("auto", *_SIGNS))
         equations = plant.equations
         powers = require_polynomial_balance(equations)
@@ -121,8 +121,9 @@ def require_polynomial_balance(equations: Equations) -> Array:
     field, ends = equations.fields[0], equations.fields[0].ends[equations.side]
     if not equations.is_dirichlet:
         raise ValueError("the universal law needs the equation u = v at the actuated end; try LQR or a formula")
-    users = [key.strip() for key, tree in equations.coefficients().items() if "v" in tree.names and tree not in ends]
-    if users or sum("v" in tree.names for tree in ends) > 1:
+    v = equations.inputs[0]
+    users = [key.strip() for key, tree in equations.coefficients().items() if v in tree.names and tree not in ends]
+    if users or sum(v in tree.names for tree in ends) > 1:
         key = users[0] if users else f"plant.{SIDES[equations.side]}"
         raise ValueError(f"the universal law needs v in u = v alone, but {key} has it too")
     for each in equations.fields:

@@ -9,6 +9,7 @@ from femctrl.control.protocol import Controller, Formula, Law
 from femctrl.control.sampled import Hold, Sampled
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.model.equations import Closure, Equations
+from femctrl.model.inputs import require_one_input
 from femctrl.model.parts import Parts
 from femctrl.model.plant import Plant, equations_of
 from femctrl.model.scope import SIDES
@@ -29,6 +30,10 @@ def wired(plant: Plant, given: Any) -> Wiring:
     if isinstance(law, Law):
         parts, formula, is_open = law.parts, law.expression, law.keys.get("law") == "none"
         law.require_fit(plant.interval)
+        if law.keys.get("law") == "pid":
+            require_one_input(plant.inputs, "the PID law")
+        elif law.plant and len(law.plant.inputs) == 1:
+            require_one_input(plant.inputs, "a law that was designed for another plant")
         if law.plant and law.plant.equations.side != plant.equations.side:
             raise ValueError(
                 f"the law was designed for the {SIDES[law.plant.equations.side]} end, but the plant has the other"
@@ -37,9 +42,9 @@ def wired(plant: Plant, given: Any) -> Wiring:
     equations = plant.equations
     if parts or formula is not None or continuous or not equations.is_whole:
         equations = equations_of(plant, Closure(parts, formula, continuous))
-    if not is_open and not equations.has_input:
+    for name in () if is_open else equations.unused_inputs:
         raise ValueError(
-            "controller.law gives v, but v stands nowhere in the plant; put it in plant.left, plant.right, "
+            f"controller.law gives {name}, but {name} stands nowhere in the plant; put it in plant.left, plant.right, "
             "a coefficient or a state's rate"
         )
     return Wiring(equations, controller, law if continuous and formula is None else None)
@@ -48,8 +53,9 @@ def wired(plant: Plant, given: Any) -> Wiring:
 def normalised(plant: Plant, given: Any) -> Controller | None:
     """A controller as ``simulate`` takes it, with what it leaves to the plant filled in."""
     if isinstance(given, Sampled):
-        if isinstance(given.law, LinearController) and given.law.reads is None:
-            return Sampled(given.law.reading(list(plant.outputs)), given.period, alpha=given.alpha, **given.options)
+        given.limits(plant.inputs)
+        if isinstance(given.law, LinearController):
+            return Sampled(given.law.joined_to(plant), given.period, alpha=given.alpha, **given.options)
         if (law := _by_name(plant, given.law)) is not given.law:
             given = copy(given)
             given.law = law
@@ -57,7 +63,7 @@ def normalised(plant: Plant, given: Any) -> Controller | None:
     if is_linear_system(given):
         given = LinearController(given)
     if isinstance(given, LinearController):
-        given = given.reading(list(plant.outputs))
+        given = given.joined_to(plant)
         if given.is_discrete and "sample_period" not in given.keys:
             raise ValueError("a discrete StateSpace needs its dt, or to be wrapped in Sampled")
     if isinstance(given, Predictive) or (isinstance(given, LinearController) and given.is_discrete):

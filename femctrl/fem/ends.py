@@ -51,7 +51,7 @@ def _ends(equations: Equations) -> list[_End]:
                     total(derivative(equation, at_end(name, side)) ** 2 for name in derivatives),
                     at_end(field.name, side),
                 )
-                is_plain = equation.names <= {value.data, "t", "v", *equations.rates}
+                is_plain = equation.names <= {value.data, "t", *equations.scalars.names}
                 factor = derivative(equation, value).value if is_plain else None
                 found.append(_End(field.name, side, f"{row}@{side}", equation, slopes, factor))
     return found
@@ -75,7 +75,7 @@ def meet_ends(problem: Problem, state: State, held: Held, kept: tuple[str, ...] 
     """The state that meets all its algebraic equations but those in the rows ``kept``, or None if none is found."""
     system, places = state.system, state.system.layout.places
     ends = [end for end in _ends(system.equations) if end.row in held.values()]
-    if system.dynamics.gap is None and all(end.factor for end in ends):  # the usual case needs no iteration
+    if not system.is_closed and all(end.factor for end in ends):  # the usual case needs no iteration
         gaps = system.scalars([end.equation for end in ends], np.array([state.t]), state.y[None])[0] if ends else []
         moves = (
             -gap / end.factor * _lift(state, held, end.field, end.side)
@@ -85,8 +85,9 @@ def meet_ends(problem: Problem, state: State, held: Held, kept: tuple[str, ...] 
         return state._replace(y=sum(moves, state.y))
     needed = {row: _lift(state, held, *end) for end, row in held.items() if row not in kept}
     units = _free_slopes(state, (*held.values(), *kept))
-    if system.dynamics.gap is not None and "v" not in kept:
-        needed["v"] = np.eye(1, len(state.y), places["v"])[0]
+    for name in system.equations.inputs if system.is_closed else ():
+        if name not in kept:
+            needed[name] = np.eye(1, len(state.y), places[name])[0]
     # The slopes are only Newton's first guess, so a step can do without them.
     return _solved(problem, state, needed | units) or (_solved(problem, state, needed) if units else None)
 

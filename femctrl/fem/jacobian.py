@@ -1,6 +1,6 @@
 """The entries of M and of the Jacobian of the discrete system, as derivatives of its trees.
 
-What couples neighbours is a band. Each state, v, ``at`` and ``integral`` that the equations use is one unknown of
+What couples neighbours is a band. Each state, input, ``at`` and ``integral`` that the equations use is one unknown of
 the border, so the cost stays linear in the mesh.
 """
 
@@ -12,19 +12,22 @@ from femctrl.expressions.tree import ONE, ZERO, Node, apply, leaves, node, subst
 from femctrl.fem.assembly import Plan, Slot
 from femctrl.fem.layout import scalar_names
 from femctrl.fem.quadrature import EVERYWHERE
-from femctrl.model.equations import Dynamics
-from femctrl.model.scope import ELEMENT_SIZE, INPUT, READER, WEIGHTS, rate_of
+from femctrl.model.dynamics import Dynamics
+from femctrl.model.scope import ELEMENT_SIZE, READER, WEIGHTS, rate_of
 
 Entries = Iterator[tuple[Slot, Node]]
 
 
 @lru_cache
 def plan(dynamics: Dynamics, steep_sinks: tuple[str, ...]) -> Plan:
-    own = [*map(variable, dynamics.states), *[INPUT] * (dynamics.gap is not None)]
+    own = list(map(variable, dynamics.scalars.solved))
     border = _Border(dynamics, own)
     entries = [*_band(dynamics, steep_sinks), *border.entries()]
     return Plan(
-        [entry for entry in entries if entry[1] is not ZERO], tuple(border.unknowns), len(own), len(dynamics.states)
+        [entry for entry in entries if entry[1] is not ZERO],
+        tuple(border.unknowns),
+        len(own),
+        len(dynamics.scalars.rates),
     )
 
 
@@ -50,7 +53,7 @@ class _Border:
 
     def __init__(self, dynamics: Dynamics, own: list[Node]) -> None:
         self.dynamics, self.unknowns = dynamics, list(own)
-        self._names = set(scalar_names(dynamics.fields, dynamics.states)) - ({"v"} if dynamics.gap is None else set())
+        self._names = set(scalar_names(dynamics.fields, dynamics.scalars.solved))
 
     def _scalars(self, tree: Node) -> list[Node]:
         return [leaf for leaf in leaves([tree]) if leaf.op != "variable" or leaf.data in self._names]
@@ -72,7 +75,7 @@ class _Border:
             for side, sign in enumerate((-1, 1)):
                 yield from self._end(f"{name}@{side}", sign * dynamics.end_fluxes[side][f], side)
                 yield from self._end(f"{name}_x@{side}", dynamics.ends[side][f], side)
-        for k, tree in enumerate([*dynamics.rates, *([dynamics.gap] if dynamics.gap else [])]):
+        for k, tree in enumerate([*dynamics.scalars.rates, *dynamics.scalars.gaps]):
             yield from ((("corner", k, self._index(leaf)), derivative(tree, leaf)) for leaf in self._scalars(tree))
         for k, unknown in enumerate(self.unknowns):  # which grows meanwhile
             if unknown.op != "variable" or "@" in unknown.data:

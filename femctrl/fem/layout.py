@@ -1,6 +1,6 @@
 """Where each unknown lies in the vector y.
 
-    [ left slopes | node 0 | node 1 | … | last node | right slopes | states | v ]
+    [ left slopes | node 0 | node 1 | … | last node | right slopes | states | relays | inputs ]
 
 Each block before the states has one entry for each field. A slope's row holds that end's equation, so ends that
 speak of their own values and slopes are part of the band.
@@ -14,17 +14,17 @@ from femctrl.base.arrays import Array
 
 
 class Layout:
-    def __init__(self, fields: tuple[str, ...], states: tuple[str, ...], elements: int, degree: int) -> None:
+    def __init__(self, fields: tuple[str, ...], scalars: tuple[str, ...], elements: int, degree: int) -> None:
         count, nodes = len(fields), elements * degree + 1
         self.count, self.first_scalar = count, (nodes + 2) * count
-        self.size, self.half_width = self.first_scalar + len(states) + 1, count * (degree + 1) - 1
+        self.size, self.half_width = self.first_scalar + len(scalars), count * (degree + 1) - 1
         #: The entries of each field and state
         self.slices = {name: slice(count + k, (nodes + 1) * count, count) for k, name in enumerate(fields)}
-        self.slices |= {name: slice(k, k + 1) for k, name in enumerate(states, self.first_scalar)}
+        self.slices |= {name: slice(k, k + 1) for k, name in enumerate(scalars, self.first_scalar)}
         blocks = (1, 0, nodes, nodes + 1)
         picks = [*(block * count + k for block in blocks for k in range(count)), *range(self.first_scalar, self.size)]
         #: The place of each variable that is one entry of y
-        self.places = dict(zip(scalar_names(fields, states), picks, strict=True))
+        self.places = dict(zip(scalar_names(fields, scalars), picks, strict=True))
         self.picks = np.array(picks)
         local = np.arange(1, nodes, degree)[:, None] + np.arange(degree + 1)
         #: For each field and element, the places of its nodes
@@ -56,13 +56,13 @@ class Layout:
 
 
 @lru_cache
-def scalar_names(fields: tuple[str, ...], states: tuple[str, ...]) -> tuple[str, ...]:
-    return (*(f"{name}{end}" for end in ("@0", "_x@0", "@1", "_x@1") for name in fields), *states, "v")
+def scalar_names(fields: tuple[str, ...], scalars: tuple[str, ...]) -> tuple[str, ...]:
+    return (*(f"{name}{end}" for end in ("@0", "_x@0", "@1", "_x@1") for name in fields), *scalars)
 
 
 _small_layout = lru_cache(maxsize=64)(Layout)
 
 
-def layout(fields: tuple[str, ...], states: tuple[str, ...], elements: int, degree: int) -> Layout:
+def layout(fields: tuple[str, ...], scalars: tuple[str, ...], elements: int, degree: int) -> Layout:
     """Small ones are kept, since an adaptive mesh returns to the same sizes."""
-    return (_small_layout if elements * len(fields) ** 2 < 500 else Layout)(fields, states, elements, degree)
+    return (_small_layout if elements * len(fields) ** 2 < 500 else Layout)(fields, scalars, elements, degree)

@@ -57,6 +57,11 @@ class Measurement:
         return self._state.system.equations.interval
 
     @property
+    def input_names(self) -> tuple[str, ...]:
+        """Those of the plant, in the order in which a law returns their values."""
+        return self._state.system.equations.inputs
+
+    @property
     def basis(self) -> Any:
         return self._own[0] if self._own else self._state.system.space.basis
 
@@ -107,8 +112,9 @@ class Measurement:
     def unforced(self, diffusion: float | None = None) -> float:
         """Φ as it is with v = 0. ``diffusion`` takes the place of u's own."""
         equations, phi = self._state.system.equations, self.phi
-        if "v" in equations.balance.phi.names:
-            phi += measurement(self._state.changed("v", 0.0)).phi - measurement(self._state).phi
+        if not equations.balance.phi.names.isdisjoint(equations.inputs):
+            idle = self._state.with_values(dict.fromkeys(equations.inputs, 0.0))
+            phi += measurement(idle).phi - measurement(self._state).phi
         if diffusion is None or diffusion == equations.fields[0].diffusion.value:
             return phi
         return phi + self.integral(

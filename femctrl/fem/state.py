@@ -1,5 +1,6 @@
 """A discrete system's unknowns at one time."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -48,7 +49,7 @@ class State(NamedTuple):
         return {field.name: self.field(field.name) for field in self.system.equations.fields}
 
     def scalars(self) -> dict[str, float]:
-        """The ends' slopes, the states and v."""
+        """The ends' slopes, the states and the inputs."""
         places = self.system.layout.places
         return {name: float(self.y[k]) for name, k in places.items() if "@" not in name or "_x@" in name}
 
@@ -56,6 +57,18 @@ class State(NamedTuple):
         y = self.y.copy()
         y[self.system.layout.places[name]] = value
         return State(self.system, self.t, y)
+
+    def with_values(self, values: Mapping[str, float]) -> "State":
+        """With these states or inputs changed."""
+        y, places = self.y.copy(), self.system.layout.places
+        for name, value in values.items():
+            y[places[name]] = value
+        return State(self.system, self.t, y)
+
+    @property
+    def inputs(self) -> list[float]:
+        """Those in y, which prescribed inputs are not."""
+        return self.y[self.system.inputs].tolist()
 
     def refined(self, places: Array) -> "State":
         """The same state, on a mesh that has nodes at these places too."""

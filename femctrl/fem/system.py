@@ -1,4 +1,4 @@
-"""The discrete system M y′ = F(t, y) of any plant on a mesh. The tests hold it to the forms of ``forms``."""
+"""The discrete system M y′ = F(t, y) of any plant on a mesh. Its integrands are those of ``model.weakform``."""
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -15,8 +15,9 @@ from femctrl.fem.field import Field
 from femctrl.fem.quadrature import Form, Quadrature, column
 from femctrl.fem.space import Space
 from femctrl.fem.tabled import TabledForm
-from femctrl.model.equations import Dynamics, Equations
-from femctrl.model.scope import ELEMENT_SIZE, rate_of
+from femctrl.model.dynamics import Dynamics
+from femctrl.model.equations import Equations
+from femctrl.model.scope import ELEMENT_SIZE
 from femctrl.timestep.bordered import BorderedBand, Matrices
 
 
@@ -39,8 +40,8 @@ def _residual(dynamics: Dynamics) -> Form:
     for side, sign in enumerate((-1, 1)):
         for name, flux, equation in zip(dynamics.fields, dynamics.end_fluxes[side], dynamics.ends[side], strict=True):
             rows += [(f"{name}@{side}", sign * flux), (f"{name}_x@{side}", equation)]
-    rows += [(name, rate - rate_of(name)) for name, rate in zip(dynamics.states, dynamics.rates, strict=True)]
-    scalars, trees = zip(*(row for row in (*rows, ("v", dynamics.gap or ZERO)) if row[1] is not ZERO), strict=True)
+    rows += zip(dynamics.scalars.solved, dynamics.scalars.residuals(), strict=True)
+    scalars, trees = zip(*(row for row in rows if row[1] is not ZERO), strict=True)
     return Form((*map(_times_size, dynamics.sources), *dynamics.fluxes, *map(column, trees)), scalars)
 
 
@@ -55,8 +56,10 @@ class System:
     def __init__(self, equations: Equations, space: Space, viscosity: Array | None = None) -> None:
         self.equations, self.space, self.viscosity = equations, space, viscosity
         self.dynamics = dynamics = equations.dynamics(viscosity is not None)
-        self.evaluate = Quadrature(dynamics.fields, dynamics.states, space, viscosity)
+        self.evaluate = Quadrature(dynamics.fields, dynamics.scalars.names, space, viscosity)
         self.layout, self._residual = self.evaluate.layout, _residual(dynamics)
+        #: The entries of y that are the inputs, and whether they are solved for
+        self.inputs, self.is_closed = slice(-len(equations.inputs), None), dynamics.scalars.is_closed
         #: For a scalar, the system on whose mesh its integrals are accurate
         self.finer: dict[Node, System] = {}
 
@@ -91,6 +94,10 @@ class System:
 
     def field(self, y: Array, name: str = "u") -> Field:
         return Field(self.space, np.ascontiguousarray(y[self.layout.slices[name]]))
+
+    def place(self, index: int) -> float:
+        """The position of a field's nodal value."""
+        return float(self.space.x[index])
 
     def vector(self, fields: Mapping[str, Field], scalars: Mapping[str, float]) -> Array:
         """y from the user's fields on this mesh. Helpers and slopes that are not given come from their gradients."""

@@ -20,7 +20,7 @@ from femctrl.io.history import PARTIAL, write_history
 from femctrl.loop.record import Frame
 from femctrl.model.parts import COLUMNS
 
-FORMAT = 2
+FORMAT = 3
 OPEN_LOOP = "open-loop"
 COMPARED = "open-loop.owned"  # no file: an entry of the manifest, which says that OPEN_LOOP belongs to this run
 _DATA = ("summary.json", "history.csv", "fields.npz")
@@ -96,9 +96,16 @@ def _write_for_paraview(run: Report, folder: Folder, names: list[str]) -> None:
 
 def _format(run: Report) -> int:
     """The oldest that holds the run."""
+    owners = run.case["plant"], run.case["controller"]
+    has_held_states = any("rate" not in state for owner in owners for state in owner.get("states", {}).values())
+    has_events = run.events or any("events" in owner for owner in owners)
+    if has_held_states or has_events or run.record.totals.inputs != ["v"] or "absolute_tolerance" in run.case["solve"]:
+        return 3
+    if any(isinstance(run.case["controller"].get(key), Mapping) for key in ("value", "limit", "input_weight")):
+        return 3
     has_new_keys = any(set(section) - set(_FORMAT_1_KEYS.get(name, "").split()) for name, section in run.case.items())
     is_paper_plant = not isinstance(run.case["plant"]["diffusion"], str) and run.case["controller"]["law"] != "formula"
-    return 1 if is_paper_plant and not has_new_keys and len(run.history) == len(COLUMNS) else FORMAT
+    return 1 if is_paper_plant and not has_new_keys and len(run.history) == len(COLUMNS) else 2
 
 
 def _field_names(run: Report) -> list[str]:
@@ -110,7 +117,8 @@ def _summary(run: Report, changes: dict[str, Any]) -> str:
     versions = {"femctrl": femctrl.__version__, "python": platform.python_version()}
     versions |= {name: _version(name) for name in packages}
     summary = {"format": _format(run), "behaviour": run.behaviour, "behaviour_message": run.behaviour_message}
-    summary |= {key: getattr(run, key) for key in SUMMARY_KEYS} | changes
+    summary |= {"inputs": run.record.totals.inputs, "events": run.events}
+    summary |= {key: getattr(run, key) for key in ("least_event_interval", *SUMMARY_KEYS)} | changes
     return to_json(summary | {"fields": _field_names(run), "versions": versions, "state": asdict(run.record.totals)})
 
 

@@ -20,7 +20,6 @@ from femctrl.linear import steady
 from femctrl.linear.pencil import Reduced, pencil, reduced
 from femctrl.model.equations import Closure, Equations
 from femctrl.model.plant import Plant
-from femctrl.model.scope import INPUT
 
 DEGREE = 6
 MOST_UNKNOWNS = 2000  # of a dense eigenproblem, which then takes about ten seconds
@@ -72,11 +71,15 @@ class Design:
 
     def __init__(self, plant: Plant, purpose: str, point: OperatingPoint, diffusion: float | None = None) -> None:
         self.plant = alone(plant if diffusion in (None, plant.diffusion) else replace(plant, diffusion=diffusion))
-        self.equations, self.point = Equations(self.plant, Closure()), point
+        self.equations, self.point = Equations(self.plant.declaration, Closure()), point
         where = "u = 0" if point.set_point is None else "the set point"
         self.refusal = f"{purpose} needs the plant's linearisation at {where}, but "
-        if not self.equations.has_input:
-            raise ValueError(f"{purpose} has nothing to act on: v stands nowhere in the plant")
+        if unused := self.equations.unused_inputs:
+            raise ValueError(f"{purpose} has nothing to act on: {unused[0]} stands nowhere in the plant")
+        if point.set_point is not None and len(plant.inputs) > 1:
+            raise ValueError(self.refusal + "one set_point does not determine several inputs")
+        if plant.events:
+            raise ValueError(self.refusal + "plant.events switch the plant")
         state = self.steady(8)
         scales = np.where((sizes := steady.sizes_of(state, state.y)) > 0, sizes, 1.0)
         if key := steady.without_derivative(state, scales):
@@ -96,8 +99,10 @@ class Design:
 
     def _set_point(self, system: System) -> State:
         output, target, guess = self.point
-        miss = checks.finite("controller.set_point", target) - self.equations.scope.scalar(output, "controller.output")
-        pinned = System(Equations(self.plant, Closure(formula=miss + INPUT, continuous=True)), system.space)
+        v = self.equations.input_trees[0]
+        measured = self.scalar(v if isinstance(output, str) and output == "v" else output, "controller.output")
+        miss = checks.finite("controller.set_point", target) - measured
+        pinned = System(self.equations.under(formula=miss + v, continuous=True), system.space)
         for start in (0, 1) if guess is None else (guess, 0, 1):
             state = State(pinned, 0.0, self._initial(pinned, start))
             with np.errstate(all="ignore"):
@@ -119,7 +124,7 @@ class Design:
         if len(state.y) > MOST_UNKNOWNS:
             raise ValueError(self.refusal + f"it needs more than {MOST_UNKNOWNS:,} unknowns")
         try:
-            return Linearised(state, reduced(*pencil(state)))
+            return Linearised(state, reduced(*pencil(state), len(self.plant.inputs)))
         except ValueError as error:
             raise ValueError(self.refusal + str(error)) from None
 

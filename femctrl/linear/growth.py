@@ -37,8 +37,11 @@ def weakens_when_larger(problem: Problem, state: State, duration: float) -> bool
     factors = factors[factors * size < _LARGEST_PROBE]
     slices = state.system.layout.slices
     states = np.outer(factors, state.y)
-    if state.system.dynamics.gap is None:  # a held input stays as it is
-        states[:, -1] = state.y[-1]
+    inputs, is_closed = state.system.inputs, state.system.is_closed
+    held = [] if is_closed else list(state.system.equations.inputs)
+    held += [name for relay in state.system.equations.relays for name in (relay.level, relay.mode)]
+    for place in map(state.system.layout.places.__getitem__, held):
+        states[:, place] = state.y[place]
     with probing():
         states = with_slopes_met(problem, state, states)
         times = np.full(len(states), state.t)
@@ -50,7 +53,7 @@ def weakens_when_larger(problem: Problem, state: State, duration: float) -> bool
             powers = per_size[:, part] @ state.y[part]
             if (powers < powers[0] - _NEGLIGIBLE_RATE * (inertia[part] @ state.y[part])).any():
                 return True
-        return state.system.dynamics.gap is not None and _saturates_later(residuals[:, -1] + states[:, -1], factors)
+        return is_closed and any(_saturates_later(law, factors) for law in (residuals + states)[:, inputs].T)
 
 
 def _saturates_later(law: Array, factors: Array) -> bool:

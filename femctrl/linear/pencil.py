@@ -1,43 +1,47 @@
 """The matrices of M y′ = J y + b v at a state, and the ordinary differential equation inside them."""
 
+from collections.abc import Sequence
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from femctrl.base.arrays import Array
-from femctrl.expressions.tree import ZERO, Node
+from femctrl.expressions.tree import ZERO, Node, variable
 from femctrl.fem import jacobian
 from femctrl.fem.assembly import assemble
 from femctrl.fem.state import State
-from femctrl.model.scope import INPUT
 from femctrl.timestep.bordered import dense
 
 _RANK = 1e-10  # singular values of the equilibrated algebraic block below this are zero
 
 
-def pencil(state: State, law: Node = ZERO) -> tuple[Array, Array]:
-    """M and J, with v as the last unknown and ``law`` − v = 0 as the last equation."""
-    system = state.system
-    plan = jacobian.plan(system.dynamics._replace(gap=system.equations.inviscid(law) - INPUT), ())
+def pencil(state: State, laws: Sequence[Node] = ()) -> tuple[Array, Array]:
+    """M and J, with the inputs as the last unknowns and law − input = 0 as their equations. A missing law is zero."""
+    system, equations = state.system, state.system.equations
+    pairs = zip(equations.inputs, chain(laws, repeat(ZERO)), strict=False)
+    gaps = (*(relay.gap for relay in equations.relays), *(equations.inviscid(law) - variable(n) for n, law in pairs))
+    plan = jacobian.plan(system.dynamics._replace(scalars=equations.scalars._replace(gaps=gaps)), ())
     return dense(assemble(plan, system.evaluate, state.t, state.y, 0 * state.y), len(state.y))
 
 
 def gradient(state: State, scalar: Node) -> Array:
-    row = pencil(state, scalar)[1][-1]
-    row[-1] += 1
+    first_input = state.system.inputs.start
+    row = pencil(state, [scalar])[1][first_input]
+    row[first_input] += 1
     return row
 
 
 def energy_matrix(state: State) -> Array:
     """W of V = ½ yᵀ W y."""
-    system, plant = state.system, state.system.equations.plant
+    system, equations = state.system, state.system.equations
     space, layout, W = system.space, system.layout, np.zeros((len(state.y), len(state.y)))
     weights = system.evaluate.x.reshape(space.elements, -1) ** system.equations.radial * space.sizes[:, None]
     local = (weights @ space.tables.products[0]).reshape(space.elements, space.degree + 1, -1)
-    for index in layout.index[: 1 + len(plant.fields)]:
+    for index in layout.index[: len(equations.plant_fields)]:
         np.add.at(W, (index[:, :, None], index[:, None, :]), local)
-    for name in plant.states:
+    for name in equations.plant_states:
         W[layout.places[name], layout.places[name]] = 1
     return W
 
@@ -45,7 +49,7 @@ def energy_matrix(state: State) -> Array:
 class Reduced(NamedTuple):
     """ξ′ = A ξ + B v, with y = ``basis`` ξ + ``direct`` v + ``impulse`` v′ and ξ = ``coordinates`` y.
 
-    ξ does not change when v jumps, and |ξ|² is about the integral of c u².
+    v has an entry for each input. ξ does not change when v jumps, and |ξ|² is about the integral of c u².
     """
 
     A: Array
@@ -56,33 +60,35 @@ class Reduced(NamedTuple):
     coordinates: Array
 
 
-def reduced(M: Array, J: Array) -> Reduced:
+def reduced(M: Array, J: Array, inputs: int = 1) -> Reduced:
     """Eliminate the algebraic unknowns of index 1, and then the constraints and multipliers of index 2."""
     moving = M.any(axis=1)
-    d, a = np.flatnonzero(moving), np.flatnonzero(~moving)[:-1]
+    d, a = np.flatnonzero(moving), np.flatnonzero(~moving)[:-inputs]
+    x, v = slice(-inputs), slice(-inputs, None)  # each matrix acts on (x, v)
     root = np.linalg.cholesky(M[np.ix_(d, d)])
     unit = linalg.solve_triangular(root, np.eye(len(d)), lower=True)  # y[d] = unit.T x
-    # Each matrix acts on (x, v).
-    ode, constraints = (np.column_stack([J[np.ix_(rows, d)] @ unit.T, J[rows, -1]]) for rows in (d, a))
+    ode, constraints = (np.hstack([J[np.ix_(rows, d)] @ unit.T, J[rows, v]]) for rows in (d, a))
     inverse, left_null, right_null = _split(J[np.ix_(a, a)])
     algebraic = -inverse @ constraints
     ode, H = unit @ (ode + J[np.ix_(d, a)] @ algebraic), unit @ J[np.ix_(d, a)] @ right_null
     G = left_null @ constraints
-    G /= np.linalg.norm(G[:, :-1], axis=1, keepdims=True) + 1e-300
-    coupling = G[:, :-1] @ H
+    G /= np.linalg.norm(G[:, x], axis=1, keepdims=True) + 1e-300
+    coupling = G[:, x] @ H
     if len(G) and np.linalg.cond(coupling / (np.linalg.norm(H, axis=0) + 1e-300)) > 1e12:
         raise ValueError("its ends constrain the state in a way that no slope can enforce")
     enforce = np.linalg.solve(coupling, G)  # the multipliers are −enforce (x′ without them, v′)
-    null = linalg.null_space(G[:, :-1]) if len(G) else np.eye(len(d))
-    project = null.T - null.T @ H @ enforce[:, :-1]
-    embed = linalg.block_diag(null, 1.0)  # from (ξ, v) to (x, v)
-    embed[:-1, -1] = -H @ enforce[:, -1]
-    whole, impulse, coordinates = np.zeros((len(M), embed.shape[1])), np.zeros(len(M)), np.zeros((len(project), len(M)))
-    whole[d], whole[-1, -1] = unit.T @ embed[:-1], 1
-    whole[a] = (algebraic - right_null @ enforce[:, :-1] @ ode) @ embed
-    impulse[a], coordinates[:, d] = -right_null @ enforce[:, -1], project @ root.T
+    null = linalg.null_space(G[:, x]) if len(G) else np.eye(len(d))
+    project = null.T - null.T @ H @ enforce[:, x]
+    embed = linalg.block_diag(null, np.eye(inputs))  # from (ξ, v) to (x, v)
+    embed[x, v] = -H @ enforce[:, v]
+
+    whole = np.zeros((len(M), embed.shape[1]))
+    whole[d], whole[v, v] = unit.T @ embed[x], np.eye(inputs)
+    whole[a] = (algebraic - right_null @ enforce[:, x] @ ode) @ embed
+    impulse, coordinates = np.zeros((len(M), inputs)), np.zeros((len(project), len(M)))
+    impulse[a], coordinates[:, d] = -right_null @ enforce[:, v], project @ root.T
     dynamics = project @ ode @ embed
-    return Reduced(dynamics[:, :-1], dynamics[:, -1], whole[:, :-1], whole[:, -1], impulse, coordinates)
+    return Reduced(dynamics[:, x], dynamics[:, v], whole[:, x], whole[:, v], impulse, coordinates)
 
 
 def _split(block: Array) -> tuple[Array, Array, Array]:

@@ -14,7 +14,7 @@ from femctrl.base.arrays import Array
 from femctrl.linear.design import Design
 from femctrl.linear.pencil import gradient
 
-_MOST_STATES = 120
+_MOST_STATES = 120  # for each input
 _FREQUENCIES = np.geomspace(1e-3, 1, 25) * np.exp(1.5j)  # in units of the bandwidth, and just off any undamped pole
 
 
@@ -25,7 +25,7 @@ class Model(NamedTuple):
     D: Array
 
     def response(self, points: Array) -> Array:
-        """A row for each point s, with each output's gain."""
+        """For each point s, the gain from each input (columns) to each output."""
         T, U = linalg.schur(self.A, "complex")
         B, C, identity = U.conj().T @ self.B, self.C @ U, np.eye(len(T))
         return np.array([C @ linalg.solve_triangular(s * identity - T, B) + self.D for s in points])
@@ -40,7 +40,7 @@ def _full(design: Design, outputs: Mapping[str, Any], elements: int) -> Model:
     steady, model = design.on(elements)
     rows = np.array([gradient(steady, design.scalar(given, f"outputs.{name}")) for name, given in outputs.items()])
     for name, row in zip(outputs, rows, strict=True):
-        if abs(row @ model.impulse) > 1e-3 * abs(row).max() * abs(model.impulse).max():
+        if abs(row @ model.impulse).max() > 1e-3 * abs(row).max() * abs(model.impulse).max():
             raise ValueError(
                 f"outputs.{name} reads the slope where v sets the value, so its gain grows without bound with the "
                 "frequency, and no state-space model has it"
@@ -68,18 +68,28 @@ def _truncated(full: Model, points: Array, wanted: Array, tolerance: float) -> M
     factors = linalg.lu_factor(shift * identity - full.A)
     start = linalg.lu_solve(factors, full.B)
     if not start.any():
-        return Model(np.zeros((0, 0)), np.zeros(0), np.zeros((len(full.D), 0)), full.D)
-    basis, images = start[None] / np.linalg.norm(start), []
-    for order in range(1, min(_MOST_STATES, len(identity)) + 1):
-        images.append(new := linalg.lu_solve(factors, basis[-1]))
-        inverse = np.linalg.inv(basis @ np.transpose(images))
-        small = Model(shift * np.eye(order) - inverse, inverse[:, 0] * np.linalg.norm(start), full.C @ basis.T, full.D)
+        return Model(np.zeros((0, 0)), np.zeros((0, full.B.shape[1])), np.zeros((len(full.D), 0)), full.D)
+    most = min(_MOST_STATES * full.B.shape[1], len(identity))
+    basis, images, block = identity[:0], identity[:0], start.T
+    while len(basis) < most and len(block := _new_directions(block, basis)):
+        basis, block = np.vstack([basis, block]), linalg.lu_solve(factors, block.T).T
+        images = np.vstack([images, block])
+        inverse = np.linalg.inv(basis @ images.T)
+        small = Model(shift * np.eye(len(basis)) - inverse, inverse @ basis @ start, full.C @ basis.T, full.D)
         unstable = [p for p in np.linalg.eigvals(small.A) if p.real > 1e-9 * shift]
-        if _differs(small.response(points), wanted) <= tolerance and all(
-            abs(poles - p).min() < 1e-4 * shift for p in unstable
-        ):
+        is_faithful = all(abs(poles - p).min() < 1e-4 * shift for p in unstable)
+        if is_faithful and _differs(small.response(points), wanted) <= tolerance:
             return small
+    raise ValueError(f"no model of up to {most} states meets the accuracy; lower it, or the bandwidth")
+
+
+def _new_directions(vectors: Array, basis: Array) -> Array:
+    """Orthonormal rows for what these rows add to the span of ``basis``."""
+    known = basis
+    for vector in vectors:
+        size = np.linalg.norm(vector)
         for _ in range(2):
-            new = new - basis.T @ (basis @ new)
-        basis = np.vstack([basis, new / np.linalg.norm(new)])
-    raise ValueError(f"no model of up to {_MOST_STATES} states meets the accuracy; lower it, or the bandwidth")
+            vector = vector - known.T @ (known @ vector)
+        if np.linalg.norm(vector) > 1e-14 * size:
+            known = np.vstack([known, vector / np.linalg.norm(vector)])
+    return known[len(basis) :]

@@ -1,1 +1,1 @@
-"""One run through its samples and meshes, to a record. Nothing here knows of files or words."""
+"""The time loop, and what passes through it. Nothing here knows of meshes or of laws."""

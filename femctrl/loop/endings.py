@@ -1,6 +1,6 @@
 """Why a run ends early, as facts. ``analysis.verdict`` puts them into words."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 Kind = Literal[
     "no_start",  # the continuous loop's equation has no root at the first state
@@ -20,6 +20,10 @@ Kind = Literal[
     "out_of_elements",
     "no_mesh",  # refining does not lower the error of one step
     "stalled",
+    "stopped",  # by an event
+    "bad_assignment",  # an event sets a state to no finite number
+    "events_pile_up",  # at one time
+    "events_chatter",  # too fast to reach the end
     "interrupted",
 ]
 
@@ -30,3 +34,11 @@ class Ended(Exception):
     def __init__(self, kind: Kind, t: float, **facts: Any) -> None:
         super().__init__(kind, t)
         self.kind, self.t, self.facts = kind, t, facts
+
+
+class Diagnosis(NamedTuple):
+    """What a discretisation knows of why its steps are so short: an ``ending``, or what else may be the cause."""
+
+    ending: Ended | None
+    may_blow_up: bool
+    may_quench: bool

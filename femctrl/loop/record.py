@@ -1,12 +1,14 @@
 """What is left of a run when it has stopped."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from femctrl.base.arrays import Array
 from femctrl.fem.field import Field
 from femctrl.loop.endings import Ended
+from femctrl.model.parts import COLUMNS
 
 
 class Frame(NamedTuple):
@@ -41,6 +43,20 @@ class Totals:
     is_threshold_default: bool = False  # so that it may be raised
     discontinuous: bool = False
     doubts: dict[str, Any] = field(default_factory=dict)  # further reasons for a note, by their kind
+    inputs: list[str] = field(default_factory=lambda: ["v"])
+    events: dict[str, dict[str, Any]] = field(default_factory=dict)  # each one's count, and whether it holds at the end
+    last_event: float | None = None
+    least_event_interval: float | None = None
+
+    def add_cautions(self, cautions: Mapping[str, Any]) -> None:
+        """Enter a discretisation's reasons for notes. What an earlier part of the run has entered stays."""
+        for kind, value in cautions.items():
+            if kind in ("vanished", "floored", "discontinuous"):
+                setattr(self, kind, getattr(self, kind) or value)
+            elif kind in ("drift", "quadrature"):
+                self.doubts[kind] = max(self.doubts.get(kind, 0), value)
+            else:
+                self.doubts.setdefault(kind, value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,3 +78,14 @@ class Record:
         """The history's last row up to t."""
         index = max(int(self.history["t"].searchsorted(t * (1 + 1e-12), side="right")) - 1, 0)
         return {name: float(column[index]) for name, column in self.history.items()}
+
+    def scalars(self, t: float, states: Iterable[str]) -> dict[str, float]:
+        """The inputs that were applied until t, and these states from then on; NaN for one that the run lacks."""
+        row, before = self.row(t), self.row(t * (1 - 1e-11))
+        return {name: row.get(name, math.nan) for name in states} | {name: before[name] for name in self.totals.inputs}
+
+    @property
+    def named(self) -> list[str]:
+        """The history's columns that are states or outputs."""
+        own = (*COLUMNS, *self.totals.inputs)
+        return [name for name in self.history if name not in own and not name.startswith("max_abs_")]

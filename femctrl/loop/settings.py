@@ -1,6 +1,6 @@
 """The numerical settings of a run, checked."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,7 @@ class Settings:
     max_steps: int | None = None
     x_breaks: Sequence[float] = ()
     t_breaks: Sequence[float] = ()
+    absolute_tolerance: float | Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -38,6 +39,12 @@ class Settings:
             places = np.ravel(np.array(getattr(self, name), dtype=object))
             checks.whole(f"the number of {name}", len(places), 0, checks.MAX_FRAMES)
             checked[name] = tuple(sorted({checks.finite(f"each of {name}", place) for place in places}))
+        if isinstance(absolute := self.absolute_tolerance, Mapping):
+            checked["absolute_tolerance"] = {
+                n: checks.between(f"absolute_tolerance.{n}", v, 0) for n, v in absolute.items()
+            }
+        elif absolute is not None:
+            checked["absolute_tolerance"] = checks.between("absolute_tolerance", absolute, 0)
         if self.max_steps is not None:
             checked["max_steps"] = checks.whole("max_steps", self.max_steps, 1)
         if self.stages is not None:
@@ -50,6 +57,17 @@ class Settings:
     @property
     def resolution(self) -> Resolution:
         return Resolution(self.tolerance, self.degree, self.adapt, self.min_size)
+
+    def absolute_tolerances(self, components: Sequence[str]) -> dict[str, float]:
+        """That of each of these fields and states that has one."""
+        given = self.absolute_tolerance
+        if not isinstance(given, Mapping):
+            return dict.fromkeys(components, given) if given else {}
+        for name in given.keys() - set(components):
+            raise ValueError(
+                f"solve.absolute_tolerance.{name}: there is no such field or state; there are {', '.join(components)}"
+            )
+        return dict(given)
 
     def stages_for(self, tolerance: float, in_shock: bool) -> int:
         """More stages pay at all but the loosest tolerances, and beside a captured shock only at tight ones."""

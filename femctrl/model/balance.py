@@ -17,6 +17,7 @@ from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import ZERO, Node, call, total, variable
 from femctrl.model.field import FieldEquation
 from femctrl.model.scope import Scope, X, at_end, rate_of, viscosity_of
+from femctrl.model.weakform import weak_form
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
@@ -78,8 +79,9 @@ def balance(
     for field in fields:
         u, slope, is_u = variable(field.name), variable(f"{field.name}_x"), field is fields[0]
         surface, volume = _convective(field, radial)
-        source = field.reaction + (1 - field.guarded(field.capacity)) * rate_of(field.name) + terms[1] * is_u
-        work = u * source - field.guarded(field.diffusion) * slope**2 - (field.higher_flux + terms[0] * is_u) * slope
+        form = weak_form(field, radial)
+        source = form.source + (1 - form.inertia) * rate_of(field.name) + terms[1] * is_u
+        work = u * source - form.conductance * slope**2 - (form.higher_flux + terms[0] * is_u) * slope
         inside += X**radial * work + volume
         viscous += X**radial * viscosity_of(field.name) * slope**2
         for end in (0, 1):

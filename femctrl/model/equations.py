@@ -1,11 +1,6 @@
-"""A plant and its controller's parts as one set of equations, in the form that the weak form takes:
+"""A plant and its controller's parts, parsed into one set of equations."""
 
-    0 = source + flux_x  for each field,    0 = equation  at each end,    s′ = rate  for each state.
-
-A source includes −c u_t, and both include the weight x^m.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
 from itertools import count
 from typing import Any, NamedTuple
@@ -18,77 +13,130 @@ from femctrl.expressions.parser import Located
 from femctrl.expressions.tree import FUNCTIONALS, ZERO, Node, constant, leaves, substitute, variable, walk
 from femctrl.model import terms as weak_terms
 from femctrl.model.balance import Balance, balance
+from femctrl.model.dynamics import Dynamics, Scalars, line_dynamics
+from femctrl.model.events import Event, parsed_event
 from femctrl.model.field import FieldEquation, field_equation, higher_orders
+from femctrl.model.inputs import in_order
 from femctrl.model.parts import Parts, require_distinct
-from femctrl.model.scope import INPUT, SIDES, Scope, X, at_end, rate_of, viscosity_of
+from femctrl.model.relays import Relay, find_relays
+from femctrl.model.scope import SIDES, Scope, X, at_end, viscosity_of
 from femctrl.model.smallness import has_steep_sink
 
 GEOMETRIES = ("slab", "cylinder", "sphere")
 _REMEMBERED = 256  # expressions; a law may make a new function at every call
 
 
+class Declaration(NamedTuple):
+    """What the equations need of a ``Plant``. ``table`` has u's keys, as a further field would have them."""
+
+    table: Mapping[str, Any]
+    parts: Parts
+    parameters: Mapping[str, float]
+    inputs: tuple[str, ...]
+    interval: tuple[float, float]
+    has_domain: bool
+    geometry: str
+    actuator: str
+    terms: Sequence[Any]
+    controller_names: Sequence[str]
+
+
 class Closure(NamedTuple):
-    """What a controller adds. ``formula`` is v, if it is an expression; v is an unknown if the loop is continuous."""
+    """What a controller adds. In a ``continuous`` loop the inputs are unknowns.
+
+    ``formula`` is the law, if it is an expression or a table of them by input. With ``tracks_relays``, each jump in a
+    scalar function of the state gets unknowns of its own, as a run needs it.
+    """
 
     parts: Parts = Parts("controller")
     formula: Any = None
     continuous: bool = False
-
-
-class Dynamics(NamedTuple):
-    """The trees that the discrete system solves. Fields come in one order throughout, with the helpers last.
-
-    ``gap`` is law − v, and None if v is given. If the law is a Python function it is −v, and the system adds the law.
-    """
-
-    fields: tuple[str, ...]
-    sources: tuple[Node, ...]
-    fluxes: tuple[Node, ...]
-    end_fluxes: tuple[tuple[Node, ...], ...]
-    ends: tuple[tuple[Node, ...], ...]
-    states: tuple[str, ...]
-    rates: tuple[Node, ...]
-    gap: Node | None
-
-    def trees(self) -> list[Node]:
-        at_ends = [tree for side in (*self.end_fluxes, *self.ends) for tree in side]
-        return [*self.sources, *self.fluxes, *at_ends, *self.rates, self.gap or ZERO]
+    tracks_relays: bool = False
 
 
 class Equations:
-    """Those of a ``Plant``. Without a ``closure`` they are its own, in which a controller's names are unknown."""
+    """Those of a plant. Without a ``closure`` they are its own, in which a controller's names are unknown.
 
-    def __init__(self, plant: Any, closure: Closure | None = None) -> None:
-        self.plant, self.interval, self.closure = plant, plant.interval, closure or Closure()
-        self.radial = GEOMETRIES.index(plant.geometry)
-        owners = [plant.parts, self.closure.parts]
-        require_distinct(plant.parameters, owners)
-        self.tables = {"u": ("plant", plant.table)}
+    Attributes
+    ----------
+    inputs, input_trees
+        The inputs' names, and what stands for each: its variable, or its function of t if all are prescribed.
+    laws
+        The formula of each input, or nothing if the law is no expression.
+    side
+        The actuated end, which is that of the first input.
+    """
+
+    def __init__(self, declared: Declaration, closure: Closure | None = None) -> None:
+        self.declared, self.closure, self._is_alone = declared, closure or Closure(), closure is None
+        self.interval, self.inputs = declared.interval, declared.inputs
+        self.radial = GEOMETRIES.index(declared.geometry)
+        own, owners = declared.parts, [declared.parts, self.closure.parts]
+        require_distinct(declared.parameters, owners, self.inputs)
+        self.tables = {"u": ("plant", declared.table)}
         self.tables |= {n: (f"{p.owner}.fields.{n}", table) for p in owners for n, table in p.fields.items()}
         self.state_tables = {n: (f"{p.owner}.states.{n}", table) for p in owners for n, table in p.states.items()}
-        self.scope = scope = self._scope(owners, closure is None)
-        self.V = scope.energy(X**self.radial, ["u", *plant.parts.fields], list(plant.parts.states))
+        self.scope = scope = self._scope(owners, self._is_alone)
+        self.V = scope.energy(X**self.radial, ["u", *own.fields], list(own.states))
         scope.define("V", self.V)
 
-        self.law = None if self.closure.formula is None else scope.scalar(self.closure.formula, "controller.value")
-        self.is_prescribed = bool(self.closure.continuous and self.law and self.law.names <= {"t"})
-        self.input = self.law if self.law and self.is_prescribed else INPUT
-        scope.define("v", self.input)
+        self.laws = self._laws(self.closure.formula)
+        self.is_prescribed = self.closure.continuous and bool(self.laws) and all(f.names <= {"t"} for f in self.laws)
+        self.input_trees = self.laws if self.is_prescribed else tuple(map(variable, self.inputs))
+        for name, tree in zip(self.inputs, self.input_trees, strict=True):
+            scope.define(name, tree)
         self.fields: list[FieldEquation] = []
         self.rates: dict[str, Node] = {}
-        self.has_input = self._add(["u", *plant.parts.fields], plant.parts)
+        self.events: list[Event] = []
+        used = self._add(["u", *own.fields], own)
+        self.unused_inputs = [name for name in self.inputs if name not in used]
         self._add(list(self.closure.parts.fields), self.closure.parts)
-        self.outputs = self._outputs(closure is None)
-        self.is_whole = closure is not None or not (
-            plant.controller_names or len(self.outputs) < len(plant.outputs) or scope.strays
-        )
+        self.outputs = self._outputs(self._is_alone)
+        is_partial = declared.controller_names or len(self.outputs) < len(own.outputs) or scope.strays
+        self.is_whole = not (self._is_alone and is_partial)
         self.side = self._actuated_side()
-        self.terms = weak_terms.flux_and_source(plant.terms, self.interval) if plant.terms else (ZERO, ZERO)
+        self.terms = weak_terms.flux_and_source(declared.terms, self.interval) if declared.terms else (ZERO, ZERO)
         self._require_determined()
+        self.relays: list[Relay] = []
+        if self.closure.tracks_relays:
+            self._track_relays()
         self._parsed: dict[Any, Node] = {}
 
+    def under(self, **changes: Any) -> "Equations":
+        """The same plant, with these changes to the closure."""
+        return Equations(self.declared, self.closure._replace(**changes))
+
+    def _laws(self, formula: Any) -> tuple[Node, ...]:
+        if formula is None:
+            return ()
+        if isinstance(formula, Mapping):
+            formulas = zip(self.inputs, in_order("controller.value", formula, self.inputs), strict=True)
+            return tuple(self.scope.scalar(each, f"controller.value.{name}") for name, each in formulas)
+        if len(self.inputs) > 1:
+            raise ValueError(f"controller.value must be a table with a value for each of {', '.join(self.inputs)}")
+        return (self.scope.scalar(formula, "controller.value"),)
+
+    def _find_relays(self) -> tuple[list[Relay], dict[Node, Node]]:
+        """An input or an end's slope may jump with a relay, and so cannot be what switches it."""
+        acting = [*self.rates.values(), *(self.laws if self.closure.continuous else ())]
+        acting += [tree for field in self.fields for tree in (field.reaction, *field.ends[0], *field.ends[1])]
+        slopes = [at_end(f"{name}_x", side).data for name in self.scope.unknowns for side in (0, 1)]
+        return find_relays(acting, {*self.scope.pointwise, *self.inputs, *slopes})
+
+    def _track_relays(self) -> None:
+        self.relays, changes = self._find_relays()
+        self.fields = [field.substituted(changes) for field in self.fields]
+        self.laws = tuple(substitute(law, changes) for law in self.laws)
+        self.rates = {name: substitute(tree, changes) for name, tree in self.rates.items()}
+        self.outputs = {name: substitute(tree, changes) for name, tree in self.outputs.items()}
+
+    @cached_property
+    def for_a_run(self) -> "Equations":
+        """With their relays tracked, if they have any."""
+        return self.under(tracks_relays=True) if not self.relays and self._find_relays()[0] else self
+
     def _scope(self, owners: list[Parts], alone: bool) -> Scope:
-        plant = self.plant
+        plant = self.declared
         orders = {name: higher_orders(key, table, plant.parameters) for name, (key, table) in self.tables.items()}
         self.foreign = foreign = [name + suffix for name in plant.controller_names for suffix in ("", "_x")] * alone
         scope = Scope(
@@ -96,20 +144,24 @@ class Equations:
             plant.parameters,
             list(self.tables),
             [f"{name}_xx" for name, (d, k) in orders.items() if d or k],
+            self.inputs,
             [*self.state_tables, *foreign],
             {**owners[0].outputs, **owners[1].outputs},
         )
         scope.without_derivative = {variable(f"{n}_xx_x"): f"{n}_xx" for n, (d, k) in orders.items() if k and not d}
-        scope.is_placed = not alone or plant.domain is not None
+        scope.is_placed = not alone or plant.has_domain
         return scope
 
-    def _add(self, names: list[str], parts: Parts) -> bool:
-        """Parse these fields and states, and say whether v stands in them."""
+    def _add(self, names: list[str], parts: Parts) -> set[str]:
+        """Parse these fields, and the states and events of ``parts``. Returns the names that they use."""
         self.scope.used = set()
         self.fields += [field_equation(name, *self.tables[name], self.scope, self.radial) for name in names]
         for name, table in parts.states.items():
-            self.rates[name] = self.scope.scalar(table["rate"], f"{parts.owner}.states.{name}.rate")
-        return "v" in self.scope.used
+            self.rates[name] = self.scope.scalar(table.get("rate", 0), f"{parts.owner}.states.{name}.rate")
+        settable = [*self.state_tables, *self.foreign]
+        for name, table in parts.events.items():
+            self.events.append(parsed_event(f"{parts.owner}.events.{name}", table, self.scope, settable))
+        return self.scope.used
 
     def _outputs(self, alone: bool) -> dict[str, Node]:
         outputs = {}
@@ -122,33 +174,42 @@ class Equations:
         return outputs
 
     def _actuated_side(self) -> int:
-        """The end of u in which v stands; the plant's ``actuator`` if it stands in both or in neither."""
+        """The end of u in which the first input stands; the plant's ``actuator`` if it stands in both or in neither."""
         if self.is_prescribed:
-            return int(self.plant.equations.side)
-        left, right = (any("v" in tree.names for tree in end) for end in self.fields[0].ends)
+            return self.under(formula=None, continuous=False).side
+        left, right = (any(self.inputs[0] in tree.names for tree in end) for end in self.fields[0].ends)
         if left != right:
             return int(right)
-        return 1 if self.radial and self.interval[0] == 0 else SIDES.index(self.plant.actuator)
+        return 1 if self.radial and self.interval[0] == 0 else SIDES.index(self.declared.actuator)
 
     @cached_property
     def is_dirichlet(self) -> bool:
         """Whether the actuated end has the equation u = v."""
-        u = at_end("u", self.side)
-        return bool({u - self.input, self.input - u} & set(self.fields[0].ends[self.side]))
+        u, v = at_end("u", self.side), self.input_trees[0]
+        return bool({u - v, v - u} & set(self.fields[0].ends[self.side]))
 
     @property
     def is_periodic(self) -> bool:
         """Whether every equation of u's ends speaks of the other end."""
         ends = self.fields[0].ends
         return all(
-            any(name.endswith(f"@{1 - side}") for name in tree.names) and "v" not in tree.names
+            any(name.endswith(f"@{1 - side}") for name in tree.names) and tree.names.isdisjoint(self.inputs)
             for side in (0, 1)
             for tree in ends[side]
         )
 
+    @property
+    def plant_fields(self) -> list[str]:
+        """The names of the fields that count in V."""
+        return ["u", *self.declared.parts.fields]
+
+    @property
+    def plant_states(self) -> list[str]:
+        return list(self.declared.parts.states)
+
     @cached_property
     def balance(self) -> Balance:
-        fields, rates = [f for f in self.fields if f.of_plant], {s: self.rates[s] for s in self.plant.parts.states}
+        fields, rates = [f for f in self.fields if f.of_plant], {s: self.rates[s] for s in self.plant_states}
         return balance(fields, rates, self.scope, self.radial, self.side, self.terms)
 
     @cached_property
@@ -177,7 +238,7 @@ class Equations:
         trees = {}
         for name, (key, table) in self.state_tables.items():
             trees[name] = tree = self.scope.scalar(table["initial"], f"{key}.initial")
-            if others := tree.names & {"v", *self.state_tables}:
+            if others := tree.names & {*self.inputs, *self.state_tables}:
                 raise ValueError(f"{key}.initial cannot use {min(others)}")
         return trees
 
@@ -197,30 +258,19 @@ class Equations:
         return self._viscous if viscous else self._inviscid
 
     @cached_property
+    def scalars(self) -> Scalars:
+        """A relay's mode is a state that does not move."""
+        rates = self.rates | {relay.mode: ZERO for relay in self.relays}
+        gaps = {relay.level: relay.gap for relay in self.relays}
+        names = (*rates, *gaps, *self.inputs)
+        if self.closure.continuous and not self.is_prescribed:
+            laws = self.laws or [ZERO] * len(self.inputs)
+            gaps |= {name: law - variable(name) for name, law in zip(self.inputs, laws, strict=True)}
+        return Scalars(names, tuple(rates.values()), tuple(gaps.values()))
+
+    @cached_property
     def _inviscid(self) -> Dynamics:
-        weight, scope, rows = X**self.radial, self.scope, []
-        for field in self.fields:
-            name, is_u = field.name, field.name == "u"
-            flux = field.guarded(field.diffusion) * variable(f"{name}_x") + field.convection
-            inertia = weight * field.guarded(field.capacity)
-            source = weight * (field.reaction + self.terms[1] * is_u) - inertia * rate_of(name)
-            outer = [
-                self.interval[side] ** self.radial * (scope.at_side(flux, side, True) + field.higher_flux_at(side))
-                for side in (0, 1)
-            ]
-            inner = weight * (flux + field.higher_flux + self.terms[0] * is_u)
-            rows.append((name, source, inner, *outer, field.ends[0][0], field.ends[1][0]))
-        for field in self.fields:
-            if not field.helper:
-                continue
-            # Downstream there is no second equation, and no use for the helper's slope.
-            ends = [(*field.ends[side], at_end(f"{field.helper}_x", side))[1] for side in (0, 1)]
-            slopes = [at_end(f"{field.name}_x", side) for side in (0, 1)]
-            rows.append((field.helper, -variable(field.helper), variable(f"{field.name}_x"), *slopes, *ends))
-        names, sources, fluxes, *sides = zip(*rows, strict=True)
-        gap = (self.law or ZERO) - INPUT if self.closure.continuous and not self.is_prescribed else None
-        states, rates = tuple(self.rates), tuple(self.rates.values())
-        return Dynamics(names, sources, fluxes, tuple(sides[:2]), tuple(sides[2:]), states, rates, gap)
+        return line_dynamics(self.fields, self.scope, self.radial, self.terms, self.scalars)
 
     @cached_property
     def _viscous(self) -> Dynamics:
@@ -240,12 +290,24 @@ class Equations:
                 found |= {f"{field.key}.{side}" + " " * k: tree for k, tree in enumerate(trees)}
         found |= {f"{self.state_tables[name][0]}.rate": rate for name, rate in self.rates.items()}
         found |= {"plant.terms": self.terms[0], "plant.terms ": self.terms[1]}
-        return found | ({"controller.value": self.law} if self.law and self.closure.continuous else {})
+        return found | (self.keyed_laws if self.closure.continuous else {})
+
+    @property
+    def keyed_laws(self) -> dict[str, Node]:
+        if len(self.laws) == 1:
+            return {"controller.value": self.laws[0]}
+        return {f"controller.value.{name}": law for name, law in zip(self.inputs, self.laws, strict=False)}
+
+    @property
+    def conditions(self) -> dict[str, Node]:
+        """The functions whose signs set off an event or switch a relay, by their keys."""
+        found = {f"events.{event.name}.when": event.margin for event in self.events}
+        return found | {"a switch" + " " * k: relay.switching for k, relay in enumerate(self.relays)}
 
     @property
     def readings(self) -> list[Node]:
         """The outputs, and the law if it is typed."""
-        return [*self.outputs.values(), *filter(None, [self.law])]
+        return [*self.outputs.values(), *self.laws]
 
     @cached_property
     def positive(self) -> Mapping[str, Node]:
@@ -263,7 +325,7 @@ class Equations:
         unknowns = [
             leaf
             for leaf in leaves(tree for _, tree in keyed)
-            if leaf.op != "variable" or "@" in leaf.data or leaf.data in self.plant.controller_names
+            if leaf.op != "variable" or "@" in leaf.data or leaf.data in self.declared.controller_names
         ]
         gradients = [[derivative(tree, leaf) for leaf in unknowns] for _, tree in keyed]
         varies = any(tree.value is None for row in gradients for tree in row)

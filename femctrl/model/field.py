@@ -1,7 +1,7 @@
 """One field's equation, c u_t = −d u_xxxx − k u_xxx + x^-m (x^m (a u_x + C))_x + R, and its ends."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -60,6 +60,11 @@ class FieldEquation:
     def guarded(self, coefficient: Node) -> Node:
         """|a| for a, or |c| for c. They are the same, but for the overshoot of a layer that the mesh does not hold."""
         return apply("abs", coefficient) if self.name in coefficient.free and not self.hyperdiffusion else coefficient
+
+    def substituted(self, changes: Mapping[Node, Node]) -> "FieldEquation":
+        """With these changes made in its reaction and its ends."""
+        left, right = (tuple(substitute(tree, changes) for tree in end) for end in self.ends)
+        return replace(self, reaction=substitute(self.reaction, changes), ends=(left, right))
 
     @cached_property
     def powers(self) -> Array | None:
@@ -123,7 +128,7 @@ def _end(
             f"{end_key} {f'has {len(listed)}' if listed else 'is missing'}: {why.get(counts, 'at second order')}, "
             f"the left end takes {_COUNTS[counts[0]]} and the right end {_COUNTS[counts[1]]}"
         )
-    trees = [scope.tree(each, end_key, (name, f"{name}_x", "v"), equation=True) for each in listed]
+    trees = [scope.tree(each, end_key, (name, f"{name}_x", scope.inputs[0]), equation=True) for each in listed]
     if sum(counts) == 3 and any(f"{name}_xx_x" in tree.free for tree in trees):
         raise ValueError(f"{end_key}: an end of a third-order equation cannot use {name}_xxx")
     return tuple(scope.at_side(tree, side) for tree in trees)

@@ -1,14 +1,14 @@
-"""Fields, states and outputs as a user declares them, for a plant or a controller."""
+"""Fields, states, outputs and events as a user declares them, for a plant or a controller."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from femctrl.base import checks
 from femctrl.expressions.parser import CONSTANTS, FUNCTIONS
 
-#: The keys of a field and of a state, and those of them that have no default.
+#: The keys of a field, of a state and of an event.
 FIELD_KEYS = (
     "capacity",
     "diffusion",
@@ -21,7 +21,9 @@ FIELD_KEYS = (
     "initial",
 )
 STATE_KEYS = ("rate", "initial")
-#: The history's own columns. States and outputs are added to them.
+EVENT_KEYS = ("when", "set", "stop")
+KINDS = ("fields", "states", "outputs", "events")
+#: The history's own columns. A plant's inputs take the place of v, and states and outputs are added.
 COLUMNS = (
     *("t", "V", "v", "ux", "Phi", "max_abs_u", "dofs"),
     *("G", "flux_power", "captured", "dVdt", "alpha"),
@@ -40,29 +42,30 @@ class Parts:
     fields: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     states: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     outputs: Mapping[str, Any] = field(default_factory=dict)
+    events: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     @classmethod
-    def checked(cls, owner: str, fields: Any, states: Any, outputs: Any) -> "Parts":
+    def checked(cls, owner: str, fields: Any, states: Any, outputs: Any, events: Any = None) -> "Parts":
         return cls(
             owner,
             _tables(f"{owner}.fields", fields, FIELD_KEYS, ("diffusion", "initial")),
-            _tables(f"{owner}.states", states, STATE_KEYS, STATE_KEYS),
+            _tables(f"{owner}.states", states, STATE_KEYS, ("initial",)),
             named("outputs", outputs),
+            _tables(f"{owner}.events", events, EVENT_KEYS, ("when",)),
         )
 
     def __bool__(self) -> bool:
-        return bool(self.fields or self.states or self.outputs)
+        return any(self.by_kind().values())
+
+    def by_kind(self) -> dict[str, Any]:
+        return {kind: getattr(self, kind) for kind in KINDS}
 
     def joined(self, other: "Parts") -> "Parts":
-        for kind in ("fields", "states", "outputs"):
-            for name in getattr(self, kind).keys() & getattr(other, kind).keys():
+        own, others = self.by_kind(), other.by_kind()
+        for kind in KINDS:
+            for name in own[kind].keys() & others[kind].keys():
                 raise ValueError(f"{self.owner}.{kind}.{name}: the law has one of that name already")
-        return Parts(
-            self.owner,
-            {**self.fields, **other.fields},
-            {**self.states, **other.states},
-            {**self.outputs, **other.outputs},
-        )
+        return Parts(self.owner, *({**own[kind], **others[kind]} for kind in KINDS))
 
 
 def named(key: str, given: Any) -> dict[str, Any]:
@@ -91,9 +94,10 @@ def _tables(key: str, given: Any, keys: tuple[str, ...], required: tuple[str, ..
     return tables
 
 
-def require_distinct(parameters: Mapping[str, Any], owners: list[Parts]) -> None:
+def require_distinct(parameters: Mapping[str, Any], owners: list[Parts], inputs: Sequence[str]) -> None:
     """Refuse a name that is taken, and more parts than the limits allow."""
-    for kind, limit in (("fields", checks.MAX_FIELDS), ("states", checks.MAX_STATES), ("outputs", checks.MAX_OUTPUTS)):
+    limits = checks.MAX_FIELDS, checks.MAX_STATES, checks.MAX_OUTPUTS, checks.MAX_EVENTS
+    for kind, limit in zip(KINDS, limits, strict=True):
         if (count := sum(len(getattr(parts, kind)) for parts in owners) + (kind == "fields")) > limit:
             raise ValueError(f"the plant and its controller have {count:,} {kind}; the limit is {limit}")
     taken = dict.fromkeys(_BUILT_IN, "femctrl's expressions") | {f"u{d}": "the field u" for d in DERIVATIVES}
@@ -103,6 +107,11 @@ def require_distinct(parameters: Mapping[str, Any], owners: list[Parts]) -> None
             raise ValueError(f"{key}: the name {name} is taken by {taken.get(name, 'the files of a run')}")
         taken[name] = key
 
+    for name in owners[0].events.keys() & owners[1].events.keys():
+        raise ValueError(f"controller.events.{name}: the plant has an event of that name")
+    for name in inputs:
+        if name != "v":
+            claim("plant.inputs", name, COLUMNS)
     for name in parameters:
         claim(f"parameters.{name}", name)
     for parts in owners:

@@ -11,8 +11,9 @@ from femctrl.base import checks
 from femctrl.expressions.function import PYTHON_OBJECT, Given, text_of
 from femctrl.expressions.parser import names_in
 from femctrl.expressions.tree import Node, walk
-from femctrl.model.equations import GEOMETRIES, Closure, Equations
+from femctrl.model.equations import GEOMETRIES, Closure, Declaration, Equations
 from femctrl.model.field import number
+from femctrl.model.inputs import input_names
 from femctrl.model.parts import FIELD_KEYS, Parts, named
 from femctrl.model.scope import SIDES
 
@@ -48,9 +49,14 @@ class Plant:
     fields
         Further fields: each name maps to a dictionary with u's keys, its ends and ``initial``.
     states
-        Scalars: each name maps to a dictionary with ``rate`` and ``initial``.
+        Scalars: each name maps to a dictionary with ``initial`` and ``rate``. Without a rate it is held.
     outputs
         Named scalars such as ``"at(u, 1)"``, which become columns of the history.
+    inputs
+        Their names. Each may stand wherever v may.
+    events
+        Each name maps to a dictionary with the comparison ``when``, and with ``set``, which maps states to their new
+        values, or ``stop``.
     controller_names
         The controller's fields and states, if the plant's own equations use any.
     """
@@ -73,6 +79,8 @@ class Plant:
     states: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     outputs: Mapping[str, Any] = field(default_factory=dict)
     controller_names: Sequence[str] = ()
+    inputs: Sequence[str] = ("v",)
+    events: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         checks.choice("actuator", self.actuator, SIDES)
@@ -80,7 +88,7 @@ class Plant:
         terms = tuple(self.terms) if isinstance(self.terms, list | tuple) else (self.terms,)
         if not all(type(term).__name__ == "LinearForm" for term in terms):
             raise ValueError("each of terms must be a skfem.LinearForm")
-        parts = Parts.checked("plant", self.fields, self.states, self.outputs)
+        parts = Parts.checked("plant", self.fields, self.states, self.outputs, self.events)
         derived: dict[str, Any] = {
             "domain": None if self.domain is None else _interval(self.domain),
             "terms": terms,
@@ -88,6 +96,8 @@ class Plant:
             "fields": parts.fields,
             "states": parts.states,
             "outputs": parts.outputs,
+            "events": parts.events,
+            "inputs": input_names(self.inputs),
         }
         if not isinstance(self.diffusion, str) and not callable(self.diffusion):
             derived["diffusion"] = checks.finite("plant.diffusion", self.diffusion)
@@ -117,7 +127,7 @@ class Plant:
 
     @property
     def parts(self) -> Parts:
-        return Parts("plant", self.fields, self.states, self.outputs)
+        return Parts("plant", self.fields, self.states, self.outputs, self.events)
 
     @property
     def table(self) -> dict[str, Any]:
@@ -126,8 +136,24 @@ class Plant:
         for side in SIDES:
             is_centre = side == "left" and self.geometry != "slab" and self.interval[0] == 0
             if table[side] is None and not is_centre:
-                table[side] = "u = v" if side == self.actuator else "u = 0"
+                table[side] = f"u = {self.inputs[0]}" if side == self.actuator else "u = 0"
         return table
+
+    @property
+    def declaration(self) -> Declaration:
+        """Its values, as the equations take them."""
+        return Declaration(
+            table=self.table,
+            parts=self.parts,
+            parameters=self.parameters,
+            inputs=tuple(self.inputs),
+            interval=self.interval,
+            has_domain=self.domain is not None,
+            geometry=self.geometry,
+            actuator=self.actuator,
+            terms=self.terms,
+            controller_names=self.controller_names,
+        )
 
     @cached_property
     def equations(self) -> Equations:
@@ -136,15 +162,15 @@ class Plant:
 
 def equations_of(plant: Plant, closure: Closure | None = None) -> Equations:
     """Equal plants under equal laws share them, since a study builds both anew for every run."""
-    parts, formula, continuous = closure or Closure()
+    parts, formula, continuous, _ = closure or Closure()
     tree = formula if isinstance(formula, Node) and all(each.op != "call" for each in walk([formula])) else None
     text = repr(text_of([plant.arguments, closure and vars(parts), None if tree else formula, continuous]))
     if PYTHON_OBJECT in text:
-        return Equations(plant, closure)
+        return Equations(plant.declaration, closure)
     if (found := _PARSED.get((text, tree))) is None:
         if len(_PARSED) > _REMEMBERED:
             _PARSED.clear()
-        found = _PARSED[text, tree] = Equations(plant, closure)
+        found = _PARSED[text, tree] = Equations(plant.declaration, closure)
     return found
 
 

@@ -1,6 +1,6 @@
 """The names that a plant's expressions may use, and the trees that they stand for.
 
-A tree's variables are ``x``, ``t``, ``v``, the states, and each field and its slope. The others have names that no
+A tree's variables are ``x``, ``t``, the inputs, the states, and each field and its slope. The others have names that no
 user can type: a time derivative ``u'``, a value at the left or right end ``u@0`` or ``u@1``, and those below.
 """
 
@@ -17,7 +17,7 @@ from femctrl.expressions.parser import FUNCTIONS, Located, parse
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import Node, apply, call, constant, node, substitute, total, variable, walk
 
-X, T, INPUT = variable("x"), variable("t"), variable("v")
+X, T = variable("x"), variable("t")
 ELEMENT_SIZE, WEIGHTS, READER = variable("@h"), variable("@dx"), variable("@reader")
 SIDES = ("left", "right")
 _NUDGE = 1e-8  # of the length; a function that is 0/0 at a point is taken this far from it
@@ -47,16 +47,18 @@ class Scope(Mapping[str, Node]):
         parameters: Mapping[str, float],
         fields: Sequence[str],
         helpers: Sequence[str],
+        inputs: Sequence[str],
         scalars: Sequence[str],
         outputs: Mapping[str, Any],
     ) -> None:
         self.interval, self.parameters, self.outputs = interval, parameters, outputs
-        self.unknowns = [*fields, *helpers]
+        self.unknowns, self.inputs = [*fields, *helpers], inputs
         self.pointwise = {"x", *self.unknowns, *(f"{name}_x" for name in self.unknowns)}
-        self.trees = {name: variable(name) for name in (*(f + d for f in fields for d in ("", "_x")), "x", "t", "v")}
+        self.trees = {name: variable(name) for name in (*(f + d for f in fields for d in ("", "_x")), "x", "t")}
         for name in helpers:
             self.trees |= {name: variable(name), f"{name}x": variable(f"{name}_x")}
-        self.trees |= {name: variable(name) for name in scalars} | {n: constant(p) for n, p in parameters.items()}
+        self.trees |= {name: variable(name) for name in (*inputs, *scalars)}
+        self.trees |= {name: constant(value) for name, value in parameters.items()}
         self.used: set[str] = set()
         self.without_derivative: dict[Node, str] = {}  # u_xxx at an end, where it is no unknown
         self.is_placed = True  # false while a mesh may still change the interval

@@ -9,7 +9,6 @@ from matplotlib import colors, ticker
 from femctrl.analysis.grids import on_grid, thinned
 from femctrl.analysis.report import Report
 from femctrl.base.arrays import Array
-from femctrl.model.parts import COLUMNS
 from femctrl.plots.figures import COLOURS, axes_for, new_figure, plain, symbol, tidy
 
 _MOST_ROWS = 20_000  # of the history in one curve
@@ -26,7 +25,7 @@ def headline(run: Report, width: int = 130) -> str:
 
 def _curves(run: Report) -> list[str]:
     """The outputs, and a few states."""
-    named = [name for name in run.history if name not in COLUMNS and not name.startswith("max_abs_")]
+    named = run.record.named
     outputs = [name for name in named if name in run.case.get("outputs", ())]
     repeated = [name for name in named if any(np.array_equal(run.history[name], run.history[o]) for o in outputs)]
     return outputs + [name for name in named if name not in repeated][: max(6 - len(outputs), 0)]
@@ -35,7 +34,8 @@ def _curves(run: Report) -> list[str]:
 def window(run: Report) -> float:
     """The time up to which the fields and v are shown: the whole run, unless all happens in its first third."""
     t, last = run.history["t"], 0.0
-    for name in ("v", "V", *_curves(run), *(name for name in run.history if name.startswith("max_abs_"))):
+    sizes = [name for name in run.history if name.startswith("max_abs_")]
+    for name in (*run.record.totals.inputs, "V", *_curves(run), *sizes):
         distance = np.nan_to_num(abs(run.history[name] - run.history[name][-1]))
         last = max(last, t[distance > _QUIET * distance.max()].max(initial=0))
     end = max(1.25 * last, run.times[min(10, len(run.times) - 1)])
@@ -107,13 +107,19 @@ def energy(run: Report, ax: Any, *, is_log: bool = True, **style: Any) -> None:
 
 
 def control(run: Report, ax: Any, **style: Any) -> None:
-    t, v = run.history["t"], run.history["v"]
-    held = bool(run.case["controller"].get("sample_period") or run.updates)
-    if held:
+    """Each input against time. Several have a colour each, unless they are drawn behind another run's."""
+    names, is_first = run.record.totals.inputs, not ax.lines
+    for k, name in enumerate(names):
+        t, v = run.history["t"], run.history[name]
         changes = np.unique([0, *np.flatnonzero(np.diff(v)) + 1, len(v) - 1])
-        t, v = t[changes], v[changes]
-    ax.plot(t, v, drawstyle="steps-post" if held else "default", **style)
-    tidy(ax, "$t$", "$v$")
+        is_switched = bool(run.events) and len(changes) <= sum(run.events.values()) + 2
+        is_held = bool(run.case["controller"].get("sample_period") or run.updates or is_switched)
+        rows = changes if is_held else slice(None)
+        own = {"color": COLOURS[(k + 1) % len(COLOURS)], "label": symbol(name)} if len(names) > 1 and is_first else {}
+        ax.plot(t[rows], v[rows], drawstyle="steps-post" if is_held else "default", **style | own)
+    if 1 < len(names) <= len(COLOURS) and is_first:
+        ax.legend(frameon=False, fontsize="small")
+    tidy(ax, "$t$", symbol(names[0]) if len(names) == 1 else "inputs")
 
 
 def outputs(run: Report, ax: Any) -> None:

@@ -56,6 +56,10 @@ class FacetMeasurement(Measurement):
     _crossing: Any = field(default=None, repr=False)  # b·n on the actuator
     _flux: float = field(default=0.0, repr=False)  # ∫_Γ g a ∂ₙu
 
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(self._plant.inputs)
+
     def __call__(self, x: Any, field: str = "u") -> Array:
         points = np.asarray(x, dtype=float).reshape(self.basis.mesh.dim(), -1)
         return values_at(self.basis, self.coefficients(field), points)

@@ -3,7 +3,7 @@
     ∫ x^m c u_t z = ∫ x^m (R z − (a ∇u + b C) · ∇z) + ∮ x^m (a ∇u + b C) · n z.
 
 On a line b = 1. At third and fourth order the flux gains −d w_x − k w, with a second field w = u_xx.
-``System`` evaluates the same integrals from tabulated values.
+The integrands are those of ``model.weakform``, from which the solver takes them too.
 """
 
 from collections.abc import Mapping
@@ -19,13 +19,14 @@ from femctrl.expressions.calculus import derivative
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import Node, leaves, substitute, variable
 from femctrl.model.plant import Plant
+from femctrl.model.weakform import weak_form
 
 
 class WeakForm:
     """A plant's equation as scikit-fem forms, to assemble on your own basis in one, two or three dimensions.
 
-    Pass each field to ``assemble`` by name, as coefficients, and ``t``, ``v`` and the states as numbers. A plant with
-    ``at`` or ``integral`` also needs ``**form.scalars(measured)``, and one of higher order needs ``u_xx``.
+    Pass each field to ``assemble`` by name, as coefficients, and ``t``, the inputs and the states as numbers. A plant
+    with ``at`` or ``integral`` also needs ``**form.scalars(measured)``, and one of higher order needs ``u_xx``.
 
     Parameters
     ----------
@@ -47,7 +48,8 @@ class WeakForm:
     def __init__(self, plant: Plant, field: str = "u", *, direction: Any = None) -> None:
         equations = plant.equations
         own = equations.fields[list(equations.tables).index(checks.choice("field", field, equations.tables))]
-        trees = [own.capacity, own.diffusion, own.convection + own.higher_flux, own.reaction]
+        form = weak_form(own, equations.radial)
+        trees = [form.inertia, form.conductance, form.convection + form.higher_flux, form.source]
         nonlocal_parts = [leaf for leaf in leaves(trees) if leaf.op != "variable" or "@" in leaf.data]
         self._scalars = {f"scalar_{k}": leaf for k, leaf in enumerate(nonlocal_parts)}
         renamed = {leaf: variable(name) for name, leaf in self._scalars.items()}

@@ -67,7 +67,7 @@ def placed(plant: Plant, interval: tuple[float, float]) -> Plant:
 def measure_line(
     plant: Plant, basis: Any, values: Mapping[str, Any], t: float, rates: Mapping[str, Any] | None
 ) -> Measurement:
-    """``values`` has each field's coefficients and each state's value, and may have v."""
+    """``values`` has each field's coefficients and each state's value, and may have the inputs."""
     if missing := [name for name in ("u", *plant.fields, *plant.states) if name not in values]:
         raise ValueError(f"the plant has {missing[0]} too: give u as a dictionary of all its fields and states")
     fields = {name: field_of(basis, values[name], name) for name in ("u", *plant.fields)}
@@ -76,9 +76,9 @@ def measure_line(
     if degree < 3 and any(field.helper for field in equations.fields):
         raise ValueError("a plant of third or fourth order needs an element of degree 3 or more")
     system = System(equations, Space(nodes, degree, quadrature_count(equations, degree)))
-    scalars = {name: float(values[name]) for name in (*plant.states, "v") if name in values}
+    scalars = {name: float(values[name]) for name in (*plant.states, *plant.inputs) if name in values}
     if equations.is_dirichlet:
-        scalars.setdefault("v", fields["u"].u[-equations.side])
+        scalars.setdefault(plant.inputs[0], fields["u"].u[-equations.side])
     state = State(system, t, system.vector(fields, scalars))
     if rates is not None:
         state = _with_multipliers(state, {name: field_of(basis, rate, "rate") for name, rate in rates.items()})

@@ -21,9 +21,9 @@ class Branch:
 
     def meet(self, problem: Problem, state: State, held: Held) -> State | None:
         """Keep u at the actuator and solve the law for the flux; or, where the flux does not move the law, jump."""
-        side = state.system.equations.side
-        kept = state.changed("v", state.y[state.system.layout.places[f"u@{side}"]])
-        kept = meet_ends(problem, kept, held, (held["u", side], "v")) or kept
+        side, v = state.system.equations.side, state.system.equations.inputs[0]
+        kept = state.changed(v, state.y[state.system.layout.places[f"u@{side}"]])
+        kept = meet_ends(problem, kept, held, (held["u", side], v)) or kept
         equation = FluxEquation(problem, kept)
         is_flat = not equation.sensitivity(equation.flux)
         if is_flat and (self.sensitivity > 0 or ignores_flux(equation)):

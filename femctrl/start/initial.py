@@ -25,13 +25,17 @@ def initial_fields(
     slopes: dict[str, float] = {}
     for name, (key, table) in equations.tables.items():
         source = given.get(name, table["initial"])
-        function = Function(source, ("x",), "initial" if name == "u" else f"{key}.initial", equations.plant.parameters)
+        function = Function(
+            source, ("x",), "initial" if name == "u" else f"{key}.initial", equations.declared.parameters
+        )
         data[name] = initial_data(function, equations.interval, tolerance, hints)
         slopes |= {f"{name}_x@{side}": data_slope(function, data[name], -side) for side in (0, 1)}
     return data, slopes
 
 
-def exact_state(equations: Equations, data: Mapping[str, Data], scalars: Mapping[str, float], degree: int) -> State:
+def exact_state(
+    equations: Equations, data: Mapping[str, Data], scalars: Mapping[str, float], degree: int, t: float = 0.0
+) -> State:
     """The data on a mesh that holds them all. States that ``scalars`` lacks get their declared initial values."""
     spaces = [each.field.space for each in data.values()]
     nodes, degree = spaces[0].nodes, max(degree, *(space.degree for space in spaces))
@@ -44,11 +48,18 @@ def exact_state(equations: Equations, data: Mapping[str, Data], scalars: Mapping
     for name, (field, _, _) in data.items():
         is_same = field.space.nodes is nodes and field.space.degree == degree
         fields[name] = Field(system.space, field.u if is_same else field(system.space.x))
-    state = State(system, 0.0, system.vector(fields, scalars))
+    return with_initial_states(State(system, t, system.vector(fields, scalars)), scalars)
+
+
+def with_initial_states(state: State, scalars: Mapping[str, float]) -> State:
+    """With each state that ``scalars`` lacks at its declared value, and each relay on its switching function's side."""
+    equations = state.system.equations
     for name, tree in equations.initial_states.items():
         if not np.isfinite(scalars.get(name, np.nan)):
-            state = state.changed(name, state.value(tree))
+            state = state.changed(name, state._replace(t=0.0).value(tree))
             require_finite(f"{equations.state_tables[name][0]}.initial", tree, state.y, {})
+    for relay in equations.relays:
+        state = state.with_values(dict.fromkeys((relay.mode, relay.level), float(state.value(relay.switching) > 0)))
     return state
 
 
@@ -56,8 +67,8 @@ def require_sound(state: State) -> None:
     """Every coefficient must be finite, and each diffusion and capacity positive, inside and at both ends."""
     equations = state.system.equations
     written = {key: tree for key, tree in equations.coefficients().items() if tree.value is None}
-    if "controller.value" in written and not equations.is_prescribed:
-        del written["controller.value"]  # what a law returns is judged by the run
+    if not equations.is_prescribed:  # what a law returns is judged by the run
+        written = {key: tree for key, tree in written.items() if key not in equations.keyed_laws}
     for key, tree in written.items():
         if not np.isfinite(values := _along(state, tree)).all():
             require_finite(key.strip(), tree, values, _variables(state, tree))

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.control.protocol import Controller, input_of
+from femctrl.control.protocol import Controller, input_of, inputs_of
+from femctrl.expressions.features import CALLABLE_SAMPLES
 from femctrl.expressions.tree import Node, call
 from femctrl.fem.measure import Measurement
 from femctrl.fem.state import State
@@ -147,8 +149,8 @@ def reads_phi(law: Controller, measured: Measurement) -> bool:
     return input_of(law, steeper) != input_of(law, measured)
 
 
-def in_time(law: Controller, measured: Measurement) -> Node | None:
-    """A Python law at this state as a function of t, if it reads t, so that its pulses can be searched for."""
+def in_time(law: Controller, measured: Measurement) -> dict[str, Node]:
+    """Each input of a Python law at this state as a function of t, if it reads t, so that its pulses can be found."""
     read: list[str] = []
 
     class Watched(Measurement):
@@ -160,7 +162,13 @@ def in_time(law: Controller, measured: Measurement) -> Node | None:
             read.extend(["t"] * measured.depends_on_time(expression))
             return measured[expression]
 
-    input_of(law, Watched(**vars(measured)))
-    if not read:
-        return None
-    return call(np.vectorize(lambda t: input_of(law, replace(measured, t=float(t))), otypes=[float]), T)
+    inputs_of(law, Watched(**vars(measured)))
+
+    @lru_cache(maxsize=2 * CALLABLE_SAMPLES)
+    def inputs_at(t: float) -> list[float]:
+        return inputs_of(law, replace(measured, t=t))
+
+    def one_input(k: int) -> Node:
+        return call(np.vectorize(lambda t: inputs_at(float(t))[k], otypes=[float]), T)
+
+    return {"the controller" + " " * k: one_input(k) for k in range(len(measured.input_names) if read else 0)}

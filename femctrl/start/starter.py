@@ -1,7 +1,7 @@
 """The state from which the next step starts: on the present mesh, after any jump, and meeting its ends and its law."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 
 import numpy as np
@@ -10,15 +10,24 @@ from femctrl.adapt.data import Data
 from femctrl.adapt.transfer import transferred
 from femctrl.base.arrays import Array
 from femctrl.base.kernels import largest
-from femctrl.control.protocol import Controller, input_of
+from femctrl.control.protocol import Controller, inputs_of
 from femctrl.expressions.tree import leaves, walk
 from femctrl.fem.closed import ClosedSystem
 from femctrl.fem.ends import held_ends, meet_ends
 from femctrl.fem.state import State
 from femctrl.fem.system import System
+from femctrl.model.equations import Equations
 from femctrl.model.scope import at_end
 from femctrl.start.branch import Branch
 from femctrl.timestep.radau import Problem
+
+
+def _may_lose_root(equations: Equations, function: Controller | None) -> bool:
+    """Whether the loop is continuous, its one input sets u at an end, and its law may read the flux there."""
+    if not (equations.scalars.is_closed and equations.is_dirichlet and len(equations.inputs) == 1):
+        return False
+    fluxes = {f"{name}@{equations.side}" for name in ("u_x", "u_xx", "u_xx_x")}
+    return function is not None or not equations.laws or not equations.laws[0].names.isdisjoint(fluxes)
 
 
 class Starter:
@@ -30,25 +39,24 @@ class Starter:
     def __init__(self, state: State, data: Mapping[str, Data] | None, function: Controller | None) -> None:
         self.state, self.function, self._data = state, function, data
         equations, dynamics = state.system.equations, state.system.dynamics
-        self.input = float(state.y[-1])  # of a loop in which v is held
-        self.earliest = -math.inf  # the equations are taken no earlier than this, which is just after their last jump
+        self.inputs = state.inputs  # of a loop in which they are held
+        self._earliest = -math.inf
         self.is_jump = False
         self.rough: Array | None = np.concatenate(
             [equations.interval, *(each.corners for each in (data or {}).values())]
         )
-        self.branch = Branch() if dynamics.gap is not None and equations.is_dirichlet else None
+        self.branch = Branch() if _may_lose_root(equations, function) else None
         self.problem: Problem = state.system
         self._start: State | None = None
         self._system: System | None = None
         self._held = held_ends(state)
+        self._read_at_ends = [frozenset[str]().union(*(tree.names for tree in ends)) for ends in dynamics.ends]
+        self._acting = frozenset[str]().union(*(tree.names for tree in dynamics.trees()))
         by_side = [leaves(ends) for ends in dynamics.ends]
-        self._driven = [
-            x for x, ends in zip(equations.interval, dynamics.ends, strict=True) if any("v" in e.names for e in ends)
-        ]
         remote = [e for side in (0, 1) for e in by_side[side] if not str(e.data).endswith(f"@{side}")]
-        self._is_local = dynamics.gap is None and all(e.data in ("t", "v", *dynamics.states) for e in remote)
+        self._is_local = not state.system.is_closed and all(e.data in ("t", *dynamics.scalars.names) for e in remote)
         # Ends whose flux acts elsewhere. The flux of a continuous law is solved for, and takes no impulse.
-        shared = {*remote, *walk([*dynamics.sources, *dynamics.fluxes, *dynamics.rates])}
+        shared = {*remote, *walk([*dynamics.sources, *dynamics.fluxes, *dynamics.scalars.rates])}
         self._shared = {
             (name, side) for name in dynamics.fields for side in (0, 1) if at_end(f"{name}_x", side) in shared
         }
@@ -56,28 +64,57 @@ class Starter:
     def follow(self, function: Controller) -> None:
         self.function, self._system = function, None
 
-    def jump(self, v: float) -> None:
-        """Hold v from now on."""
-        if v != self.input:
-            self.input = v
-            self.disturb(self._driven)
+    def begin_window(self, earliest: float) -> None:
+        """The equations are taken no earlier than this, which is just after their last jump."""
+        self._earliest = earliest
+
+    def hold(self, inputs: list[float]) -> None:
+        """Hold these inputs from now on."""
+        if inputs != self.inputs:
+            names = self.state.system.equations.inputs
+            changed = [name for name, old, new in zip(names, self.inputs, inputs, strict=True) if old != new]
+            self.inputs = inputs
+            self.disturb(self._ends_reading(changed))
+
+    def assign(self, values: Mapping[str, float]) -> None:
+        """Set these states. That is a jump, unless no equation reads them."""
+        system, before = self.state.system, self.state.scalars()
+        changed = {name for name, value in values.items() if value != before[name]}
+        if not changed:
+            return
+        self.correct(values)
+        if self.function or not self._acting.isdisjoint(changed):
+            self.disturb(self._ends_reading([*changed, *system.equations.inputs * system.is_closed]))
+
+    def correct(self, values: Mapping[str, float]) -> None:
+        """Change these entries of the state, with no jump."""
+        self.state, self._start = self.state.with_values(values), None
+
+    def _ends_reading(self, names: Collection[str]) -> list[float]:
+        interval = self.state.system.equations.interval
+        return [x for x, read in zip(interval, self._read_at_ends, strict=True) if not read.isdisjoint(names)]
 
     @property
-    def change_of_input(self) -> float:
-        """Of a held v, since the last step."""
-        return self.input - self.state.y.item(-1) if self.is_jump else 0.0
+    def change_of_inputs(self) -> list[float]:
+        """Of the held ones, since the last step; empty if there has been no jump."""
+        if not self.is_jump or self.state.system.is_closed:
+            return []
+        return [new - old for new, old in zip(self.inputs, self.state.inputs, strict=True)]
 
     def disturb(self, places: list[float]) -> None:
         """The equations have jumped, and layers start at these places."""
         self.rough = np.array(places) if self.rough is None else np.append(self.rough, places)
         self._start, self.is_jump = None, True
 
-    def moved_to(self, state: State) -> None:
+    def moved_to(self, state: State, has_vanished: bool = False) -> None:
+        """A step has ended at this state. ``has_vanished`` says that u was set to zero there."""
+        if self.branch:
+            self.branch.accept(has_vanished)
         self.state = self._start = state
         self._data, self.rough, self.is_jump = None, None, False
 
     def start(self, system: System) -> State:
-        """Where the equations cannot be met, the next step tells why."""
+        """Return the state on this mesh with the boundary conditions enforced, or uncorrected if that fails."""
         if self._start is None or self._start.system is not system:
             placed = self.placed(system)
             is_met = self.rough is None and (self._is_local or system.space is self.state.system.space)
@@ -87,15 +124,19 @@ class Starter:
     def placed(self, system: System) -> State:
         if system is not self._system:
             self._system = system
-            self.problem = ClosedSystem(system, partial(input_of, self.function)) if self.function else system
+            self.problem = ClosedSystem(system, partial(inputs_of, self.function)) if self.function else system
         if self._data:
             ends = {name: [(name, side) in self._held for side in (0, 1)] for name in self._data}
             fields = {name: data.on(system.space, ends[name]) for name, data in self._data.items()}
             state = State(system, self.state.t, system.vector(fields, self.state.scalars()))
         else:
             state = transferred(self.state, system, self._held)
-        state = State(system, max(state.t, self.earliest), state.y)
-        return state.changed("v", self.input) if system.dynamics.gap is None and state.y[-1] != self.input else state
+        state = State(system, max(state.t, self._earliest), state.y)
+        if system.is_closed or state.inputs == self.inputs:
+            return state
+        y = state.y.copy()
+        y[system.inputs] = self.inputs
+        return State(system, state.t, y)
 
     def met(self, state: State) -> State | None:
         self._held = held_ends(state)

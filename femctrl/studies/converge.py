@@ -78,7 +78,7 @@ def converge(
     )
     ladders = [_ladder(case.set({"mesh.degree": degree}), by, levels, halve) for degree in degrees]
     given, equations = case.get("plant.exact"), case.parts().plant.equations
-    exact = None if given is None else Function(given, ("x", "t"), "plant.exact", equations.plant.parameters)
+    exact = None if given is None else Function(given, ("x", "t"), "plant.exact", equations.declared.parameters)
     rows: list[dict[str, Any]] = []
     judgements = []
     for degree, ladder in zip(degrees, ladders, strict=True):

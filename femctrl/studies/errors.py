@@ -24,7 +24,7 @@ class Final(NamedTuple):
 
 def final(run: Run) -> Final:
     fields, row = dict(run.record.frames[-1].fields), run.record.row(run.t_final)
-    return Final(fields.pop("u"), row["v"], row["ux"], row["V"], fields)
+    return Final(fields.pop("u"), row[run.record.totals.inputs[0]], row["ux"], row["V"], fields)
 
 
 def known(exact: Function, run: Run, side: int) -> Final:

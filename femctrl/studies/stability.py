@@ -23,8 +23,8 @@ _GUESS_TOLERANCE = 1e-4  # of the run that only leads Newton's method to the ste
 class Stability(Result):
     """``growth_rate`` and ``frequency`` are the leading eigenvalue's real part, and the size of its imaginary part.
 
-    ``steady`` has v, V, the outputs and the states at the steady state. For a sampled loop an eigenvalue is the
-    logarithm of a multiplier, over the period.
+    ``steady`` has the inputs, V, the outputs and the states at the steady state. For a sampled loop an eigenvalue is
+    the logarithm of a multiplier, over the period.
     """
 
     stable: bool
@@ -66,7 +66,10 @@ class Stability(Result):
 
     def _texts(self) -> dict[str, str]:
         content = {name: getattr(self, name) for name in ("stable", "growth_rate", "frequency", "message", "steady")}
-        content |= {"v": self.steady["v"], "outputs": {name: self.steady[name] for name in self._outputs}}
+        content |= {
+            "v": next(iter(self.steady.values())),
+            "outputs": {name: self.steady[name] for name in self._outputs},
+        }
         pairs = np.column_stack([self.eigenvalues.real, self.eigenvalues.imag])
         return super()._texts() | {"json": to_json({"format": 1} | content | {"eigenvalues": pairs})}
 
@@ -90,7 +93,9 @@ def stability(case: Case | str | os.PathLike[str]) -> Stability:
     found = spectrum_of(case.loop(), case.get("solve.t_end"), tolerance, record)
     state, eigenvalues, equations = found.steady, found.eigenvalues[:_LISTED], found.steady.system.equations
     rate, frequency = float(eigenvalues[0].real), float(abs(eigenvalues[0].imag))
-    steady = {name: found.steady_value(name)[0] for name in ("v", "V", *equations.outputs, *equations.rates)}
+    steady = {
+        name: found.steady_value(name)[0] for name in (*equations.inputs, "V", *equations.outputs, *equations.rates)
+    }
     parts = {name: found.mode[state.system.layout.slices[name]] for name in equations.tables}
     everywhere = np.concatenate(list(parts.values()))
     scaled = {name: part / (everywhere[abs(everywhere).argmax()] or 1) for name, part in parts.items()}
@@ -107,7 +112,8 @@ def stability(case: Case | str | os.PathLike[str]) -> Stability:
 def _message(found: Spectrum) -> str:
     leading, error, where = found.eigenvalues[0], float(found.errors[0]), "u = 0"
     if found.steady.y.any():
-        names = ("v", *list(found.steady.system.equations.outputs)[:6])
+        equations = found.steady.system.equations
+        names = (*equations.inputs[:6], *list(equations.outputs)[:6])
         where = "the steady state with " + ", ".join(f"{n} = {confirmed(*found.steady_value(n))}" for n in names)
     rate = confirmed(leading.real, error)
     word, motion = {

@@ -1,7 +1,8 @@
-"""The choice of the time step, and the guess from which Newton's method starts."""
+"""The choice of the time step, with Gustafsson's predictive control as in Hairer and Wanner, section IV.8."""
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 from femctrl.base.arrays import Array
 from femctrl.timestep.radau import Step
@@ -32,65 +33,91 @@ def _continuation(guide: Tableau, method: Tableau, offset: float, stretch: float
     return weights[1:] - weights[0]
 
 
+class Guide(NamedTuple):
+    """An earlier step. The next one starts at the fraction ``offset`` of it."""
+
+    step: Step
+    offset: float
+
+    def increments(self, method: Tableau, dt: float) -> Array | None:
+        """The next step's stages from this one's polynomial, where that does not reach too far."""
+        step = self.step
+        if dt > _REACH * step.dt:
+            return None
+        return _continuation(step.tableau, method, self.offset, round(dt / step.dt, 12)).dot(step.increments)
+
+
+class Transient(NamedTuple):
+    """What follows a jump or a start, and lasts for ``duration``."""
+
+    duration: float
+    is_singular: bool = False  # like √t
+    may_leap: bool = False  # it may be crossed in a few equal steps, and not followed
+    is_unfamiliar: bool = False  # the first step that suited earlier ones is no guide to it
+
+
+class StepError(NamedTuple):
+    """A step's error over what is allowed, and where the step lies in a singular transient, if it does."""
+
+    ratio: float
+    age: float | None = None  # of the transient at the step's end
+    left: float | None = None  # from the step's start until a transient that is leapt must have died
+
+
 class StepSizeController:
-    """``dt`` is the step that the error allows; ``fixed`` overrides it. A ratio is an error over what is allowed."""
+    """``dt`` is the step that the error allows; ``fixed`` overrides it."""
 
     def __init__(self, fixed: float | None = None) -> None:
         self.fixed = fixed
         self.dt = fixed or math.inf
         self.failures = 0  # in a row
-        self.guide: Step | None = None  # the step from which the next is guessed
-        self._offset = 0.0  # where the next step starts, as a fraction of the guide
+        self.guide: Guide | None = None
         self._last: tuple[float, float] | None = None  # dt and ratio
         self._first_share = 1 / _FIRST_COUNT
         self._transient: float | None = None
-        self._cut = 0.0  # a step to be taken exactly
+        self._exact = 0.0  # the length of the next step, where that must end at a kink or an event
 
     @property
     def controlled(self) -> bool:
         """Where Newton's method fails on a fixed step, error control takes over until the step is back."""
         return self.fixed is None or self.dt < self.fixed
 
-    def restart(self, duration: float, singular: bool, leaps: bool = False) -> None:
-        """Start on a transient; on a singular one, from the first step that suited the one before.
-
-        With ``leaps`` it is crossed in a few equal steps, and not followed.
-        """
-        self.dt = self.fixed or duration * (min(self._first_share, 1 if leaps else 0.01) if singular else 0.3)
-        self._last, self.guide, self._transient = None, None, duration if singular else None
-
-    def forget_transients(self) -> None:
-        self._first_share = 1 / _FIRST_COUNT
+    def restart(self, transient: Transient) -> None:
+        """Start on a transient; on a singular one, from the first step that suited the one before."""
+        if transient.is_unfamiliar:
+            self._first_share = 1 / _FIRST_COUNT
+        share = min(self._first_share, 1 if transient.may_leap else 0.01) if transient.is_singular else 0.3
+        self.dt = self.fixed or transient.duration * share
+        self._last, self.guide, self._transient = None, None, transient.duration if transient.is_singular else None
 
     def toward(self, remaining: float) -> float:
-        """Equal steps to the next stop."""
-        if self._cut == self.dt < remaining:
-            self._cut = 0.0
-            return self.dt
+        """The next step, which is one of several equal ones to the next stop."""
+        exact, self._exact = self._exact, 0.0
+        if 0 < exact < remaining:
+            return exact
         return remaining / max(math.ceil(min(remaining / self.dt, 1e300) - (0.05 if self.controlled else 1e-6)), 1)
 
-    def guess(self, method: Tableau, dt: float) -> Array | None:
-        """The stages' increments from the last collocation polynomial, where that does not reach too far."""
-        guide = self.guide
-        if guide is None or dt > _REACH * guide.dt:
-            return None
-        return _continuation(guide.tableau, method, self._offset, round(dt / guide.dt, 12)).dot(guide.increments)
-
     def diverged(self, dt: float) -> None:
+        """A step of this length failed, with no estimate of its error."""
         self.dt, self.guide = dt / (2 if self.failures < 2 else 8), None
         self.failures += 1
 
     def repeat(self, step: Step) -> None:
-        self.guide, self._offset = step, 0.0
+        self.guide = Guide(step, 0.0)
 
-    def cut(self, step: Step, fraction: float) -> None:
-        """Take only this much of a step."""
-        self.dt = self._cut = step.dt * fraction
-        self.failures += 1
+    def aim(self, step: Step, fraction: float) -> None:
+        """Take only this much of a good step."""
+        self._exact = step.dt * fraction
         self.repeat(step)
 
-    def rejected(self, step: Step, ratio: float, left: float | None = None) -> None:
-        """``left`` is the time in which a singular transient must have died."""
+    def cut(self, step: Step, fraction: float) -> None:
+        """Take only this much of a step that has failed."""
+        self.aim(step, fraction)
+        self.dt = self._exact
+        self.failures += 1
+
+    def rejected(self, step: Step, error: StepError) -> None:
+        ratio, _, left = error
         # Repeated failures mean a stiff transient, whose estimate hardly falls with the step.
         shrink = max(0.85 * ratio ** (-1 / step.tableau.stages), 0.1) if self.failures < 2 else 0.1
         self.dt = step.dt * shrink
@@ -99,9 +126,10 @@ class StepSizeController:
         self.failures += 1
         self.repeat(step)
 
-    def accepted(self, step: Step, ratio: float, age: float | None = None, left: float | None = None) -> None:
-        """``age`` is that of a singular transient, in which steps grow geometrically but for the last few."""
-        self.guide, self._offset = step, 1.0
+    def accepted(self, step: Step, error: StepError) -> None:
+        """In a singular transient the steps grow geometrically, but for the last few."""
+        ratio, age, left = error
+        self.guide = Guide(step, 1.0)
         if self._transient:
             count, self.guide = self._transient / step.dt, None
             growth = min(max(0.8 * max(ratio, 1e-9) ** -0.25, 0.5), 3)
@@ -111,7 +139,7 @@ class StepSizeController:
             self._transient = None
         if self.controlled:
             self.dt = min(self._next(step, max(ratio, 1e-12), age), self.fixed or math.inf)
-            if left is not None and left > step.dt / 2:
+            if left is not None and (left := left - step.dt) > step.dt / 2:
                 self.dt = step.dt if left < (MOST_COUNT + 0.5) * step.dt else min(self.dt, left / _FIRST_COUNT)
         self._last, self.failures = (step.dt, ratio), 0
 

@@ -1,4 +1,8 @@
-"""One attempt at a Radau IIA step for M y′ = F(t, y), where M may be singular and may depend on y."""
+"""One attempt at a Radau IIA step for M y′ = F(t, y), where M may be singular and may depend on y.
+
+The simplified Newton iteration and the error estimate are those of Hairer and Wanner, *Solving Ordinary Differential
+Equations II*, section IV.8.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -67,9 +71,20 @@ class Step(NamedTuple):
         tables = self.tableau.uniform / self.dt, self.tableau.backward[-1]
         return _surviving(self.solver, error, tables, weights, steps, enough)
 
-    def at(self, fraction: float) -> Array:
-        """The collocation polynomial."""
-        return self.states[0] + self.tableau.interpolation(np.array([fraction]))[0] @ self.increments
+    def states_at(self, fractions: Array) -> Array:
+        """The collocation polynomial, with a row for each fraction of the step."""
+        return self.states[0] + self.tableau.interpolation(fractions).dot(self.increments)
+
+    def times_at(self, fractions: Array) -> Array:
+        """They stay between the first and the last of ``times``, which may have been kept from a jump."""
+        return np.minimum(self.times[0] + fractions * self.dt, self.times[-1])
+
+    def until(self, fraction: float) -> "Step":
+        """The same polynomial, as a step that ends at this fraction."""
+        fractions = max(fraction, 1e-30) * self.tableau.points
+        increments, dt = self.tableau.interpolation(fractions[1:]).dot(self.increments), fractions[-1] * self.dt
+        states, rates = _start_and_stages(self.states[0], increments, self.tableau.derivative / dt)
+        return self._replace(dt=dt, times=self.times_at(fractions), states=states, rates=rates, increments=increments)
 
 
 class Radau:

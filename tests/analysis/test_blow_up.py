@@ -5,7 +5,7 @@ import pytest
 from known import X, at, unit_step
 
 import femctrl as fc
-from femctrl.loop.blowup import Decades
+from femctrl.simulation.blowup import Decades
 
 INSULATED = {"left": "u_x = 0", "right": "u_x = 0"}
 

@@ -7,7 +7,7 @@ import pytest
 from known import order
 from scipy.integrate import solve_ivp
 
-from femctrl.timestep.control import StepSizeController, allowed_estimate
+from femctrl.timestep.control import StepError, StepSizeController, allowed_estimate
 from femctrl.timestep.radau import Radau, euler_step
 from femctrl.timestep.tableau import tableau
 
@@ -65,7 +65,7 @@ def test_van_der_pol_with_error_control(stages):
     radau, attempts = Radau(tableau(stages), problem), 0
     while t < 1 - 1e-14:
         dt, attempts, weights = steps.toward(1 - t), attempts + 1, 1 / (1 + abs(y))
-        guess = steps.guess(radau.tableau, dt)
+        guess = steps.guide and steps.guide.increments(radau.tableau, dt)
         guess = np.zeros((stages, 2)) if guess is None else guess
         step = radau.attempt(t + dt * radau.tableau.points, y, dt, guess, Relative(), 1e-9)
         if step is None:
@@ -73,9 +73,9 @@ def test_van_der_pol_with_error_control(stages):
             continue
         defect = problem.residual(step.times[:1], step.states[:1], step.rates[:1])[0]
         if (ratio := abs(step.error(defect) * weights).max() / allowed_estimate(stages, 1e-7)) > 1:
-            steps.rejected(step, ratio)
+            steps.rejected(step, StepError(ratio))
         else:
-            steps.accepted(step, ratio)
+            steps.accepted(step, StepError(ratio))
             t, y = t + dt, step.states[-1]
     expected = solve_ivp(load, (0, 1), [2.0, 0.0], "LSODA", rtol=1e-12, atol=1e-12).y[:, -1]
     assert y == pytest.approx(expected, rel=1e-6) and attempts < 1000

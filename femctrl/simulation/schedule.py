@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femctrl.adapt.mesher import MeshAdapter
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.expressions.features import NONE, Features
-from femctrl.expressions.spots import NO_SPOTS, Spots
+from femctrl.loop.spatial import Forecast
+from femctrl.timestep.integrator import ALL_TIMES, Window
 
 _SAME_TIME = 1e-12  # relative; a jump that is nearer to a stop happens at the stop
+_NOTHING = Forecast(np.empty((0, 2)), np.empty((0, 2)))
 _PIECES_IN_A_STEP = 2  # of a narrow feature; then some stage meets it, and error control does the rest
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     """Where a run is to end, and the times and about how many regular frames it is to store."""
 
     t_end: float
@@ -24,7 +24,7 @@ class Plan(NamedTuple):
     frames: int
 
     @classmethod
-    def checked(cls, t_end: Any, times: Any, frames: Any) -> "Plan":
+    def checked(cls, t_end: Any, times: Any, frames: Any) -> "Schedule":
         t_end = checks.between("t_end", checks.positive("t_end", t_end), 1e-100, 1e100)
         return cls(t_end, requested_times(times, t_end), checks.whole("frames", frames, 2, checks.MAX_FRAMES))
 
@@ -34,7 +34,7 @@ class Plan(NamedTuple):
 
 class Stops(NamedTuple):
     times: Array
-    is_event: Array  # a sample
+    is_sample: Array
     is_frame: Array
 
 
@@ -74,10 +74,10 @@ def regular_frames(start: float, t_end: float, count: int, grid: float | None, d
     return spacing * np.arange(math.ceil(start / spacing), math.floor(t_end / spacing + 1e-9) + 1)
 
 
-def stops(start: float, t_end: float, wanted: Array, events: Array, frames: Array) -> Stops:
-    """Merge times that differ by rounding. The user's own numbers survive, then the events'."""
-    times = np.concatenate([[t_end], wanted, events, frames])
-    kind = np.repeat([0, 0, 1, 2], [1, len(wanted), len(events), len(frames)])
+def stops(start: float, t_end: float, wanted: Array, samples: Array, frames: Array) -> Stops:
+    """Merge times that differ by rounding. The user's own numbers survive, then the samples'."""
+    times = np.concatenate([[t_end], wanted, samples, frames])
+    kind = np.repeat([0, 0, 1, 2], [1, len(wanted), len(samples), len(frames)])
     inside = (times > start * (1 + 1e-12)) & (times <= t_end * (1 + 1e-9))
     order = np.argsort(times[inside].clip(max=t_end), kind="stable")
     times, kind = times[inside][order].clip(max=t_end), kind[inside][order]
@@ -90,22 +90,19 @@ def stops(start: float, t_end: float, wanted: Array, events: Array, frames: Arra
 class Breaks:
     """Keeps steps from passing over what happens in the equations. ``passed`` is the last jump that was made."""
 
-    def __init__(
-        self, found: Features = NONE, spots: Spots = NO_SPOTS, mesher: MeshAdapter | None = None, passed: float = -1.0
-    ) -> None:
-        (self.before, self.after), self.spots, self.passed, self._mesher = found.breaks.T, spots, passed, mesher
-        narrow = np.concatenate([found.narrow, spots.boxes[:, 2:]])
-        self._narrow, self.limits = narrow[narrow[:, 0].argsort()], len(narrow)
+    def __init__(self, forecast: Forecast = _NOTHING, passed: float = -1.0) -> None:
+        (self.before, self.after), self.passed = forecast.breaks.T, passed
+        self._narrow, self.has_narrow = forecast.narrow[forecast.narrow[:, 0].argsort()], len(forecast.narrow) > 0
         self._reached = np.maximum.accumulate(self._narrow[:, 1])
         self._near_zero = 1e-25 * self.after.max(initial=0) + 1e-29
 
     def _count(self, t: float) -> int:
         return int(self.after.searchsorted(t * (1 + _SAME_TIME) + self._near_zero, side="right"))
 
-    def window(self, t: float) -> tuple[float, float] | None:
-        """The times between the jumps around t, if there are any."""
+    def window(self, t: float) -> Window:
+        """The times between the jumps around t."""
         if not len(self.after):
-            return None
+            return ALL_TIMES
         k = self._count(t)
         return float(self.after[k - 1]) if k else -math.inf, float(self.before[k]) if k < len(self.before) else math.inf
 
@@ -119,11 +116,8 @@ class Breaks:
         k = self._count(t) if len(self.after) else 0
         return float(self.after[k]) if k < len(self.after) and self.after[k] < target * (1 - _SAME_TIME) else target
 
-    def limit(self, t: float, dt: float) -> float:
-        """A step ends where a narrow feature begins, or is short beside it. The mesh is made ready for its spots."""
+    def longest_step(self, t: float, dt: float) -> float:
+        """A step ends where a narrow feature begins, or is short beside it."""
         met = self._narrow[self._reached.searchsorted(t, side="right") : self._narrow[:, 0].searchsorted(t + dt)]
         met = met[met[:, 1] > t]
-        dt = float(np.maximum(_PIECES_IN_A_STEP * (met[:, 1] - met[:, 0]), met[:, 0] - t).min(initial=dt))
-        if self._mesher and len(boxes := self.spots.boxes):
-            self._mesher.pin("spots", boxes[(boxes[:, 2] <= t + dt) & (boxes[:, 3] >= t), :2])
-        return dt
+        return float(np.maximum(_PIECES_IN_A_STEP * (met[:, 1] - met[:, 0]), met[:, 0] - t).min(initial=dt))

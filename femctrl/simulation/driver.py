@@ -9,64 +9,64 @@ from femctrl.base.arrays import Array
 from femctrl.control.protocol import Controller
 from femctrl.control.sampled import Hold, Sampled
 from femctrl.expressions.function import Given
-from femctrl.loop import schedule
 from femctrl.loop.record import Frame, Record
-from femctrl.loop.simulation import STEPS_PER_INPUT, Simulation
+from femctrl.simulation import schedule
+from femctrl.simulation.simulation import STEPS_PER_INPUT, Simulation
 
 
 class Driver:
     """``earlier`` is a run to continue."""
 
     def __init__(
-        self, simulation: Simulation, controller: Controller | None, plan: schedule.Plan, earlier: Record | None = None
+        self,
+        simulation: Simulation,
+        controller: Controller | None,
+        plan: schedule.Schedule,
+        earlier: Record | None = None,
     ) -> None:
         self.simulation, self._plan, self._earlier, step = simulation, plan, earlier, simulation.settings.step
         self._hold, self._period = None, None
-        start, events = float(earlier.history["t"][-1]) if earlier else 0.0, np.empty(0)
+        start, samples = float(earlier.history["t"][-1]) if earlier else 0.0, np.empty(0)
         if step and plan.t_end / step > checks.MAX_FIXED_STEPS:
             raise ValueError(f"t_end / step is {plan.t_end / step:.3g}; the limit is {checks.MAX_FIXED_STEPS:,} steps")
         if isinstance(controller, Sampled):
             self._hold, self._period = Hold(controller, earlier.totals.hold if earlier else None), controller.period
-            events = schedule.sample_times(controller.period, plan.t_end)
+            samples = schedule.sample_times(controller.period, plan.t_end)
         regular = schedule.regular_frames(start, plan.t_end, plan.frames, self._period or step, not step)
-        self._stops = schedule.stops(start, plan.t_end, plan.times, events, regular)
-        stored = self._stops.is_frame.sum() * (len(simulation.roots) - 1) * simulation.settings.degree
-        checks.between(
-            "the number of frames times the unknowns",
-            stored * len(simulation.equations.fields),
-            0,
-            checks.MAX_STORED_VALUES,
-        )
+        self._stops = schedule.stops(start, plan.t_end, plan.times, samples, regular)
+        stored = self._stops.is_frame.sum() * simulation.model.values_in_a_frame
+        checks.between("the number of frames times the unknowns", stored, 0, checks.MAX_STORED_VALUES)
 
     def run(self, fields: Mapping[str, Given]) -> None:
         simulation, t_end = self.simulation, self._plan.t_end
-        try:
-            if self._earlier:
-                simulation.reopen(self._earlier, self._earlier.frames[-1], t_end, fields)
-            else:
-                simulation.open(fields, t_end, self._stops.times[0])
-            if not simulation.ended:
-                with simulation.running():
-                    self._drive()
-        finally:
-            simulation.recorder.totals.hold = self._hold.memory() if self._hold else None
+        if self._earlier:
+            simulation.reopen(self._earlier, self._earlier.frames[-1], t_end, fields)
+        else:
+            simulation.open(fields, t_end, self._stops.times[0])
+        if not simulation.ended:
+            with simulation.running():
+                self._drive()
+
+    def record(self) -> Record:
+        """The run so far."""
+        return self.simulation.record(self._hold.memory() if self._hold else None)
 
     def _drive(self) -> None:
         simulation, stops, step = self.simulation, self._stops, self.simulation.settings.step
-        simulation.grant(
-            len(stops.times) + STEPS_PER_INPUT * stops.is_event.sum() + (self._plan.t_end / step if step else 0)
-        )
+        names = simulation.equations.inputs
+        fixed_steps = self._plan.t_end / step if step else 0
+        simulation.grant(len(stops.times) + STEPS_PER_INPUT * stops.is_sample.sum() + fixed_steps)
         if self._hold and self._is_due():
             self._sample()
-        elif self._hold:
-            simulation.hold(simulation.recorder.row["v"], counted=False)
+        elif self._hold and self._earlier:
+            simulation.hold([float(self._earlier.history[name][-1]) for name in names], counted=False)
         elif not simulation.equations.closure.continuous:
-            simulation.hold(0.0, counted=False)
-        for t, is_event, is_frame in zip(*stops, strict=True):
-            simulation.advance(float(t))
+            simulation.hold([0.0] * len(names), counted=False)
+        for t, is_sample, is_frame in zip(*(each.tolist() for each in stops), strict=True):
+            simulation.advance(t)
             if is_frame:
                 simulation.recorder.keep_frame()
-            if is_event:
+            if is_sample:
                 self._sample()
 
     def _is_due(self) -> bool:
@@ -77,7 +77,7 @@ class Driver:
 
     def _sample(self) -> None:
         assert self._hold is not None
-        self.simulation.hold(self._hold(self.simulation.measure()))
+        self.simulation.hold(self._hold.sample(self.simulation.measure()))
 
 
 def replayed(simulation: Simulation, record: Record, frame: Frame, times: Array) -> list[Frame] | None:
@@ -85,10 +85,10 @@ def replayed(simulation: Simulation, record: Record, frame: Frame, times: Array)
 
     None if that does not arrive at the history's next row, as when the run was made with other equations.
     """
-    t, v = record.history["t"], record.history["v"]
-    first, last = t.searchsorted(frame.t), min(t.searchsorted(times[-1]), len(t) - 1)
-    is_held, wanted = not simulation.equations.closure.continuous, set(times.tolist())
-    changes = {float(t[k]): float(v[k]) for k in range(first, last) if is_held and (k == first or v[k] != v[k - 1])}
+    t = record.history["t"]
+    first, last = int(t.searchsorted(frame.t)), min(int(t.searchsorted(times[-1])), len(t) - 1)
+    changes = {} if simulation.equations.closure.continuous else _changes_of_inputs(record, first, last)
+    wanted = set(times.tolist())
     simulation.reopen(record, frame, float(t[last]), {})
     found: list[Frame] = []
     with simulation.running():
@@ -99,7 +99,16 @@ def replayed(simulation: Simulation, record: Record, frame: Frame, times: Array)
             if stop in changes:
                 simulation.grant(STEPS_PER_INPUT)
                 simulation.hold(changes[stop])
-    V, expected = simulation.recorder.row["V"], record.history["V"]
+    # An event at that row may set a state of the plant just before or just after it, so the fields are compared.
+    name = "max_abs_u" if simulation.equations.events else "V"
+    reached, expected = simulation.recorder.row[name], record.history[name]
     allowed = max(1e-3, 100 * simulation.settings.tolerance) * expected[first : last + 1].max()
-    is_same = simulation.ended or record.totals.unresolved or abs(V - expected[last]) <= allowed
+    is_same = simulation.ended or record.totals.unresolved or abs(reached - expected[last]) <= allowed
     return found if len(found) == len(times) and is_same else None
+
+
+def _changes_of_inputs(record: Record, first: int, last: int) -> dict[float, list[float]]:
+    """The held inputs from each time at which they change, between two rows of the history."""
+    inputs = np.column_stack([record.history[name][first:last] for name in record.totals.inputs]).tolist()
+    times = record.history["t"][first:last].tolist()
+    return {t: now for t, now, before in zip(times, inputs, [None, *inputs], strict=False) if now != before}

@@ -7,14 +7,20 @@ larger sizes, the thresholds are raised and the run goes on.
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from femctrl.base.arrays import Array
+from femctrl.expressions.function import Function
 from femctrl.fem.state import State
 from femctrl.linear.growth import driven_sizes, weakens_when_larger
 from femctrl.linear.steady import sizes_of
 from femctrl.loop.endings import Ended
+from femctrl.loop.locator import zero_between
+from femctrl.loop.readings import Accepted
+from femctrl.loop.seams import Crossing
 from femctrl.timestep.radau import Problem
 
 BLOW_UP_FACTOR = 1e6  # u's default threshold, over the size of its data
@@ -47,15 +53,27 @@ class Decades:
         return bool(later <= 2 * earlier)
 
 
+def first_threshold(data: State, given: float | None, horizon: float) -> float:
+    """u's threshold at the start: the user's, or a multiple of the initial data and any prescribed input."""
+    equations, size, reach = data.system.equations, data.field().peak()[0], 0.0
+    for key, law in equations.keyed_laws.items() if equations.is_prescribed else ():
+        reach = max(reach, abs(Function(law, ("t",), key).checked(np.linspace(0, horizon, 4097))).max())
+    threshold = given or BLOW_UP_FACTOR * max(size, reach, 1.0)
+    if threshold <= size:
+        raise ValueError(f"blow_up must be above the initial data's max|u| = {size:.6g}, not {threshold:g}")
+    return float(min(threshold, LARGEST))
+
+
 class Thresholds:
-    """``levels`` has the threshold of each field and state, from u's ``level`` and the ``first`` state.
+    """An event of the time loop. ``levels`` has each component's threshold, from u's ``level`` and the ``first`` state.
 
     ``is_default`` says that they may be raised, and ``is_limited`` that a held input has a bound.
     """
 
     def __init__(self, first: State, level: float, is_default: bool, is_limited: bool) -> None:
-        self._first, self._is_default, self._is_limited = first, is_default, is_limited
-        size = max(sizes_of(first, first.y).max(), abs(first.y[-1]), 1.0)
+        self._first, self.is_default, self._is_limited = first, is_default, is_limited
+        self._duration = 0.0
+        size = max(sizes_of(first, first.y).max(), *map(abs, first.inputs), 1.0)
         self._others = min(_OTHERS_FACTOR * size, LARGEST)
         self._sizes = [Decades() for _ in first.system.equations.components]
         self._inputs = Decades()
@@ -65,6 +83,9 @@ class Thresholds:
         others = max(self._others, level)
         self.levels = [level] + [others] * (len(self._sizes) - 1)
         self._input_level = level if self._first.system.equations.is_dirichlet else others
+
+    def expect(self, goal: float) -> None:
+        self._duration = goal
 
     def _raise_above(self, t: float, size: float) -> None:
         if size >= LARGEST:
@@ -81,33 +102,49 @@ class Thresholds:
         equations = self._first.system.equations
         columns = [f"max_abs_{name}" if name in equations.tables else name for name in equations.components]
         trackers = dict(zip(columns, self._sizes, strict=True))
+        sizes = [(trackers[name], abs(history[name][:rows])) for name in trackers.keys() & history.keys()]
         if not equations.closure.continuous:
-            trackers["v"] = self._inputs
-        for name in trackers.keys() & history.keys():
-            for t, size in zip(history["t"][:rows].tolist(), abs(history[name][:rows]).tolist(), strict=True):
-                trackers[name].add(t, size)
+            sizes.append((self._inputs, np.max([abs(history[name][:rows]) for name in equations.inputs], axis=0)))
+        for tracker, column in sizes:
+            for t, size in zip(history["t"].tolist(), column.tolist(), strict=False):
+                tracker.add(t, size)
 
     def _input_runs_away(self, t: float) -> bool:
         return not self._is_limited and self._inputs.keeps_pace(t)
 
-    def follow_input(self, t: float, v: float) -> None:
-        """Note an input that is applied from this time on. Raises ``Ended`` if it has run away."""
+    def follow_inputs(self, t: float, inputs: list[float]) -> None:
+        """Note the inputs that are applied from this time on. Raises ``Ended`` if one has run away."""
+        v = max(inputs, key=abs)
         self._inputs.add(t, abs(v))
         if abs(v) < self._input_level:
             return
-        if not self._is_default or self._input_runs_away(t):
-            raise Ended("input_threshold", t, v=v, threshold=self._input_level)
+        if not self.is_default or self._input_runs_away(t):
+            name = self._first.system.equations.inputs[inputs.index(v)]
+            raise Ended("input_threshold", t, v=v, threshold=self._input_level, name=name)
         self._raise_above(t, abs(v))
 
-    def first_reached(self, problem: Problem, state: State, sizes: Sequence[float], duration: float) -> int | None:
-        """The index of the first component whose size at this state counts as a blow-up."""
-        for k, size in enumerate(sizes):
+    def locate(self, attempt: Any) -> Crossing | None:
+        """Where the first component whose size counts as a blow-up reaches its threshold."""
+        for k, size in enumerate(attempt.sizes):
             if size < self.levels[k]:
                 continue
-            if not self._is_default or self._is_unbounded(k, problem, state, size, duration):
-                return k
-            self._raise_above(state.t, size)
+            if not self.is_default or self._is_unbounded(k, attempt.problem, attempt.end, size, self._duration):
+                return Crossing(zero_between(partial(self._excess, attempt, k), 0.0, 1.0), self, k)
+            self._raise_above(attempt.end.t, size)
         return None
+
+    def _excess(self, attempt: Any, k: int, fractions: Array) -> Array:
+        system, states = attempt.end.system, attempt.step.states_at(fractions)
+        name = system.equations.components[k]
+        if name in system.equations.tables:
+            return np.array([system.field(y, name).peak()[0] for y in states]) - self.levels[k]
+        return abs(states[:, system.layout.places[name]]) - self.levels[k]
+
+    def ending(self, k: int, last: Accepted) -> Ended:
+        """That of a run whose last step ends where this component reaches its threshold."""
+        name = last.end.system.equations.components[k]
+        place = last.frame.fields[name].peak()[1] if name in last.frame.fields else None
+        return Ended("threshold", last.end.t, name=name, threshold=self.levels[k], place=place)
 
     def _is_unbounded(self, k: int, problem: Problem, state: State, size: float, duration: float) -> bool:
         self._sizes[k].add(state.t, size)
@@ -117,7 +154,7 @@ class Thresholds:
         layout, data = state.system.layout, self._first.interpolated(state.system).y.copy()
         data[layout.slices[state.system.equations.components[k]]] = 0
         data[[place for name, place in layout.places.items() if "_x@" in name]] = 0
-        data[-1] = 0 if self._input_runs_away(state.t) else self._inputs.peak
+        data[state.system.inputs] = 0 if self._input_runs_away(state.t) else self._inputs.peak
         if size < _EXPLAINED * driven_sizes(problem, state, data, duration)[k]:
             return False
         return not weakens_when_larger(problem, state, duration)

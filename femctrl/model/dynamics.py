@@ -1,0 +1,96 @@
+"""The equations on a line in the form that the banded system solves:
+
+    0 = source + flux_x  for each field,    0 = equation  at each end,
+    s′ = rate  for each state,              0 = gap       for each relay, and each input of a continuous loop.
+
+A source includes −c u_t, and both include the weight x^m.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from femctrl.expressions.tree import Node, variable
+from femctrl.model.field import FieldEquation
+from femctrl.model.scope import Scope, at_end, rate_of
+from femctrl.model.weakform import weak_form
+
+
+class Scalars(NamedTuple):
+    """The unknowns that are single numbers. ``names`` has the states, the relays' levels and the inputs, in order.
+
+    The first of them have ``rates``, the next have ``gaps``, and any that remain are inputs that are held.
+    An input's gap is law − v. If the law is a Python function it is −v, and the system adds the law.
+    """
+
+    names: tuple[str, ...]
+    rates: tuple[Node, ...]
+    gaps: tuple[Node, ...]
+
+    @property
+    def solved(self) -> tuple[str, ...]:
+        """The names of those that have an equation."""
+        return self.names[: len(self.rates) + len(self.gaps)]
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the inputs are solved for, as they are in a continuous loop."""
+        return len(self.rates) + len(self.gaps) == len(self.names)
+
+    def residuals(self) -> list[Node]:
+        """What must vanish, for each of ``solved``."""
+        return [*(rate - rate_of(name) for name, rate in zip(self.names, self.rates, strict=False)), *self.gaps]
+
+
+class Dynamics(NamedTuple):
+    """Fields come in one order throughout, with the helpers last. The ends' trees are given for each side."""
+
+    fields: tuple[str, ...]
+    sources: tuple[Node, ...]
+    fluxes: tuple[Node, ...]
+    end_fluxes: tuple[tuple[Node, ...], ...]
+    ends: tuple[tuple[Node, ...], ...]
+    scalars: Scalars
+
+    def trees(self) -> list[Node]:
+        at_ends = [tree for side in (*self.end_fluxes, *self.ends) for tree in side]
+        return [*self.sources, *self.fluxes, *at_ends, *self.scalars.rates, *self.scalars.gaps]
+
+
+class _Row(NamedTuple):
+    name: str
+    source: Node
+    flux: Node
+    end_fluxes: list[Node]
+    ends: list[Node]
+
+
+def line_dynamics(
+    fields: Sequence[FieldEquation], scope: Scope, radial: int, terms: tuple[Node, Node], scalars: Scalars
+) -> Dynamics:
+    """``terms`` are the flux and the source that a user adds to u."""
+    rows = [_field_row(field, scope, radial, terms) for field in fields]
+    rows += [_helper_row(field, field.helper) for field in fields if field.helper]
+    names, sources, fluxes, end_fluxes, ends = zip(*rows, strict=True)
+    return Dynamics(
+        names, sources, fluxes, tuple(zip(*end_fluxes, strict=True)), tuple(zip(*ends, strict=True)), scalars
+    )
+
+
+def _field_row(field: FieldEquation, scope: Scope, radial: int, terms: tuple[Node, Node]) -> _Row:
+    form = weak_form(field, radial)
+    added_flux, added_source = (term * (field.name == "u") for term in terms)
+    flux = form.conductance * variable(f"{field.name}_x") + form.convection
+    source = form.weight * (form.source + added_source) - form.weight * form.inertia * rate_of(field.name)
+    end_fluxes = [
+        scope.interval[side] ** radial * (scope.at_side(flux, side, True) + field.higher_flux_at(side))
+        for side in (0, 1)
+    ]
+    inner_flux = form.weight * (flux + form.higher_flux + added_flux)
+    return _Row(field.name, source, inner_flux, end_fluxes, [end[0] for end in field.ends])
+
+
+def _helper_row(field: FieldEquation, helper: str) -> _Row:
+    """The equation w = u_xx. Downstream of a third-order field there is no second equation, and w_x is set to zero."""
+    ends = [(*field.ends[side], at_end(f"{helper}_x", side))[1] for side in (0, 1)]
+    slopes = [at_end(f"{field.name}_x", side) for side in (0, 1)]
+    return _Row(helper, -variable(helper), variable(f"{field.name}_x"), slopes, ends)

@@ -1,0 +1,61 @@
+"""What happens when conditions turn true: states are set, relays switch, or the run stops."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from femctrl.base.arrays import Array
+from femctrl.fem.state import State
+from femctrl.loop.endings import Ended
+from femctrl.loop.spatial import SpatialModel
+from femctrl.model.equations import Equations
+from femctrl.model.events import Event
+from femctrl.simulation.conditions import Conditions
+from femctrl.simulation.sliding import chosen_mode, on_side
+
+_PROBE = 1e-4  # of the last step, over which a relay's two sides are compared
+_AHEAD_OF_EVENT = 0.03  # of the expected time to an event, within which a new layer must be accurate at every point
+
+
+class Events:
+    """Fires the events of a run on its ``model``."""
+
+    def __init__(
+        self, equations: Equations, model: SpatialModel, tolerance: float, earlier: Mapping[str, bool]
+    ) -> None:
+        self._equations, self._model = equations, model
+        self.conditions = Conditions(equations, tolerance, earlier)
+
+    def horizon(self, span: float) -> float:
+        """The time within which the state may next be read, if the next stop comes after ``span``."""
+        expected = min(span, max(self.conditions.last_gap, 1e-9 * span))
+        return expected * (_AHEAD_OF_EVENT if self.conditions.read_points else 1)
+
+    def choose_modes(self, dt: float, only_sliding: bool = False) -> None:
+        """Choose each relay's mode anew, as the start or a jump makes necessary. ``dt`` is a step's length."""
+        for relay in self._equations.relays:
+            if not only_sliding or self._model.state.value(relay.slides):
+                self._model.assign(chosen_mode(*self._model.start(), relay, _PROBE * dt))
+
+    def fire(self, risen: Array, dt: float) -> list[Event]:
+        """Act on the conditions that have turned true, and return the user's events among them."""
+        events, relays, model = self._equations.events, self._equations.relays, self._model
+        of_events, wrong_sides, saturated = np.split(risen, [len(events), len(events) + len(relays)])
+        fired, state = [events[k] for k in np.flatnonzero(of_events)], self.present()
+        values = {name: state.value(tree) for event in fired for name, tree in event.assignments.items()}
+        for name, value in values.items():
+            if not np.isfinite(value):
+                raise Ended("bad_assignment", state.t, name=name, value=value)
+        if values:
+            model.assign(values)
+        for relay, is_on_wrong_side, is_saturated in zip(relays, wrong_sides, saturated, strict=True):
+            if is_saturated:
+                model.assign(on_side(relay, state.scalars()[relay.level] > 0.5))
+            elif is_on_wrong_side or values:
+                model.assign(chosen_mode(*model.start(), relay, _PROBE * dt))
+        return fired
+
+    def present(self) -> State:
+        """The last step's fields, with the states and the inputs that hold from now on."""
+        state, start = self._model.state, self._model.start()[1]
+        return state.with_values(dict(zip(self._equations.inputs, start.inputs, strict=True)))

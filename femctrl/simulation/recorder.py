@@ -1,0 +1,199 @@
+"""What a run records: the history, the energy balance, the frames and what went unresolved."""
+
+from array import array
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+
+from femctrl.base.arrays import Array
+from femctrl.expressions.tree import Node
+from femctrl.fem.state import State, integrands
+from femctrl.loop.readings import BALANCE, Accepted
+from femctrl.loop.record import Frame, Record, Totals
+from femctrl.model.equations import Equations
+from femctrl.model.parts import COLUMNS
+
+Row = dict[str, float]
+
+
+class Recorder:
+    """``readings`` are the trees that are read off every step, by their columns.
+
+    ``row`` is the latest row. It stays open, so that a sample or an event can put its values there.
+    """
+
+    def __init__(self, equations: Equations, readings: Mapping[str, Node], tolerance: float, spare_frames: int) -> None:
+        self._equations, self._readings, self._tolerance = equations, readings, tolerance
+        self._named = [*equations.rates, *equations.outputs]
+        self._rough = {name: readings[name] for name in self._named if integrands(readings[name])}
+        self._sizes = [f"max_abs_{name}" for name in equations.tables]
+        own = [name for column in COLUMNS for name in (equations.inputs if column == "v" else [column])]
+        self.row: Row = dict.fromkeys((*own, *self._sizes, *self._named), 0.0)
+        self.totals = Totals(inputs=list(equations.inputs))
+        self._add_events()
+        self.frames: list[Frame] = []
+        self.latest: Frame
+        self._watcher: Callable[[Row], None] | None = None
+        self._initial_V = 0.0
+        self._closed = array("d")
+        self._now: Row | None = None  # the last step's row, which is ``row`` unless that step was too short to move t
+        self._is_provisional = False
+        self._updated_at: int | None = None  # the count of steps at the last update
+        # A run that ends early meets few regular frames, so an even choice of steps is kept too.
+        self._spares: list[Frame] = []
+        self._spare_limit, self._stride = spare_frames, 1
+
+    def _add_events(self) -> None:
+        for event in self._equations.events:
+            self.totals.events.setdefault(event.name, {"count": 0, "holds": False})
+
+    def report_to(self, watcher: Callable[[Row], None] | None) -> None:
+        """Have this function called with each row once it is closed."""
+        self._watcher = watcher
+
+    def _read(self, state: State, readings: list[float]) -> Row:
+        row = dict(zip(self._readings, readings, strict=True))
+        del row["@sigma"]
+        return row | {name: state.value(tree) for name, tree in self._rough.items()} if self._rough else row
+
+    def _row_of(self, state: State) -> Row:
+        system, times = state.system, np.array([state.t])
+        rates = system.rates(state.t, state.y)[None] if self._equations.phi_needs_rates else None
+        return self._read(state, system.scalars(list(self._readings.values()), times, state.y[None], rates)[0].tolist())
+
+    def open(self, first: State, frame: Frame, unknowns: int) -> None:
+        """Record the first row and frame."""
+        self.row |= self._row_of(first)
+        self.row |= dict(zip(self._sizes, (each.peak()[0] for each in frame.fields.values()), strict=True))
+        self.row |= {"dofs": unknowns, "dVdt": self.row["Phi"] + self.row["G"] + self.row["flux_power"]}
+        self._initial_V, self.totals.max_dofs, self.latest = self.row["V"], unknowns, frame
+        self.keep_frame()
+
+    def reopen(self, record: Record, frame: Frame) -> None:
+        """Take over a record up to a frame. A column that only one of two controllers makes is NaN for the other."""
+        history, rows = record.history, int((record.history["t"] <= frame.t).sum())
+        self.row = dict.fromkeys([*history, *self.row], np.nan)
+        table = np.array([history[name][:rows] if name in history else np.full(rows, np.nan) for name in self.row]).T
+        self._closed.frombytes(table[:-1].tobytes())
+        self.row = dict(zip(self.row, table[-1].tolist(), strict=True))
+        self.frames, self.latest = [each for each in record.frames if each.t <= frame.t], frame
+        self.totals, self._initial_V = deepcopy(record.totals), float(history["V"][0])
+        self._add_events()
+
+    def record(self, accepted: Accepted) -> None:
+        """Add a step to the history and the balance."""
+        step, end, readings, totals = accepted.step, accepted.end, accepted.readings.tolist(), self.totals
+        old, peaks, V = self._now or self.row, accepted.peaks, readings[-1][0]
+        inputs = slice(len(BALANCE), len(BALANCE) + len(totals.inputs))
+        rate, mean_rate, mean_square, excess, peak_input = _over_stages(
+            step.tableau.b, readings, inputs, peaks[0], self._tolerance
+        )
+        if totals.violation is None and excess > 0 and V > 1e-280 and not accepted.is_noise:
+            totals.violation = old["t"]
+        row = dict.fromkeys(self.row, np.nan)
+        row.update(self._read(end, readings[-1]))
+        row.update(zip(self._sizes, peaks, strict=True))
+        if not any(peaks) and not self._equations.rates:  # they were set to zero
+            row["V"] = 0.0
+        moved = readings[0][0] - old["V"]  # between the steps, by a jump or a new mesh
+        row["V_flow"] = flow = old["V_flow"] + step.dt * mean_rate
+        row["V_jumps"] = jumps = old["V_jumps"] + moved * accepted.follows_jump - accepted.dissipated
+        row["V_transfers"] = transfers = old["V_transfers"] + moved * (not accepted.follows_jump) + (row["V"] - V)
+        row["balance"] = row["V"] - self._initial_V - flow - jumps - transfers
+        row["effort"] = old["effort"] + step.dt * mean_square
+        row["t"], row["dofs"], row["dVdt"] = end.t, accepted.unknowns, rate
+        self._now = row
+        if end.t > self.row["t"]:  # the first steps in a layer can be too short to move t
+            if not self._is_provisional:
+                self._close()
+            self.row, self.latest, self._is_provisional = row, accepted.frame, accepted.is_provisional
+        totals.steps += 1
+        totals.max_dofs, totals.peak_input = max(totals.max_dofs, accepted.unknowns), max(totals.peak_input, peak_input)
+        totals.captured |= accepted.frame.viscosity is not None
+        if accepted.unresolved:
+            self._note_unresolved(end.t, *accepted.unresolved)
+        if self._spare_limit and totals.steps % self._stride == 0 and not accepted.is_in_layer:
+            self._spares.append(self.latest)
+            if len(self._spares) > self._spare_limit:
+                self._spares, self._stride = self._spares[1::2], 2 * self._stride
+
+    def show_inputs(self, inputs: list[float]) -> None:
+        """Put the inputs that hold from now on into the present row."""
+        self.row.update(zip(self.totals.inputs, inputs, strict=True))
+
+    def hold(self, inputs: list[float], is_counted: bool, is_change: bool) -> None:
+        """The same at a sample, which counts as an update if it changes them. Before the first they are zero."""
+        is_update = is_counted and (is_change if self.totals.steps else any(inputs))
+        self._updated_at = self.totals.steps if is_update else None
+        self.totals.updates += is_update
+        self.show_inputs(inputs)
+
+    @property
+    def has_unapplied_update(self) -> bool:
+        """Whether the last update came too late to act, as one at the end does."""
+        return self._updated_at == self.totals.steps
+
+    def show(self, state: State) -> None:
+        """Put the states, inputs and outputs after an event into the present row, and book its change of V."""
+        read, states = self._row_of(state), self._equations.plant_states
+        shown = [*self._named, *self.totals.inputs * self._equations.closure.continuous]
+        for row in [self.row] if self._now is None or self._now is self.row else [self.row, self._now]:
+            change = sum(read[name] ** 2 - row[name] ** 2 for name in states) / 2
+            row |= {name: read[name] for name in shown} | {"V": row["V"] + change, "V_jumps": row["V_jumps"] + change}
+
+    def count_events(self, t: float, names: list[str]) -> None:
+        totals = self.totals
+        for name in names:
+            totals.events[name]["count"] += 1
+            if totals.last_event is not None:
+                interval = t - totals.last_event
+                least = totals.least_event_interval
+                totals.least_event_interval = interval if least is None else min(least, interval)
+            totals.last_event = t
+
+    def _close(self) -> None:
+        self._closed.fromlist(list(self.row.values()))
+        if self._watcher:
+            self._watcher(self.row)
+
+    def _note_unresolved(self, t: float, low: float, high: float, error: float) -> None:
+        first, _, least, greatest, worst = self.totals.unresolved or (t, t, np.inf, -np.inf, 0.0)
+        self.totals.unresolved = [first, t, min(least, low), max(greatest, high), max(worst, error)]
+
+    def keep_frame(self) -> None:
+        if not self.frames or self.latest.t > self.frames[-1].t:
+            self.frames.append(self.latest)
+
+    def all_frames(self, ended_early: bool) -> list[Frame]:
+        spares = self._spares if ended_early and len(self.frames) < self._spare_limit / 2 else []
+        by_time = {frame.t: frame for frame in (*spares, self.latest, *self.frames)}
+        return [by_time[t] for t in sorted(by_time)]
+
+    def history(self) -> dict[str, Any]:
+        width = len(self.row)
+        table = np.append(self._closed[: len(self._closed) // width * width], list(self.row.values())).reshape(
+            -1, width
+        )
+        table = table[np.append(np.diff(table[:, 0]) > 0, True)]  # an interrupt can leave the last row twice
+        return {name: table[:, k].astype(int if name == "dofs" else float) for k, name in enumerate(self.row)}
+
+
+def _over_stages(
+    b: Array, readings: list[list[float]], inputs: slice, peak: float, tolerance: float
+) -> tuple[float, ...]:
+    """dV/dt at the end and its mean, the mean of Σv², by how much dV/dt exceeds −α beyond doubt, and max |v|."""
+    mean_rate = mean_square = mean_excess = 0.0
+    peak_input = max(map(abs, readings[0][inputs]))
+    for weight, row in zip(b.tolist(), readings[1:], strict=True):
+        _, _, phi, G, power, _, alpha, sigma = row[: inputs.start]
+        rate = phi + G + power
+        excess = rate + alpha - 10 * tolerance * (abs(phi) + abs(G) + abs(alpha) + abs(sigma) * peak)
+        mean_rate += weight * rate
+        mean_excess += weight * excess
+        for v in row[inputs]:
+            mean_square += weight * v * v
+            if abs(v) > peak_input:
+                peak_input = abs(v)
+    return rate, mean_rate, mean_square, max(excess, mean_excess), peak_input

@@ -1,0 +1,257 @@
+"""The life of one run: its start from data or from a frame, its inputs and events, and its record."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+
+from femctrl.base.arrays import Array
+from femctrl.base.compiler import COMPILER
+from femctrl.base.kernels import unmasked
+from femctrl.control.sampled import Sampled
+from femctrl.control.wiring import Wiring
+from femctrl.expressions.function import Function, Given
+from femctrl.fem.measure import Measurement, measurement
+from femctrl.fem.state import State
+from femctrl.line.model import LineModel, jumps_with_state
+from femctrl.loop.endings import Ended
+from femctrl.loop.readings import Accepted, reading_trees
+from femctrl.loop.record import Frame, Record
+from femctrl.loop.seams import Crossing
+from femctrl.loop.settings import Settings
+from femctrl.loop.spatial import SpatialModel
+from femctrl.loop.timeloop import TimeLoop
+from femctrl.simulation.blowup import Thresholds, first_threshold
+from femctrl.simulation.events import Events
+from femctrl.simulation.recorder import Recorder
+from femctrl.simulation.schedule import Breaks
+from femctrl.simulation.watchdog import Watchdog
+
+STEP_BUDGET = 50_000  # attempts; the longest runs that end well take about half
+STEPS_PER_INPUT = 100  # added to the default budget at every sample, jump and event
+_STUCK = ("stalled", "too_slow", "out_of_steps", "no_mesh")
+
+
+class Simulation:
+    """``open`` or ``reopen`` starts it. A ``horizon`` is the time up to which the run is expected to go."""
+
+    def __init__(
+        self, wiring: Wiring, roots: Array, settings: Settings, alpha: Function, spare_frames: int = 0
+    ) -> None:
+        self.equations, self.settings, self._wiring = wiring.equations.for_a_run, settings, wiring
+        readings = reading_trees(self.equations, alpha.tree)
+        self.model: SpatialModel = LineModel(self.equations, wiring.function, roots, settings, list(readings.values()))
+        self.recorder = Recorder(self.equations, readings, settings.tolerance, spare_frames)
+        self.ended: Ended | None = None
+        self.has_begun = False  # until it has begun, a ValueError is one of bad input
+        self._seconds = self._compile_seconds = 0.0
+        self._breaks = Breaks()
+        self._events: Events | None = None
+        self._last: Accepted | None = None
+        self._step_length = 0.0  # of the last step that no event cut short
+        self._is_as_read = False  # whether the state is still the one that the last step's readings are of
+
+    @property
+    def t(self) -> float:
+        return self.model.state.t
+
+    @property
+    def is_open(self) -> bool:
+        """Whether there is anything to record."""
+        return bool(self.recorder.frames) and hasattr(self, "_loop")
+
+    @property
+    def threshold(self) -> float:
+        """The max |u| at which the run ends."""
+        return self._thresholds.levels[0]
+
+    def open(self, fields: Mapping[str, Given], horizon: float, first_stop: float) -> None:
+        """Fit the first mesh and record the first row. ``fields`` has u's data, and may replace any other field's."""
+        with self.running():
+            data = self.model.open(fields, horizon, first_stop)
+            level = first_threshold(data, self.settings.blow_up, horizon)
+            self._begin(data, level, not self.settings.blow_up, {}, horizon, first_stop)
+
+    def reopen(self, record: Record, frame: Frame, horizon: float, fields: Mapping[str, Given]) -> None:
+        """Start from a frame of an earlier run, with its history up to there. ``fields`` has those that it lacks."""
+        if list(self.equations.inputs) != record.totals.inputs:
+            raise ValueError(f"the run has the inputs {', '.join(record.totals.inputs)}, and its plant must keep them")
+        self.recorder.reopen(record, frame)
+        self._seconds, self._compile_seconds, totals = record.seconds, record.compile_seconds, record.totals
+        with self.running():
+            state = self.model.reopen(record, frame, horizon, fields)
+            if frame.t == record.history["t"][-1]:
+                held = {name: log["holds"] for name, log in totals.events.items()}
+            else:
+                held = {event.name: state.value(event.margin) >= 0 for event in self.equations.events}
+            level = self.settings.blow_up or totals.threshold
+            self._begin(state, level, totals.is_threshold_default, held, horizon, horizon - frame.t)
+            self._thresholds.recall(record.history, int((record.history["t"] <= frame.t).sum()))
+
+    def _begin(
+        self, data: State, level: float, is_default: bool, held: Mapping[str, bool], horizon: float, span: float
+    ) -> None:
+        """``level`` is u's threshold, ``held`` has the conditions that hold already, and ``span`` is to the stop."""
+        model, settings, controller = self.model, self.settings, self._wiring.controller
+        is_limited = isinstance(controller, Sampled) and bool(controller.options["limit"])
+        self._thresholds = Thresholds(data, level, is_default, is_limited)
+        self._watchdog = Watchdog(data, settings.tolerance, settings.max_steps or STEP_BUDGET, self._thresholds, model)
+        events: list[Any] = [self._thresholds]
+        if self.equations.conditions:
+            self._events = Events(self.equations, model, settings.tolerance, held)
+            events.append(self._events.conditions)
+        self._loop = TimeLoop(model.discretisation, model.reviews, events, self._watchdog.check, settings.step)
+        try:
+            if self._wiring.function is not None:
+                self.has_begun = True
+                model.follow_law()
+            self.expect(horizon)
+            self.has_begun = True
+            if data.system.is_closed:
+                self._thresholds.follow_inputs(self.t, model.close_loop(self._breaks.window(self.t)[0]))
+        finally:
+            if not self.recorder.frames:
+                self.recorder.open(model.first, *model.first_frame())
+        if self._events:
+            self._step_length = span / 100
+            self._events.choose_modes(self._step_length)
+            self._fire(self._events, self._events.conditions.rising(self._events.present()))
+
+    def expect(self, horizon: float) -> None:
+        """Find what happens in the equations from now until then."""
+        forecast = self.model.forecast((self.t, horizon))
+        self._breaks = Breaks(forecast, self._breaks.passed)
+        self._watchdog.expect(horizon)
+        self._thresholds.expect(horizon)
+        self.grant(STEPS_PER_INPUT * len(forecast.breaks) + 4 * len(forecast.narrow))
+
+    def grant(self, steps: float) -> None:
+        """Add to the budget, unless the user has set it."""
+        if not self.settings.max_steps:
+            self._watchdog.grant(steps)
+
+    def advance(self, target: float) -> None:
+        """Go to ``target``, and start afresh at each jump of the equations and each event on the way."""
+        breaks, events = self._breaks, self._events
+        longest = self._longest_step if breaks.has_narrow and not self.settings.step else None
+        while (t := self.t) < target:
+            window, stop = breaks.window(t), breaks.next_stop(t, target)
+            if breaks.crosses(t):
+                self.model.pass_jump(window[0])
+                self._after_jump()
+            if self.equations.is_prescribed and t <= window[0] * (1 + 1e-11):
+                after = self.model.state._replace(t=window[0])
+                self.recorder.show_inputs([after.value(tree) for tree in self.equations.input_trees])
+            horizon = events.horizon(stop - t) if events else None
+            for accepted, crossing in self._loop.advance(stop, window, horizon, longest):
+                self._take(accepted, crossing)
+            self.model.reach_stop()
+
+    def _longest_step(self, t: float, dt: float) -> float:
+        dt = self._breaks.longest_step(t, dt)
+        self.model.prepare_step(t, dt)
+        return dt
+
+    def _take(self, accepted: Accepted, crossing: Crossing | None) -> None:
+        """Record a step, and act on the event at its end."""
+        self._last, self._is_as_read = accepted, not accepted.restarts
+        self.recorder.record(accepted)
+        self._watchdog.add(accepted)
+        self._thresholds.follow(accepted.end.t, accepted.sizes)
+        if crossing and crossing.event is self._thresholds:
+            raise self._thresholds.ending(crossing.which, accepted)
+        if self._events:
+            self._events.conditions.follow(accepted.end, crossing.which if crossing else None)
+            if crossing:
+                self._fire(self._events, crossing.which)
+            else:
+                self._step_length = accepted.step.dt
+
+    def _fire(self, events: Events, risen: Array) -> None:
+        """Fire these conditions, and any that they make true in turn. The present row shows the state afterwards."""
+        before, self._is_as_read = self.model.state, False
+        while risen.any():
+            events.conditions.count(risen, self.t, self._watchdog.goal)
+            self.grant(STEPS_PER_INPUT)
+            fired = events.fire(risen, self._step_length)
+            self.recorder.count_events(self.t, [event.name for event in fired])
+            after = events.present()
+            self.recorder.show(after)
+            if stopping := [event.name for event in fired if event.stops]:
+                raise Ended("stopped", self.t, name=stopping[0])
+            before, risen = after, events.conditions.rising(after, before)
+        if self.equations.relays:
+            self.recorder.show(events.present())
+
+    def _after_jump(self) -> None:
+        """A jump of the equations or of an input may end a sliding mode at once."""
+        if self._events:
+            self._events.choose_modes(self._step_length, only_sliding=True)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Time the work inside, and turn its early end into the outcome."""
+        began, compiled = time.perf_counter(), COMPILER.seconds
+        try:
+            with np.errstate(all="ignore"), unmasked():
+                yield
+        except Ended as ended:
+            self.end(ended.with_traceback(None))
+        finally:
+            compiling = COMPILER.seconds - compiled
+            self._seconds += time.perf_counter() - began - compiling
+            self._compile_seconds += compiling
+
+    def end(self, ended: Ended) -> None:
+        self.ended = ended
+
+    def measure(self) -> Measurement:
+        """The state now, before the next input acts."""
+        if self._last and self._is_as_read and not self.ended:
+            V, slope, phi = self._last.readings[-1, :3].tolist()
+            return Measurement(float(self.t), V, phi, slope, self.model.state)
+        state = self.model.state
+        if not (self._last or self.ended):
+            state = self.model.first.with_values({name: state.scalars()[name] for name in self.equations.rates})
+        with np.errstate(all="ignore"):
+            return measurement(state)
+
+    def hold(self, inputs: list[float], counted: bool = True) -> None:
+        """Apply these inputs from now on, and put them in the present row."""
+        for name, v in zip(self.equations.inputs, inputs, strict=True):
+            if not math.isfinite(v):
+                raise Ended("bad_input", self.t, v=v, name=name)
+        is_change = inputs != self.model.held_inputs
+        self.recorder.hold(inputs, counted, is_change)
+        self._thresholds.follow_inputs(self.t, inputs)
+        self.model.hold(inputs)
+        if is_change:
+            self._after_jump()
+
+    def record(self, hold: dict[str, Any] | None = None) -> Record:
+        """The run so far. ``hold`` is the memory of its sampled controller."""
+        recorder, (roots, keys, remeshings) = self.recorder, self.model.last_mesh()
+        totals = deepcopy(recorder.totals)
+        totals.hold, totals.cut_steps = hold, totals.cut_steps + self._loop.divided_steps
+        totals.threshold, totals.is_threshold_default = self.threshold, self._thresholds.is_default
+        totals.add_cautions(self.model.cautions)
+        if self.ended and self.ended.kind in _STUCK and jumps_with_state(self.equations.coefficients().values()):
+            totals.add_cautions({"sliding": True})
+        for name, holds in self._events.conditions.holding().items() if self._events else ():
+            totals.events[name]["holds"] = holds
+        return Record(
+            history=recorder.history(),
+            frames=tuple(recorder.all_frames(self.ended is not None)),
+            roots=roots,
+            keys=keys,
+            totals=totals,
+            ended=self.ended,
+            remeshings=remeshings,
+            seconds=self._seconds,
+            compile_seconds=self._compile_seconds,
+            unapplied=recorder.has_unapplied_update,
+        )

@@ -1,0 +1,154 @@
+"""Tells from the last steps whether a run can go on, and if not, what the evidence shows."""
+
+from collections import deque
+
+import numpy as np
+
+from femctrl.base.arrays import Array
+from femctrl.fem.state import State
+from femctrl.linear.steady import sizes_of
+from femctrl.loop.endings import Ended
+from femctrl.loop.readings import Accepted, inputs_in
+from femctrl.loop.seams import Timing
+from femctrl.loop.spatial import SpatialModel
+from femctrl.simulation.blowup import Thresholds
+
+_TRAIL = 6  # accepted steps that are kept as evidence
+_WINDOW = 400  # attempts over which the pace is measured
+_RUNAWAY = 1e3  # times the size of the data, from which v counts as having run away
+_DRIFT = 0.02  # in log V over two windows, from which the state is on its way somewhere
+_EVEN = 0.01  # the least rise of a rate over its largest; one leap is a switch, and no singularity
+_LEAP = 5.0  # in the log of a size, which no step that follows a singularity makes
+_QUENCHED = 1e-10  # of t; at shorter steps a rate's singularity is plain, and soon after it is lost in rounding
+_MOST_FAILURES = 60  # in a row; each cuts the step by 8 or more
+
+
+class Watchdog:
+    """The guard of a run from the ``first`` state. It must reach ``goal`` within a ``budget`` of attempts."""
+
+    def __init__(
+        self, first: State, tolerance: float, budget: float, thresholds: Thresholds, model: SpatialModel
+    ) -> None:
+        self._thresholds, self._model = thresholds, model
+        self.trail: deque[Accepted] = deque(maxlen=_TRAIL)
+        self.attempts, self.budget, self.goal = 0, budget, 0.0
+        self._resolution = min(max(tolerance, 1e-9), 1e-5)  # the share of t within which an ending's time is found
+        self._start_size, self._largest = float(sizes_of(first, first.y).max()), [0.0]
+        self._marks: deque[tuple[float, float, float]] = deque(maxlen=3)  # a window's length, the last size, and V
+        self._elapsed = 0.0
+
+    def expect(self, goal: float) -> None:
+        self.goal = goal
+
+    def grant(self, attempts: float) -> None:
+        self.budget += attempts
+
+    def add(self, accepted: Accepted) -> None:
+        self.trail.append(accepted)
+        self._elapsed += accepted.step.dt
+        self._largest = list(map(max, accepted.sizes, self._largest)) if len(self.trail) > 1 else accepted.sizes
+
+    def check(self, timing: Timing) -> Ended | None:
+        """Count one more attempt. Returns the ending if the budget, the pace or the step leaves no way on."""
+        t, dt = timing.t, timing.dt
+        if self.attempts >= self.budget:
+            return Ended("out_of_steps", t, attempts=self.attempts)
+        self.attempts += 1
+        if self.attempts % _WINDOW == 0 and self.trail and (ended := self._too_slow(t)):
+            return ended
+        is_stuck = dt < max(1e-15 * timing.age, 1e-280) or timing.failures > _MOST_FAILURES
+        if not is_stuck and dt >= t * max(self._resolution if timing.failures else 0, _QUENCHED):
+            return None
+        return self._why_so_short(timing, is_stuck)
+
+    def _why_so_short(self, timing: Timing, is_stuck: bool) -> Ended | None:
+        t, model = self._model.state.t, self._model
+        ended, may_blow_up, may_quench = model.discretisation.diagnose(
+            self.trail, timing, is_stuck, self._resolution * t
+        )
+        if may_blow_up and (is_stuck or timing.dt < 1e-13 * t):
+            ended = ended or self._singularity()
+        if may_quench:
+            ended = ended or self._quenching()
+        if is_stuck and not ended:
+            u = model.state.y[model.state.system.layout.slices["u"]]
+            return Ended("stalled", t, dt=timing.dt, least=float(u.min()), most=float(u.max()))
+        return ended
+
+    def _too_slow(self, t: float) -> Ended | None:
+        """If the pace of the last windows cannot reach the goal."""
+        last = self.trail[-1]
+        self._marks.append((self._elapsed, max(last.sizes), last.readings.item(-1, 0)))
+        self._elapsed = 0.0
+        if len(self._marks) != self._marks.maxlen:
+            return None
+        v = max(inputs_in(last.readings, last.end.system.equations)[-1].tolist(), key=abs)
+        (_, earlier, later), sizes, energies = zip(*self._marks, strict=True)
+        needed = _WINDOW * (self.goal - t) / max(later, 1e-300)
+        shortfall = needed / max(self.budget - self.attempts, 1)
+        if (
+            abs(v) > max(0.3 * sizes[-1], _RUNAWAY * self._start_size)
+            and self._start_size
+            and shortfall > 1
+            and later <= 3 * earlier
+        ):
+            return Ended("runaway_input", t, v=v, start_size=self._start_size)
+        # A pace that picks up is let run, and so is a state on its way to blow up or to rest. Any slow phase may
+        # pass, so the less of the budget is spent, the further out of reach the end must be.
+        drifts = np.diff(np.log(np.add(energies, 1e-300)))
+        is_passing = (
+            later > 1.3 * earlier or sizes[-1] > 1.2 * sizes[0] or (drifts.prod() > 0 and abs(drifts.sum()) > _DRIFT)
+        )
+        if not is_passing and shortfall > (self.budget / self.attempts) ** 2:
+            return Ended("too_slow", t, attempts=self.attempts, needed=needed, budget=self.budget)
+        return None
+
+    def _singularity(self) -> Ended | None:
+        """If a component grows on a time scale that floats can no longer add to t."""
+        if len(self.trail) < 3:
+            return None
+        first, last = self.trail[0], self.trail[-1]
+        t, elapsed = last.end.t, sum(each.step.dt for each in list(self.trail)[1:])
+        for k, name in enumerate(last.end.system.equations.components):
+            size, before = last.sizes[k], first.sizes[k]
+            values = abs(last.end.y[last.end.system.layout.slices[name]])
+            grows = size >= max(0.99 * self._largest[k], 1.01 * before) and size * elapsed < 1e-9 * t * (size - before)
+            rises = np.diff(np.log([each.sizes[k] + 1e-300 for each in self.trail]))
+            grows = grows and rises.max() < _LEAP  # as from nothing, when a source is switched on
+            # A new layer overshoots the jump that made it.
+            if grows and not (last.end.system.equations.is_dirichlet and abs(last.end.inputs[0]) > 0.5 * size):
+                return Ended(
+                    "too_fast",
+                    t,
+                    name=name,
+                    size=size,
+                    place=_place(last.end, values),
+                    threshold=self._thresholds.levels[k],
+                )
+        return None
+
+    def _quenching(self) -> Ended | None:
+        """If a component's rate grows that fast, while each doubling of it moves the component by less."""
+        if len(self.trail) < _TRAIL:
+            return None
+        last = self.trail[-1]
+        t, elapsed = last.end.t, sum(each.step.dt for each in list(self.trail)[1:])
+        for k, name in enumerate(last.end.system.equations.components):
+            rates = [abs(each.step.rates[-1][each.end.system.layout.slices[name]]) for each in self.trail]
+            peaks = np.array([rate.max() for rate in rates])
+            rises = np.diff(np.log(peaks + 1e-300))
+            is_steady, size = rises.min() > max(_EVEN * rises.max(), 0), last.sizes[k]
+            if size < 0.5 * self._largest[k]:  # the singular value may be zero
+                size = self._largest[k]
+            if not is_steady or elapsed > 1e-8 * t * rises.sum() or peaks[-1] * t < 100 * size:
+                continue
+            moves = [each.step.dt for each in list(self.trail)[1:]] * np.sqrt(peaks[1:] * peaks[:-1]) / rises
+            if np.log(moves[-1] / moves[0]) < -0.1 * rises[1:].sum() and moves[-1] < 0.1 * size:
+                value = float(last.end.y[last.end.system.layout.slices[name]][rates[-1].argmax()])
+                return Ended("quenching", t, name=name, rate=peaks[-1], value=value, place=_place(last.end, rates[-1]))
+        return None
+
+
+def _place(state: State, values: Array) -> float | None:
+    """Where a field's values are largest. A state has no place."""
+    return state.system.place(int(np.argmax(values))) if len(values) > 1 else None
