@@ -56,7 +56,11 @@ class StepJudge:
             for tree in equations.positive.values()
             for each in (tree * EVERYWHERE + column(ZERO), *(column(at_side(tree, side, True)) for side in (0, 1)))
         ]
-        self._peaks = PeakSearch(equations.coefficients().values(), equations.readings, equations.scope.pointwise)
+        self._peaks = PeakSearch(
+            [*equations.coefficients().values(), *equations.conditions.values()],
+            equations.readings,
+            equations.scope.pointwise,
+        )
         groups = readings, self._sources.values(), self._peaks.arguments, self._positive, kinks.arguments
         self._watched = tuple(chain(*groups[1:]))
         self._parts = [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]

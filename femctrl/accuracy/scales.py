@@ -17,6 +17,7 @@ from femctrl.fem.state import State
 from femctrl.linear.steady import has_kinks
 from femctrl.model.equations import Equations
 from femctrl.model.field import FieldEquation
+from femctrl.model.relays import SLIDING
 from femctrl.model.scope import at_end
 from femctrl.model.smallness import rounding_level
 from femctrl.timestep.radau import Problem
@@ -50,7 +51,7 @@ class ComponentScale:
         self._asked = max(absolute / tolerance, UNDERFLOW)  # a floor that the user has set needs no note
         self._least = max(rounding / tolerance, self._asked)
         self._largest = self._envelope = self._washed = 0.0
-        self.onset = self.noise = 0.0
+        self.onset = self.noise = self.pinned = 0.0
         #: When it first became too small to follow, and the size to which its errors are then relative.
         self.floored: tuple[float, float] | None = None
 
@@ -61,6 +62,10 @@ class ComponentScale:
     @property
     def lasting(self) -> float:
         return max(self._least, self._ending, self.noise)
+
+    def pin(self, is_pinned: bool) -> None:
+        """A sliding mode may hold a state at zero. Its errors are then relative to what it has been."""
+        self.pinned = is_pinned * _EXTINCTION * self._largest
 
     def is_noise(self, size: float) -> bool:
         return size < 100 * self._tolerance * self.lasting
@@ -131,7 +136,8 @@ class ErrorScales:
             if before < _ONSET * after and not each.onset:
                 each.onset = 0.1 * after
         return [
-            max(b, 0.1 * a, each.onset, each.lasting) for each, a, b in zip(self.components, start, end, strict=True)
+            max(b, 0.1 * a, each.onset, each.lasting, each.pinned)
+            for each, a, b in zip(self.components, start, end, strict=True)
         ]
 
     def weights(self, layout: Layout, scales: list[float]) -> Array:
@@ -140,7 +146,9 @@ class ErrorScales:
         return np.array(inverses).take(norm_tables(layout, self._names, self._inputs, self._watched)[1])
 
     def newton_norm(self, layout: Layout, start: list[float]) -> NewtonNorm:
-        floors = [max(size, each.onset, each.lasting) for each, size in zip(self.components, start, strict=True)]
+        floors = [
+            max(size, each.onset, each.lasting, each.pinned) for each, size in zip(self.components, start, strict=True)
+        ]
         return NewtonNorm(np.array(floors), *norm_tables(layout, self._names, self._inputs, self._watched))
 
     def floored(self) -> dict[str, Any]:
@@ -148,8 +156,12 @@ class ErrorScales:
         found = [(*each.floored, name) for each, name in zip(self.components, self._names, strict=True) if each.floored]
         return {"floored": min(found)} if found else {}
 
-    def watch_noise(self, problem: Problem, start: State, sizes: list[float], dt: float, failures: int) -> None:
+    def prepare(self, problem: Problem, start: State, sizes: list[float], dt: float, failures: int) -> None:
         """Before an attempt. Repeated failures may mean that a component is only the rounding noise of the others."""
+        if relays := self._equations.relays:
+            sliding = [relay for relay in relays if start.y[start.system.layout.places[relay.mode]] == SLIDING]
+            for name, each in zip(self._names, self.components, strict=True):
+                each.pin(name in self._equations.rates and any(name in relay.switching.names for relay in sliding))
         self._since_noise += 1
         if (
             len(sizes) > 1

@@ -18,6 +18,8 @@ _GROUPS = {
     "linear": "Linear feedback",
     "plants": "Other ends, coefficients and shapes",
     "systems": "Several fields, states and observers",
+    "inputs": "Several inputs",
+    "switched": "Events, relays and limits",
     "waves": "Burgers, Kuramoto-Sivashinsky and Korteweg-de Vries",
     "hard": "Hard input",
 }

@@ -40,6 +40,7 @@ class LineAttempt(NamedTuple):
     is_leap: bool = False  # it passes only because later steps damp its error
     in_space: InSpace | None = None
     least_coefficients: tuple[tuple[str, float, float], ...] = ()  # each one's key, least value and place
+    uncut: Step | None = None  # as it was solved, if an event has cut it short
 
     @property
     def end(self) -> State:

@@ -103,7 +103,7 @@ class LineDiscretisation:
         start = starter.start(system)
         is_known = last is not None and last.end is start and not last.restarts
         self._sizes = last.sizes if last and is_known else scales.sizes(system.layout, start.y)
-        scales.watch_noise(starter.problem, start, self._sizes, timing.dt, timing.failures + self._repeats)
+        scales.prepare(starter.problem, start, self._sizes, timing.dt, timing.failures + self._repeats)
 
         method = tableau(self._settings.stages_for(mesher.tolerance, is_in_shock))
         share = _NEWTON_IN_SHOCK if is_in_shock else self._account.budget.newton_share
@@ -188,7 +188,7 @@ class LineDiscretisation:
         end = _step_end(survey, attempt.timing.t + step.dt, attempt.in_space.end.scales, attempt.layer)
         in_space = attempt.in_space._replace(end=end, peaks=[field.peak()[0] for field in end.fields])
         after = self._account.scales.sizes(system.layout, step.states[-1])
-        return attempt._replace(step=step, survey=survey, after=after, in_space=in_space, is_leap=False)
+        return attempt._replace(step=step, survey=survey, after=after, in_space=in_space, uncut=attempt.step)
 
     def accept(self, attempt: LineAttempt, t: float) -> Accepted:
         assert attempt.in_space is not None
@@ -231,7 +231,7 @@ class LineDiscretisation:
         account, step, is_in_layer = self._account, attempt.step, attempt.layer is not None
         if attempt.passage.doubt:
             self._cautions.setdefault(attempt.passage.doubt, attempt.timing.t)
-        account.carry(step, state, list(scales), used)
+        account.carry(attempt.uncut or step, state, list(scales), used)
         is_charged = attempt.timing.is_controlled and state.system.viscosity is None
         if is_charged and (not is_in_layer or account.budget.is_forced):
             account.spend(state, step.dt, 0.0 if is_in_layer else used, attempt.before[0], attempt.after[0])

@@ -60,7 +60,9 @@ class Jumps:
         if is_jump:
             reach, listed = 2 * layers.width, places.tolist()
             self._stops_since_jump, self.kept = 1, (reach * (a in listed), reach * (b in listed))
-        return Transient(layers.horizon, is_singular, self.may_leap, is_unfamiliar=bool(moved) and self._has_dispersion)
+        # In a step that is far too short, a sliding level is rounding noise.
+        is_unfamiliar = bool((moved and self._has_dispersion) or self._equations.relays)
+        return Transient(layers.horizon, is_singular, self.may_leap, is_unfamiliar)
 
     def dispersive_pieces(self, moved: list[float]) -> Array:
         """Where the mesh must be fine at once. On a coarse one, a jump under dispersion sheds spurious waves."""

@@ -5,6 +5,7 @@ while the interpolant is too poor to rule that out, as in Boyd, *Computing zeros
 expansion and polynomial rootfinding*.
 """
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -15,9 +16,11 @@ from femctrl.base.arrays import Array
 #: From fractions of the step to a row for each, with a column for each function.
 Functions = Callable[[Array], Array]
 
-_DEGREE, _HALVINGS = 16, 8
+_DEGREE, _MOST_PIECES, _NARROWEST = 16, 256, 1e-12
+_MARGIN = 10  # times the upper half of the modes, by which the interpolant of a kink may be off
 _POINTS = (1 + chebyshev.chebpts2(_DEGREE + 1)) / 2
 _FINE = (1 + chebyshev.chebpts2(16 * _DEGREE + 1)) / 2
+_EARLY = 10.0 ** np.arange(-5, 0)
 _TO_MODES = np.linalg.inv(chebyshev.chebvander(2 * _POINTS - 1, _DEGREE))
 _TO_FINE = chebyshev.chebvander(2 * _FINE - 1, _DEGREE) @ _TO_MODES
 
@@ -27,7 +30,10 @@ def first_rise(functions: Functions, is_positive: Array) -> tuple[float, Array] 
 
     ``is_positive`` says which count as positive just before the start. They must fall to zero before they can rise.
     """
-    fractions, values = _sampled(functions, 0.0, 1.0, _HALVINGS)
+    fractions, values = _sampled(functions)
+    if is_positive.any():  # what has just risen may be thrown back, and fall only for an instant
+        early = fractions[1] * _EARLY
+        fractions, values = np.insert(fractions, 1, early), np.insert(values, 1, functions(early), axis=0)
     signs = np.vstack([is_positive, values > 0])
     rises = signs[1:] & ~signs[:-1]
     if not rises.any():
@@ -36,7 +42,8 @@ def first_rise(functions: Functions, is_positive: Array) -> tuple[float, Array] 
     if row == 0:
         return 0.0, rises[0]
     fraction = zero_between(lambda at: functions(at)[:, rises[row]].max(axis=1), *fractions[row - 1 : row + 1])
-    return fraction, rises[row] & (functions(np.array([fraction]))[0] > 0)
+    there = np.where(rises[row], functions(np.array([fraction]))[0], -np.inf)
+    return fraction, (there > 0) | (there == there.max())  # rounding may leave even the first just short
 
 
 def zero_between(function: Callable[[Array], Array], low: float, high: float) -> float:
@@ -48,21 +55,25 @@ def zero_between(function: Callable[[Array], Array], low: float, high: float) ->
     return float(high)
 
 
-def _sampled(functions: Functions, low: float, high: float, halvings: int) -> tuple[Array, Array]:
+def _sampled(functions: Functions) -> tuple[Array, Array]:
     """Increasing fractions that show every change of sign, and the functions' values there."""
-    fractions = low + (high - low) * _POINTS
-    values = functions(fractions)
-    fine, error = _TO_FINE @ values, abs(_TO_MODES[-3:] @ values).sum(axis=0)
-    is_clear = (fine.min(axis=0) > 3 * error) | (fine.max(axis=0) < -3 * error)
-    is_resolved = error <= 1e-9 * abs(values).max(axis=0)
-    if halvings and not (is_clear | is_resolved | np.isnan(error)).all():
-        middle = (low + high) / 2
-        halves = _sampled(functions, low, middle, halvings - 1), _sampled(functions, middle, high, halvings - 1)
-        return np.concatenate([half[0] for half in halves]), np.concatenate([half[1] for half in halves])
-    if (_sign_changes(fine) <= _sign_changes(values)).all():
-        return fractions, values
-    fractions = low + (high - low) * _FINE
-    return fractions, functions(fractions)
+    pending, done, size = deque([(0.0, 1.0)]), {}, np.zeros(1)
+    while pending:
+        low, high = pending.popleft()
+        fractions = low + (high - low) * _POINTS
+        values = functions(fractions)
+        fine, error = _TO_FINE @ values, abs(_TO_MODES[_DEGREE // 2 :] @ values).sum(axis=0)
+        size = np.fmax(size, abs(values).max(axis=0))
+        is_clear = (fine.min(axis=0) > _MARGIN * error) | (fine.max(axis=0) < -_MARGIN * error)
+        is_known = is_clear | (error <= 1e-9 * size) | np.isnan(error)
+        if not is_known.all() and high - low > _NARROWEST and len(done) + len(pending) < _MOST_PIECES:
+            pending += [(low, (low + high) / 2), ((low + high) / 2, high)]
+        elif (_sign_changes(fine) > _sign_changes(values)).any():
+            done[low] = low + (high - low) * _FINE, functions(low + (high - low) * _FINE)
+        else:
+            done[low] = fractions, values
+    pieces = [done[low] for low in sorted(done)]
+    return np.concatenate([piece[0] for piece in pieces]), np.concatenate([piece[1] for piece in pieces])
 
 
 def _sign_changes(values: Array) -> Array:

@@ -259,8 +259,8 @@ class Equations:
 
     @cached_property
     def scalars(self) -> Scalars:
-        """A relay's mode is a state that does not move."""
-        rates = self.rates | {relay.mode: ZERO for relay in self.relays}
+        """A relay's mode and offset are states that do not move."""
+        rates = self.rates | {name: ZERO for relay in self.relays for name in (relay.mode, relay.offset)}
         gaps = {relay.level: relay.gap for relay in self.relays}
         names = (*rates, *gaps, *self.inputs)
         if self.closure.continuous and not self.is_prescribed:

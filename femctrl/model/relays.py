@@ -1,9 +1,12 @@
 """Jumps of the equations where a scalar function of the state changes sign, as in v = −sign(∫u).
 
-Each such relay gets two unknowns. Its ``level`` stands for the jump, and is 0 on the negative side of the switching
+Each such relay gets three unknowns. Its ``level`` stands for the jump, and is 0 on the negative side of the switching
 function and 1 on the positive side. Its ``mode`` is that same number, or ``SLIDING``. While it slides, the level is
 whatever holds the switching function at zero: the equivalent control of Utkin, *Sliding Modes in Control and
 Optimization*. So the equations are smooth within every step, and the mode changes at events.
+
+A new mesh moves the switching function by a little, which a short step could undo only by an impulse. So each step
+holds it at its ``offset``, the value that it has at the step's start.
 """
 
 from collections.abc import Collection
@@ -16,11 +19,12 @@ SLIDING = -1.0
 
 
 class Relay(NamedTuple):
-    """``level`` and ``mode`` are the names of its unknowns."""
+    """``level``, ``mode`` and ``offset`` are the names of its unknowns."""
 
     switching: Node
     level: str
     mode: str
+    offset: str
 
     @property
     def slides(self) -> Node:
@@ -29,7 +33,8 @@ class Relay(NamedTuple):
     @property
     def gap(self) -> Node:
         """What vanishes in the level's own equation."""
-        return apply("where", self.slides, self.switching, variable(self.mode) - variable(self.level))
+        held = self.switching - variable(self.offset)
+        return apply("where", self.slides, held, variable(self.mode) - variable(self.level))
 
     @property
     def wrong_side(self) -> Node:
@@ -58,7 +63,9 @@ def find_relays(trees: Collection[Node], excluded: Collection[str]) -> tuple[lis
         is_nested = any(part.op in STEPS and part.names - {"t"} for part in walk([switching], FUNCTIONALS))
         if switching.names <= {"t"} or is_nested or not switching.free.isdisjoint(excluded):
             continue
-        relay = relays.setdefault(switching, Relay(switching, f"level.{len(relays)}", f"mode.{len(relays)}"))
+        relay = relays.setdefault(
+            switching, Relay(switching, *(f"{name}.{len(relays)}" for name in ("level", "mode", "offset")))
+        )
         level = 1 - variable(relay.level) if is_reversed else variable(relay.level)
         changes[each], blends[each] = 2 * level - 1 if each.op == "sign" else level, relay
     for each in walk(trees, FUNCTIONALS):

@@ -28,7 +28,7 @@ class Events:
 
     def horizon(self, span: float) -> float:
         """The time within which the state may next be read, if the next stop comes after ``span``."""
-        expected = min(span, max(self.conditions.last_gap, 1e-9 * span))
+        expected = min(span, max(self.conditions.last_gap, 1e-13 * span))
         return expected * (_AHEAD_OF_EVENT if self.conditions.read_points else 1)
 
     def choose_modes(self, dt: float, only_sliding: bool = False) -> None:
@@ -52,7 +52,7 @@ class Events:
             if is_saturated:
                 model.assign(on_side(relay, state.scalars()[relay.level] > 0.5))
             elif is_on_wrong_side or values:
-                model.assign(chosen_mode(*model.start(), relay, _PROBE * dt))
+                model.assign(chosen_mode(*model.start(), relay, _PROBE * dt, is_on_wrong_side))
         return fired
 
     def present(self) -> State:

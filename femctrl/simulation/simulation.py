@@ -52,7 +52,7 @@ class Simulation:
         self._breaks = Breaks()
         self._events: Events | None = None
         self._last: Accepted | None = None
-        self._step_length = 0.0  # of the last step that no event cut short
+        self._step_length = 0.0  # of the last step that no event cut short, but not so short that noise decides
         self._is_as_read = False  # whether the state is still the one that the last step's readings are of
 
     @property
@@ -169,7 +169,7 @@ class Simulation:
             if crossing:
                 self._fire(self._events, crossing.which)
             else:
-                self._step_length = accepted.step.dt
+                self._step_length = max(accepted.step.dt, 1e-6 * accepted.end.t)
 
     def _fire(self, events: Events, risen: Array) -> None:
         """Fire these conditions, and any that they make true in turn. The present row shows the state afterwards."""

@@ -14,12 +14,18 @@ from femctrl.timestep.radau import Problem
 _NEWTON_STEPS = 3
 
 
-def chosen_mode(problem: Problem, state: State, relay: Relay, dt: float) -> dict[str, float]:
-    """The relay's mode and level from this state on. ``dt`` is far shorter than the solution's time scale."""
+def chosen_mode(problem: Problem, state: State, relay: Relay, dt: float, has_crossed: bool = False) -> dict[str, float]:
+    """The relay's mode and level from this state on. ``dt`` is far shorter than the solution's time scale.
+
+    ``has_crossed`` says that the switching function has just left the side of the present mode.
+    """
     low, high = (_switching_after(problem, state, relay, level, dt) for level in (0.0, 1.0))
     if low * high < 0:
         return {relay.mode: SLIDING, relay.level: low / (low - high)}
-    return on_side(relay, low + high > 0)
+    mode, now = state.scalars()[relay.mode], state.value(relay.switching)
+    if has_crossed:
+        return on_side(relay, not mode)
+    return on_side(relay, (low + high if mode == SLIDING or not now else now) > 0)
 
 
 def on_side(relay: Relay, is_positive: bool) -> dict[str, float]:

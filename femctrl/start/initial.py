@@ -63,6 +63,15 @@ def with_initial_states(state: State, scalars: Mapping[str, float]) -> State:
     return state
 
 
+def with_present_offsets(state: State) -> State:
+    """With each relay's offset at the value that its switching function has."""
+    relays = state.system.equations.relays
+    if not relays:
+        return state
+    values = state.system.scalars([relay.switching for relay in relays], np.array([state.t]), state.y[None])[0]
+    return state.with_values({relay.offset: value for relay, value in zip(relays, values, strict=True)})
+
+
 def require_sound(state: State) -> None:
     """Every coefficient must be finite, and each diffusion and capacity positive, inside and at both ends."""
     equations = state.system.equations

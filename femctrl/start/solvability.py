@@ -73,8 +73,11 @@ def _turning_point(gap: Gap, low: float, high: float, sign: float) -> tuple[floa
     return low + found.x * (high - low), float(found.fun)
 
 
-def _roots_toward(gap: Gap, start: float, reach: float) -> list[float]:
-    """The first root on one side, and its twin if the two lie either side of a turning point."""
+def _roots_toward(gap: Gap, start: float, reach: float, noise: float) -> list[float]:
+    """The first root on one side, and its twin if the two lie either side of a turning point.
+
+    A law whose limit is the state's own value has a whole range of roots, and the first is at its kink.
+    """
     from scipy.optimize import brentq
 
     def root(a: float, b: float) -> float:
@@ -84,8 +87,12 @@ def _roots_toward(gap: Gap, start: float, reach: float) -> list[float]:
     values = [sign * gap(start)] * 2
     for sigma in start + reach * _DISTANCES:
         value = sign * gap(sigma)
-        if value < 0:
+        if value < -noise:
             return [root(fluxes[-1], sigma)]
+        if value <= noise:
+            return [
+                float(brentq(lambda s: sign * gap(s) - noise, fluxes[-1], sigma, xtol=1e-15 * abs(reach), disp=False))
+            ]
         if values[-2] > values[-1] * (1 + 1e-12) and value >= values[-1]:
             turn, least = _turning_point(gap, fluxes[-2], sigma, sign)
             if least < 0:
@@ -108,7 +115,7 @@ def nearest_flux(gap: FluxEquation, branch: float = 0) -> float | None:
                 break
             if abs(gap(flux)) <= noise and slope * branch >= 0:
                 return flux
-    roots = _roots_toward(gap, guess, gap.scale) + _roots_toward(gap, guess, -gap.scale)
+    roots = _roots_toward(gap, guess, gap.scale, noise) + _roots_toward(gap, guess, -gap.scale, noise)
     allowed = [flux for flux in roots if branch * gap.sensitivity(flux) >= 0]
     return min(allowed, key=lambda flux: abs(flux - guess), default=None)
 

@@ -19,6 +19,7 @@ from femctrl.fem.system import System
 from femctrl.model.equations import Equations
 from femctrl.model.scope import at_end
 from femctrl.start.branch import Branch
+from femctrl.start.initial import with_present_offsets
 from femctrl.timestep.radau import Problem
 
 
@@ -118,7 +119,7 @@ class Starter:
         if self._start is None or self._start.system is not system:
             placed = self.placed(system)
             is_met = self.rough is None and (self._is_local or system.space is self.state.system.space)
-            self._start = placed if is_met else self.met(placed) or placed
+            self._start = with_present_offsets(placed if is_met else self.met(placed) or placed)
         return self._start
 
     def placed(self, system: System) -> State:

@@ -4,6 +4,7 @@ The simplified Newton iteration and the error estimate are those of Hairer and W
 Equations II*, section IV.8.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -28,6 +29,10 @@ class LinearSolver(Protocol):
 
 
 class Norm(Protocol):
+    @property
+    def rows(self) -> Array:
+        """The algebraic equations that may have kinks."""
+
     def weights(self, y: Array) -> Array:
         """For a step that ends near y."""
 
@@ -186,17 +191,35 @@ def euler_step(problem: Problem, times: Array, y: Array, dt: float, norm: Norm, 
 
     That crosses a kink in an algebraic equation, where no one Jacobian serves the stages on both sides.
     """
+
+    def residual_at(Z: Array) -> Array:
+        return problem.residual(times[1:], y + Z, Z / dt)
+
     method, Z = tableau(1), np.zeros((1, len(y)))
+    residual = residual_at(Z)
     for iteration in range(1, _ITERATIONS_TO_ROUNDING):
         solver = problem.factorise(times[1], y + Z[0], Z[0] / dt, method.eigenvalues / dt)
-        residual = problem.residual(times[1:], y + Z, Z / dt)
         change = solver.solve(residual.astype(complex)).real
-        Z += change if iteration < _ITERATIONS / 2 else change / 2  # whole corrections can cycle between two kinks
-        if not (size := norm.size(change, residual, norm.weights(y + Z[0]))) < np.inf:
+        before, residual = residual, residual_at(Z + change)
+        # The residual is the new one, since a small change of the weighted unknowns may have crossed a kink.
+        if not (size := norm.size(change, residual, norm.weights(y + Z[0] + change[0]))) < np.inf:
             break
         if size <= max(accuracy, _ROUNDING):
+            Z += change
             return Step(dt, times, *_start_and_stages(y, Z, method.derivative / dt), Z, 1, method, solver)
+        flipped = [row for row in norm.rows if before[0, row] * residual[0, row] < 0]
+        if iteration > 1 and flipped:
+            change *= min(_share_to_zero(residual_at, Z, change, row) for row in flipped)
+            residual = residual_at(Z + change)
+        Z += change
     return None
+
+
+def _share_to_zero(residual_at: Callable[[Array], Array], Z: Array, change: Array, row: int) -> float:
+    """The share of a correction at which a row changes its sign. Whole corrections would cycle between two kinks."""
+    from scipy.optimize import brentq  # slow to import
+
+    return float(brentq(lambda share: residual_at(Z + share * change)[0, row], 0, 1, xtol=1e-15, disp=False))
 
 
 @kernel

@@ -66,7 +66,7 @@ def residual(state, y, rate):
 def test_tables_agree_with_the_public_forms(name, degree):
     state = state_of(name, degree)
     system, scalars = state.system, state.scalars()
-    space, plant, order = system.space, system.equations.plant, system.space.skfem_order
+    space, plant, order = system.space, fc.Plant(**PLANTS[name], domain=(0.5, 2)), system.space.skfem_order
     known = {field: state.field(field).u[order] for field in system.dynamics.fields} | {"t": 0.7, "v": 0.4, "s": 1.1}
     rate = np.sin(np.arange(len(state.y)))
     for field in system.equations.tables:
@@ -93,7 +93,7 @@ def test_the_bordered_matrices_are_the_derivatives(name, degree):
     y, steps, size = state.y, 1e-6 * np.eye(len(state.y)), len(state.y) - (name == "paper")
     J = (residual(state, y + steps, 0) - residual(state, y - steps, 0)).T / 2e-6
     M = (residual(state, y + 0 * steps, 0) - residual(state, y + 0 * steps, np.eye(len(y)))).T
-    found = pencil(state, state.system.equations.law or fc.Prescribed(0).expression)
+    found = pencil(state, state.system.equations.laws)
     assert found[0] == pytest.approx(M, abs=1e-9) and found[1][:size] == pytest.approx(J[:size], abs=1e-4)
     shifts, right = (
         np.array([2.0, 1 + 3j]),

@@ -116,7 +116,7 @@ def test_a_full_disk_leaves_the_history_marked_incomplete(tmp_path, monkeypatch)
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
-        ("summary.json", '{"format": 3}', "upgrade femctrl"),
+        ("summary.json", '{"format": 99}', "upgrade femctrl"),
         ("summary.json", "{", "summary.json"),
         ("fields.npz", "PK", "fields.npz"),
         ("history.csv", "t\n0\n", "does not end"),

@@ -35,6 +35,8 @@ class Inverses:
 class Weighted:
     """A multiplier counts for less, since its rounding error grows as the step shrinks."""
 
+    rows = ()
+
     def weights(self, y):
         return np.array([1, 1, 0.01][: len(y)])
 
@@ -106,3 +108,12 @@ def test_backward_euler_crosses_a_kink():
     problem = Dense([1, 0], lambda t, y: [y[1], min(1000 * (1 - y[0]), 1) - y[1]])
     step = euler_step(problem, np.array([0.0, 2.0]), np.array([0.0, 1.0]), 2.0, Weighted(), 1e-12)
     assert step.states[-1] == pytest.approx([2000 / 2001, 1000 / 2001])
+
+
+def test_backward_euler_does_not_cycle_between_two_limits():
+    class Watching(Weighted):
+        rows = (1,)
+
+    problem = Dense([1, 0], lambda t, y: [y[1], np.clip(-1000 * y[0], -1, 1) - y[1]])
+    step = euler_step(problem, np.array([0.0, 2.0]), np.array([0.5, -1.0]), 2.0, Watching(), 1e-12)
+    assert step.states[-1] == pytest.approx([0.5 / 2001, -500 / 2001])

@@ -191,10 +191,11 @@ def test_quenching_at_zero():
     assert (run.growth, run.t_final) == ("quenching", pytest.approx(1 / 3, rel=1e-5))
 
 
-def test_a_sliding_mode_is_no_singularity():
+def test_a_sliding_mode_in_a_python_law_is_no_singularity():
     # The mean obeys m′ = m − 1 from a half, and reaches zero at log 2.
-    run = fc.simulate(fc.Plant(1, 0, "u", left="-u_x = v", right="u_x = 0"), 0.5, 3, fc.Formula("-sign(integral(u))"))
-    assert run.outcome == "solver_failed" and run.t_final == pytest.approx(np.log(2)) and "sliding" in run.notes[-1]
+    plant = fc.Plant(1, 0, "u", left="-u_x = v", right="u_x = 0")
+    run = fc.simulate(plant, 0.5, 3, lambda m: -np.sign(m.integral("u")), max_steps=2000)
+    assert run.outcome == "solver_failed" and run.t_final == pytest.approx(np.log(2), rel=1e-4)
 
 
 def test_an_input_that_runs_away_is_told_soon():

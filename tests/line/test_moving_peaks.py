@@ -92,7 +92,13 @@ def test_a_peak_that_magnifies_errors_is_noted(width):
     assert "magnifies" in fc.simulate(plant, 0, 1, frames=2).notes[-1]
 
 
-def test_a_peak_that_fixed_steps_pass_over_is_noted():
+def test_fixed_steps_land_on_a_window_that_the_state_opens():
     plant = fc.Plant(1, 0, "1e4*(s < t < s + 1e-4)", states=states(s=(-1, 0.83)), **INSULATED)
+    assert fc.simulate(plant, 1, 1, step=0.1)(0.5) == pytest.approx(1.5)
+
+
+def test_a_peak_that_fixed_steps_pass_over_is_noted():
+    window = "5e3*(tanh((t - s)/1e-6) - tanh((t - q)/1e-6))"
+    plant = fc.Plant(1, 0, window, states=states(s=(-1, 0.83), q=(-1, 0.8301)), **INSULATED)
     run = fc.simulate(plant, 1, 1, step=0.1)
     assert not run.resolved and "was missed" in run.notes[-1]
