@@ -35,6 +35,7 @@ nav:
   - gallery.md
   - plants.md
   - controllers.md
+  - events.md
   - behaviour.md
   - cases.md
   - python.md

@@ -59,12 +59,12 @@ def best(work: Callable[[], object]) -> Counter[str]:
 
 def rows() -> list[list]:
     from femctrl.base.compiler import COMPILER
-    from femctrl.loop.timeloop import TimeLoop
+    from femctrl.simulation.simulation import Simulation
     from femctrl.timestep.radau import Radau
 
     for work, _ in WORK.values():
         work()  # compile outside the timing
-    TimeLoop.advance, Radau.attempt = clocked("steps", TimeLoop.advance), clocked("stages", Radau.attempt)
+    Simulation.advance, Radau.attempt = clocked("steps", Simulation.advance), clocked("stages", Radau.attempt)
     if COMPILER.is_on:
         COMPILER.generic = {call: clocked("kernels", each) for call, each in COMPILER.generic.items()}
         for names in [vars(module) for name, module in sys.modules.items() if name.startswith("femctrl.")]:

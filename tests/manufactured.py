@@ -48,3 +48,16 @@ def frame_errors(seed, tolerance, slow_size=None):
     return run, np.array(
         [abs(run(x, t) - u).max() / abs(u).max() / tolerance for t, u in zip(run.times, known, strict=True)]
     )
+
+
+def carried_bump_errors(seed, tolerance):
+    """The same errors for a Gaussian that a flow carries."""
+    width, speed, start, eps = np.random.default_rng(seed).uniform([-2, 0, 0.35, -5], [-1.4, 0.25, 0.4, -3.4])
+    width, eps, x = 10**width, 10**eps, np.linspace(0, 1, 2001)
+    run = fc.simulate(fc.Plant(eps, f"-{speed}*u"), f"exp(-((x - {start})/{width})^2)", 1, tolerance=tolerance)
+    errors = []
+    for t in run.times:
+        spread = width**2 + 4 * eps * t
+        exact = np.exp(-((x - start - speed * t) ** 2) / spread) * width / spread**0.5
+        errors.append(abs(run(x, t) - exact).max() / exact.max() / tolerance)
+    return np.array(errors)

@@ -57,7 +57,8 @@ def zero_between(function: Callable[[Array], Array], low: float, high: float) ->
 
 def _sampled(functions: Functions) -> tuple[Array, Array]:
     """Increasing fractions that show every change of sign, and the functions' values there."""
-    pending, done, size = deque([(0.0, 1.0)]), {}, np.zeros(1)
+    pending, size = deque([(0.0, 1.0)]), np.zeros(1)
+    done: dict[float, tuple[Array, Array]] = {}
     while pending:
         low, high = pending.popleft()
         fractions = low + (high - low) * _POINTS

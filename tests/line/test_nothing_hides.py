@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import skfem
 from known import X, heat, mode, unit_step
-from manufactured import frame_errors
+from manufactured import carried_bump_errors, frame_errors
 from pulses import INSULATED, bump, total
 
 import femctrl as fc
@@ -136,14 +136,7 @@ def test_errors_do_not_add_up_along_a_long_travel(tolerance):
 
 @pytest.mark.parametrize("seed", [161, 175, 422, 498])
 def test_every_frame_of_a_carried_bump(seed):
-    random, tolerance = np.random.default_rng(seed), 10.0 ** -(3 + seed % 7)
-    width, speed, start, eps = random.uniform([-2, 0, 0.35, -5], [-1.4, 0.25, 0.4, -3.4])
-    width, eps, x = 10**width, 10**eps, np.linspace(0, 1, 2001)
-    run = fc.simulate(fc.Plant(eps, f"-{speed}*u"), f"exp(-((x - {start})/{width})^2)", 1, tolerance=tolerance)
-    for t in run.times:
-        spread = width**2 + 4 * eps * t
-        exact = np.exp(-((x - start - speed * t) ** 2) / spread) * width / spread**0.5
-        assert abs(run(x, t) - exact).max() < 2 * tolerance * exact.max()
+    assert carried_bump_errors(seed, 10.0 ** -(3 + seed % 7)).max() < 2
 
 
 def test_between_frames_the_tolerance_holds(tmp_path):
