@@ -34,6 +34,7 @@ nav:
   - Home: index.md
   - gallery.md
   - plants.md
+  - meshes.md
   - controllers.md
   - events.md
   - behaviour.md

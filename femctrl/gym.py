@@ -59,6 +59,8 @@ class BoundaryControlEnv(gymnasium.Env[Array, Array]):
     ) -> None:
         if render_mode is not None:
             raise ValueError(f"render_mode must be None, not {checks.shown(render_mode)}; draw env.result() instead")
+        if not plant.is_line:
+            raise ValueError("the environment observes a plant along a line; on other meshes, use a Stepper")
         self._plant, self._initial = plant, initial_function(initial, plant)
         self._t_end, self._period = checks.positive("t_end", t_end), checks.positive("period", period)
         self._limits = np.array(for_each("limit", limit, plant.inputs, checks.positive))

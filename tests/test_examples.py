@@ -18,7 +18,7 @@ ANSWERS = {
     "own_term": rf"with +the term: completed, Phi\(0\) = {24 - 4 * np.pi**2:.4f}",
     "paper": r"(?s)(paper +\w+ +blow_up +t = 0\.00025[56].*){2}effective +closed +comp.*rescue +closed +comp",
     "plugin": r"t = 0\.50",
-    "plugin_2d": r"(\d+ triangles, open loop: blows up at t = 0\.08.*\n.*with the law: V = .\...e-03.*\n){2}",
+    "plugin_2d": r"(?s)t = 0\.02: .* v = -4\.0.*t = 0\.20: V = .\...e-03",
     "real_loop": r"ideal +decays +completed +1 +(19|20)\.",
     "reinforcement": r"(?s)no input +earns -9\.06.*backstepping +earns -[01]\.",
     "shrinking_period": r"continuous loop: Converging.*\n.*mesh: Not converging.*\nfixed period: Converging",
@@ -61,6 +61,7 @@ def assert_plugin_matches(path, printed):
 def test_python_blocks(page, tmp_path, capsys):
     """A comment ``# prints: TEXT`` in a block is a claim about its output."""
     code = draw.code(page, "python")
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
     (tmp_path / "page.py").write_text(code, "utf-8")
     runpy.run_path(str(tmp_path / "page.py"))
     printed, claims = capsys.readouterr().out, re.findall(r"# prints: (.*?)(?: \.\.\.)?$", code, re.MULTILINE)

@@ -28,7 +28,10 @@ class ErrorBudget:
         self.share, self._least = 1.0, min(max(_TIGHTEST, 1e-12 / tolerance), 1)
         fields = equations.fields
         self._travels = any(
-            f.convection is not ZERO or f.dispersion or f"{f.name}_x" in f.reaction.free for f in fields
+            any(C is not ZERO for C in (f.convection, *f.drift))
+            or f.dispersion
+            or f.reaction.free & {f"{f.name}_{axis}" for axis in "xyz"}
+            for f in fields
         )
         self.is_forced = True  # a forcing feeds the slow modes, and so do its errors
         self.in_space = 1.0

@@ -22,8 +22,8 @@ from femctrl.timestep.control import DAMPING, DRIVEN_SLACK, FORCED_SLACK, MOST_C
 from femctrl.timestep.radau import Problem, Step
 
 _IN_SHOCK = 1e-2  # the tolerance there: a shock's profile mends itself, and conservation fixes its speed
-_AT_KINK = 5.0  # times the larger of the two estimates, which is what a step across a kink can be off by
-_BALANCE = 0.02  # share of the tolerance that one step may leave open in the balance
+AT_KINK = 5.0  # times the larger of the two estimates, which is what a step across a kink can be off by
+BALANCE_SHARE = 0.02  # share of the tolerance that one step may leave open in the balance
 
 
 class Survey(NamedTuple):
@@ -107,7 +107,7 @@ class StepJudge:
             relief = np.where(in_shock, min(tolerance / _IN_SHOCK, 1), 1) * (1 if young is None else young)
         error = survey.error * weights
         if survey.kink:
-            error = _AT_KINK * np.maximum(abs(error), abs(step.tableau.dissipation.dot(step.increments) * weights))
+            error = AT_KINK * np.maximum(abs(error), abs(step.tableau.dissipation.dot(step.increments) * weights))
         worst = largest(error)
         if relief is not None and worst < math.inf:
             worst = max(largest(error.take(layout.index) * relief[:, None]), largest(error[layout.first_scalar :]))
@@ -116,7 +116,7 @@ class StepJudge:
         lost /= max(largest(survey.readings[:, 0]) / scale / scale, 1e-6 * space.length)
         return max(
             worst / allowed_estimate(step.tableau.stages, tolerance, self._slack),
-            math.sqrt(lost / (_BALANCE * tolerance)),
+            math.sqrt(lost / (BALANCE_SHARE * tolerance)),
         )
 
     def surviving_ratio(self, survey: Survey, weights: Array, tolerance: float, steps: int) -> float:

@@ -25,7 +25,7 @@ def _switch(each: Node) -> Node | None:
 
 
 class Kinks:
-    """``arguments`` are the trees whose values at a step's start and stages ``crossed`` needs.
+    """``crossed`` needs the values of ``switches`` at a step's start and stages. ``arguments`` has them for a line.
 
     ``function_values`` counts the last entries of y that a Python law gives. The ``held`` variables switch only
     between steps.
@@ -35,7 +35,8 @@ class Kinks:
         trees, self._function_values, has_function = list(coefficients), function_values, function_values > 0
         self.are_possible = has_function or has_kinks(trees)
         switches = filter(None, map(_switch, walk(trees, FUNCTIONALS) if self.are_possible else ()))
-        self.arguments = tuple(dict.fromkeys(column(tree) for tree in switches if tree.names - {"x", "t", *held}))
+        self.switches = tuple(dict.fromkeys(tree for tree in switches if tree.names - {"x", "t", *held}))
+        self.arguments = tuple(map(column, self.switches))
         self._is_opaque = has_function or any(each.op in ("call", "floor", "ceil", "mod") for each in walk(trees))
         self._suspect_until = -math.inf
 

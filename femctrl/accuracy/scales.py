@@ -12,7 +12,6 @@ from femctrl.base.arrays import Array
 from femctrl.base.kernels import largest
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.tree import ZERO
-from femctrl.fem.layout import Layout
 from femctrl.fem.state import State
 from femctrl.linear.steady import has_kinks
 from femctrl.model.equations import Equations
@@ -113,7 +112,7 @@ class ErrorScales:
         kinked = [
             (f"{field.name}_x@{side}", field.name, abs(factor))
             for field in equations.fields
-            for side, (equation, *_) in enumerate(field.ends)
+            for side, (equation, *_) in enumerate(field.ends if equations.is_line else ())
             if has_kinks([equation]) and (factor := derivative(equation, at_end(field.name, side)).value)
         ]
         # An input that keeps a relay sliding has index 2, like a slope, and so no weight.
@@ -121,13 +120,13 @@ class ErrorScales:
         self._watched = (*kinked, *((name, name, 1.0) for name in self._inputs))
 
     def _of_field(self, field: FieldEquation, absolute: float) -> ComponentScale:
-        travels = field.convection is not ZERO or f"{field.name}_x" in field.reaction.free
+        travels = self._equations.is_line and (field.convection is not ZERO or f"{field.name}_x" in field.reaction.free)
         rounding = rounding_level(field, self._equations.interval)
         return ComponentScale(
             self._tolerance, rounding, field.name in self._equations.steep_sinks, travels and not field.helper, absolute
         )
 
-    def sizes(self, layout: Layout, y: Array) -> list[float]:
+    def sizes(self, layout: Any, y: Array) -> list[float]:
         return [largest(y[layout.slices[name]]) for name in self._names]
 
     def scales(self, start: list[float], end: list[float]) -> list[float]:
@@ -140,12 +139,12 @@ class ErrorScales:
             for each, a, b in zip(self.components, start, end, strict=True)
         ]
 
-    def weights(self, layout: Layout, scales: list[float]) -> Array:
+    def weights(self, layout: Any, scales: list[float]) -> Array:
         """One over the scale of each entry of y that is held to the tolerance."""
         inverses = [1 / scale for scale in scales] + [0.0]
         return np.array(inverses).take(norm_tables(layout, self._names, self._inputs, self._watched)[1])
 
-    def newton_norm(self, layout: Layout, start: list[float]) -> NewtonNorm:
+    def newton_norm(self, layout: Any, start: list[float]) -> NewtonNorm:
         floors = [
             max(size, each.onset, each.lasting, each.pinned) for each, size in zip(self.components, start, strict=True)
         ]
@@ -196,6 +195,11 @@ class ErrorScales:
         self._set_noise(sizes)
         for k, (each, size) in enumerate(zip(self.components, sizes, strict=True)):
             each.update(size, state.t, dt, state.system.space.length, lambda: transport(state)[k])  # noqa: B023
+
+    def vanished(self, before: list[float], after: list[float]) -> dict[str, float]:
+        """The components that have become too small to follow in a step, with their sizes."""
+        rows = zip(self._names, self.components, before, after, strict=True)
+        return {name: new for name, scale, old, new in rows if 0 < new <= old and scale.is_zero(new)}
 
     def forget_onsets(self) -> None:
         for each in self.components:

@@ -1,6 +1,7 @@
 """A state from one mesh to another, by L² projection."""
 
 from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 
@@ -72,6 +73,8 @@ def transferred(state: State, system: System, held: Held) -> State:
 
 def interpolated(rows: Array, old: System, new: System) -> Array:
     """Vectors on another mesh, well enough for a guess."""
+    if not new.equations.is_line:
+        return cast(Any, new).carried_from(old, rows)
     moved = _resized(rows, old, new)
     for name in old.dynamics.fields:
         values = np.ascontiguousarray(rows[:, old.layout.slices[name]])

@@ -42,6 +42,8 @@ def _trees(field: FieldEquation) -> tuple[Node, ...]:
 
 def transport(state: State) -> Transport:
     system, found = state.system, []
+    if not system.equations.is_line:
+        return [FieldTransport(a, b, c, rate, 2, a.min()) for a, b, c, rate in system.transport(state.t, state.y)]
     for field in system.equations.fields:
         with probing():  # the secant reaches below the state
             values = system.evaluate.stacked(_trees(field), 4, state.t, state.y, state.y * 0)[0]

@@ -208,7 +208,10 @@ class _Judge:
 
     def _oscillates(self) -> Assessment | None:
         # A column that is only the noise of u has no size of its own.
-        size, length = self._history["max_abs_u"][self._history["t"] >= self._t / 2].max(), np.ptp(self._record.roots)
+        size, length = (
+            self._history["max_abs_u"][self._history["t"] >= self._t / 2].max(),
+            self._record.frames[-1].field.space.length,
+        )
         least = {"ux": 100 * size / length, "V": 0.0}
         scales = {name: max(np.nanmax(abs(self._history[name])), least.get(name, size)) for name in self._signals}
         if (found := trend.swing(self._history, scales, self._tolerance)) is None:

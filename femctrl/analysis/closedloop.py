@@ -1,10 +1,12 @@
 """A plant under its controller, as equations to find steady states of and to linearise."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 from scipy import linalg
 
+from femctrl.adapt.transfer import transferred
 from femctrl.base.arrays import Array
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Law, inputs_of
@@ -13,19 +15,21 @@ from femctrl.control.statespace import LinearController
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.tree import apply, walk
 from femctrl.fem.closed import ClosedSystem, LawGradient
+from femctrl.fem.ends import held_ends
 from femctrl.fem.field import Field
 from femctrl.fem.measure import Measurement, measurement
 from femctrl.fem.space import Space
 from femctrl.fem.state import State
 from femctrl.fem.system import System, quadrature_count
 from femctrl.linear import steady
-from femctrl.linear.design import design_system, time_scale, time_scales
+from femctrl.linear.design import MOST_UNKNOWNS, design_system, time_scale, time_scales
 from femctrl.linear.eigen import Eigenpairs, eigenpairs
-from femctrl.linear.pencil import pencil, reduced
+from femctrl.linear.pencil import Reduced, pencil, reduced
 from femctrl.loop.record import Frame
 from femctrl.timestep.radau import Problem
 
 _DIFFERENCING = 1e-9  # of the slow rates, by which the differences of a Python function move an eigenvalue
+_QUICK_UNKNOWNS = 700  # so that judging a run takes a second at most
 _MOST_DELAY = 500  # samples, each of which is one more unknown
 
 
@@ -83,6 +87,35 @@ class Loop:
         system = design_system(self.equations, 4)
         return State(system, t, np.zeros(system.layout.size))
 
+    def most_unknowns(self, is_quick: bool) -> int:
+        """Of a mesh on which eigenvalues are found. ``is_quick`` is for judging a run."""
+        return _QUICK_UNKNOWNS if is_quick else MOST_UNKNOWNS
+
+    def coarse(self, state: State) -> State:
+        """A state on a mesh that is small enough for its eigenvalues to be found quickly."""
+        if 3 * len(state.y) <= _QUICK_UNKNOWNS:
+            return state
+        return state.interpolated(design_system(self.equations, 24 // len(self.equations.fields) + 4))
+
+    def levels(self, state: State, duration: float, most_unknowns: int) -> Iterator[State]:
+        """The steady state on finer and finer meshes. Each starts from ``state``, which has the conserved amounts."""
+        equations, space = self.equations, state.system.space
+        if 3 * len(state.y) > most_unknowns:
+            space = design_system(equations, 24 // len(equations.fields) + 4).space
+        nodes, degree, held = space.nodes, max(space.degree, 4), held_ends(state)
+        for level in range(12):
+            degree += 3 * (level == 1)
+            if level > 1:
+                nodes = np.sort(np.append(nodes, (nodes[1:] + nodes[:-1]) / 2))
+            system = System(equations, Space(nodes, degree, quadrature_count(equations, degree)))
+            if system.layout.size > most_unknowns:
+                return
+            moved = transferred(state, system, held)
+            if found := self.steady(moved, duration) if state.y.any() else moved:
+                yield found
+            elif level > 1:
+                raise NoSpectrum("the steady state is lost when the mesh is refined")
+
     def is_steady(self, state: State, times: Array | None = None) -> bool:
         times = np.array([state.t]) if times is None else times
         states = np.tile(state.y, (len(times), 1))
@@ -127,31 +160,35 @@ class Loop:
         try:
             M, J = self.pencil(state)
             if self.period and not self.equations.is_prescribed:
-                found = self._sampled(M, J)
+                m = len(self.equations.inputs)
+                model, law = reduced(M, J, m), J[-m:] + np.eye(m, len(J), len(J) - m)
+                found = self._sampled(model, law @ np.hstack([model.basis, model.direct]))
             else:
                 found = eigenpairs(M, J, 0.7313 / time_scale(state))
         except NoSpectrum:
             raise
         except ValueError as fault:
             raise NoSpectrum(f"the loop cannot be linearised: {fault}") from None
+        return self._with_differencing(found, state)
+
+    def _with_differencing(self, found: Eigenpairs, state: State) -> Eigenpairs:
         if self.law is None and all(each.op != "call" for each in walk(state.system.dynamics.trees())):
             return found
         return found._replace(noise=found.noise + _DIFFERENCING / max(time_scales(state)))
 
-    def _sampled(self, M: Array, J: Array) -> Eigenpairs:
-        """From one sample to the next, on (ξ, the v that was held, the commands on their way)."""
+    def _sampled(self, model: Reduced, law: Array) -> Eigenpairs:
+        """From one sample to the next, on (ξ, the held v, the commands on their way). ``law`` reads ξ and v."""
         assert self.period
         m = len(self.equations.inputs)
         if self.delay * m > _MOST_DELAY:
             raise NoSpectrum(
                 f"controller.delay is {self.delay}; the spectrum is found for at most {_MOST_DELAY // m} samples"
             )
-        model, law = reduced(M, J, m), J[-m:] + np.eye(m, len(J), len(J) - m)
         n, whole = len(model.A), np.hstack([model.basis, model.direct])
         flow = linalg.expm(self.period * np.block([[model.A, model.B], [np.zeros((m, n + m))]]))
         # First the queue moves on and takes the new command; then the plant flows under the one that has arrived.
         step = linalg.block_diag(np.eye(n), np.eye(m * (self.delay + 1), k=m))
-        step[-m:, : n + m] = law @ whole
+        step[-m:, : n + m] = law
         values, vectors = np.linalg.eig(linalg.block_diag(flow, np.eye(m * self.delay)) @ step)
         alive = abs(values) > 1e-9 * max(abs(values).max(), 1e-4)
         if not alive.any():

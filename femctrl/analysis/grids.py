@@ -16,7 +16,7 @@ def thinned(frames: Sequence[Frame], most: int) -> list[Frame]:
 
 def values_of(frame: Frame, name: str, x: Array) -> Array:
     """NaN before a controller with this field took over."""
-    return frame.fields[name](x) if name in frame.fields else np.full(x.shape, np.nan)
+    return frame.fields[name](x) if name in frame.fields else np.full(x.shape[-1:], np.nan)
 
 
 def on_grid(frames: Sequence[Frame], name: str = "u") -> tuple[Array, Array, Array]:

@@ -1,7 +1,7 @@
 """The steady state nearest to a run's end, its spectrum, and whether the run is close enough for that to apply."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,13 +9,11 @@ from femctrl.analysis.closedloop import Loop, NoSpectrum
 from femctrl.analysis.neutral import neutrality
 from femctrl.analysis.spectrum import Spectrum, Unsettled, confirmed, spectrum
 from femctrl.base.arrays import Array
-from femctrl.fem.field import Field
 from femctrl.fem.state import State
 from femctrl.linear import steady
-from femctrl.linear.design import design_system, time_scale
+from femctrl.linear.design import time_scale
 from femctrl.loop.record import Record
 
-_MOST_UNKNOWNS = 700  # so that judging a run takes a second at most
 _REACH = 0.25  # of the distance to the steady state, by which the linear model may miss it
 
 
@@ -85,10 +83,8 @@ class LocalAnalysis:
         return self.loop.changing(self.last, self._scales) is not None
 
     def coarse_last(self) -> State:
-        """The last state, on a mesh that is small enough for dense matrices."""
-        if 3 * len(self.last.y) <= _MOST_UNKNOWNS:
-            return self.last
-        return self.last.interpolated(design_system(self.loop.equations, 24 // len(self.loop.equations.fields) + 4))
+        """The last state, on a mesh on which its eigenvalues are found quickly."""
+        return self.loop.coarse(self.last)
 
     def model(self) -> LocalModel | None:
         """The linearisation at the nearest steady state, if there is one and it decides what happens there."""
@@ -109,7 +105,7 @@ class LocalAnalysis:
         is_origin, slip = bool(is_small[self._of_plant].all()), 0.0
         if found.is_zero.any():
             kind = neutrality(loop, found, self._scales)
-            self.drifts = self.is_neutral = kind == "drifts"
+            self.drifts, self.is_neutral = kind in ("drifts", "unknown"), kind == "drifts"
             if self.drifts or (rest is zero and self._distance(zero) > 10 * self._tolerance):
                 return None
             # Newton's method keeps only amounts that are linear in the state.
@@ -129,9 +125,7 @@ class LocalAnalysis:
         except NoSpectrum:
             return None
         try:
-            return spectrum(
-                self.loop, rest if rest.y.any() else self.loop.zero(rest.t), self._tolerance, _MOST_UNKNOWNS
-            )
+            return spectrum(self.loop, rest if rest.y.any() else self.loop.zero(rest.t), self._tolerance, is_quick=True)
         except NoSpectrum as refusal:
             self.is_unsettled = isinstance(refusal, Unsettled)
             self.drifts = self.drifts or not (self.is_unsettled or self.loop.period)
@@ -153,10 +147,12 @@ class LocalAnalysis:
         amounts = [self._amounts(frame.fields) for frame in self._record.frames if frame.fields.keys() >= names]
         return bool(is_small and (self._amounts(rest.fields()) <= allowed * np.max(amounts, axis=0)).all())
 
-    def _amounts(self, fields: Mapping[str, Field]) -> Array:
+    def _amounts(self, fields: Mapping[str, Any]) -> Array:
         """∫x^m |f| of each of the plant's fields. For a spike it is far less than its height suggests."""
         equations = self.loop.equations
         own = [fields[name] for name in equations.plant_fields]
+        if not equations.is_line:
+            return np.array([each.absolute_integral() for each in own])
         return np.array([np.trapezoid(f.space.x**equations.radial * abs(f.u), f.space.x) for f in own])
 
     def _miss(self, rest: State) -> float:

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from femctrl.analysis.closedloop import Loop
+from femctrl.analysis.meshloop import MeshLoop
 from femctrl.analysis.spectrum import Spectrum
 from femctrl.base.arrays import Array
 from femctrl.fem.ends import held_ends, meet_ends, with_slopes_met
@@ -17,7 +18,7 @@ from femctrl.linear import steady
 from femctrl.linear.design import time_scale
 from femctrl.linear.eigen import eigenpairs
 
-Neutrality = Literal["conserved", "line", "drifts"]
+Neutrality = Literal["conserved", "line", "drifts", "unknown"]
 
 _AMPLITUDES = 10.0 ** np.arange(-2, 13)  # of the run's sizes; a high power of u shows only far above small data
 _ROUNDING = 1e-8  # of the terms of a sum, with an eigenvector among their factors
@@ -26,6 +27,11 @@ _ROUNDING = 1e-8  # of the terms of a sum, with an eigenvector among their facto
 def neutrality(loop: Loop, spectrum: Spectrum, scales: Array) -> Neutrality:
     """What holds the modes whose eigenvalue is zero, if anything. ``scales`` are the components' sizes in the run."""
     state = spectrum.steady
+    if isinstance(loop, MeshLoop):  # which has no left eigenvectors, and so cannot tell what is conserved
+        pairs = loop.eigenpairs(state)
+        modes = pairs.right.T[abs(pairs.values).argsort()[: spectrum.is_zero.sum()]].real
+        units = (mode / (steady.sizes_of(state, mode) / scales).max() for mode in modes)
+        return "line" if all(loop.stays_steady_along(state, unit) for unit in units) else "unknown"
     M, J = loop.pencil(state)
     pairs = eigenpairs(M, J, 0.7313 / time_scale(state))
     modes = abs(pairs.values).argsort()[: spectrum.is_zero.sum()]

@@ -22,6 +22,12 @@ _DOUBTS = {
     "errors can be several times the tolerance. Smooth the jump, or check with `femctrl converge --by tolerance`.",
     "outlived": "By t = {:.4g} a field had fallen so far below its slowest mode, or that mode had grown so far, that "
     "the errors of earlier steps may exceed the tolerance. `femctrl converge --by tolerance` measures them.",
+    "corner": "The solution is singular at a corner or an edge near ({0[1]}). Within about {0[2]:.1g} of such "
+    "places the estimated relative error reached {0[0]:.1g}; the tolerance holds elsewhere.",
+    "rough_data": "The initial data are too rough for the mesh: their relative error is up to {0[0]:.1g}, and "
+    "{0[1]:.1g} in the mean. Diffusion removes most of it, but Phi(0), and a first v made from it, are not accurate.",
+    "jumping_integrand": "An integrand jumps inside the cells, where their quadrature is not held to the tolerance. "
+    "Make that region a subdomain of the mesh, or smooth the jump.",
     "drift": "The steps' errors may have added up to {:.2g} times the tolerance, along a wave that nothing damps. "
     "`femctrl converge --by tolerance` measures it.",
 }
@@ -36,7 +42,8 @@ def notes(record: Record, settings: Settings, balance: float, is_periodic: bool)
             if totals.captured
             else f"the estimated relative error reached {worst:.1g}"
         )
-        remedy = "Lower mesh.min_size" if settings.adapt else "Refine the mesh or set mesh.adapt"
+        remedy = "Lower mesh.min_size" if record.is_line or settings.min_size else "Raise mesh.max_unknowns"
+        remedy = remedy if settings.adapt else "Refine the mesh or set mesh.adapt"
         found.append(
             f"Not resolved from t = {first:.4g} to {last:.4g}, between x = {low:.4g} and {high:.4g}: {cause}. "
             f"The tolerance {settings.tolerance:g} is not met. {remedy} to see how much the results move."
@@ -44,6 +51,10 @@ def notes(record: Record, settings: Settings, balance: float, is_periodic: bool)
     elif balance > 10 * settings.tolerance and not settings.step:
         found.append(
             "The balance does not close to the tolerance. Check the run with `femctrl converge --by tolerance`."
+        )
+    if settings.degree == 1 and settings.adapt and not record.is_line:
+        found.append(
+            "At degree 1 the errors in the rates add up with time, to more than the tolerance. Raise mesh.degree."
         )
     if settings.step:
         cut = (

@@ -167,8 +167,17 @@ def summarised(record: Record, equations: Equations, settings: Settings, exact: 
         "max_dofs": totals.max_dofs,
         "solve_seconds": record.seconds,
         "compile_seconds": record.compile_seconds,
-        "errors": exact and errors(record.frames[-1], exact, -equations.side if equations.is_dirichlet else None),
+        "errors": exact and _last_errors(record, exact, equations),
     }
+
+
+def _last_errors(record: Record, exact: Function, equations: Equations) -> dict[str, float | None]:
+    frame = record.frames[-1]
+    if record.is_line:
+        return errors(frame, exact, -equations.side if equations.is_dirichlet else None)
+    with np.errstate(all="ignore"):
+        found = frame.field.distances(lambda x: exact(*x, np.float64(frame.t)))
+    return {name: value if np.isfinite(value) else None for name, value in found.items()} | {"v": None}
 
 
 def errors(frame: Frame, exact: Function, end: int | None) -> dict[str, float | None]:

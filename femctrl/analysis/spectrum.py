@@ -9,14 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.adapt.transfer import transferred
 from femctrl.analysis.closedloop import Loop, NoSpectrum
 from femctrl.base.arrays import Array
-from femctrl.fem.ends import held_ends
-from femctrl.fem.space import Space
 from femctrl.fem.state import State
-from femctrl.fem.system import System, quadrature_count
-from femctrl.linear.design import MOST_UNKNOWNS, design_system, time_scale, time_scales
+from femctrl.linear.design import time_scale, time_scales
 from femctrl.linear.eigen import Eigenpairs
 
 _TRUSTED = 1e-3  # the relative change between two meshes below which an eigenvalue belongs to the PDE
@@ -66,11 +62,11 @@ def confirmed(value: float, error: float, most_digits: int = 6) -> str:
     return f"{value:.{min(max(digits, 1), most_digits)}g}"
 
 
-def spectrum(loop: Loop, state: State, tolerance: float, most_unknowns: int = MOST_UNKNOWNS) -> Spectrum:
+def spectrum(loop: Loop, state: State, tolerance: float, is_quick: bool = False) -> Spectrum:
     """That of the loop at a steady state, to a relative ``tolerance`` where the meshes and rounding allow it."""
-    duration = max(time_scale(state), state.t)
+    duration, most_unknowns = max(time_scale(state), state.t), loop.most_unknowns(is_quick)
     for _ in range(_NEWTON_RESTARTS):
-        found = _converged(loop, _levels(loop, state, duration, most_unknowns), tolerance, most_unknowns)
+        found = _converged(loop, loop.levels(state, duration, most_unknowns), tolerance, most_unknowns)
         slowest = abs(found.eigenvalues[~found.is_zero]).min(initial=np.inf)
         if not state.y.any() or slowest * duration > 1e-3:
             return found
@@ -80,26 +76,6 @@ def spectrum(loop: Loop, state: State, tolerance: float, most_unknowns: int = MO
             break
         state = rested
     raise NoSpectrum("the state only drifts slowly, and Newton's method finds no steady state where that ends")
-
-
-def _levels(loop: Loop, state: State, duration: float, most_unknowns: int) -> Iterator[State]:
-    """The steady state on finer and finer meshes. Each starts from ``state``, which has the conserved amounts."""
-    equations, space = loop.equations, state.system.space
-    if 3 * len(state.y) > most_unknowns:
-        space = design_system(equations, 24 // len(equations.fields) + 4).space
-    nodes, degree, held = space.nodes, max(space.degree, 4), held_ends(state)
-    for level in range(12):
-        degree += 3 * (level == 1)
-        if level > 1:
-            nodes = np.sort(np.append(nodes, (nodes[1:] + nodes[:-1]) / 2))
-        system = System(equations, Space(nodes, degree, quadrature_count(equations, degree)))
-        if system.layout.size > most_unknowns:
-            return
-        moved = transferred(state, system, held)
-        if found := loop.steady(moved, duration) if state.y.any() else moved:
-            yield found
-        elif level > 1:
-            raise NoSpectrum("the steady state is lost when the mesh is refined")
 
 
 def _converged(loop: Loop, levels: Iterator[State], tolerance: float, most_unknowns: int) -> Spectrum:

@@ -30,7 +30,9 @@ def _size(record: Record, name: str) -> str:
     return f"max|{name}|" if name in record.frames[-1].fields else f"|{name}|"
 
 
-def _at(place: float | None) -> str:
+def _at(place: float | tuple[float, ...] | None) -> str:
+    if isinstance(place, tuple):
+        return ", at (" + ", ".join(f"{round(each, 12) + 0.0:.4g}" for each in place) + ")"
     return "" if place is None else f", at x = {place:.6g}"
 
 
@@ -197,6 +199,14 @@ def _stalled(record: Record, t: float, dt: float, least: float, most: float) -> 
     )
 
 
+def _unmet_start(record: Record, t: float) -> Verdict:
+    return Verdict(
+        "solver_failed",
+        "Newton's method found no input and no flux with which the law and the boundaries' equations hold together "
+        f"at the start. There may be none. {_TRY_SAMPLING}",
+    )
+
+
 def _stopped(record: Record, t: float, name: str) -> Verdict:
     return Verdict("stopped", f"The event {name} stopped the run at t = {t:.10g}.")
 
@@ -233,6 +243,7 @@ def _interrupted(record: Record, t: float, cause: str) -> Verdict:
 
 _WORDS: dict[Kind, Callable[..., Verdict]] = {
     "no_start": _no_start,
+    "unmet_start": _unmet_start,
     "rough_start": _rough_start,
     "loop_end": _loop_end,
     "lost_in_error": _lost_in_error,

@@ -39,7 +39,7 @@ _NEEDS = {
     "predictive": ("sample_period", "for which each v is held"),
 }
 _PLANT_KEYS = tuple(
-    each.name for each in fields(Plant) if each.name not in ("parameters", "outputs", "controller_names")
+    each.name for each in fields(Plant) if each.name not in ("parameters", "outputs", "controller_names", "placement")
 )
 _PARTS = ("fields", "states", "events")
 _ALWAYS_DESCRIBED = ("diffusion", "convection", "reaction", "actuator")
@@ -137,7 +137,7 @@ def _is_default(value: Any, default: Any) -> bool:
 def described_plant(plant: Plant) -> dict[str, dict[str, Any]]:
     described = text_of(plant_values(plant))
     for name in ("convection", "reaction"):
-        if not isinstance(value := described["plant"][name], str):
+        if not isinstance(value := described["plant"][name], str | list):
             described["plant"][name] = repr(float(value))
     return described | {"plant": described["plant"] | ({"terms": PYTHON_OBJECT} if plant.terms else {})}
 

@@ -12,12 +12,12 @@ import numpy as np
 
 import femctrl
 from femctrl.analysis.closedloop import Loop
+from femctrl.analysis.meshloop import loop_of
 from femctrl.api import build, keys
-from femctrl.api.inputs import first_mesh, initial_function, mesh_nodes, one_mesh
+from femctrl.api.inputs import first_mesh, initial_function, loaded, mesh_nodes, one_mesh
 from femctrl.api.run import Run
 from femctrl.api.simulate import simulate
 from femctrl.base import checks
-from femctrl.base.arrays import Array
 from femctrl.control.protocol import Controller, required_plant
 from femctrl.control.wiring import wired
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Table, text_of
@@ -26,6 +26,8 @@ from femctrl.io.casefile import read_case
 from femctrl.io.meshes import read_mesh
 from femctrl.io.tables import read_table
 from femctrl.io.text import locate
+from femctrl.loop.settings import Settings
+from femctrl.mesh.roots import RootMesh
 from femctrl.model.plant import Plant, parameter_values
 
 _READERS: dict[str, Callable[[Path], Any]] = {"plant.initial_file": read_table, "mesh.file": read_mesh}
@@ -33,7 +35,7 @@ _READERS: dict[str, Callable[[Path], Any]] = {"plant.initial_file": read_table, 
 
 class Parts(NamedTuple):
     plant: Plant
-    nodes: Array
+    nodes: Any  # of a line; for a plant with boundaries, its ``RootMesh``
     controller: Controller | None
 
 
@@ -69,7 +71,11 @@ class Case:
         values = build.plant_values(required_plant(plant)) | {"controller": build.controller_values(plant, controller)}
         values |= {"plant.initial": initial, "solve.t_end": t_end}
         mesh = one_mesh(**{name: options.pop(name, None) for name in ("mesh", "elements", "nodes", "file")})
-        if mesh is not None:
+        if mesh is None and plant.placement:
+            mesh = plant.placement.roots
+        if isinstance(mesh := loaded(mesh), RootMesh):
+            values["mesh.nodes"] = mesh
+        elif mesh is not None:
             values |= {"mesh.elements": mesh} if (nodes := mesh_nodes(mesh)) is None else {"mesh.nodes": nodes}
         homes = {key.partition(".")[2]: key for key in keys.KEYS}
         return cls(values | {homes.get(name, name): value for name, value in options.items()})
@@ -123,29 +129,39 @@ class Case:
         """Its plant, its first mesh's nodes and its controller."""
         self._require_used_parameters()
         values = build.resolved(self._values)
+        plant, nodes = self._plant_on_mesh(values)
+        return Parts(plant, nodes, build.build_controller(plant, values))
+
+    def _plant_on_mesh(self, values: Mapping[str, Any]) -> tuple[Plant, Any]:
         mesh = self._contents.get("mesh.file", values.get("mesh.nodes", values.get("mesh.elements")))
-        nodes = mesh_nodes(mesh)
+        nodes = None if isinstance(mesh, RootMesh) else mesh_nodes(mesh)
         plant = build.build_plant(values, None if nodes is None else (float(nodes[0]), float(nodes[-1])))
         if "solve.t_end" not in values:
             raise ValueError("the case needs solve.t_end")
-        plant, nodes = first_mesh(plant, mesh)
-        return Parts(plant, nodes, build.build_controller(plant, values))
+        return first_mesh(plant, mesh)
+
+    def settings(self) -> Settings:
+        """Its tolerance and its degree, with the defaults of its mesh."""
+        given = {name: self.get(key) for name, key in (("tolerance", "solve.tolerance"), ("degree", "mesh.degree"))}
+        return Settings.on(self._plant_on_mesh(build.resolved(self._values))[1], **given)
 
     def loop(self) -> Loop:
         """Its plant under its controller, for the analysis of stability."""
         plant, _, controller = self.parts()
-        return Loop(wired(plant, controller))
+        return loop_of(wired(plant, controller), self.settings().degree)
 
     def _initial(self, plant: Plant) -> Function:
         if (initial := self._contents.get("plant.initial_file", self.get("plant.initial"))) is None:
             raise ValueError("the case needs plant.initial, or plant.initial_file")
+        if isinstance(initial, Table) and len(plant.axes) > 1:
+            raise ValueError("plant.initial_file is a table along a line; on this mesh, give plant.initial")
         return initial_function(initial, plant, "plant.initial").scaled(self.get("plant.initial_scale", 1.0))
 
     def run(self, progress: Callable[[dict[str, float]], None] | None = None) -> Run:
         """Simulate it. ``progress`` is that of ``simulate``."""
         (plant, nodes, controller), values = self.parts(), build.resolved(self._values)
         options = keys.section(values, "solve") | build.picked(
-            keys.section(values, "mesh"), ("degree", "adapt", "min_size", "x_breaks")
+            keys.section(values, "mesh"), ("degree", "adapt", "min_size", "max_unknowns", "x_breaks")
         )
         options |= {"alpha": values.get("controller.alpha"), "exact": values.get("plant.exact"), "progress": progress}
         try:
@@ -173,6 +189,9 @@ class Case:
             return None
         digest = hashlib.sha256(repr((femctrl.__version__, sorted(self._values.items()))).encode())
         for _, content in sorted(self._contents.items()):
+            if isinstance(content, RootMesh):
+                digest.update(repr((list(content.boundaries), list(content.subdomains))).encode())
+                content = np.concatenate([each.ravel() for each in content.arrays().values()], dtype=float)
             digest.update(np.array([content.x, content.u] if isinstance(content, Table) else content).tobytes())
         return digest.hexdigest()
 

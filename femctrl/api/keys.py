@@ -11,6 +11,7 @@ from femctrl.base import checks
 from femctrl.control.statespace import is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT
 from femctrl.expressions.parser import names_in
+from femctrl.mesh.roots import RootMesh
 from femctrl.model.equations import GEOMETRIES
 from femctrl.model.field import number
 from femctrl.model.inputs import input_names
@@ -73,6 +74,24 @@ def _expression(key: str, value: Any, _: Any = None) -> Any:
     return value
 
 
+def _components(key: str, value: Any, _: Any) -> Any:
+    """An expression, or one for each axis."""
+    return [_expression(key, each) for each in value] if isinstance(value, list | tuple) else _expression(key, value)
+
+
+def _domain(key: str, value: Any, parameters: Mapping[str, float] | None) -> list[Any]:
+    """Two ends, or two for each axis."""
+    if isinstance(value, list | tuple | np.ndarray) and any(
+        isinstance(each, list | tuple | np.ndarray) for each in value
+    ):
+        return [_numbers(key, each, parameters) for each in value]
+    return _numbers(key, value, parameters)
+
+
+def _equation(key: str, value: Any, _: Any) -> Any:
+    return _end(key, [value], None)[0]
+
+
 def _coefficient(key: str, value: Any, _: Any) -> Any:
     """A constant is kept as a number, so that studies can halve it."""
     return value if callable(_expression(key, value)) or has_names(key, value) else number(key, value, {})
@@ -117,7 +136,7 @@ def _path(key: str, value: Any, _: Any) -> str:
 _FIELD: dict[str, Check] = {
     "capacity": _coefficient,
     "diffusion": _coefficient,
-    "convection": _expression,
+    "convection": _components,
     "reaction": _expression,
     "hyperdiffusion": _NOT_NEGATIVE,
     "dispersion": _FINITE,
@@ -141,6 +160,7 @@ WHOLE: dict[str, tuple[float, ...]] = {
     "solve.stages": (1, 7),
     "solve.max_steps": (1,),
     "mesh.elements": (1, checks.MAX_ELEMENTS),
+    "mesh.max_unknowns": (1, checks.MAX_UNKNOWNS),
     "mesh.degree": (1, checks.MAX_DEGREE),
 }
 KEYS: dict[str, Check] = {
@@ -150,7 +170,7 @@ KEYS: dict[str, Check] = {
     "plant.initial_file": _path,
     "plant.initial_scale": _FINITE,
     "plant.actuator": _choice("left", "right"),
-    "plant.domain": _numbers,
+    "plant.domain": _domain,
     "plant.inputs": _names,
     "plant.exact": _expression,
     "plant.terms": lambda key, value, _: value,
@@ -182,7 +202,9 @@ KEYS: dict[str, Check] = {
     "solve.blow_up": _POSITIVE,
     "solve.step": _POSITIVE,
     "mesh.file": _path,
-    "mesh.nodes": _numbers,
+    "mesh.nodes": lambda key, value, parameters: (
+        value if isinstance(value, RootMesh) else _numbers(key, value, parameters)
+    ),
     "mesh.x_breaks": _numbers,
     "mesh.adapt": _flag,
     "mesh.min_size": _POSITIVE,
@@ -191,10 +213,16 @@ _NAMED = re.compile(
     r"(parameters|outputs)\.(.*)|((?:plant|controller)\.(fields|states|events))\.([^.]*)(?:\.(.*))?", re.DOTALL
 )
 
+_BOUNDARY = re.compile(r"(plant|(?:plant|controller)\.fields\.[^.]*)\.boundaries(\..+)?", re.DOTALL)
+
 
 def _check(key: str) -> Check:
     if key in KEYS:
         return KEYS[key]
+    if isinstance(key, str) and (match := _BOUNDARY.fullmatch(key)):
+        if not match[2]:
+            raise ValueError(f'{key} must be a section, written [{key}], with equations such as others = "u = 0"')
+        return _equation
     if isinstance(key, str) and key.rpartition(".")[0] in _TABLES:
         require_name(key, key.rpartition(".")[2])
         return KEYS[key.rpartition(".")[0]]
@@ -252,7 +280,9 @@ def flattened(sections: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
             flat[key] = content
         elif str(key).partition(".")[0] not in SECTIONS:
             raise ValueError(f"unknown section {checks.shown(key)}{checks.hint(key, SECTIONS, 0)}")
-        elif key.count(".") > 2 + (key.endswith(".set") and ".events." in key) or (not content and key.count(".") == 2):
+        elif key.count(".") > 2 + ((key.endswith(".set") and ".events." in key) or key.endswith(".boundaries")) or (
+            not content and key.count(".") == 2
+        ):
             flat[key] = content  # which its check refuses
         else:
             flat |= flattened(content, f"{key}.")

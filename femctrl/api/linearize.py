@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from femctrl.api.inputs import loaded
 from femctrl.base import checks
 from femctrl.control.protocol import required_plant
-from femctrl.linear.design import Design, OperatingPoint
+from femctrl.linear.design import OperatingPoint
+from femctrl.linear.meshdesign import design_for
 from femctrl.linear.response import small_model
 from femctrl.model.parts import named
 from femctrl.model.plant import Plant
@@ -16,10 +18,11 @@ def linearize(
     outputs: Mapping[str, Any] | None = None,
     *,
     bandwidth: float | None = None,
-    accuracy: float = 1e-7,
+    accuracy: float | None = None,
     set_point: float | None = None,
     output: Any = "v",
     guess: Any = None,
+    mesh: Any = None,
 ) -> Any:
     """A ``scipy.signal.StateSpace`` of modest order from the inputs to the outputs, about zero or a set point.
 
@@ -29,8 +32,9 @@ def linearize(
         By name, as ``{"far": "at(u, 1)"}``. By default the plant's own.
     bandwidth, accuracy
         The gains are met to this relative accuracy for ``|s|`` up to the bandwidth, wherever they are above a
-        thousandth of their largest. By default the bandwidth is ten times the second slowest pole.
-    set_point, output, guess
+        thousandth of their largest. By default the bandwidth is ten times the second slowest pole, and
+        the accuracy is 1e-7 on a line and 1e-4 on other meshes.
+    set_point, output, guess, mesh
         As for ``LQR``.
     """
     from scipy.signal import StateSpace  # slow to import
@@ -38,6 +42,7 @@ def linearize(
     if not (outputs := named("outputs", required_plant(plant).outputs if outputs is None else outputs)):
         raise ValueError('linearize needs outputs, as in outputs={"far": "at(u, 1)"}')
     bandwidth = None if bandwidth is None else checks.positive("bandwidth", bandwidth)
-    design = Design(plant, "linearize", OperatingPoint(output, set_point, guess))
+    design = design_for(plant, "linearize", OperatingPoint(output, set_point, guess), mesh=loaded(mesh))
+    accuracy = (1e-7 if plant.is_line else 1e-4) if accuracy is None else accuracy
     model = small_model(design, outputs, bandwidth, checks.between("accuracy", accuracy, 1e-10, 0.1))
     return StateSpace(model.A, model.B, model.C, model.D)

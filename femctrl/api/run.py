@@ -13,6 +13,7 @@ import numpy as np
 
 from femctrl.analysis.closedloop import Loop
 from femctrl.analysis.grids import values_of
+from femctrl.analysis.meshloop import loop_of
 from femctrl.analysis.report import Report
 from femctrl.api.inputs import first_mesh, initial_functions
 from femctrl.api.setup import Setup, drive
@@ -51,7 +52,7 @@ class Run(Report):
             self.peak_input and case_keys(self._known[-1].controller)["law"] == "none" != self.case["controller"]["law"]
         ):
             return None
-        return Loop(self._known[-1].wiring())
+        return loop_of(self._known[-1].wiring(), self._known[-1].settings.degree)
 
     @property
     def alpha(self) -> Function | None:
@@ -60,6 +61,10 @@ class Run(Report):
     def _stored(self, t: float) -> Frame | None:
         frame = self.record.frames[int(abs(self.times - t).argmin())]
         return frame if abs(frame.t - t) <= 1e-12 * abs(t) else None
+
+    def _require_line(self, what: str) -> None:
+        if not self.record.is_line:
+            raise ValueError(f"{what} is for a plant on a line; on this mesh, see the overview or ParaView")
 
     def _name(self, field: str) -> str:
         return checks.choice("field", field, self.record.frames[-1].fields)
@@ -72,14 +77,19 @@ class Run(Report):
         return frame.field.space.basis, frame.fields[field].u[frame.field.space.skfem_order]
 
     def __call__(self, x: Any, t: Any = None, field: str = "u") -> Array:
-        """A field at (x, t), by default at the last time; x and t broadcast.
+        """A field at (x, t), by default at the last time; x and t broadcast. In 2D and 3D, x is [x, y] or [x, y, z].
 
         Between stored times it is solved for again from the frame before, so it meets the tolerance there too.
         """
-        x, t = np.broadcast_arrays(
-            np.asarray(x, dtype=float), np.asarray(self.t_final if t is None else t, dtype=float)
-        )
-        name, moments, u = self._name(field), np.unique(t), np.empty(x.shape)
+        t = np.asarray(self.t_final if t is None else t, dtype=float)
+        if self.record.is_line or (dimension := self.record.roots.dimension) == 1:
+            x, t = np.broadcast_arrays(np.asarray(x, dtype=float), t)
+        elif not np.iterable(x) or len(x := list(x)) != dimension:
+            raise ValueError(f"x must have {dimension} coordinates along its first axis, as [x, y] has")
+        else:
+            *coordinates, t = np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in x), t)
+            x = np.array(coordinates)
+        name, moments, u = self._name(field), np.unique(t), np.empty(t.shape)
         if outside := [moment for moment in moments if not 0 <= moment <= self.t_final * (1 + 1e-9)]:
             raise ValueError(f"t must lie between 0 and {self.t_final:g}, not {outside[0]:g}")
         frames = {moment: self._stored(min(moment, self.t_final)) for moment in moments}
@@ -89,7 +99,9 @@ class Run(Report):
             frames |= dict(zip(missing[before == k], self._between(k, missing[before == k]), strict=True))
         for moment, frame in frames.items():
             u[t == moment] = (
-                values_of(frame, name, x[t == moment]) if frame else self._interpolated(x[t == moment], moment, name)
+                values_of(frame, name, x[..., t == moment])
+                if frame
+                else self._interpolated(x[..., t == moment], moment, name)
             )
         return u[()]
 
@@ -181,6 +193,8 @@ class Run(Report):
             A run to draw beside this one.
         """
         drawings = {}
+        if surface:
+            self._require_line("a surface over (x, t)")
         if figures is not None:
             from femctrl.plots import runs  # slow to import
             from femctrl.plots.figures import FORMATS, saver
@@ -203,10 +217,11 @@ class Run(Report):
         """Draw a field over (x, t) in perspective, on axes with ``projection="3d"``, and return them."""
         from femctrl.plots.runs import surface
 
+        self._require_line("a surface over (x, t)")
         return surface(self, ax, self._name(field))
 
     def plot_mesh(self, ax: Any = None) -> Any:
-        """Draw the element size over (x, t), and return the axes."""
+        """Draw the element size over (x, t), or on the last mesh in 2D and 3D, and return the axes."""
         from femctrl.plots.runs import mesh
 
         return mesh(self, ax)

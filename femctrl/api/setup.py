@@ -8,7 +8,7 @@ import numpy as np
 
 from femctrl.analysis.report import summarised
 from femctrl.api import build, keys
-from femctrl.base.arrays import Array
+from femctrl.api.inputs import first_mesh
 from femctrl.base.kernels import unmasked
 from femctrl.control.protocol import Law
 from femctrl.control.sampled import Sampled, case_keys
@@ -29,14 +29,14 @@ class Setup:
 
     plant: Plant
     controller: Any
-    roots: Array
+    roots: Any
     settings: Settings
     alpha: Given | None = None
     exact: Given | None = None
 
     @classmethod
     def of_case(
-        cls, case: Mapping[str, Any], roots: Array, plant: Plant | None = None, controller: Any = None
+        cls, case: Mapping[str, Any], roots: Any, plant: Plant | None = None, controller: Any = None
     ) -> "Setup":
         """From a stored case. What is given here is not built from it, and may have been a Python object."""
         values = {key: value for key, value in keys.flattened(case).items() if value is not None}
@@ -47,6 +47,7 @@ class Setup:
             values[key] = 0.0  # a continued run does not read them
         values = build.resolved({key: value for key, value in values.items() if not key.startswith(tuple(unused))})
         plant = plant or build.build_plant(values)
+        plant = plant if plant.is_line else first_mesh(plant, roots)[0]
         controller = build.build_controller(plant, values) if controller is None else controller
         settings = Settings(**build.picked(case["solve"] | case["mesh"], tuple(each.name for each in fields(Settings))))
         alpha = None if isinstance(controller, Law | Sampled) and controller.alpha.text != "V" else alpha
@@ -63,7 +64,11 @@ class Setup:
 
     @property
     def known_solution(self) -> Function | None:
-        return None if self.exact is None else Function(self.exact, ("x", "t"), "exact", self.plant.parameters)
+        return (
+            None
+            if self.exact is None
+            else Function(self.exact, (*self.plant.axes, "t"), "exact", self.plant.parameters)
+        )
 
     def simulation(self, wiring: Wiring, spare_frames: int = 0) -> Simulation:
         return Simulation(wiring, self.roots, self.settings, self.checked_alpha, spare_frames)
@@ -79,28 +84,38 @@ class Setup:
 
     def _described(self, record: Record, controller: Any, own: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         """The run as a case, with every default filled in."""
-        numerics, roots, exact = (
-            asdict(replace(self.settings, blow_up=record.totals.threshold)),
-            self.roots,
-            self.known_solution,
-        )
+        numerics, exact = asdict(replace(self.settings, blow_up=record.totals.threshold)), self.known_solution
         x_breaks, t_breaks = (list(numerics.pop(name)) for name in ("x_breaks", "t_breaks"))
         if numerics["absolute_tolerance"] is None:
             del numerics["absolute_tolerance"]
         mesh = {name: numerics.pop(name) for name in ("degree", "adapt", "min_size")} | (
             {"x_breaks": x_breaks} if x_breaks else {}
         )
-        uniform = np.array_equal(roots, np.linspace(roots[0], roots[-1], len(roots)))
+        if (most := numerics.pop("max_unknowns")) is not None:
+            mesh["max_unknowns"] = most
         case = build.described_plant(self.plant)
         law: dict[str, Any] = case_keys(controller) | {"alpha": self.checked_alpha.text}
-        case["plant"] |= {"domain": roots[[0, -1]].tolist(), "exact": exact and exact.text} | own.get("plant", {})
+        case["plant"] |= {"domain": self._described_domain(), "exact": exact and exact.text} | own.get("plant", {})
         if outputs := law.pop("outputs", None):
             case["outputs"] = case.get("outputs", {}) | outputs
         return case | {
             "controller": law | own.get("controller", {}),
             "solve": own["solve"] | numerics | ({"t_breaks": t_breaks} if t_breaks else {}),
-            "mesh": own.get("mesh") or ({"elements": len(roots) - 1} if uniform else {"nodes": roots.tolist()}) | mesh,
+            "mesh": own.get("mesh") or self._described_mesh() | mesh,
         }
+
+    def _described_domain(self) -> list[Any] | None:
+        if self.plant.is_line:
+            return self.roots[[0, -1]].tolist()
+        return self.plant.domain and np.array(self.plant.domain).tolist()
+
+    def _described_mesh(self) -> dict[str, Any]:
+        """A mesh that is neither a line nor the default of a box is a Python object, unless a case names its file."""
+        roots = self.roots
+        if not self.plant.is_line:
+            return {"nodes": PYTHON_OBJECT} if roots.divisions is None else {"elements": roots.divisions}
+        is_uniform = np.array_equal(roots, np.linspace(roots[0], roots[-1], len(roots)))
+        return {"elements": len(roots) - 1} if is_uniform else {"nodes": roots.tolist()}
 
 
 def drive(driver: Driver, data: Mapping[str, Given], result: Any) -> Any:

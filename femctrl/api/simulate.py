@@ -20,17 +20,18 @@ def simulate(
     t_end: float,
     controller: Controller | None = None,
     *,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     absolute_tolerance: float | Mapping[str, float] | None = None,
     times: Sequence[float] = (),
-    frames: int = 101,
+    frames: int | None = None,
     mesh: Any = None,
     elements: int | None = None,
     nodes: Any = None,
     file: Any = None,
-    degree: int = 6,
+    degree: int | None = None,
     adapt: bool = True,
     min_size: float | None = None,
+    max_unknowns: int | None = None,
     blow_up: float | None = None,
     step: float | None = None,
     stages: int | None = None,
@@ -46,22 +47,26 @@ def simulate(
     Parameters
     ----------
     initial
-        u₀: an expression in ``x``, a number, a callable, or ``(basis, coefficients)`` in scikit-fem.
+        u₀: an expression in the coordinates, a number, a callable, or ``(basis, coefficients)`` in scikit-fem.
     controller
         None for v = 0, ``Prescribed``, ``Sampled``, or any other law, callable or ``StateSpace`` for a
         continuous loop.
     tolerance
         Error aimed at, in space and time, relative to the present size of each field and state.
+        By default 1e-6 on a line, 1e-4 in 2D and 1e-3 in 3D.
     absolute_tolerance
         An error that is small enough whatever the size: a number, or a table by field and state.
     times, frames
-        The field is stored at these times, and at about ``frames`` regular ones.
+        The field is stored at these times, and at about ``frames`` regular ones: 101 on a line, and otherwise 21.
     mesh
-        The first and coarsest mesh: an element count, a file, a ``skfem.MeshLine`` or nodes.
+        The first and coarsest mesh: an element count, a file, a ``skfem.Mesh``, or a line's nodes.
     elements, nodes, file
         The same, under the names that a case has for it.
     degree, adapt, min_size
         The elements' degree, whether the mesh adapts, and the smallest size that it may use.
+        The degree is by default 6 on lines, 4 on triangles, 3 on tetrahedra and 2 on other cells.
+    max_unknowns
+        Beyond these a mesh is not refined, and the run is marked as not resolved: 60,000 in 2D and 25,000 in 3D.
     blow_up
         Stop when max |u| reaches this. By default a million times the data, raised while the growth is bounded.
     step, stages
@@ -73,7 +78,7 @@ def simulate(
     alpha
         The α against which the decay is checked. By default the controller's, or V.
     exact
-        A known solution in ``x`` and ``t``, for ``run.errors``.
+        A known solution in the coordinates and ``t``, for ``run.errors``.
     progress
         Called with each row of the history as it is made.
 
@@ -82,11 +87,24 @@ def simulate(
     An exception from your own functions, or Ctrl-C, passes through with the run so far
     attached as its attribute ``run``.
     """
-    settings = Settings(
-        tolerance, degree, adapt, min_size, blow_up, step, stages, max_steps, x_breaks, t_breaks, absolute_tolerance
-    )
     plant, roots = first_mesh(plant, one_mesh(mesh=mesh, elements=elements, nodes=nodes, file=file))
-    setup, plan = Setup(plant, controller, roots, settings, alpha, exact), Schedule.checked(t_end, times, frames)
+    settings = Settings.on(
+        roots,
+        tolerance=tolerance,
+        degree=degree,
+        adapt=adapt,
+        min_size=min_size,
+        blow_up=blow_up,
+        step=step,
+        stages=stages,
+        max_steps=max_steps,
+        x_breaks=x_breaks,
+        t_breaks=t_breaks,
+        absolute_tolerance=absolute_tolerance,
+        max_unknowns=max_unknowns,
+    )
+    plan = Schedule.checked(t_end, times, (101 if plant.is_line else 21) if frames is None else frames)
+    setup = Setup(plant, controller, roots, settings, alpha, exact)
     wiring, _ = setup.wiring(), setup.known_solution
     data, simulation = initial_functions(initial, wiring), setup.simulation(wiring, plan.frames * (plan.frames > 2))
     simulation.recorder.report_to(progress)

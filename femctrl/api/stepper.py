@@ -39,7 +39,7 @@ class Stepper:
         law = controller.law if isinstance(controller, Sampled) else controller
         parts = law.parts if isinstance(law, Law) else None
         carried = Formula(None, **parts.by_kind()) if parts else None
-        self._setup = Setup(plant, carried, roots, Settings(**settings), None if alpha == "V" else alpha)
+        self._setup = Setup(plant, carried, roots, Settings.on(roots, **settings), None if alpha == "V" else alpha)
         wiring = self._setup.wiring()
         self._simulation, self._data = self._setup.simulation(wiring), initial_functions(initial, wiring)
         self._simulation.open(self._data, 1.0, 1.0)

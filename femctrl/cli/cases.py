@@ -24,13 +24,21 @@ def show(name: str | None, assignments: list[str]) -> int:
     elif name not in cases:
         raise ValueError(f"there is no bundled case {checks.shown(name)}{checks.hint(name, cases, 0)}")
     elif not assignments:
-        print(cases[name].read_text("utf-8"), end="")
+        print(_with_whole_paths(cases[name].read_text("utf-8"), cases[name].parent), end="")
     else:
         from femctrl.api.case import Case
 
         sections = Case.read(cases[name]).set(changes(assignments)).sections()
-        print("\n\n".join(block for section, values in sections.items() for block in _blocks(section, values)))
+        text = "\n\n".join(block for section, values in sections.items() for block in _blocks(section, values))
+        print(_with_whole_paths(text, cases[name].parent))
     return 0
+
+
+def _with_whole_paths(text: str, folder: Path) -> str:
+    """So that a copy of a case finds the mesh that lies beside it."""
+    for mesh in folder.glob("*.msh"):
+        text = text.replace(f'file = "{mesh.name}"', f"file = {json.dumps(mesh.as_posix())}")
+    return text
 
 
 def _entry(path: Path, width: int) -> str:

@@ -71,6 +71,8 @@ def run(options: Namespace) -> int:
     check_folder(
         out, tuple(f"{name}.{figures}" for name in ("overview", "surface")[: bool(figures) * (1 + options.surface)])
     )
+    if options.surface and not case.parts().plant.is_line:
+        raise ValueError("--surface draws u over (x, t), and is for a plant on a line")
     if options.compare:
         check_folder(out / OPEN_LOOP, (f"overview.{figures}",) if figures else ())
     result, baseline = _simulate(case, out, case.name, figures), None

@@ -5,7 +5,7 @@ from typing import Any
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.kernel import NormalForm
-from femctrl.control.protocol import Controller, Formula, Law, input_of, single_input_plant
+from femctrl.control.protocol import Controller, Formula, Law, input_of, line_plant
 from femctrl.expressions.function import Given, text_of
 from femctrl.expressions.tree import FUNCTIONALS, Node, apply, call, fold, node, variable
 from femctrl.fem.measure import Measurement
@@ -32,7 +32,7 @@ class Backstepping(Law):
     """
 
     def __init__(self, plant: Plant, *, decay: float = 0.0, assumed_diffusion: float | None = None) -> None:
-        super().__init__(single_input_plant(plant, "backstepping"), assumed_diffusion)
+        super().__init__(line_plant(plant, "backstepping"), assumed_diffusion)
         design, side = Design(plant, "backstepping", OperatingPoint(), self.assumed_diffusion), plant.equations.side
         self._gain, self.end_gain = NormalForm(design, side).feedback(checks.between("decay", decay, 0))
         weighted = apply("integral", call(self._gain, X) * variable("u"), WEIGHTS)
@@ -64,7 +64,7 @@ class Observer(Law):
         self, plant: Plant, law: Controller | None, *, sensor: str, decay: float = 0.0, initial: Given = 0
     ) -> None:
         self.law = inner = law if isinstance(law, Law) else Formula(law)
-        super().__init__(single_input_plant(plant, "the observer"), inner.assumed_diffusion, inner.alpha)
+        super().__init__(line_plant(plant, "the observer"), inner.assumed_diffusion, inner.alpha)
         side = SIDES.index(checks.choice("observer", sensor, SIDES))
         form = NormalForm(Design(plant, "the observer", OperatingPoint(), self.assumed_diffusion), side)
         gain, end_gain, reads = form.injection(checks.between("observer_decay", decay, 0))

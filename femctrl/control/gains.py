@@ -1,14 +1,14 @@
 """A linear function of a design's coordinates, as gains that apply on any mesh."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from femctrl.base.arrays import Array
 from femctrl.expressions.tree import Node, apply, call, total, variable
-from femctrl.fem.field import Field
 from femctrl.linear.design import Linearised
+from femctrl.model.domain import CELLS, over
 from femctrl.model.scope import WEIGHTS, X
 
 _UNREACHED = 1e-8  # v's effect on a mode, relative to that on the modes beside it, that counts as none
@@ -17,16 +17,14 @@ _UNREACHED = 1e-8  # v's effect on a mode, relative to that on the modes beside 
 class Gains(NamedTuple):
     """Σ ∫ gain · field + Σ gain · state."""
 
-    fields: dict[str, Field]
+    fields: dict[str, Any]
     states: dict[str, float]
 
     @classmethod
     def of(cls, linear: Linearised, on_coordinates: Array) -> "Gains":
         system, row = linear.steady.system, on_coordinates @ linear.model.coordinates
-        space, slices = system.space, system.layout.slices
-        fields = {
-            name: Field(space, space.solve_mass(row[slices[name]], (None, None))) for name in system.equations.tables
-        }
+        slices = system.layout.slices
+        fields = {name: system.represented(row[slices[name]]) for name in system.equations.tables}
         return cls(fields, {name: float(row[slices[name]][0]) for name in system.equations.rates})
 
     @property
@@ -35,9 +33,14 @@ class Gains(NamedTuple):
 
     def tree(self, linear: Linearised) -> Node:
         """Applied to the distance from the steady state."""
-        weighted = apply(
-            "integral", total(call(gain, X) * variable(name) for name, gain in self.fields.items()), WEIGHTS
-        )
+        equations = linear.steady.system.equations
+        if equations.is_line:
+            weighted = apply("integral", total(call(gain, X) * variable(n) for n, gain in self.fields.items()), WEIGHTS)
+        else:
+            axes = list(map(variable, equations.domain.axes))
+            weighted = over(
+                CELLS, total(call(gain.of_coordinates, *axes) * variable(n) for n, gain in self.fields.items())
+            )
         tree = weighted + total(gain * variable(name) for name, gain in self.states.items())
         return tree - linear.steady.value(tree)
 

@@ -14,7 +14,8 @@ from femctrl.fem.element import to_legendre
 from femctrl.fem.ends import held_ends
 from femctrl.fem.field import Field
 from femctrl.linear.design import Design, Linearised, OperatingPoint
-from femctrl.linear.pencil import energy_matrix
+from femctrl.linear.meshdesign import design_for
+from femctrl.mesh.roots import placed
 from femctrl.model.inputs import for_each
 from femctrl.model.plant import Plant
 
@@ -34,6 +35,8 @@ class LQR(Law):
         Regulate about the steady state at which ``output``, by default v itself, has this value.
     guess
         The u from which Newton's method seeks that state.
+    mesh
+        For a plant with boundaries and no domain: the ``skfem.Mesh`` on whose refinements the gain is designed.
     """
 
     def __init__(
@@ -45,20 +48,15 @@ class LQR(Law):
         set_point: float | None = None,
         output: Any = "v",
         guess: Any = None,
+        mesh: Any = None,
     ) -> None:
         super().__init__(required_plant(plant), assumed_diffusion)
         names = plant.inputs
         weights = for_each("controller.input_weight", input_weight, names, checks.positive)
-        design = Design(plant, "LQR", OperatingPoint(output, set_point, guess), self.assumed_diffusion)
-        coarse = _gains(design.on(design.ladder[0]), weights)
-        for elements in design.ladder[1:]:
-            gains = _gains(linear := design.on(elements), weights)
-            change, size = sum(map(_squared_change, gains, coarse)), sum(each.square for each in gains)
-            if change <= _SETTLED * size:
-                break
-            coarse = gains
-        if not change <= _ACCEPTABLE * size:
-            raise ValueError("LQR's gain did not converge on the design meshes: the diffusion is too weak")
+        design = design_for(plant, "LQR", OperatingPoint(output, set_point, guess), self.assumed_diffusion, mesh)
+        if not plant.is_line:
+            self.plant = placed(plant, mesh)
+        linear, gains = (_settled_on_line if plant.is_line else _settled_on_mesh)(design, weights)
         self._gains = dict(zip(names, gains, strict=True))
         laws = [steady + each.tree(linear) for steady, each in zip(linear.steady.inputs, gains, strict=True)]
         self.expression = laws[0] if len(names) == 1 else dict(zip(names, laws, strict=True))
@@ -71,6 +69,37 @@ class LQR(Law):
         return gains.fields[checks.choice("field", field, gains.fields)](x)
 
 
+def _settled_on_line(design: Design, weights: list[float]) -> tuple[Linearised, list[Gains]]:
+    coarse = _gains(design, design.on(design.ladder[0]), weights)
+    for elements in design.ladder[1:]:
+        gains = _gains(design, linear := design.on(elements), weights)
+        change, size = sum(map(_squared_change, gains, coarse)), sum(each.square for each in gains)
+        if change <= _SETTLED * size:
+            break
+        coarse = gains
+    if not change <= _ACCEPTABLE * size:
+        raise ValueError("LQR's gain did not converge on the design meshes: the diffusion is too weak")
+    return linear, gains
+
+
+def _settled_on_mesh(design: Design, weights: list[float]) -> tuple[Linearised, list[Gains]]:
+    """There the gain is one on the slow modes, so it is judged by the slowest poles that it gives the loop."""
+    coarse, change = None, np.inf
+    for level in design.ladder:
+        rows = _feedback(design, linear := design.on(level), weights)
+        poles = np.linalg.eigvals(linear.model.A + linear.model.B @ rows)
+        slowest = poles[np.argsort(-poles.real)[:3]]
+        if (
+            coarse is not None
+            and (change := abs(slowest[:, None] - coarse).min(axis=1).max() / abs(slowest).max()) <= _SETTLED**0.5
+        ):
+            break
+        coarse = poles
+    if not change <= _ACCEPTABLE**0.5:
+        raise ValueError("LQR's gain did not converge on the design meshes; give it a mesh that is finer where needed")
+    return linear, [Gains.of(linear, row) for row in rows]
+
+
 def _squared_change(fine: Gains, coarse: Gains) -> float:
     fields = {name: Field(g.space, g.u - coarse.fields[name](g.space.x)) for name, g in fine.fields.items()}
     return Gains(fields, {name: g - coarse.states[name] for name, g in fine.states.items()}).square
@@ -80,16 +109,21 @@ def point_keys(output: Any, set_point: float | None) -> dict[str, Any]:
     return {} if set_point is None else {"output": text_of(output), "set_point": set_point}
 
 
-def _gains(linear: Linearised, weights: list[float]) -> list[Gains]:
-    """Those of each input."""
+def _gains(design: Design, linear: Linearised, weights: list[float]) -> list[Gains]:
+    """Those of each input, on a line."""
+    return [_smoothed(Gains.of(linear, row), linear) for row in _feedback(design, linear, weights)]
+
+
+def _feedback(design: Design, linear: Linearised, weights: list[float]) -> Array:
+    """From the model's coordinates to each input."""
     left_modes(linear, "LQR")
-    model, W = linear.model, energy_matrix(linear.steady)
+    model, W = linear.model, design.energy_matrix(linear.steady)
     # An input may be part of u at once. Then it has a share in V, and a product with ξ that is taken out first.
     R = np.diag(weights) + model.direct.T @ W @ model.direct
     cross = np.linalg.solve(R, model.direct.T @ W @ model.basis)
     Q = model.basis.T @ W @ model.basis - cross.T @ R @ cross
     P = riccati(model.A - model.B @ cross, model.B, Q, R, "LQR")
-    return [_smoothed(Gains.of(linear, row), linear) for row in -np.linalg.solve(R, model.B.T @ P) - cross]
+    return -np.linalg.solve(R, model.B.T @ P) - cross
 
 
 def _smoothed(gains: Gains, linear: Linearised) -> Gains:

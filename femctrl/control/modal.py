@@ -14,7 +14,7 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.gains import Gains, left_modes, riccati
 from femctrl.control.lqr import point_keys
-from femctrl.control.protocol import Law, single_input_plant
+from femctrl.control.protocol import Law, line_plant
 from femctrl.expressions.tree import call
 from femctrl.fem.measure import Measurement
 from femctrl.linear.design import Design, OperatingPoint
@@ -48,7 +48,7 @@ class ModalSontag(Law):
         output: Any = "v",
         guess: Any = None,
     ) -> None:
-        super().__init__(single_input_plant(plant, "Sontag's law"), assumed_diffusion)
+        super().__init__(line_plant(plant, "Sontag's law"), assumed_diffusion)
         design = Design(plant, "Sontag's law", OperatingPoint(output, set_point, guess), self.assumed_diffusion)
         linear = design.on(3 * design.ladder[0])
         rates, vectors, unstable = left_modes(linear, "Sontag's law")

@@ -4,7 +4,7 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.control.protocol import Law, single_input_plant
+from femctrl.control.protocol import Law, line_plant
 from femctrl.fem.field import Field
 from femctrl.fem.measure import Measurement
 from femctrl.fem.state import State
@@ -35,7 +35,7 @@ class Predictive(Law):
     def __init__(
         self, plant: Plant, period: float, *, horizon: int = 2, limit: float | None = None, elements: int = 15
     ) -> None:
-        super().__init__(single_input_plant(plant, "the predictive law"))
+        super().__init__(line_plant(plant, "the predictive law"))
         if plant.events:
             raise ValueError("the predictive law cannot foresee plant.events")
         self.period, self._horizon = checks.positive("sample_period", period), checks.whole("horizon", horizon, 1, 1000)

@@ -53,7 +53,7 @@ class Law:
 
     def describe(self, law: str, **keys: Any) -> None:
         if self.plant:
-            own = self.plant.equations.fields[0].diffusion.value
+            own = self.plant.equations.fields[0].diffusion.value if self.plant.has_equations else None
             assumed = self.assumed_diffusion or (own if own and own > 0 else None)
             keys = {"alpha": self.alpha.text, "assumed_diffusion": assumed} | keys
         self.keys = {"law": law} | keys
@@ -67,13 +67,19 @@ class Law:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self.keys.items() if k != 'law')})"
 
-    def require_fit(self, domain: tuple[float, float]) -> None:
-        """A gain is a function on the interval for which it was designed."""
-        if self.plant and self.expression and not np.allclose(self.plant.interval, domain, rtol=1e-9, atol=0):
+    def require_fit(self, domain: Any) -> None:
+        """A gain is a function on the domain for which it was designed."""
+        if not (self.plant and self.expression):
+            return
+        own = self.plant.extent
+        if np.shape(own) != np.shape(domain) or not np.allclose(own, domain, rtol=0, atol=1e-9 * np.ptp(own)):
             raise ValueError(
-                f"the law was designed on {list(self.plant.interval)} but the mesh spans {list(domain)}; "
+                f"the law was designed on {np.array(own).tolist()} but the mesh spans {np.array(domain).tolist()}; "
                 "give the plant that domain"
             )
+
+    def require_plant(self, plant: Plant) -> None:
+        """Make the checks that had to wait until the plant had a mesh."""
 
     def continuous_from(self, start: Measurement) -> Self:
         """The law that a continuous loop follows from this first state."""
@@ -89,6 +95,13 @@ def required_plant(plant: Any) -> Plant:
 def single_input_plant(plant: Any, law: str) -> Plant:
     """The plant, if it has one input, as this law needs."""
     require_one_input(required_plant(plant).inputs, law)
+    return plant
+
+
+def line_plant(plant: Any, law: str) -> Plant:
+    """The plant, if it has one input and two ends, as this law needs."""
+    if not single_input_plant(plant, law).is_line:
+        raise ValueError(f"{law} is for a plant on a line, with two ends; on this mesh, try LQR, PID or a formula")
     return plant
 
 
@@ -167,6 +180,10 @@ class Formula(Law):
             return super().__call__(measurement)
         names = measurement.input_names
         return as_returned([0.0] * len(names) if self.value is None else inputs_of(self.value, measurement), names)
+
+    def require_plant(self, plant: Plant) -> None:
+        if isinstance(self.value, Law):
+            self.value.require_plant(plant)
 
     def continuous_from(self, start: Measurement) -> Self:
         if not isinstance(self.value, Law):

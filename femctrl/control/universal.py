@@ -1,7 +1,7 @@
 """The universal laws for polynomial convection, from dV/dt = Φ + G(v) − σ v."""
 
 from copy import copy
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -47,15 +47,22 @@ class UniversalLaw(Law):
     ) -> None:
         super().__init__(single_input_plant(plant, "the universal law"), assumed_diffusion, alpha)
         self._branch = checks.choice("branch", branch, ("auto", *_SIGNS))
-        equations = plant.equations
+        self._known: dict[tuple[float, ...], tuple[Array, list[int]]] = {}  # G, and the signs that it allows
+        self._powers = self._require_helpful(plant.equations) if plant.is_line else None
+        self.describe("universal", branch=branch)
+
+    def require_plant(self, plant: Plant) -> None:
+        if not plant.is_line:
+            _require_shaped_actuator(plant.equations)
+
+    def _require_helpful(self, equations: Equations) -> Array:
+        """C's coefficients on a line."""
         powers = require_polynomial_balance(equations)
         g = (2 * equations.side - 1) * power_coefficients(powers)
         other = SIDES[1 - equations.side]
         advice = f"it works with actuator = '{other}'" if _helpful_signs(-g) else "neither end works"
         self._signs(g, f"at the {SIDES[equations.side]} end", advice)
-        self._powers, self._side = powers, equations.side
-        self._known: dict[tuple[float, ...], tuple[Array, list[int]]] = {}  # G, and the signs that it allows
-        self.describe("universal", branch=branch)
+        return powers
 
     def _signs(self, g: Array, place: str, advice: str) -> list[int]:
         """Those of v that the law may take, from G's coefficients."""
@@ -71,6 +78,8 @@ class UniversalLaw(Law):
 
     def _culprit(self, g: Array) -> str:
         assert self.plant is not None
+        if not self.plant.is_line:
+            return f"of degree {len(g) - 2} or less"
         powers = np.arange(len(g))
         sign = -1 if powers[-1] % 2 and g[-1] > 0 else 1
         if not powers[-1] % 2 and np.sum(g * (-1.0) ** powers > 0) < np.sum(g > 0):
@@ -106,8 +115,9 @@ class UniversalLaw(Law):
     def continuous_from(self, start: Measurement) -> Self:
         law = copy(self)
         law._known = {}
-        if self._branch == "auto" and len(_helpful_signs((2 * self._side - 1) * power_coefficients(self._powers))) > 1:
-            law._branch = "positive" if start.at("u", start.domain[self._side]) >= 0 else "negative"
+        g = np.trim_zeros(np.append([0.0, 0.0], start.power(None, self._powers).coefficients[2:]), "b")
+        if self._branch == "auto" and len(_helpful_signs(g)) > 1:
+            law._branch = "positive" if start.at_actuator() >= 0 else "negative"
         return law
 
 
@@ -134,6 +144,23 @@ def require_polynomial_balance(equations: Equations) -> Array:
     if len(field.powers) < 2:
         raise ValueError("the universal law acts through the convection, and this plant has none; try backstepping")
     return field.powers
+
+
+def _require_shaped_actuator(equations: Any) -> None:
+    """The same on a mesh, where the actuator has u = v g."""
+    if not equations.is_dirichlet:
+        raise ValueError("the universal law needs a boundary with u = v g, for a fixed shape g; try LQR or a formula")
+    own = [f"plant.boundaries.{name}" for name in equations.actuated]
+    for key, tree in equations.coefficients().items():
+        if equations.inputs[0] in tree.names and key not in own:
+            raise ValueError(f"the universal law needs v in u = v g alone, but {key.strip()} has it too")
+    for each in equations.fields:
+        if each.capacity is not ONE:
+            raise ValueError(f"the universal law needs {each.key}.capacity = 1, or dV/dt is no polynomial in v")
+    if equations.convective_power(0) is None:
+        raise ValueError("the universal law needs a convection that is a polynomial in u")
+    if not any("u" in C.names for C in equations.fields[0].drift):
+        raise ValueError("the universal law acts through the convection, and this plant has none; try LQR")
 
 
 def _helpful_signs(g: Array) -> list[int]:

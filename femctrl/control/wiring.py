@@ -29,12 +29,13 @@ def wired(plant: Plant, given: Any) -> Wiring:
     parts, formula, is_open = Parts("controller"), None, law is None
     if isinstance(law, Law):
         parts, formula, is_open = law.parts, law.expression, law.keys.get("law") == "none"
-        law.require_fit(plant.interval)
+        law.require_fit(plant.extent)
+        law.require_plant(plant)
         if law.keys.get("law") == "pid":
             require_one_input(plant.inputs, "the PID law")
         elif law.plant and len(law.plant.inputs) == 1:
             require_one_input(plant.inputs, "a law that was designed for another plant")
-        if law.plant and law.plant.equations.side != plant.equations.side:
+        if law.plant and law.plant.is_line and plant.is_line and law.plant.equations.side != plant.equations.side:
             raise ValueError(
                 f"the law was designed for the {SIDES[law.plant.equations.side]} end, but the plant has the other"
             )
@@ -44,8 +45,8 @@ def wired(plant: Plant, given: Any) -> Wiring:
         equations = equations_of(plant, Closure(parts, formula, continuous))
     for name in () if is_open else equations.unused_inputs:
         raise ValueError(
-            f"controller.law gives {name}, but {name} stands nowhere in the plant; put it in plant.left, plant.right, "
-            "a coefficient or a state's rate"
+            f"controller.law gives {name}, but {name} stands nowhere in the plant; put it in "
+            f"{'plant.left, plant.right' if plant.is_line else 'plant.boundaries'}, a coefficient or a state's rate"
         )
     return Wiring(equations, controller, law if continuous and formula is None else None)
 
@@ -54,6 +55,8 @@ def normalised(plant: Plant, given: Any) -> Controller | None:
     """A controller as ``simulate`` takes it, with what it leaves to the plant filled in."""
     if isinstance(given, Sampled):
         given.limits(plant.inputs)
+        if given.options["noise"] and not plant.is_line:
+            raise ValueError("controller.noise is for a plant on a line, along which it has its sensors")
         if isinstance(given.law, LinearController):
             return Sampled(given.law.joined_to(plant), given.period, alpha=given.alpha, **given.options)
         if (law := _by_name(plant, given.law)) is not given.law:

@@ -19,7 +19,7 @@ def advice_on(name: str, variables: Collection[str], others: Collection[str]) ->
         return _COMPLEX
     derivative = _DERIVATIVE.fullmatch(name)
     if derivative and f"{derivative[1]}_x" in variables:
-        return _on_derivative(*derivative.groups())
+        return _on_derivative(derivative[1], derivative[2], variables)
     known = [*variables, *others]
     respelt = [each for each in known if _letters(each) == _letters(name)]
     if respelt:
@@ -33,9 +33,10 @@ def _letters(name: str) -> str:
     return name.replace("_", "").lower()
 
 
-def _on_derivative(field: str, axes: str) -> str:
+def _on_derivative(field: str, axes: str, variables: Collection[str]) -> str:
     if "t" in axes:
         return f"; an expression cannot use a time derivative of {field}"
     if set(axes) == {"x"}:
         return f"; {field}_xx and {field}_xxx exist only under dispersion or hyperdiffusion"
-    return f"; on a line the only slope is {field}_x"
+    slopes = [each for each in variables if each in (f"{field}_{axis}" for axis in "xyzn")]
+    return f"; the slopes of {field} here are {', '.join(slopes)}"

@@ -13,7 +13,8 @@ from femctrl.expressions.advice import advice_on
 from femctrl.expressions.tokens import tokenize
 from femctrl.expressions.tree import ONE, Node, apply, constant
 
-Functions = Mapping[str, tuple[int, Callable[..., Node]]]
+#: By name: the number of arguments, or the numbers allowed, and the function.
+Functions = Mapping[str, tuple[int | tuple[int, ...], Callable[..., Node]]]
 
 _UNARY = "sin cos tan sinh cosh tanh sech exp expm1 log log1p log2 log10 sqrt cbrt abs sign floor ceil square erf erfc"
 _MEASUREMENTS = ("at", "integral")
@@ -217,8 +218,10 @@ class _Parser:
             self.tokens.pop()
             arguments.append(self.comparison())
         self.expect(")")
-        if len(arguments) != count:
-            raise ValueError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}")
+        counts = count if isinstance(count, tuple) else (count,)
+        if len(arguments) not in counts:
+            wanted = " or ".join(map(str, counts))
+            raise ValueError(f"{name} takes {wanted} argument{'s' * (counts[-1] > 1)}, not {len(arguments)}")
         if name in _MEASUREMENTS:
             self.refuse_delay(f"{name}(...)")
         return _finite(function(*arguments))

@@ -5,12 +5,12 @@ each input: their product with a vector is one difference, and Woodbury's formul
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from femctrl.base.arrays import Array
 from femctrl.fem.measure import Measurement, measurements
-from femctrl.fem.system import System
 from femctrl.timestep.radau import LinearSolver
 
 _STEP = 1e-7  # of a difference, relative to what is changed
@@ -18,7 +18,7 @@ _TINY = 1e-150
 
 
 class ClosedSystem:
-    def __init__(self, system: System, law: Callable[[Measurement], Sequence[float]]) -> None:
+    def __init__(self, system: Any, law: Callable[[Measurement], Sequence[float]]) -> None:
         self.system, self.law = system, law
 
     def inputs(self, times: Array, states: Array) -> Array:
@@ -51,8 +51,13 @@ class LawGradient:
         self._closed, self._t, self.y = closed, t, y
         layout, length = closed.system.layout, closed.system.space.length
         self._sizes = np.full(len(y), np.inf)
-        for name in closed.system.dynamics.fields:
-            self._sizes[layout.slices[name]] = abs(y[layout.slices[name]]).max() or 1e-3
+        for block in closed.system.blocks:
+            self._sizes[block] = abs(y[block]).max(initial=0) or 1e-3
+        self._groups = [np.isfinite(self._sizes)]
+        for block in closed.system.blocks[len(closed.system.dynamics.fields) :]:  # a mesh's corrections of slopes
+            self._sizes[block] += self._sizes[0] / length
+            self._groups.append(np.zeros(len(y), bool))
+            self._groups[0][block], self._groups[-1][block] = False, True
         self._single, size_of_u = np.flatnonzero(np.isinf(self._sizes)), self._sizes[layout.slices["u"].start]
         typical = np.where(self._single < layout.first_scalar, size_of_u / length, size_of_u)
         steps = _STEP * (abs(y[self._single]) + typical)
@@ -62,11 +67,13 @@ class LawGradient:
         self._value, self._partials = values[-1], (values[:-1] - values[-1]) / steps[:, None]
 
     def __call__(self, directions: Array) -> Array:
-        of_fields = directions.copy()
-        of_fields[:, self._single] = 0
-        steps = _STEP / (abs(of_fields / self._sizes).max(axis=1, keepdims=True) + _TINY)
-        values = self._closed.inputs(np.full(len(steps), self._t), self.y + steps * of_fields)
-        return (values - self._value) / steps + directions[:, self._single] @ self._partials
+        slopes = directions[:, self._single] @ self._partials
+        for group in self._groups:
+            part = np.where(group, directions, 0.0)
+            steps = _STEP / (abs(part / self._sizes).max(axis=1, keepdims=True) + _TINY)
+            values = self._closed.inputs(np.full(len(steps), self._t), self.y + steps * part)
+            slopes = slopes + (values - self._value) / steps
+        return slopes
 
 
 class _WithLaw:

@@ -94,16 +94,19 @@ def meet_ends(problem: Problem, state: State, held: Held, kept: tuple[str, ...] 
 
 def with_slopes_met(problem: Problem, like: State, states: Array) -> Array:
     """Vectors of the system of ``like``, with the slopes that their ends' equations give, by a few Newton steps."""
-    places, times = like.system.layout.places, np.full(len(states), like.t)
+    layout, times = like.system.layout, np.full(len(states), like.t)
     states, still = states.copy(), 0 * states
-    steps = _STEP * (abs(states).max(axis=1) + 1e-100) / like.system.space.length
-    rows = [places[row] for row in _free_slopes(like, tuple(held_ends(like).values()))]
-    for row in 3 * rows:
-        gaps, moved = problem.residual(times, states, still)[:, row], states.copy()
+    steps = _STEP * (abs(states).max(axis=1, keepdims=True) + 1e-100) / like.system.space.length
+    if like.system.equations.is_line:
+        groups = [[layout.places[row]] for row in _free_slopes(like, tuple(held_ends(like).values()))]
+    else:  # on a mesh each has an equation of its own, so they are solved for at once
+        groups = [layout.free_slopes]
+    for rows in 3 * groups:
+        gaps, moved = problem.residual(times, states, still)[:, rows], states.copy()
         change = np.maximum(steps, _STEP * abs(gaps))
-        moved[:, row] += change
-        slopes = (problem.residual(times, moved, still)[:, row] - gaps) / change
-        states[:, row] -= np.where(slopes != 0, gaps / slopes, 0)
+        moved[:, rows] += change
+        slopes = (problem.residual(times, moved, still)[:, rows] - gaps) / change
+        states[:, rows] -= np.where(slopes != 0, gaps / slopes, 0)
     return states
 
 

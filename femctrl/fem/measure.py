@@ -9,7 +9,6 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.expressions.tree import Node, constant, variable
 from femctrl.fem.state import State
-from femctrl.fem.system import System
 from femctrl.model.balance import power_coefficients
 from femctrl.model.scope import X
 
@@ -136,6 +135,10 @@ class Measurement:
         coefficients[1] = -conductance * self.slope - self._value(balance.higher_flux)
         return Power(coefficients, -conductance / outward)
 
+    def at_actuator(self) -> float:
+        """u at the actuated end."""
+        return self.at("u", self.domain[self._state.system.equations.side])
+
     def _value(self, tree: Node) -> float:
         return self[tree] if tree.value is None else tree.value
 
@@ -162,13 +165,19 @@ class Measurement:
         return replace(noisy, phi=noisy.phi + self.phi - measurement(clean).phi)
 
 
-def measurements(system: System, times: Array, states: Array) -> list[Measurement]:
+def measured(state: State, V: float, phi: float, slope: float) -> Measurement:
+    """The measurement of a state whose first readings are known."""
+    kind = getattr(state.system, "measurement", Measurement)
+    return kind(float(state.t), V, phi, slope, state)
+
+
+def measurements(system: Any, times: Array, states: Array) -> list[Measurement]:
     equations, rates = system.equations, None
     if equations.phi_needs_rates:
         rates = np.array([system.rates(t, y) for t, y in zip(times, states, strict=True)])
     trees = equations.V, equations.balance.phi, equations.slope
     rows = zip(times.tolist(), system.scalars(trees, times, states, rates).tolist(), states, strict=True)
-    return [Measurement(t, V, phi, slope, State(system, t, y)) for t, (V, phi, slope), y in rows]
+    return [measured(State(system, t, y), *readings) for t, readings, y in rows]
 
 
 def measurement(state: State) -> Measurement:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,9 @@ def has_moving_kinks(integrand: Node) -> bool:
 
 
 class State(NamedTuple):
-    system: System
+    """``system`` is the line's ``System``, or one on another mesh that offers the same."""
+
+    system: Any
     t: float
     y: Array
 
@@ -83,20 +85,23 @@ class State(NamedTuple):
             viscosity = np.array([np.interp(space.nodes, old.nodes, row) for row in viscosity])
         return self.interpolated(System(system.equations, space, viscosity))
 
-    def interpolated(self, other: System) -> "State":
+    def interpolated(self, other: Any) -> "State":
         """On another mesh, for the same equations."""
         if other is self.system:
             return self
+        if not other.equations.is_line:
+            return State(other, self.t, other.carried_from(self.system, self.y[None])[0])
         fields = {name: Field(other.space, self.field(name)(other.space.x)) for name in other.dynamics.fields}
         return State(other, self.t, other.vector(fields, self.scalars()))
 
     def value(self, tree: Node) -> float:
         """A scalar's value, with elements divided for as long as an integrand is not resolved."""
-        state, known = self, self.system.finer
+        state, is_line = self, self.system.equations.is_line
+        known = self.system.finer if is_line else {}
         with np.errstate(all="ignore"):
             if tree in known:
                 state = self.interpolated(known[tree])
-            elif integrands(tree):
+            elif is_line and integrands(tree):
                 state = self._resolving(integrands(tree))
                 if self.y.any() and not switches_with_state(tree) and len(known) < 64:
                     known[tree] = state.system

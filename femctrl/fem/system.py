@@ -60,6 +60,8 @@ class System:
         self.layout, self._residual = self.evaluate.layout, _residual(dynamics)
         #: The entries of y that are the inputs, and whether they are solved for
         self.inputs, self.is_closed = slice(-len(equations.inputs), None), dynamics.scalars.is_closed
+        #: The entries of y that change smoothly together
+        self.blocks = [self.layout.slices[name] for name in dynamics.fields]
         #: For a scalar, the system on whose mesh its integrals are accurate
         self.finer: dict[Node, System] = {}
 
@@ -98,6 +100,14 @@ class System:
     def place(self, index: int) -> float:
         """The position of a field's nodal value."""
         return float(self.space.x[index])
+
+    def represented(self, load: Array) -> Field:
+        """The field whose integrals against the basis functions are these."""
+        return Field(self.space, self.space.solve_mass(load, (None, None)))
+
+    def abscissae(self) -> Array:
+        """The position of each of a field's nodal values, as a share of the domain."""
+        return (self.space.x - self.space.x[0]) / self.space.length
 
     def vector(self, fields: Mapping[str, Field], scalars: Mapping[str, float]) -> Array:
         """y from the user's fields on this mesh. Helpers and slopes that are not given come from their gradients."""

@@ -20,6 +20,7 @@ _GROUPS = {
     "systems": "Several fields, states and observers",
     "inputs": "Several inputs",
     "switched": "Events, relays and limits",
+    "meshes": "Two and three dimensions",
     "waves": "Burgers, Kuramoto-Sivashinsky and Korteweg-de Vries",
     "hard": "Hard input",
 }

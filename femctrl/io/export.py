@@ -15,6 +15,7 @@ import numpy as np
 import femctrl
 from femctrl.analysis.report import SUMMARY_KEYS, Report
 from femctrl.base.arrays import Array
+from femctrl.io import meshframes
 from femctrl.io.folder import Folder
 from femctrl.io.history import PARTIAL, write_history
 from femctrl.loop.record import Frame
@@ -25,7 +26,6 @@ OPEN_LOOP = "open-loop"
 COMPARED = "open-loop.owned"  # no file: an entry of the manifest, which says that OPEN_LOOP belongs to this run
 _DATA = ("summary.json", "history.csv", "fields.npz")
 _FOR_PARAVIEW = ("solution.pvd", "spacetime.vtu", "view.py")
-_VIEW = Path(__file__).parent / "paraview_view.py"
 #: A release that reads format 1 passes over other keys, and would continue such a run with the wrong plant.
 _FORMAT_1_KEYS = {
     "plant": "diffusion convection reaction initial initial_file initial_scale actuator domain exact terms",
@@ -57,9 +57,10 @@ def export(
     ``figures`` maps file names to what draws them. Without any, nothing is written for ParaView either.
     """
     folder, frames = Folder(directory, "run"), [frame_name(k) for k in range(len(run.record.frames))]
+    for_paraview = [name for name in _FOR_PARAVIEW if run.record.is_line or name != "spacetime.vtu"]
     before, names = (
         folder.owned(),
-        [*_DATA, *[COMPARED] * compared, *([*figures, *_FOR_PARAVIEW, *frames] if figures else [])],
+        [*_DATA, *[COMPARED] * compared, *([*figures, *for_paraview, *frames] if figures else [])],
     )
     folder.claim(names)
     unfinished = {"complete": False, "notes": [*run.notes, "Incomplete: not all of this run's files were written."]}
@@ -87,15 +88,19 @@ def _write_for_paraview(run: Report, folder: Folder, names: list[str]) -> None:
 
     for name, frame in zip(names, run.record.frames, strict=True):
         with folder.replacing(name) as path:
-            vtk.write_frame(path, frame)
+            (vtk.write_frame if run.record.is_line else vtk.write_mesh_frame)(path, frame)
     folder.write("solution.pvd", vtk.collection(run.times.tolist(), names))
-    with folder.replacing("spacetime.vtu") as path:
-        vtk.write_spacetime(path, run.record.frames)
-    folder.write("view.py", _VIEW.read_text("utf-8"))
+    if run.record.is_line:
+        with folder.replacing("spacetime.vtu") as path:
+            vtk.write_spacetime(path, run.record.frames)
+    view = Path(__file__).parent / ("paraview_view.py" if run.record.is_line else "paraview_mesh_view.py")
+    folder.write("view.py", view.read_text("utf-8"))
 
 
 def _format(run: Report) -> int:
     """The oldest that holds the run."""
+    if not run.record.is_line:
+        return 3
     owners = run.case["plant"], run.case["controller"]
     has_held_states = any("rate" not in state for owner in owners for state in owner.get("states", {}).values())
     has_events = run.events or any("events" in owner for owner in owners)
@@ -132,6 +137,8 @@ def to_json(content: Any) -> str:
 
 
 def _arrays(run: Report) -> dict[str, Any]:
+    if not run.record.is_line:
+        return meshframes.stored(run.record, _field_names(run))
     frames, others = run.record.frames, _field_names(run)[1:]
     spaces = [frame.field.space for frame in frames]
     return {

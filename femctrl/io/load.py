@@ -19,6 +19,7 @@ from femctrl.fem.field import Field
 from femctrl.fem.space import Space
 from femctrl.io.export import FORMAT
 from femctrl.io.history import read_history
+from femctrl.io.meshframes import restored
 from femctrl.loop.record import Frame, Record, Totals
 
 
@@ -48,9 +49,12 @@ def read_run(directory: str | os.PathLike[str]) -> dict[str, Any]:
             np.load(file, allow_pickle=False) as stored,
         ):
             arrays = dict(stored)
-        frames = _frames(arrays, summary.get("fields", ["u"]))
+        fields = summary.get("fields", ["u"])
+        roots, frames = (
+            restored(arrays, fields) if "cell_shape" in arrays else (arrays["roots"], _frames(arrays, fields))
+        )
         cost = values["remeshings"], values["solve_seconds"], values["compile_seconds"]
-        return values | {"record": Record(history, frames, arrays["roots"], arrays["keys"], totals, None, *cost)}
+        return values | {"record": Record(history, frames, roots, arrays["keys"], totals, None, *cost)}
     except (
         OSError,
         ValueError,

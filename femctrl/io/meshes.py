@@ -1,4 +1,4 @@
-"""Line meshes through meshio.
+"""Meshes through meshio.
 
 ``meshio.read`` exits the process on a bad file, and ``skfem.Mesh.load`` rejects or
 flattens many line meshes, so the format's own reader is called.
@@ -16,14 +16,16 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.io.cells import root_mesh
 from femctrl.io.text import read_bytes, read_text
+from femctrl.mesh.roots import RootMesh
 
 _NOISE = 1e-9  # relative to the length; Gmsh's coordinates are off by about 1e-12
 _PIECE = re.compile(rb"<Piece\b[^>]*/>|<Piece\b.*?</Piece>", re.DOTALL)
 
 
-def read_mesh(source: str | os.PathLike[str]) -> Array:
-    """The sorted element ends, along whichever axis the mesh lies."""
+def read_mesh(source: str | os.PathLike[str]) -> Array | RootMesh:
+    """A mesh of lines as its sorted element ends, along whichever axis it lies; any other with its names."""
     path = Path(source)
     content = read_bytes(path, checks.MAX_FILE_BYTES)
     try:
@@ -31,8 +33,8 @@ def read_mesh(source: str | os.PathLike[str]) -> Array:
             with tempfile.TemporaryDirectory() as folder:
                 plain = Path(folder) / "plain.msh"
                 plain.write_text(read_text(path, checks.MAX_FILE_BYTES), "utf-8")
-                return _nodes(_parsed(plain, plain.read_bytes()))
-        return _nodes(_whole(path, content))
+                return _checked(_parsed(plain, plain.read_bytes()))
+        return _checked(_whole(path, content))
     except ValueError as error:
         raise ValueError(f"mesh {path}: {error}") from None
 
@@ -77,10 +79,13 @@ def _parsed(path: Path, content: bytes) -> Any:
         rb"\$End(Elements|Periodic|\w+Data|GhostElements|Parametrizations)\s*\Z", content[-200:]
     ):
         raise ValueError("the file is truncated: it ends before its last section does")
-    if not is_gmsh and path.suffix.lower() not in (".vtu", ".vtk"):
-        advice = "; mesh it first, with `gmsh -1`" if path.suffix == ".geo" else ""
-        raise ValueError(f"it is not a Gmsh .msh file, a .vtu or a .vtk{advice}")
-    reader = meshio.gmsh if is_gmsh else getattr(meshio, path.suffix.lower()[1:])
+    formats = [name for name in meshio.extension_to_filetypes.get(path.suffix.lower(), ()) if name != "ansys"]
+    if not is_gmsh and (not formats or formats == ["gmsh"] or not hasattr(getattr(meshio, formats[0], None), "read")):
+        advice = "; mesh it first, with `gmsh -1`, `-2` or `-3`" if path.suffix == ".geo" else ""
+        raise ValueError(
+            f"it is not a Gmsh .msh file, a .vtu or a .vtk, nor named as another of meshio's formats{advice}"
+        )
+    reader = meshio.gmsh if is_gmsh else getattr(meshio, formats[0])
     try:
         with contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
             return reader.read(str(path))
@@ -104,13 +109,15 @@ def _why_unread(content: bytes, error: str) -> str:
     return f"meshio cannot read it ({error}); it may use a part of its format that meshio lacks, or be incomplete"
 
 
+def _checked(mesh: Any) -> Array | RootMesh:
+    return root_mesh(mesh) if any(block.dim > 1 for block in mesh.cells) else _nodes(mesh)
+
+
 def _nodes(mesh: Any) -> Array:
     lines = []
     for block in mesh.cells:
         if block.type.startswith("line") or block.type == "VTK_LAGRANGE_CURVE":
             lines.append(np.asarray(block.data)[:, :2])
-        elif block.type != "vertex":
-            raise ValueError(f"it is a {block.dim}D mesh with {block.type} cells; femctrl needs a 1D mesh of lines")
     if not sum(map(len, lines)):
         raise ValueError(
             "it has no line elements. Gmsh saves only physical groups: add a Physical Curve, or remove all groups"

@@ -9,6 +9,7 @@ import numpy as np
 
 from femctrl.analysis.grids import on_grid
 from femctrl.base.arrays import Array
+from femctrl.io.meshframes import vtk_cells
 from femctrl.loop.record import Frame
 
 
@@ -63,6 +64,14 @@ def write_spacetime(path: Path, frames: Sequence[Frame]) -> None:
     meshio.vtu.write(path, meshio.Mesh(points, [cells], point_data=_escaped(values)))
 
 
-def write_cells(path: Path, points: Array, kind: str, cells: Array, values: dict[str, Array]) -> None:
-    padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    meshio.vtu.write(path, meshio.Mesh(padded, [(kind, cells)], point_data=_escaped(values)))
+def write_cells(
+    path: Path, points: Array, kind: str, cells: Array, values: dict[str, Array], **of_cells: Array
+) -> None:
+    padded, cell_data = np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), {n: [each] for n, each in of_cells.items()}
+    meshio.vtu.write(path, meshio.Mesh(padded, [(kind, cells)], point_data=_escaped(values), cell_data=cell_data))
+
+
+def write_mesh_frame(path: Path, frame: Frame) -> None:
+    """Cells of the element's degree, which hold the fields exactly."""
+    space = frame.field.space
+    write_cells(path, *vtk_cells(space, frame.fields), size=space.sizes, indicator=frame.indicator)

@@ -43,6 +43,10 @@ class LineAttempt(NamedTuple):
     uncut: Step | None = None  # as it was solved, if an event has cut it short
 
     @property
+    def kink(self) -> float | None:
+        return self.survey.kink
+
+    @property
     def end(self) -> State:
         assert self.in_space is not None
         return self.in_space.end.state

@@ -240,20 +240,17 @@ class LineDiscretisation:
 
     def _zero_what_vanishes(self, attempt: LineAttempt, state: State, end: StepEnd, peaks: list[float]) -> list[str]:
         """Set to zero what has become too small to follow, unless an input drives it. Returns their names."""
-        system, zeroed = state.system, []
-        names, scales = system.equations.components, self._account.scales.components
-        for k, (before, after) in enumerate(zip(attempt.before, attempt.after, strict=True)):
-            if not (0 < after <= before and scales[k].is_zero(after)):
-                continue
-            if not system.is_closed and inputs_in(attempt.survey.readings, system.equations).any():
-                continue
+        system, names = state.system, state.system.equations.components
+        vanished = self._account.scales.vanished(attempt.before, attempt.after)
+        if vanished and not system.is_closed and inputs_in(attempt.survey.readings, system.equations).any():
+            return []
+        for name, size in vanished.items():
             is_whole_state = len(names) == 1 and not system.equations.relays
-            state.y[slice(None) if is_whole_state else system.layout.slices[names[k]]] = 0
-            if k < len(peaks):
+            state.y[slice(None) if is_whole_state else system.layout.slices[name]] = 0
+            if (k := names.index(name)) < len(peaks):
                 end.fields[k].u[:], peaks[k] = 0.0, 0.0
-            zeroed.append(names[k])
-            self._cautions.setdefault("vanished", (state.t, after, names[k]))
-        return zeroed
+            self._cautions.setdefault("vanished", (state.t, size, name))
+        return list(vanished)
 
     def diagnose(self, trail: Sequence[Accepted], timing: Timing, is_stuck: bool, resolution: float) -> Diagnosis:
         """What the line knows of why the steps are so short. An ending is found to ``resolution`` in time."""

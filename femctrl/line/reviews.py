@@ -1,6 +1,7 @@
 """The reviews of a step on a line. Each looks at the attempt, and returns None if it has no objection."""
 
 import math
+from typing import Any
 
 from femctrl.line.attempt import LineAttempt
 from femctrl.loop.endings import Ended
@@ -23,9 +24,9 @@ def review_peaks(attempt: LineAttempt) -> Decision:
     return Repeat() if attempt.enters_peak else None
 
 
-def review_time_error(attempt: LineAttempt) -> Decision:
+def review_time_error(attempt: Any) -> Decision:
     """The error in time must be within what is allowed. A step that fails across a kink ends just before it."""
-    ratio, kink = attempt.error.ratio, attempt.survey.kink
+    ratio, kink = attempt.error.ratio, attempt.kink
     if not ratio < math.inf:
         return Shorten()
     if ratio <= 1 or not attempt.timing.is_controlled:
@@ -45,7 +46,7 @@ def review_mesh(attempt: LineAttempt) -> Decision:
     return Repeat(change)
 
 
-def review_positivity(attempt: LineAttempt) -> Decision:
+def review_positivity(attempt: Any) -> Decision:
     """Each diffusion and capacity must stay positive."""
     return Shorten() if any(least <= 0 for _, least, _ in attempt.least_coefficients) else None
 

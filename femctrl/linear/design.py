@@ -17,8 +17,8 @@ from femctrl.fem.space import Space
 from femctrl.fem.state import State
 from femctrl.fem.system import System, quadrature_count
 from femctrl.linear import steady
-from femctrl.linear.pencil import Reduced, pencil, reduced
-from femctrl.model.equations import Closure, Equations
+from femctrl.linear.pencil import Reduced, energy_matrix, gradient, pencil, reduced
+from femctrl.model.equations import Equations
 from femctrl.model.plant import Plant
 
 DEGREE = 6
@@ -71,7 +71,7 @@ class Design:
 
     def __init__(self, plant: Plant, purpose: str, point: OperatingPoint, diffusion: float | None = None) -> None:
         self.plant = alone(plant if diffusion in (None, plant.diffusion) else replace(plant, diffusion=diffusion))
-        self.equations, self.point = Equations(self.plant.declaration, Closure()), point
+        self.equations, self.point = self.plant.equations.under(), point
         where = "u = 0" if point.set_point is None else "the set point"
         self.refusal = f"{purpose} needs the plant's linearisation at {where}, but "
         if unused := self.equations.unused_inputs:
@@ -80,15 +80,25 @@ class Design:
             raise ValueError(self.refusal + "one set_point does not determine several inputs")
         if plant.events:
             raise ValueError(self.refusal + "plant.events switch the plant")
-        state = self.steady(8)
+        state = self.steady(self._first_level)
         scales = np.where((sizes := steady.sizes_of(state, state.y)) > 0, sizes, 1.0)
         if key := steady.without_derivative(state, scales):
             raise ValueError(self.refusal + f"{key} has no derivative there")
         if key := steady.changing_with_time(state, 1e-6 * scales, np.append(0, np.geomspace(1.1e-6, 1e3, 19))):
             raise ValueError(self.refusal + f"{key} changes with time")
 
+    @property
+    def _first_level(self) -> int:
+        return 8
+
+    def _system(self, elements: int) -> Any:
+        return design_system(self.equations, elements)
+
+    def _field(self, space: Any, given: Any) -> Any:
+        return Field(space, np.array(Function(given, ("x",), "initial", self.plant.parameters)(space.x)))
+
     def steady(self, elements: int) -> State:
-        system = design_system(self.equations, elements)
+        system = self._system(elements)
         zero = State(system, 0.0, np.zeros(system.layout.size))
         if self.point.set_point is not None:
             return zero._replace(y=self._set_point(system).y)
@@ -102,7 +112,7 @@ class Design:
         v = self.equations.input_trees[0]
         measured = self.scalar(v if isinstance(output, str) and output == "v" else output, "controller.output")
         miss = checks.finite("controller.set_point", target) - measured
-        pinned = System(self.equations.under(formula=miss + v, continuous=True), system.space)
+        pinned = type(system)(self.equations.under(formula=miss + v, continuous=True), system.space)
         for start in (0, 1) if guess is None else (guess, 0, 1):
             state = State(pinned, 0.0, self._initial(pinned, start))
             with np.errstate(all="ignore"):
@@ -111,11 +121,8 @@ class Design:
         raise ValueError(self.refusal + f"Newton's method found no steady state with {output} = {target:g}")
 
     def _initial(self, system: System, u: Any) -> Array:
-        space, parameters = system.space, self.plant.parameters
         given = {"u": u} | {name: table["initial"] for name, table in self.plant.fields.items()}
-        fields = {
-            n: Field(space, np.array(Function(f, ("x",), "initial", parameters)(space.x))) for n, f in given.items()
-        }
+        fields = {name: self._field(system.space, each) for name, each in given.items()}
         blank = State(system, 0.0, system.vector(fields, {}))
         return system.vector(fields, {name: blank.value(tree) for name, tree in self.equations.initial_states.items()})
 
@@ -127,6 +134,25 @@ class Design:
             return Linearised(state, reduced(*pencil(state), len(self.plant.inputs)))
         except ValueError as error:
             raise ValueError(self.refusal + str(error)) from None
+
+    def readout(self, linear: Linearised, trees: dict[str, Node]) -> tuple[Array, Array]:
+        """C and D of these outputs."""
+        model, rows = linear.model, np.array([gradient(linear.steady, tree) for tree in trees.values()])
+        for name, row in zip(trees, rows, strict=True):
+            if abs(row @ model.impulse).max() > 1e-3 * abs(row).max() * abs(model.impulse).max():
+                raise self.improper(name)
+        return rows @ model.basis, rows @ model.direct
+
+    @staticmethod
+    def improper(output: str) -> ValueError:
+        return ValueError(
+            f"outputs.{output} reads the slope where v sets the value, so its gain grows without bound with the "
+            "frequency, and no state-space model has it"
+        )
+
+    def energy_matrix(self, state: State) -> Any:
+        """W of V = ½ yᵀ W y."""
+        return energy_matrix(state)
 
     def scalar(self, given: Any, key: str) -> Node:
         return self.equations.scope.scalar(given, key)

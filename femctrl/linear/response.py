@@ -12,7 +12,6 @@ from scipy import linalg
 
 from femctrl.base.arrays import Array
 from femctrl.linear.design import Design
-from femctrl.linear.pencil import gradient
 
 _MOST_STATES = 120  # for each input
 _FREQUENCIES = np.geomspace(1e-3, 1, 25) * np.exp(1.5j)  # in units of the bandwidth, and just off any undamped pole
@@ -37,15 +36,11 @@ def _differs(one: Array, other: Array) -> float:
 
 
 def _full(design: Design, outputs: Mapping[str, Any], elements: int) -> Model:
-    steady, model = design.on(elements)
-    rows = np.array([gradient(steady, design.scalar(given, f"outputs.{name}")) for name, given in outputs.items()])
-    for name, row in zip(outputs, rows, strict=True):
-        if abs(row @ model.impulse).max() > 1e-3 * abs(row).max() * abs(model.impulse).max():
-            raise ValueError(
-                f"outputs.{name} reads the slope where v sets the value, so its gain grows without bound with the "
-                "frequency, and no state-space model has it"
-            )
-    return Model(model.A, model.B, rows @ model.basis, rows @ model.direct)
+    linear, trees = (
+        design.on(elements),
+        {name: design.scalar(each, f"outputs.{name}") for name, each in outputs.items()},
+    )
+    return Model(linear.model.A, linear.model.B, *design.readout(linear, trees))
 
 
 def small_model(design: Design, outputs: Mapping[str, Any], bandwidth: float | None, tolerance: float) -> Model:

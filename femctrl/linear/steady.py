@@ -57,7 +57,7 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
 def directions(state: State, scales: Array) -> Array:
     """Two smooth changes of everything, and their sum."""
     system, rows = state.system, []
-    s = (system.space.x - system.space.x[0]) / system.space.length
+    s = system.abscissae()
     for wave in (1.3, -3.7):
         row = np.cos(wave * np.arange(len(state.y))) * scales[0]
         for k, name in enumerate(system.equations.components):

@@ -4,6 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 Kind = Literal[
     "no_start",  # the continuous loop's equation has no root at the first state
+    "unmet_start",  # Newton's method finds none, on a mesh where that proves nothing
     "rough_start",  # because Φ is infinite there
     "loop_end",  # it loses its root
     "lost_in_error",  # it does so where the state is below the solver's error

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from femctrl.base.arrays import Array
-from femctrl.fem.field import Field
 from femctrl.loop.endings import Ended
 from femctrl.model.parts import COLUMNS
 
@@ -15,12 +16,12 @@ class Frame(NamedTuple):
     """The user's fields at one time, by name."""
 
     t: float
-    fields: Mapping[str, Field]
+    fields: Mapping[str, Any]
     indicator: Array
     viscosity: Array | None
 
     @property
-    def field(self) -> Field:
+    def field(self) -> Any:
         return self.fields["u"]
 
 
@@ -55,6 +56,8 @@ class Totals:
                 setattr(self, kind, getattr(self, kind) or value)
             elif kind in ("drift", "quadrature"):
                 self.doubts[kind] = max(self.doubts.get(kind, 0), value)
+            elif kind == "corner":
+                self.doubts[kind] = max(list(self.doubts.get(kind, ())), list(value))
             else:
                 self.doubts.setdefault(kind, value)
 
@@ -65,7 +68,7 @@ class Record:
 
     history: Mapping[str, Array]
     frames: tuple[Frame, ...]
-    roots: Array
+    roots: Any
     keys: Array
     totals: Totals
     ended: Ended | None = None
@@ -73,6 +76,11 @@ class Record:
     seconds: float = 0.0
     compile_seconds: float = 0.0
     unapplied: bool = False  # whether the last update came too late to act, as one at the end does
+
+    @property
+    def is_line(self) -> bool:
+        """Whether its plant has two ends, and not boundaries."""
+        return isinstance(self.roots, np.ndarray)
 
     def row(self, t: float) -> dict[str, float]:
         """The history's last row up to t."""

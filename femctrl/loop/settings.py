@@ -8,6 +8,12 @@ import numpy as np
 
 from femctrl.adapt.mesher import Resolution
 from femctrl.base import checks
+from femctrl.base.arrays import Array
+from femctrl.mesh.roots import RootMesh
+
+_BY_MESH = ("tolerance", "degree", "max_unknowns")
+#: By dimension: the tolerance, and the unknowns beyond which the mesh is not refined.
+_DEFAULTS = {1: (1e-6, 100_000), 2: (1e-4, 60_000), 3: (1e-3, 25_000)}
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,25 @@ class Settings:
     x_breaks: Sequence[float] = ()
     t_breaks: Sequence[float] = ()
     absolute_tolerance: float | Mapping[str, float] | None = None
+    max_unknowns: int | None = None
+
+    @classmethod
+    def on(cls, roots: Array | RootMesh, **given: Any) -> "Settings":
+        """With the defaults of this first mesh for what is not given."""
+        given = {name: value for name, value in given.items() if value is not None or name not in _BY_MESH}
+        if not isinstance(roots, RootMesh):
+            if "max_unknowns" in given:
+                raise ValueError("mesh.max_unknowns is for a plant with boundaries; on a line, set mesh.min_size")
+            return cls(**given)
+        tolerance, most = _DEFAULTS[roots.dimension]
+        defaults: dict[str, Any] = {"tolerance": tolerance, "degree": roots.shape.default_degree, "max_unknowns": most}
+        settings = cls(**defaults | given)
+        checks.whole("mesh.max_unknowns", settings.max_unknowns, 1, checks.MAX_UNKNOWNS_BY_DIMENSION[roots.dimension])
+        if settings.x_breaks:
+            raise ValueError(
+                "mesh.x_breaks are for a plant with ends; on this mesh, put facets where a coefficient jumps"
+            )
+        return settings
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -47,6 +72,8 @@ class Settings:
             checked["absolute_tolerance"] = checks.between("absolute_tolerance", absolute, 0)
         if self.max_steps is not None:
             checked["max_steps"] = checks.whole("max_steps", self.max_steps, 1)
+        if self.max_unknowns is not None:
+            checked["max_unknowns"] = checks.whole("max_unknowns", self.max_unknowns, 1)
         if self.stages is not None:
             checked["stages"] = checks.whole("stages", self.stages, 1, 7)
             if checked["stages"] % 2 == 0:

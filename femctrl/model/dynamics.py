@@ -65,7 +65,7 @@ class _Row(NamedTuple):
 
 
 def line_dynamics(
-    fields: Sequence[FieldEquation], scope: Scope, radial: int, terms: tuple[Node, Node], scalars: Scalars
+    fields: Sequence[FieldEquation], scope: Scope, radial: int, terms: Sequence[Node], scalars: Scalars
 ) -> Dynamics:
     """``terms`` are the flux and the source that a user adds to u."""
     rows = [_field_row(field, scope, radial, terms) for field in fields]
@@ -76,10 +76,10 @@ def line_dynamics(
     )
 
 
-def _field_row(field: FieldEquation, scope: Scope, radial: int, terms: tuple[Node, Node]) -> _Row:
+def _field_row(field: FieldEquation, scope: Scope, radial: int, terms: Sequence[Node]) -> _Row:
     form = weak_form(field, radial)
     added_flux, added_source = (term * (field.name == "u") for term in terms)
-    flux = form.conductance * variable(f"{field.name}_x") + form.convection
+    flux = form.conductance * variable(f"{field.name}_x") + form.drift[0]
     source = form.weight * (form.source + added_source) - form.weight * form.inertia * rate_of(field.name)
     end_fluxes = [
         scope.interval[side] ** radial * (scope.at_side(flux, side, True) + field.higher_flux_at(side))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from femctrl.expressions.parser import Located
 from femctrl.expressions.tree import FUNCTIONALS, ZERO, Node, constant, leaves, substitute, variable, walk
 from femctrl.model import terms as weak_terms
 from femctrl.model.balance import Balance, balance
+from femctrl.model.domain import Domain
 from femctrl.model.dynamics import Dynamics, Scalars, line_dynamics
 from femctrl.model.events import Event, parsed_event
 from femctrl.model.field import FieldEquation, field_equation, higher_orders
@@ -39,6 +40,7 @@ class Declaration(NamedTuple):
     actuator: str
     terms: Sequence[Any]
     controller_names: Sequence[str]
+    domain: Domain | None = None  # of a plant with boundaries, and not ends
 
 
 class Closure(NamedTuple):
@@ -66,6 +68,8 @@ class Equations:
     side
         The actuated end, which is that of the first input.
     """
+
+    is_line = True  # whether the fields have two ends, and not named boundaries
 
     def __init__(self, declared: Declaration, closure: Closure | None = None) -> None:
         self.declared, self.closure, self._is_alone = declared, closure or Closure(), closure is None
@@ -95,16 +99,17 @@ class Equations:
         is_partial = declared.controller_names or len(self.outputs) < len(own.outputs) or scope.strays
         self.is_whole = not (self._is_alone and is_partial)
         self.side = self._actuated_side()
-        self.terms = weak_terms.flux_and_source(declared.terms, self.interval) if declared.terms else (ZERO, ZERO)
+        #: What the user's weak-form terms add to u's flux along each axis, and last to its source
+        self.terms = self._user_terms()
         self._require_determined()
         self.relays: list[Relay] = []
         if self.closure.tracks_relays:
             self._track_relays()
         self._parsed: dict[Any, Node] = {}
 
-    def under(self, **changes: Any) -> "Equations":
+    def under(self, **changes: Any) -> Self:
         """The same plant, with these changes to the closure."""
-        return Equations(self.declared, self.closure._replace(**changes))
+        return type(self)(self.declared, self.closure._replace(**changes))
 
     def _laws(self, formula: Any) -> tuple[Node, ...]:
         if formula is None:
@@ -117,11 +122,21 @@ class Equations:
         return (self.scope.scalar(formula, "controller.value"),)
 
     def _find_relays(self) -> tuple[list[Relay], dict[Node, Node]]:
-        """An input or an end's slope may jump with a relay, and so cannot be what switches it."""
         acting = [*self.rates.values(), *(self.laws if self.closure.continuous else ())]
         acting += [tree for field in self.fields for tree in (field.reaction, *field.ends[0], *field.ends[1])]
+        acting += [tree for field in self.fields for tree in field.boundaries.values()]
+        return find_relays(acting, self._unswitchable())
+
+    def _unswitchable(self) -> set[str]:
+        """An input or an end's slope may jump with a relay, and so cannot be what switches it."""
         slopes = [at_end(f"{name}_x", side).data for name in self.scope.unknowns for side in (0, 1)]
-        return find_relays(acting, {*self.scope.pointwise, *self.inputs, *slopes})
+        return {*self.scope.pointwise, *self.inputs, *slopes}
+
+    def _user_terms(self) -> tuple[Node, ...]:
+        return weak_terms.fluxes_and_source(self.declared.terms, [self.interval])
+
+    def _field(self, name: str) -> FieldEquation:
+        return field_equation(name, *self.tables[name], self.scope, self.radial)
 
     def _track_relays(self) -> None:
         self.relays, changes = self._find_relays()
@@ -131,7 +146,7 @@ class Equations:
         self.outputs = {name: substitute(tree, changes) for name, tree in self.outputs.items()}
 
     @cached_property
-    def for_a_run(self) -> "Equations":
+    def for_a_run(self) -> Self:
         """With their relays tracked, if they have any."""
         return self.under(tracks_relays=True) if not self.relays and self._find_relays()[0] else self
 
@@ -155,7 +170,7 @@ class Equations:
     def _add(self, names: list[str], parts: Parts) -> set[str]:
         """Parse these fields, and the states and events of ``parts``. Returns the names that they use."""
         self.scope.used = set()
-        self.fields += [field_equation(name, *self.tables[name], self.scope, self.radial) for name in names]
+        self.fields += map(self._field, names)
         for name, table in parts.states.items():
             self.rates[name] = self.scope.scalar(table.get("rate", 0), f"{parts.owner}.states.{name}.rate")
         settable = [*self.state_tables, *self.foreign]
@@ -289,7 +304,7 @@ class Equations:
             for side, trees in zip(SIDES, field.ends, strict=True):
                 found |= {f"{field.key}.{side}" + " " * k: tree for k, tree in enumerate(trees)}
         found |= {f"{self.state_tables[name][0]}.rate": rate for name, rate in self.rates.items()}
-        found |= {"plant.terms": self.terms[0], "plant.terms ": self.terms[1]}
+        found |= {"plant.terms" + " " * k: tree for k, tree in enumerate(self.terms)}
         return found | (self.keyed_laws if self.closure.continuous else {})
 
     @property

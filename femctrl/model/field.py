@@ -1,5 +1,6 @@
 """One field's equation, c u_t = −d u_xxxx − k u_xxx + x^-m (x^m (a u_x + C))_x + R, and its ends."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +22,10 @@ _COUNTS = ("no equation", "one equation", "two equations")
 
 @dataclass(frozen=True, eq=False)
 class FieldEquation:
-    """``key`` is the section that declares it. ``ends`` holds each end's equations, as trees that must vanish."""
+    """``key`` is the section that declares it. ``ends`` holds each end's equations, as trees that must vanish.
+
+    On a mesh with named ``boundaries``, they take the place of the ends, and ``drift`` has C along each axis.
+    """
 
     name: str
     key: str
@@ -32,6 +36,8 @@ class FieldEquation:
     hyperdiffusion: float
     dispersion: float
     ends: tuple[tuple[Node, ...], tuple[Node, ...]]
+    drift: tuple[Node, ...] = ()
+    boundaries: Mapping[str, Node] = dataclasses.field(default_factory=dict)
 
     @property
     def of_plant(self) -> bool:
@@ -62,9 +68,10 @@ class FieldEquation:
         return apply("abs", coefficient) if self.name in coefficient.free and not self.hyperdiffusion else coefficient
 
     def substituted(self, changes: Mapping[Node, Node]) -> "FieldEquation":
-        """With these changes made in its reaction and its ends."""
+        """With these changes made in its reaction, its ends and its boundaries."""
         left, right = (tuple(substitute(tree, changes) for tree in end) for end in self.ends)
-        return replace(self, reaction=substitute(self.reaction, changes), ends=(left, right))
+        boundaries = {name: substitute(tree, changes) for name, tree in self.boundaries.items()}
+        return replace(self, reaction=substitute(self.reaction, changes), ends=(left, right), boundaries=boundaries)
 
     @cached_property
     def powers(self) -> Array | None:
@@ -87,6 +94,8 @@ def higher_orders(key: str, table: Mapping[str, Any], parameters: Mapping[str, f
 def field_equation(name: str, key: str, table: Mapping[str, Any], scope: Scope, radial: int) -> FieldEquation:
     """``radial`` is m."""
     d, k = higher_orders(key, table, scope.parameters)
+    if table.get("boundaries"):
+        raise ValueError(f"{key}.boundaries: u has left and right ends, and so must every field")
     if radial and (d or k):
         raise ValueError(f'{key}.{"hyperdiffusion" if d else "dispersion"} needs the geometry "slab"')
     c, a = (scope.tree(table.get(n, 1), f"{key}.{n}", (name, "x", "t")) for n in ("capacity", "diffusion"))

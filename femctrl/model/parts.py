@@ -18,6 +18,7 @@ FIELD_KEYS = (
     "dispersion",
     "left",
     "right",
+    "boundaries",
     "initial",
 )
 STATE_KEYS = ("rate", "initial")

@@ -11,6 +11,8 @@ from femctrl.base import checks
 from femctrl.expressions.function import PYTHON_OBJECT, Given, text_of
 from femctrl.expressions.parser import names_in
 from femctrl.expressions.tree import Node, walk
+from femctrl.model.domain import AXES, Domain
+from femctrl.model.domain_equations import DomainEquations
 from femctrl.model.equations import GEOMETRIES, Closure, Declaration, Equations
 from femctrl.model.field import number
 from femctrl.model.inputs import input_names
@@ -34,7 +36,7 @@ class Plant:
     actuator
         ``"left"`` or ``"right"``: the end that has u = v by default. The other has u = 0.
     domain
-        The interval. By default that of the mesh, or (0, 1) without one.
+        The interval, or a pair of ends for each axis of a rectangle or a box. By default that of the mesh, or (0, 1).
     terms
         Further terms of u's right-hand side, each a ``skfem.LinearForm`` that may use
         ``w.u``, ``w.x``, ``w.h`` and ``w.t``. They are counted in Φ.
@@ -42,6 +44,9 @@ class Plant:
         ``"slab"``, ``"cylinder"`` or ``"sphere"``, for m = 0, 1 or 2.
     left, right
         An equation such as ``"u_x = v"``, or a callable that must vanish; a list of them at higher order.
+    boundaries
+        On a mesh in two or three dimensions, in place of the ends: an equation for each named boundary, and under
+        ``"others"`` one for the rest. The convection may then have an entry for each axis.
     hyperdiffusion, dispersion
         The constants d and k.
     parameters
@@ -59,13 +64,15 @@ class Plant:
         values, or ``stop``.
     controller_names
         The controller's fields and states, if the plant's own equations use any.
+    placement
+        Not for users: the mesh on which ``simulate`` has put a plant with boundaries.
     """
 
     diffusion: Given
-    convection: Given = "0"
+    convection: Given | Sequence[Given] = "0"
     reaction: Given = "0"
     actuator: str = "left"
-    domain: tuple[float, float] | None = None
+    domain: Any = None
     terms: Sequence[Any] = ()
     _: KW_ONLY
     capacity: Given = 1.0
@@ -81,6 +88,8 @@ class Plant:
     controller_names: Sequence[str] = ()
     inputs: Sequence[str] = ("v",)
     events: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    boundaries: Mapping[str, Any] | None = None
+    placement: Domain | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         checks.choice("actuator", self.actuator, SIDES)
@@ -90,7 +99,7 @@ class Plant:
             raise ValueError("each of terms must be a skfem.LinearForm")
         parts = Parts.checked("plant", self.fields, self.states, self.outputs, self.events)
         derived: dict[str, Any] = {
-            "domain": None if self.domain is None else _interval(self.domain),
+            "domain": None if self.domain is None else _extent(self.domain),
             "terms": terms,
             "parameters": parameter_values(self.parameters),
             "fields": parts.fields,
@@ -103,6 +112,8 @@ class Plant:
             derived["diffusion"] = checks.finite("plant.diffusion", self.diffusion)
         for name, value in derived.items():
             object.__setattr__(self, name, value)
+        if not self.has_equations:
+            return
         if self.geometry != "slab" and self.interval[0] < 0:
             raise ValueError(f"plant.domain: in a {self.geometry} x is the radius, and cannot be negative")
         self.equations  # noqa: B018  (parsing them checks them)
@@ -112,7 +123,11 @@ class Plant:
 
     def __repr__(self) -> str:
         usual = {each.name: each.default for each in fields(self)}
-        given = (f"{name}={value!r}" for name, value in self.arguments.items() if value not in (usual[name], {}))
+        given = (
+            f"{name}={value!r}"
+            for name, value in self.arguments.items()
+            if value not in (usual[name], {}) and name != "placement"
+        )
         return f"Plant({', '.join(given)})"
 
     @property
@@ -122,8 +137,38 @@ class Plant:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The domain, with its default."""
-        return self.domain or (0.0, 1.0)
+        """The domain's extent along x, with its default."""
+        return self.placement.box[0] if self.placement else self.box[0]
+
+    @property
+    def box(self) -> tuple[tuple[float, float], ...]:
+        """The domain's ends along each axis, with their default."""
+        return self.domain if np.ndim(self.domain) == 2 else (self.domain or (0.0, 1.0),)
+
+    @property
+    def extent(self) -> Any:
+        """The interval of a plant with ends, and the bounding box of one on a mesh."""
+        return self.placement.box if self.placement else self.interval
+
+    @property
+    def has_equations(self) -> bool:
+        """A plant with boundaries has them only on a mesh."""
+        return self.is_line or self.placement is not None
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the coordinates."""
+        return self.placement.axes if self.placement else AXES[: len(self.box)]
+
+    @property
+    def is_line(self) -> bool:
+        """Whether it has a left and a right end, and not boundaries."""
+        return (
+            self.boundaries is None
+            and self.placement is None
+            and len(self.box) == 1
+            and not isinstance(self.convection, list | tuple)
+        )
 
     @property
     def parts(self) -> Parts:
@@ -133,7 +178,7 @@ class Plant:
     def table(self) -> dict[str, Any]:
         """u's keys, as a further field would have them."""
         table = {key: getattr(self, key, None) for key in FIELD_KEYS}
-        for side in SIDES:
+        for side in SIDES if self.is_line else ():
             is_centre = side == "left" and self.geometry != "slab" and self.interval[0] == 0
             if table[side] is None and not is_centre:
                 table[side] = f"u = {self.inputs[0]}" if side == self.actuator else "u = 0"
@@ -153,6 +198,7 @@ class Plant:
             actuator=self.actuator,
             terms=self.terms,
             controller_names=self.controller_names,
+            domain=self.placement,
         )
 
     @cached_property
@@ -162,6 +208,10 @@ class Plant:
 
 def equations_of(plant: Plant, closure: Closure | None = None) -> Equations:
     """Equal plants under equal laws share them, since a study builds both anew for every run."""
+    if not plant.is_line:
+        if plant.placement is None:
+            raise ValueError("this plant has boundaries, so it needs a mesh here: pass mesh=, or give it a domain")
+        return DomainEquations(plant.declaration, closure)
     parts, formula, continuous, _ = closure or Closure()
     tree = formula if isinstance(formula, Node) and all(each.op != "call" for each in walk([formula])) else None
     text = repr(text_of([plant.arguments, closure and vars(parts), None if tree else formula, continuous]))
@@ -184,6 +234,16 @@ def parameter_values(given: Any) -> dict[str, float]:
         for name in ready:
             values[name] = number(f"parameters.{name}", waiting.pop(name), values)
     return values
+
+
+def _extent(domain: Any) -> Any:
+    """An interval, or one for each of two or three axes."""
+    is_nested = isinstance(domain, list | tuple | np.ndarray) and len(domain) and np.iterable(domain[0])
+    if not is_nested or isinstance(domain[0], str):
+        return _interval(domain)
+    if len(domain) > 3:
+        raise ValueError(f"domain has {len(domain)} axes; there can be three at most")
+    return tuple(map(_interval, domain)) if len(domain) > 1 else _interval(domain[0])
 
 
 def _interval(domain: Any) -> tuple[float, float]:

@@ -1,13 +1,16 @@
-"""A user's ``skfem.LinearForm`` as two pointwise functions: any such form is ∫ (source z − flux z_x)."""
+"""A user's ``skfem.LinearForm`` as pointwise functions: any such form is ∫ (source z − flux · ∇z)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.expressions.tree import ZERO, Node, call, total, variable
-from femctrl.model.scope import ELEMENT_SIZE, T, X
+from femctrl.expressions.callables import probing
+from femctrl.expressions.tree import ZERO, Node, call, variable
+from femctrl.model.domain import AXES
+from femctrl.model.scope import ELEMENT_SIZE, T
 
 
 class _Parameters(dict[str, Any]):
@@ -29,10 +32,13 @@ class _Parameters(dict[str, Any]):
 
 @dataclass(frozen=True, eq=False)
 class _Coefficient:
-    """What multiplies the test function, or its slope, in a form."""
+    """What multiplies the test function in a form, if ``kind`` is 0, or else its slope along the axis ``kind`` − 1.
+
+    Its arguments are u, u's slopes, the coordinates, the element's size and t.
+    """
 
     form: Any
-    of_slope: bool
+    kind: int
 
     def __call__(self, *values: Any) -> Array:
         *fields, t = np.broadcast_arrays(*values)
@@ -49,19 +55,24 @@ class _Coefficient:
     def at(self, fields: list[Array], t: Any) -> tuple[Array, set[str]]:
         from skfem.element import DiscreteField
 
-        u, u_x, x, h = (a[None] for a in fields)
-        one, zero = np.ones_like(u), np.zeros_like(u)
-        test = DiscreteField(zero, one[None]) if self.of_slope else DiscreteField(one, zero[None])
-        w = _Parameters({"u": DiscreteField(u, u_x[None]), "x": DiscreteField(x[None]), "h": DiscreteField(h), "t": t})
-        return (np.asarray(self.form(test, w)) + zero).ravel(), w.read
+        values, dimension = np.array(fields)[:, None], len(fields) // 2 - 1
+        u, x = DiscreteField(values[0], values[1 : 1 + dimension]), DiscreteField(values[1 + dimension : -1])
+        test = np.zeros_like(values[: 1 + dimension])
+        test[self.kind] = 1
+        w = _Parameters({"u": u, "x": x, "h": DiscreteField(values[-1]), "t": t})
+        return (np.asarray(self.form(DiscreteField(test[0], test[1:]), w)) + 0 * test[0]).ravel(), w.read
 
 
-def flux_and_source(terms: Any, interval: tuple[float, float]) -> tuple[Node, Node]:
-    fluxes, sources, x = [], [], np.linspace(*interval, 5)
+def fluxes_and_source(terms: Any, box: Sequence[tuple[float, float]]) -> tuple[Node, ...]:
+    """What the terms add to the flux along each axis of a domain within this box, and last to the source."""
+    axes, half = AXES[: len(box)], np.full(5, 0.5)
+    sums = [ZERO] * (len(box) + 1)
     for term in terms:
-        with np.errstate(all="ignore"):
-            read = _Coefficient(term.form, False).at([0 * x + 0.5, 0 * x + 0.5, x, 0 * x + 1], np.float64(0))[1]
-        args = variable("u"), variable("u_x"), X, ELEMENT_SIZE, T if "t" in read else ZERO
-        fluxes.append(-call(_Coefficient(term.form, True), *args))
-        sources.append(call(_Coefficient(term.form, False), *args))
-    return total(fluxes), total(sources)
+        with probing():
+            somewhere = [*[half] * (1 + len(box)), *(np.linspace(*side, 5) for side in box), 2 * half]
+            read = _Coefficient(term.form, 0).at(somewhere, np.float64(0))[1]
+        args = *map(variable, ("u", *(f"u_{axis}" for axis in axes), *axes)), ELEMENT_SIZE, T if "t" in read else ZERO
+        for axis in range(len(box)):
+            sums[axis] += -call(_Coefficient(term.form, 1 + axis), *args)
+        sums[-1] += call(_Coefficient(term.form, 0), *args)
+    return tuple(sums)

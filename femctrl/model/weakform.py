@@ -15,13 +15,13 @@ from femctrl.model.scope import X
 class WeakTerms(NamedTuple):
     """The integrands without the weight x^m of a cylinder or a sphere, and that ``weight``.
 
-    ``higher_flux`` is the part of the drift that a third or fourth order adds.
+    ``drift`` is C along each axis, and ``higher_flux`` is what a third or fourth order adds to it.
     """
 
     inertia: Node
     source: Node
     conductance: Node
-    convection: Node
+    drift: tuple[Node, ...]
     higher_flux: Node
     weight: Node
 
@@ -36,7 +36,7 @@ def weak_form(field: FieldEquation, radial: int = 0) -> WeakTerms:
         inertia=field.guarded(field.capacity),
         source=field.reaction,
         conductance=field.guarded(field.diffusion),
-        convection=field.convection,
+        drift=field.drift or (field.convection,),
         higher_flux=field.higher_flux,
         weight=X**radial,
     )

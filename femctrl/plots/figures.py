@@ -51,7 +51,7 @@ def detached(plot: Callable[[], Any]) -> Figure:
     """The figure of a plot, made outside pyplot so that it opens no window and needs no closing."""
     token = _detached.set(True)
     try:
-        return np.ravel(plot())[0].figure
+        return np.ravel(plot())[0].figure.figure  # the whole one, if that is a subfigure
     finally:
         _detached.reset(token)
 

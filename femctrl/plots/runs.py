@@ -9,9 +9,12 @@ from matplotlib import colors, ticker
 from femctrl.analysis.grids import on_grid, thinned
 from femctrl.analysis.report import Report
 from femctrl.base.arrays import Array
+from femctrl.loop.record import Frame
+from femctrl.plots.fields import draw_field, draw_sizes, slice_label
 from femctrl.plots.figures import COLOURS, axes_for, new_figure, plain, symbol, tidy
 
 _MOST_ROWS = 20_000  # of the history in one curve
+_MOST_FIELDS = 4  # that a mesh's overview shows
 _QUIET = 0.01  # of its whole range, within which a curve has nothing more to show
 
 
@@ -139,6 +142,8 @@ def _panels(run: Report) -> int:
 def overview(run: Report, axes: Any = None) -> Any:
     """u, V and v; then the other fields and the outputs, if there are axes for them."""
     is_own = axes is None
+    if is_own and not run.record.is_line:
+        return _overview_on_mesh([run], [""])
     axes = axes_for(axes, _panels(run) if is_own or np.size(axes) == _panels(run) else 3)
     _draw(run, axes)
     if is_own:
@@ -151,27 +156,63 @@ def overview(run: Report, axes: Any = None) -> Any:
 def _draw(run: Report, axes: Any) -> None:
     others = list(run.record.frames[-1].fields)[1:]
     for ax, name in zip([axes[0], *axes[3:]], ["u", *others], strict=False):
-        field(run, ax, name)
+        if run.record.is_line:
+            field(run, ax, name)
+        else:
+            _snapshot(ax, run.record.frames[-1], name)
+    _draw_curves(run, [axes[1], axes[2], *axes[3 + len(others) :]])
+    for ax in [axes[0], *axes[3 : 3 + len(others)]] if run.t_final and run.record.is_line else ():
+        ax.set_xlim(0, window(run))
+
+
+def _draw_curves(run: Report, axes: Any) -> None:
+    """V and the inputs, and the outputs if there is a third axis."""
     V = run.history["V"]
     is_level = run.behaviour not in ("decays", "grows") and V.max() < 10 * V[run.history["t"] >= run.t_final / 5].min()
-    energy(run, axes[1], is_log=run.bound_applies or not is_level, color=COLOURS[0], label="$V$")
+    energy(run, axes[0], is_log=run.bound_applies or not is_level, color=COLOURS[0], label="$V$")
     if run.bound_applies and (bound := promised(run)):
-        axes[1].plot(*bound, "--", color="0.3", linewidth=1, label=r"bound $\dot V = -\alpha(V)$")
-        axes[1].legend(frameon=False, fontsize="small")
-    control(run, axes[2], color=COLOURS[1])
-    if len(axes) > 3 + len(others):
-        outputs(run, axes[-1])
+        axes[0].plot(*bound, "--", color="0.3", linewidth=1, label=r"bound $\dot V = -\alpha(V)$")
+        axes[0].legend(frameon=False, fontsize="small")
+    control(run, axes[1], color=COLOURS[1])
+    if len(axes) > 2:
+        outputs(run, axes[2])
     if run.t_final:
         for ax in axes:
-            ax.set_xlim(0, run.t_final if ax is axes[1] else window(run))
+            ax.set_xlim(0, run.t_final if ax is axes[0] else window(run))
         if window(run) < run.t_final:
-            axes[1].axvspan(0, window(run), color="0.92", zorder=0, label="the other panels")
-            axes[1].legend(frameon=False, fontsize="small")
+            axes[0].axvspan(0, window(run), color="0.92", zorder=0, label="the other panels")
+            axes[0].legend(frameon=False, fontsize="small")
+
+
+def _snapshot(ax: Any, frame: Frame, name: str) -> None:
+    """A field on its mesh, with a colour scale of its own."""
+    if name in frame.fields and (image := draw_field(ax, frame.fields[name])):
+        ax.figure.colorbar(image, cax=ax.inset_axes([1.04, 0, 0.05, 1]))
+    ax.set_title(f"{symbol(name)} at $t$ = {frame.t:.4g}{slice_label(frame.field.space)}", fontsize="medium")
+
+
+def _overview_on_mesh(shown: list[Report], titles: list[str]) -> Any:
+    """For each run, a row of snapshots of each field above a row of curves."""
+    rows = [min(len(run.record.frames[-1].fields), _MOST_FIELDS) + 1 for run in shown]
+    figure = new_figure(13, 2.9 * sum(rows) + 0.3)
+    parts = figure.subfigures(len(shown), height_ratios=rows, squeeze=False)[:, 0]
+    for run, title, part, count in zip(shown, titles, parts, rows, strict=True):
+        grid, frames = part.add_gridspec(count, 1), run.record.frames
+        times = window(run) * np.array([0, 0.1, 0.4, 1])
+        chosen = [frames[k] for k in np.unique(abs(run.times[:, None] - times).argmin(axis=0))]
+        for row, name in enumerate(list(frames[-1].fields)[: count - 1]):
+            for cell, frame in zip(grid[row].subgridspec(1, len(chosen)), chosen, strict=True):
+                _snapshot(part.add_subplot(cell), frame, name)
+        _draw_curves(run, [part.add_subplot(cell) for cell in grid[-1].subgridspec(1, 2 + bool(_curves(run)))])
+        part.suptitle(title + headline(run), fontsize="medium")
+    return np.array(figure.axes)
 
 
 def overview_beside(run: Report, open_loop: Report | None) -> Any:
     if open_loop is None:
         return overview(run)
+    if not run.record.is_line:
+        return _overview_on_mesh([open_loop, run], ["Open loop; ", "Closed loop; "])
     count = max(_panels(run), _panels(open_loop))
     grid = new_figure(10, 2.6 * count).subplots(count, 2).T
     for axes, name, shown in zip(grid, ("Open", "Closed"), (open_loop, run), strict=True):
@@ -203,6 +244,9 @@ def surface(run: Report, ax: Any, name: str) -> Any:
 
 def mesh(run: Report, ax: Any = None) -> Any:
     ax, frames = axes_for(ax, 1, 5.2, 3.4), thinned(run.record.frames, 400)
+    if not run.record.is_line:
+        ax.figure.colorbar(draw_sizes(ax, frames[-1].field.space), ax=ax, label="element size", pad=0.02)
+        return ax
     nodes = np.unique(np.concatenate([frame.field.space.nodes for frame in frames]))
     spaces, middles = [frame.field.space for frame in frames], (nodes[1:] + nodes[:-1]) / 2
     sizes = np.array([space.sizes[space.locate(middles)] for space in spaces])

@@ -9,6 +9,7 @@ from matplotlib.patches import Patch
 
 from femctrl.analysis.report import Report
 from femctrl.plots import runs
+from femctrl.plots.fields import draw_field, slice_label
 from femctrl.plots.figures import COLOURS, VERDICT_COLOURS, axes_for, plain, symbol, tidy
 
 Rows = Sequence[Mapping[str, Any]]
@@ -121,7 +122,8 @@ def threshold(rows: Rows, value: float, labels: tuple[str, str], ax: Any) -> Any
     return ax
 
 
-def spectrum(eigenvalues: Any, x: Any, mode: Mapping[str, Any], title: str, axes: Any) -> Any:
+def spectrum(eigenvalues: Any, title: str, axes: Any) -> Any:
+    """On the first of two axes."""
     is_own, axes = axes is None, axes_for(axes, 2, 4.8, 3.6)
     shown = eigenvalues[: 12 + int(np.sum(eigenvalues.real > 0))]
     colours = [VERDICT_COLOURS["unstable" if value.real > 0 else "stable"] for value in shown]
@@ -132,15 +134,27 @@ def spectrum(eigenvalues: Any, x: Any, mode: Mapping[str, Any], title: str, axes
     if abs(shown.real).max() > 30 * slow:  # or the leading ones would be one dot
         axes[0].set_xscale("symlog", linthresh=slow)
         axes[0].set_xlim(2 * shown.real.min(), max(2 * shown.real.max(), slow))
-    for k, (name, values) in enumerate(mode.items()):
-        colour = COLOURS[k % len(COLOURS)]
-        axes[1].plot(x, values.real, color=colour, label=symbol(name))
-        if abs(values.imag).max() > 1e-6:
-            axes[1].plot(x, values.imag, "--", color=colour, label=f"{symbol(name)}, imaginary part")
-    axes[1].legend(frameon=False, fontsize="small")
-    tidy(axes[1], "$x$", "leading mode")
     (axes[0].figure.suptitle if is_own else axes[0].set_title)(title, fontsize="medium")
     return axes
+
+
+def mode_on_line(ax: Any, x: Any, mode: Mapping[str, Any]) -> None:
+    for k, (name, values) in enumerate(mode.items()):
+        colour = COLOURS[k % len(COLOURS)]
+        ax.plot(x, values.real, color=colour, label=symbol(name))
+        if abs(values.imag).max() > 1e-6:
+            ax.plot(x, values.imag, "--", color=colour, label=f"{symbol(name)}, imaginary part")
+    ax.legend(frameon=False, fontsize="small")
+    tidy(ax, "$x$", "leading mode")
+
+
+def mode_on_mesh(ax: Any, real_parts: Mapping[str, Any], is_complex: bool) -> None:
+    """The field in which it is largest."""
+    name = max(real_parts, key=lambda each: abs(real_parts[each].u).max())
+    if image := draw_field(ax, real_parts[name]):
+        ax.figure.colorbar(image, ax=ax, pad=0.02)
+    title = f"leading mode of {symbol(name)}" + ", real part" * is_complex + slice_label(real_parts[name].space)
+    ax.set_title(title, fontsize="medium")
 
 
 def comparison(results: Mapping[str, Report], axes: Any) -> Any:

@@ -21,6 +21,11 @@ from femctrl.expressions.tree import Node, leaves, substitute, variable
 from femctrl.model.plant import Plant
 from femctrl.model.weakform import weak_form
 
+WITHOUT_BOUNDARIES = (
+    "in a loop of your own, the boundaries are yours to impose: give a plant without boundaries and without a "
+    "rectangle or a box, and pass its convection's direction="
+)
+
 
 class WeakForm:
     """A plant's equation as scikit-fem forms, to assemble on your own basis in one, two or three dimensions.
@@ -46,10 +51,12 @@ class WeakForm:
     """
 
     def __init__(self, plant: Plant, field: str = "u", *, direction: Any = None) -> None:
+        if not plant.is_line:
+            raise ValueError(WITHOUT_BOUNDARIES)
         equations = plant.equations
         own = equations.fields[list(equations.tables).index(checks.choice("field", field, equations.tables))]
         form = weak_form(own, equations.radial)
-        trees = [form.inertia, form.conductance, form.convection + form.higher_flux, form.source]
+        trees = [form.inertia, form.conductance, form.drift[0] + form.higher_flux, form.source]
         nonlocal_parts = [leaf for leaf in leaves(trees) if leaf.op != "variable" or "@" in leaf.data]
         self._scalars = {f"scalar_{k}": leaf for k, leaf in enumerate(nonlocal_parts)}
         renamed = {leaf: variable(name) for name, leaf in self._scalars.items()}

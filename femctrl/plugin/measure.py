@@ -7,6 +7,7 @@ from femctrl.base import checks
 from femctrl.fem.measure import Measurement
 from femctrl.model.plant import Plant
 from femctrl.plugin.facets import measure_facets
+from femctrl.plugin.forms import WITHOUT_BOUNDARIES
 from femctrl.plugin.line import measure_line
 
 
@@ -40,6 +41,8 @@ def measure(
     """
     if not isinstance(plant, Plant):
         raise ValueError(f"plant must be a femctrl.Plant, not {checks.shown(plant)}")
+    if not plant.is_line:
+        raise ValueError(WITHOUT_BOUNDARIES)
     if not hasattr(basis, "mesh"):
         raise ValueError("basis must be a skfem.Basis on a whole mesh")
     t = checks.finite("t", float(t))

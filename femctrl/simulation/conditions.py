@@ -13,6 +13,7 @@ from femctrl.fem.state import State
 from femctrl.loop.endings import Ended
 from femctrl.loop.locator import first_rise
 from femctrl.loop.seams import Crossing
+from femctrl.model.domain import BOUNDARY, POINT
 from femctrl.model.equations import Equations
 
 _NOISE = 10.0  # times the tolerance: by so much of its size may a new mesh or a jump move a function across zero
@@ -108,4 +109,7 @@ class Conditions:
 
 def _reads_points(tree: Node) -> bool:
     """Whether it has a field's value at a point or at an end."""
-    return any(each.op == "sample" or "@" in str(each.data)[1:] for each in walk([tree]))
+    return any(
+        each.op == "sample" or str(each.data).startswith((POINT, BOUNDARY)) or "@" in str(each.data)[1:]
+        for each in walk([tree])
+    )

@@ -15,7 +15,8 @@ from femctrl.base.kernels import unmasked
 from femctrl.control.sampled import Sampled
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.function import Function, Given
-from femctrl.fem.measure import Measurement, measurement
+from femctrl.expressions.tree import Node
+from femctrl.fem.measure import Measurement, measured, measurement
 from femctrl.fem.state import State
 from femctrl.line.model import LineModel, jumps_with_state
 from femctrl.loop.endings import Ended
@@ -25,6 +26,8 @@ from femctrl.loop.seams import Crossing
 from femctrl.loop.settings import Settings
 from femctrl.loop.spatial import SpatialModel
 from femctrl.loop.timeloop import TimeLoop
+from femctrl.model.domain_equations import DomainEquations
+from femctrl.model.equations import Equations
 from femctrl.simulation.blowup import Thresholds, first_threshold
 from femctrl.simulation.events import Events
 from femctrl.simulation.recorder import Recorder
@@ -39,12 +42,10 @@ _STUCK = ("stalled", "too_slow", "out_of_steps", "no_mesh")
 class Simulation:
     """``open`` or ``reopen`` starts it. A ``horizon`` is the time up to which the run is expected to go."""
 
-    def __init__(
-        self, wiring: Wiring, roots: Array, settings: Settings, alpha: Function, spare_frames: int = 0
-    ) -> None:
+    def __init__(self, wiring: Wiring, roots: Any, settings: Settings, alpha: Function, spare_frames: int = 0) -> None:
         self.equations, self.settings, self._wiring = wiring.equations.for_a_run, settings, wiring
         readings = reading_trees(self.equations, alpha.tree)
-        self.model: SpatialModel = LineModel(self.equations, wiring.function, roots, settings, list(readings.values()))
+        self.model = _model(self.equations, wiring.function, roots, settings, list(readings.values()))
         self.recorder = Recorder(self.equations, readings, settings.tolerance, spare_frames)
         self.ended: Ended | None = None
         self.has_begun = False  # until it has begun, a ValueError is one of bad input
@@ -213,7 +214,7 @@ class Simulation:
         """The state now, before the next input acts."""
         if self._last and self._is_as_read and not self.ended:
             V, slope, phi = self._last.readings[-1, :3].tolist()
-            return Measurement(float(self.t), V, phi, slope, self.model.state)
+            return measured(self.model.state, V, phi, slope)
         state = self.model.state
         if not (self._last or self.ended):
             state = self.model.first.with_values({name: state.scalars()[name] for name in self.equations.rates})
@@ -255,3 +256,11 @@ class Simulation:
             compile_seconds=self._compile_seconds,
             unapplied=recorder.has_unapplied_update,
         )
+
+
+def _model(equations: Equations, function: Any, roots: Any, settings: Settings, readings: list[Node]) -> SpatialModel:
+    if not isinstance(equations, DomainEquations):
+        return LineModel(equations, function, roots, settings, readings)
+    from femctrl.unstructured.model import MeshModel  # slow to import
+
+    return MeshModel(equations, function, settings, readings)

@@ -4,11 +4,10 @@ Given the field, it is an equation for the flux, and it can lose its root. A bra
 ``sensitivity``, which is ∂law/∂σ.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from femctrl.fem.ends import Held, meet_ends
 from femctrl.fem.state import State
 from femctrl.start.solvability import FluxEquation, ignores_flux, margin, nearest_flux, saturation
 from femctrl.timestep.radau import Problem
@@ -19,20 +18,20 @@ class Branch:
         self.sensitivity = 0.0
         self._next, self._flipped = 0.0, False
 
-    def meet(self, problem: Problem, state: State, held: Held) -> State | None:
-        """Keep u at the actuator and solve the law for the flux; or, where the flux does not move the law, jump."""
-        side, v = state.system.equations.side, state.system.equations.inputs[0]
-        kept = state.changed(v, state.y[state.system.layout.places[f"u@{side}"]])
-        kept = meet_ends(problem, kept, held, (held["u", side], v)) or kept
+    def meet(self, problem: Problem, kept: State, jump: Callable[[State], State | None]) -> State | None:
+        """Solve the law for the flux; or, where the flux does not move the law, let the actuator ``jump`` to it.
+
+        ``kept`` meets all equations but the law, with the input at the value that u has at the actuator.
+        """
         equation = FluxEquation(problem, kept)
         is_flat = not equation.sensitivity(equation.flux)
         if is_flat and (self.sensitivity > 0 or ignores_flux(equation)):
-            return meet_ends(problem, kept, held)
+            return jump(kept)
         if (flux := nearest_flux(equation, self.sensitivity)) is not None:
             self.sensitivity = equation.sensitivity(flux)
             return equation.state_at(flux)
         if (flux := saturation(equation)) is not None:
-            return meet_ends(problem, equation.state_at(flux), held)
+            return jump(equation.state_at(flux))
         return None
 
     def allows(self, problem: Problem, end: State) -> bool:

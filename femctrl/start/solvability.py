@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,41 @@ from femctrl.expressions.features import CALLABLE_SAMPLES
 from femctrl.expressions.tree import Node, call
 from femctrl.fem.measure import Measurement
 from femctrl.fem.state import State
+from femctrl.model.domain_equations import nodes_of
 from femctrl.model.scope import T
 from femctrl.timestep.radau import Problem
 
 Gap = Callable[[float], float]
 
 _DISTANCES = 10.0 ** np.arange(-12, 14.1, 0.25)  # at which a root is sought, in units of the flux's scale
+
+
+class _Flux(NamedTuple):
+    value: float
+    direction: Array  # in which y changes with it
+    offset: float  # by which the input exceeds u at the actuator
+    order: int  # of the derivative that it is
+
+
+def _flux_on_line(state: State) -> _Flux:
+    field, side, places = state.system.equations.fields[0], state.system.equations.side, state.system.layout.places
+    name, sign, order = "u_x", 1.0, 1
+    if field.hyperdiffusion or field.upstream == side:
+        name, sign, order = f"{field.helper}_x", -1.0 if field.hyperdiffusion else 1.0, 3
+    elif field.dispersion:
+        name, sign, order = f"{field.helper}", -np.sign(field.dispersion), 2
+    place, direction = places[f"{name}@{side}"], np.zeros(len(state.y))
+    direction[place] = sign * (1 - 2 * side)
+    return _Flux(float(direction[place] * state.y[place]), direction, state.y[-1] - state.y[places[f"u@{side}"]], order)
+
+
+def _flux_on_mesh(state: State) -> _Flux:
+    """The actuator's mean slope, which moves with multipliers in the shape of the actuator's values."""
+    system, times, direction = state.system, np.full(2, state.t), np.zeros(len(state.y))
+    shape = system.at(times[:1], state.y[None])(nodes_of("u"), [system.equations.actuator_shape])[0][0]
+    direction[system.layout.multipliers[: len(shape)]] = shape
+    flux, change = system.scalars([system.equations.slope], times, np.array([state.y, direction]))[:, 0]
+    return _Flux(float(flux), direction / change, 0.0, 1)
 
 
 class FluxEquation:
@@ -29,25 +58,17 @@ class FluxEquation:
 
     def __init__(self, problem: Problem, state: State) -> None:
         self._problem, self.state = problem, state
-        equations, length = state.system.equations, state.system.space.length
-        field, side = equations.fields[0], equations.side
-        name, sign, order = "u_x", 1.0, 1
-        if field.hyperdiffusion or field.upstream == side:
-            name, sign, order = f"{field.helper}_x", -1.0 if field.hyperdiffusion else 1.0, 3
-        elif field.dispersion:
-            name, sign, order = f"{field.helper}", -np.sign(field.dispersion), 2
-        self.name, self._sign = f"{name}@{side}", sign * (1 - 2 * side)
-        places = state.system.layout.places
-        self.flux, self.size = self._sign * float(state.y[places[self.name]]), float(abs(state.field().u).max())
-        self.scale = abs(self.flux) + (self.size + 1e-150) / length**order
-        self._place, self._offset = places[self.name], state.y[-1] - state.y[places[f"u@{side}"]]
+        find = _flux_on_line if state.system.equations.is_line else _flux_on_mesh
+        self.flux, self._direction, self._offset, order = find(state)
+        self.size = float(abs(state.field().u).max())
+        self.scale = abs(self.flux) + (self.size + 1e-150) / state.system.space.length**order
+        self._without_flux = state.y - self.flux * self._direction
 
     def state_at(self, flux: float) -> State:
-        return self.state.changed(self.name, self._sign * flux)
+        return self.state._replace(y=self._without_flux + flux * self._direction)
 
     def many(self, fluxes: Array) -> Array:
-        states = np.tile(self.state.y, (len(fluxes), 1))
-        states[:, self._place] = self._sign * fluxes
+        states = self._without_flux + np.outer(fluxes, self._direction)
         return self._problem.residual(np.full(len(states), self.state.t), states, 0 * states)[:, -1] + self._offset
 
     def __call__(self, flux: float) -> float:
@@ -89,7 +110,7 @@ def _roots_toward(gap: Gap, start: float, reach: float, noise: float) -> list[fl
         value = sign * gap(sigma)
         if value < -noise:
             return [root(fluxes[-1], sigma)]
-        if value <= noise:
+        if value <= noise and sign * gap(2 * sigma - start) == value:  # flat from here on, not just tending to zero
             return [
                 float(brentq(lambda s: sign * gap(s) - noise, fluxes[-1], sigma, xtol=1e-15 * abs(reach), disp=False))
             ]
@@ -160,7 +181,7 @@ def in_time(law: Controller, measured: Measurement) -> dict[str, Node]:
     """Each input of a Python law at this state as a function of t, if it reads t, so that its pulses can be found."""
     read: list[str] = []
 
-    class Watched(Measurement):
+    class Watched(type(measured)):  # type: ignore[misc]
         def __getattribute__(self, name: str) -> Any:
             read.extend([name] * (name == "t"))
             return super().__getattribute__(name)

@@ -141,9 +141,12 @@ class Starter:
 
     def met(self, state: State) -> State | None:
         self._held = held_ends(state)
-        if self.branch:
-            return self.branch.meet(self.problem, state, self._held)
-        return meet_ends(self.problem, state, self._held)
+        if not self.branch:
+            return meet_ends(self.problem, state, self._held)
+        side, v = state.system.equations.side, state.system.equations.inputs[0]
+        kept = state.changed(v, state.y[state.system.layout.places[f"u@{side}"]])
+        kept = meet_ends(self.problem, kept, self._held, (self._held["u", side], v)) or kept
+        return self.branch.meet(self.problem, kept, partial(meet_ends, self.problem, held=self._held))
 
     def moved_ends(self, start: State, tolerance: float) -> list[float]:
         """Where meeting the ends has made a field jump."""

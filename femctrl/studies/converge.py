@@ -13,7 +13,8 @@ from femctrl.api.case import Case, as_case
 from femctrl.api.run import Run
 from femctrl.base import checks
 from femctrl.expressions.function import Function
-from femctrl.loop.settings import Settings
+from femctrl.mesh.roots import RootMesh
+from femctrl.mesh.tree import CellTree
 from femctrl.studies import errors
 from femctrl.studies.judgement import judge
 from femctrl.studies.result import Result
@@ -73,12 +74,10 @@ def converge(
     checks.choice("by", by, _PARAMETERS)
     levels = checks.whole("levels", levels, 2, checks.MAX_LEVELS)
     halve = [halve] if isinstance(halve, str) else halve
-    degrees = list(
-        dict.fromkeys(np.ravel(case.get("mesh.degree", Settings.degree) if degrees is None else degrees).tolist())
-    )
+    degrees = list(dict.fromkeys(np.ravel(case.settings().degree if degrees is None else degrees).tolist()))
     ladders = [_ladder(case.set({"mesh.degree": degree}), by, levels, halve) for degree in degrees]
-    given, equations = case.get("plant.exact"), case.parts().plant.equations
-    exact = None if given is None else Function(given, ("x", "t"), "plant.exact", equations.declared.parameters)
+    given, plant = case.get("plant.exact"), case.parts().plant
+    exact = None if given is None else Function(given, (*plant.axes, "t"), "plant.exact", plant.parameters)
     rows: list[dict[str, Any]] = []
     judgements = []
     for degree, ladder in zip(degrees, ladders, strict=True):
@@ -87,7 +86,7 @@ def converge(
             runs.append(rung.run())
             if progress:
                 progress(len(rows) + len(runs), levels * len(degrees))
-        found = _rows(runs, _PARAMETERS[by], [size for size, _ in ladder], exact, equations.side)
+        found = _rows(runs, _PARAMETERS[by], [size for size, _ in ladder], exact, plant.equations.side)
         status, words = judge(found, by, _PARAMETERS[by], runs[-1], ladder[-1][1], exact is not None)
         judgements.append((status, f"Degree {degree}: " * (len(degrees) > 1) + words))
         rows += found
@@ -97,15 +96,11 @@ def converge(
 
 def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tuple[float, Case]]:
     """The refined parameter and the case of each level, all checked before any is run."""
-    tree, t_end = Tree(case.parts().nodes), case.get("solve.t_end")
-    if by == "mesh":
-        checks.whole("the finest level's elements", len(tree.sizes) << (levels - 1), 1, checks.MAX_ELEMENTS)
-        unknowns = case.get("mesh.degree") * len(tree.sizes) << (levels - 1)
-        checks.whole("the finest level's unknowns", unknowns, 1, checks.MAX_UNKNOWNS)
+    t_end, meshes = case.get("solve.t_end"), _meshes(case, levels) if by == "mesh" else []
     step = case.get("solve.step", min(t_end, case.get("controller.sample_period", t_end)) / 4)
     if by == "time":
         checks.between("the finest level's steps", t_end / step * 2 ** (levels - 1), 0, checks.MAX_FIXED_STEPS)
-    loosest = min(max(case.get("solve.tolerance", Settings.tolerance) / 10, 1e-12) * 10.0 ** (levels - 1), 1e-2)
+    loosest = min(max(case.settings().tolerance / 10, 1e-12) * 10.0 ** (levels - 1), 1e-2)
     ladder = []
     for level in range(levels):
         changes: dict[str, Any] = {}
@@ -114,15 +109,31 @@ def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tupl
                 raise ValueError(f"{key} cannot be halved: the case does not give it a real number")
             changes[key] = case.get(key) / 2**level
         if by == "mesh":
-            size = float(tree.sizes.max())
-            changes |= {"mesh.nodes": tree.nodes, "mesh.adapt": False}
-            tree = tree.split(tree.sizes > 0)
+            size, nodes = meshes[level]
+            changes |= {"mesh.nodes": nodes, "mesh.adapt": False}
         elif by == "time":
             size = changes["solve.step"] = step / 2**level
         else:
             size = changes["solve.tolerance"] = float(f"{loosest / 10**level:.12g}")
         ladder.append((size, case.set(changes)))
     return ladder
+
+
+def _meshes(case: Case, levels: int) -> list[tuple[float, Any]]:
+    """The first mesh with its elements halved again and again, and each one's size."""
+    plant, first, _ = case.parts()
+    if isinstance(first, RootMesh):
+        first.require_affordable(case.settings().degree, len(plant.equations.fields), first.dimension * (levels - 1))
+        cells = CellTree.of(first)
+        refined = (cells.changed(first.dimension * level).as_roots() for level in range(levels))
+        return [(float(cells.sizes.max()) / 2**level, each) for level, each in enumerate(refined)]
+    trees = [Tree(first)]
+    checks.whole("the finest level's elements", len(trees[0].sizes) << (levels - 1), 1, checks.MAX_ELEMENTS)
+    unknowns = case.get("mesh.degree") * len(trees[0].sizes) << (levels - 1)
+    checks.whole("the finest level's unknowns", unknowns, 1, checks.MAX_UNKNOWNS)
+    while len(trees) < levels:
+        trees.append(trees[-1].split(trees[-1].sizes > 0))
+    return [(float(tree.sizes.max()), tree.nodes) for tree in trees]
 
 
 def _rows(
@@ -132,7 +143,7 @@ def _rows(
     for level, run in enumerate(runs):
         against_exact = exact is not None and run.outcome == "completed"
         if exact is not None and against_exact:
-            found = errors.differences(errors.final(run), errors.known(exact, run, side))
+            found = errors.against(exact, run, side)
         else:
             found = errors.between(run, runs[level - 1]) if level else {}
         last = errors.final(run)

@@ -1,6 +1,6 @@
 """Differences between a run's last state and a reference: a known solution, or another run."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,11 @@ QUANTITIES = ("u", "h1", "max", "v", "ux", "V", "t")
 
 
 class Final(NamedTuple):
-    field: Field
+    field: Any
     v: float | None
     ux: float
     V: float | None
-    others: dict[str, Field]
+    others: dict[str, Any]
 
 
 def final(run: Run) -> Final:
@@ -39,20 +39,38 @@ def known(exact: Function, run: Run, side: int) -> Final:
     return Final(field, v, field.end_slope(-side), V, {})
 
 
+def against(exact: Function, run: Run, side: int) -> dict[str, float]:
+    if run.record.is_line:
+        return differences(final(run), known(exact, run, side))
+    found = final(run).field.distances(lambda x: exact.checked(*x, run.t_final))
+    return {"u": found["l2"], "max": found["max"]}
+
+
 def differences(one: Final, other: Final) -> dict[str, float]:
+    scalars = {name: (getattr(one, name), getattr(other, name)) for name in ("v", "ux", "V")}
+    of_fields = (_on_line if isinstance(one.field, Field) else _on_mesh)(one, other)
+    return of_fields | {name: abs(a - b) for name, (a, b) in scalars.items() if b is not None}
+
+
+def _on_mesh(one: Final, other: Final) -> dict[str, float]:
+    """By quadrature on the cells of the first, which is the finer."""
+    pairs = [(one.field, other.field), *((one.others[name], field) for name, field in other.others.items())]
+    found = [a.distances(lambda x, b=b: b.of_coordinates(*x)) for a, b in pairs]
+    return {"u": float(np.linalg.norm([each["l2"] for each in found])), "max": max(each["max"] for each in found)}
+
+
+def _on_line(one: Final, other: Final) -> dict[str, float]:
     cuts = Space(np.union1d(one.field.space.nodes, other.field.space.nodes), 1)
     points, weights = gauss(max(one.field.space.degree, other.field.space.degree) + 2)
     x, dx = cuts.at(points).ravel(), np.outer(cuts.sizes, weights).ravel()
     dense = cuts.at(np.linspace(0, 1, 4 * len(points) + 1)).ravel()
     pairs = [(one.field, other.field), *((one.others[name], field) for name, field in other.others.items())]
     squares = sum(dx @ (a(x) - b(x)) ** 2 for a, b in pairs)
-    found = {
+    return {
         "u": float(np.sqrt(squares)),
         "h1": float(np.sqrt(squares + sum(dx @ (a.derivative(x) - b.derivative(x)) ** 2 for a, b in pairs))),
         "max": float(max(abs(a(dense) - b(dense)).max() for a, b in pairs)),
     }
-    scalars = {name: (getattr(one, name), getattr(other, name)) for name in ("v", "ux", "V")}
-    return found | {name: abs(a - b) for name, (a, b) in scalars.items() if b is not None}
 
 
 def between(run: Run, other: Run) -> dict[str, float]:

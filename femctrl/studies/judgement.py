@@ -8,6 +8,7 @@ import numpy as np
 from femctrl.api.case import Case
 from femctrl.api.run import Run
 from femctrl.base import checks
+from femctrl.mesh.tree import CellTree
 from femctrl.studies import errors
 
 _ROUNDING = 1e-11
@@ -111,6 +112,9 @@ def _other_error(run: Run, case: Case, by: str, name: str) -> tuple[str, float, 
         other, advice = "the time stepping", f"Lower solve.{'step' if solve['step'] else 'tolerance'}."
     else:
         changes = {"mesh.degree": min(mesh["degree"] + 2, checks.MAX_DEGREE)} | (tighter if by == "time" else {})
+        if not run.record.is_line:  # whose elements may have no higher degree
+            finer = CellTree.of(run.record.roots).changed(run.record.roots.dimension).as_roots()
+            changes = {"mesh.nodes": finer} | (tighter if by == "time" else {})
         changes["mesh.min_size"] = mesh["min_size"] and mesh["min_size"] / 2
         other, advice = "the mesh", "Refine the mesh, or raise its degree."
     return other, errors.between(run, case.set(changes).run()).get(name, 0.0), advice

@@ -10,9 +10,8 @@ from femctrl.analysis.spectrum import Spectrum, confirmed
 from femctrl.analysis.stability import spectrum_of
 from femctrl.api.case import Case, as_case
 from femctrl.base.arrays import Array
-from femctrl.fem.field import Field
+from femctrl.fem.space import Space
 from femctrl.io.export import to_json
-from femctrl.loop.settings import Settings
 from femctrl.studies.result import Result
 
 _LISTED, _PRINTED = 40, 6  # eigenvalues
@@ -35,7 +34,7 @@ class Stability(Result):
     message: str
     _errors: Array
     _outputs: tuple[str, ...]
-    _mode: dict[str, tuple[Field, Field]]
+    _mode: dict[str, tuple[Any, ...]]
     stem = "stability"
     _suffixes = ("csv", "tex", "json")
 
@@ -57,12 +56,16 @@ class Stability(Result):
 
     def plot(self, axes: Any = None) -> Any:
         """The eigenvalues and the leading mode, on two axes."""
-        from femctrl.plots.studies import spectrum
+        from femctrl.plots.studies import mode_on_line, mode_on_mesh, spectrum
 
-        x = self._mode["u"][0].space.at(np.linspace(0, 1, 25)).ravel()
-        return spectrum(
-            self.eigenvalues, x, {name: self.mode(x, name) for name in self._mode}, self.message.split(". ")[0], axes
-        )
+        space, title = self._mode["u"][0].space, self.message.split(". ")[0]
+        axes = spectrum(self.eigenvalues, title, axes)
+        if isinstance(space, Space):
+            x = space.at(np.linspace(0, 1, 25)).ravel()
+            mode_on_line(axes[1], x, {name: self.mode(x, name) for name in self._mode})
+        else:
+            mode_on_mesh(axes[1], {name: parts[0] for name, parts in self._mode.items()}, self.frequency > 0)
+        return axes
 
     def _texts(self) -> dict[str, str]:
         content = {name: getattr(self, name) for name in ("stable", "growth_rate", "frequency", "message", "steady")}
@@ -81,7 +84,7 @@ def stability(case: Case | str | os.PathLike[str]) -> Stability:
     from the last part of the run. A loop with no derivative there is refused.
     """
     case = as_case(case)
-    tolerance = case.get("solve.tolerance", Settings.tolerance)
+    tolerance = case.settings().tolerance
 
     def record() -> Any:
         return (
@@ -96,13 +99,10 @@ def stability(case: Case | str | os.PathLike[str]) -> Stability:
     steady = {
         name: found.steady_value(name)[0] for name in (*equations.inputs, "V", *equations.outputs, *equations.rates)
     }
-    parts = {name: found.mode[state.system.layout.slices[name]] for name in equations.tables}
-    everywhere = np.concatenate(list(parts.values()))
-    scaled = {name: part / (everywhere[abs(everywhere).argmax()] or 1) for name, part in parts.items()}
-    mode = {
-        name: (Field(state.system.space, part.real.copy()), Field(state.system.space, part.imag.copy()))
-        for name, part in scaled.items()
-    }
+    everywhere = np.concatenate([found.mode[state.system.layout.slices[name]] for name in equations.tables])
+    scaled = found.mode / (everywhere[abs(everywhere).argmax()] or 1)
+    parts = scaled.real.copy(), scaled.imag.copy()
+    mode = {name: tuple(state.system.field(part, name) for part in parts) for name in equations.tables}
     rows = [{"real": float(value.real), "imaginary": float(value.imag)} for value in eigenvalues]
     outputs = tuple(equations.outputs)
     is_stable, message = found.sign() < 0, _message(found)

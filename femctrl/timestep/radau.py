@@ -209,13 +209,13 @@ def euler_step(problem: Problem, times: Array, y: Array, dt: float, norm: Norm, 
             return Step(dt, times, *_start_and_stages(y, Z, method.derivative / dt), Z, 1, method, solver)
         flipped = [row for row in norm.rows if before[0, row] * residual[0, row] < 0]
         if iteration > 1 and flipped:
-            change *= min(_share_to_zero(residual_at, Z, change, row) for row in flipped)
+            change *= min(share_to_zero(residual_at, Z, change, row) for row in flipped)
             residual = residual_at(Z + change)
         Z += change
     return None
 
 
-def _share_to_zero(residual_at: Callable[[Array], Array], Z: Array, change: Array, row: int) -> float:
+def share_to_zero(residual_at: Callable[[Array], Array], Z: Array, change: Array, row: int) -> float:
     """The share of a correction at which a row changes its sign. Whole corrections would cycle between two kinks."""
     from scipy.optimize import brentq  # slow to import
 

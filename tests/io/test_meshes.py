@@ -1,15 +1,16 @@
 import meshio
 import numpy as np
 import pytest
+import skfem
 from known import DATA, ROOT, X, mode
 
 import femctrl as fc
 from femctrl.io.meshes import read_mesh
 
 MESHES = DATA / "meshes"
-WRONG = {"points_only_v41.msh": "no line elements.*Physical Curve", "square2d_v41.msh": "2D mesh"}
+WRONG = {"points_only_v41.msh": "no line elements.*Physical Curve"}
 FILES = sorted([*MESHES.glob("*.msh"), *ROOT.glob("meshes/*.msh")])
-GOOD = [path for path in FILES if path.name not in (*WRONG, "channel.msh")]
+GOOD = [path for path in FILES if path.name not in (*WRONG, "square2d_v41.msh", "channel.msh")]
 
 
 @pytest.mark.parametrize("path", GOOD, ids=lambda path: path.name)
@@ -104,3 +105,47 @@ def test_a_valid_file_that_meshio_cannot_read_is_not_called_damaged(name, text, 
     (tmp_path / name).write_text(text)
     with pytest.raises(ValueError, match=cause):
         read_mesh(tmp_path / name)
+
+
+def test_a_plant_with_ends_is_refused_on_triangles():
+    with pytest.raises(ValueError, match=r"plant\.boundaries must give each boundary an equation"):
+        fc.simulate(fc.Plant(1), 0, 1, mesh=MESHES / "square2d_v41.msh")
+
+
+@pytest.mark.parametrize("version", [None, "gmsh22"])
+def test_a_curved_mesh_keeps_its_names(version, tmp_path):
+    path = ROOT / "femctrl/cases/meshes/channel.msh"
+    if version:
+        mesh = meshio.gmsh.read(path)
+        mesh.cell_sets, mesh.point_data = {}, {}
+        meshio.write(path := tmp_path / "old.msh", mesh, version, binary=False)
+    outputs = {"area": "integral(1, channel)", "rim": "integral(1, hole)", "side": "integral(1, inlet)"}
+    measured = fc.Stepper(fc.Plant(1, boundaries={"others": "u = 0"}, outputs=outputs), 0, mesh=path).measure()
+    assert measured.outputs == pytest.approx({"area": 1.5 - np.pi * 0.15**2, "rim": 0.3 * np.pi, "side": 1}, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", [skfem.MeshQuad1, skfem.MeshQuad2, skfem.MeshTet2, skfem.MeshHex1, skfem.MeshHex2])
+@pytest.mark.parametrize("suffix", [".vtu", ".vtk"])
+def test_every_kind_of_cell_is_read_with_its_nodes_in_order(kind, suffix, tmp_path):
+    kind().save(tmp_path / f"cube{suffix}")
+    plant = fc.Plant(
+        1, boundaries={"others": "u_n = 0"}, outputs={"moment": "integral(x^2*y)", "side": "integral(y, right)"}
+    )
+    assert fc.Stepper(plant, 0, mesh=tmp_path / f"cube{suffix}").measure().outputs == pytest.approx(
+        {"moment": 1 / 6, "side": 0.5}
+    )
+
+
+@pytest.mark.parametrize(
+    ("cells", "height", "cause"),
+    [
+        ([("triangle", [[1, 4, 2]]), ("quad", [[0, 1, 2, 3]])], 0, "mixes quad and triangle"),
+        ([("triangle", [[0, 1, 2], [0, 1, 4]])], 0, "degenerate"),
+        ([("triangle", [[0, 1, 2], [0, 2, 3]])], 1, "surface in space"),
+    ],
+)
+def test_unsound_cells(tmp_path, cells, height, cause):
+    points = np.array([[0, 0, 0], [1, 0, 0], [1, 1, height], [0, 1, 0], [2, 0, 0]], float)
+    meshio.write(tmp_path / "mesh.vtu", meshio.Mesh(points, cells))
+    with pytest.raises(ValueError, match=cause):
+        read_mesh(tmp_path / "mesh.vtu")

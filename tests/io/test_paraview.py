@@ -94,3 +94,23 @@ def test_a_series_has_the_right_volume_and_integrals_on_every_kind_of_cell(tmp_p
     for k, mesh in enumerate(meshes):
         integrals, size = found[str(tmp_path / str(k))], ("Length", "Area", "Volume")[mesh.dim() - 1]
         assert [integrals[key] for key in (size, "u", name)] == pytest.approx([1, 0.5, 3]), type(mesh)
+
+
+def test_a_run_on_a_mesh_has_its_values_and_integrals_in_paraview(tmp_path):
+    paraview("pvpython", "--version")
+    cells = [(skfem.MeshTri().refined(1), degree) for degree in (1, 2, 3, 4)]
+    cells += [(skfem.MeshTet(), 2), (skfem.MeshTet(), 3), (skfem.MeshQuad(), 2), (skfem.MeshHex(), 2)]
+    for k, (mesh, degree) in enumerate(cells):
+        plant, data = fc.Plant(1, boundaries={"others": "u_n = 0"}), f"x + ((x + 2*y)/3)^{degree}"
+        fc.Stepper(plant, data, mesh=mesh, degree=degree, adapt=False).result().export(tmp_path / str(k))
+    output = paraview("pvpython", Path(__file__).with_name("integrate_in_paraview.py"), *tmp_path.iterdir()).stdout
+    found = json.loads(output.partition("FOUND")[2])
+    for k, (mesh, p) in enumerate(cells):
+        values, exact = (
+            found[str(tmp_path / str(k))],
+            0.5 + (3 ** (p + 2) - 2 ** (p + 2) - 1) / (2 * 3**p * (p + 1) * (p + 2)),
+        )
+        assert values[("Area", "Volume")[mesh.dim() - 2]] == pytest.approx(1)
+        assert values["u"] == pytest.approx(exact, rel=0.05)  # ParaView integrates over flat pieces
+        assert values["probe"] == pytest.approx(0.31 + 0.37**p, rel=1e-5), (type(mesh), p)
+        assert "indicator" in values

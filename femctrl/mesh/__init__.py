@@ -1,0 +1,1 @@
+"""Any scikit-fem mesh: its refinements, spaces and sparse system. Nothing here knows of time steps or laws."""

@@ -1,0 +1,1 @@
+"""A plant on any mesh, behind the seams of the time loop."""
