@@ -26,8 +26,8 @@ _DOUBTS = {
     "places the estimated relative error reached {0[0]:.1g}; the tolerance holds elsewhere.",
     "rough_data": "The initial data are too rough for the mesh: their relative error is up to {0[0]:.1g}, and "
     "{0[1]:.1g} in the mean. Diffusion removes most of it, but Phi(0), and a first v made from it, are not accurate.",
-    "jumping_integrand": "An integrand jumps inside the cells, where their quadrature is not held to the tolerance. "
-    "Make that region a subdomain of the mesh, or smooth the jump.",
+    "cut_cells": "{} jumps inside the cells, where quadrature is of the first order, so the tolerance may not be met. "
+    "Give the mesh facets along the jump, or smooth it. `femctrl converge --by mesh` measures the error.",
     "drift": "The steps' errors may have added up to {:.2g} times the tolerance, along a wave that nothing damps. "
     "`femctrl converge --by tolerance` measures it.",
 }

@@ -55,7 +55,7 @@ def _seen(tree: Node, boxes: Array, axes: Mapping[str, int], ranges: Mapping[str
         for (name, k), share in zip(axes.items(), shares, strict=True)
     }
     samples = abs(np.nan_to_num(values_of([tree], points)[tree], posinf=0, neginf=0))
-    return np.sort(samples, axis=1)[:, -len(axes)]
+    return np.sort(samples, axis=1)[:, -max(len(axes), 2)]
 
 
 def _halves(boxes: Array, axes: Iterable[int]) -> Array:

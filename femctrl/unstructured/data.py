@@ -1,6 +1,6 @@
 """Initial data on a mesh: fitted to the tolerance, and checked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +8,12 @@ from scipy import sparse
 
 from femctrl.base.arrays import Array
 from femctrl.expressions.function import Function, require_finite, where
+from femctrl.expressions.operations import STEPS
+from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import Node, variable, walk
 from femctrl.fem.state import State
 from femctrl.mesh.roots import shown_point
-from femctrl.mesh.space import MeshField, MeshSpace
+from femctrl.mesh.space import MeshField, MeshSpace, lattice
 from femctrl.mesh.system import MeshSystem, mass_solve
 from femctrl.model.domain import CELLS, POINT
 from femctrl.model.domain_equations import DomainEquations
@@ -39,14 +41,35 @@ def fitted(
 
 def _projection(system: MeshSystem, data: Mapping[str, Function], floors: Mapping[str, float]) -> Fit:
     cells, space, fields = system.regions.cells, system.space, {}
-    points, differences = space.shape.rule(space.count)[0], np.zeros(len(cells.weights))
+    points, rim = space.shape.rule(space.count)[0], _just_inside(space, space.polynomials.nodes)
+    inside, at_rim = np.zeros(len(cells.weights)), np.zeros((space.elements, len(rim)))
     for name, function in data.items():
         values = function.checked(*(cells.fixed[axis] for axis in system.equations.domain.axes))
         fields[name] = field = MeshField(space, system.projected(values))
         size = max(abs(values).max(), floors.get(name, 0.0), 1e-300)
-        differences = np.maximum(differences, abs(field.on_cells(points).ravel() - values) / size)
-    state, errors = State(system, 0.0, system.vector(fields, {})), differences.reshape(space.elements, -1).max(axis=1)
-    return Fit(state, errors, float(np.average(differences, weights=cells.weights)))
+        inside = np.maximum(inside, abs(field.on_cells(points).ravel() - values) / size)
+        # A jump may lie between a facet and the nearest quadrature point.
+        outer = function.checked(*space.positions(rim).reshape(-1, space.shape.dimension).T).reshape(at_rim.shape)
+        at_rim = np.maximum(at_rim, abs(field.on_cells(rim) - outer) / max(size, abs(outer).max()))
+    errors = np.maximum(inside.reshape(space.elements, -1).max(axis=1), at_rim.max(axis=1))
+    return Fit(State(system, 0.0, system.vector(fields, {})), errors, float(np.average(inside, weights=cells.weights)))
+
+
+def _just_inside(space: MeshSpace, points: Array) -> Array:
+    """Points of the reference cell, moved off its facets by far more than rounding."""
+    return points + 1e-6 * (space.shape.corners.mean(axis=0) - points)
+
+
+def jumps_inside_cells(tree: Node, space: MeshSpace, axes: Sequence[str]) -> bool:
+    """Whether it has a jump in space that does not provably follow the facets of this mesh."""
+    points = np.moveaxis(space.positions(_just_inside(space, lattice(space.shape, 4))), -1, 0)
+    for step in (each for each in walk([tree]) if each.op in STEPS and not each.free.isdisjoint(axes)):
+        if not step.names <= {*axes}:
+            return True
+        values = values_of([step], dict(zip(axes, points, strict=True)))[step]
+        if np.ptp(values, axis=1).any() or not np.ptp(values):  # or it is too narrow to show at these points
+            return True
+    return False
 
 
 def projected(state: State, system: MeshSystem) -> State:

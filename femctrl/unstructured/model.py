@@ -13,7 +13,7 @@ from femctrl.expressions.function import Function
 from femctrl.expressions.operations import STEPS
 from femctrl.expressions.tree import Node, walk
 from femctrl.fem.measure import measurement
-from femctrl.fem.state import State
+from femctrl.fem.state import State, switches_with_state
 from femctrl.line.reviews import review_positivity, review_time_error
 from femctrl.loop.endings import Ended
 from femctrl.loop.record import Frame, Record
@@ -113,15 +113,14 @@ class MeshModel:
         varying = walk(tree for field in equations.fields for tree in (field.capacity, field.diffusion))
         if any(each.op in STEPS and each.free & equations.tables.keys() for each in varying):
             self._cautions["front"] = True
-        integrands = [
-            each.args[0]
-            for each in walk([*equations.coefficients().values(), *equations.readings])
-            if each.op == "integral"
-        ]
-        if any(
-            each.op in STEPS and each.free & {*equations.domain.axes, *equations.tables} for each in walk(integrands)
-        ):
-            self._cautions["jumping_integrand"] = True
+        keyed = equations.coefficients() | equations.keyed_laws | equations.conditions
+        for key, tree in (keyed | {f"outputs.{name}": tree for name, tree in equations.outputs.items()}).items():
+            if switches_with_state(tree) and any(
+                each.op in STEPS and each.free & equations.tables.keys() for each in walk([tree])
+            ):
+                self._cautions.setdefault("cut_cells", key.strip())
+            if initial.jumps_inside_cells(tree, self._system.space, equations.domain.axes):
+                self._cautions.setdefault("cut_cells", key.strip())
 
     def follow_law(self) -> None:
         first, function = measurement(self.first), self._function

@@ -13,7 +13,7 @@ _TARGET = 0.3  # of the tolerance, at which a new mesh aims so that it lasts for
 _MERGED = 0.1  # of the tolerance, which the error of merged cells is expected to stay below
 _WORTH_MERGING = 0.75  # of the cells; a new mesh costs about as much as a step
 _CORNER = 0.03  # of a root, within which the error beside one of its corners counts by its distance
-_PIN = 2.0  # a cell on a narrow peak is no longer than so many of the peak's widths
+_PIN = 1.01  # a cell on a narrow peak is no longer than the peak's box, but for rounding
 
 
 class Unresolved(NamedTuple):

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import skfem
-from known import DATA, at, heat
+from known import DATA, at, heat, mode
 from numpy import pi
 from PIL import Image
 from scipy.optimize import brentq
@@ -327,3 +327,25 @@ def test_a_stored_run_opens_and_continues():
     run = fc.load(DATA / "format-3-mesh")
     for each in (run, run.resume(0.04)):
         assert each([0.5, 0.3]) == pytest.approx(np.sin(0.3 * pi) * np.exp(-2 * pi**2 * each.t_final), rel=1e-2)
+
+
+@pytest.mark.parametrize(("middle", "half", "is_on_facets"), [(0.43, 0.01, False), (0.5, 0.25, True)])
+def test_a_heated_patch_is_seen_and_its_edges_are_judged(middle, half, is_on_facets):
+    boundaries = {"left": f"u_n = (abs(y - {middle}) < {half})", "others": "u_n = 0"}
+    plant = fc.Plant(1, domain=SQUARE, boundaries=boundaries, outputs={"heat": "integral(u)"})
+    run = fc.simulate(plant, 0, 0.1, tolerance=1e-3, frames=2)
+    assert run.history["heat"][-1] == pytest.approx(0.2 * half, rel=1e-6 if is_on_facets else 0.02)
+    assert run.resolved == is_on_facets
+
+
+def test_data_that_jump_just_beside_a_facet():
+    plant = fc.Plant(1, domain=SQUARE, boundaries={"others": "u_n = 0"}, outputs={"heat": "integral(u)"})
+    run = fc.simulate(plant, "x < 0.502", 0.1, tolerance=1e-3, frames=2, max_unknowns=15_000)
+    assert run.history["heat"][-1] == pytest.approx(0.502, rel=1e-3) and "too rough" in run.notes[0]
+
+
+def test_a_continuous_universal_loop_follows_its_exact_mode():
+    boundaries = {"left": "u = v", "right": "u = 0"} | INSULATED
+    changes = {"plant.domain": SQUARE, "plant.boundaries": boundaries, "solve.tolerance": 1e-3, "solve.t_end": 0.2}
+    run = fc.Case.read("exact-mode").set(changes | {"solve.frames": 2, "solve.times": None}).run()
+    assert run.outcome == "completed" and run([0.2, 0.7]) == pytest.approx(mode(0.2, 0.2), rel=1e-3)
