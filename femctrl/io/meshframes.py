@@ -60,10 +60,8 @@ def vtk_cells(space: MeshSpace, fields: Mapping[str, MeshField]) -> tuple[Array,
     """The points, the cells' kind and their points, and the fields' values there. The cells hold the fields exactly."""
     shape, roots = space.shape, space.tree.roots
     if space.degree < roots.order:
-        space, fields = (
-            MeshSpace(space.tree, roots.order),
-            {name: field.on(MeshSpace(space.tree, roots.order)) for name, field in fields.items()},
-        )
+        space = MeshSpace(space.tree, roots.order)
+        fields = {name: field.on(space) for name, field in fields.items()}
     kind, nodes = _vtk_nodes(shape, space.degree)
     cells = space.connectivity[:, _nearest(nodes, space.polynomials.nodes, shape)]
     points, values = np.empty(space.points.shape), {name: np.empty(space.dofs) for name in fields}

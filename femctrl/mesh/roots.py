@@ -50,7 +50,7 @@ class RootMesh:
         if not np.isfinite(nodes).all():
             raise ValueError("the mesh has a node that is not finite")
         bare = cls(shape, corners, nodes, {}, subdomains)
-        bare._require_sound()
+        bare.require_sound()
         own = corners[:, shape.facets].reshape(-1, shape.facets.shape[1])
         boundaries = {}
         for name, vertices in facets.items():
@@ -174,7 +174,8 @@ class RootMesh:
                 f"is {most:,}; use a coarser mesh, or lower mesh.degree"
             )
 
-    def _require_sound(self) -> None:
+    def require_sound(self) -> None:
+        """No cell may be degenerate or folded, and no facet may have more than two cells."""
         shape = self.shape
         gradients = shape.polynomials(self.order).gradients(shape.polynomials(2).nodes)
         volumes = np.linalg.det(np.einsum("iqn,cnj->cqji", gradients, self.nodes))

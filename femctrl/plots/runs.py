@@ -126,11 +126,11 @@ def control(run: Report, ax: Any, **style: Any) -> None:
 
 
 def outputs(run: Report, ax: Any) -> None:
-    names = _curves(run)
-    lines = [
-        ax.plot(run.history["t"], run.history[name], color=COLOURS[(k + 2) % len(COLOURS)])[0]
-        for k, name in enumerate(names)
-    ]
+    names, lines = _curves(run), []
+    states = run.case["plant"].get("states", {}) | run.case["controller"].get("states", {})
+    for k, name in enumerate(names):
+        style = "steps-post" if name in states and "rate" not in states[name] else "default"
+        lines += ax.plot(run.history["t"], run.history[name], color=COLOURS[(k + 2) % len(COLOURS)], drawstyle=style)
     ax.legend(lines[:8], map(symbol, names[:8]), frameon=False, fontsize="small")
     tidy(ax, "$t$", "outputs" if set(names) <= set(run.case.get("outputs", ())) else "outputs and states")
 

@@ -46,13 +46,8 @@ class MeshDiscretisation:
         judge: MeshJudge,
         rough: Array,
     ) -> None:
-        self._starter, self._refiner, self._settings, self._judge, self._rough = (
-            starter,
-            refiner,
-            settings,
-            judge,
-            rough,
-        )
+        self._starter, self._refiner, self._judge = starter, refiner, judge
+        self._settings, self._rough = settings, rough
         equations = system.equations
         self._account = ErrorAccount(equations, settings.tolerance, settings.absolute_tolerances(equations.components))
         self._positivity = Positivity()

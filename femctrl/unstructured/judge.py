@@ -19,6 +19,8 @@ from femctrl.model.domain_equations import DomainEquations
 from femctrl.timestep.control import DAMPING, DRIVEN_SLACK, FORCED_SLACK, MOST_COUNT, StepError, allowed_estimate
 from femctrl.timestep.radau import Problem, Step
 
+_LEAST_ENERGY = 1e-6  # of what u has at its scale, against which the balance is measured where V is smaller
+
 
 class MeshAttempt(NamedTuple):
     """``sizes`` and ``scales`` are each component's at the end, and ``errors`` each cell's, if the step got so far."""
@@ -69,36 +71,44 @@ class MeshJudge:
 
     def in_time(self, attempt: MeshAttempt, account: ErrorAccount, is_young: bool, leap: float) -> MeshAttempt:
         """With its error in time. Until the age ``leap``, an error counts only for what is left of it by then."""
-        step, system, (_, dt, age, _, is_controlled) = attempt.step, attempt.end.system, attempt.timing
+        step, system, timing = attempt.step, attempt.end.system, attempt.timing
         tolerance = self._tolerance * account.budget.share
-        is_driven = self.is_forced or len(attempt.sizes) > 1
-        slack = FORCED_SLACK if self.is_forced else DRIVEN_SLACK
-        allowed, weights = (
-            allowed_estimate(step.tableau.stages, tolerance, slack),
-            account.scales.weights(system.layout, attempt.scales),
-        )
+        allowed = allowed_estimate(step.tableau.stages, tolerance, FORCED_SLACK if self.is_forced else DRIVEN_SLACK)
+        weights = account.scales.weights(system.layout, attempt.scales)
 
         error = step.error(attempt.problem.residual(step.times[:1], step.states[:1], step.rates[:1])[0])
         highest_mode = step.tableau.dissipation.dot(step.increments)
         kink = self.kinks.crossed(step, system.evaluate(self.kinks.switches, step.times, step.states))
         worst = abs((AT_KINK * np.maximum(abs(error), abs(highest_mode)) if kink else error) * weights).max()
-        dissipated = system.scalars([self._equations.V], step.times[:1], highest_mode[None]).item()
-        lost = dissipated / max(attempt.readings[:, 0].max(), 1e-300)
-        ratio, left, is_leap = max(worst / allowed, math.sqrt(lost / (BALANCE_SHARE * tolerance))), None, False
 
-        if age <= leap - dt / 2:
-            left = leap - age
-            later_steps = int(left / dt + 1e-6) - 1
-            if ratio > DAMPING / 2 and is_controlled and (later_steps > 0 or not (age or is_driven)):
-                allowed = allowed if later_steps > 0 else tolerance / 4
-                surviving = step.surviving(error, weights, min(max(later_steps, 1), MOST_COUNT), allowed * DAMPING / 2)
-                of_states = abs(error * weights)[system.layout.first_scalar :].max()  # which may oscillate
-                ratio, is_leap = (
-                    min(ratio, max(surviving, of_states) / allowed),
-                    max(surviving, of_states) / allowed < ratio,
-                )
-        step_error = StepError(ratio, age + dt if is_young else None, left)
-        return attempt._replace(error=step_error, kink=kink, dissipated=dissipated, is_young=is_young, is_leap=is_leap)
+        dissipated = system.scalars([self._equations.V], step.times[:1], highest_mode[None]).item()
+        least_V = _LEAST_ENERGY * attempt.scales[0] ** 2 * system.regions.cells.weights.sum()
+        lost = dissipated / max(attempt.readings[:, 0].max(), least_V)
+        ratio = max(worst / allowed, math.sqrt(lost / (BALANCE_SHARE * tolerance)))
+
+        left = leap - timing.age if timing.age <= leap - timing.dt / 2 else None
+        surviving = math.inf
+        if left is not None and ratio > DAMPING / 2 and timing.is_controlled:
+            surviving = self._surviving(attempt, error, weights, left, allowed, tolerance)
+        step_error = StepError(min(ratio, surviving), timing.age + timing.dt if is_young else None, left)
+        found: dict[str, Any] = {"kink": kink, "dissipated": dissipated, "is_leap": surviving < ratio}
+        return attempt._replace(error=step_error, is_young=is_young, **found)
+
+    def _surviving(
+        self, attempt: MeshAttempt, error: Array, weights: Array, left: float, allowed: float, tolerance: float
+    ) -> float:
+        """What equal steps leave of an error in the time that is ``left``, over what is allowed.
+
+        A single step across a free transient leaves of it what it would leave of an error, within a factor of 4.
+        """
+        later_steps = int(left / attempt.timing.dt + 1e-6) - 1
+        if later_steps < 1:
+            if attempt.timing.age or self.is_forced or len(attempt.sizes) > 1:
+                return math.inf
+            later_steps, allowed = 1, tolerance / 4
+        of_fields = attempt.step.surviving(error, weights, min(later_steps, MOST_COUNT), allowed * DAMPING / 2)
+        of_states = abs(error * weights)[attempt.end.system.layout.first_scalar :].max()  # which may oscillate
+        return max(of_fields, of_states) / allowed
 
     def least_coefficients(self, attempt: MeshAttempt) -> tuple[tuple[str, float, Any], ...]:
         """The key, the least value and its place of each diffusion and capacity, but for a new layer's overshoot."""

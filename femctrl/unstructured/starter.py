@@ -42,11 +42,9 @@ def euler_steps(problem: Problem, state: State, dt: float, count: int, accuracy:
             if flipped := [row for row in laws if residual[0, row] * np.sign(old[0, row]) < -abs(old[0, row]) / 2 < 0]:
                 change = change * min(share_to_zero(residual_at, increment, change, row) for row in flipped)
                 residual = residual_at(increment + change)
-            increment, previous, solver = (
-                increment + change,
-                size,
-                None if flipped or size > _SLOW * previous else solver,
-            )
+            if flipped or size > _SLOW * previous:
+                solver = None
+            increment, previous = increment + change, size
         if not size <= accuracy:
             return None
         state = State(state.system, t, before.y + increment[0] + change[0])

@@ -112,5 +112,5 @@ def test_a_run_on_a_mesh_has_its_values_and_integrals_in_paraview(tmp_path):
         )
         assert values[("Area", "Volume")[mesh.dim() - 2]] == pytest.approx(1)
         assert values["u"] == pytest.approx(exact, rel=0.05)  # ParaView integrates over flat pieces
-        assert values["probe"] == pytest.approx(0.31 + 0.37**p, rel=1e-5), (type(mesh), p)
+        assert values["probe"] == pytest.approx(0.31 + 0.37**p, rel=1e-4)  # to which it locates a point
         assert "indicator" in values
