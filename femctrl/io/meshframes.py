@@ -10,7 +10,7 @@ from femctrl.base.arrays import Array
 from femctrl.io.cells import KINDS, meshio_nodes
 from femctrl.loop.record import Frame, Record
 from femctrl.mesh.roots import RootMesh
-from femctrl.mesh.shapes import Shape, shape_named
+from femctrl.mesh.shapes import HEXAHEDRON, Shape, shape_named
 from femctrl.mesh.space import MeshField, MeshSpace
 from femctrl.mesh.tree import CellTree
 
@@ -86,6 +86,9 @@ def _nearest(points: Array, nodes: Array, shape: Shape) -> Array:
 @cache
 def _vtk_nodes(shape: Shape, degree: int) -> tuple[str, Array]:
     """VTK's kind of cell, and the reference coordinates of its nodes in their order."""
+    if shape is HEXAHEDRON and degree == 2:
+        # ParaView cannot integrate over a hexahedron27. In meshio's files, its Lagrange twin has two edges exchanged.
+        return "VTK_LAGRANGE_HEXAHEDRON", meshio_nodes(shape, 2)[[*range(18), 19, 18, *range(20, 27)]]
     if shape.dimension > 1 and degree <= 2:
         return next(name for name, kind in KINDS.items() if kind == (shape, degree)), meshio_nodes(shape, degree)
     corners = np.vstack([np.zeros(shape.dimension), np.eye(shape.dimension)])

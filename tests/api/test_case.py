@@ -10,7 +10,9 @@ REFERENCE = json.loads((DATA / "reference.json").read_text())
 HEAT = {"plant.diffusion": 1, "plant.initial": "sin(pi*x)", "solve.t_end": 0.1}
 
 
-@pytest.mark.parametrize("name", REFERENCE)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in ("paper", "paper-open"))) for name in REFERENCE]
+)
 def test_bundled_cases_against_independent_solvers(name):
     expected, case = REFERENCE[name], fc.Case.read(name)
     run = case.run()

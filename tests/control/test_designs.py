@@ -37,6 +37,7 @@ def test_pid_does_not_wind_up(period):
     assert peak(fc.PID("mean", 1, kp=2, ki=1, limit=None if period else 0.1)) < 1.06 < 1.7 < peak(wound)
 
 
+@pytest.mark.slow
 def test_the_observer_is_the_typed_one():
     plant = fc.Plant(1, 0, "6*u", left="u_x = 0", right="u = v", outputs={"error": "sqrt(integral((u - u_hat)^2))"})
     for law in (design := fc.Backstepping(plant), lambda m: m.integral(lambda u, x: design.gain(x) * u)):

@@ -42,7 +42,7 @@ def test_a_thin_boundary_layer():
     assert run.resolved and run(1 - 1e-4) == pytest.approx(np.sin(np.pi * foot), rel=1e-3)
 
 
-@pytest.mark.parametrize(("sign", "t"), [(1, 1), (-1, 1), (-1, 3)])
+@pytest.mark.parametrize(("sign", "t"), [(1, 1), (-1, 1), pytest.param(-1, 3, marks=pytest.mark.slow)])
 def test_a_reaction_that_is_not_smooth(sign, t):
     run = fc.simulate(fc.Plant(1e-3, 0, f"{sign}*sign(u)*sqrt(abs(u))"), 1, t, tolerance=1e-5)
     assert run.outcome == "completed"

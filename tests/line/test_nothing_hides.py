@@ -184,6 +184,7 @@ def test_quenching_at_zero():
     assert (run.growth, run.t_final) == ("quenching", pytest.approx(1 / 3, rel=1e-5))
 
 
+@pytest.mark.slow
 def test_a_sliding_mode_in_a_python_law_is_no_singularity():
     # The mean obeys m′ = m − 1 from a half, and reaches zero at log 2.
     plant = fc.Plant(1, 0, "u", left="-u_x = v", right="u_x = 0")
