@@ -59,8 +59,7 @@ def loaded(mesh: Any) -> Any:
 
 
 def on_mesh(plant: Plant, mesh: Any) -> Plant:
-    """A plant with boundaries, on a mesh in any form."""
-    mesh = loaded(mesh)
+    """A plant with boundaries, on a mesh in any form that ``loaded`` returns."""
     if not (mesh is None or np.isscalar(mesh) or isinstance(mesh, RootMesh) or hasattr(mesh, "p")):
         mesh = RootMesh.of_line(mesh_nodes(mesh))
     return placed(plant, mesh)

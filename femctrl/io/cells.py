@@ -42,6 +42,16 @@ def meshio_nodes(shape: Shape, order: int) -> Array:
     return np.array([*corners, *(corners[list(map(int, pair))].mean(axis=0) for pair in between)])
 
 
+def nearest(points: Array, nodes: Array) -> Array:
+    """For each point, the number of the node that is nearest. Both are rows."""
+    return abs(points[:, None] - nodes).sum(axis=2).argmin(axis=1)
+
+
+def mirrored(nodes: Array) -> Array:
+    """The order of a reference cell's nodes that exchanges its first two axes."""
+    return nearest(nodes[:, [1, 0, *range(2, nodes.shape[1])]], nodes)
+
+
 def root_mesh(mesh: Any) -> RootMesh:
     dimension = max(block.dim for block in mesh.cells)
     own = [k for k, block in enumerate(mesh.cells) if block.dim == dimension]
@@ -63,7 +73,7 @@ def root_mesh(mesh: Any) -> RootMesh:
     # Gmsh 2.2 repeats an element for each physical group that it is in.
     _, first, cell_of = np.unique(facet_numbers(listed), return_index=True, return_inverse=True)
     wanted = shape.polynomials(order).nodes
-    cells = listed[first][:, abs(wanted[:, None] - meshio_nodes(shape, order)).sum(axis=2).argmin(axis=1)]
+    cells = listed[first][:, nearest(wanted, meshio_nodes(shape, order))]
 
     facets, subdomains = {}, {}
     for name, members in _groups(mesh).items():

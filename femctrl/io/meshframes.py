@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.io.cells import KINDS, meshio_nodes
+from femctrl.io.cells import KINDS, meshio_nodes, mirrored, nearest
 from femctrl.loop.record import Frame, Record
 from femctrl.mesh.roots import RootMesh
 from femctrl.mesh.shapes import HEXAHEDRON, Shape, shape_named
@@ -63,24 +63,22 @@ def vtk_cells(space: MeshSpace, fields: Mapping[str, MeshField]) -> tuple[Array,
         space = MeshSpace(space.tree, roots.order)
         fields = {name: field.on(space) for name, field in fields.items()}
     kind, nodes = _vtk_nodes(shape, space.degree)
-    cells = space.connectivity[:, _nearest(nodes, space.polynomials.nodes, shape)]
+    cells = space.connectivity[:, _matching(nodes, space.polynomials.nodes, shape)]
     points, values = np.empty(space.points.shape), {name: np.empty(space.dofs) for name in fields}
     points[cells] = space.positions(nodes)
     for name, field in fields.items():
         values[name][cells] = field.on_cells(nodes)
     if shape.dimension > 1:  # VTK gives a left-handed cell a negative volume
         is_left_handed = np.linalg.det(space.jacobians(nodes.mean(axis=0)[None])[:, 0]) < 0
-        cells[is_left_handed] = cells[is_left_handed][
-            :, _nearest(nodes[:, [1, 0, *range(2, shape.dimension)]], nodes, shape)
-        ]
+        cells[is_left_handed] = cells[is_left_handed][:, mirrored(nodes)]
     return points, kind, cells, values
 
 
-def _nearest(points: Array, nodes: Array, shape: Shape) -> Array:
+def _matching(points: Array, nodes: Array, shape: Shape) -> Array:
     """For each point, its node. On a line they are matched in order, since its own nodes are not equally spaced."""
     if shape.dimension == 1:
         return nodes[:, 0].argsort()[points[:, 0].argsort().argsort()]
-    return abs(points[:, None] - nodes).sum(axis=2).argmin(axis=1)
+    return nearest(points, nodes)
 
 
 @cache

@@ -6,20 +6,15 @@ from typing import Any
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
 from femctrl.io import vtk
+from femctrl.io.cells import KINDS, meshio_nodes, mirrored
 from femctrl.io.export import frame_name
 from femctrl.io.folder import Folder
 from femctrl.loop.record import Frame
 from femctrl.plugin.line import coefficients, field_of
 
-#: For each of scikit-fem's reference cells: meshio's cell, its corners, and those between which its other nodes lie.
-_CELLS = {
-    "RefTri": ("triangle6", [(0, 0), (1, 0), (0, 1)], [(0, 1), (1, 2), (2, 0)]),
-    "RefQuad": ("quad9", [(0, 0), (1, 0), (1, 1), (0, 1)], [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)]),
-    "RefTet": ("tetra10", [(0, 0, 0), *np.eye(3)], [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]),
-    "RefHex": ("hexahedron", [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))], []),
-}
+#: meshio's cell for each of scikit-fem's reference cells
+_CELLS = {"RefTri": "triangle6", "RefQuad": "quad9", "RefTet": "tetra10", "RefHex": "hexahedron"}
 
 
 class Series:
@@ -62,8 +57,8 @@ def _cells(basis: Any, fields: dict[str, Any]) -> tuple[Any, ...]:
 
     if (name := basis.mesh.refdom.__name__) not in _CELLS:
         raise ValueError(f"a series takes lines, triangles, quadrilaterals, tetrahedra and hexahedra, not {name}")
-    kind, corners, between = _CELLS[name]
-    nodes = np.array([*corners, *(np.add(corners[i], corners[j]) / 2 for i, j in between)], dtype=float)
+    kind = _CELLS[name]
+    nodes = meshio_nodes(*KINDS[kind])
     at_nodes = skfem.Basis(basis.mesh, basis.elem, basis.mapping, quadrature=(nodes.T, np.ones(len(nodes))))
     points = np.asarray(at_nodes.global_coordinates()).reshape(basis.mesh.dim(), -1).T
     _, first, cells = np.unique((points / np.ptp(points)).round(11), axis=0, return_index=True, return_inverse=True)
@@ -71,11 +66,5 @@ def _cells(basis: Any, fields: dict[str, Any]) -> tuple[Any, ...]:
     # scikit-fem does not orient its cells, and VTK gives a left-handed one a negative volume.
     cells = cells.reshape(-1, len(nodes))
     is_left_handed = basis.mapping.detDF(nodes.mean(axis=0)[:, None])[:, 0] < 0
-    cells[is_left_handed] = cells[is_left_handed][:, _mirrored(nodes)]
+    cells[is_left_handed] = cells[is_left_handed][:, mirrored(nodes)]
     return points[first], kind, cells, values
-
-
-def _mirrored(nodes: Array) -> Array:
-    """The order of a reference cell's nodes that exchanges its first two axes."""
-    images = nodes[:, [1, 0, *range(2, nodes.shape[1])]]
-    return abs(images[:, None] - nodes).sum(axis=2).argmin(axis=1)

@@ -14,7 +14,7 @@ from femctrl.adapt.transport import transport
 from femctrl.adapt.tree import Floor, Tree
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.control.protocol import Controller, Law
+from femctrl.control.protocol import Controller
 from femctrl.expressions.function import Given
 from femctrl.expressions.operations import STEPS
 from femctrl.expressions.spots import NO_SPOTS
@@ -24,12 +24,13 @@ from femctrl.fem.state import State, switches_with_state
 from femctrl.line.discretisation import LineDiscretisation
 from femctrl.line.reviews import REVIEWS
 from femctrl.loop.endings import Ended
+from femctrl.loop.opening import followed_law, require_finite_inputs
 from femctrl.loop.record import Frame, Record
 from femctrl.loop.settings import Settings
 from femctrl.loop.spatial import Forecast
 from femctrl.model.equations import Equations
 from femctrl.start import initial
-from femctrl.start.solvability import in_time, reads_phi
+from femctrl.start.solvability import reads_phi
 from femctrl.start.starter import Starter
 from femctrl.timestep.radau import Problem
 
@@ -73,7 +74,7 @@ class LineModel:
         self._mesher = mesher = self._new_mesher(exact, None, horizon)
         moves, corners = transport(exact), np.concatenate([each.corners for each in data.values()])
         layers = YoungLayers.at(corners, moves, exact.system.space.length, first_stop)
-        mesher.fit(data, layers, mesher.floor(exact, moves), self._least_sizes())
+        mesher.fit(data, layers, mesher.floor(exact, moves), settings.least_sizes(equations.components))
         # The mesh does not chase corners, and its third derivatives are poor, so there the data are shown.
         shows_data = (corners.size and settings.adapt) or any(field.helper for field in equations.fields)
         self._begin(exact, data, bool(shows_data))
@@ -91,14 +92,10 @@ class LineModel:
         unfitted = {name: each for name, each in data.items() if not frame.t or name not in frame.fields}
         corners = np.concatenate([np.empty(0), *(each.corners for each in unfitted.values())])
         layers = YoungLayers.at(corners, transport(state), space.length, horizon - frame.t)
-        mesher.fit(unfitted, layers, mesher.floor(state), self._least_sizes())
+        mesher.fit(unfitted, layers, mesher.floor(state), settings.least_sizes(equations.components))
         smooth = {name: each._replace(corners=np.empty(0)) for name, each in data.items()}
         self._begin(state, smooth | unfitted, shows_data=True)
         return state
-
-    def _least_sizes(self) -> dict[str, float]:
-        absolute = self._settings.absolute_tolerances(self._equations.components)
-        return {name: value / self._settings.tolerance for name, value in absolute.items()}
 
     def _new_mesher(self, state: State, tree: Tree | None, horizon: float) -> MeshAdapter:
         """With a node on each jump or kink of a coefficient, and small elements on each narrow feature."""
@@ -130,21 +127,14 @@ class LineModel:
         self.first = integrals.resolving(first, self._settings.tolerance)
 
     def follow_law(self) -> None:
-        first, function = measurement(self.first), self._function
-        if isinstance(function, Law):
-            self._starter.follow(function := function.continuous_from(first))
-        assert function is not None
-        for name, tree in in_time(function, first).items():
-            self._features.add(name, tree)
+        assert self._function is not None
+        self._starter.follow(followed_law(self._function, self.first, self._features))
 
     def close_loop(self, earliest: float) -> list[float]:
         starter, equations, t = self._starter, self._equations, self.state.t
         starter.begin_window(earliest)
         placed = starter.placed(self._mesher.system)
-        gaps = starter.problem.residual(np.array([placed.t]), placed.y[None], 0 * placed.y[None])[0]
-        for name, gap in zip(equations.inputs, gaps[placed.system.inputs], strict=True):
-            if not np.isfinite(gap):
-                raise Ended("bad_input", t, v=gap, name=name)
+        require_finite_inputs(starter.problem, placed, t)
         met, u, side = starter.met(placed), placed.field().u, equations.side
         if starter.function is not None and starter.branch:
             far_jump = met is not None and abs(met.field().u[side - 1] - u[side - 1]) > JUMP * abs(u).max()

@@ -22,7 +22,6 @@ _FAR = 300.0  # times the shift, for a second look at what grows far faster than
 class Krylov(NamedTuple):
     """``basis`` has M-orthonormal columns, ``images`` the operator applied to each, and ``loads`` M applied to each."""
 
-    shift: float
     basis: Array
     images: Array
     loads: Array
@@ -41,7 +40,7 @@ def shift_for(state: State) -> float:
     )
 
 
-def arnoldi(solver: Any, shift: float, starts: list[Array], count: int) -> Krylov:
+def arnoldi(solver: Any, starts: list[Array], count: int) -> Krylov:
     """From the images of ``starts``. It ends early where the space is exhausted."""
     basis, images, loads = np.zeros((3, count, len(starts[0])))
     waiting, found = [_image(solver, solver.mass_times(start)) for start in starts], 0
@@ -58,7 +57,7 @@ def arnoldi(solver: Any, shift: float, starts: list[Array], count: int) -> Krylo
             images[found] = _image(solver, loads[found])
             waiting.append(images[found])
             found += 1
-    return Krylov(shift, basis[:found].T, images[:found].T, loads[:found].T)
+    return Krylov(basis[:found].T, images[:found].T, loads[:found].T)
 
 
 def _image(solver: Any, load: Array) -> Array:
@@ -85,21 +84,23 @@ def _count(state: State, inputs: int = 0) -> int:
 def slow_eigenpairs(problem: Problem, state: State) -> Eigenpairs:
     """Those nearest to the shift, and any that lie far to the right of it."""
     shift = shift_for(state)
-    near, far = (_ritz_pairs(problem, state, each) for each in (shift, _FAR * shift))
+    near = _ritz_pairs(problem, state, shift, keeps_best=True)
+    far = _ritz_pairs(problem, state, _FAR * shift, keeps_best=False)
     if not near.values.size:
         raise ValueError("no eigenvalue converges")
     is_new = far.values.real > max(near.values.real.max(), 0) + 1e-3 * (shift + abs(far.values))
     return Eigenpairs(*(np.concatenate([a, b[..., is_new]], axis=-1) for a, b in zip(near, far, strict=True)))
 
 
-def _ritz_pairs(problem: Problem, state: State, shift: float) -> Eigenpairs:
+def _ritz_pairs(problem: Problem, state: State, shift: float, keeps_best: bool) -> Eigenpairs:
+    """Those that have converged; with ``keeps_best``, at least the one that is nearest to it."""
     solver = _solver(problem, state, shift)
-    krylov = arnoldi(solver, shift, _starts(state), _count(state))
+    krylov = arnoldi(solver, _starts(state), _count(state))
     inverted, vectors = np.linalg.eig(krylov.projection)
     modes = krylov.images @ vectors / inverted
     misses = modes - krylov.basis @ vectors
     residuals = np.sqrt(abs((misses.conj() * solver.mass_times(misses)).sum(axis=0)))
-    good = residuals < max(_CONVERGED, residuals.min() * (shift == shift_for(state)) * 1.01)
+    good = residuals < max(_CONVERGED, residuals.min() * keeps_best * 1.01)
     noise = (residuals + 1e-11) / abs(inverted)
     return Eigenpairs(
         shift - 1 / inverted[good].astype(complex), noise[good], modes[:, good], np.empty((0, good.sum()))
@@ -112,7 +113,7 @@ def slow_model(state: State) -> Reduced:
     solver, count = _solver(system, state, shift), len(system.equations.inputs)
     units = np.eye(count, len(state.y), len(state.y) - count)
     responses = np.array([_image(solver, unit) for unit in units])
-    krylov = arnoldi(solver, shift, [*responses, *_starts(state)], _count(state, count))
+    krylov = arnoldi(solver, [*responses, *_starts(state)], _count(state, count))
     # With y = z + responses v, z meets the boundaries' equations for v = 0. ξ is z plus what v adds at once.
     inverse = np.linalg.inv(krylov.projection)
     at_once = inverse @ krylov.loads.T @ np.array([_image(solver, solver.mass_times(each)) for each in responses]).T

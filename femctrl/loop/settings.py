@@ -96,6 +96,10 @@ class Settings:
             )
         return dict(given)
 
+    def least_sizes(self, components: Sequence[str]) -> dict[str, float]:
+        """The sizes below which those absolute tolerances take over from the relative one."""
+        return {name: value / self.tolerance for name, value in self.absolute_tolerances(components).items()}
+
     def stages_for(self, tolerance: float, in_shock: bool) -> int:
         """More stages pay at all but the loosest tolerances, and beside a captured shock only at tight ones."""
         return self.stages or (3 if self.step or tolerance >= (1e-4 if in_shock else 2e-3) else 5)

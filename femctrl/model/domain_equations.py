@@ -240,6 +240,12 @@ class DomainEquations(Equations):
             return ZERO
         return -over(BOUNDARY, (self.actuator_shape or self.actuator) * variable("u_n")) / over(BOUNDARY, self.actuator)
 
+    @property
+    def keyed_trees(self) -> dict[str, Node]:
+        """Every tree that a user wrote, by its key: the dynamics, the laws, the conditions and the outputs."""
+        outputs = {f"outputs.{name}": tree for name, tree in self.outputs.items()}
+        return self.coefficients() | self.keyed_laws | self.conditions | outputs
+
     def coefficients(self) -> dict[str, Node]:
         found = super().coefficients()
         for field in self.fields:

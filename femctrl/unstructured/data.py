@@ -90,9 +90,7 @@ def projected(state: State, system: MeshSystem) -> State:
 
 def require_points_inside(system: MeshSystem) -> None:
     """Every point at which an expression reads a field must lie in the mesh."""
-    equations = system.equations
-    keyed = equations.coefficients() | equations.keyed_laws | equations.conditions
-    for key, tree in (keyed | {f"outputs.{name}": tree for name, tree in equations.outputs.items()}).items():
+    for key, tree in system.equations.keyed_trees.items():
         for name in (each.data for each in walk([tree]) if str(each.data).startswith(POINT)):
             try:
                 system.regions[name]

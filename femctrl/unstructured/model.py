@@ -7,7 +7,7 @@ import numpy as np
 
 from femctrl.adapt.coefficients import CoefficientFeatures
 from femctrl.base.arrays import Array
-from femctrl.control.protocol import Controller, Law
+from femctrl.control.protocol import Controller
 from femctrl.expressions.boxes import peak_boxes
 from femctrl.expressions.function import Function
 from femctrl.expressions.operations import STEPS
@@ -16,6 +16,7 @@ from femctrl.fem.measure import measurement
 from femctrl.fem.state import State, switches_with_state
 from femctrl.line.reviews import review_positivity, review_time_error
 from femctrl.loop.endings import Ended
+from femctrl.loop.opening import followed_law, require_finite_inputs
 from femctrl.loop.record import Frame, Record
 from femctrl.loop.settings import Settings
 from femctrl.loop.spatial import Forecast
@@ -24,7 +25,6 @@ from femctrl.mesh.system import MeshSystem
 from femctrl.mesh.tree import CellTree
 from femctrl.model.domain_equations import DomainEquations
 from femctrl.start.initial import with_initial_states
-from femctrl.start.solvability import in_time
 from femctrl.timestep.radau import Problem
 from femctrl.unstructured import data as initial
 from femctrl.unstructured.discretisation import MeshDiscretisation
@@ -57,7 +57,8 @@ class MeshModel:
         self._cautions: dict[str, Any] = {}
 
     def open(self, fields: Mapping[str, Any], horizon: float, first_stop: float) -> State:
-        system, floors, accuracy = self._pinned_for(self._system, fields), self._least_sizes(), self._settings.tolerance
+        system, accuracy = self._pinned_for(self._system, fields), self._settings.tolerance
+        floors = self._settings.least_sizes(self._equations.components)
         fit = initial.fitted(system, fields, floors, accuracy, self._refiner)
         system, is_rough = fit.state.system, fit.errors > accuracy
         if not is_rough.any():
@@ -88,15 +89,12 @@ class MeshModel:
         halvings = np.ceil(tree.roots.dimension * np.log2(tree.sizes / size)).clip(max=0).astype(int)
         return MeshSystem(self._equations, MeshSpace(tree.changed(halvings), system.space.degree))
 
-    def _least_sizes(self) -> dict[str, float]:
-        absolute = self._settings.absolute_tolerances(self._equations.components)
-        return {name: value / self._settings.tolerance for name, value in absolute.items()}
-
     def reopen(self, record: Record, frame: Frame, horizon: float, fields: Mapping[str, Any]) -> State:
         equations, known = self._equations, dict(frame.fields)
         system = MeshSystem(equations, known["u"].space)
         if new := {name: fields[name] for name in equations.tables if name not in known}:
-            added = initial.fitted(system, new, self._least_sizes(), self._settings.tolerance, self._refiner).state
+            floors = self._settings.least_sizes(equations.components)
+            added = initial.fitted(system, new, floors, self._settings.tolerance, self._refiner).state
             system = added.system
             known = {name: field.on(system.space) for name, field in known.items()} | {n: added.field(n) for n in new}
         scalars = record.scalars(frame.t, equations.rates)
@@ -113,8 +111,7 @@ class MeshModel:
         varying = walk(tree for field in equations.fields for tree in (field.capacity, field.diffusion))
         if any(each.op in STEPS and each.free & equations.tables.keys() for each in varying):
             self._cautions["front"] = True
-        keyed = equations.coefficients() | equations.keyed_laws | equations.conditions
-        for key, tree in (keyed | {f"outputs.{name}": tree for name, tree in equations.outputs.items()}).items():
+        for key, tree in equations.keyed_trees.items():
             if switches_with_state(tree) and any(
                 each.op in STEPS and each.free & equations.tables.keys() for each in walk([tree])
             ):
@@ -123,21 +120,14 @@ class MeshModel:
                 self._cautions.setdefault("cut_cells", key.strip())
 
     def follow_law(self) -> None:
-        first, function = measurement(self.first), self._function
-        if isinstance(function, Law):
-            self._starter.follow(function := function.continuous_from(first))
-        assert function is not None
-        for name, tree in in_time(function, first).items():
-            self._features.add(name, tree)
+        assert self._function is not None
+        self._starter.follow(followed_law(self._function, self.first, self._features))
 
     def close_loop(self, earliest: float) -> list[float]:
         """The inputs that the law gives for the data. The first step makes the boundaries meet them."""
         self._starter.begin_window(earliest)
         first, names = self.first._replace(t=max(self.first.t, earliest)), self._equations.inputs
-        gaps = self._starter.problem(first.system).residual(np.array([first.t]), first.y[None], 0 * first.y[None])[0]
-        for name, gap in zip(names, gaps[first.system.inputs], strict=True):
-            if not np.isfinite(gap):
-                raise Ended("bad_input", first.t, v=gap, name=name)
+        require_finite_inputs(self._starter.problem(first.system), first, first.t)
         met = self._starter.met(first)
         if met is None:
             raise Ended("unmet_start", first.t)
