@@ -19,6 +19,8 @@ from typing import Any, TypeAlias
 Outcomes: TypeAlias = Generator[tuple[int, Any], None, None]
 Tasks: TypeAlias = Mapping[int, Callable[[], Any]]
 
+_LOST = "the workers or their scheduler were lost before this point was done"
+
 
 class WorkersLost(RuntimeError):
     """The task has no result, because what was to run it is gone."""
@@ -49,12 +51,24 @@ def _on_executor(tasks: Tasks, executor: Executor) -> Outcomes:
             future = _submitted(executor, task)
             keys[future] = key
             future.add_done_callback(finished.put)
-        for _ in keys:
+        is_broken = False
+        while keys and not is_broken:
             future = finished.get()
-            yield keys[future], _outcome(future)
+            is_broken = _shows_broken_pool(future)
+            yield keys.pop(future), _outcome(future)
+        for future, key in keys.items():
+            yield key, _outcome(future)
     finally:
         for future in keys:
             future.cancel()
+
+
+def _shows_broken_pool(future: Future[Any]) -> bool:
+    """Whether this finished future says that its pool is broken, so that no other may be waited for.
+
+    In Python 3.11, a task that is submitted while the pool breaks may be neither run nor failed.
+    """
+    return not future.cancelled() and isinstance(future.exception(), BrokenExecutor)
 
 
 def _submitted(executor: Executor, task: Callable[[], Any]) -> Future[Any]:
@@ -68,10 +82,13 @@ def _submitted(executor: Executor, task: Callable[[], Any]) -> Future[Any]:
 
 
 def _outcome(future: Future[Any]) -> Any:
+    """The future's result or exception, without waiting. One that is not done is lost."""
+    if not future.done():
+        return WorkersLost(_LOST)
     try:
         return future.result()
     except (CancelledError, BrokenExecutor):
-        return WorkersLost("the workers or their scheduler were lost before this point was done")
+        return WorkersLost(_LOST)
     except Exception as error:
         return error
 
@@ -92,20 +109,23 @@ def _until_broken(waiting: dict[int, Callable[[], Any]], count: int) -> Generato
     others = set(multiprocessing.active_children())
     with ProcessPoolExecutor(count, initializer=_leave_signals_to_parent) as pool:
         try:
-            while running or (waiting and not lost):
-                while waiting and not lost and len(running) < count:
+            while (running or waiting) and not lost:
+                while waiting and len(running) < count:
                     key = next(iter(waiting))
                     running[_submitted(pool, waiting.pop(key))] = key
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                finished = wait(running, return_when=FIRST_COMPLETED).done
+                if any(map(_shows_broken_pool, finished)):
+                    finished = set(running)
+                for future in finished:
                     key, outcome = running.pop(future), _outcome(future)
                     if isinstance(outcome, WorkersLost):
                         lost.append(key)
                     else:
                         yield key, outcome
-        except BaseException:
-            for worker in set(multiprocessing.active_children()) - others:  # or the pool waits for their tasks
-                worker.terminate()
-            raise
+        finally:
+            if running or lost:
+                for worker in set(multiprocessing.active_children()) - others:  # or the pool waits for their tasks
+                    worker.terminate()
     return lost
 
 

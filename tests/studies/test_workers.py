@@ -1,11 +1,11 @@
 import os
 import threading
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 
 import pytest
 
 import femctrl as fc
-from femctrl.studies.workers import LocalProcesses
+from femctrl.studies.workers import LocalProcesses, WorkersLost, outcomes
 
 CASE = fc.Case({"plant": {"diffusion": 1, "initial": "sin(pi*x)"}, "solve": {"t_end": 0.1, "frames": 2}})
 LOCAL = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "processes": False}
@@ -37,6 +37,30 @@ def test_a_broken_pool_keeps_the_finished_rows():
     with ProcessPoolExecutor(1) as pool:
         result = fc.sweep(CASE, {"controller.law": ["none", dies, "none"]}, executor=pool)
     assert result["outcome"].tolist() == ["completed", "error", "error"] and "were lost" in str(result)
+
+
+class ForgetfulPool(Executor):
+    """Runs one task and breaks on the next. The third it neither runs nor fails, as Python 3.11's pool may."""
+
+    def __init__(self, *arguments, **options):
+        self.submitted = 0
+
+    def submit(self, task):
+        future = Future()
+        self.submitted += 1
+        if self.submitted == 1:
+            future.set_result(task())
+        elif self.submitted == 2:
+            future.set_exception(BrokenExecutor())
+        return future
+
+
+def test_a_task_that_a_broken_pool_forgets_is_not_waited_for(monkeypatch):
+    tasks = dict.fromkeys(range(3), lambda: "done")
+    found = dict(outcomes(tasks, ForgetfulPool()))
+    assert found[0] == "done" and isinstance(found[1], WorkersLost) and isinstance(found[2], WorkersLost)
+    monkeypatch.setattr("femctrl.studies.workers.ProcessPoolExecutor", ForgetfulPool)
+    assert dict(outcomes(tasks, LocalProcesses(3))) == dict.fromkeys(range(3), "done")
 
 
 def test_on_dask_a_point_that_cannot_be_pickled_costs_its_own_row():
