@@ -34,6 +34,7 @@ nav:
   - Home: index.md
   - gallery.md
   - plants.md
+  - terms.md
   - meshes.md
   - controllers.md
   - events.md

@@ -6,7 +6,7 @@ from graphlib import TopologicalSorter
 from known import ROOT
 
 #: Each part may import those before it.
-PARTS = """formulas base expressions model timestep fem plugin mesh adapt linear control start accuracy loop line
+PARTS = """formulas base expressions tables model timestep fem plugin mesh adapt linear control start accuracy loop line
     unstructured    simulation analysis io plots api studies gym cli __main__"""
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text("utf-8"))

@@ -57,7 +57,8 @@ class ErrorBudget:
             return
         if self._count % _REFRESH == 0:
             moves, space = transport(state), state.system.space
-            self._forgetting = min(_forgetting(f.order, f.diffusivity.min(), f.speed.max()) for f in moves)
+            rates = (_forgetting(f.order, f.diffusivity.min(), f.speed.max()) for f in moves if f.spreads)
+            self._forgetting = min(rates, default=math.inf)
             self._slowest = moves[0].spreading * (math.pi / space.length) ** moves[0].order
             peclet = max((f.speed * space.sizes / f.diffusivity).max() * (f.order == 2) for f in moves) / space.degree
             self.in_space = _ON_BUMPS if self.is_forced or peclet > _CARRIED_PECLET else 1.0

@@ -8,6 +8,7 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 
 from femctrl.base.arrays import Array
+from femctrl.expressions.lookup import LOOKUPS
 from femctrl.expressions.tree import FUNCTIONALS, Node, walk
 from femctrl.fem.quadrature import column
 from femctrl.linear.steady import has_kinks
@@ -37,7 +38,9 @@ class Kinks:
         switches = filter(None, map(_switch, walk(trees, FUNCTIONALS) if self.are_possible else ()))
         self.switches = tuple(dict.fromkeys(tree for tree in switches if tree.names - {"x", "t", *held}))
         self.arguments = tuple(map(column, self.switches))
-        self._is_opaque = has_function or any(each.op in ("call", "floor", "ceil", "mod") for each in walk(trees))
+        self._is_opaque = has_function or any(
+            each.op in ("call", "floor", "ceil", "mod", *LOOKUPS) for each in walk(trees)
+        )
         self._suspect_until = -math.inf
 
     def rejected(self, step: Step) -> None:

@@ -123,7 +123,11 @@ class ErrorScales:
         travels = self._equations.is_line and (field.convection is not ZERO or f"{field.name}_x" in field.reaction.free)
         rounding = rounding_level(field, self._equations.interval)
         return ComponentScale(
-            self._tolerance, rounding, field.name in self._equations.steep_sinks, travels and not field.helper, absolute
+            self._tolerance,
+            rounding,
+            field.name in self._equations.steep_sinks,
+            travels and field.spreads and not field.helper,
+            absolute,
         )
 
     def sizes(self, layout: Any, y: Array) -> list[float]:

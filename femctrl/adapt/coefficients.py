@@ -25,7 +25,7 @@ class CoefficientFeatures:
     def __init__(
         self, equations: Equations, typical: Mapping[str, float], hints: Mapping[str, Sequence[float]]
     ) -> None:
-        self._interval, self._hints = equations.interval, hints
+        self._interval, self._hints, self._has_delays = equations.interval, hints, bool(equations.delays)
         trees = equations.coefficients() | {f"outputs.{name}": tree for name, tree in equations.outputs.items()}
         trees |= equations.keyed_laws | equations.conditions
         self._acting = {*equations.coefficients(), *equations.conditions}
@@ -53,6 +53,8 @@ class CoefficientFeatures:
 
     def vary_in(self, times: tuple[float, float]) -> bool:
         """Whether any changes with time by more than rounding."""
+        if self._has_delays:  # the past acts as a forcing
+            return True
         trees = [tree for key in self._acting & set(self._trees) for tree in self._trees[key][:1] if "t" in tree.names]
         parts = [arg for each in walk(trees) if each.names != {"t"} for arg in each.args if arg.names == {"t"}]
         parts += [tree for tree in trees if tree.names == {"t"}]

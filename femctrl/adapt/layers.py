@@ -6,7 +6,7 @@ factor. H is the time to the next sample or output, but never so long that conve
 reaction could act first.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel
 from femctrl.fem.space import Space
 
+_NOWHERE = np.array([-np.inf, np.inf])
 _WIDEST = 1 / 8  # of the domain; a wider layer feels the other end
 
 
@@ -26,16 +27,23 @@ class YoungLayers:
 
     @classmethod
     def at(cls, places: Array, transport: Transport, length: float, span: float) -> "YoungLayers":
-        rates = [1 / span]
-        for field in transport:
+        rates, spreading_fields = [1 / span], [field for field in transport if field.spreads]
+        for field in spreading_fields:
             spreading, order = field.spreading, field.order
             carried = (field.speed.max() / 2) ** order / spreading
             rates += [spreading / (_WIDEST * length) ** order, carried ** (1 / (order - 1)), field.rate]
             if order == 3:  # the short waves that a step across the layer damps must be those that leave in time
                 rates.append((length / (3 * span)) ** 1.5 / spreading**0.5)
         horizon = 1 / max(rates)
-        width = min((field.spreading * horizon) ** (1 / field.order) for field in transport)
+        widths = [(field.spreading * horizon) ** (1 / field.order) for field in spreading_fields]
+        if not widths:
+            return cls(_NOWHERE, horizon, length)
+        width = min(widths)
         return cls(np.array([-np.inf, *sorted(places.tolist()), np.inf]), horizon, width)
+
+    def nowhere(self) -> "YoungLayers":
+        """Those of a field that does not diffuse, and so keeps every error."""
+        return replace(self, places=_NOWHERE)
 
     def weights(self, space: Space, age: float) -> Array:
         """One for each element, between 0 and 1."""

@@ -26,6 +26,7 @@ _SOURCE_WEIGHT = 0.1  # the quadrature indicator is a bound, and overstates abou
 _SLOPE_WEIGHT = 0.02  # the end's slope is of order 2p, and far better than the gradient that it is compared with
 _ON_PEAK = 10.0  # times the tolerance: the error assumed on an element too coarse for a peak, which gets it halved
 _UNRESOLVED = 10  # times the tolerance; the indicator is no sharper than that
+_LEAST_INTEGRAL = 1e-3
 _NO_PINS = np.empty(0), np.empty(0)
 
 #: No elements are merged within these distances of the two ends, where the next jump will need them.
@@ -174,12 +175,12 @@ class MeshAdapter:
     def fit(self, data: Mapping[str, Data], layers: YoungLayers, floor: Floor, least: Mapping[str, float]) -> None:
         """Adapt the first mesh to the initial data. A field's errors are relative to no less than its ``least``."""
         tree = self.tree
+        diffusing = [field.name for field in self.equations.fields if field.diffuses]
         for name, each in data.items():
             if self.resolution.adapt and (size := largest(each.field.u)):
                 size = max(size, least.get(name, 0.0))
-                tree = sizing.fitted_to(
-                    each, tree, self.system.space, sizing.REFINE * self._target * size, layers, floor
-                )
+                allowed, own = sizing.REFINE * self._target * size, layers if name in diffusing else layers.nowhere()
+                tree = sizing.fitted_to(each, tree, self.system.space, allowed, own, floor)
         if tree is not self.tree:
             self._use(tree)
 
@@ -194,7 +195,10 @@ class MeshAdapter:
         ]
         errors = [self._estimate(end, k, truncation) for k, truncation in enumerate(truncations)]
         factor = 1 / self._target if end.weights is None else end.weights / self._target
-        ratios = [error * factor for error in errors]
+        for field, scale in self._running_integrals(end):
+            errors[0] = np.maximum(errors[0], indicator.truncation(field) / scale)
+        pairs = zip(errors, self.equations.fields, strict=True)
+        ratios = [error * factor if field.diffuses else error / self._target for error, field in pairs]
         error, ratio = reduce(np.maximum, errors), reduce(np.maximum, ratios)
         worst, floor, shocks, too_coarse = largest(ratio), None, None, False
         if worst > 1 or self.system.viscosity is not None:
@@ -205,6 +209,11 @@ class MeshAdapter:
             if not splittable.all():
                 shocks = self._shocks(end, truncations, known, ~splittable)
         return MeshError(error, ratio, worst, ratios, shocks, floor, too_coarse)
+
+    def _running_integrals(self, end: StepEnd) -> list[tuple[Field, float]]:
+        """Each with its scale. One that is far smaller than ∫u may be no more than rounding."""
+        fields = map(end.state.field, self.equations.scope.running.values())
+        return [(field, largest(field.u) + _LEAST_INTEGRAL * end.scales[0] * field.space.length) for field in fields]
 
     def _estimate(self, end: StepEnd, k: int, truncation: Array) -> Array:
         """A field's error on each element, relative to its scale."""
@@ -217,12 +226,14 @@ class MeshAdapter:
                     for f in transport(end.state)
                 ]
             eps = self._diffusivities[k]
-            limits = min(space.length / (4 * eps), (self.duration / eps) ** 0.5), self.duration
+            duration = np.inf if equations.fields[k].is_elliptic else self.duration
+            limits = min(space.length / (4 * eps), (duration / eps) ** 0.5), duration
             error += _SOURCE_WEIGHT / scale * indicator.response(source, space.sizes, space.tables.to_legendre, *limits)
         if end.coarse is not None:
             error = np.maximum(error, _ON_PEAK * self.resolution.tolerance * end.coarse)
         side = equations.side
-        if not equations.declared.terms and (system.viscosity is None or not system.viscosity[k, -side]):
+        has_flux = equations.fields[k].diffuses and not equations.declared.terms
+        if has_flux and (system.viscosity is None or not system.viscosity[k, -side]):
             slope = end.state.y.item(system.layout.places[f"{name}_x@{side}"])
             error[-side] = max(error[-side], _SLOPE_WEIGHT * indicator.flux(field, -side, slope, scale))
         for read, x in self._read_slopes:
@@ -239,7 +250,7 @@ class MeshAdapter:
         for k, (field, moves) in enumerate(zip(end.fields, known, strict=True)):
             wiggles = truncations[k] if end.weights is None else truncations[k] * end.weights
             core = capture.cores(field, None if present is None else present[k], wiggles, trigger) & at_floor
-            if moves.order == 2 and core.any():
+            if moves.spreads and moves.order == 2 and core.any():
                 needed[k] = core * moves.capacity * capture.needed(field.space, moves.speed, moves.diffusivity)
         return needed if needed.any() else None
 
@@ -304,7 +315,7 @@ class MeshAdapter:
         kept = (nodes[:-1] < nodes[0] + reach[0]) | (nodes[1:] > nodes[-1] - reach[1])
         trees = [
             sizing.coarsened(self.tree, field, error.ratio, self._target * scale, kept)
-            for field, scale in zip(end.fields, end.scales, strict=False)
+            for field, scale in (*zip(end.fields, end.scales, strict=False), *self._running_integrals(end))
         ]
         return (
             trees[0] if len(trees) == 1 else Tree(self.tree.roots, np.unique(np.concatenate([t.keys for t in trees])))

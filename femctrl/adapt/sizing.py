@@ -37,7 +37,12 @@ def size_floor(space: Space, transport: Transport, duration: float) -> Floor:
     for field in transport:
         speed, diffusivity = field.speed.max(), field.diffusivity.min()
         shock = min(space.length, speed / max(1 / duration, field.rate / 10)) / SHOCK_CROSSINGS
-        if field.order == 2 and capture.STRENGTH * speed * shock / space.degree > diffusivity and shock >= finest:
+        if (
+            field.spreads
+            and field.order == 2
+            and capture.STRENGTH * speed * shock / space.degree > diffusivity
+            and shock >= finest
+        ):
             inside = max(inside, shock / 1.5)
     return Floor(finest, inside)
 

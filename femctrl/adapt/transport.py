@@ -1,5 +1,6 @@
 """How fast each field spreads, travels and reacts."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel, largest, row_max
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.callables import probing
-from femctrl.expressions.tree import Node, node, variable
+from femctrl.expressions.tree import ONE, Node, node, variable
 from femctrl.fem.quadrature import EVERYWHERE
 from femctrl.fem.state import State
 from femctrl.model.equations import Equations
@@ -28,6 +29,7 @@ class FieldTransport(NamedTuple):
     rate: float
     order: int
     spreading: float  # that term's coefficient, over c
+    spreads: bool = True  # false without diffusion, and for an elliptic field, whose c counts as 1 here
 
 
 Transport = list[FieldTransport]
@@ -35,6 +37,7 @@ Transport = list[FieldTransport]
 
 @lru_cache
 def _trees(field: FieldEquation) -> tuple[Node, ...]:
+    field = replace(field, capacity=ONE) if field.is_elliptic else field
     drift = derivative(field.convection, variable(field.name)) + derivative(field.reaction, variable(f"{field.name}_x"))
     trees = field.diffusion / field.capacity, drift / field.capacity, field.capacity, secant_rate(field)
     return tuple(node("multiply", (tree, EVERYWHERE)) for tree in trees)  # not simplified, so that zero is wide too
@@ -43,7 +46,8 @@ def _trees(field: FieldEquation) -> tuple[Node, ...]:
 def transport(state: State) -> Transport:
     system, found = state.system, []
     if not system.equations.is_line:
-        return [FieldTransport(a, b, c, rate, 2, a.min()) for a, b, c, rate in system.transport(state.t, state.y)]
+        rows = zip(system.transport(state.t, state.y), system.equations.fields, strict=True)
+        return [FieldTransport(a, b, c, rate, 2, a.min(), field.spreads) for (a, b, c, rate), field in rows]
     for field in system.equations.fields:
         with probing():  # the secant reaches below the state
             values = system.evaluate.stacked(_trees(field), 4, state.t, state.y, state.y * 0)[0]
@@ -52,7 +56,8 @@ def transport(state: State) -> Transport:
         highest = field.hyperdiffusion or abs(field.dispersion)
         order = 4 if field.hyperdiffusion else 3 if highest else 2
         spreading = highest / capacity.max() if highest else diffusivity.min()
-        found.append(FieldTransport(diffusivity, speed, capacity, size and secant.max() / size, order, spreading))
+        rate = size and secant.max() / size
+        found.append(FieldTransport(diffusivity, speed, capacity, rate, order, spreading, field.spreads))
     return found
 
 

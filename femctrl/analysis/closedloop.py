@@ -1,12 +1,15 @@
 """A plant under its controller, as equations to find steady states of and to linearise."""
 
 from collections.abc import Iterator
-from functools import partial
+from contextlib import suppress
+from copy import copy
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import linalg
 
 from femctrl.adapt.transfer import transferred
+from femctrl.analysis.delayed import delayed_eigenpairs
 from femctrl.base.arrays import Array
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Law, inputs_of
@@ -14,6 +17,7 @@ from femctrl.control.sampled import Sampled
 from femctrl.control.statespace import LinearController
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.tree import apply, walk
+from femctrl.fem.audit import outside_tables
 from femctrl.fem.closed import ClosedSystem, LawGradient
 from femctrl.fem.ends import held_ends
 from femctrl.fem.field import Field
@@ -26,6 +30,9 @@ from femctrl.linear.design import MOST_UNKNOWNS, design_system, time_scale, time
 from femctrl.linear.eigen import Eigenpairs, eigenpairs
 from femctrl.linear.pencil import Reduced, pencil, reduced
 from femctrl.loop.record import Frame
+from femctrl.model.equations import Equations
+from femctrl.start.algebraic import with_algebraic_fields
+from femctrl.start.initial import with_present_delays
 from femctrl.timestep.radau import Problem
 
 _DIFFERENCING = 1e-9  # of the slow rates, by which the differences of a Python function move an eigenvalue
@@ -35,6 +42,11 @@ _MOST_DELAY = 500  # samples, each of which is one more unknown
 
 class NoSpectrum(ValueError):
     """The loop has no linearisation, or its eigenvalues could not be found. The message says which."""
+
+
+@lru_cache(maxsize=8)
+def _with_delay_order(equations: Equations, order: int) -> Equations:
+    return equations.under(delay_order=order)
 
 
 class Loop:
@@ -127,7 +139,14 @@ class Loop:
         fields = {name: Field(system.space, frame.fields[name].u) for name in equations.tables}
         scalars = {name: row[name] for name in equations.rates} | {f"u_x@{equations.side}": row["ux"]}
         scalars |= {name: row[name] for name in equations.inputs if equations.closure.continuous}
-        return State(system, frame.t, system.vector(fields, scalars))
+        return self._completed(State(system, frame.t, system.vector(fields, scalars)))
+
+    def _completed(self, state: State) -> State:
+        """With the unknowns that a frame does not store."""
+        if self.equations.auxiliaries:
+            with suppress(ValueError):
+                state = with_algebraic_fields(state, state.t or 1.0)
+        return with_present_delays(state)
 
     def steady(self, guess: State, duration: float | None = None) -> State | None:
         """By Newton's method. What hardly moves within ``duration`` is kept as ``guess`` has it."""
@@ -144,6 +163,8 @@ class Loop:
         where = "the steady state" if state.y.any() else "zero"
         if self.switch:
             raise NoSpectrum(f"the loop has no derivative at {where}: {self.switch}")
+        if complaint := outside_tables(state):
+            raise NoSpectrum(f"the loop cannot be linearised at {where}: {complaint}")
         if key := steady.without_derivative(state, scales, self._response(state.system)):
             raise NoSpectrum(f"the loop cannot be linearised: {key} has no derivative at {where}")
 
@@ -158,17 +179,37 @@ class Loop:
     def eigenpairs(self, state: State) -> Eigenpairs:
         """On this state's mesh. A sampled loop's eigenvalues are the logarithms of its multipliers, over the period."""
         try:
-            M, J = self.pencil(state)
+            if not self.equations.delays:
+                return self._eigenpairs(state)
             if self.period and not self.equations.is_prescribed:
-                m = len(self.equations.inputs)
-                model, law = reduced(M, J, m), J[-m:] + np.eye(m, len(J), len(J) - m)
-                found = self._sampled(model, law @ np.hstack([model.basis, model.direct]))
-            else:
-                found = eigenpairs(M, J, 0.7313 / time_scale(state))
+                if self.equations.acting_delays or self.law:
+                    raise ValueError("it is both sampled and delayed; controller.delay delays a law by whole samples")
+                return self._eigenpairs(state)
+            return delayed_eigenpairs(self.problem(state.system), state, partial(self._approximated, state))
         except NoSpectrum:
             raise
         except ValueError as fault:
             raise NoSpectrum(f"the loop cannot be linearised: {fault}") from None
+
+    def _approximated(self, state: State, order: int) -> Eigenpairs:
+        """With each delay's approximant of this order, whose own states are left out of the modes."""
+        loop = copy(self)
+        loop.equations = _with_delay_order(self.equations, order)
+        system, layout = type(state.system)(loop.equations, state.system.space), state.system.layout
+        scalars = [system.layout.places[name] for name in self.equations.scalars.names]
+        own, y = np.append(np.arange(layout.first_scalar), scalars), np.zeros(system.layout.size)
+        y[own] = state.y
+        pairs = loop._eigenpairs(State(system, state.t, y))
+        return pairs._replace(right=pairs.right[own], left=pairs.left[:0])
+
+    def _eigenpairs(self, state: State) -> Eigenpairs:
+        M, J = self.pencil(state)
+        if self.period and not self.equations.is_prescribed:
+            m = len(self.equations.inputs)
+            model, law = reduced(M, J, m), J[-m:] + np.eye(m, len(J), len(J) - m)
+            found = self._sampled(model, law @ np.hstack([model.basis, model.direct]))
+        else:
+            found = eigenpairs(M, J, 0.7313 / time_scale(state))
         return self._with_differencing(found, state)
 
     def _with_differencing(self, found: Eigenpairs, state: State) -> Eigenpairs:

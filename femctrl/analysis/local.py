@@ -80,7 +80,8 @@ class LocalAnalysis:
 
     def is_forced(self) -> bool:
         """Whether the equations still change with time."""
-        return self.loop.changing(self.last, self._scales) is not None
+        is_waiting = any(self.last.t < delay.lag for delay in self.loop.equations.acting_delays)
+        return is_waiting or self.loop.changing(self.last, self._scales) is not None
 
     def coarse_last(self) -> State:
         """The last state, on a mesh on which its eigenvalues are found quickly."""

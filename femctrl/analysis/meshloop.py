@@ -69,7 +69,7 @@ class MeshLoop(Loop):
     def state_of(self, frame: Frame, row: dict[str, float]) -> State:
         system, equations = MeshSystem(self.equations, frame.field.space), self.equations
         scalars = {name: row[name] for name in (*equations.rates, *equations.inputs * equations.closure.continuous)}
-        return State(system, frame.t, system.vector(frame.fields, scalars))
+        return self._completed(State(system, frame.t, system.vector(frame.fields, scalars)))
 
     def levels(self, state: State, duration: float, most_unknowns: int) -> Iterator[State]:
         """From the first mesh on, each is refined where the steady state and the last one's leading modes need it."""
@@ -104,21 +104,17 @@ class MeshLoop(Loop):
         return np.ceil(wanted).clip(0, dimension).astype(int)
 
     def eigenpairs(self, state: State) -> Eigenpairs:
-        try:
-            if self.period and not self.equations.is_prescribed:
-                found = self._sampled_on_mesh(state)
-            else:
-                found = slow_eigenpairs(self.problem(state.system), state)
-        except NoSpectrum:
-            raise
-        except ValueError as fault:
-            raise NoSpectrum(f"the loop cannot be linearised: {fault}") from None
-        self._last = state, found
-        return self._with_differencing(found, state)
+        self._last = state, super().eigenpairs(state)
+        return self._last[1]
+
+    def _eigenpairs(self, state: State) -> Eigenpairs:
+        if self.period and not self.equations.is_prescribed:
+            return self._with_differencing(self._sampled_on_mesh(state), state)
+        return self._with_differencing(slow_eigenpairs(self.problem(state.system), state), state)
 
     def _sampled_on_mesh(self, state: State) -> Eigenpairs:
         system, problem = state.system, self.problem(state.system)
-        held = MeshSystem(self.equations.under(formula=None, continuous=False), system.space)
+        held = MeshSystem(self.equations.under(holds_inputs=True), system.space)
         model = slow_model(state._replace(system=held))
 
         def law(times: Array, states: Array) -> Array:

@@ -27,6 +27,10 @@ _ROUNDING = 1e-8  # of the terms of a sum, with an eigenvector among their facto
 def neutrality(loop: Loop, spectrum: Spectrum, scales: Array) -> Neutrality:
     """What holds the modes whose eigenvalue is zero, if anything. ``scales`` are the components' sizes in the run."""
     state = spectrum.steady
+    if loop.equations.acting_delays:  # part of a conserved amount is on its way
+        return "unknown"
+    if spectrum.is_zero.sum() > len(loop.equations.components) + len(loop.equations.inputs):  # they fill a region
+        return "unknown"
     if isinstance(loop, MeshLoop):  # which has no left eigenvectors, and so cannot tell what is conserved
         pairs = loop.eigenpairs(state)
         modes = pairs.right.T[abs(pairs.values).argsort()[: spectrum.is_zero.sum()]].real

@@ -38,8 +38,9 @@ _NEEDS = {
     "pid": ("output", 'such as "at(u, 1)"'),
     "predictive": ("sample_period", "for which each v is held"),
 }
+_OWN_SECTIONS = ("parameters", "tables", "outputs")
 _PLANT_KEYS = tuple(
-    each.name for each in fields(Plant) if each.name not in ("parameters", "outputs", "controller_names", "placement")
+    each.name for each in fields(Plant) if each.name not in (*_OWN_SECTIONS, "controller_names", "placement")
 )
 _PARTS = ("fields", "states", "events")
 _ALWAYS_DESCRIBED = ("diffusion", "convection", "reaction", "actuator")
@@ -48,7 +49,7 @@ _ALWAYS_DESCRIBED = ("diffusion", "convection", "reaction", "actuator")
 def _in_time(value: Any, plant: Plant, key: str = "controller.value") -> Any:
     if isinstance(value, Mapping):
         return {name: _in_time(each, plant, f"{key}.{name}") for name, each in value.items()}
-    return Function(value, ("t",), key, plant.parameters)
+    return Function(value, ("t",), key, plant.named_data)
 
 
 def picked(section: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
@@ -67,7 +68,7 @@ def build_plant(values: Mapping[str, Any], domain: tuple[float, float] | None = 
     if "diffusion" not in section:
         raise ValueError("the case needs plant.diffusion")
     theirs = (*controller.get("fields", ()), *controller.get("states", ()))
-    named: dict[str, Any] = {name: keys.section(values, name) for name in ("parameters", "outputs")}
+    named: dict[str, Any] = {name: keys.section(values, name) for name in _OWN_SECTIONS}
     named |= {"domain": domain, "controller_names": theirs}
     return Plant(**named | section)
 
@@ -127,7 +128,7 @@ def plant_values(plant: Plant) -> dict[str, Any]:
     """Its sections, with the keys that it does not use left out."""
     usual, given = {each.name: each.default for each in fields(Plant)}, plant.arguments
     own = {n: given[n] for n in _PLANT_KEYS if n in _ALWAYS_DESCRIBED or not _is_default(given[n], usual[n])}
-    return {"plant": own} | {name: dict(given[name]) for name in ("parameters", "outputs") if given[name]}
+    return {"plant": own} | {name: dict(given[name]) for name in _OWN_SECTIONS if given[name]}
 
 
 def _is_default(value: Any, default: Any) -> bool:
@@ -152,7 +153,9 @@ def controller_values(plant: Plant, controller: Any) -> dict[str, Any]:
         return values | controller.options | {"sample_period": controller.period, "alpha": alpha}
     if isinstance(controller, Prescribed):
         value = controller.value
-        sources = {name: each.source for name, each in value.items()} if isinstance(value, Mapping) else value.source
+        sources = (
+            {name: _source(each) for name, each in value.items()} if isinstance(value, Mapping) else _source(value)
+        )
         return {"law": "prescribed", "value": sources}
     if not isinstance(controller, Law) or controller.plant not in (None, plant):
         return {"law": "none" if controller is None else controller}
@@ -161,3 +164,7 @@ def controller_values(plant: Plant, controller: Any) -> dict[str, Any]:
         return {"law": controller}
     assumed = controller.assumed_diffusion
     return values | {"assumed_diffusion": None if assumed == plant.diffusion else assumed}
+
+
+def _source(signal: Function | str) -> Any:
+    return signal if isinstance(signal, str) else signal.source

@@ -18,19 +18,24 @@ from femctrl.api.inputs import first_mesh, initial_function, loaded, mesh_nodes,
 from femctrl.api.run import Run
 from femctrl.api.simulate import simulate
 from femctrl.base import checks
+from femctrl.base.text import locate
 from femctrl.control.protocol import Controller, required_plant
 from femctrl.control.wiring import wired
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Table, text_of
 from femctrl.expressions.parser import names_in
 from femctrl.io.casefile import read_case
 from femctrl.io.meshes import read_mesh
-from femctrl.io.tables import read_table
-from femctrl.io.text import locate
 from femctrl.loop.settings import Settings
 from femctrl.mesh.roots import RootMesh
 from femctrl.model.plant import Plant, parameter_values
+from femctrl.tables.reading import TableFile, read_table
 
 _READERS: dict[str, Callable[[Path], Any]] = {"plant.initial_file": read_table, "mesh.file": read_mesh}
+
+
+def _reader(key: str) -> Callable[[Path], Any] | None:
+    """What reads the file that this key names, if it names one."""
+    return TableFile.read if key.startswith("tables.") and key.endswith(".file") else _READERS.get(key)
 
 
 class Parts(NamedTuple):
@@ -113,8 +118,8 @@ class Case:
                 self._contents.pop(rival, None)
             if value is not None:
                 self._values[key] = value
-                if key in _READERS:
-                    self._contents[key] = _READERS[key](locate(value, folders))
+                if reader := _reader(key):
+                    self._contents[key] = reader(locate(value, folders))
 
     def _require_used_parameters(self) -> None:
         texts = [each for value in self._values.values() for each in (value if isinstance(value, list) else [value])]
@@ -135,7 +140,8 @@ class Case:
     def _plant_on_mesh(self, values: Mapping[str, Any]) -> tuple[Plant, Any]:
         mesh = self._contents.get("mesh.file", values.get("mesh.nodes", values.get("mesh.elements")))
         nodes = None if isinstance(mesh, RootMesh) else mesh_nodes(mesh)
-        plant = build.build_plant(values, None if nodes is None else (float(nodes[0]), float(nodes[-1])))
+        files = {key: file for key, file in self._contents.items() if isinstance(file, TableFile)}
+        plant = build.build_plant({**values, **files}, None if nodes is None else (float(nodes[0]), float(nodes[-1])))
         if "solve.t_end" not in values:
             raise ValueError("the case needs solve.t_end")
         return first_mesh(plant, mesh)
@@ -152,6 +158,8 @@ class Case:
 
     def _initial(self, plant: Plant) -> Function:
         if (initial := self._contents.get("plant.initial_file", self.get("plant.initial"))) is None:
+            if plant.equations.fields[0].is_elliptic:
+                return initial_function(0, plant)
             raise ValueError("the case needs plant.initial, or plant.initial_file")
         if isinstance(initial, Table) and len(plant.axes) > 1:
             raise ValueError("plant.initial_file is a table along a line; on this mesh, give plant.initial")
@@ -189,6 +197,8 @@ class Case:
             return None
         digest = hashlib.sha256(repr((femctrl.__version__, sorted(self._values.items()))).encode())
         for _, content in sorted(self._contents.items()):
+            if isinstance(content, TableFile):
+                content = np.frombuffer(content.text.encode(), np.uint8)
             if isinstance(content, RootMesh):
                 digest.update(repr((list(content.boundaries), list(content.subdomains))).encode())
                 content = np.concatenate([each.ravel() for each in content.arrays().values()], dtype=float)

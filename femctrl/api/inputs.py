@@ -93,7 +93,7 @@ def initial_function(given: Any, plant: Plant | Declaration, name: str = "initia
         if len(given) != 2:
             raise ValueError(f"{name} as a tuple must be (basis, coefficients)")
         given = field_of(given[0], given[1], name) if len(axes) == 1 else _on_basis(*given, name, len(axes))
-    return Function(given, axes, name, plant.parameters)
+    return Function(given, axes, name, plant.named_data)
 
 
 def _on_basis(basis: Any, u: Any, name: str, dimension: int) -> Any:
@@ -115,7 +115,8 @@ def _on_columns(interpolator: Any) -> Any:
 def initial_functions(given: Any, wiring: Wiring) -> dict[str, Function]:
     """u's, and those that the other fields declare."""
     equations = wiring.equations
-    others = {name: (table["initial"], f"{key}.initial") for name, (key, table) in equations.tables.items()}
+    given = 0 if given is None and equations.fields[0].is_elliptic else given
+    others = {name: (table.get("initial", 0), f"{key}.initial") for name, (key, table) in equations.tables.items()}
     return {
         name: initial_function(data, equations.declared, key)
         for name, (data, key) in (others | {"u": (given, "initial")}).items()

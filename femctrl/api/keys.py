@@ -10,12 +10,14 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.control.statespace import is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT
+from femctrl.expressions.lookup import BETWEEN
 from femctrl.expressions.parser import names_in
 from femctrl.mesh.roots import RootMesh
 from femctrl.model.equations import GEOMETRIES
 from femctrl.model.field import number
 from femctrl.model.inputs import input_names
 from femctrl.model.parts import require_name
+from femctrl.tables import declared
 
 #: From a key, its value and the parameters, to the checked value. Without parameters, text that needs them stays text.
 Check = Callable[[str, Any, Mapping[str, float] | None], Any]
@@ -37,7 +39,7 @@ LAWS = {
 SAMPLING = ("on_demand", "limit", "delay", "noise", "seed", "trigger")
 #: Keys of which a case may have only one.
 ALTERNATIVES = (("plant.initial", "plant.initial_file"), ("mesh.elements", "mesh.file", "mesh.nodes"))
-SECTIONS = ("parameters", "plant", "controller", "outputs", "solve", "mesh")
+SECTIONS = ("parameters", "tables", "plant", "controller", "outputs", "solve", "mesh")
 
 
 def has_names(key: str, value: Any) -> bool:
@@ -146,6 +148,13 @@ _FIELD: dict[str, Check] = {
 }
 _STATE: dict[str, Check] = {"rate": _expression, "initial": _coefficient}
 _EVENT: dict[str, Check] = {"when": _expression, "stop": _flag}
+_DATA: dict[str, Check] = {
+    "file": _path,
+    "column": lambda key, value, _: declared.column_of(key, value),
+    "between": _choice(*BETWEEN),
+    "source": lambda key, value, _: str(value),
+    **dict.fromkeys(("x", "values"), lambda key, value, _: declared.numbers(key, value).tolist()),
+}
 _SECTION_KEYS = {"fields": _FIELD, "states": _STATE, "events": _EVENT}
 #: The keys whose value may also be a table, by input or by field and state.
 _TABLES = ("controller.value", "controller.limit", "controller.input_weight", "solve.absolute_tolerance")
@@ -219,6 +228,12 @@ _BOUNDARY = re.compile(r"(plant|(?:plant|controller)\.fields\.[^.]*)\.boundaries
 def _check(key: str) -> Check:
     if key in KEYS:
         return KEYS[key]
+    if isinstance(key, str) and key.startswith("tables."):
+        name, _, entry = key.removeprefix("tables.").partition(".")
+        require_name(key, name)
+        if entry and entry not in _DATA:
+            raise ValueError(f"unknown key {checks.shown(key)}{checks.hint(entry, _DATA, 0)}")
+        return _DATA[entry or "file"]
     if isinstance(key, str) and (match := _BOUNDARY.fullmatch(key)):
         if not match[2]:
             raise ValueError(f'{key} must be a section, written [{key}], with equations such as others = "u = 0"')
@@ -252,7 +267,12 @@ def _check(key: str) -> Check:
 def rivals(key: str, others: Iterable[str]) -> list[str]:
     """The keys that a value of this one replaces: itself, and the entries or the single number of its table."""
     table = key.rpartition(".")[0]
-    if key in _TABLES:
+    if key.startswith("tables.") and key.endswith((".file", ".x", ".values")):
+        return [
+            key,
+            *(f"{table}.{name}" for name in (("x", "values", "source") if key.endswith(".file") else ("file",))),
+        ]
+    if key in _TABLES or (table == "tables"):
         return [key, *(other for other in others if other.startswith(f"{key}."))]
     return [key, table] if table in _TABLES else [key]
 
@@ -274,6 +294,8 @@ def flattened(sections: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, content in sections.items():
         key = f"{prefix}{name}" if prefix else name
+        if str(key).rpartition(".")[0] == "tables" and content is not None:
+            content = declared.in_full(key, content)
         if not isinstance(content, Mapping):
             if key in SECTIONS:
                 raise ValueError(f"{key} must be a section, written [{key}]")

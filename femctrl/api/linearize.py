@@ -12,6 +12,8 @@ from femctrl.linear.response import small_model
 from femctrl.model.parts import named
 from femctrl.model.plant import Plant
 
+_DELAY_ORDER = 48  # of the Padé approximant of each delay
+
 
 def linearize(
     plant: Plant,
@@ -42,7 +44,8 @@ def linearize(
     if not (outputs := named("outputs", required_plant(plant).outputs if outputs is None else outputs)):
         raise ValueError('linearize needs outputs, as in outputs={"far": "at(u, 1)"}')
     bandwidth = None if bandwidth is None else checks.positive("bandwidth", bandwidth)
-    design = design_for(plant, "linearize", OperatingPoint(output, set_point, guess), mesh=loaded(mesh))
+    point = OperatingPoint(output, set_point, guess)
+    design = design_for(plant, "linearize", point, None, loaded(mesh), _DELAY_ORDER)
     accuracy = (1e-7 if plant.is_line else 1e-4) if accuracy is None else accuracy
     model = small_model(design, outputs, bandwidth, checks.between("accuracy", accuracy, 1e-10, 0.1))
     return StateSpace(model.A, model.B, model.C, model.D)

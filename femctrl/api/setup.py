@@ -41,7 +41,9 @@ class Setup:
         """From a stored case. What is given here is not built from it, and may have been a Python object."""
         values = {key: value for key, value in keys.flattened(case).items() if value is not None}
         alpha, exact = values.get("controller.alpha"), values.get("plant.exact")
-        unused = ["plant.initial", "plant.exact", "solve", "mesh"] + ["plant.", "outputs."] * (plant is not None)
+        unused = ["plant.initial", "plant.exact", "solve", "mesh"] + ["plant.", "outputs.", "tables."] * (
+            plant is not None
+        )
         unused += ["controller."] * (controller is not None)
         for key in [key for key in values if key.endswith(".initial") and values[key] == PYTHON_OBJECT]:
             values[key] = 0.0  # a continued run does not read them
@@ -67,7 +69,7 @@ class Setup:
         return (
             None
             if self.exact is None
-            else Function(self.exact, (*self.plant.axes, "t"), "exact", self.plant.parameters)
+            else Function(self.exact, (*self.plant.axes, "t"), "exact", self.plant.named_data)
         )
 
     def simulation(self, wiring: Wiring, spare_frames: int = 0) -> Simulation:

@@ -79,6 +79,7 @@ class Stepper:
                 raise ValueError(
                     f"{name} stands nowhere in the plant; put it in an end, a coefficient or a state's rate"
                 )
+        simulation.require_reachable(self.t, target)
         with simulation.running():
             simulation.expect(target)
             simulation.grant(STEPS_PER_INPUT)

@@ -63,6 +63,8 @@ class NormalForm:
         ]
         if len(equations.components) > 1 or field.helper or equations.declared.terms:
             fault = "one field of second order, with no states and no weak-form terms"
+        elif equations.auxiliaries or field.point_sources or not field.spreads:
+            fault = "a plant that diffuses in time, with no rates, point sources or running integrals"
         elif any(leaf.data not in ("u", "u_x", "x", "t") for leaf in inside) or set(at_ends) - {
             *equations.input_trees,
             variable("t"),

@@ -16,8 +16,10 @@ from femctrl.fem.field import Field
 from femctrl.linear.design import Design, Linearised, OperatingPoint
 from femctrl.linear.meshdesign import design_for
 from femctrl.mesh.roots import placed
+from femctrl.model.equations import Equations
 from femctrl.model.inputs import for_each
 from femctrl.model.plant import Plant
+from femctrl.model.scope import at_end
 
 _SETTLED, _ACCEPTABLE = 2e-7, 1e-4  # the gain's squared change from one mesh to the next, relative to its own square
 
@@ -134,4 +136,22 @@ def _smoothed(gains: Gains, linear: Linearised) -> Gains:
         ends = [float(end == side) if (name, end) in held else None for end in (0, 1)]
         gain, lift = gains.fields[name].u, space.solve_mass(np.zeros(space.dofs), ends)
         gain -= (space.gather(gain)[-side] @ top_mode) / (space.gather(lift)[-side] @ top_mode) * lift
+    for name, side in _dynamic_ends(linear.steady.system.equations):
+        gain, point = (
+            gains.fields[name].u,
+            space.solve_mass(np.eye(1, space.dofs, side * (space.dofs - 1))[0], (None, None)),
+        )
+        share = (space.gather(gain)[-side] @ top_mode) / (space.gather(point)[-side] @ top_mode)
+        gain -= share * point
+        gains.states[at_end(name, side).data] = float(share)
     return gains
+
+
+def _dynamic_ends(equations: Equations) -> list[tuple[str, int]]:
+    """Where an end's equation has the field's rate, the value there is a state, and has a gain of its own."""
+    return [
+        (field.name, side)
+        for field in equations.rated
+        for side in (0, 1)
+        if any(at_end(field.rate, side).data in tree.names for tree in field.ends[side])
+    ]

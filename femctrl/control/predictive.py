@@ -38,6 +38,8 @@ class Predictive(Law):
         super().__init__(line_plant(plant, "the predictive law"))
         if plant.events:
             raise ValueError("the predictive law cannot foresee plant.events")
+        if plant.equations.acting_delays or plant.equations.algebraic:
+            raise ValueError("the predictive law's model has no delays, elliptic fields, rates or running integrals")
         self.period, self._horizon = checks.positive("sample_period", period), checks.whole("horizon", horizon, 1, 1000)
         self.limit = None if limit is None else checks.positive("limit", limit)
         self._elements = checks.whole("model_elements", elements, 2, 200)

@@ -9,7 +9,8 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.expressions.callables import called, signature
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, class_k, text_of
-from femctrl.expressions.tree import Node
+from femctrl.expressions.parser import FUNCTIONS, called_names, parse
+from femctrl.expressions.tree import Node, variable
 from femctrl.fem.measure import Measurement
 from femctrl.model.inputs import input_values, require_one_input
 from femctrl.model.parts import Parts
@@ -112,18 +113,32 @@ class Prescribed(Law):
         super().__init__()
         self.value: Any
         if isinstance(value, Mapping):
-            self.value = {name: Function(each, ("t",), f"value.{name}") for name, each in value.items()}
-            self.expression = {name: each.tree for name, each in self.value.items()}
+            self.value = {name: _signal(each, f"value.{name}") for name, each in value.items()}
+            self.expression = {name: _expression(each) for name, each in self.value.items()}
         else:
-            self.value = Function(value, ("t",), "value")
-            self.expression = self.value.tree
+            self.value = _signal(value, "value")
+            self.expression = _expression(self.value)
         self.describe("prescribed", value=text_of(self.value))
 
     def __call__(self, measurement: Measurement, /) -> Any:
-        t = np.float64(measurement.t)
+        def now(signal: Function | str) -> float:
+            return measurement[signal] if isinstance(signal, str) else float(signal(np.float64(measurement.t)))
+
         if isinstance(self.value, Mapping):
-            return {name: float(each(t)) for name, each in self.value.items()}
-        return float(self.value(t))
+            return {name: now(each) for name, each in self.value.items()}
+        return now(self.value)
+
+
+def _signal(given: Given, key: str) -> Function | str:
+    """A function of t. Text that calls a table stays text, since only the plant has the table."""
+    if isinstance(given, str) and (tables := called_names(given)):
+        parse(given, {"t": variable("t")}, key, {**FUNCTIONS, **dict.fromkeys(tables, (1, lambda _: variable("t")))})
+        return given
+    return Function(given, ("t",), key)
+
+
+def _expression(signal: Function | str) -> Node | str:
+    return signal if isinstance(signal, str) else signal.tree
 
 
 class Formula(Law):

@@ -43,6 +43,8 @@ def wired(plant: Plant, given: Any) -> Wiring:
     equations = plant.equations
     if parts or formula is not None or continuous or not equations.is_whole:
         equations = equations_of(plant, Closure(parts, formula, continuous))
+    if isinstance(controller, Sampled) and controller.options["noise"] and (equations.delays or equations.algebraic):
+        raise ValueError("controller.noise is added to u, and would not reach a delay, a rate or an elliptic field")
     for name in () if is_open else equations.unused_inputs:
         raise ValueError(
             f"controller.law gives {name}, but {name} stands nowhere in the plant; put it in "

@@ -35,7 +35,7 @@ def _letters(name: str) -> str:
 
 def _on_derivative(field: str, axes: str, variables: Collection[str]) -> str:
     if "t" in axes:
-        return f"; an expression cannot use a time derivative of {field}"
+        return f"; the only time derivative of {field} that an expression can use is {field}_t"
     if set(axes) == {"x"}:
         return f"; {field}_xx and {field}_xxx exist only under dispersion or hyperdiffusion"
     slopes = [each for each in variables if each in (f"{field}_{axis}" for axis in "xyzn")]

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from femctrl.expressions.lookup import LOOKUPS
 from femctrl.expressions.operations import OPERATIONS
 from femctrl.expressions.tree import Node, fold
 
@@ -127,6 +128,8 @@ def bounds_of(
             return ranges[each.data]
         if each.op == "call":
             return of_call(each) if of_call else (np.float64(-np.inf), np.float64(np.inf))
+        if each.op in LOOKUPS:
+            return each.data.bounds(*args[0])
         low, high = _RULES[each.op](*args)
         return np.fmax(low, -np.inf), np.fmin(high, np.inf)  # NaN is no bound
 

@@ -49,6 +49,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Node | float, ...]]] = {
     "arcsinh": lambda f, a: (1 / apply("sqrt", a**2 + 1),),
     "arccosh": lambda f, a: (1 / apply("sqrt", a**2 - 1),),
     "arctanh": lambda f, a: (1 / (1 - a**2),),
+    "lookup": lambda f, a: (f.data.slope.tree(a),),
     "abs": lambda f, a: (apply("sign", a),),
     "erf": lambda f, a: (2 / math.sqrt(math.pi) * apply("exp", -(a**2)),),
     "erfc": lambda f, a: (-2 / math.sqrt(math.pi) * apply("exp", -(a**2)),),
@@ -109,6 +110,20 @@ def polynomial(tree: Node, name: str) -> Array | None:
 def is_typed_polynomial(tree: Node) -> bool:
     """Whether a tree in one variable is written as a polynomial."""
     return fold([tree], _expanded)[tree] is not None
+
+
+def is_affine_in(tree: Node, is_marked: Callable[[Node], bool]) -> bool:
+    """Whether each of the tree's terms has one marked node at most, and has that as a factor."""
+
+    def degree(each: Node, degrees: list[int]) -> int:
+        if is_marked(each):
+            return 1
+        if each.op == "multiply":
+            return sum(degrees)
+        linear = {"add": (0, 1), "subtract": (0, 1), "divide": (0,), "where": (1, 2), "integral": (0,)}.get(each.op, ())
+        return max((own if k in linear else 2 * own for k, own in enumerate(degrees)), default=0)
+
+    return fold([tree], degree)[tree] <= 1
 
 
 def from_powers(coefficients: Array, base: Node) -> Node:

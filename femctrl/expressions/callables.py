@@ -28,6 +28,10 @@ def probing() -> Iterator[None]:
         _IS_PROBING.reset(token)
 
 
+def is_probing() -> bool:
+    return _IS_PROBING.get()
+
+
 def called(function: Callable[..., Any], *arguments: Any) -> Any:
     """The result of a user's function, or NaN if it raises during ``probing``."""
     try:

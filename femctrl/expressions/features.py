@@ -71,6 +71,8 @@ def _switch(each: Node) -> Node | None:
     """A piecewise constant tree that changes where this node jumps or has a kink."""
     if each.op in STEPS:
         return each
+    if each.op == "lookup":
+        return each.data.piece.tree(each.args[0])
     if each.op in ("abs", "where"):
         return apply("sign", each.args[0])
     if each.op in ("minimum", "maximum"):

@@ -11,7 +11,8 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.expressions.callables import PythonFunction, arguments
-from femctrl.expressions.parser import parse
+from femctrl.expressions.lookup import Lookup, functions_of, outside_table
+from femctrl.expressions.parser import FUNCTIONS, parse
 from femctrl.expressions.program import program
 from femctrl.expressions.tree import Node, call, constant, variable
 
@@ -34,31 +35,36 @@ def text_of(given: Any) -> Any:
 
 
 @lru_cache(maxsize=256)
-def _parsed(text: str, known: tuple[tuple[str, Node], ...], name: str) -> Node:
-    return parse(text, dict(known), name)
+def _parsed(text: str, known: tuple[tuple[str, Node], ...], tables: tuple[tuple[str, Lookup], ...], name: str) -> Node:
+    return parse(text, dict(known), name, {**FUNCTIONS, **functions_of(dict(tables), dict(known))})
 
 
 class Function:
-    """A pointwise function of ``variables``, whose result has the shape of the first."""
+    """A pointwise function of ``variables``, whose result has the shape of the first.
+
+    ``parameters`` are the named numbers and tables that it may use.
+    """
 
     def __init__(
-        self, given: Given | Node, variables: tuple[str, ...], name: str, parameters: Mapping[str, float] | None = None
+        self, given: Given | Node, variables: tuple[str, ...], name: str, parameters: Mapping[str, Any] | None = None
     ) -> None:
         self.variables, self.name = variables, name
         self.source: Any = given.source if isinstance(given, Function) else given
-        self.parameters: dict[str, float] = dict(parameters or {})
+        self.parameters: dict[str, Any] = dict(parameters or {})
         if isinstance(given, Function):
             self.parameters |= given.parameters
         self.scale: float = given.scale if isinstance(given, Function) else 1.0
-        known = {n: variable(n) for n in variables} | {n: constant(value) for n, value in self.parameters.items()}
+        tables = {n: value for n, value in self.parameters.items() if isinstance(value, Lookup)}
+        numbers = {n: constant(value) for n, value in self.parameters.items() if n not in tables}
+        known = {n: variable(n) for n in variables} | numbers
         if isinstance(self.source, Node):
             self.text, self.tree = PYTHON_OBJECT, self.source
         elif callable(self.source):
-            names = arguments(self.source, variables, known, name, self.parameters)
+            names = arguments(self.source, variables, known, name, numbers)
             self.text, self.tree = PYTHON_OBJECT, call(PythonFunction(self.source, name), *(known[n] for n in names))
         else:
             self.text = self.source if isinstance(self.source, str) else repr(checks.finite(name, self.source))
-            self.tree = _parsed(self.text, tuple(known.items()), name)
+            self.tree = _parsed(self.text, tuple(known.items()), tuple(tables.items()), name)
         self.tree = self.scale * self.tree
         self._run = program((self.tree,), variables).bind()
 
@@ -95,6 +101,8 @@ def _remade(source: Given, variables: tuple[str, ...], name: str, parameters: An
 
 def require_finite(key: str, tree: Node, result: Array, variables: Mapping[str, Any]) -> None:
     if not np.isfinite(result).all():
+        if complaint := outside_table([tree], variables):
+            raise ValueError(f"{key}: {complaint}")
         raise ValueError(f"{key} is not finite{where(tree, ~np.isfinite(result), variables)}")
 
 

@@ -31,6 +31,6 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "integral": np.dot,  # of the integrand at the quadrature points, with their weights
 }
 #: Those whose value is piecewise constant.
-STEPS = frozenset({"less", "less_equal", "sign", "floor", "ceil"})
+STEPS = frozenset({"less", "less_equal", "sign", "floor", "ceil", "held_lookup"})
 #: Those that have a jump or a kink.
-PIECEWISE = STEPS | {"abs", "where", "minimum", "maximum", "mod"}
+PIECEWISE = STEPS | {"abs", "where", "minimum", "maximum", "mod", "lookup"}

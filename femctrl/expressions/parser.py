@@ -7,6 +7,7 @@ build, gives ``^`` the wrong precedence and has no ``2u`` or ``|u|``.
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial, reduce
+from itertools import pairwise
 
 from femctrl.base.checks import MAX_EXPRESSION_LENGTH, MAX_NESTING, shown
 from femctrl.expressions.advice import advice_on
@@ -197,7 +198,7 @@ class _Parser:
         if bracket:
             raise ValueError(
                 f"{signal}{bracket} is ambiguous. For a product write {signal}*{bracket}. "
-                "For a delay, sample the law and set controller.delay"
+                f"For a delay write delayed({signal}, lag), with the lag as a number"
             )
 
     def equation(self) -> Node:
@@ -253,6 +254,22 @@ def parse(
 def names_in(text: str) -> set[str]:
     """The words of a text that are no constant and no function."""
     return {token for token in tokenize(text) if token != "(" and _is_operand(token)} - {*CONSTANTS, *FUNCTIONS}
+
+
+def has_unknown_names(text: str, known: Collection[str]) -> bool:
+    """Whether a text has other words than these, or cannot be read."""
+    try:
+        return not names_in(text[: MAX_EXPRESSION_LENGTH + 1]) <= {*known}
+    except ValueError:
+        return True
+
+
+def called_names(text: str) -> set[str]:
+    """The words before a bracket that are no built-in function, nor t. There are none if the text cannot be read."""
+    try:
+        return {name for name, after in pairwise(tokenize(text)) if after == "("} & (names_in(text) - {"t"})
+    except ValueError:
+        return set()
 
 
 def with_explicit_products(text: str, parameters: Collection[str]) -> str:

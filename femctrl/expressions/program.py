@@ -24,7 +24,7 @@ def _whole_power(exponent: int, base: Any, _: Any) -> Any:
 
 
 def function_of(each: Node) -> Callable[..., Any]:
-    if each.op == "call":
+    if each.op in ("call", "lookup", "held_lookup"):
         return each.data
     if each.op == "sample":
         return lambda position, reader: reader(*each.data, position)

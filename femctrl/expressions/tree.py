@@ -24,8 +24,8 @@ FUNCTIONALS = ("integral", "sample")
 class Node:
     """An operation on ``args``.
 
-    ``data`` is a constant's value, a variable's name, the function of a ``call``, or what a ``sample`` reads.
-    ``names`` are all the variables below; ``free`` are those outside any functional.
+    ``data`` is a constant's value, a variable's name, the function of a ``call`` or a ``lookup``, or what a
+    ``sample`` reads. ``names`` are all the variables below; ``free`` are those outside any functional.
     """
 
     __slots__ = ("__weakref__", "args", "data", "free", "names", "op")

@@ -44,7 +44,8 @@ def _ends(equations: Equations) -> list[_End]:
     found = []
     for field in equations.fields:
         rows = (f"{field.name}_x", f"{field.helper}_x")
-        derivatives = rows[:1] if field.helper is None else (*rows, field.helper)
+        derivatives: tuple[str, ...] = rows[:1] if field.helper is None else (*rows, field.helper)
+        derivatives += (field.rate,) * (field in equations.rated)  # an end's value does not jump if its rate is given
         for side in (0, 1):
             for row, equation in zip(rows, field.ends[side], strict=False):
                 slopes, value = (

@@ -12,7 +12,8 @@ from femctrl.expressions.tree import ZERO, Node, node
 from femctrl.fem import jacobian
 from femctrl.fem.assembly import assemble
 from femctrl.fem.field import Field
-from femctrl.fem.quadrature import Form, Quadrature, column
+from femctrl.fem.quadrature import EVERYWHERE, Form, Quadrature, column
+from femctrl.fem.rates import constrained_rates, crossing_time
 from femctrl.fem.space import Space
 from femctrl.fem.tabled import TabledForm
 from femctrl.model.dynamics import Dynamics
@@ -42,7 +43,12 @@ def _residual(dynamics: Dynamics) -> Form:
             rows += [(f"{name}@{side}", sign * flux), (f"{name}_x@{side}", equation)]
     rows += zip(dynamics.scalars.solved, dynamics.scalars.residuals(), strict=True)
     scalars, trees = zip(*(row for row in rows if row[1] is not ZERO), strict=True)
-    return Form((*map(_times_size, dynamics.sources), *dynamics.fluxes, *map(column, trees)), scalars)
+    varying = {name + suffix for name in dynamics.fields for suffix in ("", "_x", "'")}
+    inside = (
+        node("multiply", (tree, EVERYWHERE)) + column(ZERO) if tree.free.isdisjoint(varying) else tree
+        for tree in (*map(_times_size, dynamics.sources), *dynamics.fluxes)
+    )
+    return Form((*inside, *map(column, trees)), scalars)
 
 
 @lru_cache(maxsize=256)
@@ -101,6 +107,11 @@ class System:
         """The position of a field's nodal value."""
         return float(self.space.x[index])
 
+    def crossing_time(self, t: float, y: Array) -> float:
+        """The least time in which the equations move a nodal value by its own size."""
+        mass, jacobian, _ = self.matrices(t, y, 0 * y)
+        return crossing_time(*(band[:, self.layout.half_width] for band in (mass, jacobian)))
+
     def represented(self, load: Array) -> Field:
         """The field whose integrals against the basis functions are these."""
         return Field(self.space, self.space.solve_mass(load, (None, None)))
@@ -110,9 +121,14 @@ class System:
         return (self.space.x - self.space.x[0]) / self.space.length
 
     def vector(self, fields: Mapping[str, Field], scalars: Mapping[str, float]) -> Array:
-        """y from the user's fields on this mesh. Helpers and slopes that are not given come from their gradients."""
+        """y from the user's fields on this mesh. Helpers and slopes that are not given come from their gradients.
+
+        Rates and running integrals that are not given are zero.
+        """
         y, layout = np.zeros(self.layout.size), self.layout
         for name in self.dynamics.fields:
+            if name in self.equations.auxiliaries and name not in fields:
+                continue
             field = fields.get(name) or fields[name.removesuffix("_xx")].second_derivative()
             y[layout.slices[name]] = field.u
             for side in (0, 1):
@@ -126,6 +142,8 @@ class System:
 
     def rates(self, t: float, y: Array) -> Array:
         """y′ of the fields and states, with the slopes as they are."""
+        if self.equations.algebraic:
+            return constrained_rates(self, t, y)
         zero = np.zeros_like(y)
         mass, load = self.matrices(t, y, zero).mass.copy(), self.residual(np.array([t]), y[None], zero[None])
         mass[~mass.any(axis=1), self.layout.half_width] = 1

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from femctrl.base import checks
-from femctrl.io.text import exists, read_text
+from femctrl.base.text import exists, read_text
 
 BUNDLED = Path(__file__).parent.parent / "cases"
 _GROUPS = {
@@ -20,6 +20,7 @@ _GROUPS = {
     "systems": "Several fields, states and observers",
     "inputs": "Several inputs",
     "switched": "Events, relays and limits",
+    "terms": "Delays, elliptic fields, rates, point sources and running integrals",
     "meshes": "Two and three dimensions",
     "waves": "Burgers, Kuramoto-Sivashinsky and Korteweg-de Vries",
     "hard": "Hard input",

@@ -99,7 +99,7 @@ def _write_for_paraview(run: Report, folder: Folder, names: list[str]) -> None:
 
 def _format(run: Report) -> int:
     """The oldest that holds the run."""
-    if not run.record.is_line:
+    if not run.record.is_line or "tables" in run.case or run.record.totals.has_newer_terms:
         return 3
     owners = run.case["plant"], run.case["controller"]
     has_held_states = any("rate" not in state for owner in owners for state in owner.get("states", {}).values())

@@ -37,7 +37,8 @@ def read_run(directory: str | os.PathLike[str]) -> dict[str, Any]:
             )
         summary = {"bound_applies": True, "compile_seconds": 0.0} | summary
         values: dict[str, Any] = {key: summary[key] for key in SUMMARY_KEYS} | {"notes": tuple(summary["notes"])}
-        values["case"] = _migrated(values["case"], values["case"].get("parameters", {}))
+        if summary["format"] < 3:
+            values["case"] = _migrated(values["case"], values["case"].get("parameters", {}))
         totals = Totals(**{key: value for key, value in summary["state"].items() if key in Totals.__annotations__})
         if "behaviour" in summary:
             values["stored"] = Assessment(summary["behaviour"], summary["behaviour_message"])

@@ -16,8 +16,8 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.base.text import read_bytes, read_text
 from femctrl.io.cells import root_mesh
-from femctrl.io.text import read_bytes, read_text
 from femctrl.mesh.roots import RootMesh
 
 _NOISE = 1e-9  # relative to the length; Gmsh's coordinates are off by about 1e-12

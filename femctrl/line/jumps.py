@@ -55,8 +55,7 @@ class Jumps:
         self.layers = layers = YoungLayers.at(places, self._transport(state), b - a, horizon)
         self.started_at = state.t
         is_singular = (is_jump and places.size > 0) or bool(moved)
-        # An event is located on a step's polynomial, which in a leap is far from the solution.
-        self.may_leap = is_singular and not self._equations.conditions and self._is_damped(moved)
+        self.may_leap = is_singular and self._equations.allows_leaps and self._is_damped(moved)
         if is_jump:
             reach, listed = 2 * layers.width, places.tolist()
             self._stops_since_jump, self.kept = 1, (reach * (a in listed), reach * (b in listed))

@@ -30,6 +30,7 @@ from femctrl.loop.settings import Settings
 from femctrl.loop.spatial import Forecast
 from femctrl.model.equations import Equations
 from femctrl.start import initial
+from femctrl.start.algebraic import resolved_on_line, with_algebraic_fields
 from femctrl.start.solvability import reads_phi
 from femctrl.start.starter import Starter
 from femctrl.timestep.radau import Problem
@@ -69,16 +70,31 @@ class LineModel:
         exact = initial.exact_state(equations, data, slopes, settings.degree)
         if equations.is_dirichlet:
             exact = exact.changed(equations.inputs[0], data["u"].field.u[-equations.side])
-        initial.require_sound(exact)
+        if not any(field.is_elliptic for field in equations.fields):
+            initial.require_sound(exact)
         self._cautions["discontinuous"] = any(each.jumps.size for each in data.values())
         self._mesher = mesher = self._new_mesher(exact, None, horizon)
+        exact, data = self._consistent(exact, data)
         moves, corners = transport(exact), np.concatenate([each.corners for each in data.values()])
         layers = YoungLayers.at(corners, moves, exact.system.space.length, first_stop)
         mesher.fit(data, layers, mesher.floor(exact, moves), settings.least_sizes(equations.components))
         # The mesh does not chase corners, and its third derivatives are poor, so there the data are shown.
         shows_data = (corners.size and settings.adapt) or any(field.helper for field in equations.fields)
-        self._begin(exact, data, bool(shows_data))
+        self._begin(exact, data, bool(shows_data or equations.algebraic))
         return exact
+
+    def _consistent(self, state: State, data: dict[str, Data]) -> tuple[State, dict[str, Data]]:
+        """With the fields that have no time derivative solved for."""
+        if not self._equations.algebraic:
+            return state, data
+        try:
+            state = resolved_on_line(
+                state.refined(self._mesher.tree.nodes), self._mesher.duration, self._settings.tolerance
+            )
+        finally:  # a coefficient that is not finite is the better reason for a failure
+            initial.require_sound(state)
+        solved = [name for name in data if name in self._equations.algebraic]
+        return state, data | {name: Data(state.field(name), np.empty(0), np.empty(0)) for name in solved}
 
     def reopen(self, record: Record, frame: Frame, horizon: float, fields: Mapping[str, Given]) -> State:
         row, equations, settings = record.row(frame.t), self._equations, self._settings
@@ -89,6 +105,7 @@ class LineModel:
         if frame.t:  # the first frame may hold the data on a mesh of their own
             tree = tree.refined(space.at(np.array([0.5])).ravel(), space.sizes, Floor(0, 0))
         self._mesher = mesher = self._new_mesher(state, tree, horizon)
+        state, data = self._consistent(state, data)
         unfitted = {name: each for name, each in data.items() if not frame.t or name not in frame.fields}
         corners = np.concatenate([np.empty(0), *(each.corners for each in unfitted.values())])
         layers = YoungLayers.at(corners, transport(state), space.length, horizon - frame.t)
@@ -120,7 +137,7 @@ class LineModel:
     def _begin(self, state: State, data: Mapping[str, Data], shows_data: bool) -> None:
         """``shows_data`` measures ``state`` itself, and not what the first mesh holds of it."""
         equations = self._equations
-        self._starter = Starter(state, data, self._function)
+        self._starter = Starter(state, data, self._function, self._mesher.duration)
         self.discretisation = LineDiscretisation(self._starter, self._mesher, self._settings, self._readings)
         first = state if shows_data else self._starter.placed(self._mesher.system)
         integrals = PeakSearch((), equations.readings, equations.scope.pointwise)
@@ -150,6 +167,7 @@ class LineModel:
             self.first = self.first.with_values(slope)
             starter.correct(slope)
         self.first = self.first.with_values(dict(zip(equations.inputs, met.inputs, strict=True)))
+        self.first = with_algebraic_fields(self.first, self._mesher.duration)
         return met.inputs
 
     def first_frame(self) -> tuple[Frame, int]:

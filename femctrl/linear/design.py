@@ -12,6 +12,7 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.expressions.function import Function
 from femctrl.expressions.tree import Node
+from femctrl.fem.audit import outside_tables
 from femctrl.fem.field import Field
 from femctrl.fem.space import Space
 from femctrl.fem.state import State
@@ -55,8 +56,9 @@ def time_scale(state: State) -> float:
 
 
 def time_scales(state: State) -> list[float]:
-    """In which each field spreads across the domain."""
-    return [state.system.space.length**field.order / field.spreading for field in transport(state)]
+    """In which each field spreads across the domain. If none does, the unit of time takes their place."""
+    length = state.system.space.length
+    return [length**field.order / field.spreading for field in transport(state) if field.spreads] or [1.0]
 
 
 def alone(plant: Plant) -> Plant:
@@ -67,11 +69,16 @@ def alone(plant: Plant) -> Plant:
 
 
 class Design:
-    """``purpose`` names what it is for, in refusals. ``diffusion`` takes the place of u's own."""
+    """``purpose`` names what it is for, in refusals. ``diffusion`` takes the place of u's own.
 
-    def __init__(self, plant: Plant, purpose: str, point: OperatingPoint, diffusion: float | None = None) -> None:
+    Delays are replaced by approximants of the order ``delay_order``. Without one, those that act are refused.
+    """
+
+    def __init__(
+        self, plant: Plant, purpose: str, point: OperatingPoint, diffusion: float | None = None, delay_order: int = 0
+    ) -> None:
         self.plant = alone(plant if diffusion in (None, plant.diffusion) else replace(plant, diffusion=diffusion))
-        self.equations, self.point = self.plant.equations.under(), point
+        self.equations, self.point = self.plant.equations.under(delay_order=delay_order), point
         where = "u = 0" if point.set_point is None else "the set point"
         self.refusal = f"{purpose} needs the plant's linearisation at {where}, but "
         if unused := self.equations.unused_inputs:
@@ -80,7 +87,14 @@ class Design:
             raise ValueError(self.refusal + "one set_point does not determine several inputs")
         if plant.events:
             raise ValueError(self.refusal + "plant.events switch the plant")
+        if self.equations.acting_delays and not delay_order:
+            raise ValueError(
+                f"{purpose} is a feedback of the present state, and with a delay the state includes the past; "
+                "design it on the plant without the delay, or on linearize's model"
+            )
         state = self.steady(self._first_level)
+        if complaint := outside_tables(state):
+            raise ValueError(self.refusal + complaint)
         scales = np.where((sizes := steady.sizes_of(state, state.y)) > 0, sizes, 1.0)
         if key := steady.without_derivative(state, scales):
             raise ValueError(self.refusal + f"{key} has no derivative there")
@@ -95,7 +109,7 @@ class Design:
         return design_system(self.equations, elements)
 
     def _field(self, space: Any, given: Any) -> Any:
-        return Field(space, np.array(Function(given, ("x",), "initial", self.plant.parameters)(space.x)))
+        return Field(space, np.array(Function(given, ("x",), "initial", self.plant.named_data)(space.x)))
 
     def steady(self, elements: int) -> State:
         system = self._system(elements)
@@ -121,7 +135,7 @@ class Design:
         raise ValueError(self.refusal + f"Newton's method found no steady state with {output} = {target:g}")
 
     def _initial(self, system: System, u: Any) -> Array:
-        given = {"u": u} | {name: table["initial"] for name, table in self.plant.fields.items()}
+        given = {"u": u} | {name: table.get("initial", 0) for name, table in self.plant.fields.items()}
         fields = {name: self._field(system.space, each) for name, each in given.items()}
         blank = State(system, 0.0, system.vector(fields, {}))
         return system.vector(fields, {name: blank.value(tree) for name, tree in self.equations.initial_states.items()})
@@ -155,7 +169,7 @@ class Design:
         return energy_matrix(state)
 
     def scalar(self, given: Any, key: str) -> Node:
-        return self.equations.scope.scalar(given, key)
+        return self.equations.scope.require_scalar(self.equations.parse(given, key), key)
 
     @property
     def ladder(self) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from femctrl.adapt.transport import transport
 from femctrl.base.arrays import Array
 from femctrl.fem.state import State
 from femctrl.linear.eigen import Eigenpairs
@@ -33,11 +34,9 @@ class Krylov(NamedTuple):
 
 def shift_for(state: State) -> float:
     """To the right of what the reaction can make grow, and as large as the slowest rates of diffusion."""
-    length, moves = state.system.space.length, state.system.transport(state.t, state.y)
-    return max(
-        1.5 * rate + 7.313 * diffusivity.min() / length**2 + speed.max() / length
-        for diffusivity, speed, _, rate in moves
-    )
+    length, fields = state.system.space.length, state.system.equations.fields
+    moves = [each for each, field in zip(transport(state), fields, strict=True) if not field.is_elliptic]
+    return max((1.5 * f.rate + 7.313 * f.spreading / length**2 + f.speed.max() / length for f in moves), default=1.0)
 
 
 def arnoldi(solver: Any, starts: list[Array], count: int) -> Krylov:
@@ -75,9 +74,10 @@ def _solver(problem: Problem, state: State, shift: float) -> Any:
 
 def _count(state: State, inputs: int = 0) -> int:
     """Far fewer than the unknowns, since rounding lets the last ones break the boundaries' constraints."""
-    layout = state.system.layout
-    free = layout.corrections.start - len(layout.held)
-    states = len(state.system.equations.rates)
+    layout, equations = state.system.layout, state.system.equations
+    parts = [layout.slices[field.name] for field in equations.fields if not field.is_elliptic]
+    free = sum(np.setdiff1d(np.r_[part], layout.held).size for part in parts)
+    states = len(equations.scalars.rates)
     return min(_VECTORS + _FOR_EACH_INPUT * inputs, _MOST_VECTORS, max(free // 2, 1)) + states
 
 

@@ -23,14 +23,19 @@ _MOST_UNKNOWNS = {1: 2_000, 2: 70_000, 3: 30_000}
 
 
 def design_for(
-    plant: Plant, purpose: str, point: OperatingPoint, diffusion: float | None = None, mesh: Any = None
+    plant: Plant,
+    purpose: str,
+    point: OperatingPoint,
+    diffusion: float | None = None,
+    mesh: Any = None,
+    delay_order: int = 0,
 ) -> Design:
     if plant.is_line and mesh is not None:
         raise ValueError(f"{purpose} takes a mesh only for a plant with boundaries")
     return (
-        Design(plant, purpose, point, diffusion)
+        Design(plant, purpose, point, diffusion, delay_order)
         if plant.is_line
-        else MeshDesign(placed(plant, mesh), purpose, point, diffusion)
+        else MeshDesign(placed(plant, mesh), purpose, point, diffusion, delay_order)
     )
 
 
@@ -59,7 +64,7 @@ class MeshDesign(Design):
 
     def _field(self, space: Any, given: Any) -> Any:
         return MeshField(
-            space, np.array(Function(given, self.plant.axes, "initial", self.plant.parameters)(*space.points.T))
+            space, np.array(Function(given, self.plant.axes, "initial", self.plant.named_data)(*space.points.T))
         )
 
     def on(self, elements: int) -> Linearised:

@@ -21,7 +21,8 @@ def pencil(state: State, laws: Sequence[Node] = ()) -> tuple[Array, Array]:
     """M and J, with the inputs as the last unknowns and law − input = 0 as their equations. A missing law is zero."""
     system, equations = state.system, state.system.equations
     pairs = zip(equations.inputs, chain(laws, repeat(ZERO)), strict=False)
-    gaps = (*(relay.gap for relay in equations.relays), *(equations.inviscid(law) - variable(n) for n, law in pairs))
+    others = equations.scalars.gaps[: len(equations.relays) + len(equations.delays)]
+    gaps = (*others, *(equations.inviscid(law) - variable(name) for name, law in pairs))
     plan = jacobian.plan(system.dynamics._replace(scalars=equations.scalars._replace(gaps=gaps)), ())
     return dense(assemble(plan, system.evaluate, state.t, state.y, 0 * state.y), len(state.y))
 

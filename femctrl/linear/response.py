@@ -12,6 +12,7 @@ from scipy import linalg
 
 from femctrl.base.arrays import Array
 from femctrl.linear.design import Design
+from femctrl.model.delays import reach
 
 _MOST_STATES = 120  # for each input
 _FREQUENCIES = np.geomspace(1e-3, 1, 25) * np.exp(1.5j)  # in units of the bandwidth, and just off any undamped pole
@@ -46,9 +47,12 @@ def _full(design: Design, outputs: Mapping[str, Any], elements: int) -> Model:
 def small_model(design: Design, outputs: Mapping[str, Any], bandwidth: float | None, tolerance: float) -> Model:
     coarse = _full(design, outputs, design.ladder[0])
     poles = np.linalg.eigvals(coarse.A)
-    points = _FREQUENCIES * (
-        bandwidth or max(10 * np.sort(abs(poles))[1], 3 * abs(poles[poles.real > 0]).max(initial=0))
-    )
+    lag = max((delay.lag for delay in design.equations.delays), default=0.0)
+    widest = reach(design.equations.closure.delay_order) / lag if lag else np.inf
+    if bandwidth and bandwidth > widest:
+        raise ValueError(f"with a lag of {lag:g}, the bandwidth can be {widest:.3g} at most")
+    usual = max(10 * np.sort(abs(poles))[:2].max(), 3 * abs(poles[poles.real > 0]).max(initial=0))
+    points = _FREQUENCIES * (bandwidth or min(usual, widest / 4))
     for elements in design.ladder[1:]:
         full = _full(design, outputs, elements)
         if _differs(coarse.response(points), wanted := full.response(points)) <= 10 * tolerance:

@@ -48,6 +48,8 @@ class Totals:
     events: dict[str, dict[str, Any]] = field(default_factory=dict)  # each one's count, and whether it holds at the end
     last_event: float | None = None
     least_event_interval: float | None = None
+    has_newer_terms: bool = False  # which formats 1 and 2 do not know
+    past: dict[str, Any] | None = None  # of the delayed signals, as far back as their lags
 
     def add_cautions(self, cautions: Mapping[str, Any]) -> None:
         """Enter a discretisation's reasons for notes. What an earlier part of the run has entered stays."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import derivative
-from femctrl.expressions.tree import apply, total, variable
+from femctrl.expressions.tree import Node, apply, total, variable
 from femctrl.mesh.evaluation import Evaluation
 from femctrl.mesh.roots import facet_numbers
 from femctrl.mesh.shapes import Shape
@@ -50,8 +50,12 @@ class Indicator:
         values, space, errors = self.system.at(np.array([t]), y[None], rate[None]), self._space, []
         lengths = space.tree.sizes / space.degree
         for field, moves in zip(self.system.equations.fields, self.system.transport(t, y), strict=True):
-            diffusivity, speed, capacity, _ = moves
-            removal = capacity * (diffusivity / lengths**2 + speed / lengths + 1 / duration)
+            diffusivity, speed, capacity, reaction = moves
+            forgetting = 0.0 if field.is_elliptic else 1 / duration
+            if not field.diffuses:
+                errors.append(self._without_diffusion(values, field, capacity * (forgetting + reaction)))
+                continue
+            removal = capacity * (diffusivity / lengths**2 + speed / lengths + forgetting)
             fluxes = self._fluxes(values, field, np.ones(1))
             inside = _OF_RESIDUAL * self._residuals(values, field, fluxes) / removal
             across = _OF_JUMP * self._jumps(fluxes) / (lengths * removal)
@@ -62,14 +66,31 @@ class Indicator:
         """The same without the residual inside, for a linear combination of states, such as their difference."""
         values, space, errors = self.system.at(np.full(len(states), t), states), self._space, []
         for field, moves in zip(self.system.equations.fields, self.system.transport(t, states[0]), strict=True):
+            if not field.diffuses:
+                errors.append(self._roughness(values, field, factors))
+                continue
             jumps = self._jumps(self._fluxes(values, field, factors))
             across = _OF_JUMP * jumps * space.tree.sizes / space.degree / (moves[0] * moves[2])
             errors.append(np.maximum(across, self._on_boundary(values, field, factors)))
         return np.array(errors)
 
+    def _without_diffusion(self, values: Evaluation, field: FieldEquation, removal: Array) -> Array:
+        """Such a field has no flux. Its error is that of its shape, and what its residual adds up to."""
+        residual = values(CELLS, [self.system.equations.source(field)])[0].reshape(self._space.elements, -1)
+        return np.maximum(self._roughness(values, field, np.ones(1)), _OF_JUMP * abs(residual).max(axis=1) / removal)
+
+    def _roughness(self, values: Evaluation, field: FieldEquation, factors: Array) -> Array:
+        """A field's error as the jumps of its gradient show it."""
+        gradient = [variable(f"{field.name}_{axis}") for axis in self.system.equations.domain.axes]
+        jumps = self._jumps(self._fitted(values, gradient, factors))
+        return _OF_JUMP * jumps * self._space.tree.sizes / self._space.degree
+
     def _fluxes(self, values: Evaluation, field: FieldEquation, factors: Array) -> Array:
-        """The flux as a polynomial in each cell: by axis, cell and node."""
-        at_points = np.array([factors @ each for each in values(CELLS, self.system.equations.fluxes(field))])
+        return self._fitted(values, self.system.equations.fluxes(field), factors)
+
+    def _fitted(self, values: Evaluation, vector: list[Node], factors: Array) -> Array:
+        """A vector as a polynomial in each cell: by axis, cell and node."""
+        at_points = np.array([factors @ each for each in values(CELLS, vector)])
         return at_points.reshape(len(at_points), self._space.elements, -1) @ self._tables.fit
 
     def _residuals(self, values: Evaluation, field: FieldEquation, fluxes: Array) -> Array:

@@ -1,6 +1,6 @@
 """Where each unknown lies in the vector y, and the regions on the boundary that read them.
 
-    [ each field's nodal values | each field's corrections on the boundary | states | relays | inputs ]
+    [ nodal values of each field and rate | each field's corrections on the boundary | states | relays | inputs ]
 
 A field's u_n is its gradient's normal part plus a correction. Where the boundary's equation is for u_n, there is a
 correction at each quadrature point, which that equation gives. Where it is for the value, the correction is a
@@ -65,7 +65,8 @@ class MeshLayout:
     def __init__(self, equations: DomainEquations, space: MeshSpace) -> None:
         self._equations, self._space, self.count = equations, space, len(equations.fields)
         dofs, axes = space.dofs, equations.domain.axes
-        self.slices = {field.name: slice(k * dofs, (k + 1) * dofs) for k, field in enumerate(equations.fields)}
+        names = equations.dynamics().fields
+        self.slices = {name: slice(k * dofs, (k + 1) * dofs) for k, name in enumerate(names)}
         self.readings = {
             name + suffix: (part.start, kind)
             for name, part in self.slices.items()
@@ -74,8 +75,8 @@ class MeshLayout:
         self._constraints = [self._constraints_of(field) for field in equations.fields]
         self._on_facet = len(space.shape.rule(space.count, True)[1])
         counts = [(len(each.dofs), (~each.has_value).sum() * self._on_facet) for each in self._constraints]
-        self._firsts = (self.count * dofs + np.append(0, np.cumsum(counts))).tolist()
-        self.corrections, self.first_scalar = slice(self.count * dofs, self._firsts[-1]), self._firsts[-1]
+        self._firsts = (len(names) * dofs + np.append(0, np.cumsum(counts))).tolist()
+        self.corrections, self.first_scalar = slice(len(names) * dofs, self._firsts[-1]), self._firsts[-1]
         self.multipliers = np.concatenate([np.arange(*self._firsts[2 * k : 2 * k + 2]) for k in range(self.count)])
         self.free_slopes = np.setdiff1d(np.arange(self._firsts[0], self._firsts[-1]), self.multipliers)
         self.held = np.concatenate([k * dofs + each.dofs for k, each in enumerate(self._constraints)])

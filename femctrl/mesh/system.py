@@ -11,7 +11,8 @@ from scipy.sparse.linalg import cg
 from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.callables import probing
-from femctrl.expressions.tree import ZERO, Node, apply, leaves, total, variable
+from femctrl.expressions.tree import ONE, ZERO, Node, apply, leaves, total, variable
+from femctrl.fem.rates import constrained_rates, crossing_time
 from femctrl.mesh.evaluation import Evaluation, Regions
 from femctrl.mesh.layout import MeshLayout
 from femctrl.mesh.measure import MeshMeasurement
@@ -159,7 +160,7 @@ class MeshSystem:
     def vector(self, fields: Mapping[str, Any], scalars: Mapping[str, float]) -> Array:
         """y from the fields on this mesh, with no corrections."""
         y = np.zeros(self.layout.size)
-        for name in self.dynamics.fields:
+        for name in fields.keys() & self.dynamics.fields:
             y[self.layout.slices[name]] = fields[name].u
         for name in scalars.keys() & self.layout.places.keys():
             y[self.layout.places[name]] = scalars[name]
@@ -179,6 +180,11 @@ class MeshSystem:
         part = self.layout.slices["u"]
         return self.regions.cells.matrix({("u", "u"): np.ones(1)})[part, part]
 
+    def crossing_time(self, t: float, y: Array) -> float:
+        """The least time in which the equations move a nodal value by its own size."""
+        matrices = self.matrices(t, y, 0 * y)
+        return crossing_time(matrices.mass.diagonal(), matrices.jacobian.diagonal())
+
     def represented(self, load: Array) -> MeshField:
         """The field whose integrals against the basis functions are these."""
         return MeshField(self.space, mass_solve(self.field_mass, load))
@@ -189,6 +195,8 @@ class MeshSystem:
 
     def rates(self, t: float, y: Array) -> Array:
         """y′ of the fields and states, with the boundary's fluxes as they are."""
+        if self.equations.algebraic:
+            return constrained_rates(self, t, y)
         still, fields = 0 * y, slice(self.layout.corrections.start)
         rates = self.residual(np.array([t]), y[None], still[None])[0]
         rates[fields] = mass_solve(self.matrices(t, y, still).mass[fields, fields], rates[fields])
@@ -220,7 +228,7 @@ def _finite_size(values: Array) -> Array:
 
 @lru_cache(maxsize=32)
 def _transport_trees(field: FieldEquation, axes: tuple[str, ...]) -> tuple[Node, ...]:
-    u, c = variable(field.name), field.capacity
+    u, c = variable(field.name), ONE if field.is_elliptic else field.capacity
     velocity = (
         derivative(C, u) + derivative(field.reaction, variable(f"{field.name}_{axis}"))
         for C, axis in zip(field.drift, axes, strict=True)

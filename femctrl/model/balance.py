@@ -14,7 +14,7 @@ from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import from_powers
 from femctrl.expressions.callables import probing
 from femctrl.expressions.program import values_of
-from femctrl.expressions.tree import ZERO, Node, call, total, variable
+from femctrl.expressions.tree import ZERO, Node, call, constant, total, variable
 from femctrl.model.field import FieldEquation
 from femctrl.model.scope import Scope, X, at_end, rate_of, viscosity_of
 from femctrl.model.weakform import weak_form
@@ -84,6 +84,7 @@ def balance(
         work = u * source - form.conductance * slope**2 - (form.higher_flux + terms[0] * is_u) * slope
         inside += X**radial * work + volume
         viscous += X**radial * viscosity_of(field.name) * slope**2
+        outside += total(each.strength * scope.at(u, constant(each.place)) for each in field.point_sources)
         for end in (0, 1):
             outward = (2 * end - 1) * scope.interval[end] ** radial
             G, conductance = (outward * scope.at_side(tree, end, True) for tree in (surface, field.diffusion))

@@ -4,13 +4,13 @@ Every scalar of a field is an integral over a region, which is the domain, its b
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 from femctrl.base import checks
-from femctrl.expressions.parser import FUNCTIONS, Located
+from femctrl.expressions.parser import Located
 from femctrl.expressions.tree import Node, apply, substitute, total, variable
 from femctrl.model.scope import Scope
+from femctrl.model.sources import has_delta
 
 AXES = ("x", "y", "z")
 CELLS, BOUNDARY, POINT = "@cells", "@boundary", "@at:"
@@ -59,14 +59,14 @@ class DomainScope(Scope):
     def __init__(
         self,
         domain: Domain,
-        parameters: Mapping[str, float],
+        named_data: Mapping[str, Any],
         fields: Sequence[str],
         inputs: Sequence[str],
         scalars: Sequence[str],
         outputs: Mapping[str, Any],
     ) -> None:
-        super().__init__(domain.box[0], parameters, fields, [], inputs, scalars, outputs)
-        self.domain = domain
+        super().__init__(domain.box[0], named_data, fields, [], inputs, scalars, outputs)
+        self.domain, self.axes = domain, domain.axes
         slopes = [f"{name}_{axis}" for name in fields for axis in (*domain.axes[1:], "n")]
         added = {name: variable(name) for name in (*domain.axes[1:], *slopes)}
         added |= {name: inside(name) for name in domain.subdomains}
@@ -78,9 +78,8 @@ class DomainScope(Scope):
         self.of_boundary |= {normal(axis).data for axis in domain.axes}
         self.pointwise |= {tree.data for tree in added.values()}
 
-    @cached_property
-    def _functions(self) -> dict[str, Any]:
-        return {**FUNCTIONS, "at": (1 + len(self.domain.box), self.at), "integral": ((1, 2), self.integral)}
+    def _measurements(self) -> dict[str, Any]:
+        return {"at": (1 + len(self.domain.box), self.at), "integral": ((1, 2, 3), self.integral)}
 
     def require_scalar(self, tree: Node, key: str) -> Node:
         if varying := sorted(tree.free & self.pointwise, key=lambda name: (name in AXES, name)):
@@ -97,8 +96,14 @@ class DomainScope(Scope):
             raise ValueError(f"{what} uses {name.rpartition(':')[2]}, which has a value on the boundary only")
         return tree
 
-    def integral(self, tree: Node, region: Node | None = None) -> Node:
-        """Over the domain, a subdomain or a named boundary."""
+    def integral(self, tree: Node, *limits: Node) -> Node:
+        """Over the domain, or over the subdomain or the named boundary that takes the place of the limits."""
+        if len(limits) > 1 or has_delta(tree):
+            raise ValueError(
+                "limits and delta in an integral are for a plant on a line; on this mesh, name a subdomain or a "
+                "boundary, or multiply by a comparison such as (x < 0.5)"
+            )
+        region = limits[0] if limits else None
         if region is not None and region in map(on, self.domain.boundaries):
             return over(BOUNDARY, only(region, self.on_boundary(tree)))
         self.require_inside(tree, "an integral over cells")
@@ -120,7 +125,7 @@ class DomainScope(Scope):
     def on_boundary(self, tree: Node) -> Node:
         """With each gradient's normal part taken from u_n, which is more accurate."""
         changes: dict[Node, Node] = {}
-        for name in self.unknowns:
+        for name in (name for name in self.unknowns if name not in self.rates):
             slopes = [variable(f"{name}_{axis}") for axis in self.domain.axes]
             normals = [normal(axis) for axis in self.domain.axes]
             excess = variable(f"{name}_n") - total(slope * n for slope, n in zip(slopes, normals, strict=True))

@@ -1,6 +1,7 @@
 """The equations of a plant on a mesh in any dimension: c u_t = div(a ∇u + C) + R, with an equation on each boundary."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,14 +9,15 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.expressions.calculus import derivative, from_powers, polynomial
-from femctrl.expressions.tree import ONE, ZERO, Node, substitute, total, variable
+from femctrl.expressions.tree import ONE, ZERO, Node, constant, substitute, total, variable
 from femctrl.model import terms as weak_terms
 from femctrl.model.balance import Balance, power_coefficients
 from femctrl.model.domain import BOUNDARY, CELLS, Domain, DomainScope, normal, only, over
 from femctrl.model.equations import Equations
-from femctrl.model.field import FieldEquation, higher_orders
+from femctrl.model.field import FieldEquation, higher_orders, require_consistent
 from femctrl.model.parts import Parts
 from femctrl.model.scope import rate_of
+from femctrl.model.sources import PointSource
 from femctrl.model.weakform import weak_form
 
 OTHERS = "others"
@@ -72,7 +74,7 @@ class DomainEquations(Equations):
             raise ValueError(f"plant.geometry: a {plant.geometry} is for a plant with ends; mesh the body itself")
         self.foreign = [name + suffix for name in plant.controller_names for suffix in ("", "_x")] * alone
         outputs, scalars = {**owners[0].outputs, **owners[1].outputs}, [*self.state_tables, *self.foreign]
-        return DomainScope(self.domain, plant.parameters, list(self.tables), self.inputs, scalars, outputs)
+        return DomainScope(self.domain, plant.named_data, list(self.tables), self.inputs, scalars, outputs)
 
     def _field(self, name: str) -> FieldEquation:
         (key, table), scope, axes = self.tables[name], self.scope, self.domain.axes
@@ -88,16 +90,34 @@ class DomainEquations(Equations):
             return scope.require_inside(tree, f"{key}.{entry}")
 
         c, a = (parsed(entry, table.get(entry, 1)) for entry in ("capacity", "diffusion"))
-        for entry, tree in (("capacity", c), ("diffusion", a)):
-            if tree.value is not None:
-                checks.positive(f"{key}.{entry}", tree.value)
         given = table.get("convection", 0)
         components = list(given) if isinstance(given, list | tuple) else [given] + [0] * (len(axes) - 1)
         if len(components) != len(axes):
             raise ValueError(f"{key}.convection has {len(components)} components, but the mesh has {len(axes)} axes")
         C = tuple(parsed("convection", each, False) for each in components)
-        R = parsed("reaction", table.get("reaction", 0), False)
-        return FieldEquation(name, key, c, a, ZERO, R, 0.0, 0.0, ((), ()), C, self._boundaries(name, key, table))
+        R, sources = scope.reaction(table.get("reaction", 0), f"{key}.reaction", name)
+        scope.require_inside(R, f"{key}.reaction")
+        field = FieldEquation(name, key, c, a, ZERO, R, 0.0, 0.0, ((), ()), C, point_sources=tuple(sources))
+        require_consistent(field, table, axes)
+        if not field.diffuses:  # its u_n is that of its gradient
+            gradient = total(variable(f"{name}_{axis}") * normal(axis) for axis in axes)
+            return replace(field, boundaries={OTHERS: variable(f"{name}_n") - gradient})
+        drift = tuple(
+            each + total(self._sheet(source, key) for source in sources if source.axis == axis)
+            for each, axis in zip(C, axes, strict=True)
+        )
+        return replace(field, drift=drift, boundaries=self._boundaries(name, key, table), point_sources=())
+
+    def _sheet(self, source: PointSource, key: str) -> Node:
+        """The flux whose divergence is a source on a line in the plane, or on a plane in space."""
+        low, high = self.domain.box[self.domain.axes.index(source.axis)]
+        if not low < source.place < high:
+            raise ValueError(f"{key}.reaction: delta at {source.axis} = {source.place:g} must lie inside the domain")
+        if not (source.strength.free & self.scope.pointwise) <= {*self.domain.axes}:
+            raise ValueError(f"{key}.reaction: on this mesh, delta can multiply coordinates and scalars, but no field")
+        return source._replace(
+            strength=substitute(source.strength, {variable(source.axis): constant(source.place)})
+        ).flux
 
     def _boundaries(self, name: str, key: str, table: Mapping[str, Any]) -> dict[str, Node]:
         given, known = table.get("boundaries"), self.domain.boundaries
@@ -113,7 +133,7 @@ class DomainEquations(Equations):
                 raise ValueError(f"{own}: there is no such boundary; {existing}{checks.hint(boundary, known)}")
             tree = self.scope.tree(given[boundary], own, (name, f"{name}_n", self.inputs[0]), equation=True)
             trees[boundary] = tree = self.scope.on_boundary(tree)
-            if tree.free.isdisjoint((name, f"{name}_n")):
+            if tree.free.isdisjoint((name, f"{name}_n", f"{name}_t")):
                 raise ValueError(f"{own} determines nothing: it must constrain {name} or {name}_n there")
             if f"{name}_n" not in tree.free:
                 self.scope.require_inside(tree, f"{own}, which gives a value,")
@@ -187,16 +207,20 @@ class DomainEquations(Equations):
         terms = []
         for field in self.fields:
             name = field.name
-            terms.append(Term(CELLS, name, self.source(field)))
-            terms += [
-                Term(CELLS, f"{name}_{axis}", -flux)
-                for axis, flux in zip(self.domain.axes, self.fluxes(field), strict=True)
-            ]
-            terms.append(Term(BOUNDARY, name, total(self._through_boundary(field))))
+            terms += self._weak_terms(field, name, self.source(field))
             terms.append(Term(BOUNDARY, f"{name}@slope", self.boundary_equation(field, False)))
             terms.append(Term(nodes_of(name), f"{name}@value", self.boundary_equation(field, True)))
+        for field in self.rated:
+            source = substitute(self.source(field), {rate_of(field.name): variable(field.rate)})
+            terms += self._weak_terms(field, field.rate, source)
         kept = tuple(term for term in terms if term.tree is not ZERO)
-        return DomainDynamics(tuple(self.tables), kept, (*self.scalars.rates, *self.scalars.gaps))
+        return DomainDynamics((*self.tables, *self.auxiliaries), kept, (*self.scalars.rates, *self.scalars.gaps))
+
+    def _weak_terms(self, field: FieldEquation, test: str, source: Node) -> list[Term]:
+        """A field's weak form, in the rows of the field ``test``."""
+        fluxes = zip(self.domain.axes, self.fluxes(field), strict=True)
+        inner = [Term(CELLS, f"{test}_{axis}", -flux) for axis, flux in fluxes]
+        return [Term(CELLS, test, source), *inner, Term(BOUNDARY, test, total(self._through_boundary(field)))]
 
     @staticmethod
     def boundary_equation(field: FieldEquation, of_value: bool) -> Node:

@@ -9,7 +9,7 @@ A source includes −c u_t, and both include the weight x^m.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from femctrl.expressions.tree import Node, variable
+from femctrl.expressions.tree import ZERO, Node, substitute, variable
 from femctrl.model.field import FieldEquation
 from femctrl.model.scope import Scope, at_end, rate_of
 from femctrl.model.weakform import weak_form
@@ -65,11 +65,18 @@ class _Row(NamedTuple):
 
 
 def line_dynamics(
-    fields: Sequence[FieldEquation], scope: Scope, radial: int, terms: Sequence[Node], scalars: Scalars
+    fields: Sequence[FieldEquation],
+    rated: Sequence[FieldEquation],
+    scope: Scope,
+    radial: int,
+    terms: Sequence[Node],
+    scalars: Scalars,
 ) -> Dynamics:
-    """``terms`` are the flux and the source that a user adds to u."""
+    """``rated`` are the fields whose rates are read. ``terms`` are the flux and the source that a user adds to u."""
     rows = [_field_row(field, scope, radial, terms) for field in fields]
     rows += [_helper_row(field, field.helper) for field in fields if field.helper]
+    rows += [_rate_row(rows[fields.index(field)], field.rate) for field in rated]
+    rows += [_running_row(name, integrand) for integrand, name in scope.running.items()]
     names, sources, fluxes, end_fluxes, ends = zip(*rows, strict=True)
     return Dynamics(
         names, sources, fluxes, tuple(zip(*end_fluxes, strict=True)), tuple(zip(*ends, strict=True)), scalars
@@ -86,6 +93,9 @@ def _field_row(field: FieldEquation, scope: Scope, radial: int, terms: Sequence[
         for side in (0, 1)
     ]
     inner_flux = form.weight * (flux + form.higher_flux + added_flux)
+    for each in field.point_sources:
+        inner_flux += each.flux
+        end_fluxes[1] += each.strength
     return _Row(field.name, source, inner_flux, end_fluxes, [end[0] for end in field.ends])
 
 
@@ -94,3 +104,15 @@ def _helper_row(field: FieldEquation, helper: str) -> _Row:
     ends = [(*field.ends[side], at_end(f"{helper}_x", side))[1] for side in (0, 1)]
     slopes = [at_end(f"{field.name}_x", side) for side in (0, 1)]
     return _Row(helper, -variable(helper), variable(f"{field.name}_x"), slopes, ends)
+
+
+def _rate_row(row: _Row, rate: str) -> _Row:
+    """A field's equation once more, for its rate. The rate's own slopes at the ends are unused, and set to zero."""
+    source = substitute(row.source, {rate_of(row.name): variable(rate)})
+    return row._replace(name=rate, source=source, ends=[at_end(f"{rate}_x", side) for side in (0, 1)])
+
+
+def _running_row(name: str, integrand: Node) -> _Row:
+    """F_x = f with F = 0 on the left, as (F_x − f)_x = 0 with no flux on the right. F is then exact at the nodes."""
+    multipliers = [at_end(f"{name}_x", side) for side in (0, 1)]
+    return _Row(name, ZERO, variable(f"{name}_x") - integrand, multipliers, [at_end(name, 0), multipliers[1]])

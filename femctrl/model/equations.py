@@ -1,26 +1,26 @@
 """A plant and its controller's parts, parsed into one set of equations."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
-from itertools import count
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-
-from femctrl.expressions.calculus import derivative
 from femctrl.expressions.callables import identity
 from femctrl.expressions.parser import Located
-from femctrl.expressions.tree import FUNCTIONALS, ZERO, Node, constant, leaves, substitute, variable, walk
+from femctrl.expressions.tree import ZERO, Node, call, substitute, variable
 from femctrl.model import terms as weak_terms
 from femctrl.model.balance import Balance, balance
+from femctrl.model.delays import Delay
+from femctrl.model.determined import require_determined
 from femctrl.model.domain import Domain
 from femctrl.model.dynamics import Dynamics, Scalars, line_dynamics
 from femctrl.model.events import Event, parsed_event
-from femctrl.model.field import FieldEquation, field_equation, higher_orders
+from femctrl.model.field import FieldEquation, field_equation, higher_orders, only_reacts
 from femctrl.model.inputs import in_order
 from femctrl.model.parts import Parts, require_distinct
+from femctrl.model.rates import effective_capacity, fields_read, require_sound_rates
 from femctrl.model.relays import Relay, find_relays
-from femctrl.model.scope import SIDES, Scope, X, at_end, viscosity_of
+from femctrl.model.scope import SIDES, Scope, T, X, at_end, viscosity_of
 from femctrl.model.smallness import has_steep_sink
 
 GEOMETRIES = ("slab", "cylinder", "sphere")
@@ -33,6 +33,7 @@ class Declaration(NamedTuple):
     table: Mapping[str, Any]
     parts: Parts
     parameters: Mapping[str, float]
+    named_data: Mapping[str, Any]  # the parameters and the tables
     inputs: tuple[str, ...]
     interval: tuple[float, float]
     has_domain: bool
@@ -47,13 +48,20 @@ class Closure(NamedTuple):
     """What a controller adds. In a ``continuous`` loop the inputs are unknowns.
 
     ``formula`` is the law, if it is an expression or a table of them by input. With ``tracks_relays``, each jump in a
-    scalar function of the state gets unknowns of its own, as a run needs it.
+    scalar function of the state gets unknowns of its own, as a run needs it. A run also gives the ``past`` of each
+    delay, as a function of t. Without that, delays are replaced by approximants of the order ``delay_order``.
+    ``holds_inputs`` keeps the law's equations out, and all else as it is. A formula that is a tree was ``parsed_in``
+    a scope whose delays and running integrals it may name.
     """
 
     parts: Parts = Parts("controller")
     formula: Any = None
     continuous: bool = False
     tracks_relays: bool = False
+    past: Callable[[Delay], Callable[..., Any]] | None = None
+    delay_order: int = 0
+    holds_inputs: bool = False
+    parsed_in: Scope | None = None
 
 
 class Equations:
@@ -67,6 +75,8 @@ class Equations:
         The formula of each input, or nothing if the law is no expression.
     side
         The actuated end, which is that of the first input.
+    delays, rated
+        The delayed scalars, and the fields whose rates are read.
     """
 
     is_line = True  # whether the fields have two ends, and not named boundaries
@@ -76,11 +86,13 @@ class Equations:
         self.interval, self.inputs = declared.interval, declared.inputs
         self.radial = GEOMETRIES.index(declared.geometry)
         own, owners = declared.parts, [declared.parts, self.closure.parts]
-        require_distinct(declared.parameters, owners, self.inputs)
+        require_distinct(declared.named_data, owners, self.inputs)
         self.tables = {"u": ("plant", declared.table)}
         self.tables |= {n: (f"{p.owner}.fields.{n}", table) for p in owners for n, table in p.fields.items()}
         self.state_tables = {n: (f"{p.owner}.states.{n}", table) for p in owners for n, table in p.states.items()}
         self.scope = scope = self._scope(owners, self._is_alone)
+        if self.closure.parsed_in:
+            scope.adopt(self.closure.parsed_in)
         self.V = scope.energy(X**self.radial, ["u", *own.fields], list(own.states))
         scope.define("V", self.V)
 
@@ -98,6 +110,8 @@ class Equations:
         self.outputs = self._outputs(self._is_alone)
         is_partial = declared.controller_names or len(self.outputs) < len(own.outputs) or scope.strays
         self.is_whole = not (self._is_alone and is_partial)
+        self.delays = list(scope.delays.values())
+        scope.is_complete = True
         self.side = self._actuated_side()
         #: What the user's weak-form terms add to u's flux along each axis, and last to its source
         self.terms = self._user_terms()
@@ -105,11 +119,22 @@ class Equations:
         self.relays: list[Relay] = []
         if self.closure.tracks_relays:
             self._track_relays()
+        read = fields_read(self.written())
+        self.rated = [field for field in self.fields if field.rate in read and field.rate in scope.rates]
+        require_sound_rates(self.rated, self.coefficients())
         self._parsed: dict[Any, Node] = {}
 
     def under(self, **changes: Any) -> Self:
         """The same plant, with these changes to the closure."""
+        if "formula" in changes:
+            changes["parsed_in"] = None if changes["formula"] is None else self.scope
         return type(self)(self.declared, self.closure._replace(**changes))
+
+    def written(self) -> list[Node]:
+        """Every tree that is evaluated during a run."""
+        assigned = [tree for event in self.events for tree in (event.margin, *event.assignments.values())]
+        switches = [relay.switching for relay in self.relays]
+        return [*self.coefficients().values(), *self.readings, *assigned, *switches]
 
     def _laws(self, formula: Any) -> tuple[Node, ...]:
         if formula is None:
@@ -125,12 +150,14 @@ class Equations:
         acting = [*self.rates.values(), *(self.laws if self.closure.continuous else ())]
         acting += [tree for field in self.fields for tree in (field.reaction, *field.ends[0], *field.ends[1])]
         acting += [tree for field in self.fields for tree in field.boundaries.values()]
+        acting += [each.strength for field in self.fields for each in field.point_sources]
         return find_relays(acting, self._unswitchable())
 
     def _unswitchable(self) -> set[str]:
         """An input or an end's slope may jump with a relay, and so cannot be what switches it."""
         slopes = [at_end(f"{name}_x", side).data for name in self.scope.unknowns for side in (0, 1)]
-        return {*self.scope.pointwise, *self.inputs, *slopes}
+        rates = [at_end(name, side).data for name in self.scope.rates for side in (0, 1)]
+        return {*self.scope.pointwise, *self.inputs, *slopes, *rates}
 
     def _user_terms(self) -> tuple[Node, ...]:
         return weak_terms.fluxes_and_source(self.declared.terms, [self.interval])
@@ -156,7 +183,7 @@ class Equations:
         self.foreign = foreign = [name + suffix for name in plant.controller_names for suffix in ("", "_x")] * alone
         scope = Scope(
             self.interval,
-            plant.parameters,
+            plant.named_data,
             list(self.tables),
             [f"{name}_xx" for name, (d, k) in orders.items() if d or k],
             self.inputs,
@@ -164,6 +191,8 @@ class Equations:
             {**owners[0].outputs, **owners[1].outputs},
         )
         scope.without_derivative = {variable(f"{n}_xx_x"): f"{n}_xx" for n, (d, k) in orders.items() if k and not d}
+        reacting = [name for name, (key, table) in self.tables.items() if only_reacts(key, table, plant.parameters)]
+        scope.without_derivative |= {variable(f"{name}_x"): name for name in reacting}
         scope.is_placed = not alone or plant.has_domain
         return scope
 
@@ -192,7 +221,8 @@ class Equations:
         """The end of u in which the first input stands; the plant's ``actuator`` if it stands in both or in neither."""
         if self.is_prescribed:
             return self.under(formula=None, continuous=False).side
-        left, right = (any(self.inputs[0] in tree.names for tree in end) for end in self.fields[0].ends)
+        driving = {self.inputs[0], *(delay.name for delay in self.delays if self.inputs[0] in delay.signal.names)}
+        left, right = (any(driving & tree.names for tree in end) for end in self.fields[0].ends)
         if left != right:
             return int(right)
         return 1 if self.radial and self.interval[0] == 0 else SIDES.index(self.declared.actuator)
@@ -230,7 +260,7 @@ class Equations:
     @cached_property
     def slope(self) -> Node:
         """u_x at the actuator."""
-        return at_end("u_x", self.side)
+        return self.scope.at_side(variable("u_x"), self.side)
 
     @cached_property
     def phi_needs_rates(self) -> bool:
@@ -240,19 +270,58 @@ class Equations:
     def parse(self, given: Any, key: str, positional: tuple[str, ...] = ()) -> Node:
         """A further expression, such as one that a law asks of a measurement at every call."""
         if (same := identity(given)) is None:
-            return self.scope.tree(given, key, positional)
+            return self._further(given, key, positional)
         if (same, positional) not in self._parsed:
             if len(self._parsed) > _REMEMBERED:
                 self._parsed.clear()
-            self._parsed[same, positional] = self.scope.tree(given, key, positional)
+            self._parsed[same, positional] = self._further(given, key, positional)
         return self._parsed[same, positional]
+
+    def _further(self, given: Any, key: str, positional: tuple[str, ...]) -> Node:
+        tree = self.scope.tree(given, key, positional)
+        for name in {*self.scope.rates} & fields_read([tree]) - {*self.auxiliaries}:
+            raise ValueError(f"{key}: {name} must be known before the run starts; declare an output that uses it")
+        return tree
+
+    @cached_property
+    def auxiliaries(self) -> list[str]:
+        """The fields that expressions have added: rates and running integrals."""
+        return [*(field.rate for field in self.rated), *self.scope.running.values()]
+
+    @cached_property
+    def algebraic(self) -> list[str]:
+        """The fields that follow from the others at each instant."""
+        return [*(field.name for field in self.fields if field.is_elliptic), *self.auxiliaries]
+
+    @property
+    def acting_delays(self) -> list[Delay]:
+        """Those that a field, a state or the law reads, and not the outputs alone."""
+        own = [tree for key, tree in self.coefficients().items() if not key.startswith("delayed")]
+        read = frozenset[str]().union(*(tree.names for tree in (*own, *self.laws)))
+        for delay in reversed(self.delays):
+            read |= delay.signal.names if delay.name in read else set()
+        return [delay for delay in self.delays if delay.name in read]
+
+    @property
+    def has_newer_terms(self) -> bool:
+        """Whether they have what only format 3 of a run folder can hold."""
+        is_special = any(field.point_sources or not field.spreads for field in self.fields)
+        texts = repr((self.declared.table, vars(self.declared.parts), self.closure[:2]))
+        return bool(is_special or self.delays or self.auxiliaries or re.search(r"\b(delayed|delta) *\(", texts))
+
+    def delayed_value(self, delay: Delay) -> Node:
+        """What the unknown of a delay equals: the past in a run, and otherwise its signal."""
+        past = self.closure.past
+        return delay.switched_on(call(past(delay), T)) if past else delay.signal
 
     @cached_property
     def initial_states(self) -> dict[str, Node]:
         """Each may read the initial fields, but no state."""
         trees = {}
         for name, (key, table) in self.state_tables.items():
-            trees[name] = tree = self.scope.scalar(table["initial"], f"{key}.initial")
+            trees[name] = tree = self.scope.require_scalar(
+                self.parse(table["initial"], f"{key}.initial"), f"{key}.initial"
+            )
             if others := tree.names & {*self.inputs, *self.state_tables}:
                 raise ValueError(f"{key}.initial cannot use {min(others)}")
         return trees
@@ -277,21 +346,28 @@ class Equations:
         """A relay's mode and offset are states that do not move."""
         rates = self.rates | {name: ZERO for relay in self.relays for name in (relay.mode, relay.offset)}
         gaps = {relay.level: relay.gap for relay in self.relays}
+        for delay in self.delays:
+            of_approximant, gaps[delay.name] = delay.approximated(self.closure.delay_order)
+            rates |= of_approximant
+            if self.closure.past:
+                gaps[delay.name] = self.delayed_value(delay) - variable(delay.name)
         names = (*rates, *gaps, *self.inputs)
-        if self.closure.continuous and not self.is_prescribed:
+        if self.closure.continuous and not self.is_prescribed and not self.closure.holds_inputs:
             laws = self.laws or [ZERO] * len(self.inputs)
             gaps |= {name: law - variable(name) for name, law in zip(self.inputs, laws, strict=True)}
         return Scalars(names, tuple(rates.values()), tuple(gaps.values()))
 
     @cached_property
     def _inviscid(self) -> Dynamics:
-        return line_dynamics(self.fields, self.scope, self.radial, self.terms, self.scalars)
+        return line_dynamics(self.fields, self.rated, self.scope, self.radial, self.terms, self.scalars)
 
     @cached_property
     def _viscous(self) -> Dynamics:
         fluxes = list(self._inviscid.fluxes)
-        for k, field in enumerate(self.fields):
-            fluxes[k] += X**self.radial * viscosity_of(field.name) * variable(f"{field.name}_x")
+        for field in self.fields:
+            for row in (field.name, *[field.rate] * (field in self.rated)):
+                viscous = X**self.radial * viscosity_of(field.name) * variable(f"{field.name}_x")
+                fluxes[self._inviscid.fields.index(row)] += viscous
         return self._inviscid._replace(fluxes=tuple(fluxes))
 
     def coefficients(self) -> dict[str, Node]:
@@ -303,6 +379,12 @@ class Equations:
             }
             for side, trees in zip(SIDES, field.ends, strict=True):
                 found |= {f"{field.key}.{side}" + " " * k: tree for k, tree in enumerate(trees)}
+            found |= {f"{field.key}.reaction" + " " * k: each.flux for k, each in enumerate(field.point_sources, 1)}
+        found |= {"an integrand" + " " * k: tree for k, tree in enumerate(self.scope.running)}
+        for k, delay in enumerate(self.delays):
+            found["delayed(...)" + " " * k] = delay.signal
+            if self.closure.past and delay.before.names:
+                found["delayed(..., before)" + " " * k] = delay.switched_on(ZERO)
         found |= {f"{self.state_tables[name][0]}.rate": rate for name, rate in self.rates.items()}
         found |= {"plant.terms" + " " * k: tree for k, tree in enumerate(self.terms)}
         return found | (self.keyed_laws if self.closure.continuous else {})
@@ -319,6 +401,14 @@ class Equations:
         found = {f"events.{event.name}.when": event.margin for event in self.events}
         return found | {"a switch" + " " * k: relay.switching for k, relay in enumerate(self.relays)}
 
+    @cached_property
+    def allows_leaps(self) -> bool:
+        """Whether a new layer may be crossed in a few long steps, whose polynomials are far from the solution.
+
+        Events and delays read those polynomials, and a field that does not diffuse would keep their errors.
+        """
+        return not (self.conditions or self.delays or self.rated) and all(field.diffuses for field in self.fields)
+
     @property
     def readings(self) -> list[Node]:
         """The outputs, and the law if it is typed."""
@@ -328,6 +418,7 @@ class Equations:
     def positive(self) -> Mapping[str, Node]:
         """The coefficients that vary and must stay positive, by their keys."""
         found = {f"{field.key}.capacity": field.capacity for field in self.fields}
+        found |= {f"{field.key}.capacity": effective_capacity(field) for field in self.rated}
         # Under dispersion a may vanish, so there only its sign counts.
         found |= {
             f"{f.key}.diffusion": f.diffusion + 1e-300 * bool(f.helper) for f in self.fields if not f.hyperdiffusion
@@ -335,37 +426,9 @@ class Equations:
         return {key: tree for key, tree in found.items() if tree.value is None}
 
     def _require_determined(self) -> None:
-        """Each end's equation must say something of the fields that the others do not."""
-        keyed = [(f"{f.key}.{SIDES[side]}", tree) for f in self.fields for side in (0, 1) for tree in f.ends[side]]
-        unknowns = [
-            leaf
-            for leaf in leaves(tree for _, tree in keyed)
-            if leaf.op != "variable" or "@" in leaf.data or leaf.data in self.declared.controller_names
-        ]
-        gradients = [[derivative(tree, leaf) for leaf in unknowns] for _, tree in keyed]
-        varies = any(tree.value is None for row in gradients for tree in row)
-        matrices = [_somewhere(gradients, seed) for seed in range(3 if varies else 1)]
-        if _rank(matrices) < len(keyed):
-            key = next(key for k, (key, _) in enumerate(keyed, 1) if _rank([m[:k] for m in matrices]) < k)
-            raise ValueError(
-                f"{key} determines nothing: it must constrain a field or its slope, in a way that no other end does"
-            )
+        require_determined(self.fields, self.declared.controller_names)
 
 
 @lru_cache
 def _without(tree: Node, variables: tuple[Node, ...]) -> Node:
     return substitute(tree, dict.fromkeys(variables, ZERO), ())
-
-
-def _rank(matrices: list[Any]) -> int:
-    scaled = np.array([m / np.maximum(abs(m).max(axis=1, keepdims=True, initial=0), 1e-300) for m in matrices])
-    return int(np.linalg.matrix_rank(scaled, 1e-10).max()) if scaled.size else 0
-
-
-def _somewhere(trees: list[list[Node]], trial: int) -> Any:
-    """The trees' values at an arbitrary state. What cannot be evaluated there gets an arbitrary value too."""
-    arbitrary = ((0.3 + 0.6180339887 * k * k % 0.6) * (1, -30, 300)[trial] for k in count(1))
-    flat, opaque = [tree for row in trees for tree in row], ("call", *FUNCTIONALS)
-    changes = {each: constant(next(arbitrary)) for each in walk(flat, opaque) if each.op in ("variable", *opaque)}
-    values = [substitute(tree, changes, opaque).data for tree in flat]
-    return np.reshape([v if np.isfinite(v) else next(arbitrary) for v in values], (len(trees), len(trees[0])))

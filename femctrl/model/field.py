@@ -12,10 +12,11 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import from_powers, polynomial
 from femctrl.expressions.callables import probing
-from femctrl.expressions.parser import parse
+from femctrl.expressions.parser import has_unknown_names, parse
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import ZERO, Node, apply, constant, substitute, variable
 from femctrl.model.scope import SIDES, Scope, at_end
+from femctrl.model.sources import PointSource
 
 _COUNTS = ("no equation", "one equation", "two equations")
 
@@ -38,6 +39,26 @@ class FieldEquation:
     ends: tuple[tuple[Node, ...], tuple[Node, ...]]
     drift: tuple[Node, ...] = ()
     boundaries: Mapping[str, Node] = dataclasses.field(default_factory=dict)
+    point_sources: tuple[PointSource, ...] = ()
+
+    @property
+    def is_elliptic(self) -> bool:
+        return self.capacity is ZERO
+
+    @property
+    def diffuses(self) -> bool:
+        """Whether it has a term of second or higher order. A field without one takes no ends."""
+        return self.diffusion is not ZERO or bool(self.helper)
+
+    @property
+    def spreads(self) -> bool:
+        """Whether a disturbance spreads in time, and so makes a layer."""
+        return self.diffuses and not self.is_elliptic
+
+    @property
+    def rate(self) -> str:
+        """The name of the field that is its time derivative."""
+        return f"{self.name}_t"
 
     @property
     def of_plant(self) -> bool:
@@ -71,7 +92,9 @@ class FieldEquation:
         """With these changes made in its reaction, its ends and its boundaries."""
         left, right = (tuple(substitute(tree, changes) for tree in end) for end in self.ends)
         boundaries = {name: substitute(tree, changes) for name, tree in self.boundaries.items()}
-        return replace(self, reaction=substitute(self.reaction, changes), ends=(left, right), boundaries=boundaries)
+        sources = tuple(each._replace(strength=substitute(each.strength, changes)) for each in self.point_sources)
+        reaction = substitute(self.reaction, changes)
+        return replace(self, reaction=reaction, ends=(left, right), boundaries=boundaries, point_sources=sources)
 
     @cached_property
     def powers(self) -> Array | None:
@@ -91,6 +114,39 @@ def higher_orders(key: str, table: Mapping[str, Any], parameters: Mapping[str, f
     return checks.between(f"{key}.hyperdiffusion", d, 0), k
 
 
+def only_reacts(key: str, table: Mapping[str, Any], parameters: Mapping[str, float]) -> bool:
+    """Whether a field is declared with no diffusion and nothing of higher order."""
+    given = table.get("diffusion", 1)
+    is_constant = not callable(given) and not isinstance(given, Node)
+    if isinstance(given, str):
+        is_constant = not has_unknown_names(given, parameters)
+    return (
+        is_constant
+        and number(f"{key}.diffusion", given, parameters) == 0
+        and not any(higher_orders(key, table, parameters))
+    )
+
+
+def require_consistent(field: FieldEquation, table: Mapping[str, Any], axes: tuple[str, ...]) -> None:
+    """The checks on a field that are the same on any mesh."""
+    key, name = field.key, field.name
+    for entry in ("capacity", "diffusion"):
+        value = getattr(field, entry).value
+        if value and not (entry == "diffusion" and field.hyperdiffusion):
+            checks.positive(f"{key}.{entry}", value)
+    if name != "u" and table.get("initial") is None and not field.is_elliptic:
+        raise ValueError(f"{key}.initial is missing")
+    if field.diffuses:
+        return
+    is_carried = any(C is not ZERO for C in (field.convection, *field.drift))
+    if is_carried or field.reaction.free & {f"{name}_{axis}" for axis in axes}:
+        raise ValueError(f"{key}.diffusion must be positive where the field has a convection or reads its own slope")
+    for entry in (entry for entry in (*SIDES, "boundaries") if table.get(entry)):
+        raise ValueError(f"{key}.{entry}: with diffusion = 0 the field only reacts, and takes no equation there")
+    if field.point_sources:
+        raise ValueError(f"{key}.reaction: without diffusion, delta would make {name} infinite at its point")
+
+
 def field_equation(name: str, key: str, table: Mapping[str, Any], scope: Scope, radial: int) -> FieldEquation:
     """``radial`` is m."""
     d, k = higher_orders(key, table, scope.parameters)
@@ -100,14 +156,32 @@ def field_equation(name: str, key: str, table: Mapping[str, Any], scope: Scope, 
         raise ValueError(f'{key}.{"hyperdiffusion" if d else "dispersion"} needs the geometry "slab"')
     c, a = (scope.tree(table.get(n, 1), f"{key}.{n}", (name, "x", "t")) for n in ("capacity", "diffusion"))
     C = scope.tree(table.get("convection", 0), f"{key}.convection", (name,), lone_by_name=False)
-    R = scope.tree(table.get("reaction", 0), f"{key}.reaction", (name, "x", "t"), lone_by_name=False)
-    if c.value is not None:
-        checks.positive(f"{key}.capacity", c.value)
-    if a.value is not None and not d and not (k and a.value == 0):
-        checks.positive(f"{key}.diffusion", a.value)
+    R, sources = scope.reaction(table.get("reaction", 0), f"{key}.reaction", name)
+    placed = tuple(_placed(each, f"{key}.reaction", scope, radial) for each in sources)
+    # Without diffusion the ends' slopes are unused, and are set to zero.
+    unused = (at_end(f"{name}_x", 0),), (at_end(f"{name}_x", 1),)
+    field = FieldEquation(name, key, c, a, _tidied(C, name, radial), R, d, k, unused, point_sources=placed)
+    require_consistent(field, table, scope.axes)
+    if not field.diffuses:
+        return field
     counts = (2, 2) if d else (1, 2) if k > 0 else (2, 1) if k else (1, 1)
     left, right = (_end(name, key, table, scope, side, counts, radial) for side in (0, 1))
-    return FieldEquation(name, key, c, a, _tidied(C, name, radial), R, d, k, (left, right))
+    return replace(field, ends=(left, right))
+
+
+def _placed(source: PointSource, key: str, scope: Scope, radial: int) -> PointSource:
+    """With its strength taken at its point, and weighted by x^m there."""
+    a, b = scope.interval
+    if not a + 1e-9 * (b - a) < source.place < b - 1e-9 * (b - a):
+        scope.strays = True
+        if scope.is_placed:
+            raise ValueError(
+                f"{key}: delta at x = {source.place:g} must lie inside the domain ({a:.15g}, {b:.15g}); "
+                "a source at an end is a flux in that end's equation"
+            )
+    if any(name.endswith("_x") for name in source.strength.free & scope.pointwise):
+        raise ValueError(f"{key}: delta cannot multiply a slope, which jumps at its point")
+    return source._replace(strength=source.place**radial * scope.at(source.strength, constant(source.place)))
 
 
 def _tidied(C: Node, name: str, radial: int) -> Node:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from femctrl.base import checks
+from femctrl.expressions.lookup import Lookup
 from femctrl.expressions.parser import CONSTANTS, FUNCTIONS
 
 #: The keys of a field, of a state and of an event.
@@ -89,13 +90,16 @@ def _tables(key: str, given: Any, keys: tuple[str, ...], required: tuple[str, ..
             raise ValueError(f"{key}.{name} must map keys such as {keys[0]} to their values, not {checks.shown(table)}")
         for unknown in table.keys() - set(keys):
             raise ValueError(f"unknown key {checks.shown(f'{key}.{name}.{unknown}')}{checks.hint(unknown, keys, 0)}")
+        may_be_elliptic = isinstance(table.get("capacity"), str) or table.get("capacity") == 0
         for missing in (each for each in required if table.get(each) is None):
+            if missing == "initial" and may_be_elliptic:  # the equations decide
+                continue
             raise ValueError(f"{key}.{name}.{missing} is missing")
         tables[name] = {each: value for each, value in table.items() if value is not None}
     return tables
 
 
-def require_distinct(parameters: Mapping[str, Any], owners: list[Parts], inputs: Sequence[str]) -> None:
+def require_distinct(named_data: Mapping[str, Any], owners: list[Parts], inputs: Sequence[str]) -> None:
     """Refuse a name that is taken, and more parts than the limits allow."""
     limits = checks.MAX_FIELDS, checks.MAX_STATES, checks.MAX_OUTPUTS, checks.MAX_EVENTS
     for kind, limit in zip(KINDS, limits, strict=True):
@@ -113,8 +117,8 @@ def require_distinct(parameters: Mapping[str, Any], owners: list[Parts], inputs:
     for name in inputs:
         if name != "v":
             claim("plant.inputs", name, COLUMNS)
-    for name in parameters:
-        claim(f"parameters.{name}", name)
+    for name, value in named_data.items():
+        claim(f"{'tables' if isinstance(value, Lookup) else 'parameters'}.{name}", name)
     for parts in owners:
         for name in parts.fields:
             for suffix in DERIVATIVES:

@@ -14,10 +14,11 @@ from femctrl.expressions.tree import Node, walk
 from femctrl.model.domain import AXES, Domain
 from femctrl.model.domain_equations import DomainEquations
 from femctrl.model.equations import GEOMETRIES, Closure, Declaration, Equations
-from femctrl.model.field import number
+from femctrl.model.field import number, only_reacts
 from femctrl.model.inputs import input_names
 from femctrl.model.parts import FIELD_KEYS, Parts, named
 from femctrl.model.scope import SIDES
+from femctrl.tables.declared import loaded, lookup_of
 
 _PARSED: dict[tuple[str, Node | None], Equations] = {}
 _REMEMBERED = 32  # plants
@@ -62,6 +63,9 @@ class Plant:
     events
         Each name maps to a dictionary with the comparison ``when``, and with ``set``, which maps states to their new
         values, or ``stop``.
+    tables
+        Measured data, which expressions call by name: a file, a pair of arrays, or a dictionary with ``file``,
+        ``column`` and ``between``.
     controller_names
         The controller's fields and states, if the plant's own equations use any.
     placement
@@ -89,6 +93,7 @@ class Plant:
     inputs: Sequence[str] = ("v",)
     events: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     boundaries: Mapping[str, Any] | None = None
+    tables: Mapping[str, Any] = field(default_factory=dict, repr=False)
     placement: Domain | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -102,6 +107,7 @@ class Plant:
             "domain": None if self.domain is None else _extent(self.domain),
             "terms": terms,
             "parameters": parameter_values(self.parameters),
+            "tables": {name: loaded(name, table) for name, table in named("tables", self.tables).items()},
             "fields": parts.fields,
             "states": parts.states,
             "outputs": parts.outputs,
@@ -126,7 +132,7 @@ class Plant:
         given = (
             f"{name}={value!r}"
             for name, value in self.arguments.items()
-            if value not in (usual[name], {}) and name != "placement"
+            if value not in (usual[name], {}) and name not in ("placement", "tables")
         )
         return f"Plant({', '.join(given)})"
 
@@ -178,11 +184,18 @@ class Plant:
     def table(self) -> dict[str, Any]:
         """u's keys, as a further field would have them."""
         table = {key: getattr(self, key, None) for key in FIELD_KEYS}
-        for side in SIDES if self.is_line else ():
+        for side in SIDES if self.is_line and not only_reacts("plant", table, self.parameters) else ():
             is_centre = side == "left" and self.geometry != "slab" and self.interval[0] == 0
             if table[side] is None and not is_centre:
                 table[side] = f"u = {self.inputs[0]}" if side == self.actuator else "u = 0"
         return table
+
+    @cached_property
+    def named_data(self) -> dict[str, Any]:
+        """The parameters' values, and the tables as functions."""
+        for name in self.tables.keys() & self.parameters.keys():
+            raise ValueError(f"tables.{name}: the name {name} is taken by parameters.{name}")
+        return {**self.parameters, **{name: lookup_of(name, table) for name, table in self.tables.items()}}
 
     @property
     def declaration(self) -> Declaration:
@@ -191,6 +204,7 @@ class Plant:
             table=self.table,
             parts=self.parts,
             parameters=self.parameters,
+            named_data=self.named_data,
             inputs=tuple(self.inputs),
             interval=self.interval,
             has_domain=self.domain is not None,
@@ -212,8 +226,10 @@ def equations_of(plant: Plant, closure: Closure | None = None) -> Equations:
         if plant.placement is None:
             raise ValueError("this plant has boundaries, so it needs a mesh here: pass mesh=, or give it a domain")
         return DomainEquations(plant.declaration, closure)
-    parts, formula, continuous, _ = closure or Closure()
+    parts, formula, continuous, *_ = closure or Closure()
     tree = formula if isinstance(formula, Node) and all(each.op != "call" for each in walk([formula])) else None
+    if plant.tables:  # their rows would make a long key
+        return Equations(plant.declaration, closure)
     text = repr(text_of([plant.arguments, closure and vars(parts), None if tree else formula, continuous]))
     if PYTHON_OBJECT in text:
         return Equations(plant.declaration, closure)

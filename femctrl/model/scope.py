@@ -6,16 +6,19 @@ user can type: a time derivative ``u'``, a value at the left or right end ``u@0`
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from femctrl.base import checks
 from femctrl.expressions.callables import PythonFunction, arguments
+from femctrl.expressions.lookup import Lookup, functions_of
 from femctrl.expressions.parser import FUNCTIONS, Located, parse
 from femctrl.expressions.program import values_of
-from femctrl.expressions.tree import Node, apply, call, constant, node, substitute, total, variable, walk
+from femctrl.expressions.tree import ZERO, Node, apply, call, constant, node, substitute, total, variable, walk
+from femctrl.model.delays import Delay
+from femctrl.model.sources import PointSource, delta, has_delta, separated
 
 X, T = variable("x"), variable("t")
 ELEMENT_SIZE, WEIGHTS, READER = variable("@h"), variable("@dx"), variable("@reader")
@@ -38,29 +41,40 @@ def viscosity_of(name: str) -> Node:
 class Scope(Mapping[str, Node]):
     """``fields`` are the user's. A field u of third or fourth order has a helper field, ``u_xx``.
 
-    ``used`` gathers the names that have been looked up, through outputs too.
+    ``used`` gathers the names that have been looked up, through outputs too. ``delays`` and ``running`` gather the
+    unknowns that expressions add, until the scope ``is_complete``. The second maps each integrand to the name of the
+    field that is its integral from the left end.
     """
+
+    axes: tuple[str, ...] = ("x",)
 
     def __init__(
         self,
         interval: tuple[float, float],
-        parameters: Mapping[str, float],
+        named_data: Mapping[str, Any],
         fields: Sequence[str],
         helpers: Sequence[str],
         inputs: Sequence[str],
         scalars: Sequence[str],
         outputs: Mapping[str, Any],
     ) -> None:
+        self._tables = {name: each for name, each in named_data.items() if isinstance(each, Lookup)}
+        parameters = {name: each for name, each in named_data.items() if name not in self._tables}
         self.interval, self.parameters, self.outputs = interval, parameters, outputs
-        self.unknowns, self.inputs = [*fields, *helpers], inputs
+        taken = {*named_data, *fields, *inputs, *scalars, *outputs}
+        self.rates = [f"{name}_t" for name in fields if f"{name}_t" not in taken]
+        self.unknowns, self.inputs = [*fields, *helpers, *self.rates], inputs
         self.pointwise = {"x", *self.unknowns, *(f"{name}_x" for name in self.unknowns)}
         self.trees = {name: variable(name) for name in (*(f + d for f in fields for d in ("", "_x")), "x", "t")}
         for name in helpers:
             self.trees |= {name: variable(name), f"{name}x": variable(f"{name}_x")}
-        self.trees |= {name: variable(name) for name in (*inputs, *scalars)}
+        self.trees |= {name: variable(name) for name in (*self.rates, *inputs, *scalars)}
         self.trees |= {name: constant(value) for name, value in parameters.items()}
         self.used: set[str] = set()
-        self.without_derivative: dict[Node, str] = {}  # u_xxx at an end, where it is no unknown
+        self.without_derivative: dict[Node, str] = {}  # slopes, such as u_xxx, that are no unknowns at an end
+        self.delays: dict[tuple[Node, float, Node], Delay] = {}
+        self.running: dict[Node, str] = {}
+        self.is_complete = False
         self.is_placed = True  # false while a mesh may still change the interval
         self.strays = False  # whether anything was let pass on that account
         self._resolved: dict[str, tuple[Node, set[str]]] = {}
@@ -100,17 +114,36 @@ class Scope(Mapping[str, Node]):
             self.used = before
 
     def define(self, name: str, tree: Node) -> None:
-        self.trees[name] = tree
-        self._resolved.clear()
+        if self.trees.get(name) is not tree:
+            self.trees[name] = tree
+            self._resolved.clear()
 
     @cached_property
     def _functions(self) -> dict[str, Any]:
-        return {**FUNCTIONS, "at": (2, self.at), "integral": (1, self.integral)}
+        own = {"delayed": ((2, 3), self.delayed), "delta": (1, partial(delta, axes=self.axes))}
+        return {**FUNCTIONS, **own, **self._measurements(), **functions_of(self._tables, (*self.axes, "t"))}
+
+    def _measurements(self) -> dict[str, Any]:
+        return {"at": (2, self.at), "integral": ((1, 3), self.integral)}
 
     def tree(
         self, given: Any, key: str, positional: tuple[str, ...] = (), lone_by_name: bool = True, equation: bool = False
     ) -> Node:
         """Of text, a number, a callable or a tree. ``positional`` names the arguments that a callable does not."""
+        tree = self._tree(given, key, positional, lone_by_name, equation)
+        if has_delta(tree):
+            raise Located(f"{key} cannot use delta, which is for a reaction or an integrand")
+        return tree
+
+    def reaction(self, given: Any, key: str, field: str) -> tuple[Node, list[PointSource]]:
+        """A field's R without its point sources, and those."""
+        tree = self._tree(given, key, (field, "x", "t"), False, False)
+        try:
+            return separated(tree)
+        except ValueError as error:
+            raise Located(f"{key}: {error}") from None
+
+    def _tree(self, given: Any, key: str, positional: tuple[str, ...], lone_by_name: bool, equation: bool) -> Node:
         if isinstance(given, Node):
             self.used |= given.names
             return given
@@ -137,10 +170,77 @@ class Scope(Mapping[str, Node]):
             )
         return tree
 
-    def integral(self, tree: Node) -> Node:
+    def _require_open(self, what: str) -> None:
+        if self.is_complete:
+            raise ValueError(f"{what} must be known before the run starts; declare it as an output, and read that")
+
+    def delayed(self, signal: Node, lag: Node, before: Node = ZERO) -> Node:
+        """A scalar as it was one lag ago, and ``before`` until then."""
+        if not signal.free.isdisjoint(self.pointwise) or has_delta(signal):
+            raise ValueError("delayed takes one number, such as at(u, 1) or integral(u), and not a field")
+        if lag.value is None or lag.value < 0:
+            raise ValueError("the lag of delayed must be a constant that is not negative")
+        if not before.names <= {"t"}:
+            raise ValueError("the value before the lag must be a number or a function of t")
+        delay = Delay(f"delay.{len(self.delays)}", signal, lag.value, before)
+        if not delay.lag:
+            return signal
+        if signal.names <= {"t"}:
+            return delay.switched_on(substitute(signal, {T: apply("maximum", T - lag, 0)}))
+        if delay[1:] not in self.delays:
+            self._require_open("a delay")
+        return variable(self.delays.setdefault((signal, delay.lag, before), delay).name)
+
+    def integral(self, tree: Node, *limits: Node) -> Node:
+        """Over the domain, or between two limits."""
+        if limits:
+            return self._between(tree, *limits)
+        tree, sources = separated(tree)
+        if sources:
+            return self.integral(tree) + total(self.at(each.strength, constant(each.place)) for each in sources)
         if not any(name in self.pointwise or name[0] == "@" for name in tree.free):
             return (self.interval[1] - self.interval[0]) * tree
         return apply("integral", tree, WEIGHTS)
+
+    def _between(self, tree: Node, low: Node, high: Node) -> Node:
+        """Fixed limits cut the integrand off. Others read the field that is its running integral."""
+        for limit in (low, high):
+            if limit is not X and limit.free & self.pointwise:
+                raise ValueError("a limit of integral is x itself or one number, such as a state")
+            if limit.value is not None and not self._is_in_domain(limit.value):
+                raise ValueError(
+                    "the limit {:g} lies outside the domain [{:.15g}, {:.15g}]".format(limit.value, *self.interval)
+                )
+        if has_delta(tree):
+            raise ValueError("an integral between limits cannot use delta; use at(...)")
+        if low.value is not None and high.value is not None:
+            first, last = sorted((low.value, high.value))
+            is_within = apply("less_equal", first, X) * apply("less_equal", X, last)
+            return float(np.sign(high.value - low.value)) * self.integral(apply("where", is_within, tree, 0))
+        if tree not in self.running:
+            self._require_open("an integral whose limit moves")
+            self._add_running(tree)
+        running = variable(self.running[tree])
+        lower, upper = (running if limit is X else self.at(running, limit) for limit in (low, high))
+        return upper - lower
+
+    def _add_running(self, integrand: Node) -> None:
+        self.running[integrand] = name = f"integral.{len(self.running)}"
+        self.unknowns.append(name)
+        self.pointwise |= {name, f"{name}_x"}
+
+    def adopt(self, other: "Scope") -> None:
+        """Begin with another scope's delays and running integrals, under the same names."""
+        self.delays |= other.delays
+        for integrand in other.running:
+            self._add_running(integrand)
+
+    def _is_in_domain(self, x: float) -> bool:
+        """While a mesh may still change the interval, any point is."""
+        a, b = self.interval
+        is_inside = a - 1e-9 * (b - a) <= x <= b + 1e-9 * (b - a)
+        self.strays |= not is_inside
+        return is_inside or not self.is_placed
 
     def at(self, tree: Node, position: Node) -> Node:
         if position.free & self.pointwise:
@@ -150,9 +250,8 @@ class Scope(Mapping[str, Node]):
             for side, end in enumerate(self.interval):
                 if abs(x0 - end) <= 1e-9 * (b - a):
                     return self.at_side(tree, side)
-            if self.is_placed and not a < x0 < b:
+            if not self._is_in_domain(x0):
                 raise ValueError(f"at(..., {x0:g}) lies outside the domain [{a:.15g}, {b:.15g}]")
-            self.strays |= not a < x0 < b
         changes = {
             variable(name + suffix): node("sample", (position, READER), (name, order))
             for name in self.unknowns

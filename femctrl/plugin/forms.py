@@ -54,6 +54,8 @@ class WeakForm:
         if not plant.is_line:
             raise ValueError(WITHOUT_BOUNDARIES)
         equations = plant.equations
+        if equations.auxiliaries or equations.acting_delays or any(each.point_sources for each in equations.fields):
+            raise ValueError("delays, rates, point sources and running integrals need simulate; no form has them")
         own = equations.fields[list(equations.tables).index(checks.choice("field", field, equations.tables))]
         form = weak_form(own, equations.radial)
         trees = [form.inertia, form.conductance, form.drift[0] + form.higher_flux, form.source]

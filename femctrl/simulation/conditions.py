@@ -41,7 +41,7 @@ class Conditions:
         self._sizes, self._offsets = np.zeros((2, len(self._trees)))
         self._firings = [deque[float](maxlen=_CHATTER) for _ in self._trees]
         self._last_firing, self.last_gap = -np.inf, np.inf
-        self._reads_points = np.array([_reads_points(tree) for tree in self._trees])
+        self._reads_points = np.array([reads_points(tree) for tree in self._trees])
         self.read_points = bool(self._reads_points.any())
 
     def holding(self) -> dict[str, bool]:
@@ -107,7 +107,7 @@ class Conditions:
                 raise Ended("events_chatter", t, name=name, gap=(t - times[0]) / (_CHATTER - 1))
 
 
-def _reads_points(tree: Node) -> bool:
+def reads_points(tree: Node) -> bool:
     """Whether it has a field's value at a point or at an end."""
     return any(
         each.op == "sample" or str(each.data).startswith((POINT, BOUNDARY)) or "@" in str(each.data)[1:]

@@ -32,6 +32,7 @@ class Driver:
         if isinstance(controller, Sampled):
             self._hold, self._period = Hold(controller, earlier.totals.hold if earlier else None), controller.period
             samples = schedule.sample_times(controller.period, plan.t_end)
+        simulation.require_reachable(start, plan.t_end)
         regular = schedule.regular_frames(start, plan.t_end, plan.frames, self._period or step, not step)
         self._stops = schedule.stops(start, plan.t_end, plan.times, samples, regular)
         stored = self._stops.is_frame.sum() * simulation.model.values_in_a_frame
@@ -86,6 +87,7 @@ def replayed(simulation: Simulation, record: Record, frame: Frame, times: Array)
     None if that does not arrive at the history's next row, as when the run was made with other equations.
     """
     t = record.history["t"]
+    frame = record.frames[0] if simulation.equations.delays else frame  # no other frame has its past
     first, last = int(t.searchsorted(frame.t)), min(int(t.searchsorted(times[-1])), len(t) - 1)
     changes = {} if simulation.equations.closure.continuous else _changes_of_inputs(record, first, last)
     wanted = set(times.tolist())

@@ -14,7 +14,7 @@ from femctrl.simulation.conditions import Conditions
 from femctrl.simulation.sliding import chosen_mode, on_side
 
 _PROBE = 1e-4  # of the last step, over which a relay's two sides are compared
-_AHEAD_OF_EVENT = 0.03  # of the expected time to an event, within which a new layer must be accurate at every point
+AHEAD_OF_READING = 0.03  # of the time until a point is read, within which a new layer must be accurate at every point
 
 
 class Events:
@@ -29,7 +29,7 @@ class Events:
     def horizon(self, span: float) -> float:
         """The time within which the state may next be read, if the next stop comes after ``span``."""
         expected = min(span, max(self.conditions.last_gap, 1e-13 * span))
-        return expected * (_AHEAD_OF_EVENT if self.conditions.read_points else 1)
+        return expected * (AHEAD_OF_READING if self.conditions.read_points else 1)
 
     def choose_modes(self, dt: float, only_sliding: bool = False) -> None:
         """Choose each relay's mode anew, as the start or a jump makes necessary. ``dt`` is a step's length."""

@@ -24,9 +24,9 @@ def initial_fields(
     data: dict[str, Data] = {}
     slopes: dict[str, float] = {}
     for name, (key, table) in equations.tables.items():
-        source = given.get(name, table["initial"])
+        source = given.get(name, table.get("initial", 0))
         function = Function(
-            source, ("x",), "initial" if name == "u" else f"{key}.initial", equations.declared.parameters
+            source, ("x",), "initial" if name == "u" else f"{key}.initial", equations.declared.named_data
         )
         data[name] = initial_data(function, equations.interval, tolerance, hints)
         slopes |= {f"{name}_x@{side}": data_slope(function, data[name], -side) for side in (0, 1)}
@@ -53,13 +53,22 @@ def exact_state(
 
 def with_initial_states(state: State, scalars: Mapping[str, float]) -> State:
     """With each state that ``scalars`` lacks at its declared value, and each relay on its switching function's side."""
-    equations = state.system.equations
+    equations, state = state.system.equations, with_present_delays(state)
     for name, tree in equations.initial_states.items():
         if not np.isfinite(scalars.get(name, np.nan)):
             state = state.changed(name, state._replace(t=0.0).value(tree))
             require_finite(f"{equations.state_tables[name][0]}.initial", tree, state.y, {})
     for relay in equations.relays:
         state = state.with_values(dict.fromkeys((relay.mode, relay.level), float(state.value(relay.switching) > 0)))
+    return state
+
+
+def with_present_delays(state: State) -> State:
+    """With each delayed scalar at the value that it has at the state's time."""
+    equations = state.system.equations
+    for delay in equations.delays:
+        value = state.system.scalars([equations.delayed_value(delay)], np.array([state.t]), state.y[None]).item()
+        state = state.changed(delay.name, value)
     return state
 
 

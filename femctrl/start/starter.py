@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -18,8 +19,10 @@ from femctrl.fem.state import State
 from femctrl.fem.system import System
 from femctrl.model.equations import Equations
 from femctrl.model.scope import at_end
+from femctrl.start.algebraic import NoConsistentState, with_algebraic_fields
 from femctrl.start.branch import Branch
-from femctrl.start.initial import with_present_offsets
+from femctrl.start.initial import with_present_delays, with_present_offsets
+from femctrl.start.instant import after_instant, with_rates_of
 from femctrl.timestep.radau import Problem
 
 
@@ -37,14 +40,17 @@ class Starter:
     ``rough`` lists the places where a layer is about to start, and is None while the state meets its equations.
     """
 
-    def __init__(self, state: State, data: Mapping[str, Data] | None, function: Controller | None) -> None:
-        self.state, self.function, self._data = state, function, data
+    def __init__(
+        self, state: State, data: Mapping[str, Data] | None, function: Controller | None, duration: float
+    ) -> None:
+        self.state, self.function, self._data, self._duration = state, function, data, duration
         equations, dynamics = state.system.equations, state.system.dynamics
         self.inputs = state.inputs  # of a loop in which they are held
         self._earliest = -math.inf
         self.is_jump = False
+        self._sources = [source.place for field in equations.fields for source in field.point_sources]
         self.rough: Array | None = np.concatenate(
-            [equations.interval, *(each.corners for each in (data or {}).values())]
+            [equations.interval, self._sources, *(each.corners for each in (data or {}).values())]
         )
         self.branch = Branch() if _may_lose_root(equations, function) else None
         self.problem: Problem = state.system
@@ -56,6 +62,7 @@ class Starter:
         by_side = [leaves(ends) for ends in dynamics.ends]
         remote = [e for side in (0, 1) for e in by_side[side] if not str(e.data).endswith(f"@{side}")]
         self._is_local = not state.system.is_closed and all(e.data in ("t", *dynamics.scalars.names) for e in remote)
+        self._is_local &= not equations.algebraic
         # Ends whose flux acts elsewhere. The flux of a continuous law is solved for, and takes no impulse.
         shared = {*remote, *walk([*dynamics.sources, *dynamics.fluxes, *dynamics.scalars.rates])}
         self._shared = {
@@ -104,6 +111,7 @@ class Starter:
 
     def disturb(self, places: list[float]) -> None:
         """The equations have jumped, and layers start at these places."""
+        places = [*places, *self._sources]
         self.rough = np.array(places) if self.rough is None else np.append(self.rough, places)
         self._start, self.is_jump = None, True
 
@@ -119,7 +127,8 @@ class Starter:
         if self._start is None or self._start.system is not system:
             placed = self.placed(system)
             is_met = self.rough is None and (self._is_local or system.space is self.state.system.space)
-            self._start = with_present_offsets(placed if is_met else self.met(placed) or placed)
+            met = placed if is_met else self.met(placed) or placed
+            self._start = with_present_offsets(with_rates_of(placed, met) if self.rough is None else met)
         return self._start
 
     def placed(self, system: System) -> State:
@@ -132,7 +141,7 @@ class Starter:
             state = State(system, self.state.t, system.vector(fields, self.state.scalars()))
         else:
             state = transferred(self.state, system, self._held)
-        state = State(system, max(state.t, self._earliest), state.y)
+        state = with_present_delays(State(system, max(state.t, self._earliest), state.y))
         if system.is_closed or state.inputs == self.inputs:
             return state
         y = state.y.copy()
@@ -140,6 +149,18 @@ class Starter:
         return State(system, state.t, y)
 
     def met(self, state: State) -> State | None:
+        """The nearest state that meets the ends, the law and any elliptic equation, or None if none is found."""
+        if not state.system.equations.algebraic:
+            return self._with_ends_met(state)
+        if self.branch:  # which must choose the law's root, and may read those fields
+            with suppress(NoConsistentState):
+                state = with_algebraic_fields(state, self._duration)
+        met = self._with_ends_met(state)
+        if met is None and self.branch:
+            return None
+        return after_instant(self.problem, met or state, self._duration) or (met if self.branch else None)
+
+    def _with_ends_met(self, state: State) -> State | None:
         self._held = held_ends(state)
         if not self.branch:
             return meet_ends(self.problem, state, self._held)

@@ -77,7 +77,7 @@ def converge(
     degrees = list(dict.fromkeys(np.ravel(case.settings().degree if degrees is None else degrees).tolist()))
     ladders = [_ladder(case.set({"mesh.degree": degree}), by, levels, halve) for degree in degrees]
     given, plant = case.get("plant.exact"), case.parts().plant
-    exact = None if given is None else Function(given, (*plant.axes, "t"), "plant.exact", plant.parameters)
+    exact = None if given is None else Function(given, (*plant.axes, "t"), "plant.exact", plant.named_data)
     rows: list[dict[str, Any]] = []
     judgements = []
     for degree, ladder in zip(degrees, ladders, strict=True):
@@ -97,7 +97,8 @@ def converge(
 def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tuple[float, Case]]:
     """The refined parameter and the case of each level, all checked before any is run."""
     t_end, meshes = case.get("solve.t_end"), _meshes(case, levels) if by == "mesh" else []
-    step = case.get("solve.step", min(t_end, case.get("controller.sample_period", t_end)) / 4)
+    lags = [delay.lag for delay in case.loop().equations.delays]
+    step = case.get("solve.step", min(t_end, case.get("controller.sample_period", t_end), *lags) / 4)
     if by == "time":
         checks.between("the finest level's steps", t_end / step * 2 ** (levels - 1), 0, checks.MAX_FIXED_STEPS)
     loosest = min(max(case.settings().tolerance / 10, 1e-12) * 10.0 ** (levels - 1), 1e-2)

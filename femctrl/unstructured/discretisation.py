@@ -18,6 +18,7 @@ from femctrl.loop.settings import Settings
 from femctrl.mesh.indicator import Indicator
 from femctrl.mesh.space import MeshSpace
 from femctrl.mesh.system import MeshSystem
+from femctrl.start.instant import euler_steps
 from femctrl.timestep.control import Guide, Transient
 from femctrl.timestep.integrator import StageProblem
 from femctrl.timestep.radau import Step
@@ -25,7 +26,7 @@ from femctrl.timestep.tableau import Tableau, tableau
 from femctrl.unstructured.judge import MeshAttempt, MeshJudge
 from femctrl.unstructured.layers import Layers, is_damped
 from femctrl.unstructured.refiner import Refiner, corner_weights, unresolved
-from femctrl.unstructured.starter import MeshStarter, euler_steps
+from femctrl.unstructured.starter import MeshStarter
 
 _LOOK_AHEAD = 6  # steps of backward Euler, after which a jump is as smooth as the elements can tell
 _SETTLED = 1e-5  # of t; a layer that is younger has rates of any size
@@ -105,8 +106,7 @@ class MeshDiscretisation:
         self._layers = layers if self._fit_to(layers) else None  # without a look ahead, nothing is discounted
         if starter.is_jump:
             self._account.forget_carried()
-        # An event is located on a step's polynomial, which in a leap is far from the solution.
-        self._may_leap, self._jumped_at = not self.system.equations.conditions and is_damped(placed), self.t
+        self._may_leap, self._jumped_at = self.system.equations.allows_leaps and is_damped(placed), self.t
         return Transient(layers.horizon, True, self._may_leap, bool(self.system.equations.relays))
 
     def _fit_to(self, layers: Layers) -> bool:

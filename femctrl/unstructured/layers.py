@@ -28,7 +28,8 @@ class Layers(NamedTuple):
     def at(cls, places: Array, state: State, span: float) -> "Layers":
         """The horizon is the ``span`` until the state is read, unless convection, reaction or forcing acts sooner."""
         system, rates = state.system, [1 / span]
-        moves = system.transport(state.t, state.y)
+        rows = zip(system.transport(state.t, state.y), system.equations.fields, strict=True)
+        moves = [each for each, field in rows if field.spreads]
         for diffusivity, speed, _, rate in moves:
             rates += [
                 diffusivity.min() / (_WIDEST * system.space.length) ** 2,
@@ -36,7 +37,7 @@ class Layers(NamedTuple):
                 rate,
             ]
         horizon = _before_forcing_changes(state, 1 / max(rates))
-        return cls(places, horizon, max(float(each[0].max() * horizon) ** 0.5 for each in moves))
+        return cls(places, horizon, max((float(each[0].max() * horizon) ** 0.5 for each in moves), default=0.0))
 
     def covers(self, space: MeshSpace) -> Array:
         """Whether each cell may lie in a layer."""

@@ -15,22 +15,25 @@ from femctrl.expressions.tree import Node, walk
 from femctrl.fem.measure import measurement
 from femctrl.fem.state import State, switches_with_state
 from femctrl.line.reviews import review_positivity, review_time_error
+from femctrl.linear.steady import sizes_of
 from femctrl.loop.endings import Ended
 from femctrl.loop.opening import followed_law, require_finite_inputs
 from femctrl.loop.record import Frame, Record
 from femctrl.loop.settings import Settings
 from femctrl.loop.spatial import Forecast
+from femctrl.mesh.indicator import Indicator
 from femctrl.mesh.space import MeshSpace
 from femctrl.mesh.system import MeshSystem
 from femctrl.mesh.tree import CellTree
 from femctrl.model.domain_equations import DomainEquations
+from femctrl.start.algebraic import with_algebraic_fields
 from femctrl.start.initial import with_initial_states
 from femctrl.timestep.radau import Problem
 from femctrl.unstructured import data as initial
 from femctrl.unstructured.discretisation import MeshDiscretisation
 from femctrl.unstructured.judge import MeshJudge, review_mesh
 from femctrl.unstructured.layers import Layers
-from femctrl.unstructured.refiner import Refiner
+from femctrl.unstructured.refiner import Refiner, corner_weights
 from femctrl.unstructured.starter import MeshStarter
 
 _FOR_SLOPES = 0.03  # of the tolerance: the accuracy of the first state, whose gradient a law may read
@@ -66,14 +69,34 @@ class MeshModel:
         self._first_errors, state = fit.errors, with_initial_states(fit.state, {})
         if self._equations.is_dirichlet:
             state = state.changed(self._equations.inputs[0], measurement(state).at_actuator())
-        initial.require_sound(state)
+        state = self._consistent(state, horizon)
         rough = np.empty((0, system.space.shape.dimension))
         if is_rough.any() and self._settings.adapt:
             rough = system.space.tree.nodes[is_rough].mean(axis=1)
             self._cautions["rough_data"] = float(fit.errors.max()), fit.mean_error
-            system = self._coarsened(system, Layers.at(rough, state, first_stop).width)
+            if all(field.diffuses for field in self._equations.fields):
+                system = self._coarsened(system, Layers.at(rough, state, first_stop).width)
         self._begin(state, system, horizon, rough)
         return state
+
+    def _consistent(self, state: State, horizon: float) -> State:
+        """With the fields that have no time derivative solved for, on a mesh that holds them."""
+        fields = self._equations.fields
+        elliptic = [k for k, field in enumerate(fields) if field.is_elliptic]
+        while True:
+            try:
+                state = with_algebraic_fields(state, horizon)
+            finally:  # a coefficient that is not finite is the better reason for a failure
+                initial.require_sound(state)
+            if not elliptic:
+                return state
+            space, sizes = state.system.space, sizes_of(state, state.y)
+            errors = Indicator(state.system).of_step(state.t, state.y, 0 * state.y, horizon)[elliptic]
+            self._first_errors = (errors / (sizes[elliptic, None] + 1e-9 * sizes.max() + 1e-300)).max(axis=0)
+            ratios = self._first_errors * corner_weights(space.tree) / self._settings.tolerance
+            if (finer := self._refiner.finer(space, ratios)) is None:
+                return state
+            state = state.interpolated(MeshSystem(self._equations, finer))
 
     def _pinned_for(self, system: MeshSystem, fields: Mapping[str, Function]) -> MeshSystem:
         """With small cells on the data's narrow peaks."""
@@ -99,10 +122,12 @@ class MeshModel:
             known = {name: field.on(system.space) for name, field in known.items()} | {n: added.field(n) for n in new}
         scalars = record.scalars(frame.t, equations.rates)
         state = with_initial_states(State(system, frame.t, system.vector(known, scalars)), scalars)
+        state = with_algebraic_fields(state, horizon)
         self._begin(state, system, horizon, np.empty((0, system.space.shape.dimension)))
         return state
 
     def _begin(self, state: State, system: MeshSystem, horizon: float, rough: Array) -> None:
+        self._horizon = horizon
         self.first, self._starter = state, MeshStarter(state, self._function, horizon)
         self.discretisation = MeshDiscretisation(
             self._starter, system, self._refiner, self._settings, self._judge, rough
@@ -132,6 +157,7 @@ class MeshModel:
         if met is None:
             raise Ended("unmet_start", first.t)
         self.first = self.first.with_values(dict(zip(names, met.inputs, strict=True)))
+        self.first = with_algebraic_fields(self.first, self._horizon)
         return met.inputs
 
     def first_frame(self) -> tuple[Frame, int]:

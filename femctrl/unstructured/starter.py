@@ -11,48 +11,13 @@ from femctrl.control.protocol import Controller, inputs_of
 from femctrl.fem.closed import ClosedSystem
 from femctrl.fem.measure import measurement
 from femctrl.fem.state import State
-from femctrl.linear.steady import sizes_of
 from femctrl.mesh.solver import SparseSolver
 from femctrl.mesh.system import MeshSystem
 from femctrl.start.branch import Branch
-from femctrl.start.initial import with_present_offsets
-from femctrl.timestep.radau import Problem, share_to_zero
+from femctrl.start.initial import with_present_delays, with_present_offsets
+from femctrl.start.instant import after_instant, with_rates_of
+from femctrl.timestep.radau import Problem
 from femctrl.unstructured.data import projected
-
-_INSTANT = 1e-7  # of the fastest time scale: a step in which nothing moves but what must jump
-_MOST_ITERATIONS = 25
-_SLOW = 0.05  # a contraction at which Newton's method gets a new Jacobian
-
-
-def euler_steps(problem: Problem, state: State, dt: float, count: int, accuracy: float) -> tuple[State, State] | None:
-    """The states before and after the last of so many steps of backward Euler, or None if Newton's method fails."""
-    solver, before, laws = None, state, range(len(state.y))[state.system.inputs]
-    for _ in range(count):
-        before, t, increment, previous = state, state.t + dt, np.zeros((1, len(state.y))), np.inf
-        residual_at = partial(_residual, problem, before, dt)
-        residual = residual_at(increment)
-        for _ in range(_MOST_ITERATIONS):
-            solver = solver or problem.factorise(t, before.y + increment[0], increment[0] / dt, np.array([1 / dt + 0j]))
-            change = solver.solve(residual + 0j).real
-            size = _relative(before, before.y + increment[0] + change[0], change[0], residual[0])
-            if not size > accuracy:
-                break
-            old, residual = residual, residual_at(increment + change)
-            # Whole corrections would cycle between two kinks of a law.
-            if flipped := [row for row in laws if residual[0, row] * np.sign(old[0, row]) < -abs(old[0, row]) / 2 < 0]:
-                change = change * min(share_to_zero(residual_at, increment, change, row) for row in flipped)
-                residual = residual_at(increment + change)
-            if flipped or size > _SLOW * previous:
-                solver = None
-            increment, previous = increment + change, size
-        if not size <= accuracy:
-            return None
-        state = State(state.system, t, before.y + increment[0] + change[0])
-    return before, state
-
-
-def _residual(problem: Problem, before: State, dt: float, increment: Array) -> Array:
-    return problem.residual(np.array([before.t + dt]), before.y + increment, increment / dt)
 
 
 class _InputsHeld:
@@ -71,14 +36,6 @@ class _InputsHeld:
         laws = np.arange(matrices.scalars)[self._system.inputs]
         matrices.rows[laws], matrices.corner[laws] = 0, -np.eye(len(matrices.corner))[laws]
         return SparseSolver(matrices, shifts)
-
-
-def _relative(before: State, y: Array, change: Array, residual: Array) -> float:
-    """The size of a Newton correction, and of the gap in the law, which may act on the fluxes alone."""
-    sizes, inputs = np.maximum(sizes_of(before, y), sizes_of(before, before.y)), before.system.inputs
-    of_components = sizes_of(before, change) / (sizes + 1e-6 * sizes.max() + 1e-300)
-    of_inputs = np.maximum(abs(change[inputs]), abs(residual[inputs])) / (abs(y[inputs]) + sizes[0] + 1e-300)
-    return float(np.append(of_components, of_inputs).max())
 
 
 class MeshStarter:
@@ -138,14 +95,15 @@ class MeshStarter:
         """The state on this mesh with the boundaries' equations enforced, or uncorrected if that fails."""
         if self._start is None or self._start.system is not system:
             placed = self.placed(system)
-            self._start = with_present_offsets(self.met(placed) or placed)
+            met = self.met(placed) or placed
+            self._start = with_present_offsets(met if self.is_disturbed else with_rates_of(placed, met))
         return self._start
 
     def placed(self, system: MeshSystem) -> State:
         state = self.state
         if system is not state.system:
             state = projected(state, system) if self._is_data else state.interpolated(system)
-        state = state._replace(t=max(state.t, self._earliest))
+        state = with_present_delays(state._replace(t=max(state.t, self._earliest)))
         return (
             state
             if system.is_closed
@@ -162,15 +120,4 @@ class MeshStarter:
         return self.branch.meet(problem, kept, partial(self._after_instant, problem))
 
     def _after_instant(self, problem: Problem, state: State) -> State | None:
-        """The L² projection on the problem's constraints.
-
-        A first instant of backward Euler makes the jump, and a second leaves the fluxes without its impulse.
-        """
-        system, scalars = state.system, state.scalars()
-        lengths = system.space.tree.sizes / system.space.degree**2
-        fastest = min((lengths**2 / moves[0]).min() for moves in system.transport(state.t, state.y))
-        relays = system.equations.relays
-        frozen = state.with_values({relay.mode: max(scalars[relay.level], 0.0) for relay in relays})
-        found = euler_steps(problem, frozen, _INSTANT * min(fastest, self._duration), 2, 1e-9)
-        kept = [*system.equations.rates, *(name for relay in relays for name in (relay.mode, relay.level))]
-        return found and found[1]._replace(t=state.t).with_values({name: scalars[name] for name in kept})
+        return after_instant(problem, state, self._duration)

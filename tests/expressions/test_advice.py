@@ -12,7 +12,7 @@ NAMED = {"outputs": {"y": "at(u, 0)"}, "states": {"s": {"rate": 0, "initial": 1}
 @pytest.mark.parametrize("signal", ["v", "y", "s", "u", "V", "at(u, 0)", "integral(u)"])
 @pytest.mark.parametrize("bracket", ["(t - 0.5)", "( -k + t )", "[2(t - 1)]"])
 def test_a_delay_is_not_read_as_a_product(signal, bracket):
-    with pytest.raises(ValueError, match=r"plant.right.*ambiguous.*product write \S+\*\(.*controller.delay"):
+    with pytest.raises(ValueError, match=r"plant.right.*ambiguous.*product write \S+\*\(.*delayed\("):
         fc.Plant(1, right=f"u_x = {signal}{bracket}", **NAMED)
     explicit = with_explicit_products(f"u_x = {signal}{bracket}", ["k"])
     ends = [
@@ -41,7 +41,7 @@ def test_a_stored_run_with_such_a_product_opens_and_resumes(tmp_path):
 @pytest.mark.parametrize(
     ("name", "advice"),
     [
-        ("u_t", "time derivative"),
+        ("u_tt", "time derivative"),
         ("u_xx", "hyperdiffusion"),
         ("i", "complex field"),
         ("ux", "did you mean 'u_x'"),

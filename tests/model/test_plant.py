@@ -69,7 +69,7 @@ def test_class_k_refuses(alpha):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"diffusion": 0}, "positive"),
+        ({"diffusion": -1}, "positive"),
         ({"diffusion": math.nan}, "finite"),
         ({"diffusion": True}, "number"),
         ({"actuator": "lft"}, "did you mean 'left'"),

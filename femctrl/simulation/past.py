@@ -1,0 +1,202 @@
+"""What a run remembers of its delayed scalars, and the times at which their jumps and kinks arrive again.
+
+This is the method of steps, as in Bellen and Zennaro, *Numerical Methods for Delay Differential Equations*: no step
+is longer than a lag, so each reads only what earlier ones have left.
+"""
+
+import hashlib
+from bisect import bisect_left, bisect_right
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from femctrl.base.arrays import Array
+from femctrl.expressions.callables import is_probing
+from femctrl.expressions.tree import Node, fold
+from femctrl.loop.readings import Accepted
+from femctrl.loop.seams import Decision, Shorten
+from femctrl.loop.spatial import Forecast
+from femctrl.model.delays import Delay
+from femctrl.simulation.conditions import reads_points
+from femctrl.simulation.events import AHEAD_OF_READING
+from femctrl.simulation.schedule import Breaks
+
+_ORDERS = np.arange(9)
+_POINTS = (1 + chebyshev.chebpts2(len(_ORDERS))) / 2
+_TO_MODES = np.linalg.inv(chebyshev.chebvander(2 * _POINTS - 1, _ORDERS[-1]))
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+_MOST_PIECES = 100  # of one step; a signal that is rounding noise would take any number
+_PASSES = 4  # through the loop, after which a kink is smooth enough for error control alone
+_OVERLOOKED = 0.1  # of a signal's size, by which it may leave a step's polynomial between two stages
+
+
+class Past:
+    """One signal over the last lag, as Chebyshev series on pieces. Its times are those at which the pieces act."""
+
+    def __init__(self, lag: float) -> None:
+        self.lag = lag
+        self.starts: list[float] = []
+        self.lengths: list[float] = []
+        self.modes: list[Array] = []
+        self.size = 0.0  # the largest value that is remembered, or was until lately
+
+    def __call__(self, times: Any) -> Array:
+        """Where a state is only probed, the past is no datum of the problem, and has no value."""
+        if is_probing() or not self.starts:
+            return np.nan * times
+        return np.array([self._at(t) for t in np.ravel(times).tolist()]).reshape(np.shape(times))
+
+    def _at(self, t: float) -> float:
+        k = max(bisect_right(self.starts, t) - 1, 0)
+        share = min(max((t - self.starts[k]) / self.lengths[k], 0.0), 1.0)
+        return float(np.cos(_ORDERS * np.arccos(2 * share - 1)).dot(self.modes[k]))
+
+    def add(self, t: float, dt: float, signal: Callable[[Array], Array], tolerance: float) -> None:
+        """Remember a step from t. ``signal`` takes its fractions, and is halved where one series does not hold it."""
+        pending, done = deque([(0.0, 1.0)]), dict[float, tuple[float, Array]]()
+        while pending:
+            low, high = pending.popleft()
+            values = signal(low + (high - low) * _POINTS)
+            modes, self.size = _TO_MODES @ values, max(self.size, abs(values).max())
+            if abs(modes[-2:]).sum() > 0.1 * tolerance * self.size and len(done) + len(pending) < _MOST_PIECES:
+                pending += [(low, (low + high) / 2), ((low + high) / 2, high)]
+            else:
+                done[low] = high, modes
+        for low, (high, modes) in sorted(done.items()):
+            self.starts.append(max(t + self.lag + low * dt, *self.starts[-1:], 0.0))
+            self.lengths.append((high - low) * dt)
+            self.modes.append(modes)
+
+    def forget_before(self, t: float) -> None:
+        """Drop the pieces that have acted, once they are a quarter of all."""
+        if 4 * (count := bisect_left(self.starts, t) - 1) > len(self.starts):
+            del self.starts[:count], self.lengths[:count], self.modes[:count]
+            self.size = float(abs(np.array(self.modes)).sum(axis=1).max())
+
+    def jumps_at(self, t: float, tolerance: float) -> bool:
+        """The first piece follows the value before the lag, and counts as a jump."""
+        step = abs(self._at(t) - self._at(np.nextafter(t, 0)))
+        return t <= self.lag or step > 10 * tolerance * self.size
+
+    def is_overlooked(self, t: float, dt: float, seen: Callable[[Array], Array], tolerance: float) -> bool:
+        """Whether a step's stages, whose polynomial is ``seen``, have missed something that lies between them."""
+        inner = self.starts[bisect_right(self.starts, t) : bisect_left(self.starts, t + dt)]
+        if len(inner) < 2:
+            return False
+        edges = (np.array([t, *inner, t + dt]) - t) / dt
+        halves = np.diff(edges)[:, None] / 2
+        fractions = (edges[:-1, None] + halves * (1 + _NODES)).ravel()
+        misses = self(t + dt * fractions) - seen(fractions)
+        area = dt * misses @ (halves * _WEIGHTS).ravel()
+        return bool(abs(area) > tolerance * self.size * self.lag or abs(misses).max() > _OVERLOOKED * self.size)
+
+
+class Memory:
+    """The past of each delay, and ``arrivals``: when the run's disturbances come back, and after how many passes."""
+
+    def __init__(self, delays: Sequence[Delay], tolerance: float) -> None:
+        self._tolerance, self.shortest_lag = tolerance, min(delay.lag for delay in delays)
+        self._pasts = {delay.name: (delay, Past(delay.lag)) for delay in delays}
+        self._reads_points = any(reads_points(delay.signal) for delay in delays)
+        self._arrivals: list[tuple[float, int, str]] = []
+        self._breaks, self._t = Breaks(), 0.0
+
+    def past_of(self, delay: Delay) -> Past:
+        return self._pasts[delay.name][1]
+
+    def horizon(self, span: float) -> float:
+        """The time within which a new layer must be accurate, if the next stop comes after ``span``."""
+        return min(span, self.shortest_lag) * (AHEAD_OF_READING if self._reads_points else 1)
+
+    @property
+    def breaks(self) -> Breaks:
+        """The arrivals, as jumps of the equations."""
+        return self._breaks
+
+    def disturbed(self, t: float, passes: int = 0) -> None:
+        """The equations have a jump or a kink at this time, which has been through the loop so often."""
+        self._expect([*self._arrivals, *((t + past.lag, passes, name) for name, (_, past) in self._pasts.items())])
+
+    def _expect(self, arrivals: list[tuple[float, int, str]]) -> None:
+        self._arrivals = sorted(set(arrivals))
+        after = np.unique([time for time, _, _ in self._arrivals])
+        self._breaks = Breaks(Forecast(np.column_stack([np.nextafter(after, 0), after]), np.empty((0, 2))))
+
+    def arrives(self, t: float) -> float | None:
+        """If a disturbance comes back at this time, send it round again and return the exact time of its arrival."""
+        latest = self._breaks.window(t)[0]
+        due = [each for each in self._arrivals if each[0] <= latest]
+        if not due:
+            return None
+        self._expect(self._arrivals[len(due) :])
+        passes = min(
+            0 if self._pasts[name][1].jumps_at(time, self._tolerance) else 1 + count for time, count, name in due
+        )
+        if passes < _PASSES:
+            self.disturbed(t, passes)
+        return latest
+
+    def review(self, attempt: Any) -> Decision:
+        """A long step must not pass over a brief event of the past."""
+        step, places = attempt.step, attempt.end.system.layout.places
+        for name, (_, past) in self._pasts.items() if attempt.timing.is_controlled else ():
+            own = step._replace(states=step.states[:, places[name]], increments=step.increments[:, places[name]])
+            if attempt.timing.t >= past.lag and past.is_overlooked(
+                attempt.timing.t, step.dt, own.states_at, self._tolerance
+            ):
+                return Shorten()
+        return None
+
+    def record(self, accepted: Accepted) -> None:
+        step, system = accepted.step, accepted.end.system
+        for delay, past in self._pasts.values():
+
+            def signal(fractions: Array, tree: Node = delay.signal) -> Array:
+                return system.scalars([tree], step.times_at(fractions), step.states_at(fractions))[:, 0]
+
+            past.add(self._t, step.dt, signal, self._tolerance)
+            past.forget_before(self._t)
+        self._t = accepted.end.t
+
+    def stored(self) -> dict[str, Any]:
+        """As a run folder keeps it. Each past is known by its signal and its lag."""
+        return {
+            _signature(delay): {
+                "starts": list(past.starts),
+                "lengths": list(past.lengths),
+                "modes": np.array(past.modes).tolist(),
+                "arrivals": [[time, passes] for time, passes, own in self._arrivals if own == name],
+            }
+            for name, (delay, past) in self._pasts.items()
+        }
+
+    def restore(self, stored: Mapping[str, Any] | None, t: float) -> None:
+        """Take over the memory of a run that has come to this time."""
+        self._t, arrivals = t, []
+        for name, (delay, past) in self._pasts.items():
+            if (own := (stored or {}).get(_signature(delay))) is None:
+                raise ValueError(
+                    f"the run has not kept the past of what is now delayed by {delay.lag:g}; "
+                    "it can be continued only with the delays that it was made with"
+                )
+            past.starts, past.lengths, past.modes = (
+                list(own["starts"]),
+                list(own["lengths"]),
+                list(np.array(own["modes"])),
+            )
+            past.size = max((float(abs(modes).sum()) for modes in past.modes), default=0.0)
+            arrivals += [(time, passes, name) for time, passes in own["arrivals"]]
+        self._expect(arrivals)
+
+
+def _signature(delay: Delay) -> str:
+    """Equal in any process for equal delays. Python functions and tables are not told apart."""
+
+    def visit(each: Node, args: list[str]) -> str:
+        data = each.data if isinstance(each.data, str | float | tuple) else None
+        return hashlib.sha256(repr((each.op, data, args)).encode()).hexdigest()[:16]
+
+    return f"{fold([delay.signal], visit)[delay.signal]} by {delay.lag!r}"
