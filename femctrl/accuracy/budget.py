@@ -30,6 +30,7 @@ class ErrorBudget:
         self._travels = any(
             any(C is not ZERO for C in (f.convection, *f.drift))
             or f.dispersion
+            or f.is_wave
             or f.reaction.free & {f"{f.name}_{axis}" for axis in "xyz"}
             for f in fields
         )
@@ -58,10 +59,11 @@ class ErrorBudget:
         if self._count % _REFRESH == 0:
             moves, space = transport(state), state.system.space
             rates = (_forgetting(f.order, f.diffusivity.min(), f.speed.max()) for f in moves if f.spreads)
-            self._forgetting = min(rates, default=math.inf)
+            self._forgetting = 0.0 if any(f.is_wave for f in moves) else min(rates, default=math.inf)
             self._slowest = moves[0].spreading * (math.pi / space.length) ** moves[0].order
+            self._slowest = math.inf if moves[0].is_wave else self._slowest  # its size has an envelope
             peclet = max((f.speed * space.sizes / f.diffusivity).max() * (f.order == 2) for f in moves) / space.degree
-            self.in_space = _ON_BUMPS if self.is_forced or peclet > _CARRIED_PECLET else 1.0
+            self.in_space = _ON_BUMPS if self.is_forced or not self._forgetting or peclet > _CARRIED_PECLET else 1.0
         self._count += 1
         self._spent = (self._spent + min(used, 1) * self.share) * math.exp(-self._forgetting / dt)
         self.share = max(1 - self._spent / _STEPS, 0) ** 3 if self._spent > _STEPS / 10 else 1.0

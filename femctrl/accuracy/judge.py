@@ -12,8 +12,8 @@ from femctrl.adapt.hidden import PeakSearch
 from femctrl.adapt.peaks import Passage
 from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel, largest
-from femctrl.expressions.calculus import polynomial
-from femctrl.expressions.tree import ZERO, Node
+from femctrl.expressions.calculus import derivative, polynomial
+from femctrl.expressions.tree import ZERO, Node, apply, variable
 from femctrl.fem.field import energy
 from femctrl.fem.quadrature import EVERYWHERE, column
 from femctrl.fem.system import System
@@ -53,7 +53,8 @@ class StepJudge:
         at_side = equations.scope.at_side
         self._positive = [
             each
-            for tree in equations.positive.values()
+            for key, coefficient in equations.positive.items()
+            for tree in (coefficient, self._sensitivity(key))
             for each in (tree * EVERYWHERE + column(ZERO), *(column(at_side(tree, side, True)) for side in (0, 1)))
         ]
         self._peaks = PeakSearch(
@@ -66,6 +67,15 @@ class StepJudge:
         self._parts = [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]
         self.is_forced = True
         self._trees: dict[bool, tuple[Node, ...]] = {}
+
+    def _owner(self, key: str) -> int:
+        return next(k for k, field in enumerate(self._equations.fields) if field.key == key.rpartition(".")[0])
+
+    def _sensitivity(self, key: str) -> Node:
+        """|∂a/∂u| of a coefficient that may reach zero."""
+        equations = self._equations
+        slope = derivative(equations.positive[key], variable(equations.fields[self._owner(key)].name))
+        return apply("abs", slope) * (key in equations.may_vanish)
 
     def expect(self, is_forced: bool) -> None:
         self.is_forced = is_forced
@@ -98,11 +108,15 @@ class StepJudge:
     def passage(self, survey: Survey, young: Array | None, tolerance: float) -> Passage:
         return self._peaks.passage(survey.arguments, survey.system.space, survey.step.tableau.points, young, tolerance)
 
-    def error_ratio(self, survey: Survey, weights: Array, tolerance: float, young: Array | None) -> float:
-        """The step's error in time over what is allowed. ``weights`` are of y's entries, and ``young`` of elements."""
+    def error_ratio(
+        self, survey: Survey, weights: Array, tolerance: float, young: Array | None, in_mean: Array | None = None
+    ) -> float:
+        """The step's error in time over what is allowed. ``weights`` are of y's entries, and the others of elements."""
         system, step = survey.system, survey.step
         layout, space, relief = system.layout, system.space, young
-        if system.viscosity is not None:
+        if in_mean is not None:
+            relief = in_mean if young is None else in_mean * young
+        elif system.viscosity is not None:
             in_shock = (system.viscosity[:, 1:] + system.viscosity[:, :-1] > 0).any(axis=0)
             relief = np.where(in_shock, min(tolerance / _IN_SHOCK, 1), 1) * (1 if young is None else young)
         error = survey.error * weights
@@ -137,11 +151,21 @@ class StepJudge:
             [system.equations.V], step.times[:1], step.tableau.dissipation.dot(step.increments)[None]
         ).item()
 
-    def least_coefficients(self, survey: Survey, young: Array | None) -> tuple[tuple[str, float, float], ...]:
-        """The key, the least value and its place of each diffusion and capacity, but for a new layer's overshoot."""
+    def least_coefficients(
+        self, survey: Survey, young: Array | None, doubts: Sequence[float]
+    ) -> tuple[tuple[str, float, float], ...]:
+        """The key, the least value and its place of each diffusion and capacity, but for a new layer's overshoot.
+
+        One that may reach zero is given the benefit of its field's error, which is in ``doubts``.
+        """
         found, system = [], survey.system
         for k, (key, tree) in enumerate(self._equations.positive.items()):
-            inside, left, right = (values[1:].min(axis=0) for values in survey.positive[3 * k : 3 * k + 3])
+            own, doubt = survey.positive[6 * k : 6 * k + 6], doubts[self._owner(key)]
+            margin = 1e-300 * (key in self._equations.may_vanish)
+            inside, left, right = (
+                (values + doubt * np.nan_to_num(slopes) + margin)[1:].min(axis=0)
+                for values, slopes in zip(own[:3], own[3:], strict=True)
+            )
             if young is not None and tree.free - {"x", "t"}:
                 inside = np.where(young.repeat(system.space.count) < 1, np.inf, inside)
             values, nodes = np.concatenate([left, inside, right]), system.space.nodes

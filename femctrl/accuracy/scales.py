@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from femctrl.base.kernels import largest
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.tree import ZERO
 from femctrl.fem.state import State
+from femctrl.linear.design import time_scale
+from femctrl.linear.growth import driven_sizes
 from femctrl.linear.steady import has_kinks
 from femctrl.model.equations import Equations
 from femctrl.model.field import FieldEquation
@@ -27,6 +30,9 @@ _WASHOUT = 1e-4  # of the size that it would have had without a washout
 _NOTED_PECLET, _FLOORED_PECLET = 40, 200  # between them the tail is cheap to follow, but not to the tolerance
 _ONSET = 1e-3  # a component that is below this share of its size after one step starts from nothing
 _NOISE_REFRESH = 20  # attempts between two measurements of the components' rounding noise
+_OF_ENVELOPE = 0.3  # the least size of a wave's field, as a share of its envelope
+_TRANSITS = 2.0  # the log of the factor by which the envelope may fall in one transit
+_WASHED_OUT = 1.0  # tolerances of its envelope, below which a wave is only its errors
 _ROUNDING = 1e-13  # the relative noise in what drives a component, with a margin
 
 
@@ -99,6 +105,35 @@ class ComponentScale:
                 self._washed = _WASHOUT * self._envelope
 
 
+class WaveScale(ComponentScale):
+    """A wave passes through zero, or leaves the domain, and its errors stay. So they are relative to an envelope.
+
+    The envelope forgets the field's size within a few transits, unless the field has fallen to the level of its errors.
+    """
+
+    def __init__(self, tolerance: float, absolute: float) -> None:
+        super().__init__(tolerance, absolute=absolute)
+
+    def include(self, size: float) -> None:
+        self._envelope = max(self._envelope, size)
+
+    @property
+    def lasting(self) -> float:
+        return max(super().lasting, _OF_ENVELOPE * self._envelope)
+
+    def is_zero(self, size: float) -> bool:
+        return size < UNDERFLOW
+
+    def update(self, size: float, t: float, dt: float, length: float, moves: Callable[[], FieldTransport]) -> None:
+        if size >= self.onset:
+            self.onset = 0.0
+        if size < _WASHED_OUT * self._tolerance * self._envelope:
+            return
+        if size < self._envelope:
+            self._envelope *= math.exp(-dt * moves().frequency(_TRANSITS / length))
+        self._envelope = max(self._envelope, size)
+
+
 class ErrorScales:
     """Lists here have an entry for each of ``equations.components``."""
 
@@ -112,7 +147,7 @@ class ErrorScales:
         kinked = [
             (f"{field.name}_x@{side}", field.name, abs(factor))
             for field in equations.fields
-            for side, (equation, *_) in enumerate(field.ends if equations.is_line else ())
+            for side, (equation, *_) in enumerate(field.ends if equations.is_line and field.diffuses else ())
             if has_kinks([equation]) and (factor := derivative(equation, at_end(field.name, side)).value)
         ]
         # An input that keeps a relay sliding has index 2, like a slope, and so no weight.
@@ -120,6 +155,8 @@ class ErrorScales:
         self._watched = (*kinked, *((name, name, 1.0) for name in self._inputs))
 
     def _of_field(self, field: FieldEquation, absolute: float) -> ComponentScale:
+        if field.is_wave:
+            return WaveScale(self._tolerance, absolute)
         travels = self._equations.is_line and (field.convection is not ZERO or f"{field.name}_x" in field.reaction.free)
         rounding = rounding_level(field, self._equations.interval)
         return ComponentScale(
@@ -197,8 +234,19 @@ class ErrorScales:
 
     def update(self, state: State, dt: float, sizes: list[float]) -> None:
         self._set_noise(sizes)
+        length, moves = state.system.space.length, cache(lambda: transport(state))
         for k, (each, size) in enumerate(zip(self.components, sizes, strict=True)):
-            each.update(size, state.t, dt, state.system.space.length, lambda: transport(state)[k])  # noqa: B023
+            each.update(size, state.t, dt, length, lambda: moves()[k])  # noqa: B023
+
+    def foresee(self, problem: Problem, state: State, goal: float) -> None:
+        """Give a wave that starts from nothing, as a string's velocity may, the size that it will have in a transit."""
+        sizes = self.sizes(state.system.layout, state.y)
+        waves = {k: each for k, each in enumerate(self.components) if isinstance(each, WaveScale)}
+        if starting := [k for k, each in waves.items() if sizes[k] <= _ONSET * each.lasting]:
+            transit = min(time_scale(state) / np.pi, goal - state.t)
+            coming = driven_sizes(problem, state, state.y, transit, state.t)
+            for k in starting:
+                waves[k].include(coming[k])
 
     def vanished(self, before: list[float], after: list[float]) -> dict[str, float]:
         """The components that have become too small to follow in a step, with their sizes."""

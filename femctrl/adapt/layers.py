@@ -41,6 +41,11 @@ class YoungLayers:
         width = min(widths)
         return cls(np.array([-np.inf, *sorted(places.tolist()), np.inf]), horizon, width)
 
+    @property
+    def are_empty(self) -> bool:
+        """Whether no field makes any."""
+        return self.places is _NOWHERE
+
     def nowhere(self) -> "YoungLayers":
         """Those of a field that does not diffuse, and so keeps every error."""
         return replace(self, places=_NOWHERE)

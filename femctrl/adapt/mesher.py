@@ -8,7 +8,10 @@ import numpy as np
 
 from femctrl.adapt import capture, indicator, sizing
 from femctrl.adapt.data import Data
+from femctrl.adapt.estimate import Estimator, StepEnd
+from femctrl.adapt.fronts import Fronts
 from femctrl.adapt.layers import YoungLayers
+from femctrl.adapt.shocks import needed_viscosity
 from femctrl.adapt.transport import Transport, transport
 from femctrl.adapt.tree import Floor, Tree
 from femctrl.base.arrays import Array
@@ -22,11 +25,7 @@ from femctrl.model.equations import Equations
 
 _PATIENCE = 10  # steps between looks for elements to merge
 _SAVING = 0.2  # the share of the elements that such a look must save
-_SOURCE_WEIGHT = 0.1  # the quadrature indicator is a bound, and overstates about this much
-_SLOPE_WEIGHT = 0.02  # the end's slope is of order 2p, and far better than the gradient that it is compared with
-_ON_PEAK = 10.0  # times the tolerance: the error assumed on an element too coarse for a peak, which gets it halved
 _UNRESOLVED = 10  # times the tolerance; the indicator is no sharper than that
-_LEAST_INTEGRAL = 1e-3
 _NO_PINS = np.empty(0), np.empty(0)
 
 #: No elements are merged within these distances of the two ends, where the next jump will need them.
@@ -42,19 +41,6 @@ class Resolution(NamedTuple):
     min_size: float | None
 
 
-class StepEnd(NamedTuple):
-    """A step as the mesh sees it. ``scales`` and ``sources`` have an entry for each field."""
-
-    state: State
-    fields: list[Field]
-    dt: float
-    rates: Array
-    scales: Sequence[float]
-    sources: Sequence[Array | None]  # R at the quadrature points
-    weights: Array | None  # of the elements, in young layers
-    coarse: Array | None  # the elements too coarse for a narrow peak of a coefficient
-
-
 class MeshError(NamedTuple):
     """The spatial error of a step, element by element, in the field where it is largest."""
 
@@ -65,6 +51,8 @@ class MeshError(NamedTuple):
     shocks: Array | None  # the viscosity that each field and element needs
     floor: Floor | None
     too_coarse: bool
+    gains: Sequence[Array | float] = ()  # by which each field's error on each element counts
+    meets_front: bool = False
 
     def unresolved(self, nodes: Array, viscosity: Array | None) -> tuple[float, float, float] | None:
         """The least and the greatest x at which the tolerance is clearly missed, and the largest estimate there."""
@@ -83,6 +71,7 @@ class MeshChange(NamedTuple):
 
     tree: Tree
     shocks: Array | None = None
+    front: float | None = None  # and errors in the mean from this time on
 
 
 class MeshAdapter:
@@ -92,16 +81,13 @@ class MeshAdapter:
         self.equations, self.resolution, self.tree, self.duration = equations, resolution, tree, duration
         self._count = quadrature_count(equations, resolution.degree)
         self.system = System(equations, Space(tree.nodes, resolution.degree, self._count))
+        self.fronts = Fronts(equations)
         self._reachable = 0.0
         self._share = self._in_space = 1.0
         self.changes = 0
         self._pins: dict[str, tuple[Array, Array]] = {}
         self._quiet, self._last_ratio = 0, np.inf
-        self._diffusivities: list[float] = []
-        read = walk([*equations.coefficients().values(), *equations.readings])
-        self._read_slopes = [
-            (e.data[0], e.args[0].data) for e in read if e.op == "sample" and e.data[1] and e.args[0].value
-        ]
+        self._estimator = Estimator(equations, resolution.tolerance)
 
     def expect(self, duration: float) -> None:
         self.duration = duration
@@ -114,11 +100,15 @@ class MeshAdapter:
     def tolerance(self) -> float:
         """The one worked to. A captured shock limits the accuracy, and more would be wasted."""
         own = self.resolution.tolerance
+        if self.fronts.since is not None:
+            return max(own, self.fronts.reached)
         return max(own, self._reachable) if self._reachable else own * self._share
 
     @property
     def _target(self) -> float:
         # At degree 1 the error that builds up over time is of the same order as the local one.
+        if self.fronts.since is not None:
+            return self.tolerance
         return self.tolerance * (0.3 if self.resolution.degree == 1 else 1.0 if self._reachable else self._in_space)
 
     def floor(self, state: State, known: Transport | None = None) -> Floor:
@@ -126,7 +116,10 @@ class MeshAdapter:
             return Floor(np.inf, np.inf)
         if self.resolution.min_size:
             return self._lowest
-        return sizing.size_floor(state.system.space, known or transport(state), self.duration)
+        space, known = state.system.space, known or transport(state)
+        if self.fronts.since is not None:
+            return Floor(*[self.fronts.smallest(space, known, self.duration)] * 2)
+        return sizing.size_floor(space, known, self.duration)
 
     @property
     def _lowest(self) -> Floor:
@@ -172,15 +165,29 @@ class MeshAdapter:
             pieces = np.column_stack([nodes[:-1], nodes[:-1] + np.diff(nodes) / min(self._count / 3, 4)])
             self.pin("kernels", pieces[~np.isin(nodes[:-1], self.tree.nodes) | ~np.isin(nodes[1:], self.tree.nodes)])
 
-    def fit(self, data: Mapping[str, Data], layers: YoungLayers, floor: Floor, least: Mapping[str, float]) -> None:
-        """Adapt the first mesh to the initial data. A field's errors are relative to no less than its ``least``."""
-        tree = self.tree
-        diffusing = [field.name for field in self.equations.fields if field.diffuses]
-        for name, each in data.items():
-            if self.resolution.adapt and (size := largest(each.field.u)):
-                size = max(size, least.get(name, 0.0))
-                allowed, own = sizing.REFINE * self._target * size, layers if name in diffusing else layers.nowhere()
-                tree = sizing.fitted_to(each, tree, self.system.space, allowed, own, floor)
+    def fit(self, data: Mapping[str, Data], layers: YoungLayers, state: State, least: Mapping[str, float]) -> None:
+        """Adapt the first mesh to this state's data. A field's errors are relative to no less than its ``least``."""
+        tree, moves = self.tree, transport(state)
+        for k, field in enumerate(self.equations.fields):
+            each = data.get(field.name)
+            if not (each and self.resolution.adapt and (size := largest(each.field.u))):
+                continue
+            size, own = max(size, least.get(field.name, 0.0)), layers.nowhere() if field.keeps_errors else layers
+
+            def allowed(space: Space, k: int = k, size: float = size, own: YoungLayers = own) -> Array:
+                frequency = moves[k].frequency(np.pi / space.length)
+                weights = (
+                    own.weights(space, 0.0)
+                    * self._estimator.gain(k, space, moves, frequency)
+                    * _or_one(self.fronts.weights(space))
+                )
+                return sizing.REFINE * self._target * size / weights
+
+            if field.is_wave and self.fronts.since is None:
+                sharp = Floor(*[self.fronts.sharp_size(self.system.space) / 2] * 2)
+                if sizing.fitted_to(each, tree, self.system.space, allowed, sharp)[1].any():
+                    self.fronts.begin(state.t)
+            tree = sizing.fitted_to(each, tree, self.system.space, allowed, self.floor(state, moves))[0]
         if tree is not self.tree:
             self._use(tree)
 
@@ -190,72 +197,44 @@ class MeshAdapter:
         return indicator.truncation(field) / (field.peak()[0] or 1)
 
     def error(self, end: StepEnd) -> MeshError:
+        fields, space = self.equations.fields, end.state.system.space
+        is_in_mean = self.fronts.since is not None
+        known = transport(end.state) if self.equations.has_waves else None
         truncations = [
             indicator.truncation(field) / scale for field, scale in zip(end.fields, end.scales, strict=False)
         ]
-        errors = [self._estimate(end, k, truncation) for k, truncation in enumerate(truncations)]
-        factor = 1 / self._target if end.weights is None else end.weights / self._target
-        for field, scale in self._running_integrals(end):
+        errors = [
+            self._estimator.estimate(end, k, truncation, self.duration, is_in_mean)
+            for k, truncation in enumerate(truncations)
+        ]
+        for field, scale in self._estimator.running_integrals(end):
             errors[0] = np.maximum(errors[0], indicator.truncation(field) / scale)
-        pairs = zip(errors, self.equations.fields, strict=True)
-        ratios = [error * factor if field.diffuses else error / self._target for error, field in pairs]
+        gains = self._estimator.gains(end, known, _or_one(self.fronts.weights(space)))
+        young = _or_one(end.weights)
+        ratios = [
+            e * (g * (1.0 if f.keeps_errors else young) / self._target)
+            for e, g, f in zip(errors, gains, fields, strict=True)
+        ]
         error, ratio = reduce(np.maximum, errors), reduce(np.maximum, ratios)
         worst, floor, shocks, too_coarse = largest(ratio), None, None, False
-        if worst > 1 or self.system.viscosity is not None:
-            known = transport(end.state)
+        meets_front = self.resolution.adapt and not is_in_mean and self.fronts.is_met(space, ratio > 1)
+        if worst > 1 or is_in_mean or self.system.viscosity is not None:
+            known = known or transport(end.state)
             floor = self.floor(end.state, known)
             splittable = self.tree.splittable(floor)
             too_coarse = bool((ratio[splittable] > 1).any())
-            if not splittable.all():
-                shocks = self._shocks(end, truncations, known, ~splittable)
-        return MeshError(error, ratio, worst, ratios, shocks, floor, too_coarse)
-
-    def _running_integrals(self, end: StepEnd) -> list[tuple[Field, float]]:
-        """Each with its scale. One that is far smaller than ∫u may be no more than rounding."""
-        fields = map(end.state.field, self.equations.scope.running.values())
-        return [(field, largest(field.u) + _LEAST_INTEGRAL * end.scales[0] * field.space.length) for field in fields]
-
-    def _estimate(self, end: StepEnd, k: int, truncation: Array) -> Array:
-        """A field's error on each element, relative to its scale."""
-        equations, system, field, scale = self.equations, end.state.system, end.fields[k], end.scales[k]
-        space, name, error = system.space, equations.fields[k].name, truncation.copy()
-        if (source := end.sources[k]) is not None:
-            if not self._diffusivities:
-                self._diffusivities = [
-                    max(np.median(f.diffusivity), f.spreading / space.length ** (f.order - 2))
-                    for f in transport(end.state)
-                ]
-            eps = self._diffusivities[k]
-            duration = np.inf if equations.fields[k].is_elliptic else self.duration
-            limits = min(space.length / (4 * eps), (duration / eps) ** 0.5), duration
-            error += _SOURCE_WEIGHT / scale * indicator.response(source, space.sizes, space.tables.to_legendre, *limits)
-        if end.coarse is not None:
-            error = np.maximum(error, _ON_PEAK * self.resolution.tolerance * end.coarse)
-        side = equations.side
-        has_flux = equations.fields[k].diffuses and not equations.declared.terms
-        if has_flux and (system.viscosity is None or not system.viscosity[k, -side]):
-            slope = end.state.y.item(system.layout.places[f"{name}_x@{side}"])
-            error[-side] = max(error[-side], _SLOPE_WEIGHT * indicator.flux(field, -side, slope, scale))
-        for read, x in self._read_slopes:
-            if read == name:  # a slope inside is one order less accurate than a value
-                element = space.locate(np.array(x))
-                error[element] = max(
-                    error[element], truncation[element] * min(space.length / space.sizes[element], 1e3)
-                )
-        return error
-
-    def _shocks(self, end: StepEnd, truncations: list[Array], known: Transport, at_floor: Array) -> Array | None:
-        trigger, present = max(capture.TRIGGER, self.resolution.tolerance), self.system.viscosity
-        needed = np.zeros((len(known), len(at_floor)))
-        for k, (field, moves) in enumerate(zip(end.fields, known, strict=True)):
-            wiggles = truncations[k] if end.weights is None else truncations[k] * end.weights
-            core = capture.cores(field, None if present is None else present[k], wiggles, trigger) & at_floor
-            if moves.spreads and moves.order == 2 and core.any():
-                needed[k] = core * moves.capacity * capture.needed(field.space, moves.speed, moves.diffusivity)
-        return needed if needed.any() else None
+            if is_in_mean or not splittable.all():
+                shocks = needed_viscosity(end, truncations, known, ~splittable, self.resolution.tolerance, is_in_mean)
+        return MeshError(error, ratio, worst, ratios, shocks, floor, too_coarse, gains, meets_front)
 
     def needed_change(self, end: StepEnd, error: MeshError, kept: Kept) -> MeshChange | None:
         """What must change before the step is taken again, or None if it is accurate."""
+        if error.meets_front:
+            smallest = self.resolution.min_size or self.fronts.smallest(
+                end.state.system.space, transport(end.state), self.duration
+            )
+            tree = self.tree.merged_to(smallest).refined(*self._pinned, self._lowest)
+            return MeshChange(tree, front=end.state.t - end.dt)
         if error.shocks is not None:
             present = self.system.viscosity
             have = 0 if present is None else np.minimum(present[:, 1:], present[:, :-1])
@@ -267,8 +246,11 @@ class MeshAdapter:
         return self._next_mesh(end, error, kept if self._quiet else None) if error.too_coarse else None
 
     def make(self, change: MeshChange | None) -> None:
-        if change and change.shocks is not None:
-            self._set_viscosity(change.shocks, memory=1.0)
+        if change and change.front is not None:
+            self.fronts.begin(change.front)
+            self._use(change.tree)
+        elif change and change.shocks is not None:
+            self._set_viscosity(change.shocks, memory=1.0, keeps_all=self.fronts.since is not None)
         elif change:
             self._use(change.tree)
             self.changes += 1
@@ -280,6 +262,9 @@ class MeshAdapter:
             self._set_viscosity(shocks, memory=0.7)
         if not self.resolution.adapt:
             return
+        self.fronts.look_for_edges(end.state)
+        if self.fronts.since is not None and error.floor is not None:
+            self.fronts.follow(largest(error.ratio * ~self.tree.splittable(error.floor)) * self._target)
         worst = error.worst if error.floor is None else largest(error.ratio * self.tree.splittable(error.floor))
         last, self._last_ratio = self._last_ratio, worst
         soon = worst > sizing.REFINE and worst * worst > last  # at this growth, the next step would fail
@@ -289,8 +274,7 @@ class MeshAdapter:
         if soon:
             self.make(self._next_mesh(end, error, kept))
         elif self._quiet % _PATIENCE == 0:
-            if any(field.diffusion.value is None or field.capacity.value is None for field in self.equations.fields):
-                self._diffusivities = []
+            self._estimator.forget_diffusivities()
             if len(self.tree.keys) > len(self.tree.roots):
                 self.make(self._next_mesh(end, error, kept, _SAVING))
 
@@ -313,10 +297,12 @@ class MeshAdapter:
     def _coarsened(self, end: StepEnd, error: MeshError, reach: Kept) -> Tree:
         nodes = self.tree.nodes
         kept = (nodes[:-1] < nodes[0] + reach[0]) | (nodes[1:] > nodes[-1] - reach[1])
-        trees = [
-            sizing.coarsened(self.tree, field, error.ratio, self._target * scale, kept)
-            for field, scale in (*zip(end.fields, end.scales, strict=False), *self._running_integrals(end))
+        is_in_mean, everywhere = self.fronts.since is not None, np.full(len(kept), self._target)
+        allowed = [
+            (f, everywhere * scale / gain) for f, scale, gain in zip(end.fields, end.scales, error.gains, strict=False)
         ]
+        allowed += [(field, everywhere * scale) for field, scale in self._estimator.running_integrals(end)]
+        trees = [sizing.coarsened(self.tree, field, error.ratio, own, kept, is_in_mean) for field, own in allowed]
         return (
             trees[0] if len(trees) == 1 else Tree(self.tree.roots, np.unique(np.concatenate([t.keys for t in trees])))
         )
@@ -328,12 +314,18 @@ class MeshAdapter:
         self.tree, self._quiet, self._last_ratio = tree, 0, np.inf
         self.system = System(self.equations, Space(tree.nodes, self.resolution.degree, self._count), viscosity)
 
-    def _set_viscosity(self, shocks: Array | None, memory: float) -> None:
+    def _set_viscosity(self, shocks: Array | None, memory: float, keeps_all: bool = False) -> None:
+        """With ``keeps_all`` none is taken away, so that the repeats of one step cannot cycle between two shocks."""
         space, before, viscosity, reachable = self.system.space, self.system.viscosity, None, 0.0
         if shocks is not None:
             rows = [None] * len(shocks) if before is None else list(before)
             viscosity = np.array(
                 [capture.viscosity(s, space.degree, row, memory) for s, row in zip(shocks, rows, strict=True)]
             )
+            viscosity = np.maximum(viscosity, before) if keeps_all and before is not None else viscosity
             reachable = min(space.sizes[shocks.any(axis=0)].max() / space.length, capture.TRIGGER)
         self.system, self._reachable = System(self.equations, space, viscosity), reachable
+
+
+def _or_one(weights: Array | None) -> Array | float:
+    return 1.0 if weights is None else weights

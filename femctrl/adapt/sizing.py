@@ -1,10 +1,11 @@
 """Where the mesh should be finer or coarser. Errors here are ratios to the tolerance."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from femctrl.adapt import capture, indicator
 from femctrl.adapt.data import Data
-from femctrl.adapt.layers import YoungLayers
 from femctrl.adapt.transport import Transport
 from femctrl.adapt.tree import Floor, Tree, siblings
 from femctrl.base import checks
@@ -47,8 +48,10 @@ def size_floor(space: Space, transport: Transport, duration: float) -> Floor:
     return Floor(finest, inside)
 
 
-def fitted_to(data: Data, tree: Tree, space: Space, allowed: float, layers: YoungLayers, floor: Floor) -> Tree:
-    """Refine until the mesh holds the data to within ``allowed``."""
+def fitted_to(
+    data: Data, tree: Tree, space: Space, allowed: Callable[[Space], Array], floor: Floor
+) -> tuple[Tree, Array]:
+    """Refine until each element holds the data to within what it is ``allowed``. Also marks those that fail."""
     xi = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
     fine, wanted = data.field.space.at(xi).ravel(), data.field.on_elements(xi).ravel()
     while True:
@@ -56,33 +59,39 @@ def fitted_to(data: Data, tree: Tree, space: Space, allowed: float, layers: Youn
         fit = data.on(space)
         error = indicator.truncation(fit)
         np.maximum.at(error, space.locate(fine), abs(space.evaluate(fit.u, fine) - wanted))
-        ratio = error * layers.weights(space, 0.0) / allowed
+        ratio = error / allowed(space)
         if ratio.max() <= 1:
-            return tree
+            return tree, ratio > 1
         # A projection spreads an error to the neighbours, so mend the worst places first.
         worst = (ratio > 1) & (ratio > 0.3 * capture.widened(ratio, 2))
         finer = tree.refined(*_halvings(tree.nodes, worst.astype(np.int64)), floor)
-        if len(finer.sizes) == len(tree.sizes) or len(finer.sizes) > checks.MAX_ELEMENTS:
-            return finer
+        if len(finer.sizes) == len(tree.sizes) or len(tree.sizes) > checks.MAX_ELEMENTS:
+            return tree, ratio > 1
         tree = finer
 
 
-def coarsened(tree: Tree, field: Field, ratio: Array, allowed: float, kept: Array) -> Tree:
-    """Merge the pairs whose union holds u to well within ``allowed``, except the ``kept`` elements."""
+def coarsened(tree: Tree, field: Field, ratio: Array, allowed: Array, kept: Array, in_mean: bool) -> Tree:
+    """Merge the pairs whose union holds u to well within ``allowed``, except the ``kept`` elements.
+
+    ``in_mean`` says that an element of twice the size is allowed half.
+    """
     local, spent = field.space.gather(field.u), np.where(kept, np.inf, ratio)
-    keys = _merged_keys(tree.keys, local, spent, allowed, indicator.merging(field.space.degree))
+    keys = _merged_keys(tree.keys, local, spent, allowed.copy(), 1.0 + in_mean, indicator.merging(field.space.degree))
     return tree if len(keys) == len(tree.keys) else Tree(tree.roots, keys)
 
 
 @kernel
-def _merged_keys(keys: Array, local: Array, spent: Array, allowed: float, tables: tuple[Array, Array]) -> Array:
+def _merged_keys(
+    keys: Array, local: Array, spent: Array, allowed: Array, stricter: float, tables: tuple[Array, Array]
+) -> Array:
     for _ in range(6):
         lefts = siblings(keys)
         lefts = lefts[np.maximum(spent[lefts], spent[lefts + 1]) < MERGE]
         if not lefts.size:
             break
         values, loss = indicator.merged(local, lefts, tables)
-        total = 2 * np.maximum(spent[lefts], spent[lefts + 1]) + loss / allowed
+        allowed[lefts] = np.minimum(allowed[lefts], allowed[lefts + 1]) / stricter
+        total = 2 * np.maximum(spent[lefts], spent[lefts + 1]) + loss / allowed[lefts]
         spent[lefts] = total
         good = (total < MERGE).nonzero()[0]
         if not good.size:
@@ -91,7 +100,7 @@ def _merged_keys(keys: Array, local: Array, spent: Array, allowed: float, tables
         stays = np.ones(len(keys), np.bool_)
         stays[lefts[good] + 1] = False
         remaining = stays[:-1].nonzero()[0]
-        keys, local, spent = keys[stays], local[remaining], spent[remaining]
+        keys, local, spent, allowed = keys[stays], local[remaining], spent[remaining], allowed[remaining]
     return keys
 
 

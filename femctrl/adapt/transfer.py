@@ -65,8 +65,9 @@ def transferred(state: State, system: System, held: Held) -> State:
     if system.space is old.space:
         return State(system, state.t, state.y)
     y = _resized(state.y, old, system)
+    free = [field.name for field in old.equations.fields if not field.is_velocity]
     for name in old.dynamics.fields:
-        ends = [(name, side) in held or name not in old.equations.tables for side in (0, 1)]
+        ends = [(name, side) in held or name not in free for side in (0, 1)]
         y[system.layout.slices[name]] = project(state.field(name), system.space, ends).u
     return State(system, state.t, y)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel, largest, row_max
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.callables import probing
-from femctrl.expressions.tree import ONE, Node, node, variable
+from femctrl.expressions.tree import ONE, ZERO, Node, node, variable
 from femctrl.fem.quadrature import EVERYWHERE
 from femctrl.fem.state import State
 from femctrl.model.equations import Equations
@@ -29,7 +29,12 @@ class FieldTransport(NamedTuple):
     rate: float
     order: int
     spreading: float  # that term's coefficient, over c
-    spreads: bool = True  # false without diffusion, and for an elliptic field, whose c counts as 1 here
+    spreads: bool = True  # false for waves, without diffusion, and for an elliptic field, whose c counts as 1 here
+    is_wave: bool = False  # its inertia, if it has one, counts as c
+
+    def frequency(self, wavenumber: Any) -> Any:
+        """Of a wave: that of a string, and that of a beam besides."""
+        return self.speed.max() * wavenumber + (self.order == 4) * self.spreading**0.5 * wavenumber**2
 
 
 Transport = list[FieldTransport]
@@ -37,18 +42,22 @@ Transport = list[FieldTransport]
 
 @lru_cache
 def _trees(field: FieldEquation) -> tuple[Node, ...]:
-    field = replace(field, capacity=ONE) if field.is_elliptic else field
+    if field.is_elliptic or field.inertia is not ZERO:
+        field = replace(field, capacity=ONE if field.is_elliptic else field.inertia)
     drift = derivative(field.convection, variable(field.name)) + derivative(field.reaction, variable(f"{field.name}_x"))
-    trees = field.diffusion / field.capacity, drift / field.capacity, field.capacity, secant_rate(field)
+    trees = field.diffusion / field.capacity, field.speed or drift / field.capacity, field.capacity, secant_rate(field)
     return tuple(node("multiply", (tree, EVERYWHERE)) for tree in trees)  # not simplified, so that zero is wide too
 
 
 def transport(state: State) -> Transport:
-    system, found = state.system, []
+    system, found = state.system, list[FieldTransport]()
     if not system.equations.is_line:
         rows = zip(system.transport(state.t, state.y), system.equations.fields, strict=True)
         return [FieldTransport(a, b, c, rate, 2, a.min(), field.spreads) for (a, b, c, rate), field in rows]
     for field in system.equations.fields:
+        if field.is_velocity:
+            found.append(found[-1])
+            continue
         with probing():  # the secant reaches below the state
             values = system.evaluate.stacked(_trees(field), 4, state.t, state.y, state.y * 0)[0]
         diffusivity, speed, capacity, secant = _on_elements(values, system.space.elements)
@@ -57,7 +66,7 @@ def transport(state: State) -> Transport:
         order = 4 if field.hyperdiffusion else 3 if highest else 2
         spreading = highest / capacity.max() if highest else diffusivity.min()
         rate = size and secant.max() / size
-        found.append(FieldTransport(diffusivity, speed, capacity, rate, order, spreading, field.spreads))
+        found.append(FieldTransport(diffusivity, speed, capacity, rate, order, spreading, field.spreads, field.is_wave))
     return found
 
 

@@ -36,6 +36,13 @@ class Tree:
     def split(self, marked: Array) -> Self:
         return type(self)(self.roots, _split(self.keys, marked))
 
+    def merged_to(self, size: float) -> Self:
+        """With pairs merged for as long as both halves are smaller than this."""
+        tree = self
+        while (lefts := siblings(tree.keys)[tree.sizes[siblings(tree.keys)] < size]).size:
+            tree = type(self)(self.roots, np.delete(tree.keys, lefts + 1))
+        return tree
+
     def refined(self, places: Array, sizes: Array, floor: Floor) -> Self:
         """Halve until the element at each place is no larger than its size, and neighbours are alike."""
         keys = _refined(self.roots, self.keys, self.nodes, places, sizes, *floor)

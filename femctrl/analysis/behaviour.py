@@ -19,6 +19,7 @@ from femctrl.loop.record import Record
 
 WORDS = ("decays", "settles", "oscillates", "grows", "undecided")
 _SMALL_MISS = 1e-2  # up to which a state counts as growing with an unstable mode
+_LEFT_OVER = 10.0  # tolerances of its largest size, that a wave leaves behind when it has gone
 _ROUNDING = 1e-10  # of its largest value in the run, below which a steady value is given as zero
 
 
@@ -66,6 +67,14 @@ class _Judge:
     def _by_spectrum(self, local: LocalModel) -> Assessment:
         history, (_, _, third, fourth) = self._history, trend.envelope(self._history)
         is_linear = local.miss < 1e-6
+        if local.is_near and local.leading.real == -np.inf:
+            return self._ends(local)
+        if is_linear and not local.sign and local.leading.imag and self._keeps_swinging(local):
+            return self._oscillates() or Assessment(
+                "oscillates",
+                f"{self._change}. The leading modes neither grow nor decay, and the slowest has the period "
+                f"{2 * np.pi / abs(local.leading.imag):.4g}.",
+            )
         if local.sign < 0 and local.is_near and (is_linear or not local.is_origin or fourth <= third):
             return self._decays(local) if local.is_origin else self._settles(local)
         if not (local.is_near and local.sign) and (found := self._oscillates()):
@@ -84,6 +93,30 @@ class _Judge:
                 f"show where that leads. Run on to t = {self._t + max(10 / local.leading.real, self._t):.3g}.",
             )
         return self._undecided()
+
+    def _keeps_swinging(self, local: LocalModel) -> bool:
+        """Whether it is a wave that is away from its steady state."""
+        return bool(
+            self._loop and self._loop.equations.has_waves and abs(self._history["V"][-1] - local.V) > self._noise
+        )
+
+    @property
+    def _noise(self) -> float:
+        """The V of a wave's errors."""
+        accuracy = max(self._tolerance, self._record.totals.doubts.get("mean_floor", 0.0))
+        return float((_LEFT_OVER * accuracy) ** 2 * self._history["V"].max())
+
+    def _ends(self, local: LocalModel) -> Assessment:
+        """Every disturbance leaves the domain in a finite time."""
+        if not local.is_origin:
+            return Assessment(
+                "settles", f"It reaches the steady state with {self._steady_values(local)} in a finite time."
+            )
+        t, is_left = self._history["t"], self._history["V"] > self._noise
+        if is_left[-1]:
+            return Assessment("decays", f"{self._change}, and it reaches zero in a finite time, after the run's end.")
+        when = t[np.flatnonzero(is_left).max(initial=-1) + 1]
+        return Assessment("decays", f"{self._change}: it reaches zero, to within the run's error, at t = {when:.3g}.")
 
     def _by_history(self) -> Assessment:
         history, nearby = self._history, self._nearby
@@ -196,15 +229,17 @@ class _Judge:
         )
 
     def _settles(self, local: LocalModel) -> Assessment:
+        values = self._steady_values(local)
+        return Assessment("settles", f"It nears the steady state with {values}, like exp({local.rate()} t).")
+
+    def _steady_values(self, local: LocalModel) -> str:
         def shown(name: str) -> str:
             value, error = local.spectrum.steady_value(name)
             noise = _ROUNDING * np.nanmax(abs(self._history[name])) * (name != "V")
             return f"{name} = {confirmed(value, max(error, noise, local.slip * abs(value)))}"
 
-        values = ", ".join(
-            map(shown, (*list(local.spectrum.steady.system.equations.outputs)[:6], *self._inputs[:6], "V"))
-        )
-        return Assessment("settles", f"It nears the steady state with {values}, like exp({local.rate()} t).")
+        outputs = list(local.spectrum.steady.system.equations.outputs)
+        return ", ".join(map(shown, (*outputs[:6], *self._inputs[:6], "V")))
 
     def _oscillates(self) -> Assessment | None:
         # A column that is only the noise of u has no size of its own.

@@ -21,6 +21,7 @@ from femctrl.fem.audit import outside_tables
 from femctrl.fem.closed import ClosedSystem, LawGradient
 from femctrl.fem.ends import held_ends
 from femctrl.fem.field import Field
+from femctrl.fem.hyperbolic import require_well_posed
 from femctrl.fem.measure import Measurement, measurement
 from femctrl.fem.space import Space
 from femctrl.fem.state import State
@@ -137,7 +138,7 @@ class Loop:
         space, equations = frame.field.space, self.equations
         system = System(equations, Space(space.nodes, space.degree, quadrature_count(equations, space.degree)))
         fields = {name: Field(system.space, frame.fields[name].u) for name in equations.tables}
-        scalars = {name: row[name] for name in equations.rates} | {f"u_x@{equations.side}": row["ux"]}
+        scalars = {name: row[name] for name in equations.rates} | equations.slope_unknown(row["ux"])
         scalars |= {name: row[name] for name in equations.inputs if equations.closure.continuous}
         return self._completed(State(system, frame.t, system.vector(fields, scalars)))
 
@@ -163,6 +164,10 @@ class Loop:
         where = "the steady state" if state.y.any() else "zero"
         if self.switch:
             raise NoSpectrum(f"the loop has no derivative at {where}: {self.switch}")
+        try:
+            require_well_posed(state)
+        except ValueError as fault:
+            raise NoSpectrum(f"at {where}, {fault}") from None
         if complaint := outside_tables(state):
             raise NoSpectrum(f"the loop cannot be linearised at {where}: {complaint}")
         if key := steady.without_derivative(state, scales, self._response(state.system)):

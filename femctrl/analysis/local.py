@@ -7,7 +7,8 @@ import numpy as np
 
 from femctrl.analysis.closedloop import Loop, NoSpectrum
 from femctrl.analysis.neutral import neutrality
-from femctrl.analysis.spectrum import Spectrum, Unsettled, confirmed, spectrum
+from femctrl.analysis.spectrum import Spectrum, Unsettled, confirmed
+from femctrl.analysis.waves import any_spectrum
 from femctrl.base.arrays import Array
 from femctrl.fem.state import State
 from femctrl.linear import steady
@@ -42,6 +43,8 @@ class LocalModel(NamedTuple):
     @property
     def is_near(self) -> bool:
         """Whether the linearisation applies. The nonlinearity allowed shrinks with the damping ratio."""
+        if not np.isfinite(self.leading):
+            return self.miss <= _REACH
         return self.miss <= max(_REACH * min(2 * abs(self.leading.real) / abs(self.leading), 1), 1e-6)
 
     @property
@@ -96,6 +99,7 @@ class LocalAnalysis:
             self.drifts = not (loop.switch or loop.law or steady.has_kinks(last.system.dynamics.trees()))
             if loop.switch or not loop.is_steady(zero):
                 return None
+        is_at_rest = rest is not None
         is_small = steady.sizes_of(last, (rest or zero).y) <= 1e-6 * steady.sizes_of(last, last.y)
         if rest is None or (is_small.all() and loop.is_steady(zero)):
             rest = zero
@@ -104,7 +108,9 @@ class LocalAnalysis:
         if self._has_moved(found, rest):
             rest = found.steady.interpolated(last.system)
         is_origin, slip = bool(is_small[self._of_plant].all()), 0.0
-        if found.is_zero.any():
+        # Waves that last go on whatever holds the neutral modes, if Newton's method has found those at rest.
+        swings = is_at_rest and loop.equations.has_waves and not found.sign(int(found.is_zero.argmin()))
+        if found.is_zero.any() and not swings:
             kind = neutrality(loop, found, self._scales)
             self.drifts, self.is_neutral = kind in ("drifts", "unknown"), kind == "drifts"
             if self.drifts or (rest is zero and self._distance(zero) > 10 * self._tolerance):
@@ -126,7 +132,9 @@ class LocalAnalysis:
         except NoSpectrum:
             return None
         try:
-            return spectrum(self.loop, rest if rest.y.any() else self.loop.zero(rest.t), self._tolerance, is_quick=True)
+            return any_spectrum(
+                self.loop, rest if rest.y.any() else self.loop.zero(rest.t), self._tolerance, is_quick=True
+            )
         except NoSpectrum as refusal:
             self.is_unsettled = isinstance(refusal, Unsettled)
             self.drifts = self.drifts or not (self.is_unsettled or self.loop.period)

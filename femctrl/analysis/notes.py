@@ -8,6 +8,10 @@ from femctrl.loop.settings import Settings
 _DOUBTS = {
     "unseen": "A coefficient has a feature near x = {:.6g} that is too narrow for the mesh, so the tolerance may not "
     "be met. Lower mesh.min_size, or set mesh.adapt.",
+    "mean": "From t = {:.4g} the solution has a travelling jump, a kink or a sharp edge, which no mesh holds at every "
+    "point. So the tolerance holds in the mean, and for V and the integrals, but not for values beside that front.",
+    "mean_floor": "A front is sharper than the smallest element allowed, so the mean relative error is up to {:.0e}, "
+    "and the tolerance is not met. Set a smaller mesh.min_size, which costs steps in proportion.",
     "unsearched": "A coefficient has a thin feature that moves too far to search it all, so part of it may be missed.",
     "hidden": "From t = {:.6g} a coefficient had a peak that moves with the state, too narrow for the steps "
     "or the mesh allowed. Part of it was missed, so the tolerance is not met.",

@@ -158,7 +158,7 @@ def summarised(record: Record, equations: Equations, settings: Settings, exact: 
         "decay_rate": decay_rate(history),
         "balance_error": balance,
         "resolved": totals.unresolved is None
-        and not totals.doubts.keys() & {"unseen", "hidden", "quadrature", "cut_cells"},
+        and not totals.doubts.keys() & {"unseen", "hidden", "quadrature", "cut_cells", "mean_floor"},
         "notes": notes(record, settings, balance, equations.is_periodic),
         "effort": float(history["effort"][-1]),
         "peak_input": totals.peak_input,

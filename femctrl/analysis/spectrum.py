@@ -1,6 +1,6 @@
 """A loop's steady state and eigenvalues, on finer and finer meshes until two agree.
 
-``stability`` and a run's behaviour both take their figures from ``spectrum``.
+``stability`` and a run's behaviour both take their figures from here, or for waves from ``analysis.waves``.
 """
 
 import math
@@ -29,6 +29,7 @@ class Spectrum(NamedTuple):
     """``eigenvalues`` fall in real part, and ``mode`` is the first one's eigenvector.
 
     ``errors`` are their changes from the mesh before, on which the steady state was ``coarse``, plus their rounding.
+    With ``is_essential``, the first real part is the limit of those of ever faster waves. It is −∞ if all leave.
     """
 
     steady: State
@@ -36,6 +37,7 @@ class Spectrum(NamedTuple):
     eigenvalues: Array
     errors: Array
     mode: Array
+    is_essential: bool = False
 
     @property
     def is_zero(self) -> Array:
@@ -58,6 +60,8 @@ def confirmed(value: float, error: float, most_digits: int = 6) -> str:
     """A number with no more digits than its error allows; "0" if the error is as large as the number."""
     if not abs(value) > error:
         return "0"
+    if math.isinf(value):
+        return str(value)
     digits = math.floor(math.log10(abs(value) / max(error, 1e-16 * abs(value))))
     return f"{value:.{min(max(digits, 1), most_digits)}g}"
 

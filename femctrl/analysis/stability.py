@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from femctrl.analysis.closedloop import Loop, NoSpectrum
-from femctrl.analysis.spectrum import Spectrum, spectrum
+from femctrl.analysis.spectrum import Spectrum
+from femctrl.analysis.waves import any_spectrum
 from femctrl.expressions.callables import probing
 from femctrl.fem.state import State
 from femctrl.linear import steady
@@ -29,7 +30,7 @@ def spectrum_of(loop: Loop, t_end: float, tolerance: float, run: Callable[[], Re
                 f"the loop has no steady state to linearise about: {key} still changes with time after t_end"
             )
         loop.require_derivative(state, scales)
-        return spectrum(loop, state._replace(t=t_end), tolerance)
+        return any_spectrum(loop, state._replace(t=t_end), tolerance)
 
 
 def _steady_state(loop: Loop, record: Record) -> State:

@@ -77,6 +77,35 @@ def _degenerate(record: Record, t: float, key: str, place: float) -> Verdict:
     )
 
 
+def _characteristics(record: Record, t: float, end: str, enters: bool) -> Verdict:
+    change = (
+        "one more enters than it has equations"
+        if enters
+        else "one that entered now leaves, so an equation cannot be imposed"
+    )
+    return Verdict(
+        "no_solution",
+        f"Near t = {t:.4g} the number of characteristics that enter at the {end} end changes: {change}. The problem is "
+        "not well posed beyond. Keep the flow's direction there, or add some diffusion, with an equation at each end.",
+    )
+
+
+def _not_hyperbolic(record: Record, t: float, place: float) -> Verdict:
+    return Verdict(
+        "no_solution",
+        f"At t = {t:.6g}{_at(place)}, the speeds of the first-order fields turn complex. The system is not "
+        "hyperbolic there, and is ill posed beyond.",
+    )
+
+
+def _torn(record: Record, t: float, name: str, end: str) -> Verdict:
+    return Verdict(
+        "no_solution",
+        f"At t = {t:.6g} the equation at the {end} end makes {name} jump. With inertia that takes infinite energy. "
+        f"Let the data meet that end and its value move continuously, or give its velocity {name}_t or a force.",
+    )
+
+
 def _threshold(record: Record, t: float, name: str, threshold: float, place: float | None) -> Verdict:
     """Tell a singularity from exponential growth by the times that the size took to multiply."""
     times, size = record.history["t"], np.abs(record.history.get(f"max_abs_{name}", record.history.get(name, 0)))
@@ -248,6 +277,9 @@ _WORDS: dict[Kind, Callable[..., Verdict]] = {
     "loop_end": _loop_end,
     "lost_in_error": _lost_in_error,
     "degenerate": _degenerate,
+    "characteristics": _characteristics,
+    "not_hyperbolic": _not_hyperbolic,
+    "torn": _torn,
     "threshold": _threshold,
     "input_threshold": _input_threshold,
     "too_large": _too_large,

@@ -128,6 +128,7 @@ def plant_values(plant: Plant) -> dict[str, Any]:
     """Its sections, with the keys that it does not use left out."""
     usual, given = {each.name: each.default for each in fields(Plant)}, plant.arguments
     own = {n: given[n] for n in _PLANT_KEYS if n in _ALWAYS_DESCRIBED or not _is_default(given[n], usual[n])}
+    own |= {} if plant.inertia is None else {"capacity": plant.capacity}  # whose default that changes
     return {"plant": own} | {name: dict(given[name]) for name in _OWN_SECTIONS if given[name]}
 
 

@@ -14,7 +14,7 @@ from femctrl.control.wiring import Wiring
 from femctrl.expressions.function import Function
 from femctrl.io.meshes import read_mesh
 from femctrl.mesh.roots import RootMesh, placed
-from femctrl.model.equations import Declaration
+from femctrl.model.closure import Declaration
 from femctrl.model.plant import Plant
 from femctrl.plugin.line import coefficients, field_of
 from femctrl.plugin.points import values_at

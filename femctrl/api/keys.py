@@ -145,6 +145,8 @@ _FIELD: dict[str, Check] = {
     "left": _end,
     "right": _end,
     "initial": _data,
+    "inertia": _coefficient,
+    "initial_rate": _data,
 }
 _STATE: dict[str, Check] = {"rate": _expression, "initial": _coefficient}
 _EVENT: dict[str, Check] = {"when": _expression, "stop": _flag}

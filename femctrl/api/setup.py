@@ -45,7 +45,9 @@ class Setup:
             plant is not None
         )
         unused += ["controller."] * (controller is not None)
-        for key in [key for key in values if key.endswith(".initial") and values[key] == PYTHON_OBJECT]:
+        for key in [
+            key for key in values if key.endswith((".initial", ".initial_rate")) and values[key] == PYTHON_OBJECT
+        ]:
             values[key] = 0.0  # a continued run does not read them
         values = build.resolved({key: value for key, value in values.items() if not key.startswith(tuple(unused))})
         plant = plant or build.build_plant(values)

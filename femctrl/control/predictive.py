@@ -10,7 +10,8 @@ from femctrl.fem.measure import Measurement
 from femctrl.fem.state import State
 from femctrl.linear.design import alone, design_system
 from femctrl.linear.pencil import pencil
-from femctrl.model.equations import Closure, Equations
+from femctrl.model.closure import Closure
+from femctrl.model.equations import Equations
 from femctrl.model.plant import Plant
 
 _DEGREE = 3
@@ -38,8 +39,10 @@ class Predictive(Law):
         super().__init__(line_plant(plant, "the predictive law"))
         if plant.events:
             raise ValueError("the predictive law cannot foresee plant.events")
-        if plant.equations.acting_delays or plant.equations.algebraic:
-            raise ValueError("the predictive law's model has no delays, elliptic fields, rates or running integrals")
+        if plant.equations.acting_delays or plant.equations.algebraic or plant.equations.has_waves:
+            raise ValueError(
+                "the predictive law's model has no waves, delays, elliptic fields, rates or running integrals"
+            )
         self.period, self._horizon = checks.positive("sample_period", period), checks.whole("horizon", horizon, 1, 1000)
         self.limit = None if limit is None else checks.positive("limit", limit)
         self._elements = checks.whole("model_elements", elements, 2, 200)

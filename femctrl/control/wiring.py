@@ -8,7 +8,8 @@ from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Formula, Law
 from femctrl.control.sampled import Hold, Sampled
 from femctrl.control.statespace import LinearController, is_linear_system
-from femctrl.model.equations import Closure, Equations
+from femctrl.model.closure import Closure
+from femctrl.model.equations import Equations
 from femctrl.model.inputs import require_one_input
 from femctrl.model.parts import Parts
 from femctrl.model.plant import Plant, equations_of
@@ -43,8 +44,14 @@ def wired(plant: Plant, given: Any) -> Wiring:
     equations = plant.equations
     if parts or formula is not None or continuous or not equations.is_whole:
         equations = equations_of(plant, Closure(parts, formula, continuous))
-    if isinstance(controller, Sampled) and controller.options["noise"] and (equations.delays or equations.algebraic):
-        raise ValueError("controller.noise is added to u, and would not reach a delay, a rate or an elliptic field")
+    if (
+        isinstance(controller, Sampled)
+        and controller.options["noise"]
+        and (equations.delays or equations.algebraic or equations.scope.without_diffusion)
+    ):
+        raise ValueError(
+            "controller.noise is added to u, and needs a plant that diffuses, without delays, rates or elliptic fields"
+        )
     for name in () if is_open else equations.unused_inputs:
         raise ValueError(
             f"controller.law gives {name}, but {name} stands nowhere in the plant; put it in "

@@ -89,8 +89,10 @@ def derivative(tree: Node, leaf: Node) -> Node:
             return apply("where", each.args[0], *slopes[1:])
         if each.op in ("minimum", "maximum"):
             return apply("where", apply("less", *each.args), *slopes[:: 1 if each.op == "minimum" else -1])
-        if each.op == "call":
-            partials: Any = [call(_Difference(each.data, k), *each.args) for k in range(len(slopes))]
+        if each.op == "call" and hasattr(each.data, "partials"):
+            partials: Any = each.data.partials(*each.args)
+        elif each.op == "call":
+            partials = [call(_Difference(each.data, k), *each.args) for k in range(len(slopes))]
         else:
             partials = _PARTIALS[each.op](each, *each.args)
         return total(slope * partial for slope, partial in zip(slopes, partials, strict=True) if slope is not ZERO)

@@ -42,10 +42,12 @@ class _End(NamedTuple):
 @lru_cache(maxsize=32)
 def _ends(equations: Equations) -> list[_End]:
     found = []
-    for field in equations.fields:
+    for field in (each for each in equations.fields if each.diffuses):
         rows = (f"{field.name}_x", f"{field.helper}_x")
         derivatives: tuple[str, ...] = rows[:1] if field.helper is None else (*rows, field.helper)
-        derivatives += (field.rate,) * (field in equations.rated)  # an end's value does not jump if its rate is given
+        derivatives += (field.rate,) * (
+            field in equations.rated or field.is_wave
+        )  # an end's value does not jump if its rate is given
         for side in (0, 1):
             for row, equation in zip(rows, field.ends[side], strict=False):
                 slopes, value = (
@@ -76,7 +78,9 @@ def meet_ends(problem: Problem, state: State, held: Held, kept: tuple[str, ...] 
     """The state that meets all its algebraic equations but those in the rows ``kept``, or None if none is found."""
     system, places = state.system, state.system.layout.places
     ends = [end for end in _ends(system.equations) if end.row in held.values()]
-    if not system.is_closed and all(end.factor for end in ends):  # the usual case needs no iteration
+    if not (system.is_closed or system.equations.scope.without_diffusion) and all(
+        end.factor for end in ends
+    ):  # the usual case needs no iteration
         gaps = system.scalars([end.equation for end in ends], np.array([state.t]), state.y[None])[0] if ends else []
         moves = (
             -gap / end.factor * _lift(state, held, end.field, end.side)
@@ -113,8 +117,27 @@ def with_slopes_met(problem: Problem, like: State, states: Array) -> Array:
 
 def _free_slopes(state: State, fixed: tuple[str, ...]) -> dict[str, Array]:
     """For each end's row that is not ``fixed``, the direction in which its slope changes."""
-    rows = [f"{field.name}_x@{side}" for field in state.system.equations.fields if not field.helper for side in (0, 1)]
+    fields = [field for field in state.system.equations.fields if not (field.helper or field.is_velocity)]
+    rows = [f"{field.name}_x@{side}" for field in fields for side in (0, 1)]
     return {row: np.eye(1, len(state.y), state.system.layout.places[row])[0] for row in rows if row not in fixed}
+
+
+def driven_ends(equations: Equations) -> list[tuple[str, int]]:
+    """The velocities and the sides at which a string's or a beam's motion is given, and not a force."""
+    found = []
+    for field in (each for each in equations.fields if each.inertia is not ZERO):
+        for side in (0, 1):
+            forces = {f"{field.name}{order}@{side}" for order in ("_x", "_xx", "_xx_x")}
+            found += [(field.rate, side)] * any(forces.isdisjoint(tree.names) for tree in field.ends[side])
+    return found
+
+
+def with_end_values(state: State, values: dict[tuple[str, int], float]) -> State:
+    """After these fields have jumped to these values at these sides."""
+    held, places, y = dict.fromkeys(values, ""), state.system.layout.places, state.y
+    for (name, side), value in values.items():
+        y = y + (value - y[places[f"{name}@{side}"]]) * _lift(state, held, name, side)
+    return state._replace(y=y)
 
 
 def _lift(state: State, held: Held, name: str, side: int) -> Array:

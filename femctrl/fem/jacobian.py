@@ -36,6 +36,7 @@ def _band(dynamics: Dynamics, steep_sinks: tuple[str, ...]) -> Entries:
     for f, (own, source, flux) in enumerate(zip(dynamics.fields, dynamics.sources, dynamics.fluxes, strict=True)):
         yield ("mass", f, f, "value_value"), -derivative(source, rate_of(own)) * h
         for g, name in enumerate(dynamics.fields):
+            yield ("mass", f, g, "slope_value"), derivative(flux, rate_of(name)) * EVERYWHERE
             value, slope = variable(name), variable(f"{name}_x")
             growth = derivative(source, value)
             if f == g and name in steep_sinks:

@@ -125,14 +125,14 @@ class System:
 
         Rates and running integrals that are not given are zero.
         """
-        y, layout = np.zeros(self.layout.size), self.layout
+        y, layout, outer = np.zeros(self.layout.size), self.layout, self.equations.scope.without_diffusion
         for name in self.dynamics.fields:
             if name in self.equations.auxiliaries and name not in fields:
                 continue
             field = fields.get(name) or fields[name.removesuffix("_xx")].second_derivative()
             y[layout.slices[name]] = field.u
             for side in (0, 1):
-                y[layout.places[f"{name}_x@{side}"]] = field.end_slope(-side)
+                y[layout.places[f"{name}_x@{side}"]] = field.u[-side] if name in outer else field.end_slope(-side)
         for equation in self.equations.fields:
             if equation.upstream is not None:  # there the helper's slopes are a multiplier, and unused
                 y[[layout.places[f"{equation.helper}_x@{side}"] for side in (0, 1)]] = 0
@@ -142,7 +142,7 @@ class System:
 
     def rates(self, t: float, y: Array) -> Array:
         """y′ of the fields and states, with the slopes as they are."""
-        if self.equations.algebraic:
+        if self.equations.algebraic or any(field.helper and field.is_wave for field in self.equations.fields):
             return constrained_rates(self, t, y)
         zero = np.zeros_like(y)
         mass, load = self.matrices(t, y, zero).mass.copy(), self.residual(np.array([t]), y[None], zero[None])

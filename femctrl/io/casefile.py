@@ -23,6 +23,7 @@ _GROUPS = {
     "terms": "Delays, elliptic fields, rates, point sources and running integrals",
     "meshes": "Two and three dimensions",
     "waves": "Burgers, Kuramoto-Sivashinsky and Korteweg-de Vries",
+    "transport": "Transport, strings, beams and sharp fronts",
     "hard": "Hard input",
 }
 _TYPOGRAPHY = str.maketrans(

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from femctrl.accuracy.judge import Survey
-from femctrl.adapt.mesher import MeshChange, MeshError, StepEnd
+from femctrl.adapt.estimate import StepEnd
+from femctrl.adapt.mesher import MeshChange, MeshError
 from femctrl.adapt.peaks import Passage
 from femctrl.base.arrays import Array
 from femctrl.fem.state import State

@@ -7,13 +7,17 @@ from typing import Any
 from femctrl.accuracy.account import ErrorAccount
 from femctrl.accuracy.judge import StepJudge, Survey
 from femctrl.accuracy.kinks import Kinks
-from femctrl.adapt.mesher import MeshAdapter, StepEnd
+from femctrl.adapt.data import JUMP
+from femctrl.adapt.estimate import StepEnd
+from femctrl.adapt.mesher import MeshAdapter
 from femctrl.adapt.peaks import Passage
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.base.kernels import largest
 from femctrl.expressions.tree import Node
 from femctrl.fem.state import State
 from femctrl.line.attempt import InSpace, LineAttempt
+from femctrl.line.characteristics import turned_by_jump
 from femctrl.line.guess import StageGuess
 from femctrl.line.jumps import Disturbance, Jumps
 from femctrl.line.stalls import Positivity, branch_ending
@@ -22,6 +26,7 @@ from femctrl.loop.readings import Accepted, inputs_in
 from femctrl.loop.record import Frame
 from femctrl.loop.seams import Repeat, Shorten, Timing
 from femctrl.loop.settings import Settings
+from femctrl.model.scope import SIDES
 from femctrl.start.starter import Starter
 from femctrl.timestep.control import DAMPING, Guide, StepError, Transient
 from femctrl.timestep.integrator import StageProblem
@@ -32,6 +37,8 @@ _NEWTON_IN_SHOCK = 0.2  # share of the tolerance that Newton's method may leave
 _SHORTEST_PEAK = 1e-12  # of the run; what passes over a peak in less has jumped over it
 _ON_PEAK, _NEWTON_ON_PEAK = 0.03, 1e-4  # of the usual shares: a narrow peak magnifies the errors of what sweeps it
 _SETTLED = 1e-5  # of t; a layer that is younger has rates of any size, and overshoots its jump
+_UNDERSHOOT = 5.0  # times a field's error, by which it may pass the value at which a coefficient vanishes
+_GROWTH_AT_FRONT = 1.3  # of the step; Newton's method limits it there, and gives no warning
 _FAILED = StepError(math.inf)
 
 
@@ -58,6 +65,7 @@ class LineDiscretisation:
         self._last: Accepted | None = None
         self._sizes: list[float] = []  # of the components, at the start of the attempt
         self._repeats, self._is_on_peak = 0, False
+        self._undershoot = 0.0  # the largest relative error at a front so far
         self._cautions: dict[str, Any] = {}
 
     @property
@@ -67,7 +75,16 @@ class LineDiscretisation:
     @property
     def cautions(self) -> dict[str, Any]:
         """What the run's notes must say, by kind."""
-        return self._cautions | self._account.doubts | self._account.scales.floored()
+        fronts, cautions = self._mesher.fronts, dict(self._cautions)
+        if fronts.since is not None:
+            cautions["mean"] = fronts.since
+        if fronts.worst > 2 * self._settings.tolerance:
+            cautions["mean_floor"] = fronts.worst
+        return cautions | self._account.doubts | self._account.scales.floored()
+
+    @property
+    def _is_in_mean(self) -> bool:
+        return self._mesher.fronts.since is not None
 
     def expect(self, goal: float, is_forced: bool) -> None:
         """Set the time to reach, and whether the equations change with time on the way."""
@@ -79,9 +96,16 @@ class LineDiscretisation:
         starter, mesher, jumps, tolerance = self._starter, self._mesher, self._jumps, self._settings.tolerance
         starter.begin_window(earliest)
         jumps.pass_stop()
+        if mesher.equations.has_waves:
+            start = starter.start(mesher.system)
+            self._account.scales.foresee(starter.problem, start, mesher.duration)
         if starter.rough is None:
             return None
         start = starter.start(mesher.system)
+        if torn := starter.torn_end(start, max(tolerance, JUMP)):
+            raise Ended("torn", self.t, name=torn[0], end=SIDES[torn[1]])
+        if ended := turned_by_jump(start, self.t):
+            raise ended
         mesher.pin("impulses", starter.impulses(start, tolerance))
         moved = starter.moved_ends(start, tolerance)
         transient = jumps.start(start, Disturbance(starter.rough, starter.is_jump, moved), horizon)
@@ -105,9 +129,10 @@ class LineDiscretisation:
         self._sizes = last.sizes if last and is_known else scales.sizes(system.layout, start.y)
         scales.prepare(starter.problem, start, self._sizes, timing.dt, timing.failures + self._repeats)
 
-        method = tableau(self._settings.stages_for(mesher.tolerance, is_in_shock))
+        is_at_edge = self._is_in_mean and (is_in_shock or not system.equations.has_waves)
+        method = tableau(self._settings.stages_for(mesher.tolerance, is_in_shock, is_at_edge))
         share = _NEWTON_IN_SHOCK if is_in_shock else self._account.budget.newton_share
-        share *= _NEWTON_ON_PEAK if self._is_on_peak else 1
+        share *= _NEWTON_ON_PEAK if self._is_on_peak and not self._is_in_mean else 1
         accuracy = max(share * mesher.tolerance, 1e-14) if timing.is_controlled else 1e-13
         guess = self._guess(system, method, timing.dt, guide, starter.change_of_inputs)
         norm = scales.newton_norm(system.layout, self._sizes)
@@ -139,7 +164,9 @@ class LineDiscretisation:
         least: tuple[tuple[str, float, float], ...] = ()
         if error.ratio <= 1 or (error.ratio < math.inf and not timing.is_controlled):
             in_space = self._error_in_space(_step_end(survey, timing.t + step.dt, scales, layer, passage.coarse))
-            least = self._judge.least_coefficients(survey, layer)
+            self._undershoot = max(self._undershoot, largest(in_space.error.error) * self._is_in_mean)
+            doubt = _UNDERSHOOT * max(self._undershoot, self._settings.tolerance)
+            least = self._judge.least_coefficients(survey, layer, [doubt * scale for scale in scales])
             if in_space.change is None:
                 self._positivity.follow(least)
         return LineAttempt(*known, True, passage, skips, enters, error, layer, is_leap, in_space, least)
@@ -154,7 +181,8 @@ class LineDiscretisation:
         layers, system, tolerance = self._jumps.layers, survey.system, self._mesher.tolerance
         (_, dt, age, _, is_controlled), judge = timing, self._judge
         weights = self._account.scales.weights(system.layout, scales)
-        ratio, left, is_leap = judge.error_ratio(survey, weights, tolerance, layer), None, False
+        in_mean = self._mesher.fronts.weights(system.space)
+        ratio, left, is_leap = judge.error_ratio(survey, weights, tolerance, layer, in_mean), None, False
         if layers and self._jumps.may_leap and age <= layers.horizon - dt / 2 and system.viscosity is None:
             left = layers.horizon - age
             later_steps = int(left / dt + 1e-6) - 1
@@ -164,8 +192,9 @@ class LineDiscretisation:
                 ratio, is_leap = min(ratio, surviving), surviving < ratio
             if is_leap and layer is not None:  # the mesh need not hold what later steps will remove
                 layer = layers.weights(system.space, age)
-        ratio /= _ON_PEAK if is_on_peak else 1
-        return StepError(ratio, None if layer is None else age + dt, left), layer, is_leap
+        ratio /= _ON_PEAK if is_on_peak and not self._is_in_mean else 1
+        error = StepError(ratio, None if layer is None else age + dt, left)
+        return error._replace(most_growth=_GROWTH_AT_FRONT) if self._is_in_mean else error, layer, is_leap
 
     def _error_in_space(self, end: StepEnd) -> InSpace:
         error = self._mesher.error(end)
@@ -210,7 +239,7 @@ class LineDiscretisation:
             sizes=attempt.after,
             peaks=peaks,
             unknowns=system.space.dofs * system.layout.count,
-            unresolved=error.unresolved(system.space.nodes, viscosity),
+            unresolved=None if self._is_in_mean else error.unresolved(system.space.nodes, viscosity),
             follows_jump=follows_jump,
             is_noise=self._account.scales.components[0].is_noise(attempt.after[0]),
             dissipated=self._judge.dissipated(attempt.survey) if attempt.is_leap else 0.0,
@@ -232,7 +261,7 @@ class LineDiscretisation:
         if attempt.passage.doubt:
             self._cautions.setdefault(attempt.passage.doubt, attempt.timing.t)
         account.carry(attempt.uncut or step, state, list(scales), used)
-        is_charged = attempt.timing.is_controlled and state.system.viscosity is None
+        is_charged = attempt.timing.is_controlled and state.system.viscosity is None and not self._is_in_mean
         if is_charged and (not is_in_layer or account.budget.is_forced):
             account.spend(state, step.dt, 0.0 if is_in_layer else used, attempt.before[0], attempt.after[0])
             self._mesher.allow(account.budget.share, account.budget.in_space)

@@ -73,7 +73,11 @@ class Jumps:
     def weights(self, space: Space, age: float) -> Array | None:
         """How much each element's error counts at this age of the layers, or None once they have spread."""
         layers = self.layers
-        return layers.weights(space, age) if layers and age < layers.horizon * (1 - 1e-9) else None
+        return (
+            layers.weights(space, age)
+            if layers and not layers.are_empty and age < layers.horizon * (1 - 1e-9)
+            else None
+        )
 
     def _is_damped(self, moved: list[float]) -> bool:
         """Whether all that a jump at these ends sets off, and that is stiff for a step, truly dies.

@@ -21,6 +21,7 @@ from femctrl.expressions.spots import NO_SPOTS
 from femctrl.expressions.tree import Node, walk
 from femctrl.fem.measure import measurement
 from femctrl.fem.state import State, switches_with_state
+from femctrl.line.characteristics import IllPosed
 from femctrl.line.discretisation import LineDiscretisation
 from femctrl.line.reviews import REVIEWS
 from femctrl.loop.endings import Ended
@@ -55,6 +56,7 @@ class LineModel:
         checks.whole("elements times degree", unknowns, 1, checks.MAX_UNKNOWNS)
         self.values_in_a_frame = (len(roots) - 1) * settings.degree * len(equations.fields)
         self._cautions: dict[str, Any] = {}
+        self.endings = [] if equations.characteristics.is_constant else [IllPosed(settings.tolerance)]
         self._spots = NO_SPOTS
         self._kinked_integrals = [
             each
@@ -77,7 +79,7 @@ class LineModel:
         exact, data = self._consistent(exact, data)
         moves, corners = transport(exact), np.concatenate([each.corners for each in data.values()])
         layers = YoungLayers.at(corners, moves, exact.system.space.length, first_stop)
-        mesher.fit(data, layers, mesher.floor(exact, moves), settings.least_sizes(equations.components))
+        mesher.fit(data, layers, exact, settings.least_sizes(equations.components))
         # The mesh does not chase corners, and its third derivatives are poor, so there the data are shown.
         shows_data = (corners.size and settings.adapt) or any(field.helper for field in equations.fields)
         self._begin(exact, data, bool(shows_data or equations.algebraic))
@@ -99,17 +101,19 @@ class LineModel:
     def reopen(self, record: Record, frame: Frame, horizon: float, fields: Mapping[str, Given]) -> State:
         row, equations, settings = record.row(frame.t), self._equations, self._settings
         data, slopes = initial.initial_fields(equations, {**fields, **frame.fields}, settings.tolerance, ())
-        scalars = slopes | record.scalars(frame.t, equations.rates) | {f"u_x@{equations.side}": row["ux"]}
+        scalars = slopes | record.scalars(frame.t, equations.rates) | equations.slope_unknown(row["ux"])
         state = initial.exact_state(equations, data, scalars, settings.degree, frame.t)
         space, tree = frame.field.space, Tree(record.roots)
         if frame.t:  # the first frame may hold the data on a mesh of their own
             tree = tree.refined(space.at(np.array([0.5])).ravel(), space.sizes, Floor(0, 0))
         self._mesher = mesher = self._new_mesher(state, tree, horizon)
+        if "mean" in record.totals.doubts and record.totals.doubts["mean"] <= frame.t:
+            mesher.fronts.begin(frame.t)
         state, data = self._consistent(state, data)
         unfitted = {name: each for name, each in data.items() if not frame.t or name not in frame.fields}
         corners = np.concatenate([np.empty(0), *(each.corners for each in unfitted.values())])
         layers = YoungLayers.at(corners, transport(state), space.length, horizon - frame.t)
-        mesher.fit(unfitted, layers, mesher.floor(state), settings.least_sizes(equations.components))
+        mesher.fit(unfitted, layers, state, settings.least_sizes(equations.components))
         smooth = {name: each._replace(corners=np.empty(0)) for name, each in data.items()}
         self._begin(state, smooth | unfitted, shows_data=True)
         return state

@@ -23,6 +23,7 @@ from femctrl.model.equations import Equations
 from femctrl.model.plant import Plant
 
 DEGREE = 6
+_NO_RATE = 1e-150  # that of a diffusion that vanishes somewhere
 MOST_UNKNOWNS = 2000  # of a dense eigenproblem, which then takes about ten seconds
 
 
@@ -42,7 +43,8 @@ class Linearised(NamedTuple):
 def design_system(equations: Equations, elements: int, degree: int = DEGREE, graded: bool = True) -> System:
     """On a mesh that sees every feature of the coefficients, and at second order is finer toward both ends."""
     (a, b), shares = equations.interval, np.linspace(0, 1, elements + 1)
-    if graded and not any(field.helper for field in equations.fields):  # whose matrices that would make too stiff
+    # Higher orders would get too stiff, and a wave needs the same size everywhere.
+    if graded and not any(field.helper or field.is_wave for field in equations.fields):
         shares = (1 - np.cos(np.pi * shares)) / 2
     found = CoefficientFeatures(equations, {}, {"x": (), "t": ()}).in_x((0.0, 1.0))
     tree = Tree(with_nodes_at(np.append(a + (b - a) * shares[:-1], b), found.breaks[:, 1], True))
@@ -56,9 +58,12 @@ def time_scale(state: State) -> float:
 
 
 def time_scales(state: State) -> list[float]:
-    """In which each field spreads across the domain. If none does, the unit of time takes their place."""
-    length = state.system.space.length
-    return [length**field.order / field.spreading for field in transport(state) if field.spreads] or [1.0]
+    """In which each field spreads or travels across the domain. If none does, the unit of time takes their place."""
+    length, moves = state.system.space.length, transport(state)
+    rates = [
+        f.frequency(1 / length) if f.is_wave else f.spreading / length**f.order for f in moves if f.spreads or f.is_wave
+    ]
+    return [1 / rate for rate in rates if rate > _NO_RATE] or [1.0]
 
 
 def alone(plant: Plant) -> Plant:
@@ -87,6 +92,11 @@ class Design:
             raise ValueError(self.refusal + "one set_point does not determine several inputs")
         if plant.events:
             raise ValueError(self.refusal + "plant.events switch the plant")
+        if self.equations.has_waves:
+            raise ValueError(
+                f"{purpose} is for plants whose fast modes die out, and those of transport, strings and beams do not; "
+                "type the law as a formula, and judge it with stability"
+            )
         if self.equations.acting_delays and not delay_order:
             raise ValueError(
                 f"{purpose} is a feedback of the present state, and with a delay the state includes the past; "

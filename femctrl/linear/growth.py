@@ -13,12 +13,13 @@ _LARGEST_PROBE = 1e100
 _NEGLIGIBLE_RATE = 1e-3  # over the duration
 
 
-def driven_sizes(problem: Problem, state: State, data: Array, duration: float) -> Array:
+def driven_sizes(problem: Problem, state: State, data: Array, duration: float, start: float = 0.0) -> Array:
     """The size to which the equations would drive each component from the vector ``data`` within ``duration``.
 
-    That is one backward Euler step with the Jacobian at ``state``, under the forcing of each of some times.
+    That is one backward Euler step with the Jacobian at ``state``, under the forcing of each of some times from
+    ``start`` on.
     """
-    times = np.append(np.linspace(0, duration, 33), state.t)
+    times = np.append(start + np.linspace(0, duration, 33), state.t)
     states = np.tile(data, (len(times), 1))
     with probing():
         solver = problem.factorise(state.t, state.y, 0 * state.y, np.array([1 / duration + 0j]))

@@ -66,6 +66,12 @@ def reduced(M: Array, J: Array, inputs: int = 1) -> Reduced:
     moving = M.any(axis=1)
     d, a = np.flatnonzero(moving), np.flatnonzero(~moving)[:-inputs]
     x, v = slice(-inputs), slice(-inputs, None)  # each matrix acts on (x, v)
+    mass = M[np.ix_(d, d)]
+    if not np.allclose(
+        mass, mass.T, rtol=1e-6, atol=1e-9 * np.sqrt(abs(np.outer(mass.diagonal(), mass.diagonal())))
+    ):  # as under upwinding; other rows give a diagonal one
+        M, J, diagonal = M.copy(), J.copy(), np.diag(abs(mass).sum(axis=1))
+        M[np.ix_(d, d)], J[d] = diagonal, diagonal @ np.linalg.solve(mass, J[d])
     root = np.linalg.cholesky(M[np.ix_(d, d)])
     unit = linalg.solve_triangular(root, np.eye(len(d)), lower=True)  # y[d] = unit.T x
     ode, constraints = (np.hstack([J[np.ix_(rows, d)] @ unit.T, J[rows, v]]) for rows in (d, a))

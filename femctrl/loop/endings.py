@@ -9,6 +9,9 @@ Kind = Literal[
     "loop_end",  # it loses its root
     "lost_in_error",  # it does so where the state is below the solver's error
     "degenerate",  # a diffusion or a capacity stops being positive
+    "characteristics",  # one turns round at an end
+    "not_hyperbolic",
+    "torn",  # the end of a string or a beam is made to jump
     "threshold",  # a field or a state reaches its threshold
     "input_threshold",
     "too_large",  # it is too large for floats, with no evidence of a blow-up

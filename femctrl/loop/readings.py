@@ -17,7 +17,8 @@ def reading_trees(equations: Equations, alpha: Node) -> dict[str, Node]:
     """Each reading's tree, by its column of the history. σ has none, and is named "@sigma"."""
     balance, slope = equations.balance, equations.slope
     alpha = substitute(alpha, {variable("V"): equations.V})
-    trees = (equations.V, slope, balance.phi, balance.G, balance.flux_power, balance.captured, alpha)
+    phi, captured = balance.phi - balance.upwinded, balance.captured + balance.upwinded
+    trees = (equations.V, slope, phi, balance.G, balance.flux_power, captured, alpha)
     found = dict(zip(BALANCE[:-1], trees, strict=True))
     found["@sigma"] = balance.conductance * slope + balance.higher_flux
     found |= dict(zip(equations.inputs, equations.input_trees, strict=True))

@@ -56,8 +56,12 @@ class Totals:
         for kind, value in cautions.items():
             if kind in ("vanished", "floored", "discontinuous"):
                 setattr(self, kind, getattr(self, kind) or value)
-            elif kind in ("drift", "quadrature"):
+            elif kind in ("drift", "quadrature", "mean_floor"):
                 self.doubts[kind] = max(self.doubts.get(kind, 0), value)
+            elif kind == "mean":
+                if kind not in self.doubts and not self.captured:  # what was missed so far is that front, as it formed
+                    self.unresolved = None
+                self.doubts.setdefault(kind, value)
             elif kind == "corner":
                 self.doubts[kind] = max(list(self.doubts.get(kind, ())), list(value))
             else:

@@ -100,6 +100,9 @@ class Settings:
         """The sizes below which those absolute tolerances take over from the relative one."""
         return {name: value / self.tolerance for name, value in self.absolute_tolerances(components).items()}
 
-    def stages_for(self, tolerance: float, in_shock: bool) -> int:
-        """More stages pay at all but the loosest tolerances, and beside a captured shock only at tight ones."""
-        return self.stages or (3 if self.step or tolerance >= (1e-4 if in_shock else 2e-3) else 5)
+    def stages_for(self, tolerance: float, in_shock: bool, at_edge: bool = False) -> int:
+        """More stages pay at all but the loosest tolerances, and beside a captured shock only at tight ones.
+
+        At a nonlinear front whose errors count in the mean they never do.
+        """
+        return self.stages or (3 if self.step or at_edge or tolerance >= (1e-4 if in_shock else 2e-3) else 5)

@@ -31,6 +31,10 @@ class SpatialModel(Protocol):
     def reviews(self) -> Sequence[Review]: ...
 
     @property
+    def endings(self) -> Sequence[Any]:
+        """Events that end the run. Each has the method ``ending``, which takes its crossing's ``which``."""
+
+    @property
     def state(self) -> State:
         """Where the last step ended."""
 

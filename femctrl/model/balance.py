@@ -11,19 +11,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.expressions.calculus import from_powers
+from femctrl.expressions.calculus import derivative, from_powers
 from femctrl.expressions.callables import probing
 from femctrl.expressions.program import values_of
-from femctrl.expressions.tree import ZERO, Node, call, constant, total, variable
+from femctrl.expressions.tree import ZERO, Node, apply, call, constant, substitute, total, variable
+from femctrl.model.characteristics import Characteristics
+from femctrl.model.dynamics import end_conductance, field_row
 from femctrl.model.field import FieldEquation
-from femctrl.model.scope import Scope, X, at_end, rate_of, viscosity_of
+from femctrl.model.scope import Scope, T, X, at_end, outer_value, rate_of, viscosity_of
 from femctrl.model.weakform import weak_form
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
 class Balance(NamedTuple):
-    """σ is ``conductance`` times the slope, plus ``higher_flux``. ``phi`` includes −``captured``."""
+    """σ is ``conductance`` times the slope, plus ``higher_flux``. ``phi`` includes −``captured``.
+
+    ``upwinded`` is what the stabilisation and the ends of first-order fields take, and is no part of ``phi``.
+    """
 
     phi: Node
     G: Node
@@ -31,6 +36,7 @@ class Balance(NamedTuple):
     captured: Node
     conductance: Node
     higher_flux: Node
+    upwinded: Node = ZERO
 
 
 @dataclass(frozen=True)
@@ -72,22 +78,33 @@ def _convective(field: FieldEquation, radial: int) -> tuple[Node, Node]:
 
 
 def balance(
-    fields: Sequence[FieldEquation], rates: Mapping[str, Node], scope: Scope, radial: int, side: int, terms: Any
+    fields: Sequence[FieldEquation],
+    rates: Mapping[str, Node],
+    characteristics: Characteristics,
+    scope: Scope,
+    radial: int,
+    side: int,
+    terms: Any,
 ) -> Balance:
     """Of a plant's fields and states. ``terms`` are the flux and the source that a user adds to u."""
-    inside, outside, viscous, actuator = ZERO, total(variable(s) * rate for s, rate in rates.items()), ZERO, []
-    for field in fields:
+    inside, outside, viscous = ZERO, total(variable(s) * rate for s, rate in rates.items()), ZERO
+    actuator, upwinded = [ZERO] * 4, ZERO
+    for field in (each for each in fields if not each.is_velocity):
         u, slope, is_u = variable(field.name), variable(f"{field.name}_x"), field is fields[0]
+        if field.inertia is not ZERO:
+            outside += _of_string(field, scope, radial, terms)
+            continue
         surface, volume = _convective(field, radial)
         form = weak_form(field, radial)
         source = form.source + (1 - form.inertia) * rate_of(field.name) + terms[1] * is_u
         work = u * source - form.conductance * slope**2 - (form.higher_flux + terms[0] * is_u) * slope
         inside += X**radial * work + volume
         viscous += X**radial * viscosity_of(field.name) * slope**2
+        upwinded += _upwinded(field, surface, characteristics, scope) if field.is_wave else ZERO
         outside += total(each.strength * scope.at(u, constant(each.place)) for each in field.point_sources)
         for end in (0, 1):
             outward = (2 * end - 1) * scope.interval[end] ** radial
-            G, conductance = (outward * scope.at_side(tree, end, True) for tree in (surface, field.diffusion))
+            G, conductance = outward * scope.at_side(surface, end, True), outward * end_conductance(field, scope, end)
             higher = outward * field.higher_flux_at(end)
             power = (conductance * at_end(f"{field.name}_x", end) + higher) * at_end(field.name, end)
             if is_u and end == side:
@@ -96,4 +113,30 @@ def balance(
                 outside += G + power
     captured = scope.integral(viscous)
     G, power, conductance, higher = actuator
-    return Balance(scope.integral(inside) + outside - captured, G, power, captured, conductance, higher)
+    return Balance(scope.integral(inside) + outside - captured, G, power, captured, conductance, higher, upwinded)
+
+
+def _upwinded(field: FieldEquation, surface: Node, characteristics: Characteristics, scope: Scope) -> Node:
+    """The power that the discrete equation of a first-order field has less than the exact one at its outer values."""
+    lost = scope.integral(characteristics.stabilisation(field) * variable(f"{field.name}_x"))
+    for end in (0, 1):
+        outer = [scope.at_side(tree, end, True) for tree in (surface, field.convection)]
+        inward = {outer_value(each.name, end): at_end(each.name, end) for each in characteristics.fields}
+        of_surface, of_flux = (tree - substitute(tree, inward) for tree in outer)
+        lost += (2 * end - 1) * (
+            of_surface - at_end(field.name, end) * (of_flux + characteristics.end_flux(field, end))
+        )
+    return lost
+
+
+def _of_string(field: FieldEquation, scope: Scope, radial: int, terms: Any) -> Node:
+    """The rate of ½∫(u² + m u_t² + a u_x² + d u_xx²), with the weak form tested by the velocity for the second."""
+    name, row = field.name, field_row(field, scope, radial, terms)
+    u, slope, velocity, turning = (variable(name + suffix) for suffix in ("", "_x", "_t", "_t_x"))
+    tension = apply("maximum", field.diffusion, 0)
+    tightening = derivative(tension, u) * velocity + derivative(tension, slope) * turning + derivative(tension, T)
+    bending = field.hyperdiffusion * variable(f"{name}_xx") * rate_of(f"{name}_xx")
+    stored = u * velocity + tension * slope * turning + 0.5 * tightening * slope**2 + bending
+    work = velocity * substitute(row.source, {rate_of(name): velocity}) - turning * row.flux
+    at_ends = total((2 * end - 1) * row.end_fluxes[end] * at_end(field.rate, end) for end in (0, 1))
+    return scope.integral(X**radial * stored + work) + at_ends

@@ -15,6 +15,8 @@ from femctrl.model.scope import SIDES
 def require_determined(fields: Sequence[FieldEquation], controller_names: Sequence[str]) -> None:
     """Each end's equation must say something of the fields that the others do not."""
     keyed = [(f"{f.key}.{SIDES[side]}", tree) for f in fields for side in (0, 1) for tree in f.ends[side]]
+    if not keyed:
+        return
     unknowns = [
         leaf
         for leaf in leaves(tree for _, tree in keyed)

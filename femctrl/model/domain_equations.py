@@ -12,6 +12,7 @@ from femctrl.expressions.calculus import derivative, from_powers, polynomial
 from femctrl.expressions.tree import ONE, ZERO, Node, constant, substitute, total, variable
 from femctrl.model import terms as weak_terms
 from femctrl.model.balance import Balance, power_coefficients
+from femctrl.model.characteristics import Characteristics
 from femctrl.model.domain import BOUNDARY, CELLS, Domain, DomainScope, normal, only, over
 from femctrl.model.equations import Equations
 from femctrl.model.field import FieldEquation, higher_orders, require_consistent
@@ -98,7 +99,9 @@ class DomainEquations(Equations):
         R, sources = scope.reaction(table.get("reaction", 0), f"{key}.reaction", name)
         scope.require_inside(R, f"{key}.reaction")
         field = FieldEquation(name, key, c, a, ZERO, R, 0.0, 0.0, ((), ()), C, point_sources=tuple(sources))
-        require_consistent(field, table, axes)
+        is_first_order = require_consistent(field, table, [f"{name}_{axis}" for axis in axes])
+        if is_first_order or table.get("inertia") or table.get("initial_rate") is not None:
+            raise ValueError(f"{key}: transport without diffusion, and inertia, are for a plant on a line")
         if not field.diffuses:  # its u_n is that of its gradient
             gradient = total(variable(f"{name}_{axis}") * normal(axis) for axis in axes)
             return replace(field, boundaries={OTHERS: variable(f"{name}_n") - gradient})
@@ -141,6 +144,9 @@ class DomainEquations(Equations):
 
     def _actuated_side(self) -> int:
         return 0
+
+    def _find_characteristics(self) -> Characteristics:
+        return Characteristics((), self.scope)
 
     def _user_terms(self) -> tuple[Node, ...]:
         return weak_terms.fluxes_and_source(self.declared.terms, self.domain.box)

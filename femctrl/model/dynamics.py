@@ -9,10 +9,14 @@ A source includes −c u_t, and both include the weight x^m.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from femctrl.expressions.calculus import derivative
 from femctrl.expressions.tree import ZERO, Node, substitute, variable
+from femctrl.model.characteristics import Characteristics
 from femctrl.model.field import FieldEquation
-from femctrl.model.scope import Scope, at_end, rate_of
+from femctrl.model.scope import Scope, X, at_end, rate_of
 from femctrl.model.weakform import weak_form
+
+_LEAST_CONDUCTANCE = 1e-60
 
 
 class Scalars(NamedTuple):
@@ -67,13 +71,20 @@ class _Row(NamedTuple):
 def line_dynamics(
     fields: Sequence[FieldEquation],
     rated: Sequence[FieldEquation],
+    characteristics: Characteristics,
     scope: Scope,
     radial: int,
     terms: Sequence[Node],
     scalars: Scalars,
 ) -> Dynamics:
     """``rated`` are the fields whose rates are read. ``terms`` are the flux and the source that a user adds to u."""
-    rows = [_field_row(field, scope, radial, terms) for field in fields]
+    rows = []
+    for field in (each for each in fields if not each.is_velocity):
+        row = field_row(field, scope, radial, terms)
+        if field.has_outer_values:
+            rows.append(_upwinded(row, field, characteristics, terms))
+        else:
+            rows += [row] if field.inertia is ZERO else _with_inertia(row, field, radial)
     rows += [_helper_row(field, field.helper) for field in fields if field.helper]
     rows += [_rate_row(rows[fields.index(field)], field.rate) for field in rated]
     rows += [_running_row(name, integrand) for integrand, name in scope.running.items()]
@@ -83,20 +94,50 @@ def line_dynamics(
     )
 
 
-def _field_row(field: FieldEquation, scope: Scope, radial: int, terms: Sequence[Node]) -> _Row:
+def end_conductance(field: FieldEquation, scope: Scope, side: int) -> Node:
+    """a at an end. Where the value is given, the slope is the multiplier that holds it, even if a vanishes there."""
+    conductance, value = scope.at_side(weak_form(field).conductance, side, True), at_end(field.name, side)
+    if field.helper or not field.diffuses or field.diffusion.value is not None:
+        return conductance
+    (equation,) = field.ends[side]
+    factor = derivative(equation, value).value
+    if not factor or at_end(f"{field.name}_x", side).data in equation.names:
+        return conductance
+    return substitute(conductance, {value: substitute(equation, {value: ZERO}) / -factor}) + _LEAST_CONDUCTANCE
+
+
+def field_row(field: FieldEquation, scope: Scope, radial: int, terms: Sequence[Node]) -> _Row:
     form = weak_form(field, radial)
     added_flux, added_source = (term * (field.name == "u") for term in terms)
     flux = form.conductance * variable(f"{field.name}_x") + form.drift[0]
     source = form.weight * (form.source + added_source) - form.weight * form.inertia * rate_of(field.name)
-    end_fluxes = [
-        scope.interval[side] ** radial * (scope.at_side(flux, side, True) + field.higher_flux_at(side))
-        for side in (0, 1)
-    ]
+    end_fluxes = []
+    for side in (0, 1):
+        diffusive = end_conductance(field, scope, side) * at_end(f"{field.name}_x", side)
+        carried = scope.at_side(form.drift[0], side, True) + field.higher_flux_at(side)
+        end_fluxes.append(scope.interval[side] ** radial * (diffusive + carried))
     inner_flux = form.weight * (flux + form.higher_flux + added_flux)
     for each in field.point_sources:
         inner_flux += each.flux
         end_fluxes[1] += each.strength
-    return _Row(field.name, source, inner_flux, end_fluxes, [end[0] for end in field.ends])
+    return _Row(field.name, source, inner_flux, end_fluxes, [end[0] for end in field.ends if end])
+
+
+def _upwinded(row: _Row, field: FieldEquation, characteristics: Characteristics, terms: Sequence[Node]) -> _Row:
+    """The row of a field without diffusion."""
+    if field.is_wave and field.name == "u" and any(term is not ZERO for term in terms):
+        raise ValueError("plant.terms cannot be added to a field of first order")
+    end_fluxes = [row.end_fluxes[side] + characteristics.end_flux(field, side) for side in (0, 1)]
+    ends = [characteristics.end_equations(side)[field.name] for side in (0, 1)]
+    return row._replace(flux=row.flux + characteristics.stabilisation(field), end_fluxes=end_fluxes, ends=ends)
+
+
+def _with_inertia(row: _Row, field: FieldEquation, radial: int) -> list[_Row]:
+    """The rows of u′ = u_t, which keeps the ends' equations, and of the velocity, which has the forces."""
+    velocity, weight = variable(field.rate), X**radial
+    kinematic = _Row(field.name, weight * (velocity - rate_of(field.name)), ZERO, [ZERO, ZERO], row.ends)
+    forces = _rate_row(row, field.rate)
+    return [kinematic, forces._replace(source=forces.source - weight * field.inertia * rate_of(field.rate))]
 
 
 def _helper_row(field: FieldEquation, helper: str) -> _Row:
@@ -108,8 +149,8 @@ def _helper_row(field: FieldEquation, helper: str) -> _Row:
 
 def _rate_row(row: _Row, rate: str) -> _Row:
     """A field's equation once more, for its rate. The rate's own slopes at the ends are unused, and set to zero."""
-    source = substitute(row.source, {rate_of(row.name): variable(rate)})
-    return row._replace(name=rate, source=source, ends=[at_end(f"{rate}_x", side) for side in (0, 1)])
+    source, flux = (substitute(tree, {rate_of(row.name): variable(rate)}) for tree in (row.source, row.flux))
+    return row._replace(name=rate, source=source, flux=flux, ends=[at_end(f"{rate}_x", side) for side in (0, 1)])
 
 
 def _running_row(name: str, integrand: Node) -> _Row:

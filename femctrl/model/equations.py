@@ -1,67 +1,38 @@
 """A plant and its controller's parts, parsed into one set of equations."""
 
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from femctrl.expressions.callables import identity
 from femctrl.expressions.parser import Located
-from femctrl.expressions.tree import ZERO, Node, call, substitute, variable
+from femctrl.expressions.tree import ZERO, Node, call, substitute, total, variable
 from femctrl.model import terms as weak_terms
 from femctrl.model.balance import Balance, balance
+from femctrl.model.characteristics import Characteristics
+from femctrl.model.closure import Closure, Declaration
 from femctrl.model.delays import Delay
 from femctrl.model.determined import require_determined
-from femctrl.model.domain import Domain
 from femctrl.model.dynamics import Dynamics, Scalars, line_dynamics
 from femctrl.model.events import Event, parsed_event
-from femctrl.model.field import FieldEquation, field_equation, higher_orders, only_reacts
+from femctrl.model.field import (
+    FieldEquation,
+    field_equation,
+    has_inertia,
+    higher_orders,
+    lacks_diffusion,
+)
 from femctrl.model.inputs import in_order
 from femctrl.model.parts import Parts, require_distinct
 from femctrl.model.rates import effective_capacity, fields_read, require_sound_rates
 from femctrl.model.relays import Relay, find_relays
 from femctrl.model.scope import SIDES, Scope, T, X, at_end, viscosity_of
 from femctrl.model.smallness import has_steep_sink
+from femctrl.model.strings import stored_energy, velocity_equation, with_velocities
 
 GEOMETRIES = ("slab", "cylinder", "sphere")
 _REMEMBERED = 256  # expressions; a law may make a new function at every call
-
-
-class Declaration(NamedTuple):
-    """What the equations need of a ``Plant``. ``table`` has u's keys, as a further field would have them."""
-
-    table: Mapping[str, Any]
-    parts: Parts
-    parameters: Mapping[str, float]
-    named_data: Mapping[str, Any]  # the parameters and the tables
-    inputs: tuple[str, ...]
-    interval: tuple[float, float]
-    has_domain: bool
-    geometry: str
-    actuator: str
-    terms: Sequence[Any]
-    controller_names: Sequence[str]
-    domain: Domain | None = None  # of a plant with boundaries, and not ends
-
-
-class Closure(NamedTuple):
-    """What a controller adds. In a ``continuous`` loop the inputs are unknowns.
-
-    ``formula`` is the law, if it is an expression or a table of them by input. With ``tracks_relays``, each jump in a
-    scalar function of the state gets unknowns of its own, as a run needs it. A run also gives the ``past`` of each
-    delay, as a function of t. Without that, delays are replaced by approximants of the order ``delay_order``.
-    ``holds_inputs`` keeps the law's equations out, and all else as it is. A formula that is a tree was ``parsed_in``
-    a scope whose delays and running integrals it may name.
-    """
-
-    parts: Parts = Parts("controller")
-    formula: Any = None
-    continuous: bool = False
-    tracks_relays: bool = False
-    past: Callable[[Delay], Callable[..., Any]] | None = None
-    delay_order: int = 0
-    holds_inputs: bool = False
-    parsed_in: Scope | None = None
 
 
 class Equations:
@@ -87,13 +58,15 @@ class Equations:
         self.radial = GEOMETRIES.index(declared.geometry)
         own, owners = declared.parts, [declared.parts, self.closure.parts]
         require_distinct(declared.named_data, owners, self.inputs)
-        self.tables = {"u": ("plant", declared.table)}
-        self.tables |= {n: (f"{p.owner}.fields.{n}", table) for p in owners for n, table in p.fields.items()}
+        tables = {"u": ("plant", declared.table)}
+        tables |= {n: (f"{p.owner}.fields.{n}", table) for p in owners for n, table in p.fields.items()}
+        self.tables = with_velocities(tables, declared, owners) if self.is_line else tables
         self.state_tables = {n: (f"{p.owner}.states.{n}", table) for p in owners for n, table in p.states.items()}
         self.scope = scope = self._scope(owners, self._is_alone)
         if self.closure.parsed_in:
             scope.adopt(self.closure.parsed_in)
-        self.V = scope.energy(X**self.radial, ["u", *own.fields], list(own.states))
+        stored = total(stored_energy(name, *tables[name], scope) for name in ("u", *own.fields) if self.is_line)
+        self.V = scope.energy(X**self.radial, ["u", *own.fields], list(own.states), stored)
         scope.define("V", self.V)
 
         self.laws = self._laws(self.closure.formula)
@@ -119,10 +92,21 @@ class Equations:
         self.relays: list[Relay] = []
         if self.closure.tracks_relays:
             self._track_relays()
+        self.characteristics = self._find_characteristics()
         read = fields_read(self.written())
         self.rated = [field for field in self.fields if field.rate in read and field.rate in scope.rates]
         require_sound_rates(self.rated, self.coefficients())
         self._parsed: dict[Any, Node] = {}
+
+    def _find_characteristics(self) -> Characteristics:
+        """This also gives each field of first order its speed."""
+        found = Characteristics([field for field in self.fields if field.has_outer_values], self.scope)
+        self.fields = [replace(field, speed=found.speed) if field in found.carried else field for field in self.fields]
+        return Characteristics([field for field in self.fields if field.has_outer_values], self.scope)
+
+    @cached_property
+    def has_waves(self) -> bool:
+        return any(field.is_wave for field in self.fields)
 
     def under(self, **changes: Any) -> Self:
         """The same plant, with these changes to the closure."""
@@ -191,15 +175,21 @@ class Equations:
             {**owners[0].outputs, **owners[1].outputs},
         )
         scope.without_derivative = {variable(f"{n}_xx_x"): f"{n}_xx" for n, (d, k) in orders.items() if k and not d}
-        reacting = [name for name, (key, table) in self.tables.items() if only_reacts(key, table, plant.parameters)]
-        scope.without_derivative |= {variable(f"{name}_x"): name for name in reacting}
+        scope.without_diffusion = [
+            n for n, (key, table) in self.tables.items() if lacks_diffusion(key, table, plant.parameters)
+        ]
+        velocities = [
+            f"{name}_t" for name, (key, table) in self.tables.items() if has_inertia(key, table, plant.parameters)
+        ]
+        scope.without_derivative |= {variable(f"{name}_x"): name for name in (*scope.without_diffusion, *velocities)}
         scope.is_placed = not alone or plant.has_domain
         return scope
 
     def _add(self, names: list[str], parts: Parts) -> set[str]:
         """Parse these fields, and the states and events of ``parts``. Returns the names that they use."""
         self.scope.used = set()
-        self.fields += map(self._field, names)
+        for field in map(self._field, names):
+            self.fields += [field] if field.inertia is ZERO else [field, velocity_equation(field)]
         for name, table in parts.states.items():
             self.rates[name] = self.scope.scalar(table.get("rate", 0), f"{parts.owner}.states.{name}.rate")
         settable = [*self.state_tables, *self.foreign]
@@ -230,14 +220,14 @@ class Equations:
     @cached_property
     def is_dirichlet(self) -> bool:
         """Whether the actuated end has the equation u = v."""
-        u, v = at_end("u", self.side), self.input_trees[0]
+        u, v = self.scope.at_side(variable("u"), self.side), self.input_trees[0]
         return bool({u - v, v - u} & set(self.fields[0].ends[self.side]))
 
     @property
     def is_periodic(self) -> bool:
         """Whether every equation of u's ends speaks of the other end."""
         ends = self.fields[0].ends
-        return all(
+        return any(ends) and all(
             any(name.endswith(f"@{1 - side}") for name in tree.names) and tree.names.isdisjoint(self.inputs)
             for side in (0, 1)
             for tree in ends[side]
@@ -246,7 +236,7 @@ class Equations:
     @property
     def plant_fields(self) -> list[str]:
         """The names of the fields that count in V."""
-        return ["u", *self.declared.parts.fields]
+        return [field.name for field in self.fields if field.of_plant]
 
     @property
     def plant_states(self) -> list[str]:
@@ -255,12 +245,16 @@ class Equations:
     @cached_property
     def balance(self) -> Balance:
         fields, rates = [f for f in self.fields if f.of_plant], {s: self.rates[s] for s in self.plant_states}
-        return balance(fields, rates, self.scope, self.radial, self.side, self.terms)
+        return balance(fields, rates, self.characteristics, self.scope, self.radial, self.side, self.terms)
 
     @cached_property
     def slope(self) -> Node:
         """u_x at the actuator."""
         return self.scope.at_side(variable("u_x"), self.side)
+
+    def slope_unknown(self, value: float) -> dict[str, float]:
+        """That slope by its name in y, if it is an unknown."""
+        return {self.slope.data: value} if self.slope.op == "variable" else {}
 
     @cached_property
     def phi_needs_rates(self) -> bool:
@@ -306,8 +300,7 @@ class Equations:
     def has_newer_terms(self) -> bool:
         """Whether they have what only format 3 of a run folder can hold."""
         is_special = any(field.point_sources or not field.spreads for field in self.fields)
-        texts = repr((self.declared.table, vars(self.declared.parts), self.closure[:2]))
-        return bool(is_special or self.delays or self.auxiliaries or re.search(r"\b(delayed|delta) *\(", texts))
+        return is_special or self.scope.has_read_newer_terms or bool(self.auxiliaries)
 
     def delayed_value(self, delay: Delay) -> Node:
         """What the unknown of a delay equals: the past in a run, and otherwise its signal."""
@@ -359,7 +352,9 @@ class Equations:
 
     @cached_property
     def _inviscid(self) -> Dynamics:
-        return line_dynamics(self.fields, self.rated, self.scope, self.radial, self.terms, self.scalars)
+        return line_dynamics(
+            self.fields, self.rated, self.characteristics, self.scope, self.radial, self.terms, self.scalars
+        )
 
     @cached_property
     def _viscous(self) -> Dynamics:
@@ -374,12 +369,7 @@ class Equations:
         """Every tree of the dynamics that a user wrote, by its key."""
         found: dict[str, Node] = {}
         for field in self.fields:
-            found |= {
-                f"{field.key}.{n}": getattr(field, n) for n in ("capacity", "diffusion", "convection", "reaction")
-            }
-            for side, trees in zip(SIDES, field.ends, strict=True):
-                found |= {f"{field.key}.{side}" + " " * k: tree for k, tree in enumerate(trees)}
-            found |= {f"{field.key}.reaction" + " " * k: each.flux for k, each in enumerate(field.point_sources, 1)}
+            found |= field.coefficients()
         found |= {"an integrand" + " " * k: tree for k, tree in enumerate(self.scope.running)}
         for k, delay in enumerate(self.delays):
             found["delayed(...)" + " " * k] = delay.signal
@@ -407,7 +397,9 @@ class Equations:
 
         Events and delays read those polynomials, and a field that does not diffuse would keep their errors.
         """
-        return not (self.conditions or self.delays or self.rated) and all(field.diffuses for field in self.fields)
+        return not (self.conditions or self.delays or self.rated) and not any(
+            field.keeps_errors for field in self.fields
+        )
 
     @property
     def readings(self) -> list[Node]:
@@ -416,14 +408,19 @@ class Equations:
 
     @cached_property
     def positive(self) -> Mapping[str, Node]:
-        """The coefficients that vary and must stay positive, by their keys."""
-        found = {f"{field.key}.capacity": field.capacity for field in self.fields}
+        """The coefficients that vary and must not turn negative, by their keys."""
+        found = {f"{field.key}.capacity": field.capacity for field in self.fields if not field.is_velocity}
         found |= {f"{field.key}.capacity": effective_capacity(field) for field in self.rated}
-        # Under dispersion a may vanish, so there only its sign counts.
-        found |= {
-            f"{f.key}.diffusion": f.diffusion + 1e-300 * bool(f.helper) for f in self.fields if not f.hyperdiffusion
-        }
+        found |= {f"{f.key}.diffusion": f.diffusion for f in self.fields if not (f.hyperdiffusion or f.is_velocity)}
+        found |= {f"{field.key}.inertia": field.inertia for field in self.fields if not field.is_velocity}
         return {key: tree for key, tree in found.items() if tree.value is None}
+
+    @cached_property
+    def may_vanish(self) -> set[str]:
+        """The keys of those that may reach zero: on a line, all but what multiplies a wave's highest rate."""
+        strict = {f"{field.key}.inertia" for field in self.fields}
+        strict |= {f"{field.key}.capacity" for field in self.characteristics.fields}
+        return self.positive.keys() - strict if self.is_line else set()
 
     def _require_determined(self) -> None:
         require_determined(self.fields, self.declared.controller_names)

@@ -21,6 +21,8 @@ FIELD_KEYS = (
     "right",
     "boundaries",
     "initial",
+    "inertia",
+    "initial_rate",
 )
 STATE_KEYS = ("rate", "initial")
 EVENT_KEYS = ("when", "set", "stop")

@@ -11,10 +11,11 @@ from femctrl.base import checks
 from femctrl.expressions.function import PYTHON_OBJECT, Given, text_of
 from femctrl.expressions.parser import names_in
 from femctrl.expressions.tree import Node, walk
+from femctrl.model.closure import Closure, Declaration
 from femctrl.model.domain import AXES, Domain
 from femctrl.model.domain_equations import DomainEquations
-from femctrl.model.equations import GEOMETRIES, Closure, Declaration, Equations
-from femctrl.model.field import number, only_reacts
+from femctrl.model.equations import GEOMETRIES, Equations
+from femctrl.model.field import has_inertia, lacks_diffusion, number
 from femctrl.model.inputs import input_names
 from femctrl.model.parts import FIELD_KEYS, Parts, named
 from femctrl.model.scope import SIDES
@@ -24,9 +25,16 @@ _PARSED: dict[tuple[str, Node | None], Equations] = {}
 _REMEMBERED = 32  # plants
 
 
+class _Default(float):
+    """A number that the user has not given."""
+
+
+_UNIT_CAPACITY = _Default(1.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """c u_t = −d u_xxxx − k u_xxx + x^-m (x^m (a u_x + C))_x + R, with an equation at each end.
+    """m u_tt + c u_t = −d u_xxxx − k u_xxx + x^-m (x^m (a u_x + C))_x + R, with an equation at each end.
 
     A coefficient is a number, an expression, or a callable whose arguments are named as an expression's variables are.
 
@@ -50,6 +58,8 @@ class Plant:
         ``"others"`` one for the rest. The convection may then have an entry for each axis.
     hyperdiffusion, dispersion
         The constants d and k.
+    inertia, initial_rate
+        For a string or a beam: the factor of u_tt, and u_t at the start. The capacity is then 0 by default.
     parameters
         Named numbers.
     fields
@@ -79,7 +89,7 @@ class Plant:
     domain: Any = None
     terms: Sequence[Any] = ()
     _: KW_ONLY
-    capacity: Given = 1.0
+    capacity: Given = _UNIT_CAPACITY
     geometry: str = "slab"
     left: Any = None
     right: Any = None
@@ -94,6 +104,8 @@ class Plant:
     events: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     boundaries: Mapping[str, Any] | None = None
     tables: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    inertia: Given | None = None
+    initial_rate: Any = None
     placement: Domain | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -116,6 +128,8 @@ class Plant:
         }
         if not isinstance(self.diffusion, str) and not callable(self.diffusion):
             derived["diffusion"] = checks.finite("plant.diffusion", self.diffusion)
+        if isinstance(self.capacity, _Default):
+            derived["capacity"] = float(not has_inertia("plant", {"inertia": self.inertia}, derived["parameters"]))
         for name, value in derived.items():
             object.__setattr__(self, name, value)
         if not self.has_equations:
@@ -184,7 +198,7 @@ class Plant:
     def table(self) -> dict[str, Any]:
         """u's keys, as a further field would have them."""
         table = {key: getattr(self, key, None) for key in FIELD_KEYS}
-        for side in SIDES if self.is_line and not only_reacts("plant", table, self.parameters) else ():
+        for side in SIDES if self.is_line and not lacks_diffusion("plant", table, self.parameters) else ():
             is_centre = side == "left" and self.geometry != "slab" and self.interval[0] == 0
             if table[side] is None and not is_centre:
                 table[side] = f"u = {self.inputs[0]}" if side == self.actuator else "u = 0"

@@ -34,6 +34,11 @@ def at_end(name: str, side: int) -> Node:
     return variable(f"{name}@{side}")
 
 
+def outer_value(name: str, side: int) -> Node:
+    """Of a field without diffusion. It takes the place in y that the slope at that end has for other fields."""
+    return at_end(f"{name}_x", side)
+
+
 def viscosity_of(name: str) -> Node:
     return variable(f"@viscosity:{name}")
 
@@ -72,9 +77,10 @@ class Scope(Mapping[str, Node]):
         self.trees |= {name: constant(value) for name, value in parameters.items()}
         self.used: set[str] = set()
         self.without_derivative: dict[Node, str] = {}  # slopes, such as u_xxx, that are no unknowns at an end
+        self.without_diffusion: list[str] = []  # the fields that are read at an end by their outer values
         self.delays: dict[tuple[Node, float, Node], Delay] = {}
         self.running: dict[Node, str] = {}
-        self.is_complete = False
+        self.is_complete = self.has_read_newer_terms = False
         self.is_placed = True  # false while a mesh may still change the interval
         self.strays = False  # whether anything was let pass on that account
         self._resolved: dict[str, tuple[Node, set[str]]] = {}
@@ -182,6 +188,7 @@ class Scope(Mapping[str, Node]):
             raise ValueError("the lag of delayed must be a constant that is not negative")
         if not before.names <= {"t"}:
             raise ValueError("the value before the lag must be a number or a function of t")
+        self.has_read_newer_terms = True
         delay = Delay(f"delay.{len(self.delays)}", signal, lag.value, before)
         if not delay.lag:
             return signal
@@ -193,6 +200,7 @@ class Scope(Mapping[str, Node]):
 
     def integral(self, tree: Node, *limits: Node) -> Node:
         """Over the domain, or between two limits."""
+        self.has_read_newer_terms |= bool(limits) or has_delta(tree)
         if limits:
             return self._between(tree, *limits)
         tree, sources = separated(tree)
@@ -267,6 +275,7 @@ class Scope(Mapping[str, Node]):
 
     def _at_side(self, tree: Node, side: int, from_inside: bool) -> Node:
         changes = {variable(name): at_end(name, side) for name in self.pointwise}
+        changes |= {variable(name): outer_value(name, side) for name in self.without_diffusion}
         for slope, name in self.without_derivative.items():
             changes[slope] = node("sample", (constant(self.interval[side]), READER), (name, 1))
         x0, other = self.interval[side], self.interval[1 - side]
@@ -284,6 +293,7 @@ class Scope(Mapping[str, Node]):
                 break
         return placed
 
-    def energy(self, weight: Node, fields: Sequence[str], states: Sequence[str]) -> Node:
-        squares = self.integral(weight * total(variable(name) ** 2 for name in fields))
+    def energy(self, weight: Node, fields: Sequence[str], states: Sequence[str], stored: Node = ZERO) -> Node:
+        """V. ``stored`` is twice the density of the strings' and beams' own energy."""
+        squares = self.integral(weight * (total(variable(name) ** 2 for name in fields) + stored))
         return 0.5 * (squares + total(variable(name) ** 2 for name in states))

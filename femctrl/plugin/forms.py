@@ -56,6 +56,8 @@ class WeakForm:
         equations = plant.equations
         if equations.auxiliaries or equations.acting_delays or any(each.point_sources for each in equations.fields):
             raise ValueError("delays, rates, point sources and running integrals need simulate; no form has them")
+        if equations.has_waves:
+            raise ValueError("transport without diffusion, and inertia, need simulate; no form has their ends")
         own = equations.fields[list(equations.tables).index(checks.choice("field", field, equations.tables))]
         form = weak_form(own, equations.radial)
         trees = [form.inertia, form.conductance, form.drift[0] + form.higher_flux, form.source]

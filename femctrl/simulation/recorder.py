@@ -60,7 +60,8 @@ class Recorder:
 
     def _row_of(self, state: State) -> Row:
         system, times = state.system, np.array([state.t])
-        rates = system.rates(state.t, state.y)[None] if self._equations.phi_needs_rates else None
+        needs_rates = self._equations.phi_needs_rates or self._equations.has_waves
+        rates = system.rates(state.t, state.y)[None] if needs_rates else None
         return self._read(state, system.scalars(list(self._readings.values()), times, state.y[None], rates)[0].tolist())
 
     def open(self, first: State, frame: Frame, unknowns: int) -> None:

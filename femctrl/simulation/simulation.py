@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -114,7 +114,8 @@ class Simulation:
         is_limited = isinstance(controller, Sampled) and bool(controller.options["limit"])
         self._thresholds = Thresholds(data, level, is_default, is_limited)
         self._watchdog = Watchdog(data, settings.tolerance, settings.max_steps or STEP_BUDGET, self._thresholds, model)
-        events: list[Any] = [self._thresholds]
+        self._endings = [self._thresholds, *model.endings]
+        events: list[Any] = list(self._endings)
         if self.equations.conditions:
             self._events = Events(self.equations, model, settings.tolerance, held)
             events.append(self._events.conditions)
@@ -215,8 +216,8 @@ class Simulation:
         self.recorder.record(accepted)
         self._watchdog.add(accepted)
         self._thresholds.follow(accepted.end.t, accepted.sizes)
-        if crossing and crossing.event is self._thresholds:
-            raise self._thresholds.ending(crossing.which, accepted)
+        if crossing and crossing.event in self._endings:
+            raise cast(Any, crossing.event).ending(crossing.which, accepted)
         if self._events:
             self._events.conditions.follow(accepted.end, crossing.which if crossing else None)
             if crossing:

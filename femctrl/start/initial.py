@@ -9,12 +9,15 @@ from femctrl.base.arrays import Array
 from femctrl.expressions.function import Function, Given, require_finite, where
 from femctrl.expressions.tree import ZERO, Node, variable
 from femctrl.fem.field import Field
+from femctrl.fem.hyperbolic import require_well_posed
 from femctrl.fem.quadrature import EVERYWHERE, column
 from femctrl.fem.space import Space
 from femctrl.fem.state import State
 from femctrl.fem.system import System, quadrature_count
 from femctrl.model.equations import Equations
 from femctrl.model.scope import ELEMENT_SIZE
+
+_ROUNDING = 1e-6  # of a coefficient's largest value, by which the interpolant of its data may undershoot zero
 
 
 def initial_fields(
@@ -29,6 +32,8 @@ def initial_fields(
             source, ("x",), "initial" if name == "u" else f"{key}.initial", equations.declared.named_data
         )
         data[name] = initial_data(function, equations.interval, tolerance, hints)
+        if name in equations.scope.without_diffusion:
+            continue
         slopes |= {f"{name}_x@{side}": data_slope(function, data[name], -side) for side in (0, 1)}
     return data, slopes
 
@@ -82,7 +87,7 @@ def with_present_offsets(state: State) -> State:
 
 
 def require_sound(state: State) -> None:
-    """Every coefficient must be finite, and each diffusion and capacity positive, inside and at both ends."""
+    """Every coefficient must be finite, no diffusion or capacity negative, and first-order fields well posed."""
     equations = state.system.equations
     written = {key: tree for key, tree in equations.coefficients().items() if tree.value is None}
     if not equations.is_prescribed:  # what a law returns is judged by the run
@@ -91,9 +96,12 @@ def require_sound(state: State) -> None:
         if not np.isfinite(values := _along(state, tree)).all():
             require_finite(key.strip(), tree, values, _variables(state, tree))
     for key, tree in equations.positive.items():
-        if (values := _along(state, tree)).min() <= 0:
+        values = _along(state, tree)
+        may_vanish = key in equations.may_vanish
+        if values.min() < -_ROUNDING * values.max() if may_vanish else values.min() <= 0:
             place = where(tree, values == values.min(), _variables(state, tree))
             raise ValueError(f"{key} must be positive, but at the start it is {values.min():.6g}{place}")
+    require_well_posed(state)
 
 
 def _along(state: State, tree: Node) -> Array:

@@ -14,7 +14,7 @@ from femctrl.base.kernels import largest
 from femctrl.control.protocol import Controller, inputs_of
 from femctrl.expressions.tree import leaves, walk
 from femctrl.fem.closed import ClosedSystem
-from femctrl.fem.ends import held_ends, meet_ends
+from femctrl.fem.ends import driven_ends, held_ends, meet_ends, with_end_values
 from femctrl.fem.state import State
 from femctrl.fem.system import System
 from femctrl.model.equations import Equations
@@ -22,13 +22,17 @@ from femctrl.model.scope import at_end
 from femctrl.start.algebraic import NoConsistentState, with_algebraic_fields
 from femctrl.start.branch import Branch
 from femctrl.start.initial import with_present_delays, with_present_offsets
-from femctrl.start.instant import after_instant, with_rates_of
+from femctrl.start.instant import after_instant, euler_steps, with_rates_of
 from femctrl.timestep.radau import Problem
+
+_BRIEF = 1e-8  # of the run; over that time a difference gives an end's velocity to as many digits
 
 
 def _may_lose_root(equations: Equations, function: Controller | None) -> bool:
     """Whether the loop is continuous, its one input sets u at an end, and its law may read the flux there."""
     if not (equations.scalars.is_closed and equations.is_dirichlet and len(equations.inputs) == 1):
+        return False
+    if equations.fields[0].keeps_errors:  # it has no such flux
         return False
     fluxes = {f"{name}@{equations.side}" for name in ("u_x", "u_xx", "u_xx_x")}
     return function is not None or not equations.laws or not equations.laws[0].names.isdisjoint(fluxes)
@@ -63,6 +67,10 @@ class Starter:
         remote = [e for side in (0, 1) for e in by_side[side] if not str(e.data).endswith(f"@{side}")]
         self._is_local = not state.system.is_closed and all(e.data in ("t", *dynamics.scalars.names) for e in remote)
         self._is_local &= not equations.algebraic
+        #: A step leaves the velocity of such an end less accurate than its position, so each starts by correcting it.
+        self._has_moving_ends = any(
+            self._read_at_ends[side] & {"t", *dynamics.scalars.names} for _, side in driven_ends(equations)
+        )
         # Ends whose flux acts elsewhere. The flux of a continuous law is solved for, and takes no impulse.
         shared = {*remote, *walk([*dynamics.sources, *dynamics.fluxes, *dynamics.scalars.rates])}
         self._shared = {
@@ -119,7 +127,7 @@ class Starter:
         """A step has ended at this state. ``has_vanished`` says that u was set to zero there."""
         if self.branch:
             self.branch.accept(has_vanished)
-        self.state = self._start = state
+        self.state, self._start = state, None if self._has_moving_ends else state
         self._data, self.rough, self.is_jump = None, None, False
 
     def start(self, system: System) -> State:
@@ -128,8 +136,21 @@ class Starter:
             placed = self.placed(system)
             is_met = self.rough is None and (self._is_local or system.space is self.state.system.space)
             met = placed if is_met else self.met(placed) or placed
+            met = self._with_velocities_met(met) if self.rough is not None or self._has_moving_ends else met
             self._start = with_present_offsets(with_rates_of(placed, met) if self.rough is None else met)
         return self._start
+
+    def _with_velocities_met(self, state: State) -> State:
+        """Where an end's motion is given, the velocity jumps to what a very short step finds there."""
+        if not (ends := driven_ends(state.system.equations)):
+            return state
+        found = euler_steps(self.problem, state, _BRIEF * self._duration, 1, 1e-6)
+        places = state.system.layout.places
+        return (
+            with_end_values(state, {(n, side): found[1].y[places[f"{n}@{side}"]] for n, side in ends})
+            if found
+            else state
+        )
 
     def placed(self, system: System) -> State:
         if system is not self._system:
@@ -174,6 +195,11 @@ class Starter:
         return [
             start.system.equations.interval[side] for (_, side), jump in self._jumps(start).items() if jump > tolerance
         ]
+
+    def torn_end(self, start: State, tolerance: float) -> tuple[str, int] | None:
+        """The field and the side at which a string or a beam has been made to jump, which takes infinite energy."""
+        strings = [field.name for field in start.system.equations.fields if field.is_wave]
+        return next((end for end, jump in self._jumps(start).items() if end[0] in strings and jump > tolerance), None)
 
     def _jumps(self, start: State) -> dict[tuple[str, int], float]:
         """At each end where a field's value is given, relative to the field's size."""

@@ -115,12 +115,19 @@ def _message(found: Spectrum) -> str:
         equations = found.steady.system.equations
         names = (*equations.inputs[:6], *list(equations.outputs)[:6])
         where = "the steady state with " + ", ".join(f"{n} = {confirmed(*found.steady_value(n))}" for n in names)
+    if leading.real == -np.inf:
+        return (
+            "stable: no mode lasts, so every disturbance is gone in a finite time. "
+            f"The loop is linearised about {where}, and a reflection below about 1e-4 looks like none."
+        )
     rate = confirmed(leading.real, error)
     word, motion = {
         -1: ("stable", f"the slowest mode decays like exp({rate} t)"),
         0: ("marginal, so not stable", "the leading mode neither grows nor decays"),
         1: ("unstable", f"the leading mode grows like exp({rate} t)"),
     }[found.sign()]
-    if abs(leading.imag) > 10 * error:
+    if found.is_essential:
+        motion = motion.replace("slowest mode", "leading mode") + ", which is the limit of ever faster waves"
+    elif abs(leading.imag) > 10 * error:
         motion += f", with the frequency {confirmed(abs(leading.imag), error)}"
     return f"{word}: {motion}. The loop is linearised about {where}, and the eigenvalue is good to {error:.1g}."

@@ -183,7 +183,7 @@ def _next_trial(low: float, high: float, rows: list[Row], precision: float) -> f
     if high > 4 * low > 0:
         return math.sqrt(low * high)
     rates = {row["value"]: row.get("growth_rate", 0.0) for row in rows}
-    if len(rows) % 2 or not rates[low] * rates[high] < 0:
+    if len(rows) % 2 or not -math.inf < rates[low] * rates[high] < 0:
         return (low + high) / 2
     zero, margin = (
         low + (high - low) * rates[low] / (rates[low] - rates[high]),

@@ -62,6 +62,7 @@ class StepError(NamedTuple):
     ratio: float
     age: float | None = None  # of the transient at the step's end
     left: float | None = None  # from the step's start until a transient that is leapt must have died
+    most_growth: float = _MOST_GROWTH  # of the next step
 
 
 class StepSizeController:
@@ -117,7 +118,7 @@ class StepSizeController:
         self.failures += 1
 
     def rejected(self, step: Step, error: StepError) -> None:
-        ratio, _, left = error
+        ratio, _, left, _ = error
         # Repeated failures mean a stiff transient, whose estimate hardly falls with the step.
         shrink = max(0.85 * ratio ** (-1 / step.tableau.stages), 0.1) if self.failures < 2 else 0.1
         self.dt = step.dt * shrink
@@ -128,7 +129,7 @@ class StepSizeController:
 
     def accepted(self, step: Step, error: StepError) -> None:
         """In a singular transient the steps grow geometrically, but for the last few."""
-        ratio, age, left = error
+        ratio, age, left, most_growth = error
         self.guide = Guide(step, 1.0)
         if self._transient:
             count, self.guide = self._transient / step.dt, None
@@ -138,7 +139,9 @@ class StepSizeController:
             )
             self._transient = None
         if self.controlled:
-            self.dt = min(self._next(step, max(ratio, 1e-12), age), self.fixed or math.inf)
+            self.dt = min(
+                self._next(step, max(ratio, 1e-12), age), max(most_growth * step.dt, self.dt), self.fixed or math.inf
+            )
             if left is not None and (left := left - step.dt) > step.dt / 2:
                 self.dt = step.dt if left < (MOST_COUNT + 0.5) * step.dt else min(self.dt, left / _FIRST_COUNT)
         self._last, self.failures = (step.dt, ratio), 0

@@ -54,8 +54,8 @@ class LapackBand(NamedTuple):
         return solved.reshape(right.shape)
 
     def mass_times(self, x: Array) -> Array:
-        """For a symmetric M."""
-        return blas.dsbmv(self.mass.shape[1] // 2, 1.0, self.mass.T, x)
+        size, width = self.mass.shape
+        return blas.dgbmv(max(size, width), size, width // 2, width // 2, 1.0, self.mass.T, x)[:size]
 
 
 class LoopBand(NamedTuple):
@@ -100,7 +100,7 @@ class LoopBand(NamedTuple):
         for j in range(n):
             total = 0.0
             for i in range(max(j, p) - p, min(j + p + _ONE, n)):
-                total += self.mass[j, p + i - j] * x[i]
+                total += self.mass[i, p + j - i] * x[i]
             product[j] = total
         return product
 

@@ -43,6 +43,7 @@ class MeshModel:
     """The ``SpatialModel`` on any mesh. ``function`` is the law of a continuous loop, where that is no expression."""
 
     reviews = review_time_error, review_mesh, review_positivity
+    endings = ()
 
     def __init__(
         self, equations: DomainEquations, function: Controller | None, settings: Settings, readings: Sequence[Node]

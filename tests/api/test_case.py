@@ -11,7 +11,11 @@ HEAT = {"plant.diffusion": 1, "plant.initial": "sin(pi*x)", "solve.t_end": 0.1}
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in ("paper", "paper-open"))) for name in REFERENCE]
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("paper", "paper-open", "freezing")))
+        for name in REFERENCE
+    ],
 )
 def test_bundled_cases_against_independent_solvers(name):
     expected, case = REFERENCE[name], fc.Case.read(name)
@@ -23,7 +27,7 @@ def test_bundled_cases_against_independent_solvers(name):
     for row in expected["rows"]:
         for column, value in row.items():
             assert at(run, row["t"], column) == pytest.approx(value, rel=expected["rtol"])
-    assert run.resolved == (name not in ("paper", "paper-open"))
+    assert run.resolved == (name not in ("paper", "paper-open", "recirculation", "freezing"))
     if run.resolved:
         assert run.balance_error < case.get("solve.tolerance", 1e-6)
 

@@ -54,7 +54,7 @@ def test_exit_status(arguments, status, tmp_path):
     [
         ("run rescu", "did you mean 'rescue'"),
         ("run rescue --set plant.difusion=1", "did you mean 'plant.diffusion'"),
-        ("run rescue --set plant.diffusion=0", "positive"),
+        ("run rescue --set plant.diffusion=-1", "positive"),
         ("run rescue --set plant.initial=1/x", "not finite"),
         ("run rescue --set controller.alpha=-V", "class K"),
         ("run rescue --set plant.convection=-u", "actuator = 'right'"),

@@ -27,7 +27,7 @@ KS = {"plant.hyperdiffusion": 1, "plant.left": ["u = v", "u_x = 0"], "plant.righ
         ],
         ({"plant.left": "u = at(u, 1)", "plant.right": "u = at(u, 0)"}, "plant.right determines nothing"),
         ({"plant.diffusion": "x - 0.5"}, "plant.diffusion must be positive, but at the start it is -0.5 at x = 0"),
-        ({"plant.diffusion": "u"}, "plant.diffusion must be positive"),
+        ({"plant.diffusion": "u - 0.5"}, "plant.diffusion must be positive"),
         ({"plant.capacity": -1}, "plant.capacity must be positive"),
         ({"plant.capacity": "0.5 - u"}, "plant.capacity must be positive"),
         ({"plant.geometry": "sphere", "plant.left": "u = 0"}, "plant.left: x = 0 is the centre"),

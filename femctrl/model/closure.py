@@ -1,0 +1,46 @@
+"""What a plant and a controller declare, from which their equations are made."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from femctrl.model.delays import Delay
+from femctrl.model.domain import Domain
+from femctrl.model.parts import Parts
+from femctrl.model.scope import Scope
+
+
+class Declaration(NamedTuple):
+    """What the equations need of a ``Plant``. ``table`` has u's keys, as a further field would have them."""
+
+    table: Mapping[str, Any]
+    parts: Parts
+    parameters: Mapping[str, float]
+    named_data: Mapping[str, Any]  # the parameters and the tables
+    inputs: tuple[str, ...]
+    interval: tuple[float, float]
+    has_domain: bool
+    geometry: str
+    actuator: str
+    terms: Sequence[Any]
+    controller_names: Sequence[str]
+    domain: Domain | None = None  # of a plant with boundaries, and not ends
+
+
+class Closure(NamedTuple):
+    """What a controller adds. In a ``continuous`` loop the inputs are unknowns.
+
+    ``formula`` is the law, if it is an expression or a table of them by input. With ``tracks_relays``, each jump in a
+    scalar function of the state gets unknowns of its own, as a run needs it. A run also gives the ``past`` of each
+    delay, as a function of t. Without that, delays are replaced by approximants of the order ``delay_order``.
+    ``holds_inputs`` keeps the law's equations out, and all else as it is. A formula that is a tree was ``parsed_in``
+    a scope whose delays and running integrals it may name.
+    """
+
+    parts: Parts = Parts("controller")
+    formula: Any = None
+    continuous: bool = False
+    tracks_relays: bool = False
+    past: Callable[[Delay], Callable[..., Any]] | None = None
+    delay_order: int = 0
+    holds_inputs: bool = False
+    parsed_in: Scope | None = None
