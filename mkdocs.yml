@@ -35,6 +35,7 @@ nav:
   - gallery.md
   - plants.md
   - terms.md
+  - waves.md
   - meshes.md
   - controllers.md
   - events.md
