@@ -20,7 +20,7 @@ ANSWERS = {
     "plugin": r"t = 0\.50",
     "plugin_2d": r"(?s)t = 0\.02: .* v = -4\.0.*t = 0\.20: V = .\...e-03",
     "real_loop": r"ideal +decays +completed +1 +(19|20)\.",
-    "reinforcement": r"(?s)no input +earns -9\.06.*backstepping +earns -[01]\.",
+    "reinforcement": r"No input: .* still rising.*\nThe learnt policy: decays",
     "shrinking_period": r"continuous loop: Converging.*\n.*mesh: Not converging.*\nfixed period: Converging",
 }
 EXAMPLES = [

@@ -6,8 +6,8 @@ from graphlib import TopologicalSorter
 from known import ROOT
 
 #: Each part may import those before it.
-PARTS = """formulas base expressions tables model timestep fem plugin mesh adapt linear control start accuracy loop line
-    unstructured    simulation analysis io plots api studies gym cli __main__"""
+PARTS = """formulas base expressions tables model timestep fem plugin mesh adapt linear batch control start
+    accuracy loop line unstructured simulation analysis io plots api studies gym cli __main__"""
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text("utf-8"))
     for path in ROOT.glob("femctrl/**/*.py")

@@ -63,7 +63,7 @@ class System:
         self.equations, self.space, self.viscosity = equations, space, viscosity
         self.dynamics = dynamics = equations.dynamics(viscosity is not None)
         self.evaluate = Quadrature(dynamics.fields, dynamics.scalars.names, space, viscosity)
-        self.layout, self._residual = self.evaluate.layout, _residual(dynamics)
+        self.layout, self.form = self.evaluate.layout, _residual(dynamics)
         #: The entries of y that are the inputs, and whether they are solved for
         self.inputs, self.is_closed = slice(-len(equations.inputs), None), dynamics.scalars.is_closed
         #: The entries of y that change smoothly together
@@ -73,16 +73,16 @@ class System:
 
     def residual(self, times: Array, states: Array, rates: Array) -> Array:
         """F − M y′, with a row for each state."""
-        return self.evaluate.tested(self._residual, times, states, rates, len(states))[0]
+        return self.evaluate.tested(self.form, times, states, rates, len(states))[0]
 
     @property
     def compiled(self) -> TabledForm | None:
         """The same residual as an object that kernels can call, if there is one."""
-        return self.evaluate.compiled(self._residual) if COMPILER.is_on else None
+        return self.evaluate.compiled(self.form) if COMPILER.is_on else None
 
     def survey(self, trees: tuple[Node, ...], times: Array, states: Array, rates: Array) -> tuple[Array, Sequence[Any]]:
         """The residual at the first state, and the values of further trees, from one pass."""
-        own, scalars = self._residual
+        own, scalars = self.form
         return self.evaluate.tested(Form(own + trees, scalars), times, states, rates, 1)
 
     def matrices(self, t: float, y: Array, rate: Array) -> Matrices:

@@ -1,0 +1,1 @@
+"""Many states of one plant at once, on one small fixed mesh."""
