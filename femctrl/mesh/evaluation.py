@@ -85,7 +85,8 @@ class Evaluation:
         """Each tree with a row for each state, and a column for each point of the region."""
         run, taken = self._regions.bound(region, tuple(trees))
         shape = len(self._states), len(self._regions[region].weights) if region else 1
-        return [np.broadcast_to(values, shape) for values in run([self._value(region, leaf) for leaf in taken])]
+        found = run([self._value(region, leaf) for leaf in taken])
+        return [values if np.shape(values) == shape else np.broadcast_to(values, shape) for values in found]
 
     def _value(self, region: str | None, leaf: Node) -> Array:
         key = None if leaf.op == "integral" else region, leaf

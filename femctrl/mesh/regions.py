@@ -105,14 +105,13 @@ class CellRegion:
                 for j, other in self._in_reference(trial_kind):
                     sums[i, j] = sums.get((i, j), 0) + weighted * (one * other)
         (places, indices, pointers), size = self._pattern, self._size
-        whole = sparse.csr_array((size, size))
+        terms = []
         for (row, column), sums in blocks.items():
             local = sum(values @ _products(*self._rule, *tables) for tables, values in sums.items())
             padded = np.pad(pointers, (row, size - row - self.space.dofs), mode="edge")
-            whole = whole + sparse.csr_array(
-                (np.bincount(places, np.ravel(local)), indices + column, padded), (size, size)
-            )
-        return whole
+            summed = np.bincount(places, np.ravel(local))
+            terms.append(sparse.csr_array((summed, indices + column, padded), (size, size)))
+        return sum(terms[1:], terms[0])
 
 
 class PointRegion:
@@ -124,6 +123,7 @@ class PointRegion:
         self.weights = np.ones(len(cells))
         self.fixed = fixed_values(space, cells, space.positions(local[:, None], cells)[:, 0])
         self._operators: dict[str, Any] = {}
+        self._transposes: dict[str, Any] = {}
 
     def add(self, fixed: Mapping[str, Array], operators: Mapping[str, Any], weights: Array | None = None) -> None:
         """Give it further fixed values and readings, and the weights of a quadrature."""
@@ -148,22 +148,27 @@ class PointRegion:
             )
         return self._operators[name]
 
+    def _transposed(self, name: str) -> Any:
+        if name not in self._transposes:
+            self._transposes[name] = self.operator(name).T
+        return self._transposes[name]
+
     def read(self, name: str, states: Array, known: dict[Any, Array]) -> Array:
         return (self.operator(name) @ states.T).T
 
     def tested(self, loads: Mapping[str, Array], rows: int) -> Array:
         result = np.zeros((rows, self._size))
         for name, load in loads.items():
-            result += np.broadcast_to(load * self.weights, (rows, len(self.weights))) @ self.operator(name)
+            result += (self._transposed(name) @ np.atleast_2d(load * self.weights).T).T
         return result
 
     def matrix(self, entries: Mapping[tuple[str, str], Array]) -> Any:
-        whole = sparse.csr_array((self._size, self._size))
+        terms = []
         for (test, trial), coefficient in entries.items():
-            whole = whole + self.operator(test).T @ (
-                sparse.diags_array(coefficient * self.weights) @ self.operator(trial)
-            )
-        return whole
+            weighted = self.operator(trial).tocsr(copy=True)
+            weighted.data = weighted.data * (coefficient * self.weights).repeat(np.diff(weighted.indptr))
+            terms.append(self._transposed(test) @ weighted)
+        return sum(terms[1:], terms[0])
 
 
 Region = CellRegion | PointRegion

@@ -47,8 +47,8 @@ class _Factors:
         shifted = (factor * matrices.mass - matrices.jacobian).tocsr()[matrices.order]
         # Rows of like size let the pivots stay on the diagonal, which keeps the fill of a symmetric ordering.
         self._scales = 1 / np.maximum.reduceat(np.append(abs(shifted.data), 0) + 1e-300, shifted.indptr[:-1])
-        scaled = (sparse.diags_array(self._scales) @ shifted).tocsc()
-        self._lu = splu(scaled, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
+        shifted.data *= self._scales.repeat(np.diff(shifted.indptr))
+        self._lu = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
         self._responses = np.array([self._sparse(each) if each.any() else each for each in matrices.columns])
         masses = np.diag(np.arange(len(matrices.corner)) < matrices.states)
         self._inverse = np.linalg.inv(factor * masses - matrices.corner - matrices.rows @ self._responses.T)

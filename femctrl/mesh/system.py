@@ -1,7 +1,8 @@
 """The discrete system M y′ = F(t, y) of a plant on any mesh. Its integrands are those of ``model.weakform``."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, lru_cache
+import operator
+from functools import cached_property, lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,9 +87,13 @@ class MeshSystem:
         self.inputs, self.is_closed = slice(-len(equations.inputs), None), equations.scalars.is_closed
         #: The entries of y that change smoothly together
         self.blocks = [*(layout.slices[name] for name in self.dynamics.fields), layout.corrections]
+        self._blocks: dict[tuple[str, str], tuple[Any, Any]] = {}
         self._terms: dict[str, dict[str, Node]] = {}
         for region, test, tree in self.dynamics.terms:
             self._terms.setdefault(region, {})[test] = tree
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_blocks": {}}
 
     def at(self, times: Array, states: Array, rates: Array | None = None) -> Evaluation:
         return Evaluation(self.regions, times, states, rates)
@@ -107,7 +112,7 @@ class MeshSystem:
         """M and ∂(F − M y′)/∂y. A held input has the equation that it does not change."""
         (entries, border), layout, first = _derivatives(self.equations), self.layout, self.layout.first_scalar
         evaluate, corner = self.at(np.array([t]), y[None], rate[None]), np.zeros((len(border), len(border)))
-        blocks = {kind: sparse.csr_array((layout.size, layout.size)) for kind in ("mass", "sparse")}
+        blocks: dict[str, list[Any]] = {"mass": [], "sparse": []}
         lines = {kind: np.zeros((len(border), first)) for kind in ("column", "row")}
         for region, trees in entries.items():
             # What does not exist, as the slope of √u at 0, is left out.
@@ -121,12 +126,21 @@ class MeshSystem:
                 else:
                     pairs[kind][a, b] = value
             for kind in (kind for kind in blocks if region and pairs[kind]):
-                blocks[kind] = blocks[kind] + self.regions[region or CELLS].matrix(pairs[kind])
+                blocks[kind].append(self._block(region or CELLS, kind, pairs[kind]))
         order = np.arange(first)
         order[layout.held], order[layout.multipliers] = layout.multipliers, layout.held
-        mass, jacobian = (blocks[kind][:first, :first] for kind in ("mass", "sparse"))
+        mass, jacobian = (reduce(operator.add, each) if each else sparse.csr_array((first, first)) for each in blocks.values())
         counts = len(layout.places), len(self.equations.scalars.rates)
         return SparseMatrices(mass, jacobian, lines["column"], lines["row"], corner, *counts, order)
+
+    def _block(self, region: str, kind: str, coefficients: dict[tuple[str, str], Array]) -> Any:
+        """A region's part of M or of the Jacobian. It is assembled again only if its coefficients have changed."""
+        before, block = self._blocks.get((region, kind), (None, None))
+        if before is None or not all(map(np.array_equal, before.values(), coefficients.values())):
+            first = self.layout.first_scalar
+            block = self.regions[region].matrix(coefficients)[:first, :first].tocsr()
+            self._blocks[region, kind] = coefficients, block
+        return block
 
     def factorise(self, t: float, state: Array, rate: Array, shifts: Array) -> SparseSolver:
         return SparseSolver(self.matrices(t, state, rate), shifts)
@@ -239,6 +253,7 @@ def _transport_trees(field: FieldEquation, axes: tuple[str, ...]) -> tuple[Node,
 
 def mass_solve(mass: Any, load: Array) -> Array:
     """Scaled by its diagonal, a mass matrix is well conditioned on any mesh."""
-    scales = mass.diagonal() ** -0.5
-    scaled, size = sparse.diags_array(scales) @ mass @ sparse.diags_array(scales), abs(load * scales).max() or 1.0
+    scales, scaled = mass.diagonal() ** -0.5, mass.tocsr(copy=True)
+    scaled.data *= scales.repeat(np.diff(scaled.indptr)) * scales[scaled.indices]
+    size = abs(load * scales).max() or 1.0
     return cg(scaled, load * scales / size, rtol=1e-14, maxiter=500)[0] * scales * size
