@@ -68,35 +68,35 @@ def steps(least: int, count: int) -> list[int]:
 PROBLEMS: dict[str, tuple[float, Callable[[], Any], dict[str, Solver]]] = {
     "plate": (
         1e-4,
-        lambda: peers.plate_in_ngsolve(10, 4, 3000),
+        lambda: peers.plate_in_ngsolve(10, 4, 1000),
         {
-            "femctrl": Solver(plate, product([4], [2, 4]), TOLERANCES),
+            "femctrl": Solver(plate, product([4], [4, 3, 2]), TOLERANCES),
             "NGSolve": Solver(peers.plate_in_ngsolve, product([8, 10, 6], [1, 2]), steps(9, 9)),
-            "scikit-fem, P2": Solver(peers.plate_in_scikit_fem, product([2], [24, 32, 40]), steps(200, 7)),
+            "scikit-fem, P2": Solver(peers.plate_in_scikit_fem, product([2], [24, 20, 32]), steps(200, 7)),
         },
     ),
     "hot-spot": (
         1e-4,
         lambda: peers.spot(*peers.AROUND_SPOT, 1),
         {
-            "femctrl": Solver(hot_spot, [(4, 4)], TOLERANCES[4:] + (3e-6,)),
-            "NGSolve": Solver(peers.hot_spot_in_ngsolve, [(8, 24), (12, 16), (6, 40)], steps(130, 4)),
+            "femctrl": Solver(hot_spot, [(4, 4)], TOLERANCES[3:]),
+            "NGSolve": Solver(peers.hot_spot_in_ngsolve, [(12, 16), (9, 24)], (200, 240, 290, 350, 420)),
         },
     ),
     "l-shape": (
         1e-4,
         lambda: 12 - 9.6397238440219,
         {
-            "femctrl": Solver(l_shape, product([4], [1, 2]), TOLERANCES + (3e-6, 1e-6)),
+            "femctrl": Solver(l_shape, product([4], [1, 2]), TOLERANCES),
             "NGSolve": Solver(peers.l_shape_in_ngsolve, [(20, 3), (16, 5), (13, 8), (10, 12)], steps(9, 3)),
         },
     ),
     "box": (
-        1e-3,
-        lambda: peers.box_in_ngsolve(8, 2, 60),
+        2e-3,
+        lambda: peers.box_in_ngsolve(8, 2, 20),
         {
-            "femctrl": Solver(box, product([3], [2]), TOLERANCES[:6]),
-            "NGSolve": Solver(peers.box_in_ngsolve, product([4, 6], [1, 2]), steps(2, 7)),
+            "femctrl": Solver(box, [(3, 2)], TOLERANCES[1:5]),
+            "NGSolve": Solver(peers.box_in_ngsolve, product([4, 3, 6], [1, 2]), (1, 2, 3, 4, 6)),
         },
     ),
 }
@@ -135,6 +135,8 @@ if __name__ == "__main__":
         true = reference()
         found = {name: quickest(solver, true, target) for name, solver in solvers.items()}
         for name, (seconds, error, settings) in found.items():
-            rows.append([problem, name, settings, f"{error:.1e}", f"{seconds:.3g}", f"{seconds / found['femctrl'][0]:.3g}"])
+            rows.append(
+                [problem, name, settings, f"{error:.1e}", f"{seconds:.3g}", f"{seconds / found['femctrl'][0]:.3g}"]
+            )
     headers = "Problem", "Solver", "Degree, divisions, steps or tolerance", "Error", "Seconds", "÷ femctrl"
     print(tabulate(rows, headers, "github", disable_numparse=True))

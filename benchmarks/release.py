@@ -1,4 +1,4 @@
-"""This checkout against an earlier commit, side by side: python benchmarks/release.py [COMMIT].
+"""This checkout against an earlier commit, side by side: python benchmarks/release.py [COMMIT [PART OF A ROW'S NAME]].
 
 Each version and mode has a process of its own. They are timed in turns on one core, which needs Linux, since the
 speed of a shared machine drifts, and differs from core to core.
@@ -91,6 +91,26 @@ def episode(tolerance: float | None) -> tuple[float, np.ndarray]:
     return (time.perf_counter() - began) / len(seen), seen
 
 
+@cache
+def vector_environment(count: int):
+    from femctrl.gym import BoundaryControlVectorEnv
+
+    return BoundaryControlVectorEnv(count, plant(), "sin(pi*x)", SAMPLES * PERIOD, PERIOD, tolerance=1e-4)
+
+
+def episodes(count: int) -> tuple[float, np.ndarray]:
+    """The same for each of many episodes at once. A version that cannot do that takes its default steps."""
+    import femctrl.gym
+
+    if not hasattr(femctrl.gym, "BoundaryControlVectorEnv"):
+        return episode(None)
+    environment, repeated = vector_environment(count), actions()[:, None].repeat(count, axis=1)
+    environment.reset(seed=0)
+    began = time.perf_counter()
+    seen = np.array([environment.step(each)[0][0] for each in repeated])
+    return (time.perf_counter() - began) / len(seen) / count, seen
+
+
 WORK = {
     "burgers-layer": (bundled, "burgers-layer"),
     "rescue": (bundled, "rescue"),
@@ -98,6 +118,7 @@ WORK = {
     **{f"A sample, tolerance {tolerance:g}": (sampled_loop, tolerance) for tolerance in (1e-1, 1e-2, 1e-3)},
     "A Gymnasium step, defaults": (episode, None),
     "A Gymnasium step, tolerance 0.001": (episode, 1e-3),
+    **{f"A step of one among {count}": (episodes, count) for count in (1, 256)},
 }
 
 
@@ -122,6 +143,6 @@ if __name__ == "__main__":
         processes = [femctrl_process(compiled) for compiled in (False, False, True, True)]
         for process, folder in zip(processes, 2 * (earlier, str(HERE.parent)), strict=True):
             process.submit(use, folder).result()
-        rows = [row(name, processes) for name in WORK]
+        rows = [row(name, processes) for name in WORK if "".join(sys.argv[2:3]) in name]
     columns = ("Earlier", "Now", "Earlier ÷ now", "Earlier, compiled", "Now, compiled", "Earlier ÷ now compiled")
     print(tabulate(rows, ["Milliseconds", *columns, "Error earlier", "Error now"], "github", disable_numparse=True))

@@ -1,7 +1,7 @@
 """The discrete system M y′ = F(t, y) of a plant on any mesh. Its integrands are those of ``model.weakform``."""
 
-from collections.abc import Mapping, Sequence
 import operator
+from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache, reduce
 from typing import Any, NamedTuple
 
@@ -129,7 +129,9 @@ class MeshSystem:
                 blocks[kind].append(self._block(region or CELLS, kind, pairs[kind]))
         order = np.arange(first)
         order[layout.held], order[layout.multipliers] = layout.multipliers, layout.held
-        mass, jacobian = (reduce(operator.add, each) if each else sparse.csr_array((first, first)) for each in blocks.values())
+        mass, jacobian = (
+            reduce(operator.add, each) if each else sparse.csr_array((first, first)) for each in blocks.values()
+        )
         counts = len(layout.places), len(self.equations.scalars.rates)
         return SparseMatrices(mass, jacobian, lines["column"], lines["row"], corner, *counts, order)
 

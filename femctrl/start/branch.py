@@ -36,13 +36,13 @@ class Branch:
 
     def allows(self, problem: Problem, end: State) -> bool:
         equation = FluxEquation(problem, end)
-        self._next = equation.sensitivity(equation.flux)
+        gap, self._next = equation.value_and_sensitivity(equation.flux)
         self._flipped = bool(np.sign(self._next) * np.sign(self.sensitivity) < 0)
         if self._flipped or self._next >= 0:
             # The flat side of a kink is no way on for a branch that falls with the flux: the flux would turn back.
             return not self._flipped and not (self._next == 0 > self.sensitivity and equation.size)
         # Near a fold, Newton's tolerance could carry the state just past the last root.
-        if abs(equation(equation.flux) / self._next) < 1e-6 * equation.scale:
+        if abs(gap / self._next) < 1e-6 * equation.scale:
             return True
         return nearest_flux(equation, self._next) is not None
 

@@ -11,6 +11,7 @@ from femctrl.base.arrays import Array
 from femctrl.control.protocol import Controller, input_of, inputs_of
 from femctrl.expressions.features import CALLABLE_SAMPLES
 from femctrl.expressions.tree import Node, call
+from femctrl.fem.closed import ClosedSystem
 from femctrl.fem.measure import Measurement
 from femctrl.fem.state import State
 from femctrl.model.domain_equations import nodes_of
@@ -69,16 +70,22 @@ class FluxEquation:
 
     def many(self, fluxes: Array) -> Array:
         states = self._without_flux + np.outer(fluxes, self._direction)
-        return self._problem.residual(np.full(len(states), self.state.t), states, 0 * states)[:, -1] + self._offset
+        times = np.full(len(states), self.state.t)
+        if isinstance(self._problem, ClosedSystem):  # the law's row needs no assembly
+            return self._problem.inputs(times, states)[:, -1] - states[:, -1] + self._offset
+        return self._problem.residual(times, states, 0 * states)[:, -1] + self._offset
 
     def __call__(self, flux: float) -> float:
         return float(self.many(np.array([flux]))[0])
 
     def sensitivity(self, flux: float) -> float:
         """∂law/∂flux. The loop's equation is singular where it passes through zero."""
+        return self.value_and_sensitivity(flux)[1]
+
+    def value_and_sensitivity(self, flux: float) -> tuple[float, float]:
         step = 1e-7 * (self.scale - abs(self.flux) + abs(flux))
-        below, above = self.many(flux + np.array([-step, step]))
-        return float(above - below) / (2 * step) if abs(above - below) > 1e-15 * self.size else 0.0
+        below, value, above = self.many(flux + np.array([-step, 0, step])).tolist()
+        return value, (above - below) / (2 * step) if abs(above - below) > 1e-15 * self.size else 0.0
 
 
 def _turning_point(gap: Gap, low: float, high: float, sign: float) -> tuple[float, float]:
