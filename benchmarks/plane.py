@@ -1,7 +1,7 @@
 """Time at equal error in two and three dimensions: python benchmarks/plane.py [PROBLEM ...].
 
 Each solver gets its quickest run that meets the target, over its degrees, meshes and steps or tolerances. A run counts
-only if the next two that are finer in time meet it too, so that no errors cancel by luck.
+only if the next two that are finer in time meet it too and agree with it, so that no errors cancel by luck.
 """
 
 import os
@@ -79,7 +79,7 @@ PROBLEMS: dict[str, tuple[float, Callable[[], Any], dict[str, Solver]]] = {
         1e-4,
         lambda: peers.spot(*peers.AROUND_SPOT, 1),
         {
-            "femctrl": Solver(hot_spot, [(4, 4)], TOLERANCES[3:]),
+            "femctrl": Solver(hot_spot, [(4, 4)], TOLERANCES[4:]),
             "NGSolve": Solver(peers.hot_spot_in_ngsolve, [(12, 16), (9, 24)], (200, 240, 290, 350, 420)),
         },
     ),
@@ -115,16 +115,19 @@ def timed(solve: Callable[..., Any], *settings: Any) -> tuple[float, Any]:
 def quickest(solver: Solver, true: Any, target: float) -> tuple[float, float, tuple[Any, ...]]:
     """The seconds, the error and the settings of the quickest run that counts."""
     best: tuple[float, float, tuple[Any, ...]] = np.inf, np.nan, ()
+    size = np.max(abs(true))
     for mesh in solver.meshes:
-        passed = []
+        runs = []
         for rung in solver.ladder:
             seconds, result = timed(solver.solve, *mesh, rung)
-            error = float(np.max(abs(result - true)) / np.max(abs(true)))
+            error = float(np.max(abs(result - true)) / size)
             print(f"  {solver.solve.__name__}{(*mesh, rung)}: {error:.1e} in {seconds:.3g} s", file=sys.stderr)
-            passed = [*passed, (seconds, error, (*mesh, rung))] if error <= target else []
-            if len(passed) == 3 or (passed[0][0] if passed else seconds) > best[0]:
+            runs = [*runs[-2:], (seconds, error, (*mesh, rung), result)] if error <= target else []
+            if len(runs) == 3 and np.max(abs(runs[0][3] - result)) <= target * size:
+                best = min(best, runs[0][:3])
                 break
-        best = min(best, passed[0]) if len(passed) == 3 else best
+            if (runs[0][0] if runs else seconds) > best[0]:
+                break
     return best
 
 

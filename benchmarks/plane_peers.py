@@ -7,6 +7,8 @@ from ngsolve.meshes import MakeStructured2DMesh, MakeStructured3DMesh
 from scipy.sparse.linalg import splu
 from skfem.models import laplace, mass, unit_load
 
+ng.SetNumThreads(1)
+
 #: The implicit and the explicit rows of the third-order method ARS(4,4,3), whose diagonal is ½
 IMPLICIT = [], [1 / 6], [-1 / 2, 1 / 2], [3 / 2, -3 / 2, 1 / 2]
 EXPLICIT = [1 / 2], [11 / 18, 1 / 18], [5 / 6, -5 / 6, 1 / 2], [1 / 4, 7 / 4, 3 / 4, -7 / 4]

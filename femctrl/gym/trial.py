@@ -14,7 +14,7 @@ from femctrl.gym.fixed import FixedMesh
 from femctrl.gym.task import Task, readings
 
 #: Elements and their degree, and then the steps in a period and the halvings of the first
-_MESHES = (1, 12), (1, 16), (1, 20), (1, 24), (1, 32), (1, 40), (1, 48), (8, 8), (4, 24), (16, 10), (8, 28)
+_MESHES = *((1, degree) for degree in (12, 16, 20, 24, 28, 32, 40, 48)), (8, 8), (4, 24), (16, 10), (8, 28)
 _SCHEDULES = (1, 0), (1, 1), (1, 2), (1, 3), (2, 3), *((2**k, 4) for k in range(2, 9))
 _MOST_UNKNOWNS = 600
 _NUDGE = 0.01  # the relative change of the data that shows how much an episode amplifies errors
