@@ -24,5 +24,5 @@ if __name__ == "__main__":
         with ProcessPoolExecutor(1) as process:
             unknowns, seconds, before, after = process.submit(one_step, dimension, divisions).result()
         first = first or (seconds, after - before)
-        ratios = f"{seconds / first[0]:.1f} times the first's time, and {(after - before) / first[1]:.1f} times its added memory"
+        ratios = f"time × {seconds / first[0]:.1f}, added memory × {(after - before) / first[1]:.1f}"
         print(f"{unknowns:,} unknowns: {seconds:.1f} s, {after:.2f} GB; {ratios}")
