@@ -24,7 +24,7 @@ ANSWERS = {
     "shrinking_period": r"continuous loop: Converging.*\n.*mesh: Not converging.*\nfixed period: Converging",
 }
 EXAMPLES = [
-    pytest.param(path, marks=[pytest.mark.manual] * (path.stem in ("compare_laws", "paper")))
+    pytest.param(path, marks=[pytest.mark.manual] * (path.stem in ("compare_laws", "paper", "reinforcement", "basin")))
     for path in sorted(ROOT.glob("examples/*.py"))
 ]
 

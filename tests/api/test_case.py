@@ -13,7 +13,7 @@ HEAT = {"plant.diffusion": 1, "plant.initial": "sin(pi*x)", "solve.t_end": 0.1}
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in ("paper", "paper-open", "freezing")))
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("paper", "paper-open", "freezing", "recirculation")))
         for name in REFERENCE
     ],
 )

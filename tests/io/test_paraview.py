@@ -28,6 +28,7 @@ def paraview(*command):
     return done
 
 
+@pytest.mark.slow
 def test_every_degree_on_a_changing_mesh_after_a_move(tmp_path):
     paraview("pvpython", "--version")
     case = fc.Case.read("burgers-layer").set({"solve.frames": 4, "solve.times": None, "solve.tolerance": 1e-4})

@@ -192,6 +192,7 @@ def test_a_sliding_mode_in_a_python_law_is_no_singularity():
     assert run.outcome == "solver_failed" and run.t_final == pytest.approx(np.log(2), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_input_that_runs_away_is_told_soon():
     plant = fc.Plant(0.69, "u^3", "5.9*u*(1 - u^2)")
     sampled = fc.simulate(plant, "1.1*(1 - x)", 0.5, fc.Sampled(fc.UniversalLaw(plant), 0.025), tolerance=1e-4)

@@ -7,6 +7,7 @@ import femctrl as fc
 
 
 @pytest.mark.parametrize(("law", "expected"), [("none", 1.8300), ("universal", 2.0795)])
+@pytest.mark.slow
 def test_against_an_independent_solver(law, expected, tmp_path):
     fc.threshold(fc.Case.read("basin").set({"controller.law": law}), 1.5, 2.5).export(tmp_path)
     assert json.loads((tmp_path / "threshold.json").read_text())["scale"] == pytest.approx(expected, abs=3e-4)
