@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from femctrl.base.arrays import Array
 from femctrl.batch.exponential import graded_steps
 from femctrl.batch.splitting import Splitting
-from femctrl.fem.field import Field
 from femctrl.fem.system import System
 from femctrl.model.plant import Plant
 
@@ -28,7 +27,7 @@ def projected(system: System, values: Callable[[Array, str], Array], states: Map
     for name in system.equations.tables:
         weighted = values(system.evaluate.x, name).reshape(space.elements, -1) * space.sizes[:, None]
         moments = space.moments(weighted @ space.tables.test_values)
-        fields[name] = Field(space, space.solve_mass(moments, (None, None)))
+        fields[name] = system.represented(moments)
     return system.vector(fields, states)
 
 

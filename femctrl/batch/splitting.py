@@ -7,9 +7,9 @@ import numpy as np
 
 from femctrl.base.arrays import Array
 from femctrl.expressions.tree import ZERO, Node
-from femctrl.fem.quadrature import EVERYWHERE, column
+from femctrl.fem.quadrature import column
 from femctrl.fem.state import State
-from femctrl.fem.system import System
+from femctrl.fem.system import System, at_every_point
 from femctrl.linear.pencil import pencil, reduced
 
 _PASSES = 4  # of the fixed-point iteration, where N depends on itself; a fixed number keeps the rows independent
@@ -35,10 +35,10 @@ def split(tree: Node) -> tuple[Node, Node]:
 class _Terms:
     """Some terms of the residual. Their values at the quadrature points, times ``tested``, give its rows."""
 
-    def __init__(self, system: System, parts: list[Node]) -> None:
-        tests, count = _test_matrices(system), 2 * system.layout.count
+    def __init__(self, system: System, parts: tuple[Node, ...], tests: list[Array]) -> None:
+        count = 2 * system.layout.count
         kept = [k for k, tree in enumerate(parts) if tree is not ZERO]
-        self.trees = tuple(_widened(parts[k], system) if k < count else column(parts[k]) for k in kept)
+        self.trees = tuple(at_every_point(parts[k], system.dynamics) if k < count else column(parts[k]) for k in kept)
         self.tested = np.vstack([np.empty((0, system.layout.size)), *(tests[k] for k in kept)])
         self._evaluate = system.evaluate
 
@@ -47,12 +47,6 @@ class _Terms:
 
     def residual(self, times: Array, states: Array, rates: Array | None = None) -> Array:
         return np.concatenate(self.values(times, states, rates), axis=1) @ self.tested
-
-
-def _widened(tree: Node, system: System) -> Node:
-    """The tree with a value for each state at each quadrature point."""
-    varying = {name + suffix for name in system.dynamics.fields for suffix in ("", "_x", "'")}
-    return tree * EVERYWHERE + column(ZERO) if tree.free.isdisjoint(varying) else tree
 
 
 def _test_matrices(system: System) -> list[Array]:
@@ -75,7 +69,8 @@ class Splitting:
 
     def __init__(self, reference: State) -> None:
         system, size = reference.system, len(reference.y)
-        affine, others = (_Terms(system, list(parts)) for parts in zip(*map(split, system.form.trees), strict=True))
+        tests = _test_matrices(system)
+        affine, others = (_Terms(system, parts, tests) for parts in zip(*map(split, system.form.trees), strict=True))
         self._nonlinear, self._reads_rates = others, any("'" in name for tree in others.trees for name in tree.names)
         mass, jacobian = pencil(reference)
         unit, zeros = np.eye(size), np.zeros((size, size))

@@ -48,13 +48,14 @@ def require_well_posed(state: State) -> None:
     equations = state.system.equations
     if not equations.is_line or not (carried := equations.characteristics.carried):
         return
-    names, speeds = " and ".join(field.name for field in carried), speeds_inside(state)
+    names, entries = " and ".join(field.name for field in carried), _entries_inside(state)
+    speeds = _eigenvalues(entries)
     if (place := place_of_complex_speeds(state, speeds)) is not None:
         raise ValueError(
             f"the first-order system of {names} is not hyperbolic: at x = {place:.4g} its speeds are complex, so it "
             "is ill posed. Check the signs of its convection"
         )
-    matrices = np.nan_to_num(_entries_inside(state), posinf=0, neginf=0).reshape(len(speeds), len(carried), -1)
+    matrices = np.nan_to_num(entries, posinf=0, neginf=0).reshape(len(speeds), len(carried), -1)
     if all(map(_is_defective, matrices[:: 1 + len(matrices) // 16])):
         raise ValueError(
             f"the first-order system of {names} is not hyperbolic: it has fewer characteristics than fields"

@@ -35,6 +35,12 @@ def _times_size(source: Node) -> Node:
     return node("multiply", (ELEMENT_SIZE, source))
 
 
+def at_every_point(tree: Node, dynamics: Dynamics) -> Node:
+    """Return the tree with a value for each state at each quadrature point, even if it reads no field."""
+    varying = {name + suffix for name in dynamics.fields for suffix in ("", "_x", "'")}
+    return node("multiply", (tree, EVERYWHERE)) + column(ZERO) if tree.free.isdisjoint(varying) else tree
+
+
 @lru_cache
 def _residual(dynamics: Dynamics) -> Form:
     rows: list[tuple[str, Node]] = []
@@ -43,11 +49,7 @@ def _residual(dynamics: Dynamics) -> Form:
             rows += [(f"{name}@{side}", sign * flux), (f"{name}_x@{side}", equation)]
     rows += zip(dynamics.scalars.solved, dynamics.scalars.residuals(), strict=True)
     scalars, trees = zip(*(row for row in rows if row[1] is not ZERO), strict=True)
-    varying = {name + suffix for name in dynamics.fields for suffix in ("", "_x", "'")}
-    inside = (
-        node("multiply", (tree, EVERYWHERE)) + column(ZERO) if tree.free.isdisjoint(varying) else tree
-        for tree in (*map(_times_size, dynamics.sources), *dynamics.fluxes)
-    )
+    inside = (at_every_point(tree, dynamics) for tree in (*map(_times_size, dynamics.sources), *dynamics.fluxes))
     return Form((*inside, *map(column, trees)), scalars)
 
 
