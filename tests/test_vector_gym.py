@@ -5,6 +5,7 @@ import pickle
 import gymnasium
 import numpy as np
 import pytest
+from scipy.interpolate import interp1d
 
 import femctrl as fc
 from femctrl.gym import BoundaryControlVectorEnv
@@ -118,3 +119,11 @@ def test_without_a_mode_the_adaptive_solvers_settings_still_give_it(settings):
     envs.reset()
     envs.step(np.zeros((2, 1)))
     assert [run.t_final for run in envs.call("result")] == [0.05, 0.05]
+
+
+def test_a_function_that_ends_with_the_episode_costs_nothing():
+    ramp = interp1d([0, 0.11], [0, 0.11])
+    plant = fc.Plant(1, reaction=lambda u, t: ramp(t), left="u_x = v", right="u_x = 0")
+    envs = made(plant=plant, initial=1)
+    envs.reset()
+    assert envs.step(np.zeros((2, 1)))[0] == pytest.approx(1 + 0.05**2 / 2, rel=1e-6)

@@ -6,6 +6,7 @@ q holds the free coordinates ξ of ``linear.pencil``, then the held inputs, and 
 import numpy as np
 
 from femctrl.base.arrays import Array
+from femctrl.expressions.callables import probing
 from femctrl.expressions.tree import ZERO, Node
 from femctrl.fem.quadrature import column
 from femctrl.fem.state import State
@@ -110,8 +111,9 @@ class Splitting:
         generator, size = np.random.default_rng(0), abs(reference.y).max() or 1.0
         unknowns = reference.y + size * generator.uniform(0, 0.1, (3, len(reference.y)))
         times = reference.t + generator.uniform(size=3)
-        forcing = self._forcing(times, unknowns)
-        change = self._forcing(times, unknowns + forcing @ self._response) - forcing
+        with probing():  # a user's function may have no value there, and the answer is then no
+            forcing = self._forcing(times, unknowns)
+            change = self._forcing(times, unknowns + forcing @ self._response) - forcing
         return bool(abs(change @ self._to_rate).max() <= 1e-9 * abs(forcing @ self._to_rate).max())
 
     def coordinates(self, unknowns: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, linalg
+from scipy import integrate, interpolate, linalg
 
 import femctrl as fc
 from femctrl.batch.exponential import graded_steps, phi_functions
@@ -58,3 +58,11 @@ def test_a_flat_state_follows_its_ordinary_equation(changes, rate):
     later = FixedModel(splitting, 0.5, 16).advance(times, splitting.coordinates(start[None]), np.array([[0.7]]))
     expected = integrate.solve_ivp(rate, (0, 0.5), [1], rtol=1e-10).y[0, -1]
     assert system.field(splitting.unknowns(times + 0.5, later)[0])(0.3) == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_predictive_law_needs_a_function_only_as_far_as_it_looks_ahead():
+    ramp, runs = interpolate.interp1d([0, 0.11], [0, 0.11]), []
+    for source in (lambda u, t: ramp(t), "t"):
+        plant = fc.Plant(1, reaction=source, left="u_x = v", right="u_x = 0")
+        runs.append(fc.simulate(plant, 1, 0.02, fc.Predictive(plant, 0.02), tolerance=1e-3, frames=2))
+    assert runs[0].history["v"][0] == pytest.approx(runs[1].history["v"][0], rel=1e-6)
