@@ -182,7 +182,7 @@ def kdv(grid: Grid) -> Lines:
 
 
 @dataclass(frozen=True)
-class System:
+class LineSystem:
     lines: Callable[[Grid], Lines]
     t_end: float
     names: str
@@ -225,10 +225,10 @@ class System:
 
 
 SYSTEMS = {
-    "observer": System(observer, 3.0, "uz"),
-    "stefan": System(stefan, 3.0, "u"),
-    "reactor": System(reactor, 6.0, "uw"),
-    "kdv-soliton": System(kdv, 1.0, "u", (-10.0, 10.0), soliton),
+    "observer": LineSystem(observer, 3.0, "uz"),
+    "stefan": LineSystem(stefan, 3.0, "u"),
+    "reactor": LineSystem(reactor, 6.0, "uw"),
+    "kdv-soliton": LineSystem(kdv, 1.0, "u", (-10.0, 10.0), soliton),
 }
 
 

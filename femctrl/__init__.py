@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from femctrl.api.run import load as load
     from femctrl.api.simulate import simulate as simulate
     from femctrl.api.stepper import Stepper as Stepper
+    from femctrl.backends.forms import WeakForm as WeakForm
+    from femctrl.backends.measure import measure as measure
     from femctrl.control.backstepping import Backstepping as Backstepping
     from femctrl.control.backstepping import Observer as Observer
     from femctrl.control.lqr import LQR as LQR
@@ -25,16 +27,14 @@ if TYPE_CHECKING:
     from femctrl.control.sampled import Sampled as Sampled
     from femctrl.control.statespace import LinearController as LinearController
     from femctrl.control.universal import UniversalLaw as UniversalLaw
-    from femctrl.fem.measure import Measurement as Measurement
     from femctrl.io.series import Series as Series
     from femctrl.model.plant import Plant as Plant
-    from femctrl.plugin.forms import WeakForm as WeakForm
-    from femctrl.plugin.measure import measure as measure
     from femctrl.studies.compare import compare as compare
     from femctrl.studies.converge import converge as converge
     from femctrl.studies.stability import stability as stability
     from femctrl.studies.sweep import sweep as sweep
     from femctrl.studies.threshold import threshold as threshold
+    from femctrl.system.measurement import Measurement as Measurement
 
 # Imported on first use, so that `femctrl --help` and `femctrl.formulas` do not load SciPy.
 _HOMES = {
@@ -44,7 +44,7 @@ _HOMES = {
     "Formula": "control.protocol",
     "LQR": "control.lqr",
     "LinearController": "control.statespace",
-    "Measurement": "fem.measure",
+    "Measurement": "system.measurement",
     "ModalSontag": "control.modal",
     "Observer": "control.backstepping",
     "PID": "control.pid",
@@ -56,12 +56,12 @@ _HOMES = {
     "Series": "io.series",
     "Stepper": "api.stepper",
     "UniversalLaw": "control.universal",
-    "WeakForm": "plugin.forms",
+    "WeakForm": "backends.forms",
     "compare": "studies.compare",
     "converge": "studies.converge",
     "linearize": "api.linearize",
     "load": "api.run",
-    "measure": "plugin.measure",
+    "measure": "backends.measure",
     "simulate": "api.simulate",
     "stability": "studies.stability",
     "sweep": "studies.sweep",

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.analysis import trend
-from femctrl.analysis.closedloop import Loop
 from femctrl.analysis.local import LocalAnalysis, LocalModel
 from femctrl.analysis.rates import decay_rate, is_exponential
-from femctrl.analysis.spectrum import confirmed
+from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
+from femctrl.analysis.spectra.spectrum import confirmed
 from femctrl.expressions.callables import probing
 from femctrl.linear.growth import weakens_when_larger
-from femctrl.loop.record import Record
+from femctrl.simulation.record import Record
 
 WORDS = ("decays", "settles", "oscillates", "grows", "undecided")
 _SMALL_MISS = 1e-2  # up to which a state counts as growing with an unstable mode
@@ -28,7 +28,7 @@ class Assessment(NamedTuple):
     reason: str
 
 
-def assess(record: Record, outcome: str, tolerance: float, loop: Loop | None) -> Assessment:
+def assess(record: Record, outcome: str, tolerance: float, loop: ClosedLoopAnalysis | None) -> Assessment:
     """``loop`` is None where the equations are not known, as for a stored run that had Python functions."""
     t, V = record.history["t"][-1], record.history["V"]
     if outcome == "blow_up":
@@ -44,11 +44,11 @@ def assess(record: Record, outcome: str, tolerance: float, loop: Loop | None) ->
 
 
 class _Judge:
-    def __init__(self, record: Record, tolerance: float, loop: Loop | None) -> None:
+    def __init__(self, record: Record, tolerance: float, loop: ClosedLoopAnalysis | None) -> None:
         self._record, self._history, self._tolerance, self._loop = record, record.history, tolerance, loop
         self._t = float(record.history["t"][-1])
         self._named, self._inputs = record.named, record.totals.inputs
-        self._signals = [*self._named, *self._inputs, "max_abs_u", "V", "ux"]
+        self._signals = [*self._named, *self._inputs, record.main_size, "V", "ux"]
         self._is_forced = loop is None or loop.is_noisy
         self._nearby = LocalAnalysis(record, tolerance, loop) if loop and not loop.is_noisy else None
 
@@ -244,7 +244,7 @@ class _Judge:
     def _oscillates(self) -> Assessment | None:
         # A column that is only the noise of u has no size of its own.
         size, length = (
-            self._history["max_abs_u"][self._history["t"] >= self._t / 2].max(),
+            self._history[self._record.main_size][self._history["t"] >= self._t / 2].max(),
             self._record.frames[-1].field.space.length,
         )
         least = {"ux": 100 * size / length, "V": 0.0}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.loop.record import Frame
+from femctrl.system.field import Frame
 
 _UNIFORM, _CROWDED, _MOST_TIMES = 257, 384, 1000
 
@@ -19,10 +19,10 @@ def values_of(frame: Frame, name: str, x: Array) -> Array:
     return frame.fields[name](x) if name in frame.fields else np.full(x.shape[-1:], np.nan)
 
 
-def on_grid(frames: Sequence[Frame], name: str = "u") -> tuple[Array, Array, Array]:
+def on_grid(frames: Sequence[Frame], name: str) -> tuple[Array, Array, Array]:
     """x, t and u[t, x]. Part of the grid is uniform, and the rest crowds where the meshes did."""
     frames = thinned(frames, _MOST_TIMES)
-    dofs = np.unique(np.concatenate([frame.field.space.x for frame in thinned(frames, 100)]))
+    dofs = np.unique(np.concatenate([frame.field.space.points[:, 0] for frame in thinned(frames, 100)]))
     crowded = dofs[np.linspace(0, len(dofs) - 1, _CROWDED).round().astype(int)]
     x = np.union1d(crowded, np.linspace(dofs[0], dofs[-1], _UNIFORM))
     return x, np.array([frame.t for frame in frames]), np.array([values_of(frame, name, x) for frame in frames])

@@ -1,19 +1,21 @@
 """The steady state nearest to a run's end, its spectrum, and whether the run is close enough for that to apply."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.analysis.closedloop import Loop, NoSpectrum
-from femctrl.analysis.neutral import neutrality
-from femctrl.analysis.spectrum import Spectrum, Unsettled, confirmed
-from femctrl.analysis.waves import any_spectrum
+from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
+from femctrl.analysis.spectra.neutral import neutrality
+from femctrl.analysis.spectra.spectrum import Spectrum, Unsettled, confirmed
+from femctrl.analysis.spectra.waves import any_spectrum
 from femctrl.base.arrays import Array
-from femctrl.fem.state import State
-from femctrl.linear import steady
-from femctrl.linear.design import time_scale
-from femctrl.loop.record import Record
+from femctrl.expressions.kinds import has_kinks
+from femctrl.linear.eigen import NoSpectrum
+from femctrl.model.parts import size_column
+from femctrl.simulation.record import Record
+from femctrl.system.field import Field
+from femctrl.system.state import State
 
 _REACH = 0.25  # of the distance to the steady state, by which the linear model may miss it
 
@@ -74,10 +76,10 @@ class LocalAnalysis:
         That is so, or the equations are smooth and have no steady state here. A state that seems at rest is then not.
     """
 
-    def __init__(self, record: Record, tolerance: float, loop: Loop) -> None:
+    def __init__(self, record: Record, tolerance: float, loop: ClosedLoopAnalysis) -> None:
         self._record, self._tolerance, self.loop = record, tolerance, loop
         self.last = loop.state_of(record.frames[-1], record.row(record.history["t"][-1]))
-        columns = [f"max_abs_{name}" if name in loop.equations.tables else name for name in loop.equations.components]
+        columns = [size_column(name, loop.equations.field_names) for name in loop.equations.components]
         self._scales = np.array([np.nanmax(abs(record.history[name])) or 1.0 for name in columns])
         self.is_unsettled = self.is_neutral = self.drifts = False
 
@@ -88,7 +90,7 @@ class LocalAnalysis:
 
     def coarse_last(self) -> State:
         """The last state, on a mesh on which its eigenvalues are found quickly."""
-        return self.loop.coarse(self.last)
+        return self.loop.meshes.quick(self.last)
 
     def model(self) -> LocalModel | None:
         """The linearisation at the nearest steady state, if there is one and it decides what happens there."""
@@ -96,11 +98,11 @@ class LocalAnalysis:
         zero = last._replace(y=0 * last.y)
         rest = None if loop.switch else loop.steady(last)
         if rest is None:
-            self.drifts = not (loop.switch or loop.law or steady.has_kinks(last.system.dynamics.trees()))
+            self.drifts = not (loop.switch or loop.law or has_kinks(list(loop.equations.coefficients().values())))
             if loop.switch or not loop.is_steady(zero):
                 return None
         is_at_rest = rest is not None
-        is_small = steady.sizes_of(last, (rest or zero).y) <= 1e-6 * steady.sizes_of(last, last.y)
+        is_small = last.sizes((rest or zero).y) <= 1e-6 * last.sizes()
         if rest is None or (is_small.all() and loop.is_steady(zero)):
             rest = zero
         if (found := self._spectrum(rest)) is None or found.is_zero.all():
@@ -116,15 +118,15 @@ class LocalAnalysis:
             if self.drifts or (rest is zero and self._distance(zero) > 10 * self._tolerance):
                 return None
             # Newton's method keeps only amounts that are linear in the state.
-            is_linear = all(field.capacity.names <= {"x"} for field in loop.equations.fields)
+            is_linear = all(field.has_constant_mass for field in loop.equations.traits)
             slip = 0.0 if kind == "conserved" and is_linear else self._distance(rest) ** 2
             is_origin = self._holds_nothing(rest)
         return LocalModel(found, int(found.is_zero.argmin()), self._miss(rest), slip, is_origin)
 
     def _has_moved(self, found: Spectrum, rest: State) -> bool:
         """Whether the spectrum's steady state is another, as it is where a very slow mode had not come to rest."""
-        sizes = steady.sizes_of(rest, rest.y)
-        return bool((abs(steady.sizes_of(found.steady, found.steady.y) - sizes) > 0.01 * self._scales).any())
+        sizes = rest.sizes()
+        return bool((abs(found.steady.sizes() - sizes) > 0.01 * self._scales).any())
 
     def _spectrum(self, rest: State) -> Spectrum | None:
         try:
@@ -143,36 +145,37 @@ class LocalAnalysis:
     @property
     def _of_plant(self) -> Array:
         equations = self.loop.equations
-        return np.isin(equations.components, [*equations.plant_fields, *equations.plant_states])
+        return np.isin(equations.components, equations.of_plant)
 
     def _distance(self, rest: State) -> float:
         """From the last state, relative to the components' sizes in the run."""
-        return float((steady.sizes_of(rest, self.last.y - rest.y) / self._scales).max())
+        return float((rest.sizes(self.last.y - rest.y) / self._scales).max())
 
     def _holds_nothing(self, rest: State) -> bool:
         """Whether the plant is zero there. What is conserved is known to the tolerance only."""
-        allowed, names = 10 * self._tolerance, self.loop.equations.tables.keys()
-        is_small = (steady.sizes_of(rest, rest.y) <= allowed * self._scales)[self._of_plant].all()
+        allowed, names = 10 * self._tolerance, set(self.loop.equations.field_names)
+        is_small = (rest.sizes() <= allowed * self._scales)[self._of_plant].all()
         amounts = [self._amounts(frame.fields) for frame in self._record.frames if frame.fields.keys() >= names]
         return bool(is_small and (self._amounts(rest.fields()) <= allowed * np.max(amounts, axis=0)).all())
 
-    def _amounts(self, fields: Mapping[str, Any]) -> Array:
-        """∫x^m |f| of each of the plant's fields. For a spike it is far less than its height suggests."""
+    def _amounts(self, fields: Mapping[str, Field]) -> Array:
+        """Return ∫x^m |f| of each of the plant's fields. For a spike it is far less than its height suggests."""
         equations = self.loop.equations
-        own = [fields[name] for name in equations.plant_fields]
-        if not equations.is_line:
-            return np.array([each.absolute_integral() for each in own])
-        return np.array([np.trapezoid(f.space.x**equations.radial * abs(f.u), f.space.x) for f in own])
+        amounts = []
+        for name in fields.keys() & equations.of_plant:
+            points, weights, values, _ = fields[name].samples()
+            amounts.append((name, weights * points[0] ** equations.radial @ abs(values)))
+        return np.array([amount for _, amount in sorted(amounts)])
 
     def _miss(self, rest: State) -> float:
         """Of the linear model's way back from the last state, relative to the distance."""
         t, problem, away = self.last.t, self.loop.problem(rest.system), self.last.y - rest.y
-        shift = 1e-3 / max(time_scale(rest), t)
+        shift = 1e-3 / max(rest.time_scale(), t)
         states = rest.y + np.outer([1, 0], away)
         # M·shift·away is what the shifted matrix adds to the linear model's residual.
         residuals = problem.residual(np.full(2, t), states, np.outer([shift, 0], away))
         solver = problem.factorise(t, rest.y, 0 * away, np.array([shift + 0j]))
         left = away + solver.solve((residuals[:1] - residuals[1:]) + 0j)[0].real
-        distance, size = self._distance(rest), (steady.sizes_of(rest, rest.y) / self._scales).max()
-        miss = (steady.sizes_of(rest, left) / self._scales).max()
+        distance, size = self._distance(rest), (rest.sizes() / self._scales).max()
+        miss = (rest.sizes(left) / self._scales).max()
         return 0.0 if distance <= 1e-7 * size else float(np.nan_to_num(miss / distance, nan=np.inf))

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from femctrl.loop.record import Record
-from femctrl.loop.settings import Settings
+from femctrl.model.equations import Equations
+from femctrl.simulation.record import Record
+from femctrl.system.settings import Settings
 
-_DOUBTS = {
+_WARNINGS = {
     "unseen": "A coefficient has a feature near x = {:.6g} that is too narrow for the mesh, so the tolerance may not "
     "be met. Lower mesh.min_size, or set mesh.adapt.",
     "mean": "From t = {:.4g} the solution has a travelling jump, a kink or a sharp edge, which no mesh holds at every "
@@ -37,7 +38,7 @@ _DOUBTS = {
 }
 
 
-def notes(record: Record, settings: Settings, balance: float, is_periodic: bool) -> tuple[str, ...]:
+def notes(record: Record, settings: Settings, balance: float, equations: Equations) -> tuple[str, ...]:
     found, totals = [], record.totals
     if totals.unresolved:
         first, last, low, high, worst = totals.unresolved
@@ -46,7 +47,7 @@ def notes(record: Record, settings: Settings, balance: float, is_periodic: bool)
             if totals.captured
             else f"the estimated relative error reached {worst:.1g}"
         )
-        remedy = "Lower mesh.min_size" if record.is_line or settings.min_size else "Raise mesh.max_unknowns"
+        remedy = "Raise mesh.max_unknowns" if settings.max_unknowns and not settings.min_size else "Lower mesh.min_size"
         remedy = remedy if settings.adapt else "Refine the mesh or set mesh.adapt"
         found.append(
             f"Not resolved from t = {first:.4g} to {last:.4g}, between x = {low:.4g} and {high:.4g}: {cause}. "
@@ -56,7 +57,7 @@ def notes(record: Record, settings: Settings, balance: float, is_periodic: bool)
         found.append(
             "The balance does not close to the tolerance. Check the run with `femctrl converge --by tolerance`."
         )
-    if settings.degree == 1 and settings.adapt and not record.is_line:
+    if "low_degree" in totals.doubts:
         found.append(
             "At degree 1 the errors in the rates add up with time, to more than the tolerance. Raise mesh.degree."
         )
@@ -74,13 +75,16 @@ def notes(record: Record, settings: Settings, balance: float, is_periodic: bool)
         found.append(
             f"From t = {t:.4g} {name} was too small to follow: errors are relative to {level:.1g}, not max|{name}|."
         )
-    if is_periodic:
+    if equations.is_periodic:
         found.append(
             "With periodic ends no error leaves the domain, and a chaotic plant amplifies it: the tolerance bounds "
             "local errors only. `femctrl converge --by tolerance` measures what they add up to."
         )
-    found += [_DOUBTS[kind].format(value) for kind, value in totals.doubts.items() if kind in _DOUBTS]
-    if broken := [name for name, column in record.history.items() if not np.isfinite(column[-1])]:
+    found += [_WARNINGS[kind].format(value) for kind, value in totals.doubts.items() if kind in _WARNINGS]
+    unknown = () if equations.balance else ("Phi", "G", "flux_power", "captured")
+    if broken := [
+        name for name, column in record.history.items() if name not in unknown and not np.isfinite(column[-1])
+    ]:
         found.append(f"At the end, {broken[0]} has no finite value.")
     if totals.vanished:
         t, size, name = (*totals.vanished, "u")[:3]

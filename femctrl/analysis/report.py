@@ -4,21 +4,21 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from femctrl.analysis import verdict
 from femctrl.analysis.behaviour import Assessment, assess
-from femctrl.analysis.closedloop import Loop
+from femctrl.analysis.errors import last_errors
 from femctrl.analysis.notes import notes
 from femctrl.analysis.rates import decay_rate, is_exponential
+from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries
 from femctrl.expressions.function import PYTHON_OBJECT, Function
-from femctrl.fem.element import gauss
-from femctrl.loop.record import Frame, Record
-from femctrl.loop.settings import Settings
 from femctrl.model.equations import Equations
+from femctrl.simulation.record import Record
+from femctrl.system.settings import Settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +44,7 @@ class Report:
     solve_seconds: float
     compile_seconds: float
     errors: dict[str, float | None] | None
-    case: dict[str, dict[str, Any]]
+    case: dict[str, Entries]
     bound_applies: bool  # whether a law promises dV/dt ≤ −α(V), or the user has set α
     record: Record
     stored: Assessment | None = None  # as a run folder has it
@@ -88,7 +88,7 @@ class Report:
         loop = self._loop() if self.outcome == "completed" and not self.stored else None
         return self.stored or assess(self.record, self.outcome, self.case["solve"]["tolerance"], loop)
 
-    def _loop(self) -> Loop | None:
+    def _loop(self) -> ClosedLoopAnalysis | None:
         return None
 
     @property
@@ -144,7 +144,7 @@ class Report:
 SUMMARY_KEYS = tuple(each.name for each in fields(Report) if each.name not in ("record", "stored"))
 
 
-def summarised(record: Record, equations: Equations, settings: Settings, exact: Function | None) -> dict[str, Any]:
+def summarised(record: Record, equations: Equations, settings: Settings, exact: Function | None) -> Entries:
     """The summary's keys that follow from the record."""
     history, totals, said = record.history, record.totals, verdict.verdict(record)
     balance = float(abs(history["balance"]).max() / (history["V"].max() or 1))
@@ -159,7 +159,7 @@ def summarised(record: Record, equations: Equations, settings: Settings, exact: 
         "balance_error": balance,
         "resolved": totals.unresolved is None
         and not totals.doubts.keys() & {"unseen", "hidden", "quadrature", "cut_cells", "mean_floor"},
-        "notes": notes(record, settings, balance, equations.is_periodic),
+        "notes": notes(record, settings, balance, equations),
         "effort": float(history["effort"][-1]),
         "peak_input": totals.peak_input,
         "updates": totals.updates - record.unapplied,
@@ -168,29 +168,5 @@ def summarised(record: Record, equations: Equations, settings: Settings, exact: 
         "max_dofs": totals.max_dofs,
         "solve_seconds": record.seconds,
         "compile_seconds": record.compile_seconds,
-        "errors": exact and _last_errors(record, exact, equations),
+        "errors": exact and last_errors(record, exact, equations.actuator),
     }
-
-
-def _last_errors(record: Record, exact: Function, equations: Equations) -> dict[str, float | None]:
-    frame = record.frames[-1]
-    if record.is_line:
-        return errors(frame, exact, -equations.side if equations.is_dirichlet else None)
-    with np.errstate(all="ignore"):
-        found = frame.field.distances(lambda x: exact(*x, np.float64(frame.t)))
-    return {name: value if np.isfinite(value) else None for name, value in found.items()} | {"v": None}
-
-
-def errors(frame: Frame, exact: Function, end: int | None) -> dict[str, float | None]:
-    """A frame's absolute errors against a known solution. ``end`` is where u = v, if anywhere."""
-    space, t = frame.field.space, np.float64(frame.t)
-    points, weights = gauss(space.degree + 8)
-    x = space.at(points)
-    with np.errstate(all="ignore"):
-        difference = frame.field.on_elements(points) - exact(x, t)
-        found = {
-            "l2": np.sqrt(space.sizes @ difference**2 @ weights),
-            "max": abs(difference).max(),
-            "v": np.nan if end is None else abs(frame.field.u[end] - exact(space.nodes[[end]], t)[0]),
-        }
-    return {name: float(value) if np.isfinite(value) else None for name, value in found.items()}

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.loop.endings import Kind
-from femctrl.loop.record import Record
+from femctrl.simulation.record import Record
+from femctrl.timestep.endings import Kind
 
 _TRY_SAMPLING = "Try a sampled loop (controller.sample_period), which has a solution from every state."
 _NO_START = "The continuous loop has no solution from this state"

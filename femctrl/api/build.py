@@ -15,9 +15,9 @@ from femctrl.control.sampled import Sampled
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.control.universal import UniversalLaw
 from femctrl.expressions.function import PYTHON_OBJECT, Function, class_k, text_of
-from femctrl.model.field import number
 from femctrl.model.inputs import in_order
 from femctrl.model.plant import Plant, parameter_values
+from femctrl.model.typed.field import number
 
 _DESIGNS: dict[str, Callable[..., Controller]] = {
     "prescribed": lambda plant, value: Prescribed(_in_time(value, plant)),

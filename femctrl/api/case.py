@@ -11,26 +11,28 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 import femctrl
-from femctrl.analysis.closedloop import Loop
-from femctrl.analysis.meshloop import loop_of
+from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.api import build, keys
-from femctrl.api.inputs import first_mesh, initial_function, loaded, mesh_nodes, one_mesh
+from femctrl.api.inputs import first_mesh, initial_function, one_mesh
 from femctrl.api.run import Run
 from femctrl.api.simulate import simulate
+from femctrl.backends.choice import loaded_mesh, mesh_nodes
 from femctrl.base import checks
+from femctrl.base.arrays import Array
 from femctrl.base.text import locate
-from femctrl.control.protocol import Controller, required_plant
+from femctrl.control.protocol import Controller
 from femctrl.control.wiring import wired
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Table, text_of
 from femctrl.expressions.parser import names_in
+from femctrl.expressions.tables.reading import TableFile, read_table
 from femctrl.io.casefile import read_case
-from femctrl.io.meshes import read_mesh
-from femctrl.loop.settings import Settings
-from femctrl.mesh.roots import RootMesh
-from femctrl.model.plant import Plant, parameter_values
-from femctrl.tables.reading import TableFile, read_table
+from femctrl.model.abilities import refusal_of
+from femctrl.model.domain.scope import NamedMesh
+from femctrl.model.plant import Plant, parameter_values, required_plant
+from femctrl.system.backend import Backend
+from femctrl.system.settings import Settings
 
-_READERS: dict[str, Callable[[Path], Any]] = {"plant.initial_file": read_table, "mesh.file": read_mesh}
+_READERS: dict[str, Callable[[Path], Any]] = {"plant.initial_file": read_table, "mesh.file": loaded_mesh}
 
 
 def _reader(key: str) -> Callable[[Path], Any] | None:
@@ -40,7 +42,7 @@ def _reader(key: str) -> Callable[[Path], Any] | None:
 
 class Parts(NamedTuple):
     plant: Plant
-    nodes: Any  # of a line; for a plant with boundaries, its ``RootMesh``
+    nodes: Array | NamedMesh  # of a line; for a plant with boundaries, its mesh
     controller: Controller | None
 
 
@@ -78,7 +80,7 @@ class Case:
         mesh = one_mesh(**{name: options.pop(name, None) for name in ("mesh", "elements", "nodes", "file")})
         if mesh is None and plant.placement:
             mesh = plant.placement.roots
-        if isinstance(mesh := loaded(mesh), RootMesh):
+        if isinstance(mesh := loaded_mesh(mesh), NamedMesh):
             values["mesh.nodes"] = mesh
         elif mesh is not None:
             values |= {"mesh.elements": mesh} if (nodes := mesh_nodes(mesh)) is None else {"mesh.nodes": nodes}
@@ -134,35 +136,39 @@ class Case:
         """Its plant, its first mesh's nodes and its controller."""
         self._require_used_parameters()
         values = build.resolved(self._values)
-        plant, nodes = self._plant_on_mesh(values)
-        return Parts(plant, nodes, build.build_controller(plant, values))
+        plant, backend = self._plant_on_mesh(values)
+        return Parts(plant, backend.mesh, build.build_controller(plant, values))
 
-    def _plant_on_mesh(self, values: Mapping[str, Any]) -> tuple[Plant, Any]:
+    def _plant_on_mesh(self, values: Mapping[str, Any]) -> tuple[Plant, Backend]:
         mesh = self._contents.get("mesh.file", values.get("mesh.nodes", values.get("mesh.elements")))
-        nodes = None if isinstance(mesh, RootMesh) else mesh_nodes(mesh)
+        nodes = mesh_nodes(mesh)
         files = {key: file for key, file in self._contents.items() if isinstance(file, TableFile)}
         plant = build.build_plant({**values, **files}, None if nodes is None else (float(nodes[0]), float(nodes[-1])))
         if "solve.t_end" not in values:
             raise ValueError("the case needs solve.t_end")
         return first_mesh(plant, mesh)
 
+    def backend(self) -> Backend:
+        """Return the back end that solves it, which has its first mesh."""
+        return self._plant_on_mesh(build.resolved(self._values))[1]
+
     def settings(self) -> Settings:
         """Its tolerance and its degree, with the defaults of its mesh."""
         given = {name: self.get(key) for name, key in (("tolerance", "solve.tolerance"), ("degree", "mesh.degree"))}
-        return Settings.on(self._plant_on_mesh(build.resolved(self._values))[1], **given)
+        return self.backend().settings(**given)
 
-    def loop(self) -> Loop:
+    def loop(self) -> ClosedLoopAnalysis:
         """Its plant under its controller, for the analysis of stability."""
         plant, _, controller = self.parts()
-        return loop_of(wired(plant, controller), self.settings().degree)
+        return ClosedLoopAnalysis(wired(plant, controller), self.backend().meshes(self.settings().degree))
 
     def _initial(self, plant: Plant) -> Function:
         if (initial := self._contents.get("plant.initial_file", self.get("plant.initial"))) is None:
-            if plant.equations.fields[0].is_elliptic:
+            if plant.equations.traits[0].is_algebraic:
                 return initial_function(0, plant)
             raise ValueError("the case needs plant.initial, or plant.initial_file")
         if isinstance(initial, Table) and len(plant.axes) > 1:
-            raise ValueError("plant.initial_file is a table along a line; on this mesh, give plant.initial")
+            raise refusal_of("tables of initial data", "plant.initial_file")
         return initial_function(initial, plant, "plant.initial").scaled(self.get("plant.initial_scale", 1.0))
 
     def run(self, progress: Callable[[dict[str, float]], None] | None = None) -> Run:
@@ -199,7 +205,7 @@ class Case:
         for _, content in sorted(self._contents.items()):
             if isinstance(content, TableFile):
                 content = np.frombuffer(content.text.encode(), np.uint8)
-            if isinstance(content, RootMesh):
+            if isinstance(content, NamedMesh):
                 digest.update(repr((list(content.boundaries), list(content.subdomains))).encode())
                 content = np.concatenate([each.ravel() for each in content.arrays().values()], dtype=float)
             digest.update(np.array([content.x, content.u] if isinstance(content, Table) else content).tobytes())

@@ -12,12 +12,12 @@ from femctrl.control.statespace import is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT
 from femctrl.expressions.lookup import BETWEEN
 from femctrl.expressions.parser import names_in
-from femctrl.mesh.roots import RootMesh
-from femctrl.model.equations import GEOMETRIES
-from femctrl.model.field import number
+from femctrl.expressions.tables import declared
+from femctrl.model.domain.scope import NamedMesh
 from femctrl.model.inputs import input_names
 from femctrl.model.parts import require_name
-from femctrl.tables import declared
+from femctrl.model.typed.equations import GEOMETRIES
+from femctrl.model.typed.field import number
 
 #: From a key, its value and the parameters, to the checked value. Without parameters, text that needs them stays text.
 Check = Callable[[str, Any, Mapping[str, float] | None], Any]
@@ -214,7 +214,7 @@ KEYS: dict[str, Check] = {
     "solve.step": _POSITIVE,
     "mesh.file": _path,
     "mesh.nodes": lambda key, value, parameters: (
-        value if isinstance(value, RootMesh) else _numbers(key, value, parameters)
+        value if isinstance(value, NamedMesh) else _numbers(key, value, parameters)
     ),
     "mesh.x_breaks": _numbers,
     "mesh.adapt": _flag,

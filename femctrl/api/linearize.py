@@ -1,16 +1,22 @@
 """A plant's linearisation, for the tools of linear control."""
 
+from typing import TYPE_CHECKING
+
+from femctrl.expressions.function import Given
+from femctrl.system.backend import MeshLike
+
+if TYPE_CHECKING:
+    from scipy.signal import StateSpace
+
 from collections.abc import Mapping
 from typing import Any
 
-from femctrl.api.inputs import loaded
 from femctrl.base import checks
-from femctrl.control.protocol import required_plant
+from femctrl.control.designs import design_for
 from femctrl.linear.design import OperatingPoint
-from femctrl.linear.meshdesign import design_for
 from femctrl.linear.response import small_model
 from femctrl.model.parts import named
-from femctrl.model.plant import Plant
+from femctrl.model.plant import Plant, required_plant
 
 _DELAY_ORDER = 48  # of the Padé approximant of each delay
 
@@ -22,10 +28,10 @@ def linearize(
     bandwidth: float | None = None,
     accuracy: float | None = None,
     set_point: float | None = None,
-    output: Any = "v",
-    guess: Any = None,
-    mesh: Any = None,
-) -> Any:
+    output: Given = "v",
+    guess: Given | None = None,
+    mesh: MeshLike = None,
+) -> "StateSpace":
     """A ``scipy.signal.StateSpace`` of modest order from the inputs to the outputs, about zero or a set point.
 
     Parameters
@@ -45,7 +51,7 @@ def linearize(
         raise ValueError('linearize needs outputs, as in outputs={"far": "at(u, 1)"}')
     bandwidth = None if bandwidth is None else checks.positive("bandwidth", bandwidth)
     point = OperatingPoint(output, set_point, guess)
-    design = design_for(plant, "linearize", point, None, loaded(mesh), _DELAY_ORDER)
-    accuracy = (1e-7 if plant.is_line else 1e-4) if accuracy is None else accuracy
+    design = design_for(plant, "linearize", point, mesh=mesh, delay_order=_DELAY_ORDER)
+    accuracy = design.backend.defaults.accuracy if accuracy is None else accuracy
     model = small_model(design, outputs, bandwidth, checks.between("accuracy", accuracy, 1e-10, 0.1))
     return StateSpace(model.A, model.B, model.C, model.D)

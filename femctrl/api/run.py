@@ -1,5 +1,13 @@
 """The result of a simulation."""
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from femctrl.model.abilities import refusal_of
+
+if TYPE_CHECKING:
+    import skfem
+
 import html
 import os
 import warnings
@@ -11,10 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from femctrl.analysis.closedloop import Loop
 from femctrl.analysis.grids import values_of
-from femctrl.analysis.meshloop import loop_of
 from femctrl.analysis.report import Report
+from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.api.inputs import first_mesh, initial_functions
 from femctrl.api.setup import Setup, drive
 from femctrl.base import checks
@@ -24,10 +31,10 @@ from femctrl.control.sampled import Sampled, case_keys
 from femctrl.expressions.function import Function
 from femctrl.io import load as stored_runs
 from femctrl.io.export import export
-from femctrl.loop.record import Frame
 from femctrl.model.plant import Plant
 from femctrl.simulation.driver import Driver, replayed
 from femctrl.simulation.schedule import Schedule
+from femctrl.system.field import Frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,16 +50,16 @@ class Run(Report):
     @cached_property
     def _known(self) -> tuple[Setup, ...]:
         with suppress(ValueError):
-            return self._setups or (Setup.of_case(self.case, self.record.roots),)
+            return self._setups or (Setup.of_case(self.case, self.record.backend),)
         return ()
 
-    def _loop(self) -> Loop | None:
+    def _loop(self) -> ClosedLoopAnalysis | None:
         """None if inputs were chosen outside, as under a ``Stepper``."""
         if not self._known or (
             self.peak_input and case_keys(self._known[-1].controller)["law"] == "none" != self.case["controller"]["law"]
         ):
             return None
-        return loop_of(self._known[-1].wiring(), self._known[-1].settings.degree)
+        return self._known[-1].analysis()
 
     @property
     def alpha(self) -> Function | None:
@@ -63,26 +70,29 @@ class Run(Report):
         return frame if abs(frame.t - t) <= 1e-12 * abs(t) else None
 
     def _require_line(self, what: str) -> None:
-        if not self.record.is_line:
-            raise ValueError(f"{what} is for a plant on a line; on this mesh, see the overview or ParaView")
+        if self.record.backend.dimension > 1:
+            raise refusal_of("space-time pictures", what)
 
-    def _name(self, field: str) -> str:
-        return checks.choice("field", field, self.record.frames[-1].fields)
+    def _name(self, field: str | None) -> str:
+        """Return a field's name, by default the first one's."""
+        fields = self.record.frames[-1].fields
+        return checks.choice("field", field or next(iter(fields)), fields)
 
-    def state(self, t: float | None = None, field: str = "u") -> tuple[Any, Array]:
+    def state(self, t: float | None = None, field: str | None = None) -> tuple["skfem.Basis", Array]:
         """``(basis, coefficients)`` in scikit-fem at a stored time, by default the last."""
         frame = self.record.frames[-1 if t is None else int(abs(self.times - t).argmin())]
         if (t is not None and abs(frame.t - t) > 1e-9 * abs(t)) or self._name(field) not in frame.fields:
             raise ValueError(f"no field is stored at t = {t}; see run.times, or ask for it with times=[{t}]")
-        return frame.field.space.basis, frame.fields[field].u[frame.field.space.skfem_order]
+        return frame.fields[self._name(field)].in_skfem()
 
-    def __call__(self, x: Any, t: Any = None, field: str = "u") -> Array:
+    def __call__(self, x: Any, t: Any = None, field: str | None = None) -> Array:
         """A field at (x, t), by default at the last time; x and t broadcast. In 2D and 3D, x is [x, y] or [x, y, z].
 
         Between stored times it is solved for again from the frame before, so it meets the tolerance there too.
         """
         t = np.asarray(self.t_final if t is None else t, dtype=float)
-        if self.record.is_line or (dimension := self.record.roots.dimension) == 1:
+        dimension = self.record.backend.dimension
+        if dimension == 1:
             x, t = np.broadcast_arrays(np.asarray(x, dtype=float), t)
         elif not np.iterable(x) or len(x := list(x)) != dimension:
             raise ValueError(f"x must have {dimension} coordinates along its first axis, as [x, y] has")
@@ -105,7 +115,7 @@ class Run(Report):
             )
         return u[()]
 
-    def _between(self, k: int, times: Array) -> list[Any]:
+    def _between(self, k: int, times: Array) -> Sequence[Frame | None]:
         for setup in reversed(self._known or self._replayable()):
             with suppress(ValueError):
                 simulation = replace(setup, settings=replace(setup.settings, max_steps=None)).simulation(setup.wiring())
@@ -124,7 +134,7 @@ class Run(Report):
         with suppress(ValueError):
             if "sample_period" in controller or self.updates:
                 parts = {name: controller[name] for name in ("fields", "states", "events") if name in controller}
-                return (Setup.of_case(self.case | {"controller": parts}, self.record.roots),)
+                return (Setup.of_case(self.case | {"controller": parts}, self.record.backend),)
         return ()
 
     def _interpolated(self, x: Array, t: float, name: str) -> Array:
@@ -144,14 +154,14 @@ class Run(Report):
         if self.outcome in ("blow_up", "no_solution"):
             raise ValueError(f"a run that ended as {self.outcome} cannot be continued")
         case, record = self.case, self.record
-        plant = plant and first_mesh(plant, record.roots)[0]
+        plant = plant and first_mesh(plant, record.backend.mesh)[0]
         if self._setups:
             last = self._setups[-1]
             setup = replace(
                 last, plant=plant or last.plant, controller=last.controller if controller is None else controller
             )
         else:
-            setup = Setup.of_case(case, record.roots, plant, controller)
+            setup = Setup.of_case(case, record.backend, plant, controller)
         wiring, plan = (
             setup.wiring(),
             Schedule.checked(t_end, case["solve"].get("times", ()), case["solve"].get("frames", 101)),
@@ -213,7 +223,7 @@ class Run(Report):
 
         return overview(self, axes)
 
-    def plot_surface(self, ax: Any = None, field: str = "u") -> Any:
+    def plot_surface(self, ax: Any = None, field: str | None = None) -> Any:
         """Draw a field over (x, t) in perspective, on axes with ``projection="3d"``, and return them."""
         from femctrl.plots.runs import surface
 
@@ -226,7 +236,7 @@ class Run(Report):
 
         return mesh(self, ax)
 
-    def animate(self, path: str | os.PathLike[str], fps: float = 15, field: str = "u") -> Path:
+    def animate(self, path: str | os.PathLike[str], fps: float = 15, field: str | None = None) -> Path:
         """Save a field's moving profile as a GIF."""
         from femctrl.plots.animation import save_gif
 

@@ -1,26 +1,30 @@
 """What a run is made from, and the one way in which it becomes a simulation and a summary."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from femctrl.analysis.report import summarised
+from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.api import build, keys
 from femctrl.api.inputs import first_mesh
 from femctrl.base.kernels import unmasked
-from femctrl.control.protocol import Law
+from femctrl.control.protocol import Controller, Law
 from femctrl.control.sampled import Sampled, case_keys
 from femctrl.control.universal import UniversalLaw
 from femctrl.control.wiring import Wiring, wired
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, class_k
-from femctrl.loop.endings import Ended
-from femctrl.loop.record import Record
-from femctrl.loop.settings import Settings
 from femctrl.model.plant import Plant
 from femctrl.simulation.driver import Driver
+from femctrl.simulation.record import Record
 from femctrl.simulation.simulation import Simulation
+from femctrl.system.backend import Backend, InitialData
+from femctrl.system.settings import Settings
+from femctrl.timestep.endings import Ended
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +32,15 @@ class Setup:
     """``alpha`` is None unless the user has set it apart from the controller."""
 
     plant: Plant
-    controller: Any
-    roots: Any
+    controller: Controller | None
+    backend: Backend
     settings: Settings
     alpha: Given | None = None
     exact: Given | None = None
 
     @classmethod
     def of_case(
-        cls, case: Mapping[str, Any], roots: Any, plant: Plant | None = None, controller: Any = None
+        cls, case: Mapping[str, Any], backend: Backend, plant: Plant | None = None, controller: Controller | None = None
     ) -> "Setup":
         """From a stored case. What is given here is not built from it, and may have been a Python object."""
         values = {key: value for key, value in keys.flattened(case).items() if value is not None}
@@ -51,15 +55,19 @@ class Setup:
             values[key] = 0.0  # a continued run does not read them
         values = build.resolved({key: value for key, value in values.items() if not key.startswith(tuple(unused))})
         plant = plant or build.build_plant(values)
-        plant = plant if plant.is_line else first_mesh(plant, roots)[0]
+        plant = first_mesh(plant, backend.mesh)[0]
         controller = build.build_controller(plant, values) if controller is None else controller
         settings = Settings(**build.picked(case["solve"] | case["mesh"], tuple(each.name for each in fields(Settings))))
         alpha = None if isinstance(controller, Law | Sampled) and controller.alpha.text != "V" else alpha
         alpha = keys.checked("controller.alpha", None if alpha == "V" else alpha)
-        return cls(plant, controller, roots, settings, alpha, None if exact == PYTHON_OBJECT else exact)
+        return cls(plant, controller, backend, settings, alpha, None if exact == PYTHON_OBJECT else exact)
 
     def wiring(self) -> Wiring:
         return wired(self.plant, self.controller)
+
+    def analysis(self) -> ClosedLoopAnalysis:
+        """Return the plant under its controller, for the analysis of stability."""
+        return ClosedLoopAnalysis(self.wiring(), self.backend.meshes(self.settings.degree))
 
     @property
     def checked_alpha(self) -> Function:
@@ -75,10 +83,10 @@ class Setup:
         )
 
     def simulation(self, wiring: Wiring, spare_frames: int = 0) -> Simulation:
-        return Simulation(wiring, self.roots, self.settings, self.checked_alpha, spare_frames)
+        return Simulation(wiring, self.backend, self.settings, self.checked_alpha, spare_frames)
 
     def summary(
-        self, simulation: Simulation, record: Record, controller: Any, own: Mapping[str, Any]
+        self, simulation: Simulation, record: Record, controller: Controller | None, own: Mapping[str, Any]
     ) -> dict[str, Any]:
         """``own`` has the keys of the case that only the caller knows, by section."""
         law = getattr(controller, "value", controller) if isinstance(controller, Law) else controller
@@ -86,7 +94,9 @@ class Setup:
         summary = summarised(record, simulation.equations, self.settings, self.known_solution)
         return summary | {"case": self._described(record, controller, own), "bound_applies": promised}
 
-    def _described(self, record: Record, controller: Any, own: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    def _described(
+        self, record: Record, controller: Controller | None, own: Mapping[str, Any]
+    ) -> dict[str, dict[str, Any]]:
         """The run as a case, with every default filled in."""
         numerics, exact = asdict(replace(self.settings, blow_up=record.totals.threshold)), self.known_solution
         x_breaks, t_breaks = (list(numerics.pop(name)) for name in ("x_breaks", "t_breaks"))
@@ -105,24 +115,16 @@ class Setup:
         return case | {
             "controller": law | own.get("controller", {}),
             "solve": own["solve"] | numerics | ({"t_breaks": t_breaks} if t_breaks else {}),
-            "mesh": own.get("mesh") or self._described_mesh() | mesh,
+            "mesh": own.get("mesh") or self.backend.case_keys() | mesh,
         }
 
     def _described_domain(self) -> list[Any] | None:
-        if self.plant.is_line:
-            return self.roots[[0, -1]].tolist()
-        return self.plant.domain and np.array(self.plant.domain).tolist()
-
-    def _described_mesh(self) -> dict[str, Any]:
-        """A mesh that is neither a line nor the default of a box is a Python object, unless a case names its file."""
-        roots = self.roots
-        if not self.plant.is_line:
-            return {"nodes": PYTHON_OBJECT} if roots.divisions is None else {"elements": roots.divisions}
-        is_uniform = np.array_equal(roots, np.linspace(roots[0], roots[-1], len(roots)))
-        return {"elements": len(roots) - 1} if is_uniform else {"nodes": roots.tolist()}
+        """A plant on a mesh has a domain only if it was given one."""
+        domain = self.plant.domain if self.plant.placement else self.plant.interval
+        return domain and np.array(domain).tolist()
 
 
-def drive(driver: Driver, data: Mapping[str, Given], result: Any) -> Any:
+def drive(driver: Driver, data: InitialData, result: Callable[[], Result]) -> Result:
     """Run, and return ``result()``. An exception passes through with that as its attribute ``run``."""
     simulation = driver.simulation
     try:

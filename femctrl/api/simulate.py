@@ -1,17 +1,20 @@
 """The entry point: one plant, one controller, one run."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from femctrl.api.inputs import first_mesh, initial_functions, one_mesh
 from femctrl.api.run import Run
 from femctrl.api.setup import Setup, drive
 from femctrl.control.protocol import Controller
 from femctrl.expressions.function import Given
-from femctrl.loop.settings import Settings
 from femctrl.model.plant import Plant
 from femctrl.simulation.driver import Driver
 from femctrl.simulation.schedule import Schedule
+from femctrl.system.backend import MeshLike
 
 
 def simulate(
@@ -24,10 +27,10 @@ def simulate(
     absolute_tolerance: float | Mapping[str, float] | None = None,
     times: Sequence[float] = (),
     frames: int | None = None,
-    mesh: Any = None,
+    mesh: MeshLike = None,
     elements: int | None = None,
-    nodes: Any = None,
-    file: Any = None,
+    nodes: ArrayLike | None = None,
+    file: str | os.PathLike[str] | None = None,
     degree: int | None = None,
     adapt: bool = True,
     min_size: float | None = None,
@@ -87,9 +90,8 @@ def simulate(
     An exception from your own functions, or Ctrl-C, passes through with the run so far
     attached as its attribute ``run``.
     """
-    plant, roots = first_mesh(plant, one_mesh(mesh=mesh, elements=elements, nodes=nodes, file=file))
-    settings = Settings.on(
-        roots,
+    plant, backend = first_mesh(plant, one_mesh(mesh=mesh, elements=elements, nodes=nodes, file=file))
+    settings = backend.settings(
         tolerance=tolerance,
         degree=degree,
         adapt=adapt,
@@ -103,15 +105,18 @@ def simulate(
         absolute_tolerance=absolute_tolerance,
         max_unknowns=max_unknowns,
     )
-    plan = Schedule.checked(t_end, times, (101 if plant.is_line else 21) if frames is None else frames)
-    setup = Setup(plant, controller, roots, settings, alpha, exact)
+    plan = Schedule.checked(t_end, times, backend.defaults.frames if frames is None else frames)
+    setup = Setup(plant, controller, backend, settings, alpha, exact)
     wiring, _ = setup.wiring(), setup.known_solution
     data, simulation = initial_functions(initial, wiring), setup.simulation(wiring, plan.frames * (plan.frames > 2))
     simulation.recorder.report_to(progress)
     driver = Driver(simulation, wiring.controller, plan)
 
     def result() -> Run:
-        record, own = driver.record(), {"plant": {"initial": data["u"].text}, "solve": plan.keys()}
+        record, own = (
+            driver.record(),
+            {"plant": {"initial": data[wiring.equations.main_field].text}, "solve": plan.keys()},
+        )
         return Run(**setup.summary(simulation, record, wiring.controller, own), record=record, _setups=(setup,))
 
     return drive(driver, data, result)

@@ -1,6 +1,9 @@
 """A run that its caller advances, one held input at a time."""
 
+from collections.abc import Mapping
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from femctrl.api.inputs import first_mesh, initial_functions, one_mesh
 from femctrl.api.run import Run
@@ -9,11 +12,11 @@ from femctrl.base import checks
 from femctrl.control.protocol import Controller, Formula, Law
 from femctrl.control.sampled import Sampled
 from femctrl.expressions.function import PYTHON_OBJECT, Given
-from femctrl.fem.measure import Measurement
-from femctrl.loop.settings import Settings
 from femctrl.model.inputs import input_values
 from femctrl.model.plant import Plant
 from femctrl.simulation.simulation import STEPS_PER_INPUT
+from femctrl.system.backend import MeshLike
+from femctrl.system.measurement import Measurement
 
 
 class Stepper:
@@ -28,18 +31,18 @@ class Stepper:
         plant: Plant,
         initial: Any,
         *,
-        mesh: Any = None,
+        mesh: MeshLike = None,
         alpha: Given = "V",
         controller: Controller | None = None,
         **settings: Any,
     ) -> None:
-        plant, roots = first_mesh(
+        plant, backend = first_mesh(
             plant, one_mesh(mesh=mesh, **{n: settings.pop(n, None) for n in ("elements", "nodes", "file")})
         )
         law = controller.law if isinstance(controller, Sampled) else controller
         parts = law.parts if isinstance(law, Law) else None
         carried = Formula(None, **parts.by_kind()) if parts else None
-        self._setup = Setup(plant, carried, roots, Settings.on(roots, **settings), None if alpha == "V" else alpha)
+        self._setup = Setup(plant, carried, backend, backend.settings(**settings), None if alpha == "V" else alpha)
         wiring = self._setup.wiring()
         self._simulation, self._data = self._setup.simulation(wiring), initial_functions(initial, wiring)
         self._simulation.open(self._data, 1.0, 1.0)
@@ -62,7 +65,7 @@ class Stepper:
         """The state now, before the next input acts."""
         return self._simulation.measure()
 
-    def advance(self, v: Any, duration: float, *, keep: bool = True) -> Measurement:
+    def advance(self, v: ArrayLike | Mapping[str, float], duration: float, *, keep: bool = True) -> Measurement:
         """Hold ``v`` for ``duration``, or until the run ends. ``keep`` stores the new state as a frame.
 
         With several inputs, ``v`` is a mapping by name or a sequence in order.
@@ -93,7 +96,7 @@ class Stepper:
         """The run so far."""
         record, setup = self._simulation.record(), self._setup
         own = {
-            "plant": {"initial": self._data["u"].text},
+            "plant": {"initial": self._data[self._simulation.equations.main_field].text},
             "controller": {"law": PYTHON_OBJECT},
             "solve": {"t_end": self.t},
         }

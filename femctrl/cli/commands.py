@@ -71,7 +71,7 @@ def run(options: Namespace) -> int:
     check_folder(
         out, tuple(f"{name}.{figures}" for name in ("overview", "surface")[: bool(figures) * (1 + options.surface)])
     )
-    if options.surface and not case.parts().plant.is_line:
+    if options.surface and case.backend().dimension > 1:
         raise ValueError("--surface draws u over (x, t), and is for a plant on a line")
     if options.compare:
         check_folder(out / OPEN_LOOP, (f"overview.{figures}",) if figures else ())

@@ -1,18 +1,19 @@
 """Backstepping, and the observer that is its dual."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.control.designs import design_for
 from femctrl.control.kernel import NormalForm
-from femctrl.control.protocol import Controller, Formula, Law, input_of, line_plant
+from femctrl.control.protocol import Controller, Formula, Law, able_plant, input_of
 from femctrl.expressions.function import Given, text_of
 from femctrl.expressions.tree import FUNCTIONALS, Node, apply, call, fold, node, variable
-from femctrl.fem.measure import Measurement
-from femctrl.linear.design import Design, OperatingPoint
+from femctrl.linear.design import OperatingPoint
 from femctrl.model.parts import Parts
 from femctrl.model.plant import Plant
 from femctrl.model.scope import SIDES, WEIGHTS, X, at_end
+from femctrl.system.measurement import Measurement
 
 ESTIMATE = "u_hat"
 
@@ -32,14 +33,15 @@ class Backstepping(Law):
     """
 
     def __init__(self, plant: Plant, *, decay: float = 0.0, assumed_diffusion: float | None = None) -> None:
-        super().__init__(line_plant(plant, "backstepping"), assumed_diffusion)
-        design, side = Design(plant, "backstepping", OperatingPoint(), self.assumed_diffusion), plant.equations.side
+        super().__init__(able_plant(plant, "backstepping", "backstepping"), assumed_diffusion)
+        design = design_for(plant, "backstepping", OperatingPoint(), diffusion=self.assumed_diffusion)
+        side = SIDES.index(str(plant.equations.actuator.end))
         self._gain, self.end_gain = NormalForm(design, side).feedback(checks.between("decay", decay, 0))
         weighted = apply("integral", call(self._gain, X) * variable("u"), WEIGHTS)
         self.expression = weighted + self.end_gain * at_end("u", side)
         self.describe("backstepping", decay=float(decay))
 
-    def gain(self, x: Any) -> Array:
+    def gain(self, x: ArrayLike) -> Array:
         return self._gain(x)
 
 
@@ -64,9 +66,9 @@ class Observer(Law):
         self, plant: Plant, law: Controller | None, *, sensor: str, decay: float = 0.0, initial: Given = 0
     ) -> None:
         self.law = inner = law if isinstance(law, Law) else Formula(law)
-        super().__init__(line_plant(plant, "the observer"), inner.assumed_diffusion, inner.alpha)
+        super().__init__(able_plant(plant, "backstepping", "the observer"), inner.assumed_diffusion, inner.alpha)
         side = SIDES.index(checks.choice("observer", sensor, SIDES))
-        form = NormalForm(Design(plant, "the observer", OperatingPoint(), self.assumed_diffusion), side)
+        form = NormalForm(design_for(plant, "the observer", OperatingPoint(), diffusion=self.assumed_diffusion), side)
         gain, end_gain, reads = form.injection(checks.between("observer_decay", decay, 0))
         field, miss = plant.equations.fields[0], at_end(reads.replace("u", ESTIMATE), side) - at_end(reads, side)
         table = {

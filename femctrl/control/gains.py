@@ -1,15 +1,15 @@
 """A linear function of a design's coordinates, as gains that apply on any mesh."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from femctrl.base.arrays import Array
-from femctrl.expressions.tree import Node, apply, call, total, variable
-from femctrl.linear.design import Linearised
-from femctrl.model.domain import CELLS, over
-from femctrl.model.scope import WEIGHTS, X
+from femctrl.expressions.tree import Node, call, total, variable
+from femctrl.linear.design import Design, Linearised
+from femctrl.system.field import Field
 
 _UNREACHED = 1e-8  # v's effect on a mode, relative to that on the modes beside it, that counts as none
 
@@ -17,32 +17,46 @@ _UNREACHED = 1e-8  # v's effect on a mode, relative to that on the modes beside 
 class Gains(NamedTuple):
     """Σ ∫ gain · field + Σ gain · state."""
 
-    fields: dict[str, Any]
+    fields: dict[str, Field]
     states: dict[str, float]
 
     @classmethod
-    def of(cls, linear: Linearised, on_coordinates: Array) -> "Gains":
-        system, row = linear.steady.system, on_coordinates @ linear.model.coordinates
-        slices = system.layout.slices
-        fields = {name: system.represented(row[slices[name]]) for name in system.equations.tables}
-        return cls(fields, {name: float(row[slices[name]][0]) for name in system.equations.rates})
+    def of(cls, design: Design, linear: Linearised, on_coordinates: Array, is_smoothed: bool = False) -> "Gains":
+        """Return a row that acts on the model's coordinates as gains."""
+        return cls(*design.meshes.gains(linear.steady, on_coordinates @ linear.model.coordinates, is_smoothed))
 
     @property
     def square(self) -> float:
-        return sum(2 * gain.energy() for gain in self.fields.values()) + sum(gain**2 for gain in self.states.values())
+        """The square of its norm."""
+        samples = [gain.samples() for gain in self.fields.values()]
+        return sum(each.weights @ each.values**2 for each in samples) + sum(gain**2 for gain in self.states.values())
+
+    def squared_distance(self, coarse: "Gains") -> float:
+        """Return that from the gains on a coarser mesh."""
+        square = sum((gain - coarse.states[name]) ** 2 for name, gain in self.states.items())
+        for name, gain in self.fields.items():
+            points, weights, values, _ = gain.samples()
+            square += weights @ (values - coarse.fields[name].at(points)) ** 2
+        return float(square)
 
     def tree(self, linear: Linearised) -> Node:
-        """Applied to the distance from the steady state."""
-        equations = linear.steady.system.equations
-        if equations.is_line:
-            weighted = apply("integral", total(call(gain, X) * variable(n) for n, gain in self.fields.items()), WEIGHTS)
-        else:
-            axes = list(map(variable, equations.domain.axes))
-            weighted = over(
-                CELLS, total(call(gain.of_coordinates, *axes) * variable(n) for n, gain in self.fields.items())
-            )
-        tree = weighted + total(gain * variable(name) for name, gain in self.states.items())
+        """Return it applied to the distance from the steady state."""
+        scope = linear.steady.system.equations.scope
+        axes = [variable(axis) for axis in scope.axes]
+        integrand = total(call(_OfCoordinates(gain), *axes) * variable(name) for name, gain in self.fields.items())
+        tree = scope.integral(integrand) + total(gain * variable(name) for name, gain in self.states.items())
         return tree - linear.steady.value(tree)
+
+
+@dataclass(frozen=True)
+class _OfCoordinates:
+    """A field as a function with an argument for each axis."""
+
+    field: Field
+
+    def __call__(self, *coordinates: Array) -> Array:
+        points = np.array(np.broadcast_arrays(*coordinates))
+        return self.field.at(points.reshape(len(points), -1)).reshape(points.shape[1:])
 
 
 def left_modes(linear: Linearised, law: str) -> tuple[Array, Array, int]:

@@ -14,13 +14,14 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import Chebyshev
 
+from femctrl.backends.line.elements.element import gauss
+from femctrl.backends.line.elements.field import LineField
+from femctrl.backends.line.elements.space import LineSpace
+from femctrl.backends.line.elements.system import on_line
 from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import ZERO, Node, leaves, substitute, variable
-from femctrl.fem.element import gauss
-from femctrl.fem.field import Field
-from femctrl.fem.space import Space
 from femctrl.linear.design import Design
 from femctrl.model.scope import X, at_end
 
@@ -33,7 +34,9 @@ class NormalForm:
     """The plant as w_t = w_zz + q w, with z = ``length`` at the end ``side``."""
 
     def __init__(self, design: Design, side: int) -> None:
-        self._design, self._side, equations = design, side, design.equations
+        self._design = design
+        self._side = side
+        self._equations = equations = on_line(design.equations)
         self._field = field = equations.fields[0]
         self._require_local()
         self._far, self._direction = equations.interval[1 - side], 2 * side - 1
@@ -56,7 +59,7 @@ class NormalForm:
         self.length = float(self._z(self._span))
 
     def _require_local(self) -> None:
-        equations, field = self._design.equations, self._field
+        equations, field = self._equations, self._field
         inside = leaves([field.capacity, field.diffusion, field.convection, field.reaction])
         at_ends = [
             leaf for side in (0, 1) for leaf in leaves(field.ends[side]) if not str(leaf.data).endswith(f"@{side}")
@@ -85,7 +88,7 @@ class NormalForm:
         return values_of([tree], {"x": x})[tree] + 0 * x
 
     def _fitted(self, function: Callable[[Array], Array]) -> Chebyshev:
-        fit = Chebyshev.interpolate(function, _SMOOTH_DEGREE, [0, np.ptp(self._design.equations.interval)])
+        fit = Chebyshev.interpolate(function, _SMOOTH_DEGREE, [0, np.ptp(self._equations.interval)])
         if not np.abs(fit.coef[-8:]).max() <= 1e-7 * np.abs(fit.coef).max() + 1e-12:
             raise ValueError("backstepping needs a capacity, a diffusion and a drift that are smooth in x; try LQR")
         return fit.trim(1e-13 * np.abs(fit.coef).max())
@@ -103,12 +106,12 @@ class NormalForm:
     def _end(self, side: int) -> tuple[float, float, float]:
         """A, B and E of the end's equation, ρ (A w + B w_z) + E v = 0."""
         y, equation = np.array([self._span * (side == self._side)]), self._field.ends[side][0]
-        read = at_end("u", side), at_end("u_x", side), self._design.equations.input_trees[0]
+        read = at_end("u", side), at_end("u_x", side), self._equations.input_trees[0]
         A, B, E = (self._at(derivative(equation, each), y)[0] for each in read)
         B *= self._direction * self._stretch(y)[0]
         return A - B * self._p(y)[0] / 2, B, E
 
-    def _closing(self, decay: float) -> tuple[Array, Space, float]:
+    def _closing(self, decay: float) -> tuple[Array, LineSpace, float]:
         """g on a mesh in x, and κ: the target is reached under w = ∫g w dz, or w_z = κ w + ∫g w dz, at the near end."""
         from scipy.interpolate import make_interp_spline  # slow to import
 
@@ -116,22 +119,22 @@ class NormalForm:
         with np.errstate(all="ignore"):
             k, k_s = _kernel(lambda z: self._q(z) + decay, self.length, -A / B if B else None)
         damping = 1 / self.length if B else 0.0  # between two insulated ends the heat equation would not decay
-        a, b = self._design.equations.interval
-        g, space = k_s + damping * k if near[1] else k, Space(np.linspace(a, b, 65), 8)
+        a, b = self._equations.interval
+        g, space = k_s + damping * k if near[1] else k, LineSpace(np.linspace(a, b, 65), 8)
         spline = make_interp_spline(np.linspace(0, self.length, _CELLS + 1), g, k=5)
         return spline(self._z(abs(space.x - self._far))), space, k[-1] - damping
 
-    def _ratio(self, space: Space) -> Array:
+    def _ratio(self, space: LineSpace) -> Array:
         """ρ over its value at the near end."""
         with np.errstate(all="ignore"):
             return np.exp(self._log_rho(abs(space.x - self._far)) - self._log_rho(self._span))
 
-    def _checked(self, space: Space, gain: Array) -> Field:
+    def _checked(self, space: LineSpace, gain: Array) -> LineField:
         if not abs(gain).max() * self._span < _MOST_GAIN:
             raise ValueError("backstepping's gain exceeds 1e12 on this plant, which rounding errors would swamp")
-        return Field(space, gain)
+        return LineField(space, gain)
 
-    def feedback(self, decay: float) -> tuple[Field, float]:
+    def feedback(self, decay: float) -> tuple[LineField, float]:
         """v's gain on u, and that on u at the actuator."""
         (g, space, kappa), (A, B, E) = self._closing(decay), self._end(self._side)
         if not E:
@@ -140,7 +143,7 @@ class NormalForm:
             gain = -(B or A) / E * g * self._stretch(abs(space.x - self._far)) / self._ratio(space)
         return self._checked(space, gain), -(A + B * kappa) / E if B else 0.0
 
-    def injection(self, decay: float) -> tuple[Field, float, str]:
+    def injection(self, decay: float) -> tuple[LineField, float, str]:
         """For a sensor at the near end: its miss's gain in R and in that end's equation, and what it reads."""
         (g, space, kappa), (A, B, _) = self._closing(decay), self._end(self._side)
         gain = self._at(self._field.capacity, abs(space.x - self._far)) * self._ratio(space) * g

@@ -5,20 +5,21 @@ plant. So W = aᵀ P a, with P from a Riccati equation, has a derivative that is
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from femctrl import formulas
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.control.designs import design_for, placed_like, point_keys
 from femctrl.control.gains import Gains, left_modes, riccati
-from femctrl.control.lqr import point_keys
-from femctrl.control.protocol import Law, line_plant
+from femctrl.control.protocol import Law, single_input_plant
+from femctrl.expressions.function import Given
 from femctrl.expressions.tree import call
-from femctrl.fem.measure import Measurement
-from femctrl.linear.design import Design, OperatingPoint
+from femctrl.linear.design import Design, Linearised, OperatingPoint
 from femctrl.model.plant import Plant
+from femctrl.system.backend import MeshLike
+from femctrl.system.measurement import Measurement
 
 MAX_MODES = 20
 
@@ -33,7 +34,7 @@ class ModalSontag(Law):
     bound
         With it, Lin and Sontag's formula for ``|v| <= bound``. Where no such v lowers W,
         the input saturates.
-    set_point, output, guess
+    set_point, output, guess, mesh
         As for ``LQR``.
     """
 
@@ -45,27 +46,22 @@ class ModalSontag(Law):
         bound: float | None = None,
         assumed_diffusion: float | None = None,
         set_point: float | None = None,
-        output: Any = "v",
-        guess: Any = None,
+        output: Given = "v",
+        guess: Given | None = None,
+        mesh: MeshLike = None,
     ) -> None:
-        super().__init__(line_plant(plant, "Sontag's law"), assumed_diffusion)
-        design = Design(plant, "Sontag's law", OperatingPoint(output, set_point, guess), self.assumed_diffusion)
-        linear = design.on(3 * design.ladder[0])
-        rates, vectors, unstable = left_modes(linear, "Sontag's law")
-        count = unstable + 1 if modes is None else checks.whole("modes", modes, 1, MAX_MODES)
-        if not unstable <= count <= MAX_MODES:
-            raise ValueError(f"the plant has {unstable} unstable modes, too many for modes = {min(count, MAX_MODES)}")
-        count += int(rates[count - 1].imag > 0)
-        coarse = np.linalg.eigvals(design.on(2 * design.ladder[0]).model.A)
-        if abs(rates[:count, None] - coarse).min(axis=1).max() > 1e-3 * abs(rates[: count + 1]).max():
-            raise ValueError("the plant's modes could not be resolved: the drift is too strong for the diffusion")
-        rows = np.where(rates[:count, None].imag < 0, vectors[:count].imag, vectors[:count].real)
-        rows /= np.sqrt([Gains.of(linear, row).square for row in rows])[:, None]
+        super().__init__(single_input_plant(plant, "Sontag's law"), assumed_diffusion)
+        point = OperatingPoint(output, set_point, guess)
+        design = design_for(plant, "Sontag's law", point, diffusion=self.assumed_diffusion, mesh=mesh)
+        self.plant = placed_like(plant, design)
+        linear, rows = _leading_modes(design, modes)
+        count = len(rows)
+        rows /= np.sqrt([Gains.of(design, linear, row).square for row in rows])[:, None]
         A, B, steady = rows @ linear.model.A @ np.linalg.pinv(rows), rows @ linear.model.B[:, 0], linear.steady.y[-1]
         if bound is not None and checks.positive("bound", bound) <= abs(steady):
             raise ValueError(f"the set point needs v = {steady:.6g}, which the bound {bound:g} does not allow")
         self._P = riccati(A, B[:, None], np.eye(count), np.eye(1), "Sontag's law")
-        self._amplitudes = [Gains.of(linear, row).tree(linear) for row in rows]
+        self._amplitudes = [Gains.of(design, linear, row).tree(linear) for row in rows]
         self.expression = steady + call(_Sontag(A, B, self._P, bound and bound - abs(steady)), *self._amplitudes)
         keys = {"modes": count} | ({} if bound is None else {"bound": float(bound)}) | point_keys(output, set_point)
         self.describe("sontag" if bound is None else "lin-sontag", **keys)
@@ -74,6 +70,24 @@ class ModalSontag(Law):
         """W, which the law lowers in the linearised plant."""
         amplitudes = np.array([measurement[tree] for tree in self._amplitudes])
         return float(amplitudes @ self._P @ amplitudes)
+
+
+def _leading_modes(design: Design, modes: int | None) -> tuple[Linearised, Array]:
+    """Return the first linearisation that resolves the leading modes, and their real adjoint modes as rows."""
+    first, *finer = design.meshes.modal_levels(design.equations)
+    coarse = np.linalg.eigvals(design.on(first).model.A)
+    for level in finer:
+        linear = design.on(level)
+        rates, vectors, unstable = left_modes(linear, "Sontag's law")
+        count = unstable + 1 if modes is None else checks.whole("modes", modes, 1, MAX_MODES)
+        if not unstable <= count <= MAX_MODES:
+            raise ValueError(f"the plant has {unstable} unstable modes, too many for modes = {min(count, MAX_MODES)}")
+        count += int(rates[count - 1].imag > 0)
+        changes = abs(rates[:count, None] - coarse).min(axis=1)
+        if changes.max() <= 1e-3 * abs(rates[: count + 1]).max():
+            return linear, np.where(rates[:count, None].imag < 0, vectors[:count].imag, vectors[:count].real)
+        coarse = rates
+    raise ValueError("the plant's modes could not be resolved: the drift is too strong for the diffusion")
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from femctrl.backends.line.batch.model import FixedModel, obstacle, projected
+from femctrl.backends.line.batch.splitting import Splitting
+from femctrl.backends.line.meshes import design_system
+from femctrl.backends.line.state import LineState
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.batch.model import FixedModel, obstacle, projected
-from femctrl.batch.splitting import Splitting
-from femctrl.control.protocol import Law, line_plant
-from femctrl.fem.measure import Measurement
-from femctrl.fem.state import State
-from femctrl.linear.design import alone, design_system
-from femctrl.model.closure import Closure
-from femctrl.model.equations import Equations
+from femctrl.control.protocol import Law, able_plant
+from femctrl.linear.design import alone
 from femctrl.model.plant import Plant
+from femctrl.system.measurement import Measurement
+from femctrl.system.state import State
 
 _DEGREE = 3
 _STEPS = 8  # of the prediction, in each sample period
@@ -38,7 +38,7 @@ class Predictive(Law):
     def __init__(
         self, plant: Plant, period: float, *, horizon: int = 2, limit: float | None = None, elements: int = 15
     ) -> None:
-        super().__init__(line_plant(plant, "the predictive law"))
+        super().__init__(able_plant(plant, "fixed models", "the predictive law"))
         if found := obstacle(plant):
             raise ValueError(f"the predictive law cannot foresee {found}")
         self.period, self._horizon = checks.positive("sample_period", period), checks.whole("horizon", horizon, 1, 1000)
@@ -51,9 +51,7 @@ class Predictive(Law):
             model_elements=self._elements,
             limit=self.limit,
         )
-        self._system = design_system(
-            Equations(alone(plant).declaration, Closure()), self._elements, _DEGREE, graded=False
-        )
+        self._system = design_system(alone(plant).equations.under(), self._elements, _DEGREE, graded=False)
 
     def __reduce__(self) -> tuple[object, ...]:
         return _remade, (self.plant, self.period, self._horizon, self.limit, self._elements)
@@ -89,7 +87,7 @@ def _remade(plant: Plant, period: float, horizon: int, limit: float | None, elem
 class _Prediction:
     """Many inputs at once, on the plant split about its present state."""
 
-    def __init__(self, start: State, period: float) -> None:
+    def __init__(self, start: LineState, period: float) -> None:
         self._start, self._period, self._splitting = start, period, Splitting(start)
         self._model = FixedModel(self._splitting, period, _STEPS)
 

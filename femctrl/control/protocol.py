@@ -5,16 +5,18 @@ from copy import copy
 from typing import Any, Protocol, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from femctrl.base import checks
 from femctrl.expressions.callables import called, signature
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, class_k, text_of
 from femctrl.expressions.parser import FUNCTIONS, called_names, parse
 from femctrl.expressions.tree import Node, variable
-from femctrl.fem.measure import Measurement
+from femctrl.model.abilities import Ability
 from femctrl.model.inputs import input_values, require_one_input
 from femctrl.model.parts import Parts
-from femctrl.model.plant import Plant
+from femctrl.model.plant import Plant, required_plant
+from femctrl.system.measurement import Measurement
 
 
 class Controller(Protocol):
@@ -61,14 +63,25 @@ class Law:
 
     def __call__(self, measurement: Measurement, /) -> Any:
         self.require_fit(measurement.domain)
+        measurement = self.completed(measurement)
         if isinstance(self.expression, Mapping):
             return {name: measurement[each] for name, each in self.expression.items()}
         return measurement[self.expression]
 
+    def completed(self, measurement: Measurement) -> Measurement:
+        """Return a measurement from a user's own loop with this law's outputs, and at the start its states."""
+        if measurement.knows(self.parts):
+            return measurement
+        if self.parts.states and measurement.t:
+            raise ValueError(
+                "a law with states needs memory: wrap it in Sampled, call .start() once, and use what it returns"
+            )
+        return measurement.including(self.parts)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self.keys.items() if k != 'law')})"
 
-    def require_fit(self, domain: Any) -> None:
+    def require_fit(self, domain: ArrayLike) -> None:
         """A gain is a function on the domain for which it was designed."""
         if not (self.plant and self.expression):
             return
@@ -87,23 +100,18 @@ class Law:
         return self
 
 
-def required_plant(plant: Any) -> Plant:
-    if not isinstance(plant, Plant):
-        raise ValueError(f"plant must be a femctrl.Plant, not {checks.shown(plant)}")
-    return plant
+def single_input_plant(plant: object, law: str) -> Plant:
+    """Return the plant, if it has one input, as this law needs."""
+    checked = required_plant(plant)
+    require_one_input(checked.inputs, law)
+    return checked
 
 
-def single_input_plant(plant: Any, law: str) -> Plant:
-    """The plant, if it has one input, as this law needs."""
-    require_one_input(required_plant(plant).inputs, law)
-    return plant
-
-
-def line_plant(plant: Any, law: str) -> Plant:
-    """The plant, if it has one input and two ends, as this law needs."""
-    if not single_input_plant(plant, law).is_line:
-        raise ValueError(f"{law} is for a plant on a line, with two ends; on this mesh, try LQR, PID or a formula")
-    return plant
+def able_plant(plant: object, ability: Ability, law: str) -> Plant:
+    """Return the plant, if it has one input and its back end has this ability, as this law needs."""
+    checked = single_input_plant(plant, law)
+    checked.require(ability, law)
+    return checked
 
 
 class Prescribed(Law):
@@ -193,6 +201,7 @@ class Formula(Law):
     def __call__(self, measurement: Measurement, /) -> Any:
         if self.expression is not None:
             return super().__call__(measurement)
+        measurement = self.completed(measurement)
         names = measurement.input_names
         return as_returned([0.0] * len(names) if self.value is None else inputs_of(self.value, measurement), names)
 

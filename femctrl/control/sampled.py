@@ -11,12 +11,11 @@ from femctrl.base import checks
 from femctrl.control.pid import PID
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Law, as_returned, inputs_of
+from femctrl.control.states import with_law_states
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT, Given, class_k
-from femctrl.fem.measure import Measurement
 from femctrl.model.inputs import for_each
-
-SENSORS = 33
+from femctrl.system.measurement import Measurement
 
 
 class Sampled:
@@ -27,8 +26,8 @@ class Sampled:
     Parameters
     ----------
     noise, seed
-        Standard deviation of independent normal errors at 33 equally spaced sensors,
-        joined by straight lines and added to the measured field.
+        Standard deviation of independent normal errors at equally spaced sensors, which are interpolated and added
+        to the measured field. A line has 33 sensors; a mesh has 9 along its longest side in 2D, and 5 in 3D.
     on_demand
         Give v = 0 where Φ + α(V) ≤ 0, since V then falls fast enough unaided.
     limit
@@ -92,7 +91,7 @@ class Sampled:
             raise ValueError("delay, noise and trigger need memory: call .start() once, and use what it returns")
         if isinstance(self.law, LinearController) and self.law.is_discrete:
             raise ValueError("a discrete system needs memory: call .start() once, and use what it returns")
-        return self.start()(measurement)
+        return self.start()(self.law.completed(measurement) if isinstance(self.law, Law) else measurement)
 
 
 def _checked_limit(limit: Any) -> float | dict[str, float] | None:
@@ -115,6 +114,8 @@ class Hold:
         self._design, self.options = design, design.options
         memory = memory or {"t": None, "count": 0, "command": 0.0, "queue": [0.0] * self.options["delay"]}
         self.t, self._count, self._internal = memory["t"], memory["count"], memory.get("internal")
+        self._law = design.law
+        self._previous: Measurement | None = None
         # A command is a number where it is the same for all inputs, and otherwise a list.
         self._command, self._queue = memory["command"], deque(memory["queue"])
 
@@ -130,8 +131,9 @@ class Hold:
         options, names = self.options, measurement.input_names
         if options["noise"]:
             # One generator for each sample, so that a continued run draws the same numbers.
-            errors = np.random.default_rng([options["seed"], self._count]).normal(0, options["noise"], SENSORS)
-            measurement = measurement.with_errors(errors)
+            generator = np.random.default_rng([options["seed"], self._count])
+            measurement = measurement.with_errors(lambda shape: generator.normal(0, options["noise"], shape))
+        measurement = self._with_own_states(measurement)
         values = self._wanted(measurement)
         if options["limit"] is not None:
             limits = np.array(self._design.limits(names))
@@ -143,8 +145,18 @@ class Hold:
         self._queue.append(self._command)
         return _listed(self._queue.popleft(), len(names))
 
+    def _with_own_states(self, measurement: Measurement) -> Measurement:
+        """In a user's own loop nothing else solves for the law's states, so they are integrated here."""
+        if isinstance(self._law, LinearController) and self._law.reads is None:
+            self._law = self._law.driving(measurement.input_names, list(measurement.outputs))
+        law = self._law
+        if not isinstance(law, Law) or measurement.knows(law.parts):
+            return measurement
+        self._previous = with_law_states(law.parts, self._previous, measurement)
+        return self._previous
+
     def _wanted(self, measurement: Measurement) -> list[float]:
-        law, idle = self._design.law, [0.0] * len(measurement.input_names)
+        law, idle = self._law, [0.0] * len(measurement.input_names)
         is_idle = self.options["on_demand"] and self._decays(measurement)
         if isinstance(law, LinearController) and law.is_discrete:
             values, self._internal = law.step(self._internal, measurement)

@@ -10,9 +10,9 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.protocol import Law
 from femctrl.expressions.function import PYTHON_OBJECT
-from femctrl.fem.measure import Measurement
 from femctrl.model.parts import Parts
 from femctrl.model.plant import Plant
+from femctrl.system.measurement import Measurement
 
 
 def is_linear_system(given: Any) -> bool:
@@ -98,14 +98,32 @@ class LinearController(Law):
         self.keys = {"law": "formula", "value": self.expression} | ({"states": states} if states else {})
 
     def joined_to(self, plant: Plant) -> "LinearController":
-        """The same law driving this plant's inputs, and by default reading its outputs."""
-        if (count := len(self._matrix) - self._order) != len(plant.inputs):
-            wanted = "one output, which is" if len(plant.inputs) == 1 else "an output for each of"
-            raise ValueError(f"a StateSpace controller needs {wanted} {', '.join(plant.inputs)}, but it has {count}")
-        law = LinearController(self.system, list(plant.outputs) if self.reads is None else self.reads)
+        """Return the same law driving this plant's inputs, and by default reading its outputs."""
+        return self.driving(plant.inputs, list(plant.outputs))
+
+    def driving(self, inputs: Sequence[str], outputs: Sequence[str]) -> "LinearController":
+        """Return the same for inputs and outputs of these names."""
+        count = len(self._matrix) - self._order
+        if count != len(inputs):
+            wanted = "one output, which is" if len(inputs) == 1 else "an output for each of"
+            raise ValueError(f"a StateSpace controller needs {wanted} {', '.join(inputs)}, but it has {count}")
+        law = LinearController(self.system, list(outputs) if self.reads is None else self.reads)
         if not law.is_discrete:
-            law._write_out(law.reads or [], plant.inputs)
+            law._write_out(law.reads or [], inputs)
         return law
+
+    def reading(self, outputs: Sequence[str]) -> "LinearController":
+        """Return the same law with these as what it reads, unless it has been told what to read."""
+        return self if self.reads is not None else LinearController(self.system, list(outputs))
+
+    def __call__(self, measurement: Measurement, /) -> float | dict[str, float]:
+        if self.is_discrete:
+            raise ValueError(
+                "a discrete system needs memory: wrap it in Sampled, call .start() once, and use what it returns"
+            )
+        names = measurement.input_names
+        is_written = self.expression is not None and (len(names) == 1 or set(self.expression) == set(names))
+        return Law.__call__(self if is_written else self.driving(names, list(measurement.outputs)), measurement)
 
     def step(self, z: list[float] | None, measurement: Measurement) -> tuple[list[float], list[float]]:
         """The inputs and the next z of a discrete system."""

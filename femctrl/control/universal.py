@@ -1,7 +1,7 @@
 """The universal laws for polynomial convection, from dV/dt = Φ + G(v) − σ v."""
 
 from copy import copy
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -10,12 +10,10 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.protocol import Law, single_input_plant
 from femctrl.expressions.function import Given
-from femctrl.expressions.tree import ONE
-from femctrl.fem.measure import Measurement
 from femctrl.model.balance import power_coefficients
 from femctrl.model.equations import Equations
 from femctrl.model.plant import Plant
-from femctrl.model.scope import SIDES
+from femctrl.system.measurement import Measurement
 
 _SIGNS = {"positive": 1, "negative": -1}
 
@@ -48,21 +46,25 @@ class UniversalLaw(Law):
         super().__init__(single_input_plant(plant, "the universal law"), assumed_diffusion, alpha)
         self._branch = checks.choice("branch", branch, ("auto", *_SIGNS))
         self._known: dict[tuple[float, ...], tuple[Array, list[int]]] = {}  # G, and the signs that it allows
-        self._powers = self._require_helpful(plant.equations) if plant.is_line else None
+        self._powers: Array | None = None  # C's coefficients, if it is a scalar
+        if plant.has_equations and plant.equations.actuator.end:
+            self._require_helpful(plant.equations)
         self.describe("universal", branch=branch)
 
     def require_plant(self, plant: Plant) -> None:
-        if not plant.is_line:
-            _require_shaped_actuator(plant.equations)
+        """Where the convection is a vector, the law takes it from the plant that it is run on."""
+        if plant.equations.actuator.end is None:
+            plant.equations.polynomial_balance()
 
-    def _require_helpful(self, equations: Equations) -> Array:
-        """C's coefficients on a line."""
-        powers = require_polynomial_balance(equations)
-        g = (2 * equations.side - 1) * power_coefficients(powers)
-        other = SIDES[1 - equations.side]
+    def _require_helpful(self, equations: Equations) -> None:
+        """At the end of a line G is known before any run, and so is whether it helps."""
+        self._powers = powers = equations.polynomial_balance()
+        assert powers is not None
+        end = equations.actuator.end
+        g = power_coefficients(powers) * (1 if end == "right" else -1)
+        other = "left" if end == "right" else "right"
         advice = f"it works with actuator = '{other}'" if _helpful_signs(-g) else "neither end works"
-        self._signs(g, f"at the {SIDES[equations.side]} end", advice)
-        return powers
+        self._signs(g, f"at the {end} end", advice)
 
     def _signs(self, g: Array, place: str, advice: str) -> list[int]:
         """Those of v that the law may take, from G's coefficients."""
@@ -77,15 +79,14 @@ class UniversalLaw(Law):
         return signs if self._branch == "auto" else [_SIGNS[self._branch]]
 
     def _culprit(self, g: Array) -> str:
-        assert self.plant is not None
-        if not self.plant.is_line:
+        if self._powers is None:
             return f"of degree {len(g) - 2} or less"
         powers = np.arange(len(g))
         sign = -1 if powers[-1] % 2 and g[-1] > 0 else 1
         if not powers[-1] % 2 and np.sum(g * (-1.0) ** powers > 0) < np.sum(g > 0):
             sign = -1
         k = int(np.flatnonzero(g * sign**powers > 0)[-1]) - 1
-        return f"{require_polynomial_balance(self.plant.equations)[k]:g}*u" + (f"^{k}" if k > 1 else "")
+        return f"{self._powers[k]:g}*u" + (f"^{k}" if k > 1 else "")
 
     def __call__(self, measurement: Measurement, /) -> float:
         phi, power = (
@@ -124,43 +125,6 @@ class UniversalLaw(Law):
 def _against_bulk(measurement: Measurement) -> int:
     # An odd state has no bulk; without a margin, rounding would choose the branch.
     return 1 if measurement.integral("u") < -1e-9 * np.sqrt(measurement.V * measurement.integral("1")) else -1
-
-
-def require_polynomial_balance(equations: Equations) -> Array:
-    """C's coefficients, if dV/dt is Φ + G(v) − σ v with a polynomial G, and Φ is free of v."""
-    field, ends = equations.fields[0], equations.fields[0].ends[equations.side]
-    if not equations.is_dirichlet:
-        raise ValueError("the universal law needs the equation u = v at the actuated end; try LQR or a formula")
-    v = equations.inputs[0]
-    users = [key.strip() for key, tree in equations.coefficients().items() if v in tree.names and tree not in ends]
-    if users or sum(v in tree.names for tree in ends) > 1:
-        key = users[0] if users else f"plant.{SIDES[equations.side]}"
-        raise ValueError(f"the universal law needs v in u = v alone, but {key} has it too")
-    for each in equations.fields:
-        if each.capacity is not ONE:
-            raise ValueError(f"the universal law needs {each.key}.capacity = 1, or dV/dt is no polynomial in v")
-    if field.powers is None:
-        raise ValueError("the universal law needs a convection that is a polynomial in u")
-    if len(field.powers) < 2:
-        raise ValueError("the universal law acts through the convection, and this plant has none; try backstepping")
-    return field.powers
-
-
-def _require_shaped_actuator(equations: Any) -> None:
-    """The same on a mesh, where the actuator has u = v g."""
-    if not equations.is_dirichlet:
-        raise ValueError("the universal law needs a boundary with u = v g, for a fixed shape g; try LQR or a formula")
-    own = [f"plant.boundaries.{name}" for name in equations.actuated]
-    for key, tree in equations.coefficients().items():
-        if equations.inputs[0] in tree.names and key not in own:
-            raise ValueError(f"the universal law needs v in u = v g alone, but {key.strip()} has it too")
-    for each in equations.fields:
-        if each.capacity is not ONE:
-            raise ValueError(f"the universal law needs {each.key}.capacity = 1, or dV/dt is no polynomial in v")
-    if equations.convective_power(0) is None:
-        raise ValueError("the universal law needs a convection that is a polynomial in u")
-    if not any("u" in C.names for C in equations.fields[0].drift):
-        raise ValueError("the universal law acts through the convection, and this plant has none; try LQR")
 
 
 def _helpful_signs(g: Array) -> list[int]:

@@ -13,7 +13,6 @@ from femctrl.model.equations import Equations
 from femctrl.model.inputs import require_one_input
 from femctrl.model.parts import Parts
 from femctrl.model.plant import Plant, equations_of
-from femctrl.model.scope import SIDES
 
 
 class Wiring(NamedTuple):
@@ -36,10 +35,9 @@ def wired(plant: Plant, given: Any) -> Wiring:
             require_one_input(plant.inputs, "the PID law")
         elif law.plant and len(law.plant.inputs) == 1:
             require_one_input(plant.inputs, "a law that was designed for another plant")
-        if law.plant and law.plant.is_line and plant.is_line and law.plant.equations.side != plant.equations.side:
-            raise ValueError(
-                f"the law was designed for the {SIDES[law.plant.equations.side]} end, but the plant has the other"
-            )
+        designed_end = law.plant and law.plant.has_equations and law.plant.equations.actuator.end
+        if designed_end and plant.equations.actuator.end not in (None, designed_end):
+            raise ValueError(f"the law was designed for the {designed_end} end, but the plant has the other")
     continuous = not is_open and not isinstance(controller, Sampled)
     equations = plant.equations
     if parts or formula is not None or continuous or not equations.is_whole:
@@ -47,7 +45,11 @@ def wired(plant: Plant, given: Any) -> Wiring:
     if (
         isinstance(controller, Sampled)
         and controller.options["noise"]
-        and (equations.delays or equations.algebraic or equations.scope.without_diffusion)
+        and (
+            equations.delays
+            or equations.algebraic
+            or not all(field.diffuses or field.is_velocity for field in equations.traits)
+        )
     ):
         raise ValueError(
             "controller.noise is added to u, and needs a plant that diffuses, without delays, rates or elliptic fields"
@@ -55,7 +57,7 @@ def wired(plant: Plant, given: Any) -> Wiring:
     for name in () if is_open else equations.unused_inputs:
         raise ValueError(
             f"controller.law gives {name}, but {name} stands nowhere in the plant; put it in "
-            f"{'plant.left, plant.right' if plant.is_line else 'plant.boundaries'}, a coefficient or a state's rate"
+            "plant.left, plant.right or plant.boundaries, a coefficient or a state's rate"
         )
     return Wiring(equations, controller, law if continuous and formula is None else None)
 
@@ -64,8 +66,6 @@ def normalised(plant: Plant, given: Any) -> Controller | None:
     """A controller as ``simulate`` takes it, with what it leaves to the plant filled in."""
     if isinstance(given, Sampled):
         given.limits(plant.inputs)
-        if given.options["noise"] and not plant.is_line:
-            raise ValueError("controller.noise is for a plant on a line, along which it has its sensors")
         if isinstance(given.law, LinearController):
             return Sampled(given.law.joined_to(plant), given.period, alpha=given.alpha, **given.options)
         if (law := _by_name(plant, given.law)) is not given.law:

@@ -11,9 +11,9 @@ from numpy.polynomial import polynomial as series
 
 from femctrl.base.arrays import Array
 from femctrl.expressions.callables import probing
-from femctrl.expressions.features import features, points_on
 from femctrl.expressions.operations import STEPS
 from femctrl.expressions.program import values_of
+from femctrl.expressions.search.features import features, points_on
 from femctrl.expressions.tree import FUNCTIONALS, ONE, ZERO, Node, apply, call, constant, fold, total, walk
 
 _MAX_DEGREE = 100  # of a polynomial that is expanded

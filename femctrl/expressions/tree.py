@@ -178,3 +178,8 @@ def substitute(tree: Node, changes: Mapping[Node, Node], closed: tuple[str, ...]
 def leaves(roots: Iterable[Node]) -> list[Node]:
     """The variables and functionals on which the trees depend directly."""
     return [each for each in walk(roots, FUNCTIONALS) if each.op in ("variable", *FUNCTIONALS)]
+
+
+def names_of(trees: Iterable[Node]) -> frozenset[str]:
+    """Return all the variables in these trees."""
+    return frozenset[str]().union(*(tree.names for tree in trees))

@@ -2,23 +2,24 @@
 
 import numpy as np
 
+from femctrl.backends.line.batch.model import projected
+from femctrl.backends.line.batch.splitting import Splitting
+from femctrl.backends.line.elements.system import on_line
+from femctrl.backends.line.meshes import design_system
 from femctrl.base.arrays import Array
-from femctrl.batch.model import projected
-from femctrl.batch.splitting import Splitting
-from femctrl.fem.state import State
 from femctrl.gym.task import Task
-from femctrl.linear.design import design_system
+from femctrl.system.state import State
 
 
 class FixedMesh:
     """The plant is split about its initial state. ``names`` are those of the readings: V, Φ, the slope, the outputs."""
 
     def __init__(self, task: Task, elements: int, degree: int) -> None:
-        equations = task.plant.equations.under()
+        equations = on_line(task.plant.equations.under())
         self.system = system = design_system(equations, elements, degree)
         self._start = projected(system, task.start, task.start.states)
         self.splitting = Splitting(State(system, 0.0, self._start))
-        self._trees = equations.V, equations.balance.phi, equations.slope, *equations.outputs.values()
+        self._trees = equations.V, equations.balance.phi, equations.actuator.slope, *equations.outputs.values()
         self.names = ["V", "phi", "slope", *equations.outputs]
         unit = np.eye(len(self._start))
         columns = [np.array([system.field(y, name)(task.grid) for y in unit]) for name in task.fields]
@@ -30,7 +31,7 @@ class FixedMesh:
         unknowns = np.tile(self._start, (len(factors), 1))
         unknowns[:, layout.slices["u"]] *= factors[:, None]
         unknowns[:, [layout.places["u_x@0"], layout.places["u_x@1"]]] *= factors[:, None]
-        for name, tree in system.equations.initial_states.items():
+        for name, (_, tree) in system.equations.initial_states.items():
             unknowns[:, layout.slices[name]] = system.scalars([tree], 0 * factors, unknowns)
         return unknowns
 

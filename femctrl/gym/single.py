@@ -24,6 +24,9 @@ class BoundaryControlEnv(gymnasium.Env[Array, Array]):
     ----------
     limit, input_weight
         One number for all inputs, or a table by name.
+    points
+        By default 33 on a line. On a mesh they are counted along its longest side, by default 17 in 2D and 9 in 3D;
+        ``grid`` then has a row for each axis, with the points that lie in the mesh.
     spread
         Each episode scales u₀ by a factor drawn uniformly from 1 ± spread.
     settings
@@ -38,7 +41,7 @@ class BoundaryControlEnv(gymnasium.Env[Array, Array]):
         period: float,
         *,
         limit: float | Mapping[str, float] = 1.0,
-        points: int = 33,
+        points: int | None = None,
         input_weight: float | Mapping[str, float] = 0.01,
         spread: float = 0.0,
         render_mode: None = None,

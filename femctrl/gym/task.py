@@ -7,14 +7,17 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from numpy.typing import ArrayLike
 
-from femctrl.api.inputs import initial_function
+from femctrl.api.inputs import first_mesh, initial_function, one_mesh
 from femctrl.api.stepper import Stepper
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.fem.measure import Measurement
+from femctrl.base.sections import Entries
 from femctrl.model.inputs import for_each
 from femctrl.model.plant import Plant
+from femctrl.system.field import Space
+from femctrl.system.measurement import Measurement
 
 _UNBOUNDED = float(np.finfo(np.float32).max)  # Gymnasium warns of an infinite bound, and wrappers cast to float32
 
@@ -30,7 +33,7 @@ class Task:
         period: float,
         *,
         limit: float | Mapping[str, float] = 1.0,
-        points: int = 33,
+        points: int | None = None,
         input_weight: float | Mapping[str, float] = 0.01,
         spread: float = 0.0,
         render_mode: None = None,
@@ -38,18 +41,23 @@ class Task:
     ) -> None:
         if render_mode is not None:
             raise ValueError(f"render_mode must be None, not {checks.shown(render_mode)}; draw env.result() instead")
-        if not plant.is_line:
-            raise ValueError("the environment observes a plant along a line; on other meshes, use a Stepper")
-        self.plant, self.initial, self.settings = plant, initial_function(initial, plant), settings
+        mesh = one_mesh(**{name: settings.pop(name, None) for name in ("mesh", "elements", "nodes", "file")})
+        plant, backend = first_mesh(plant, mesh)
+        self.plant = plant
+        self.initial = initial_function(initial, plant)
+        self.settings: Entries = settings | {"mesh": backend.mesh}
         self.t_end, self.period = checks.positive("t_end", t_end), checks.positive("period", period)
         self.periods = max(math.ceil(self.t_end / self.period - 1e-9), 1)
         self.limits = np.array(for_each("limit", limit, plant.inputs, checks.positive))
         self.weights = np.array(for_each("input_weight", input_weight, plant.inputs, partial(checks.between, low=0)))
         self.spread = checks.between("spread", spread, 0)
-        self.start = self.stepper(1.0).measure()
-        self.grid = np.linspace(*self.start.domain, checks.whole("points", points, 2, 10**6))
+        stepper = self.stepper(1.0)
+        self.start = stepper.measure()
+        count = backend.defaults.points if points is None else checks.whole("points", points, 2, 10**6)
+        self.grid = _grid(stepper.result().record.frames[0].field.space, self.start.domain, count)
         self.blow_up = settings.get("blow_up") or np.inf
-        self.fields, count = ["u", *plant.fields], len(self.grid)
+        self.fields = [plant.equations.main_field, *plant.fields]
+        count = self.grid.shape[-1]
         self.parts = {name: slice(k * count, (k + 1) * count) for k, name in enumerate(self.fields)}
         self.parts |= {name: slice(k, k + 1) for k, name in enumerate(plant.states, len(self.fields) * count)}
 
@@ -65,7 +73,7 @@ class Task:
 
     def observation_space(self) -> gymnasium.spaces.Box:
         bounds = np.full(len(self.observation(self.start)), _UNBOUNDED)
-        bounds[self.parts["u"]] = min(self.blow_up, _UNBOUNDED)
+        bounds[self.parts[self.fields[0]]] = min(self.blow_up, _UNBOUNDED)
         return gymnasium.spaces.Box(-bounds, bounds, dtype=np.float64)
 
     def observation(self, measured: Measurement) -> Array:
@@ -73,14 +81,28 @@ class Task:
         others = [measured(self.grid, name) for name in self.plant.fields]
         return np.concatenate([u, *others, [measured.states[name] for name in self.plant.states]])
 
-    def cost_rate(self, V: Any, inputs: Array) -> Any:
+    def cost_rate(self, V: float | Array, inputs: Array) -> Array:
         """Return 2V + Σ input_weight · v², for one episode or a row of inputs for each of many."""
         return 2 * V + (inputs * inputs).dot(self.weights)
 
-    def time_left(self, began: Any) -> Any:
+    def time_left(self, began: float | Array) -> Array:
         """Return the time that is charged for a blow-up in the step that began then."""
         return np.maximum(self.t_end - began, self.period)
 
 
 def readings(measured: Measurement) -> dict[str, float]:
     return {"V": measured.V, "phi": measured.phi, "slope": measured.slope}
+
+
+def _grid(space: Space, domain: ArrayLike, count: int) -> Array:
+    """Return equally spaced points in the domain, with so many along its longest side, as a field takes them."""
+    box = np.atleast_2d(domain)
+    lengths = np.ptp(box, axis=1)
+    counts = np.maximum(np.round((count - 1) * lengths / lengths.max()), 1).astype(int) + 1
+    checks.whole("the number of points", np.prod(counts, dtype=float), 2, 10**6)
+    axes = [np.linspace(low, high, own) for (low, high), own in zip(box, counts, strict=True)]
+    points = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(box), -1))
+    inside = points[:, space.contains(points)]
+    if not inside.size:
+        raise ValueError(f"with points = {count}, none of the grid lies in the mesh; give more")
+    return inside[0] if len(box) == 1 else inside

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femctrl.backends.line.batch.model import FixedModel
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.batch.model import FixedModel
 from femctrl.gym.fixed import FixedMesh
 from femctrl.gym.task import Task, readings
 

@@ -12,12 +12,12 @@ from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from femctrl.backends.line.batch.model import obstacle
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.batch.model import obstacle
 from femctrl.gym.task import Task
 from femctrl.gym.trial import chosen_by_trial, refusal
-from femctrl.model.plant import Plant
+from femctrl.model.plant import Plant, required_plant
 from femctrl.simulation.blowup import BLOW_UP_FACTOR
 
 _MARGIN = 1.25  # by which a size may exceed the trial's before a warning
@@ -57,6 +57,7 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
         for name in sorted(options.keys() - _OPTIONS):
             raise ValueError(f"{name} is no option of the vector environment, which chooses its own mesh and steps")
         self.num_envs = checks.whole("num_envs", num_envs, 1, 10**6)
+        required_plant(plant).require("fixed models", "the vector environment with a tolerance")
         self._task = task = Task(plant, initial, t_end, period, tolerance=tolerance, **options)
         if found := obstacle(plant) or (plant.equations.delays and "delays"):
             raise refusal(f"it has {found}")
@@ -200,6 +201,7 @@ def vector_environment(num_envs: int, **arguments: Any) -> VectorEnv[Array, Arra
 
     A ``tolerance`` asks for the fixed mesh. Without one, or with a setting of the adaptive solver, that solver is used.
     """
-    if arguments.get("tolerance") is not None and arguments.keys() <= _OPTIONS:
+    has_fixed_models = "fixed models" in required_plant(arguments.get("plant")).abilities
+    if has_fixed_models and arguments.get("tolerance") is not None and arguments.keys() <= _OPTIONS:
         return BoundaryControlVectorEnv(num_envs, **arguments)
     return SyncVectorEnv([partial(gymnasium.make, "femctrl/BoundaryControl-v0", **arguments)] * num_envs)

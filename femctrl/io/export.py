@@ -8,17 +8,14 @@ from dataclasses import asdict
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import femctrl
 from femctrl.analysis.report import SUMMARY_KEYS, Report
-from femctrl.base.arrays import Array
-from femctrl.io import meshframes
+from femctrl.base.sections import Entries
 from femctrl.io.folder import Folder
 from femctrl.io.history import PARTIAL, write_history
-from femctrl.loop.record import Frame
 from femctrl.model.parts import COLUMNS
 
 FORMAT = 3
@@ -57,7 +54,7 @@ def export(
     ``figures`` maps file names to what draws them. Without any, nothing is written for ParaView either.
     """
     folder, frames = Folder(directory, "run"), [frame_name(k) for k in range(len(run.record.frames))]
-    for_paraview = [name for name in _FOR_PARAVIEW if run.record.is_line or name != "spacetime.vtu"]
+    for_paraview = [name for name in _FOR_PARAVIEW if run.record.backend.dimension == 1 or name != "spacetime.vtu"]
     before, names = (
         folder.owned(),
         [*_DATA, *[COMPARED] * compared, *([*figures, *for_paraview, *frames] if figures else [])],
@@ -88,18 +85,17 @@ def _write_for_paraview(run: Report, folder: Folder, names: list[str]) -> None:
 
     for name, frame in zip(names, run.record.frames, strict=True):
         with folder.replacing(name) as path:
-            (vtk.write_frame if run.record.is_line else vtk.write_mesh_frame)(path, frame)
+            vtk.write_frame(path, frame)
     folder.write("solution.pvd", vtk.collection(run.times.tolist(), names))
-    if run.record.is_line:
+    if run.record.backend.dimension == 1:
         with folder.replacing("spacetime.vtu") as path:
             vtk.write_spacetime(path, run.record.frames)
-    view = Path(__file__).parent / ("paraview_view.py" if run.record.is_line else "paraview_mesh_view.py")
-    folder.write("view.py", view.read_text("utf-8"))
+    folder.write("view.py", Path(__file__).with_name("paraview_view.py").read_text("utf-8"))
 
 
 def _format(run: Report) -> int:
     """The oldest that holds the run."""
-    if not run.record.is_line or "tables" in run.case or run.record.totals.has_newer_terms:
+    if run.record.backend.oldest_format == 3 or "tables" in run.case or run.record.totals.has_newer_terms:
         return 3
     owners = run.case["plant"], run.case["controller"]
     has_held_states = any("rate" not in state for owner in owners for state in owner.get("states", {}).values())
@@ -117,7 +113,7 @@ def _field_names(run: Report) -> list[str]:
     return list(dict.fromkeys(name for frame in run.record.frames for name in frame.fields))
 
 
-def _summary(run: Report, changes: dict[str, Any]) -> str:
+def _summary(run: Report, changes: Entries) -> str:
     packages = ("scikit-fem", "numpy", "scipy", "meshio", "matplotlib")
     versions = {"femctrl": femctrl.__version__, "python": platform.python_version()}
     versions |= {name: _version(name) for name in packages}
@@ -130,28 +126,17 @@ def _summary(run: Report, changes: dict[str, Any]) -> str:
 _version = cache(metadata.version)
 
 
-def to_json(content: Any) -> str:
+def to_json(content: object) -> str:
     """Strict JSON, with null where a number is not finite."""
     plain = json.loads(json.dumps(content, default=lambda value: value.tolist()), parse_constant=lambda _: None)
     return json.dumps(plain, indent=2) + "\n"
 
 
-def _arrays(run: Report) -> dict[str, Any]:
-    if not run.record.is_line:
-        return meshframes.stored(run.record, _field_names(run))
-    frames, others = run.record.frames, _field_names(run)[1:]
-    spaces = [frame.field.space for frame in frames]
-    return {
+def _arrays(run: Report) -> Entries:
+    record = run.record
+    indicators = np.concatenate([frame.indicator for frame in record.frames])
+    return record.backend.arrays(record.frames, _field_names(run)) | {
         "t": run.times,
-        "shape": np.array([(space.elements, space.degree, space.count) for space in spaces]),
-        "nodes": np.concatenate([space.nodes for space in spaces]),
-        "u": np.concatenate([frame.field.u for frame in frames]),
-        "indicator": np.concatenate([frame.indicator for frame in frames]),
-        "viscosity": np.concatenate([0 * f.field.space.nodes if f.viscosity is None else f.viscosity for f in frames]),
-        "roots": run.record.roots,
-        "keys": run.record.keys,
-    } | ({"others": np.array([np.concatenate([_nodal(f, name) for f in frames]) for name in others])} if others else {})
-
-
-def _nodal(frame: Frame, name: str) -> Array:
-    return frame.fields[name].u if name in frame.fields else np.full(len(frame.field.u), np.nan)
+        "indicator": indicators,
+        "keys": record.keys,
+    }

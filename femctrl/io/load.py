@@ -13,17 +13,15 @@ import numpy as np
 
 from femctrl.analysis.behaviour import Assessment
 from femctrl.analysis.report import SUMMARY_KEYS
-from femctrl.base.arrays import Array
+from femctrl.backends.choice import restored_backend
+from femctrl.base.sections import Entries
 from femctrl.expressions.parser import with_explicit_products
-from femctrl.fem.field import Field
-from femctrl.fem.space import Space
 from femctrl.io.export import FORMAT
 from femctrl.io.history import read_history
-from femctrl.io.meshframes import restored
-from femctrl.loop.record import Frame, Record, Totals
+from femctrl.simulation.record import Record, Totals
 
 
-def read_run(directory: str | os.PathLike[str]) -> dict[str, Any]:
+def read_run(directory: str | os.PathLike[str]) -> Entries:
     """The attributes of a ``Report``."""
     folder = Path(directory)
     if not (folder / "summary.json").is_file():
@@ -36,7 +34,7 @@ def read_run(directory: str | os.PathLike[str]) -> dict[str, Any]:
                 f"it has format {summary['format']}, and this femctrl reads up to {FORMAT}; upgrade femctrl"
             )
         summary = {"bound_applies": True, "compile_seconds": 0.0} | summary
-        values: dict[str, Any] = {key: summary[key] for key in SUMMARY_KEYS} | {"notes": tuple(summary["notes"])}
+        values: Entries = {key: summary[key] for key in SUMMARY_KEYS} | {"notes": tuple(summary["notes"])}
         if summary["format"] < 3:
             values["case"] = _migrated(values["case"], values["case"].get("parameters", {}))
         totals = Totals(**{key: value for key, value in summary["state"].items() if key in Totals.__annotations__})
@@ -50,12 +48,9 @@ def read_run(directory: str | os.PathLike[str]) -> dict[str, Any]:
             np.load(file, allow_pickle=False) as stored,
         ):
             arrays = dict(stored)
-        fields = summary.get("fields", ["u"])
-        roots, frames = (
-            restored(arrays, fields) if "cell_shape" in arrays else (arrays["roots"], _frames(arrays, fields))
-        )
+        backend, frames = restored_backend(arrays, summary.get("fields", ["u"]))
         cost = values["remeshings"], values["solve_seconds"], values["compile_seconds"]
-        return values | {"record": Record(history, frames, roots, arrays["keys"], totals, None, *cost)}
+        return values | {"record": Record(history, frames, backend, arrays["keys"], totals, None, *cost)}
     except (
         OSError,
         ValueError,
@@ -83,25 +78,3 @@ def _migrated(stored: Any, parameters: Collection[str]) -> Any:
         with suppress(ValueError):
             return with_explicit_products(stored, parameters)
     return stored
-
-
-def _frames(arrays: dict[str, Array], names: list[str]) -> tuple[Frame, ...]:
-    elements, degrees, counts = arrays["shape"].T
-    if arrays["shape"].min() < 1:  # compiled kernels do not check their indices
-        raise ValueError("its array shape has a size below one")
-
-    def pieces(name: str, lengths: Array) -> list[Array]:
-        if lengths.sum() != arrays[name].shape[-1]:
-            raise ValueError(f"its array {name} has the wrong length")
-        return np.split(arrays[name], lengths.cumsum()[:-1], axis=-1)
-
-    spaces = map(Space, pieces("nodes", elements + 1), degrees.tolist(), counts.tolist())
-    values = [[u] for u in pieces("u", elements * degrees + 1)]
-    for own, others in zip(values, pieces("others", elements * degrees + 1) if names[1:] else (), strict=False):
-        own.extend(others)
-    fields = (
-        {name: Field(space, u) for name, u in zip(names, own, strict=True) if name == "u" or not np.isnan(u).all()}
-        for space, own in zip(spaces, values, strict=True)
-    )
-    viscosities = (each if each.any() else None for each in pieces("viscosity", elements + 1))
-    return tuple(map(Frame, arrays["t"].tolist(), fields, pieces("indicator", elements), viscosities))

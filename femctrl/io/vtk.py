@@ -9,8 +9,7 @@ import numpy as np
 
 from femctrl.analysis.grids import on_grid
 from femctrl.base.arrays import Array
-from femctrl.io.meshframes import vtk_cells
-from femctrl.loop.record import Frame
+from femctrl.system.field import Frame, VtkCells
 
 
 def _points(x: Array, y: Array | float = 0.0) -> Array:
@@ -26,21 +25,23 @@ def _escaped(fields: dict[str, Array]) -> dict[str, Array]:
     }
 
 
-def write_frame(path: Path, frame: Frame) -> None:
-    """Lagrange curves of the element's degree, which hold the field exactly."""
-    space, p = frame.field.space, frame.field.space.degree
-    xi = np.arange(p) / p
-    x = np.append(space.at(xi), space.nodes[-1])
-    viscosity = np.zeros(len(x)) if frame.viscosity is None else np.interp(x, space.nodes, frame.viscosity)
-    cells = space.connectivity[:, [0, p, *range(1, p)]]
-    values = {name: np.append(field.on_elements(xi), field.u[-1]) for name, field in frame.fields.items()}
-    mesh = meshio.Mesh(
-        _points(x),
-        [("line" if p == 1 else "VTK_LAGRANGE_CURVE", cells)],
-        point_data=_escaped({"viscosity": viscosity} | values),
-        cell_data={"size": [space.sizes], "indicator": [frame.indicator]},
-    )
+def write_cells(path: Path, cells: VtkCells, **of_cells: Array) -> None:
+    """Write cells with their fields, and with further data that have a value for each cell."""
+    padded = np.pad(cells.points, ((0, 0), (0, 3 - cells.points.shape[1])))
+    cell_data = {name: [values] for name, values in of_cells.items()}
+    mesh = meshio.Mesh(padded, [(cells.kind, cells.cells)], point_data=_escaped(cells.values), cell_data=cell_data)
     meshio.vtu.write(path, mesh)
+
+
+def write_frame(path: Path, frame: Frame) -> None:
+    """Write cells of the element's degree, which hold the fields exactly."""
+    space = frame.field.space
+    cells = frame.field.vtk_cells(frame.fields)
+    if space.dimension == 1:
+        x = cells.points[:, 0]
+        viscosity = 0 * x if frame.viscosity is None else np.interp(x, space.vertices[:, 0], frame.viscosity)
+        cells = cells._replace(values={"viscosity": viscosity} | cells.values)
+    write_cells(path, cells, size=space.sizes, indicator=frame.indicator)
 
 
 def collection(times: Sequence[float], names: Sequence[str]) -> str:
@@ -50,7 +51,9 @@ def collection(times: Sequence[float], names: Sequence[str]) -> str:
 
 
 def write_spacetime(path: Path, frames: Sequence[Frame]) -> None:
-    x, t, u = on_grid(frames)
+    """Write the fields of a line over (x, t)."""
+    grids = {name: on_grid(frames, name) for name in frames[-1].fields}
+    x, t, u = next(iter(grids.values()))
     index = np.arange(u.size).reshape(u.shape)
     if len(t) > 1:
         cells = (
@@ -60,18 +63,5 @@ def write_spacetime(path: Path, frames: Sequence[Frame]) -> None:
     else:
         cells = "line", np.column_stack([index[0, :-1], index[0, 1:]])
     points = _points(np.tile(x, len(t)), t.repeat(len(x)))
-    values = {name: (u if name == "u" else on_grid(frames, name)[2]).ravel() for name in frames[-1].fields}
+    values = {name: grid[2].ravel() for name, grid in grids.items()}
     meshio.vtu.write(path, meshio.Mesh(points, [cells], point_data=_escaped(values)))
-
-
-def write_cells(
-    path: Path, points: Array, kind: str, cells: Array, values: dict[str, Array], **of_cells: Array
-) -> None:
-    padded, cell_data = np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), {n: [each] for n, each in of_cells.items()}
-    meshio.vtu.write(path, meshio.Mesh(padded, [(kind, cells)], point_data=_escaped(values), cell_data=cell_data))
-
-
-def write_mesh_frame(path: Path, frame: Frame) -> None:
-    """Cells of the element's degree, which hold the fields exactly."""
-    space = frame.field.space
-    write_cells(path, *vtk_cells(space, frame.fields), size=space.sizes, indicator=frame.indicator)

@@ -47,3 +47,7 @@ def eigenpairs(M: Array, J: Array, shift: float, shifts_left: int = _MOST_SHIFTS
     return Eigenpairs(
         *(np.concatenate([a[..., is_fast], b[..., is_slow]], -1) for a, b in zip(found, slow, strict=True))
     )
+
+
+class NoSpectrum(ValueError):
+    """The loop has no linearisation, or its eigenvalues could not be found. The message says which."""

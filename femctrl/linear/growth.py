@@ -4,9 +4,8 @@ import numpy as np
 
 from femctrl.base.arrays import Array
 from femctrl.expressions.callables import probing
-from femctrl.fem.ends import with_slopes_met
-from femctrl.fem.state import State
-from femctrl.linear.steady import sizes_of
+from femctrl.system.constraints import with_fluxes_met
+from femctrl.system.state import State
 from femctrl.timestep.radau import Problem
 
 _LARGEST_PROBE = 1e100
@@ -24,7 +23,7 @@ def driven_sizes(problem: Problem, state: State, data: Array, duration: float, s
     with probing():
         solver = problem.factorise(state.t, state.y, 0 * state.y, np.array([1 / duration + 0j]))
         loads = np.nan_to_num(problem.residual(times, states, 0 * states), posinf=0, neginf=0)
-        responses = [sizes_of(state, solver.solve(load[None] + 0j)[0].real) for load in loads]
+        responses = [state.sizes(solver.solve(load[None] + 0j)[0].real) for load in loads]
     return np.nan_to_num(responses, posinf=0).max(axis=0)
 
 
@@ -33,7 +32,7 @@ def weakens_when_larger(problem: Problem, state: State, duration: float) -> bool
 
     The growth rate of a component y is y · F / (y · M y). What F has at zero is forcing, and is left out.
     """
-    size = sizes_of(state, state.y).max()
+    size = state.sizes().max()
     factors = np.concatenate([[0], 2.0 ** np.arange(4), 2.0 ** np.geomspace(4, 330, 20).round()])
     factors = factors[factors * size < _LARGEST_PROBE]
     slices = state.system.layout.slices
@@ -44,7 +43,7 @@ def weakens_when_larger(problem: Problem, state: State, duration: float) -> bool
     for place in map(state.system.layout.places.__getitem__, held):
         states[:, place] = state.y[place]
     with probing():
-        states = with_slopes_met(problem, state, states)
+        states = with_fluxes_met(problem, state, states)
         times = np.full(len(states), state.t)
         residuals = problem.residual(times, states, 0 * states)
         inertia = residuals[1] - problem.residual(times[:1], states[1:2], state.y[None] / duration)[0]

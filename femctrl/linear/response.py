@@ -4,15 +4,15 @@ It matches moments: Arnoldi's method on (σ − A)⁻¹, which for a diffusion c
 truncation would stop near 1e-8, the square root of the Gramians' rounding, and needs a stable plant.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Section
 from femctrl.linear.design import Design
-from femctrl.model.delays import reach
+from femctrl.model.scalars.delays import reach
 
 _MOST_STATES = 120  # for each input
 _FREQUENCIES = np.geomspace(1e-3, 1, 25) * np.exp(1.5j)  # in units of the bandwidth, and just off any undamped pole
@@ -36,16 +36,16 @@ def _differs(one: Array, other: Array) -> float:
     return float((abs(one - other) / np.maximum(abs(other), 1e-3 * abs(other).max(axis=0) + 1e-300)).max())
 
 
-def _full(design: Design, outputs: Mapping[str, Any], elements: int) -> Model:
+def _full(design: Design, outputs: Section, level: int) -> Model:
     linear, trees = (
-        design.on(elements),
-        {name: design.scalar(each, f"outputs.{name}") for name, each in outputs.items()},
+        design.on(level),
+        {name: design.equations.scalar(each, f"outputs.{name}") for name, each in outputs.items()},
     )
     return Model(linear.model.A, linear.model.B, *design.readout(linear, trees))
 
 
-def small_model(design: Design, outputs: Mapping[str, Any], bandwidth: float | None, tolerance: float) -> Model:
-    coarse = _full(design, outputs, design.ladder[0])
+def small_model(design: Design, outputs: Section, bandwidth: float | None, tolerance: float) -> Model:
+    coarse = _full(design, outputs, design.levels[0])
     poles = np.linalg.eigvals(coarse.A)
     lag = max((delay.lag for delay in design.equations.delays), default=0.0)
     widest = reach(design.equations.closure.delay_order) / lag if lag else np.inf
@@ -53,8 +53,8 @@ def small_model(design: Design, outputs: Mapping[str, Any], bandwidth: float | N
         raise ValueError(f"with a lag of {lag:g}, the bandwidth can be {widest:.3g} at most")
     usual = max(10 * np.sort(abs(poles))[:2].max(), 3 * abs(poles[poles.real > 0]).max(initial=0))
     points = _FREQUENCIES * (bandwidth or min(usual, widest / 4))
-    for elements in design.ladder[1:]:
-        full = _full(design, outputs, elements)
+    for level in design.levels[1:]:
+        full = _full(design, outputs, level)
         if _differs(coarse.response(points), wanted := full.response(points)) <= 10 * tolerance:
             return _truncated(full, points, wanted, tolerance)
         coarse = full

@@ -6,9 +6,9 @@ import numpy as np
 
 from femctrl.base.arrays import Array
 from femctrl.expressions.callables import probing
-from femctrl.expressions.operations import PIECEWISE
-from femctrl.expressions.tree import Node, variable, walk
-from femctrl.fem.state import State
+from femctrl.expressions.tree import Node, walk
+from femctrl.model.keys import Key
+from femctrl.system.state import State
 from femctrl.timestep.radau import Problem
 
 #: From times and states, with a row for each, to a row of values for each.
@@ -16,12 +16,6 @@ Response = Callable[[Array, Array], Array]
 
 _ITERATIONS = 60
 _SMOOTH = ("constant", "variable", "add", "subtract", "multiply", "square", "integral", "sample", "exp", "sin", "cos")
-
-
-def sizes_of(state: State, y: Array) -> Array:
-    """max |·| of each field and state in a vector of this state's system."""
-    slices = state.system.layout.slices
-    return np.array([abs(y[slices[name]]).max() for name in state.system.equations.components])
 
 
 def newton_step(problem: Problem, state: State, shift: float) -> Callable[[Array], Array]:
@@ -36,17 +30,17 @@ def newton_step(problem: Problem, state: State, shift: float) -> Callable[[Array
 
 def steady_state(problem: Problem, guess: State, duration: float) -> State | None:
     """By damped Newton. ``duration`` is a time in which the state changes noticeably."""
-    state, start = guess, sizes_of(guess, guess.y)
+    state, start = guess, guess.sizes()
     with np.errstate(all="ignore"):
         for _ in range(_ITERATIONS):
             correction = newton_step(problem, state, 1e-3 / duration)
             change = correction(state.y)
-            sizes = np.maximum(sizes_of(state, state.y + change), start)
+            sizes = np.maximum(state.sizes(state.y + change), start)
             sizes = np.maximum(sizes, 1e-6 * sizes.max() + 1e-300)
-            if not (size := (sizes_of(state, change) / sizes).max()) > 1e-9:
+            if not (size := (state.sizes(change) / sizes).max()) > 1e-9:
                 return state._replace(y=state.y + change) if size <= 1e-9 else None
             for share in 0.5 ** np.arange(14):
-                if (sizes_of(state, correction(state.y + share * change)) / sizes).max() < size:
+                if (state.sizes(correction(state.y + share * change)) / sizes).max() < size:
                     break
             else:
                 return state if size < 1e-6 else None  # as near as rounding allows
@@ -57,7 +51,7 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
 def directions(state: State, scales: Array) -> Array:
     """Two smooth changes of everything, and their sum."""
     system, rows = state.system, []
-    s = system.abscissae()
+    s = state.abscissae()
     for wave in (1.3, -3.7):
         row = np.cos(wave * np.arange(len(state.y))) * scales[0]
         for k, name in enumerate(system.equations.components):
@@ -67,31 +61,30 @@ def directions(state: State, scales: Array) -> Array:
     return np.array([*rows, rows[0] + rows[1]])
 
 
-def _responses(state: State, law: Response | None) -> dict[str, tuple[Node | None, Response]]:
+def _responses(state: State, law: Response | None) -> dict[Key, tuple[Node | None, Response]]:
     """Each coefficient as it acts, by its key. A Python law has no tree."""
-    system, trees = state.system, state.system.equations.coefficients()
-    for field in system.equations.fields:
-        trees[f"{field.key}.diffusion"] *= variable(f"{field.name}_x")
+    system = state.system
+    trees = system.equations.coefficients_as_they_act()
 
     def response(tree: Node) -> Response:
         return lambda times, states: system.evaluate((tree,), times, states)[0] + 0 * times[:, None]
 
-    found: dict[str, tuple[Node | None, Response]] = {
+    found: dict[Key, tuple[Node | None, Response]] = {
         key: (tree, response(tree)) for key, tree in trees.items() if tree.names
     }
-    return found | ({"the law": (None, law)} if law else {})
+    return found | ({Key("the law"): (None, law)} if law else {})
 
 
 def without_derivative(state: State, scales: Array, law: Response | None = None) -> str | None:
     """The key of what has no derivative at this state. ``scales`` are typical sizes of the fields and states."""
     changes = directions(state, scales)
     for key, (tree, response) in _responses(state, law).items():
-        if key.endswith("capacity") or (tree and all(each.op in _SMOOTH for each in walk([tree]))):
+        if key.name.endswith("capacity") or (tree and all(each.op in _SMOOTH for each in walk([tree]))):
             continue
         with probing():
             (wide, _), (narrow, size) = (_nonlinearity(state, response, step * changes) for step in (1e-5, 1e-8))
         if not narrow <= max(1e-4 * wide, 1e-5 * size):
-            return key.strip()
+            return key.name
     return None
 
 
@@ -117,10 +110,11 @@ def changing_with_time(state: State, scales: Array, times: Array, law: Response 
                     recent = response(np.linspace(0.75, 1, len(near)) * times[0], near)
                     late = np.concatenate([recent, late[~np.isnan(late).reshape(len(late), -1).any(axis=1)]])
                 if not np.ptp(late, axis=0).max() <= 1e-6 * np.fmax.reduce(abs(values), axis=None):
-                    return key.strip()
+                    return key.name
     return None
 
 
-def has_kinks(trees: list[Node]) -> bool:
-    """Whether any may have a kink or a jump as a function of the state."""
-    return any((each.op in PIECEWISE or each.op == "call") and each.names - {"x", "t"} for each in walk(trees))
+def scales_of(state: State) -> Array:
+    """Return each component's size, or 1 where it is zero."""
+    sizes = state.sizes()
+    return np.where(sizes > 0, sizes, 1.0)

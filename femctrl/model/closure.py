@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from femctrl.model.delays import Delay
-from femctrl.model.domain import Domain
+from femctrl.model.domain.scope import Domain
 from femctrl.model.parts import Parts
+from femctrl.model.scalars.delays import Delay
 from femctrl.model.scope import Scope
 
 

@@ -1,11 +1,12 @@
 """Fields, states, outputs and events as a user declares them, for a plant or a controller."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 from femctrl.base import checks
+from femctrl.base.sections import Section
 from femctrl.expressions.lookup import Lookup
 from femctrl.expressions.parser import CONSTANTS, FUNCTIONS
 
@@ -130,3 +131,12 @@ def require_distinct(named_data: Mapping[str, Any], owners: list[Parts], inputs:
             claim(f"{parts.owner}.states.{name}", name, COLUMNS)
         for name in parts.outputs:
             claim(f"outputs.{name}", name, COLUMNS)
+
+
+#: Each field's key and its table of coefficients, by its name.
+FieldTables: TypeAlias = dict[str, tuple[str, Section]]
+
+
+def size_column(name: str, fields: Collection[str]) -> str:
+    """Return the history's column that has the size of a field or a state."""
+    return f"max_abs_{name}" if name in fields else name

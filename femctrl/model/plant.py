@@ -10,18 +10,20 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.expressions.function import PYTHON_OBJECT, Given, text_of
 from femctrl.expressions.parser import names_in
+from femctrl.expressions.tables.declared import loaded, lookup_of
 from femctrl.expressions.tree import Node, walk
+from femctrl.model.abilities import LINE_ABILITIES, MESH_ABILITIES, Ability, refusal_of
 from femctrl.model.closure import Closure, Declaration
-from femctrl.model.domain import AXES, Domain
-from femctrl.model.domain_equations import DomainEquations
-from femctrl.model.equations import GEOMETRIES, Equations
-from femctrl.model.field import has_inertia, lacks_diffusion, number
+from femctrl.model.domain.equations import DomainEquations
+from femctrl.model.domain.scope import AXES, Domain
 from femctrl.model.inputs import input_names
+from femctrl.model.line.equations import LineEquations
 from femctrl.model.parts import FIELD_KEYS, Parts, named
 from femctrl.model.scope import SIDES
-from femctrl.tables.declared import loaded, lookup_of
+from femctrl.model.typed.equations import GEOMETRIES, TypedEquations
+from femctrl.model.typed.field import has_inertia, lacks_diffusion, number
 
-_PARSED: dict[tuple[str, Node | None], Equations] = {}
+_PARSED: dict[tuple[str, Node | None], TypedEquations] = {}
 _REMEMBERED = 32  # plants
 
 
@@ -191,6 +193,16 @@ class Plant:
         )
 
     @property
+    def abilities(self) -> frozenset[Ability]:
+        """What its back end can do that some others cannot."""
+        return LINE_ABILITIES if self.is_line else MESH_ABILITIES
+
+    def require(self, ability: Ability, subject: str) -> None:
+        """Refuse a ``subject``, such as a key or a law, that needs an ability which this plant's back end lacks."""
+        if ability not in self.abilities:
+            raise refusal_of(ability, subject)
+
+    @property
     def parts(self) -> Parts:
         return Parts("plant", self.fields, self.states, self.outputs, self.events)
 
@@ -230,11 +242,11 @@ class Plant:
         )
 
     @cached_property
-    def equations(self) -> Equations:
+    def equations(self) -> TypedEquations:
         return equations_of(self)
 
 
-def equations_of(plant: Plant, closure: Closure | None = None) -> Equations:
+def equations_of(plant: Plant, closure: Closure | None = None) -> TypedEquations:
     """Equal plants under equal laws share them, since a study builds both anew for every run."""
     if not plant.is_line:
         if plant.placement is None:
@@ -243,14 +255,14 @@ def equations_of(plant: Plant, closure: Closure | None = None) -> Equations:
     parts, formula, continuous, *_ = closure or Closure()
     tree = formula if isinstance(formula, Node) and all(each.op != "call" for each in walk([formula])) else None
     if plant.tables:  # their rows would make a long key
-        return Equations(plant.declaration, closure)
+        return LineEquations(plant.declaration, closure)
     text = repr(text_of([plant.arguments, closure and vars(parts), None if tree else formula, continuous]))
     if PYTHON_OBJECT in text:
-        return Equations(plant.declaration, closure)
+        return LineEquations(plant.declaration, closure)
     if (found := _PARSED.get((text, tree))) is None:
         if len(_PARSED) > _REMEMBERED:
             _PARSED.clear()
-        found = _PARSED[text, tree] = Equations(plant.declaration, closure)
+        found = _PARSED[text, tree] = LineEquations(plant.declaration, closure)
     return found
 
 
@@ -283,3 +295,9 @@ def _interval(domain: Any) -> tuple[float, float]:
     if not b - a > max(1e-8 * max(abs(a), abs(b)), 1e-30):
         raise ValueError(f"domain must run from left to right over a length that floats resolve, not {[a, b]}")
     return a, b
+
+
+def required_plant(plant: object) -> Plant:
+    if not isinstance(plant, Plant):
+        raise ValueError(f"plant must be a femctrl.Plant, not {checks.shown(plant)}")
+    return plant

@@ -6,6 +6,7 @@ user can type: a time derivative ``u'``, a value at the left or right end ``u@0`
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,7 +18,7 @@ from femctrl.expressions.lookup import Lookup, functions_of
 from femctrl.expressions.parser import FUNCTIONS, Located, parse
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import ZERO, Node, apply, call, constant, node, substitute, total, variable, walk
-from femctrl.model.delays import Delay
+from femctrl.model.scalars.delays import Delay
 from femctrl.model.sources import PointSource, delta, has_delta, separated
 
 X, T = variable("x"), variable("t")
@@ -46,12 +47,16 @@ def viscosity_of(name: str) -> Node:
 class Scope(Mapping[str, Node]):
     """``fields`` are the user's. A field u of third or fourth order has a helper field, ``u_xx``.
 
-    ``used`` gathers the names that have been looked up, through outputs too. ``delays`` and ``running`` gather the
-    unknowns that expressions add, until the scope ``is_complete``. The second maps each integrand to the name of the
-    field that is its integral from the left end.
+    ``delays`` and ``running`` gather the unknowns that expressions add, until the scope ``is_complete``. The second
+    maps each integrand to the name of the field that is its integral from the left end.
     """
 
     axes: tuple[str, ...] = ("x",)
+
+    @property
+    def extent(self) -> tuple[float, float] | tuple[tuple[float, float], ...]:
+        """The domain's two ends; on a mesh, those along each axis."""
+        return self.interval
 
     def __init__(
         self,
@@ -62,6 +67,10 @@ class Scope(Mapping[str, Node]):
         inputs: Sequence[str],
         scalars: Sequence[str],
         outputs: Mapping[str, Any],
+        *,
+        without_diffusion: Sequence[str] = (),
+        without_derivative: Mapping[Node, str] | None = None,
+        is_placed: bool = True,
     ) -> None:
         self._tables = {name: each for name, each in named_data.items() if isinstance(each, Lookup)}
         parameters = {name: each for name, each in named_data.items() if name not in self._tables}
@@ -75,13 +84,13 @@ class Scope(Mapping[str, Node]):
             self.trees |= {name: variable(name), f"{name}x": variable(f"{name}_x")}
         self.trees |= {name: variable(name) for name in (*self.rates, *inputs, *scalars)}
         self.trees |= {name: constant(value) for name, value in parameters.items()}
-        self.used: set[str] = set()
-        self.without_derivative: dict[Node, str] = {}  # slopes, such as u_xxx, that are no unknowns at an end
-        self.without_diffusion: list[str] = []  # the fields that are read at an end by their outer values
+        self._used: set[str] = set()
+        self.without_derivative = without_derivative or {}  # slopes, such as u_xxx, that are no unknowns at an end
+        self.without_diffusion = without_diffusion  # the fields that are read at an end by their outer values
         self.delays: dict[tuple[Node, float, Node], Delay] = {}
         self.running: dict[Node, str] = {}
         self.is_complete = self.has_read_newer_terms = False
-        self.is_placed = True  # false while a mesh may still change the interval
+        self.is_placed = is_placed  # false while a mesh may still change the interval
         self.strays = False  # whether anything was let pass on that account
         self._resolved: dict[str, tuple[Node, set[str]]] = {}
         self._pending: list[str] = []
@@ -97,12 +106,12 @@ class Scope(Mapping[str, Node]):
         return len({**self.trees, **self.outputs})
 
     def __getitem__(self, name: str) -> Node:
-        self.used.add(name)
+        self._used.add(name)
         if name in self.trees:
             return self.trees[name]
         if name not in self._resolved:
             self._resolved[name] = self._output(name)
-        self.used |= self._resolved[name][1]
+        self._used |= self._resolved[name][1]
         return self._resolved[name][0]
 
     def _output(self, name: str) -> tuple[Node, set[str]]:
@@ -111,13 +120,22 @@ class Scope(Mapping[str, Node]):
             raise Located(f"outputs.{name}: outputs cannot need each other, but {circle}")
         if len(self._pending) > checks.MAX_NESTING // 5:
             raise Located(f"outputs.{name}: outputs are built on each other more than {checks.MAX_NESTING // 5} deep")
-        before, self.used = self.used, set()
         self._pending.append(name)
         try:
-            return self.scalar(self.outputs[name], f"outputs.{name}"), self.used
+            with self.noting_names() as used:
+                return self.scalar(self.outputs[name], f"outputs.{name}"), used
         finally:
             self._pending.pop()
-            self.used = before
+
+    @contextmanager
+    def noting_names(self) -> Iterator[set[str]]:
+        """Yield a set that gathers the names which are looked up meanwhile."""
+        before = self._used
+        self._used = set()
+        try:
+            yield self._used
+        finally:
+            self._used = before
 
     def define(self, name: str, tree: Node) -> None:
         if self.trees.get(name) is not tree:
@@ -151,7 +169,7 @@ class Scope(Mapping[str, Node]):
 
     def _tree(self, given: Any, key: str, positional: tuple[str, ...], lone_by_name: bool, equation: bool) -> Node:
         if isinstance(given, Node):
-            self.used |= given.names
+            self._used |= given.names
             return given
         if callable(given):
             given = getattr(given, "source", given)
@@ -292,6 +310,12 @@ class Scope(Mapping[str, Node]):
             if all(math.isfinite(each.value or 0) for each in walk([placed])):
                 break
         return placed
+
+    def over(self, tree: Node, region: str | None) -> Node:
+        """Return the integral over the domain, or over the boundary or subdomain of this name."""
+        if region is not None:
+            raise ValueError("a line has no named regions; multiply by a comparison such as (x < 0.5)")
+        return self.integral(tree)
 
     def energy(self, weight: Node, fields: Sequence[str], states: Sequence[str], stored: Node = ZERO) -> Node:
         """V. ``stored`` is twice the density of the strings' and beams' own energy."""

@@ -12,9 +12,9 @@ from femctrl.analysis.grids import on_grid, thinned
 from femctrl.analysis.report import Report
 from femctrl.base import checks
 from femctrl.io.folder import replacing
-from femctrl.loop.record import Frame
 from femctrl.plots.fields import draw_field, scale_for, slice_label
 from femctrl.plots.figures import COLOURS, symbol, tidy
+from femctrl.system.field import Frame
 
 
 def save_gif(run: Report, target: str | os.PathLike[str], fps: float, name: str) -> Path:
@@ -22,10 +22,11 @@ def save_gif(run: Report, target: str | os.PathLike[str], fps: float, name: str)
     if path.suffix.lower() != ".gif":
         raise ValueError(f"an animation is saved as a .gif, not as {path.name}")
     frames = thinned([frame for frame in run.record.frames if name in frame.fields], 200)
-    figure = Figure(figsize=(5.5, 3.4 if run.record.is_line else 4.4))
+    is_curve = run.record.backend.dimension == 1
+    figure = Figure(figsize=(5.5, 3.4 if is_curve else 4.4))
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as temporary, writer.saving(figure, temporary, dpi=90):
-        for _ in (_profiles if run.record.is_line else _pictures)(figure, frames, name):
+        for _ in (_profiles if is_curve else _pictures)(figure, frames, name):
             writer.grab_frame()
     return path
 
@@ -41,7 +42,7 @@ def _profiles(figure: Figure, frames: list[Frame], name: str) -> Iterator[None]:
     # Early frames keep their own scale, which a later blow-up would flatten.
     lows, highs = np.minimum.accumulate(u.min(axis=1)), np.maximum.accumulate(u.max(axis=1))
     for frame, values, low, high in zip(frames, u, lows, highs, strict=True):
-        margin, nodes = 0.08 * (high - low) or 1, frame.field.space.nodes
+        margin, nodes = 0.08 * (high - low) or 1, frame.field.space.vertices[:, 0]
         line.set_ydata(values)
         ticks.set_data(nodes, np.full(len(nodes), 0.02))
         ax.set(xlim=x[[0, -1]], ylim=(low - margin, high + margin), title=f"$t$ = {frame.t:.4g}")

@@ -9,9 +9,9 @@ from matplotlib import colors, ticker
 from femctrl.analysis.grids import on_grid, thinned
 from femctrl.analysis.report import Report
 from femctrl.base.arrays import Array
-from femctrl.loop.record import Frame
 from femctrl.plots.fields import draw_field, draw_sizes, slice_label
 from femctrl.plots.figures import COLOURS, axes_for, new_figure, plain, symbol, tidy
+from femctrl.system.field import Frame
 
 _MOST_ROWS = 20_000  # of the history in one curve
 _MOST_FIELDS = 4  # that a mesh's overview shows
@@ -135,6 +135,11 @@ def outputs(run: Report, ax: Any) -> None:
     tidy(ax, "$t$", "outputs" if set(names) <= set(run.case.get("outputs", ())) else "outputs and states")
 
 
+def _has_time_axis(run: Report) -> bool:
+    """Return whether its fields are drawn over (x, t), and not as snapshots."""
+    return run.record.backend.dimension == 1
+
+
 def _panels(run: Report) -> int:
     return 2 + len(run.record.frames[-1].fields) + bool(_curves(run))
 
@@ -142,7 +147,7 @@ def _panels(run: Report) -> int:
 def overview(run: Report, axes: Any = None) -> Any:
     """u, V and v; then the other fields and the outputs, if there are axes for them."""
     is_own = axes is None
-    if is_own and not run.record.is_line:
+    if is_own and not _has_time_axis(run):
         return _overview_on_mesh([run], [""])
     axes = axes_for(axes, _panels(run) if is_own or np.size(axes) == _panels(run) else 3)
     _draw(run, axes)
@@ -154,14 +159,14 @@ def overview(run: Report, axes: Any = None) -> Any:
 
 
 def _draw(run: Report, axes: Any) -> None:
-    others = list(run.record.frames[-1].fields)[1:]
-    for ax, name in zip([axes[0], *axes[3:]], ["u", *others], strict=False):
-        if run.record.is_line:
+    main, *others = run.record.frames[-1].fields
+    for ax, name in zip([axes[0], *axes[3:]], [main, *others], strict=False):
+        if _has_time_axis(run):
             field(run, ax, name)
         else:
             _snapshot(ax, run.record.frames[-1], name)
     _draw_curves(run, [axes[1], axes[2], *axes[3 + len(others) :]])
-    for ax in [axes[0], *axes[3 : 3 + len(others)]] if run.t_final and run.record.is_line else ():
+    for ax in [axes[0], *axes[3 : 3 + len(others)]] if run.t_final and _has_time_axis(run) else ():
         ax.set_xlim(0, window(run))
 
 
@@ -211,7 +216,7 @@ def _overview_on_mesh(shown: list[Report], titles: list[str]) -> Any:
 def overview_beside(run: Report, open_loop: Report | None) -> Any:
     if open_loop is None:
         return overview(run)
-    if not run.record.is_line:
+    if not _has_time_axis(run):
         return _overview_on_mesh([open_loop, run], ["Open loop; ", "Closed loop; "])
     count = max(_panels(run), _panels(open_loop))
     grid = new_figure(10, 2.6 * count).subplots(count, 2).T
@@ -244,12 +249,13 @@ def surface(run: Report, ax: Any, name: str) -> Any:
 
 def mesh(run: Report, ax: Any = None) -> Any:
     ax, frames = axes_for(ax, 1, 5.2, 3.4), thinned(run.record.frames, 400)
-    if not run.record.is_line:
-        ax.figure.colorbar(draw_sizes(ax, frames[-1].field.space), ax=ax, label="element size", pad=0.02)
+    if not _has_time_axis(run):
+        ax.figure.colorbar(draw_sizes(ax, frames[-1].field), ax=ax, label="element size", pad=0.02)
         return ax
-    nodes = np.unique(np.concatenate([frame.field.space.nodes for frame in frames]))
-    spaces, middles = [frame.field.space for frame in frames], (nodes[1:] + nodes[:-1]) / 2
-    sizes = np.array([space.sizes[space.locate(middles)] for space in spaces])
+    meshes = [frame.field.space.vertices[:, 0] for frame in frames]
+    nodes = np.unique(np.concatenate(meshes))
+    middles = (nodes[1:] + nodes[:-1]) / 2
+    sizes = np.array([np.diff(own)[own[1:-1].searchsorted(middles, side="right")] for own in meshes])
     norm = colors.LogNorm(sizes.min() / 1.2, sizes.max() * 1.2)
     image = ax.pcolorfast(_edges(np.array([frame.t for frame in frames])), nodes, sizes.T, cmap="viridis", norm=norm)
     ax.figure.colorbar(image, ax=ax, label="element size", pad=0.02).ax.yaxis.set_minor_formatter(

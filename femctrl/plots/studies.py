@@ -8,9 +8,11 @@ from matplotlib import colors, ticker
 from matplotlib.patches import Patch
 
 from femctrl.analysis.report import Report
+from femctrl.base.arrays import Array
 from femctrl.plots import runs
 from femctrl.plots.fields import draw_field, slice_label
 from femctrl.plots.figures import COLOURS, VERDICT_COLOURS, axes_for, plain, symbol, tidy
+from femctrl.system.field import Field
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -122,7 +124,7 @@ def threshold(rows: Rows, value: float, labels: tuple[str, str], ax: Any) -> Any
     return ax
 
 
-def spectrum(eigenvalues: Any, title: str, axes: Any) -> Any:
+def spectrum(eigenvalues: Array, title: str, axes: Any) -> Any:
     """On the first of two axes."""
     is_own, axes = axes is None, axes_for(axes, 2, 4.8, 3.6)
     shown = eigenvalues[: 12 + int(np.sum(eigenvalues.real > 0))]
@@ -138,7 +140,7 @@ def spectrum(eigenvalues: Any, title: str, axes: Any) -> Any:
     return axes
 
 
-def mode_on_line(ax: Any, x: Any, mode: Mapping[str, Any]) -> None:
+def mode_on_line(ax: Any, x: Array, mode: Mapping[str, Array]) -> None:
     for k, (name, values) in enumerate(mode.items()):
         colour = COLOURS[k % len(COLOURS)]
         ax.plot(x, values.real, color=colour, label=symbol(name))
@@ -148,7 +150,7 @@ def mode_on_line(ax: Any, x: Any, mode: Mapping[str, Any]) -> None:
     tidy(ax, "$x$", "leading mode")
 
 
-def mode_on_mesh(ax: Any, real_parts: Mapping[str, Any], is_complex: bool) -> None:
+def mode_on_mesh(ax: Any, real_parts: Mapping[str, Field], is_complex: bool) -> None:
     """The field in which it is largest."""
     name = max(real_parts, key=lambda each: abs(real_parts[each].u).max())
     if image := draw_field(ax, real_parts[name]):

@@ -8,20 +8,19 @@ larger sizes, the thresholds are raised and the run goes on.
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from femctrl.base.arrays import Array
 from femctrl.expressions.function import Function
-from femctrl.fem.state import State
 from femctrl.linear.growth import driven_sizes, weakens_when_larger
-from femctrl.linear.steady import sizes_of
-from femctrl.loop.endings import Ended
-from femctrl.loop.locator import zero_between
-from femctrl.loop.readings import Accepted
-from femctrl.loop.seams import Crossing
+from femctrl.model.parts import size_column
+from femctrl.simulation.stepping.attempt import StepAttempt
+from femctrl.system.state import State
+from femctrl.timestep.endings import Ended
+from femctrl.timestep.locator import zero_between
 from femctrl.timestep.radau import Problem
+from femctrl.timestep.seams import Crossing
 
 BLOW_UP_FACTOR = 1e6  # u's default threshold, over the size of its data
 LARGEST = 1e70  # beyond it the cubes in the balance overflow
@@ -57,7 +56,7 @@ def first_threshold(data: State, given: float | None, horizon: float) -> float:
     """u's threshold at the start: the user's, or a multiple of the initial data and any prescribed input."""
     equations, size, reach = data.system.equations, data.field().peak()[0], 0.0
     for key, law in equations.keyed_laws.items() if equations.is_prescribed else ():
-        reach = max(reach, abs(Function(law, ("t",), key).checked(np.linspace(0, horizon, 4097))).max())
+        reach = max(reach, abs(Function(law, ("t",), key.name).checked(np.linspace(0, horizon, 4097))).max())
     threshold = given or BLOW_UP_FACTOR * max(size, reach, 1.0)
     if threshold <= size:
         raise ValueError(f"blow_up must be above the initial data's max|u| = {size:.6g}, not {threshold:g}")
@@ -73,7 +72,7 @@ class Thresholds:
     def __init__(self, first: State, level: float, is_default: bool, is_limited: bool) -> None:
         self._first, self.is_default, self._is_limited = first, is_default, is_limited
         self._duration = 0.0
-        size = max(sizes_of(first, first.y).max(), *map(abs, first.inputs), 1.0)
+        size = max(first.sizes().max(), *map(abs, first.inputs), 1.0)
         self._others = min(_OTHERS_FACTOR * size, LARGEST)
         self._sizes = [Decades() for _ in first.system.equations.components]
         self._inputs = Decades()
@@ -82,7 +81,7 @@ class Thresholds:
     def _set(self, level: float) -> None:
         others = max(self._others, level)
         self.levels = [level] + [others] * (len(self._sizes) - 1)
-        self._input_level = level if self._first.system.equations.is_dirichlet else others
+        self._input_level = level if self._first.system.equations.actuator.sets_value else others
 
     def expect(self, goal: float) -> None:
         self._duration = goal
@@ -100,7 +99,7 @@ class Thresholds:
     def recall(self, history: Mapping[str, Array], rows: int) -> None:
         """Note the sizes and the held inputs in so many rows of an earlier run's history."""
         equations = self._first.system.equations
-        columns = [f"max_abs_{name}" if name in equations.tables else name for name in equations.components]
+        columns = [size_column(name, equations.field_names) for name in equations.components]
         trackers = dict(zip(columns, self._sizes, strict=True))
         sizes = [(trackers[name], abs(history[name][:rows])) for name in trackers.keys() & history.keys()]
         if not equations.closure.continuous:
@@ -123,7 +122,7 @@ class Thresholds:
             raise Ended("input_threshold", t, v=v, threshold=self._input_level, name=name)
         self._raise_above(t, abs(v))
 
-    def locate(self, attempt: Any) -> Crossing | None:
+    def locate(self, attempt: StepAttempt) -> Crossing | None:
         """Where the first component whose size counts as a blow-up reaches its threshold."""
         for k, size in enumerate(attempt.sizes):
             if size < self.levels[k]:
@@ -133,18 +132,19 @@ class Thresholds:
             self._raise_above(attempt.end.t, size)
         return None
 
-    def _excess(self, attempt: Any, k: int, fractions: Array) -> Array:
+    def _excess(self, attempt: StepAttempt, k: int, fractions: Array) -> Array:
         system, states = attempt.end.system, attempt.step.states_at(fractions)
         name = system.equations.components[k]
-        if name in system.equations.tables:
+        if name in system.equations.field_names:
             return np.array([system.field(y, name).peak()[0] for y in states]) - self.levels[k]
         return abs(states[:, system.layout.places[name]]) - self.levels[k]
 
-    def ending(self, k: int, last: Accepted) -> Ended:
-        """That of a run whose last step ends where this component reaches its threshold."""
-        name = last.end.system.equations.components[k]
-        place = last.frame.fields[name].peak()[1] if name in last.frame.fields else None
-        return Ended("threshold", last.end.t, name=name, threshold=self.levels[k], place=place)
+    def ending(self, which: int, state: State) -> Ended:
+        """Return that of a run which ends at this state, where this component reaches its threshold."""
+        equations = state.system.equations
+        name = equations.components[which]
+        place = state.field(name).peak()[1] if name in equations.field_names else None
+        return Ended("threshold", state.t, name=name, threshold=self.levels[which], place=place)
 
     def _is_unbounded(self, k: int, problem: Problem, state: State, size: float, duration: float) -> bool:
         self._sizes[k].add(state.t, size)
@@ -153,7 +153,7 @@ class Thresholds:
         # What drives this component: the forcing, the other components' data, and held inputs that are no runaway.
         layout, data = state.system.layout, self._first.interpolated(state.system).y.copy()
         data[layout.slices[state.system.equations.components[k]]] = 0
-        data[[place for name, place in layout.places.items() if "_x@" in name]] = 0
+        data[layout.fluxes] = 0
         data[state.system.inputs] = 0 if self._input_runs_away(state.t) else self._inputs.peak
         if size < _EXPLAINED * driven_sizes(problem, state, data, duration)[k]:
             return False

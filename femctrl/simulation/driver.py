@@ -1,17 +1,16 @@
 """Takes a simulation through its samples and frames."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.protocol import Controller
 from femctrl.control.sampled import Hold, Sampled
-from femctrl.expressions.function import Given
-from femctrl.loop.record import Frame, Record
 from femctrl.simulation import schedule
+from femctrl.simulation.record import Record
 from femctrl.simulation.simulation import STEPS_PER_INPUT, Simulation
+from femctrl.system.backend import InitialData
+from femctrl.system.field import Frame
 
 
 class Driver:
@@ -35,10 +34,10 @@ class Driver:
         simulation.require_reachable(start, plan.t_end)
         regular = schedule.regular_frames(start, plan.t_end, plan.frames, self._period or step, not step)
         self._stops = schedule.stops(start, plan.t_end, plan.times, samples, regular)
-        stored = self._stops.is_frame.sum() * simulation.model.values_in_a_frame
+        stored = self._stops.is_frame.sum() * simulation.values_in_a_frame
         checks.between("the number of frames times the unknowns", stored, 0, checks.MAX_STORED_VALUES)
 
-    def run(self, fields: Mapping[str, Given]) -> None:
+    def run(self, fields: InitialData) -> None:
         simulation, t_end = self.simulation, self._plan.t_end
         if self._earlier:
             simulation.reopen(self._earlier, self._earlier.frames[-1], t_end, fields)
@@ -102,7 +101,7 @@ def replayed(simulation: Simulation, record: Record, frame: Frame, times: Array)
                 simulation.grant(STEPS_PER_INPUT)
                 simulation.hold(changes[stop])
     # An event at that row may set a state of the plant just before or just after it, so the fields are compared.
-    name = "max_abs_u" if simulation.equations.events else "V"
+    name = record.main_size if simulation.equations.events else "V"
     reached, expected = simulation.recorder.row[name], record.history[name]
     allowed = max(1e-3, 100 * simulation.settings.tolerance) * expected[first : last + 1].max()
     is_same = simulation.ended or record.totals.unresolved or abs(reached - expected[last]) <= allowed

@@ -7,22 +7,21 @@ is longer than a lag, so each reads only what earlier ones have left.
 import hashlib
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries, Section
 from femctrl.expressions.callables import is_probing
 from femctrl.expressions.tree import Node, fold
-from femctrl.loop.readings import Accepted
-from femctrl.loop.seams import Decision, Shorten
-from femctrl.loop.spatial import Forecast
-from femctrl.model.delays import Delay
-from femctrl.simulation.conditions import reads_points
-from femctrl.simulation.events import AHEAD_OF_READING
-from femctrl.simulation.schedule import Breaks
+from femctrl.model.scalars.delays import Delay
+from femctrl.simulation.events.conditions import reads_points
+from femctrl.simulation.events.firing import AHEAD_OF_READING
+from femctrl.simulation.schedule import Breaks, Forecast
+from femctrl.simulation.stepping.attempt import Accepted, StepAttempt
+from femctrl.timestep.seams import Decision, Shorten
 
 _ORDERS = np.arange(9)
 _POINTS = (1 + chebyshev.chebpts2(len(_ORDERS))) / 2
@@ -43,7 +42,7 @@ class Past:
         self.modes: list[Array] = []
         self.size = 0.0  # the largest value that is remembered, or was until lately
 
-    def __call__(self, times: Any) -> Array:
+    def __call__(self, times: Array) -> Array:
         """Where a state is only probed, the past is no datum of the problem, and has no value."""
         if is_probing() or not self.starts:
             return np.nan * times
@@ -139,7 +138,7 @@ class Memory:
             self.disturbed(t, passes)
         return latest
 
-    def review(self, attempt: Any) -> Decision:
+    def review(self, attempt: StepAttempt) -> Decision:
         """A long step must not pass over a brief event of the past."""
         step, places = attempt.step, attempt.end.system.layout.places
         for name, (_, past) in self._pasts.items() if attempt.timing.is_controlled else ():
@@ -161,7 +160,7 @@ class Memory:
             past.forget_before(self._t)
         self._t = accepted.end.t
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Entries:
         """As a run folder keeps it. Each past is known by its signal and its lag."""
         return {
             _signature(delay): {
@@ -173,7 +172,7 @@ class Memory:
             for name, (delay, past) in self._pasts.items()
         }
 
-    def restore(self, stored: Mapping[str, Any] | None, t: float) -> None:
+    def restore(self, stored: Section | None, t: float) -> None:
         """Take over the memory of a run that has come to this time."""
         self._t, arrivals = t, []
         for name, (delay, past) in self._pasts.items():

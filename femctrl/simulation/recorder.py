@@ -3,17 +3,20 @@
 from array import array
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from typing import Any
 
 import numpy as np
 
 from femctrl.base.arrays import Array
+from femctrl.expressions.kinds import integrands
 from femctrl.expressions.tree import Node
-from femctrl.fem.state import State, integrands
-from femctrl.loop.readings import BALANCE, Accepted
-from femctrl.loop.record import Frame, Record, Totals
 from femctrl.model.equations import Equations
-from femctrl.model.parts import COLUMNS
+from femctrl.model.parts import COLUMNS, size_column
+from femctrl.simulation.readings import BALANCE
+from femctrl.simulation.record import Record, Totals
+from femctrl.simulation.stepping.attempt import Accepted
+from femctrl.system.field import Frame
+from femctrl.system.state import State
+from femctrl.timestep.radau import Step
 
 Row = dict[str, float]
 
@@ -28,8 +31,9 @@ class Recorder:
         self._equations, self._readings, self._tolerance = equations, readings, tolerance
         self._named = [*equations.rates, *equations.outputs]
         self._rough = {name: readings[name] for name in self._named if integrands(readings[name])}
-        self._sizes = [f"max_abs_{name}" for name in equations.tables]
-        own = [name for column in COLUMNS for name in (equations.inputs if column == "v" else [column])]
+        self._sizes = [size_column(name, equations.field_names) for name in equations.field_names]
+        renamed = {"v": equations.inputs, "max_abs_u": self._sizes[:1]}
+        own = [name for column in COLUMNS for name in renamed.get(column, [column])]
         self.row: Row = dict.fromkeys((*own, *self._sizes, *self._named), 0.0)
         self.totals = Totals(inputs=list(equations.inputs))
         self._add_events()
@@ -88,13 +92,15 @@ class Recorder:
         step, end, readings, totals = accepted.step, accepted.end, accepted.readings.tolist(), self.totals
         old, peaks, V = self._now or self.row, accepted.peaks, readings[-1][0]
         inputs = slice(len(BALANCE), len(BALANCE) + len(totals.inputs))
+        if self._equations.balance is None:
+            readings = _with_measured_rates(step, accepted.readings).tolist()
         rate, mean_rate, mean_square, excess, peak_input = _over_stages(
             step.tableau.b, readings, inputs, peaks[0], self._tolerance
         )
         if totals.violation is None and excess > 0 and V > 1e-280 and not accepted.is_noise:
             totals.violation = old["t"]
         row = dict.fromkeys(self.row, np.nan)
-        row.update(self._read(end, readings[-1]))
+        row.update(self._read(end, accepted.readings[-1].tolist()))
         row.update(zip(self._sizes, peaks, strict=True))
         if not any(peaks) and not self._equations.rates:  # they were set to zero
             row["V"] = 0.0
@@ -138,7 +144,7 @@ class Recorder:
 
     def show(self, state: State) -> None:
         """Put the states, inputs and outputs after an event into the present row, and book its change of V."""
-        read, states = self._row_of(state), self._equations.plant_states
+        read, states = self._row_of(state), [name for name in self._equations.rates if name in self._equations.of_plant]
         shown = [*self._named, *self.totals.inputs * self._equations.closure.continuous]
         for row in [self.row] if self._now is None or self._now is self.row else [self.row, self._now]:
             change = sum(read[name] ** 2 - row[name] ** 2 for name in states) / 2
@@ -172,7 +178,7 @@ class Recorder:
         by_time = {frame.t: frame for frame in (*spares, self.latest, *self.frames)}
         return [by_time[t] for t in sorted(by_time)]
 
-    def history(self) -> dict[str, Any]:
+    def history(self) -> dict[str, Array]:
         width = len(self.row)
         table = np.append(self._closed[: len(self._closed) // width * width], list(self.row.values())).reshape(
             -1, width
@@ -198,3 +204,12 @@ def _over_stages(
             if abs(v) > peak_input:
                 peak_input = abs(v)
     return rate, mean_rate, mean_square, max(excess, mean_excess), peak_input
+
+
+def _with_measured_rates(step: Step, readings: Array) -> Array:
+    """Return the readings of a plant that has no balance, with the rate of V's own polynomial in the place of Φ."""
+    V = readings[:, BALANCE.index("V")]
+    measured = readings.copy()
+    measured[:, [BALANCE.index(name) for name in ("G", "flux_power", "sigma")]] = 0
+    measured[:, BALANCE.index("Phi")] = step.tableau.derivative.dot(V[1:] - V[0]) / step.dt
+    return measured

@@ -8,8 +8,15 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.loop.spatial import Forecast
 from femctrl.timestep.integrator import ALL_TIMES, Window
+
+
+class Forecast(NamedTuple):
+    """The times at which the equations jump, and their brief features. Each is a row of two times."""
+
+    breaks: Array
+    narrow: Array
+
 
 _SAME_TIME = 1e-12  # relative; a jump that is nearer to a stop happens at the stop
 _NOTHING = Forecast(np.empty((0, 2)), np.empty((0, 2)))

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -13,30 +13,36 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import unmasked
+from femctrl.base.sections import Entries
 from femctrl.control.sampled import Sampled
 from femctrl.control.wiring import Wiring
-from femctrl.expressions.function import Function, Given
-from femctrl.expressions.tree import Node
-from femctrl.fem.audit import outside_tables, reads_tables, require_tables_cover
-from femctrl.fem.measure import Measurement, measured, measurement
-from femctrl.fem.state import State
-from femctrl.line.model import LineModel, jumps_with_state
-from femctrl.loop.endings import Ended
-from femctrl.loop.readings import Accepted, reading_trees
-from femctrl.loop.record import Frame, Record
-from femctrl.loop.seams import Crossing
-from femctrl.loop.settings import Settings
-from femctrl.loop.spatial import SpatialModel
-from femctrl.loop.timeloop import TimeLoop
-from femctrl.model.domain_equations import DomainEquations
-from femctrl.model.equations import Equations
+from femctrl.expressions.function import Function
+from femctrl.expressions.kinds import jumps_with_state
+from femctrl.model.features import CoefficientFeatures
 from femctrl.simulation.blowup import Thresholds, first_threshold
-from femctrl.simulation.events import Events
+from femctrl.simulation.events.firing import Events
 from femctrl.simulation.past import Memory
+from femctrl.simulation.readings import reading_trees
+from femctrl.simulation.record import Record
 from femctrl.simulation.recorder import Recorder
-from femctrl.simulation.schedule import Breaks
+from femctrl.simulation.schedule import Breaks, Forecast
+from femctrl.simulation.stepping.attempt import Accepted
+from femctrl.simulation.stepping.opening import close_loop, followed_law
+from femctrl.simulation.stepping.reviews import REVIEWS
+from femctrl.simulation.stepping.starter import Starter
+from femctrl.simulation.stepping.stepper import SystemStepper
 from femctrl.simulation.watchdog import Watchdog
+from femctrl.system.adaptivity import Ending
+from femctrl.system.audit import outside_tables, reads_tables, require_tables_cover
+from femctrl.system.backend import Backend, InitialData, Opening, Resumption
+from femctrl.system.field import Frame
+from femctrl.system.measurement import Measurement, measurement
+from femctrl.system.settings import Settings
+from femctrl.system.state import State
+from femctrl.timestep.endings import Ended
 from femctrl.timestep.integrator import ALL_TIMES, Window
+from femctrl.timestep.seams import Crossing, Event
+from femctrl.timestep.timeloop import TimeLoop
 
 STEP_BUDGET = 50_000  # attempts; the longest runs that end well take about half
 STEPS_PER_INPUT = 100  # added to the default budget at every sample, jump and event
@@ -47,14 +53,22 @@ _STUCK = ("stalled", "too_slow", "out_of_steps", "no_mesh")
 class Simulation:
     """``open`` or ``reopen`` starts it. A ``horizon`` is the time up to which the run is expected to go."""
 
-    def __init__(self, wiring: Wiring, roots: Any, settings: Settings, alpha: Function, spare_frames: int = 0) -> None:
+    # These are made when the run is opened.
+    _starter: Starter
+    _thresholds: Thresholds
+    _features: CoefficientFeatures
+
+    def __init__(
+        self, wiring: Wiring, backend: Backend, settings: Settings, alpha: Function, spare_frames: int = 0
+    ) -> None:
         self.equations, self.settings, self._wiring = wiring.equations.for_a_run, settings, wiring
         self._memory = Memory(self.equations.delays, settings.tolerance) if self.equations.delays else None
         if self._memory:
             self.equations = self.equations.under(past=self._memory.past_of)
-        readings = reading_trees(self.equations, alpha.tree)
-        self.model = _model(self.equations, wiring.function, roots, settings, list(readings.values()))
-        self.recorder = Recorder(self.equations, readings, settings.tolerance, spare_frames)
+        self._backend = backend
+        self._readings = reading_trees(self.equations, alpha.tree)
+        self.values_in_a_frame = backend.values_in_a_frame(self.equations, settings.degree)
+        self.recorder = Recorder(self.equations, self._readings, settings.tolerance, spare_frames)
         self.ended: Ended | None = None
         self.has_begun = False  # until it has begun, a ValueError is one of bad input
         self._seconds = self._compile_seconds = 0.0
@@ -67,7 +81,7 @@ class Simulation:
 
     @property
     def t(self) -> float:
-        return self.model.state.t
+        return self._starter.state.t
 
     @property
     def is_open(self) -> bool:
@@ -79,16 +93,16 @@ class Simulation:
         """The max |u| at which the run ends."""
         return self._thresholds.levels[0]
 
-    def open(self, fields: Mapping[str, Given], horizon: float, first_stop: float) -> None:
+    def open(self, fields: InitialData, horizon: float, first_stop: float) -> None:
         """Fit the first mesh and record the first row. ``fields`` has u's data, and may replace any other field's."""
         with self.running():
-            data = self.model.open(fields, horizon, first_stop)
-            level = first_threshold(data, self.settings.blow_up, horizon)
+            opening = self._backend.open(self.equations, self.settings, fields, horizon, first_stop)
+            level = first_threshold(opening.data, self.settings.blow_up, horizon)
             if self._reads_tables:
-                self._require_inside_tables(data)
-            self._begin(data, level, not self.settings.blow_up, {}, horizon, first_stop)
+                self._require_inside_tables(opening.data)
+            self._begin(opening, level, not self.settings.blow_up, {}, horizon, first_stop)
 
-    def reopen(self, record: Record, frame: Frame, horizon: float, fields: Mapping[str, Given]) -> None:
+    def reopen(self, record: Record, frame: Frame, horizon: float, fields: InitialData) -> None:
         """Start from a frame of an earlier run, with its history up to there. ``fields`` has those that it lacks."""
         if list(self.equations.inputs) != record.totals.inputs:
             raise ValueError(f"the run has the inputs {', '.join(record.totals.inputs)}, and its plant must keep them")
@@ -97,51 +111,74 @@ class Simulation:
             self._memory.restore(record.totals.past, frame.t)
         self._seconds, self._compile_seconds, totals = record.seconds, record.compile_seconds, record.totals
         with self.running():
-            state = self.model.reopen(record, frame, horizon, fields)
+            scalars = record.scalars(frame.t, self.equations.rates)
+            earlier = Resumption(frame, scalars, record.row(frame.t)["ux"], totals.doubts.get("mean"))
+            opening = self._backend.reopen(self.equations, self.settings, earlier, fields, horizon)
             if frame.t == record.history["t"][-1]:
                 held = {name: log["holds"] for name, log in totals.events.items()}
             else:
-                held = {event.name: state.value(event.margin) >= 0 for event in self.equations.events}
+                held = {event.name: opening.data.value(event.margin) >= 0 for event in self.equations.events}
             level = self.settings.blow_up or totals.threshold
-            self._begin(state, level, totals.is_threshold_default, held, horizon, horizon - frame.t)
+            self._begin(opening, level, totals.is_threshold_default, held, horizon, horizon - frame.t)
             self._thresholds.recall(record.history, int((record.history["t"] <= frame.t).sum()))
 
     def _begin(
-        self, data: State, level: float, is_default: bool, held: Mapping[str, bool], horizon: float, span: float
+        self, opening: Opening, level: float, is_default: bool, held: Mapping[str, bool], horizon: float, span: float
     ) -> None:
-        """``level`` is u's threshold, ``held`` has the conditions that hold already, and ``span`` is to the stop."""
-        model, settings, controller = self.model, self.settings, self._wiring.controller
-        is_limited = isinstance(controller, Sampled) and bool(controller.options["limit"])
-        self._thresholds = Thresholds(data, level, is_default, is_limited)
-        self._watchdog = Watchdog(data, settings.tolerance, settings.max_steps or STEP_BUDGET, self._thresholds, model)
-        self._endings = [self._thresholds, *model.endings]
-        events: list[Any] = list(self._endings)
-        if self.equations.conditions:
-            self._events = Events(self.equations, model, settings.tolerance, held)
-            events.append(self._events.conditions)
-        reviews = [*model.reviews, *([self._memory.review] if self._memory else [])]
-        if not data.t:
+        """``level`` is the first threshold, ``held`` has the conditions that hold, and ``span`` is to the stop."""
+        self._assemble(opening, level, is_default, held, horizon)
+        if not self.t:
             self._remember_jump()
-        self._loop = TimeLoop(model.discretisation, reviews, events, self._watchdog.check, settings.step)
         try:
             if self._wiring.function is not None:
                 self.has_begun = True
-                model.follow_law()
+                law, in_time = followed_law(self._wiring.function, opening.first)
+                self._starter.follow(law)
+                self._features = self._features.including(in_time)
             self.expect(horizon)
             self.has_begun = True
-            if data.system.is_closed:
-                self._thresholds.follow_inputs(self.t, model.close_loop(self._breaks.window(self.t)[0]))
+            if opening.data.system.is_closed:
+                self._starter.begin_window(self._breaks.window(self.t)[0])
+                self._first = close_loop(self._starter, opening, self.settings.tolerance, horizon)
+                self._thresholds.follow_inputs(self.t, self._first.inputs)
         finally:
             if not self.recorder.frames:
-                self.recorder.open(model.first, *model.first_frame())
+                frame = Frame(0.0, self._first.fields(), opening.errors)
+                self.recorder.open(self._first, frame, self._adaptivity.system.layout.unknowns)
         if self._events:
             self._step_length = span / 100
             self._events.choose_modes(self._step_length)
             self._fire(self._events, self._events.conditions.rising(self._events.present()))
 
+    def _assemble(
+        self, opening: Opening, level: float, is_default: bool, held: Mapping[str, bool], horizon: float
+    ) -> None:
+        """Make the starter, the stepper, the events and the time loop."""
+        settings = self.settings
+        controller = self._wiring.controller
+        self._adaptivity = opening.adaptivity
+        self._features = opening.features
+        self._first = opening.first
+        self._starter = Starter(opening.data, self._adaptivity, self._wiring.function, horizon)
+        self._stepper = SystemStepper(self._starter, self._adaptivity, settings, list(self._readings.values()))
+        is_limited = isinstance(controller, Sampled) and bool(controller.options["limit"])
+        self._thresholds = Thresholds(opening.data, level, is_default, is_limited)
+        budget = settings.max_steps or STEP_BUDGET
+        self._watchdog = Watchdog(opening.data, settings.tolerance, budget, self._thresholds, self._stepper)
+        self._endings: list[Ending] = [self._thresholds, *self._adaptivity.endings]
+        events: list[Event] = [*self._endings]
+        if self.equations.conditions:
+            self._events = Events(self.equations, self._starter, settings.tolerance, held)
+            events.append(self._events.conditions)
+        reviews = [*REVIEWS, self._memory.review] if self._memory else REVIEWS
+        self._loop = TimeLoop(self._stepper, reviews, events, self._watchdog.check, settings.step)
+
     def expect(self, horizon: float) -> None:
         """Find what happens in the equations from now until then."""
-        forecast = self.model.forecast((self.t, horizon))
+        times = self.t, horizon
+        in_time = self._features.in_t(times)
+        forecast = Forecast(in_time.breaks, np.concatenate([in_time.narrow, self._adaptivity.forecast(times)]))
+        self._stepper.expect(horizon, len(forecast.narrow) > 0 or self._features.vary_in(times))
         self._breaks = Breaks(forecast, self._breaks.passed)
         self._watchdog.expect(horizon)
         self._thresholds.expect(horizon)
@@ -169,11 +206,11 @@ class Simulation:
         while (t := self.t) < target:
             window, stop = self._pass_breaks(t, target)
             if self.equations.is_prescribed and t <= window[0] * (1 + 1e-11):
-                after = self.model.state._replace(t=window[0])
+                after = self._starter.state._replace(t=window[0])
                 self.recorder.show_inputs([after.value(tree) for tree in self.equations.input_trees])
             for accepted, crossing in self._loop.advance(stop, window, self._horizon(stop - t), longest):
                 self._take(accepted, crossing)
-            self.model.reach_stop()
+            self._stepper.reach_stop()
 
     def _pass_breaks(self, t: float, target: float) -> tuple[Window, float]:
         """Make the jumps that are due. Returns the times between the jumps around t, and the next stop."""
@@ -185,7 +222,8 @@ class Simulation:
         if has_break or arrival:
             self.grant(STEPS_PER_INPUT * bool(arrival))
             earliest = max(earliest, arrival or -math.inf)
-            self.model.pass_jump(earliest)
+            self._starter.begin_window(earliest)
+            self._starter.disturb(is_timed=True)
             self._after_jump()
         if memory:
             latest, stop = min(latest, memory.breaks.window(t)[1]), memory.breaks.next_stop(t, stop)
@@ -203,7 +241,7 @@ class Simulation:
             dt = self._memory.shortest_lag
         if self._breaks.has_narrow and not self.settings.step:
             dt = self._breaks.longest_step(t, dt)
-            self.model.prepare_step(t, dt)
+            self._adaptivity.prepare_step(t, dt)
         return dt
 
     def _take(self, accepted: Accepted, crossing: Crossing | None) -> None:
@@ -217,7 +255,7 @@ class Simulation:
         self._watchdog.add(accepted)
         self._thresholds.follow(accepted.end.t, accepted.sizes)
         if crossing and crossing.event in self._endings:
-            raise cast(Any, crossing.event).ending(crossing.which, accepted)
+            raise cast(Ending, crossing.event).ending(crossing.which, accepted.end)
         if self._events:
             self._events.conditions.follow(accepted.end, crossing.which if crossing else None)
             if crossing:
@@ -236,7 +274,7 @@ class Simulation:
 
     def _fire(self, events: Events, risen: Array) -> None:
         """Fire these conditions, and any that they make true in turn. The present row shows the state afterwards."""
-        before, self._is_as_read = self.model.state, False
+        before, self._is_as_read = self._starter.state, False
         while risen.any():
             events.conditions.count(risen, self.t, self._watchdog.goal)
             self.grant(STEPS_PER_INPUT)
@@ -277,10 +315,10 @@ class Simulation:
         """The state now, before the next input acts."""
         if self._last and self._is_as_read and not self.ended:
             V, slope, phi = self._last.readings[-1, :3].tolist()
-            return measured(self.model.state, V, phi, slope)
-        state = self.model.state
+            return Measurement(self.t, V, phi, slope, self._starter.state)
+        state = self._starter.state
         if not (self._last or self.ended):
-            state = self.model.first.with_values({name: state.scalars()[name] for name in self.equations.rates})
+            state = self._first.with_values({name: state.scalars()[name] for name in self.equations.rates})
         with np.errstate(all="ignore"):
             return measurement(state)
 
@@ -289,21 +327,22 @@ class Simulation:
         for name, v in zip(self.equations.inputs, inputs, strict=True):
             if not math.isfinite(v):
                 raise Ended("bad_input", self.t, v=v, name=name)
-        is_change = inputs != self.model.held_inputs
+        is_change = inputs != self._starter.inputs
         self.recorder.hold(inputs, counted, is_change)
         self._thresholds.follow_inputs(self.t, inputs)
-        self.model.hold(inputs)
+        self._starter.hold(inputs)
         if is_change:
             self._remember_jump()
             self._after_jump()
 
-    def record(self, hold: dict[str, Any] | None = None) -> Record:
+    def record(self, hold: Entries | None = None) -> Record:
         """The run so far. ``hold`` is the memory of its sampled controller."""
-        recorder, (roots, keys, remeshings) = self.recorder, self.model.last_mesh()
+        recorder = self.recorder
+        keys, remeshings = self._adaptivity.refinements()
         totals = deepcopy(recorder.totals)
         totals.hold, totals.cut_steps = hold, totals.cut_steps + self._loop.divided_steps
         totals.threshold, totals.is_threshold_default = self.threshold, self._thresholds.is_default
-        totals.add_cautions(self.model.cautions)
+        totals.add_cautions(self._stepper.cautions)
         totals.has_newer_terms |= self.equations.has_newer_terms
         totals.past = self._memory.stored() if self._memory else None
         if self.ended and self.ended.kind in _STUCK and jumps_with_state(self.equations.coefficients().values()):
@@ -313,7 +352,7 @@ class Simulation:
         return Record(
             history=recorder.history(),
             frames=tuple(recorder.all_frames(self.ended is not None)),
-            roots=roots,
+            backend=self._backend,
             keys=keys,
             totals=totals,
             ended=self.ended,
@@ -322,11 +361,3 @@ class Simulation:
             compile_seconds=self._compile_seconds,
             unapplied=recorder.has_unapplied_update,
         )
-
-
-def _model(equations: Equations, function: Any, roots: Any, settings: Settings, readings: list[Node]) -> SpatialModel:
-    if not isinstance(equations, DomainEquations):
-        return LineModel(equations, function, roots, settings, readings)
-    from femctrl.unstructured.model import MeshModel  # slow to import
-
-    return MeshModel(equations, function, settings, readings)

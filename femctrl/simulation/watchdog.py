@@ -5,13 +5,14 @@ from collections import deque
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.fem.state import State
-from femctrl.linear.steady import sizes_of
-from femctrl.loop.endings import Ended
-from femctrl.loop.readings import Accepted, inputs_in
-from femctrl.loop.seams import Timing
-from femctrl.loop.spatial import SpatialModel
 from femctrl.simulation.blowup import Thresholds
+from femctrl.simulation.readings import inputs_in
+from femctrl.simulation.stepping.attempt import Accepted
+from femctrl.simulation.stepping.stepper import SystemStepper
+from femctrl.system.field import Place, place_of
+from femctrl.system.state import State
+from femctrl.timestep.endings import Ended
+from femctrl.timestep.seams import Timing
 
 _TRAIL = 6  # accepted steps that are kept as evidence
 _WINDOW = 400  # attempts over which the pace is measured
@@ -27,13 +28,15 @@ class Watchdog:
     """The guard of a run from the ``first`` state. It must reach ``goal`` within a ``budget`` of attempts."""
 
     def __init__(
-        self, first: State, tolerance: float, budget: float, thresholds: Thresholds, model: SpatialModel
+        self, first: State, tolerance: float, budget: float, thresholds: Thresholds, stepper: SystemStepper
     ) -> None:
-        self._thresholds, self._model = thresholds, model
+        self._thresholds = thresholds
+        self._stepper = stepper
+        self._state = first
         self.trail: deque[Accepted] = deque(maxlen=_TRAIL)
         self.attempts, self.budget, self.goal = 0, budget, 0.0
         self._resolution = min(max(tolerance, 1e-9), 1e-5)  # the share of t within which an ending's time is found
-        self._start_size, self._largest = float(sizes_of(first, first.y).max()), [0.0]
+        self._start_size, self._largest = float(first.sizes().max()), [0.0]
         self._marks: deque[tuple[float, float, float]] = deque(maxlen=3)  # a window's length, the last size, and V
         self._elapsed = 0.0
 
@@ -45,6 +48,7 @@ class Watchdog:
 
     def add(self, accepted: Accepted) -> None:
         self.trail.append(accepted)
+        self._state = accepted.end
         self._elapsed += accepted.step.dt
         self._largest = list(map(max, accepted.sizes, self._largest)) if len(self.trail) > 1 else accepted.sizes
 
@@ -62,16 +66,14 @@ class Watchdog:
         return self._why_so_short(timing, is_stuck)
 
     def _why_so_short(self, timing: Timing, is_stuck: bool) -> Ended | None:
-        t, model = self._model.state.t, self._model
-        ended, may_blow_up, may_quench = model.discretisation.diagnose(
-            self.trail, timing, is_stuck, self._resolution * t
-        )
+        t = self._stepper.t
+        ended, may_blow_up, may_quench = self._stepper.diagnose(self.trail, timing, is_stuck, self._resolution * t)
         if may_blow_up and (is_stuck or timing.dt < 1e-13 * t):
             ended = ended or self._singularity()
         if may_quench:
             ended = ended or self._quenching()
         if is_stuck and not ended:
-            u = model.state.y[model.state.system.layout.slices["u"]]
+            u = self._state.field().u
             return Ended("stalled", t, dt=timing.dt, least=float(u.min()), most=float(u.max()))
         return ended
 
@@ -116,7 +118,7 @@ class Watchdog:
             rises = np.diff(np.log([each.sizes[k] + 1e-300 for each in self.trail]))
             grows = grows and rises.max() < _LEAP  # as from nothing, when a source is switched on
             # A new layer overshoots the jump that made it.
-            if grows and not (last.end.system.equations.is_dirichlet and abs(last.end.inputs[0]) > 0.5 * size):
+            if grows and not (last.end.system.equations.actuator.sets_value and abs(last.end.inputs[0]) > 0.5 * size):
                 return Ended(
                     "too_fast",
                     t,
@@ -149,6 +151,6 @@ class Watchdog:
         return None
 
 
-def _place(state: State, values: Array) -> float | None:
+def _place(state: State, values: Array) -> Place | None:
     """Where a field's values are largest. A state has no place."""
-    return state.system.place(int(np.argmax(values))) if len(values) > 1 else None
+    return place_of(state.system.space.points[np.argmax(values)]) if len(values) > 1 else None

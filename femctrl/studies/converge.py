@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from femctrl.adapt.tree import Tree
 from femctrl.api.case import Case, as_case
 from femctrl.api.run import Run
 from femctrl.base import checks
 from femctrl.expressions.function import Function
-from femctrl.mesh.roots import RootMesh
-from femctrl.mesh.tree import CellTree
+from femctrl.model.actuator import Actuator
 from femctrl.studies import errors
 from femctrl.studies.judgement import judge
 from femctrl.studies.result import Result
@@ -86,7 +84,7 @@ def converge(
             runs.append(rung.run())
             if progress:
                 progress(len(rows) + len(runs), levels * len(degrees))
-        found = _rows(runs, _PARAMETERS[by], [size for size, _ in ladder], exact, plant.equations.side)
+        found = _rows(runs, _PARAMETERS[by], [size for size, _ in ladder], exact, plant.equations.actuator)
         status, words = judge(found, by, _PARAMETERS[by], runs[-1], ladder[-1][1], exact is not None)
         judgements.append((status, f"Degree {degree}: " * (len(degrees) > 1) + words))
         rows += found
@@ -96,8 +94,13 @@ def converge(
 
 def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tuple[float, Case]]:
     """The refined parameter and the case of each level, all checked before any is run."""
-    t_end, meshes = case.get("solve.t_end"), _meshes(case, levels) if by == "mesh" else []
-    lags = [delay.lag for delay in case.loop().equations.delays]
+    t_end = case.get("solve.t_end")
+    equations = case.loop().equations
+    backend = case.backend()
+    # From the finest on, so that one which is too large is refused before any is made
+    halvings = reversed(range(levels if by == "mesh" else 0))
+    meshes = {times: backend.halved(times, equations, case.settings().degree) for times in halvings}
+    lags = [delay.lag for delay in equations.delays]
     step = case.get("solve.step", min(t_end, case.get("controller.sample_period", t_end), *lags) / 4)
     if by == "time":
         checks.between("the finest level's steps", t_end / step * 2 ** (levels - 1), 0, checks.MAX_FIXED_STEPS)
@@ -110,7 +113,7 @@ def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tupl
                 raise ValueError(f"{key} cannot be halved: the case does not give it a real number")
             changes[key] = case.get(key) / 2**level
         if by == "mesh":
-            size, nodes = meshes[level]
+            nodes, size = meshes[level]
             changes |= {"mesh.nodes": nodes, "mesh.adapt": False}
         elif by == "time":
             size = changes["solve.step"] = step / 2**level
@@ -120,31 +123,14 @@ def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tupl
     return ladder
 
 
-def _meshes(case: Case, levels: int) -> list[tuple[float, Any]]:
-    """The first mesh with its elements halved again and again, and each one's size."""
-    plant, first, _ = case.parts()
-    if isinstance(first, RootMesh):
-        first.require_affordable(case.settings().degree, len(plant.equations.fields), first.dimension * (levels - 1))
-        cells = CellTree.of(first)
-        refined = (cells.changed(first.dimension * level).as_roots() for level in range(levels))
-        return [(float(cells.sizes.max()) / 2**level, each) for level, each in enumerate(refined)]
-    trees = [Tree(first)]
-    checks.whole("the finest level's elements", len(trees[0].sizes) << (levels - 1), 1, checks.MAX_ELEMENTS)
-    unknowns = case.get("mesh.degree") * len(trees[0].sizes) << (levels - 1)
-    checks.whole("the finest level's unknowns", unknowns, 1, checks.MAX_UNKNOWNS)
-    while len(trees) < levels:
-        trees.append(trees[-1].split(trees[-1].sizes > 0))
-    return [(float(tree.sizes.max()), tree.nodes) for tree in trees]
-
-
 def _rows(
-    runs: list[Run], parameter: str, sizes: list[float], exact: Function | None, side: int
+    runs: list[Run], parameter: str, sizes: list[float], exact: Function | None, actuator: Actuator
 ) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = []
     for level, run in enumerate(runs):
         against_exact = exact is not None and run.outcome == "completed"
         if exact is not None and against_exact:
-            found = errors.against(exact, run, side)
+            found = errors.against(exact, run, actuator)
         else:
             found = errors.between(run, runs[level - 1]) if level else {}
         last = errors.final(run)

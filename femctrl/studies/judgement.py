@@ -8,7 +8,7 @@ import numpy as np
 from femctrl.api.case import Case
 from femctrl.api.run import Run
 from femctrl.base import checks
-from femctrl.mesh.tree import CellTree
+from femctrl.base.arrays import Array
 from femctrl.studies import errors
 
 _ROUNDING = 1e-11
@@ -83,7 +83,7 @@ def judge(rows: list[dict[str, Any]], by: str, parameter: str, run: Run, case: C
     return "converging", words
 
 
-def _why_slower(run: Run, case: Case, degree: int, error: float, orders: Any) -> str:
+def _why_slower(run: Run, case: Case, degree: int, error: float, orders: Array) -> str:
     """What keeps a mesh study below the elements' order."""
     opening = f"Degree {degree} could give {degree + 1}:"
     if error < _ROUNDING * math.sqrt(2 * run.history["V"][-1]):
@@ -99,7 +99,7 @@ def _why_slower(run: Run, case: Case, degree: int, error: float, orders: Any) ->
     )
 
 
-def _fitted(sizes: list[float], found: Any) -> float:
+def _fitted(sizes: list[float], found: Array) -> float:
     return float(np.polyfit(np.log(sizes), np.log(found + 1e-300), 1)[0]) if len(sizes) > 1 else 0.0
 
 
@@ -111,10 +111,7 @@ def _other_error(run: Run, case: Case, by: str, name: str) -> tuple[str, float, 
         changes = {"solve.step": solve["step"] / 4} if solve["step"] else tighter
         other, advice = "the time stepping", f"Lower solve.{'step' if solve['step'] else 'tolerance'}."
     else:
-        changes = {"mesh.degree": min(mesh["degree"] + 2, checks.MAX_DEGREE)} | (tighter if by == "time" else {})
-        if not run.record.is_line:  # whose elements may have no higher degree
-            finer = CellTree.of(run.record.roots).changed(run.record.roots.dimension).as_roots()
-            changes = {"mesh.nodes": finer} | (tighter if by == "time" else {})
+        changes = run.record.backend.finer(mesh["degree"]) | (tighter if by == "time" else {})
         changes["mesh.min_size"] = mesh["min_size"] and mesh["min_size"] / 2
         other, advice = "the mesh", "Refine the mesh, or raise its degree."
     return other, errors.between(run, case.set(changes).run()).get(name, 0.0), advice

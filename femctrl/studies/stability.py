@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from femctrl.analysis.spectrum import Spectrum, confirmed
-from femctrl.analysis.stability import spectrum_of
+from femctrl.analysis.spectra.spectrum import Spectrum, confirmed
+from femctrl.analysis.spectra.stability import spectrum_of
 from femctrl.api.case import Case, as_case
 from femctrl.base.arrays import Array
-from femctrl.fem.space import Space
 from femctrl.io.export import to_json
+from femctrl.simulation.record import Record
 from femctrl.studies.result import Result
+from femctrl.system.field import Field
 
 _LISTED, _PRINTED = 40, 6  # eigenvalues
 _GUESS_TOLERANCE = 1e-4  # of the run that only leads Newton's method to the steady state
@@ -34,13 +36,14 @@ class Stability(Result):
     message: str
     _errors: Array
     _outputs: tuple[str, ...]
-    _mode: dict[str, tuple[Any, ...]]
+    _mode: dict[str, tuple[Field, ...]]
     stem = "stability"
     _suffixes = ("csv", "tex", "json")
 
-    def mode(self, x: Any, field: str = "u") -> Array:
-        """The leading mode, which is complex, scaled so that its largest value is 1."""
-        return self._mode[field][0](x) + 1j * self._mode[field][1](x)
+    def mode(self, x: ArrayLike, field: str | None = None) -> Array:
+        """Return the leading mode of a field, by default u. It is complex, and its largest value is 1."""
+        real, imaginary = self._mode[field or next(iter(self._mode))]
+        return real(x) + 1j * imaginary(x)
 
     def __str__(self) -> str:
         pairs = zip(self.rows[:_PRINTED], self._errors, strict=False)
@@ -58,10 +61,11 @@ class Stability(Result):
         """The eigenvalues and the leading mode, on two axes."""
         from femctrl.plots.studies import mode_on_line, mode_on_mesh, spectrum
 
-        space, title = self._mode["u"][0].space, self.message.split(". ")[0]
+        space, title = next(iter(self._mode.values()))[0].space, self.message.split(". ")[0]
         axes = spectrum(self.eigenvalues, title, axes)
-        if isinstance(space, Space):
-            x = space.at(np.linspace(0, 1, 25)).ravel()
+        if space.dimension == 1:
+            ends = space.vertices[:, 0]
+            x = np.linspace(ends[:-1], ends[1:], 25, axis=1).ravel()
             mode_on_line(axes[1], x, {name: self.mode(x, name) for name in self._mode})
         else:
             mode_on_mesh(axes[1], {name: parts[0] for name, parts in self._mode.items()}, self.frequency > 0)
@@ -86,7 +90,7 @@ def stability(case: Case | str | os.PathLike[str]) -> Stability:
     case = as_case(case)
     tolerance = case.settings().tolerance
 
-    def record() -> Any:
+    def record() -> Record:
         return (
             case.set({"solve.tolerance": max(tolerance, _GUESS_TOLERANCE), "solve.times": None, "solve.frames": 41})
             .run()
@@ -99,10 +103,10 @@ def stability(case: Case | str | os.PathLike[str]) -> Stability:
     steady = {
         name: found.steady_value(name)[0] for name in (*equations.inputs, "V", *equations.outputs, *equations.rates)
     }
-    everywhere = np.concatenate([found.mode[state.system.layout.slices[name]] for name in equations.tables])
+    everywhere = np.concatenate([found.mode[state.system.layout.slices[name]] for name in equations.field_names])
     scaled = found.mode / (everywhere[abs(everywhere).argmax()] or 1)
     parts = scaled.real.copy(), scaled.imag.copy()
-    mode = {name: tuple(state.system.field(part, name) for part in parts) for name in equations.tables}
+    mode = {name: tuple(state.system.field(part, name) for part in parts) for name in equations.field_names}
     rows = [{"real": float(value.real), "imaginary": float(value.imag)} for value in eigenvalues]
     outputs = tuple(equations.outputs)
     is_stable, message = found.sign() < 0, _message(found)

@@ -15,13 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from femctrl.analysis.closedloop import NoSpectrum
 from femctrl.api import keys
 from femctrl.api.case import Case, as_case
 from femctrl.api.run import Run
 from femctrl.base import checks
 from femctrl.base.kernels import unmasked
 from femctrl.io.folder import Folder
+from femctrl.linear.eigen import NoSpectrum
 from femctrl.studies.result import Result, as_csv
 from femctrl.studies.stability import stability
 from femctrl.studies.workers import WorkersLost, outcomes

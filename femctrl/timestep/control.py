@@ -52,7 +52,7 @@ class Transient(NamedTuple):
 
     duration: float
     is_singular: bool = False  # like √t
-    may_leap: bool = False  # it may be crossed in a few equal steps, and not followed
+    damps_errors: bool = False  # it may be crossed in a few equal steps, and not followed
     is_unfamiliar: bool = False  # the first step that suited earlier ones is no guide to it
 
 
@@ -87,7 +87,7 @@ class StepSizeController:
         """Start on a transient; on a singular one, from the first step that suited the one before."""
         if transient.is_unfamiliar:
             self._first_share = 1 / _FIRST_COUNT
-        share = min(self._first_share, 1 if transient.may_leap else 0.01) if transient.is_singular else 0.3
+        share = min(self._first_share, 1 if transient.damps_errors else 0.01) if transient.is_singular else 0.3
         self.dt = self.fixed or transient.duration * share
         self._last, self.guide, self._transient = None, None, transient.duration if transient.is_singular else None
 

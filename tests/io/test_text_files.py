@@ -6,7 +6,7 @@ from known import X, heat
 
 import femctrl as fc
 from femctrl.base import checks
-from femctrl.tables.reading import read_table
+from femctrl.expressions.tables.reading import read_table
 
 TABLES = [
     "0,0\n0.25,-1.5\n1,2e-3\n",

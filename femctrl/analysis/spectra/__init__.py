@@ -1,0 +1,1 @@
+"""Steady states and eigenvalues of a closed loop."""

@@ -1,0 +1,199 @@
+"""A plant under its controller, as equations to find steady states of and to linearise."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import lru_cache, partial
+
+import numpy as np
+
+from femctrl.analysis.spectra.delayed import delayed_eigenpairs
+from femctrl.base.arrays import Array
+from femctrl.control.predictive import Predictive
+from femctrl.control.protocol import Controller, Law, inputs_of
+from femctrl.control.sampled import Sampled
+from femctrl.control.statespace import LinearController
+from femctrl.control.wiring import Wiring
+from femctrl.expressions.tree import apply, walk
+from femctrl.linear import steady
+from femctrl.linear.eigen import Eigenpairs, NoSpectrum
+from femctrl.linear.model import LinearModel, linear_model
+from femctrl.linear.sampled import sampled_eigenpairs
+from femctrl.model.equations import Equations
+from femctrl.system.algebraic import with_algebraic_fields
+from femctrl.system.audit import outside_tables
+from femctrl.system.backend import Meshes
+from femctrl.system.closed import ClosedSystem
+from femctrl.system.field import Frame
+from femctrl.system.initial import with_present_delays
+from femctrl.system.measurement import Measurement, measurement
+from femctrl.system.state import State, at_rest
+from femctrl.system.system import System
+from femctrl.timestep.radau import Problem
+
+_DIFFERENCING = 1e-9  # of the slow rates, by which the differences of a Python function move an eigenvalue
+_FOLLOWED = 3  # leading modes for which the next mesh is made
+_MOST_LEVELS = 30
+
+
+@lru_cache(maxsize=8)
+def _with_delay_order(equations: Equations, order: int) -> Equations:
+    return equations.under(delay_order=order)
+
+
+class ClosedLoopAnalysis:
+    """A plant under a controller. Sampling does not move a steady state, so that is sought in the continuous loop."""
+
+    def __init__(self, wiring: Wiring, meshes: Meshes) -> None:
+        self.meshes = meshes
+        equations, controller = wiring.equations, wiring.controller
+        self.equations, self.law, self.delay = equations, wiring.function, 0
+        self.period: float | None = None
+        self.switch: str | None = None  # what makes the loop no smooth function of the state
+        self.is_noisy, self._limits = False, np.full(len(equations.inputs), np.inf)
+        if isinstance(controller, Sampled):
+            self._sample(controller)
+        if equations.events:
+            self.switch = f"the event {equations.events[0].name} switches it"
+
+    def _sample(self, controller: Sampled) -> None:
+        options, law, equations = controller.options, controller.law, self.equations
+        self.period, self.delay, self.is_noisy = controller.period, options["delay"], bool(options["noise"])
+        self.switch = next(
+            (f"controller.{key} switches the law" for key in ("on_demand", "trigger") if options[key]), None
+        )
+        if isinstance(law, Predictive):
+            self.switch = "the predictive law chooses among separate values"
+        if isinstance(law, LinearController) and law.is_discrete:
+            self.switch = "a discrete StateSpace has a state that is no part of the loop's equations"
+        self._limits, self.law = np.array(controller.limits(equations.inputs)), None if equations.laws else law
+        formulas = dict(zip(equations.inputs, equations.laws, strict=False))
+        for name, limit in zip(formulas if options["limit"] else (), self._limits, strict=False):
+            formulas[name] = apply("maximum", -limit, apply("minimum", limit, formulas[name]))
+        self.equations = equations.under(formula=formulas or None, continuous=True)
+
+    def opened(self) -> "ClosedLoopAnalysis":
+        """The same with its inputs at zero."""
+        return ClosedLoopAnalysis(Wiring(self.equations.under(formula=None, continuous=False), None, None), self.meshes)
+
+    def _inputs(self, law: Controller, measured: Measurement) -> list[float]:
+        return np.clip(inputs_of(law, measured), -self._limits, self._limits).tolist()
+
+    def _closed(self, system: System) -> ClosedSystem | None:
+        return None if self.law is None else ClosedSystem(system, partial(self._inputs, self.law))
+
+    def problem(self, system: System) -> Problem:
+        return self._closed(system) or system
+
+    def _response(self, system: System) -> steady.Response | None:
+        return closed.inputs if (closed := self._closed(system)) else None
+
+    def zero(self, t: float) -> State:
+        """Return the zero state at this time, on a coarse mesh."""
+        return at_rest(self.meshes.coarsest(self.equations), t)
+
+    def levels(self, state: State, duration: float, most_unknowns: int) -> Iterator[tuple[State, Eigenpairs]]:
+        """Yield the steady state and its eigenpairs on finer and finer meshes.
+
+        Each starts from ``state``, which has the conserved amounts.
+        """
+        meshes = self.meshes
+        system = meshes.first_level(state, most_unknowns)
+        for level in range(_MOST_LEVELS):
+            if meshes.unknowns(system) > most_unknowns:
+                return
+            moved = meshes.transfer(state, system)
+            found = self.steady(moved, duration) if state.y.any() else moved
+            modes = np.empty((0, len(moved.y)))
+            if found:
+                pairs = self.eigenpairs(found)
+                yield found, pairs
+                modes = pairs.right.T[np.argsort(-pairs.values.real)[:_FOLLOWED]]
+            elif level > 1:
+                raise NoSpectrum("the steady state is lost when the mesh is refined")
+            system = meshes.next_level(system, level, found, modes)
+
+    def is_steady(self, state: State, times: Array | None = None) -> bool:
+        times = np.array([state.t]) if times is None else times
+        states = np.tile(state.y, (len(times), 1))
+        return bool((abs(self.problem(state.system).residual(times, states, 0 * states)) <= 1e-14).all())
+
+    def state_of(self, frame: Frame, row: dict[str, float]) -> State:
+        """Return the state of a frame and its row of the history, with the unknowns that neither stores."""
+        equations = self.equations
+        solved_inputs = equations.inputs if equations.closure.continuous else ()
+        scalars = {name: row[name] for name in (*equations.rates, *solved_inputs)}
+        state = self.meshes.restore(equations, frame, scalars, row["ux"])
+        if equations.auxiliaries:
+            with suppress(ValueError):
+                state = with_algebraic_fields(state, state.t or 1.0)
+        return with_present_delays(state)
+
+    def linearised(self, state: State) -> LinearModel:
+        """Return the linearisation of the continuous loop."""
+        return linear_model(state, self._closed(state.system))
+
+    def steady(self, guess: State, duration: float | None = None) -> State | None:
+        """By Newton's method. What hardly moves within ``duration`` is kept as ``guess`` has it."""
+        if isinstance(self.law, Law) and not self.period:
+            self.law = self.law.continuous_from(measurement(guess))
+        return steady.steady_state(self.problem(guess.system), guess, duration or max(guess.time_scale(), guess.t))
+
+    def changing(self, state: State, scales: Array) -> str | None:
+        """The key of what still changes with time after this state's."""
+        times = max(state.t, 1e-300) * np.geomspace(1, 1000, 41)
+        return steady.changing_with_time(state, scales, times, self._response(state.system))
+
+    def require_derivative(self, state: State, scales: Array) -> None:
+        where = "the steady state" if state.y.any() else "zero"
+        if self.switch:
+            raise NoSpectrum(f"the loop has no derivative at {where}: {self.switch}")
+        try:
+            state.system.require_well_posed(state.t, state.y)
+        except ValueError as fault:
+            raise NoSpectrum(f"at {where}, {fault}") from None
+        if complaint := outside_tables(state):
+            raise NoSpectrum(f"the loop cannot be linearised at {where}: {complaint}")
+        if key := steady.without_derivative(state, scales, self._response(state.system)):
+            raise NoSpectrum(f"the loop cannot be linearised: {key} has no derivative at {where}")
+
+    def eigenpairs(self, state: State) -> Eigenpairs:
+        """On this state's mesh. A sampled loop's eigenvalues are the logarithms of its multipliers, over the period."""
+        try:
+            if not self.equations.delays:
+                return self._eigenpairs(state)
+            if self.period and not self.equations.is_prescribed:
+                if self.equations.acting_delays or self.law:
+                    raise ValueError("it is both sampled and delayed; controller.delay delays a law by whole samples")
+                return self._eigenpairs(state)
+            return delayed_eigenpairs(self.problem(state.system), state, partial(self._approximated, state))
+        except NoSpectrum:
+            raise
+        except ValueError as fault:
+            raise NoSpectrum(f"the loop cannot be linearised: {fault}") from None
+
+    def _approximated(self, state: State, order: int) -> Eigenpairs:
+        """Return them with each delay's approximant of this order, whose own states are left out of the modes."""
+        wider = state.under(_with_delay_order(self.equations, order))
+        places = [wider.system.layout.places[name] for name in self.equations.scalars.names]
+        own = np.append(np.arange(state.system.layout.first_scalar), places)
+        pairs = self._eigenpairs(wider)
+        return pairs._replace(right=pairs.right[own], left=pairs.left[:0])
+
+    def _eigenpairs(self, state: State) -> Eigenpairs:
+        model = self.linearised(state)
+        if self.period and not self.equations.is_prescribed:
+            found = sampled_eigenpairs(model, self.period, self.delay)
+        else:
+            found = model.eigenpairs()
+        has_functions = any(each.op == "call" for each in walk(self.equations.coefficients().values()))
+        if self.law is None and not has_functions:
+            return found
+        return found._replace(noise=found.noise + _DIFFERENCING / max(state.time_scales()))
+
+    def frozen_growth(self, state: State) -> float:
+        """The largest real part among the slow eigenvalues of the Jacobian at a state that need not be steady."""
+        try:
+            values = self.eigenpairs(state).values
+        except NoSpectrum:
+            return np.inf
+        return float(values[np.argsort(abs(values))[: len(values) // 3 + 1]].real.max())

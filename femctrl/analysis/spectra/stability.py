@@ -1,0 +1,50 @@
+"""The steady state about which a loop is linearised, and its spectrum."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
+from femctrl.analysis.spectra.spectrum import Spectrum
+from femctrl.analysis.spectra.waves import any_spectrum
+from femctrl.expressions.callables import probing
+from femctrl.linear import steady
+from femctrl.linear.eigen import NoSpectrum
+from femctrl.simulation.record import Record
+from femctrl.system.state import State
+
+
+def spectrum_of(loop: ClosedLoopAnalysis, t_end: float, tolerance: float, run: Callable[[], Record]) -> Spectrum:
+    """About zero if that is a steady state, and otherwise about the one that Newton's method finds from ``run``."""
+    if loop.switch:
+        raise NoSpectrum(f"the loop has no derivative at its steady state: {loop.switch}")
+    with probing():
+        state = loop.zero(t_end)
+        is_steady = loop.is_steady(state)
+    record = None if is_steady else run()
+    with probing():
+        if record:
+            state = _steady_state(loop, record)
+        scales = steady.scales_of(state)
+        if key := loop.changing(state._replace(t=t_end), scales):
+            raise NoSpectrum(
+                f"the loop has no steady state to linearise about: {key} still changes with time after t_end"
+            )
+        loop.require_derivative(state, scales)
+        return any_spectrum(loop, state._replace(t=t_end), tolerance)
+
+
+def _steady_state(loop: ClosedLoopAnalysis, record: Record) -> State:
+    """From the mean of the run's last half, which lies inside a limit cycle, or from its last or its first state."""
+    t = record.frames[-1].t
+    states = [loop.state_of(frame, record.row(frame.t)) for frame in record.frames if frame.t >= t / 2]
+    last, first = states[-1], loop.state_of(record.frames[0], record.row(0))
+    mean = last._replace(y=np.mean([state.interpolated(last.system).y for state in states], axis=0))
+    if key := loop.changing(last, np.maximum(last.sizes(), 1e-300)) if not record.ended else None:
+        raise NoSpectrum(f"the loop has no steady state to linearise about: {key} still changes with time after t_end")
+    found = [state for guess in (last, mean) if (state := loop.steady(guess))]
+    if found:
+        return min(found, key=lambda state: state.sizes(state.y - mean.y).max())
+    if state := loop.steady(first._replace(t=t)):
+        return state
+    raise NoSpectrum("zero is no steady state, and Newton's method finds none from the run; try a later solve.t_end")

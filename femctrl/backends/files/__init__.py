@@ -1,0 +1,1 @@
+"""Mesh files, as first meshes of either back end."""

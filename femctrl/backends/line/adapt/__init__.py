@@ -1,0 +1,1 @@
+"""The line's error indicators, its next mesh and its shock viscosity."""

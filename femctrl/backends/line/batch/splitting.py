@@ -1,0 +1,148 @@
+"""The discrete system as an ordinary differential equation q′ = L q + N(t, q), with L its Jacobian at one state.
+
+q holds the free coordinates ξ of ``linear.reduction``, then the held inputs, and last the number 1.
+"""
+
+import numpy as np
+
+from femctrl.backends.line.elements.quadrature import column
+from femctrl.backends.line.elements.system import LineSystem, at_every_point
+from femctrl.backends.line.state import LineState
+from femctrl.base.arrays import Array
+from femctrl.expressions.callables import probing
+from femctrl.expressions.tree import ZERO, Node
+from femctrl.linear.reduction import reduced
+
+_PASSES = 4  # of the fixed-point iteration, where N depends on itself; a fixed number keeps the rows independent
+
+
+def _is_fixed(tree: Node) -> bool:
+    return tree.names <= {"x", "@h", "@dx"}
+
+
+def split(tree: Node) -> tuple[Node, Node]:
+    """Return the terms that are affine in the unknowns with fixed coefficients, and the other terms."""
+    if tree.op in ("add", "subtract"):
+        (a, b), (c, d) = map(split, tree.args)
+        return (a + c, b + d) if tree.op == "add" else (a - c, b - d)
+    if tree.op == "multiply" and any(map(_is_fixed, tree.args)):
+        factor, other = sorted(tree.args, key=_is_fixed, reverse=True)
+        affine, rest = split(other)
+        return factor * affine, factor * rest
+    is_affine = _is_fixed(tree) or (tree.op == "variable" and tree.data != "t")
+    return (tree, ZERO) if is_affine else (ZERO, tree)
+
+
+class _Terms:
+    """Some terms of the residual. Their values at the quadrature points, times ``tested``, give its rows."""
+
+    def __init__(self, system: LineSystem, parts: tuple[Node, ...], tests: list[Array]) -> None:
+        count = 2 * system.layout.count
+        kept = [k for k, tree in enumerate(parts) if tree is not ZERO]
+        self.trees = tuple(at_every_point(parts[k], system.dynamics) if k < count else column(parts[k]) for k in kept)
+        self.tested = np.vstack([np.empty((0, system.layout.size)), *(tests[k] for k in kept)])
+        self._evaluate = system.evaluate
+
+    def values(self, times: Array, states: Array, rates: Array | None = None) -> list[Array]:
+        return list(self._evaluate(self.trees, times, states, rates)) if self.trees else [states[:, :0]]
+
+    def residual(self, times: Array, states: Array, rates: Array | None = None) -> Array:
+        return np.concatenate(self.values(times, states, rates), axis=1) @ self.tested
+
+
+def _test_matrices(system: LineSystem) -> list[Array]:
+    """For each tree of the residual's form, the matrix from its values to the residual's rows."""
+    layout, tables, matrices = system.layout, system.space.tables, []
+    points = np.arange(len(system.evaluate.x)).reshape(system.space.elements, -1, 1)
+    for table in (tables.test_values, -tables.test_slopes):
+        for index in layout.index:
+            matrices.append(np.zeros((points.size, layout.size)))
+            matrices[-1][points, index[:, None]] = table
+    return matrices + [np.eye(1, layout.size, layout.places[name]) for name in system.form.scalars]
+
+
+class Splitting:
+    """About the state ``reference``. ``linear`` is L, and ``remainder`` is N.
+
+    With the Jacobian J and the mass M there, the system is M y′ = J y + constant + f, where the forcing f vanishes
+    at the reference. Only the nonlinear terms are evaluated for f. The others are folded into matrices.
+    """
+
+    def __init__(self, reference: LineState) -> None:
+        system, size = reference.system, len(reference.y)
+        tests = _test_matrices(system)
+        affine, others = (_Terms(system, parts, tests) for parts in zip(*map(split, system.form.trees), strict=True))
+        self._nonlinear, self._reads_rates = others, any("'" in name for tree in others.trees for name in tree.names)
+        mass, jacobian = system.pencil(reference.t, reference.y, ()).dense()
+        unit, zeros = np.eye(size), np.zeros((size, size))
+        offset = affine.residual(np.zeros(1), zeros[:1])
+        self._of_state = affine.residual(zeros[0], unit) - offset - jacobian.T
+        self._of_state[:, system.inputs] = 0  # held inputs have no equation
+        self._of_rate = affine.residual(zeros[0], zeros, unit) - offset + mass.T
+        self._at_reference = np.zeros(size)
+        self._at_reference = self._forcing(np.array([reference.t]), reference.y[None])[0]
+        self._reduce(mass, jacobian, offset[0] + self._at_reference, len(system.equations.inputs))
+        self._is_explicit = not self._reads_rates and self._ignores_own_response(reference)
+        of_coordinates = self._to_unknowns @ self._of_state
+        of_coordinates[-1] -= self._at_reference
+        self._folded = np.vstack([others.tested, of_coordinates]) @ self._to_rate
+
+    def _reduce(self, mass: Array, jacobian: Array, constant: Array, inputs: int) -> None:
+        """Eliminate the algebraic unknowns, with the constant and each row's forcing as further inputs."""
+        size = len(mass)
+        widening = (0, size + 1)
+        jacobian = np.pad(jacobian, widening)
+        jacobian[:size, size], jacobian[:size, size + 1 :] = constant, np.eye(size)
+        model = reduced(np.pad(mass, widening), jacobian, inputs + 1 + size)
+        held = inputs + 1
+        self.inputs = slice(-held, -1)
+        self.linear = np.pad(np.hstack([model.A, model.B[:, :held]]), ((0, held), (0, 0)))
+        self._to_rate = np.pad(model.B[:, held:], ((0, held), (0, 0))).T.copy()
+        self._to_unknowns = np.hstack([model.basis, model.direct[:, :held]])[:size].T.copy()
+        self._response = model.direct[:size, held:].T.copy()
+        self._to_coordinates = np.pad(model.coordinates[:, :size], ((0, held), (0, 0))).T
+
+    def _forcing(self, times: Array, unknowns: Array, rates: Array | None = None) -> Array:
+        forcing = self._nonlinear.residual(times, unknowns, rates) + unknowns @ self._of_state - self._at_reference
+        return forcing if rates is None else forcing + rates @ self._of_rate
+
+    def _ignores_own_response(self, reference: LineState) -> bool:
+        """Whether N is blind to the unknowns that the forcing sets at once, such as the slope at a held end."""
+        generator, size = np.random.default_rng(0), abs(reference.y).max() or 1.0
+        unknowns = reference.y + size * generator.uniform(0, 0.1, (3, len(reference.y)))
+        times = reference.t + generator.uniform(size=3)
+        with probing():  # a user's function may have no value there, and the answer is then no
+            forcing = self._forcing(times, unknowns)
+            change = self._forcing(times, unknowns + forcing @ self._response) - forcing
+        return bool(abs(change @ self._to_rate).max() <= 1e-9 * abs(forcing @ self._to_rate).max())
+
+    def coordinates(self, unknowns: Array) -> Array:
+        """Return q for these rows of y, with the inputs at zero."""
+        states = unknowns @ self._to_coordinates
+        states[:, -1] = 1
+        return states
+
+    def unknowns(self, times: Array, states: Array) -> Array:
+        """Return y for these rows of q."""
+        return self._solved(times, states)[0]
+
+    def rates(self, times: Array, states: Array) -> Array:
+        """Return y′ of the fields and states for these rows of q."""
+        return (states @ self.linear.T + self.remainder(times, states)) @ self._to_unknowns
+
+    def remainder(self, times: Array, states: Array) -> Array:
+        if not self._is_explicit:
+            return self._solved(times, states)[1] @ self._to_rate
+        unknowns = states.dot(self._to_unknowns)
+        return np.concatenate([*self._nonlinear.values(times, unknowns), states], axis=1).dot(self._folded)
+
+    def _solved(self, times: Array, states: Array) -> tuple[Array, Array]:
+        """Return y and the forcing, which depend on each other through nonlinear ends and capacities."""
+        unknowns = unforced = states.dot(self._to_unknowns)
+        rates = None
+        for _ in range(1 if self._is_explicit else _PASSES):
+            forcing = self._forcing(times, unknowns, rates)
+            unknowns = unforced + forcing.dot(self._response)
+            if self._reads_rates:
+                rates = (states @ self.linear.T + forcing @ self._to_rate) @ self._to_unknowns
+        return unknowns, forcing

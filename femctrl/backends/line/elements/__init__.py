@@ -1,0 +1,1 @@
+"""The line's finite elements, and the banded system on them."""

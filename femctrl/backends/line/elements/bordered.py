@@ -1,0 +1,143 @@
+"""Solving (λ M − J) x = b for several λ, where M and J are a band with a narrow border."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from femctrl.backends.line.elements import elimination
+from femctrl.base.arrays import Array
+from femctrl.base.kernels import compiled_as, kernel_on
+
+
+class Border(NamedTuple):
+    """Further unknowns s, and an equation for each. J has the blocks [[band, columns.T], [rows, corner]].
+
+    The first of them are the entries of x from ``first`` on, for which the band holds an identity. The others only
+    link parts of x, and have no right-hand side. ``mass`` is the corner's diagonal in M.
+    """
+
+    first: int
+    own: int
+    columns: Array
+    rows: Array
+    corner: Array
+    mass: Array
+
+
+class Matrices(NamedTuple):
+    """A band holds entry (i, j) at [j, half-width + i − j]."""
+
+    mass: Array
+    jacobian: Array
+    border: Border | None
+
+
+class BorderedBand(NamedTuple):
+    """The band is factorised, and the border eliminated through its Schur complement, in linear time.
+
+    The band's solution times ``readers`` gives the loads on the border, and each system's ``responses`` answer them.
+    """
+
+    band: elimination.Band
+    first: int
+    masses: Array  # of the border's own unknowns
+    readers: Array
+    responses: Array
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.band.is_compiled
+
+    @classmethod
+    def of(cls, matrices: Matrices, shifts: Array) -> "BorderedBand":
+        band, border = elimination.factorised(matrices.mass, matrices.jacobian, shifts), matrices.border
+        if border is None:
+            return cls(band, 0, *_NO_BORDER)
+        return cls(band, border.first, border.mass[: border.own], *_eliminated(band, border, shifts))
+
+    @kernel_on(1)
+    def solve(self, right: Array) -> Array:
+        """The first ``len(right)`` systems."""
+        x = self.band.solve(right)
+        if len(self.readers):
+            loads = x.dot(self.readers)
+            x[:, self.first : self.first + len(self.masses)] = 0
+            for k in range(len(x)):
+                row = x[k]
+                row += loads[k].dot(self.responses[k])
+        return x
+
+    @kernel_on(1)
+    def mass_times(self, x: Array) -> Array:
+        product = self.band.mass_times(x)
+        for k in range(len(self.masses)):
+            product[self.first + k] = self.masses[k] * x[self.first + k]
+        return product
+
+
+_NO_BORDER = np.empty(0), np.empty((0, 0), complex), np.empty((0, 0, 0), complex)
+
+
+@kernel_on(1)
+def _eliminated(band: elimination.Band, border: Border, shifts: Array) -> tuple[Array, Array]:
+    count, size = border.columns.shape
+    readers, responses = border.rows.T.copy() + 0j, np.zeros((len(shifts), count, size), np.complex128)
+    for k in range(count):
+        if border.columns[k].any():
+            responses[:, k] = band.solve(border.columns[k] + np.zeros((len(shifts), 1), np.complex128))
+    coupling = responses.reshape(-1, size).dot(readers).reshape(-1, count, count)
+    inverses = _inverses(shifts.reshape(-1, 1, 1) * np.diag(border.mass) - border.corner.T - coupling)
+    for k in range(border.own):
+        responses[:, k, border.first + k] = 1
+        readers[border.first + k, k] += 1
+    for k in range(len(shifts)):
+        responses[k] = inverses[k].dot(responses[k])
+    return readers, responses
+
+
+def _inverses_in_loops(matrices: Array) -> Array:
+    """Gauss-Jordan with row pivots. Numba's own inverse raises on a singular matrix, and is slow to compile."""
+    n, found = matrices.shape[1], np.zeros_like(matrices)
+    for system in range(len(matrices)):
+        a, b = matrices[system], found[system]
+        for j in range(n):
+            b[j, j] = 1
+        for j in range(n):
+            pivot = j
+            for i in range(j, n):
+                pivot = i if abs(a[i, j]) > abs(a[pivot, j]) else pivot
+            factor = 1 / a[pivot, j] if a[pivot, j] != 0 else np.nan + 0j
+            for k in range(n):
+                a[pivot, k], a[j, k] = a[j, k], a[pivot, k] * factor
+                b[pivot, k], b[j, k] = b[j, k], b[pivot, k] * factor
+            for i in range(n):
+                share = a[i, j] * (i != j)
+                for k in range(n):
+                    a[i, k] -= share * a[j, k]
+                    b[i, k] -= share * b[j, k]
+    return found
+
+
+@compiled_as(_inverses_in_loops)
+def _inverses(matrices: Array) -> Array:
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return matrices * np.nan
+
+
+def dense(matrices: Matrices, size: int) -> tuple[Array, Array]:
+    """M and J in full, with the unknowns that only link eliminated."""
+    half, (i, j) = matrices.mass.shape[1] // 2, np.indices((size, size))
+    M, J = (np.where(abs(i - j) <= half, band[j, (half + i - j).clip(0, 2 * half)], 0) for band in matrices[:2])
+    if border := matrices.border:
+        own, picks = np.arange(border.own), np.zeros_like(border.rows)
+        picks[own, border.first + own] = 1
+        J[border.first + own] = 0
+        links = slice(border.own, None)
+        # Each of the border's unknowns, as a function of x
+        picks[links] = np.linalg.solve(-border.corner[links, links], border.rows[links] + border.corner[links] @ picks)
+        J += border.columns.T @ picks
+        J[border.first + own] = (border.rows + border.corner @ picks)[own]
+        M[border.first + own, border.first + own] = border.mass[own]
+    return M, J

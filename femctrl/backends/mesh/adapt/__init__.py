@@ -1,0 +1,1 @@
+"""A mesh's error indicators, and the choice of the next mesh."""

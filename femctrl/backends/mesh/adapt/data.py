@@ -1,0 +1,97 @@
+"""Initial data on a mesh: fitted to the tolerance, and checked."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from femctrl.backends.mesh.adapt.refiner import Refiner
+from femctrl.backends.mesh.elements.space import MeshSpace, lattice
+from femctrl.backends.mesh.elements.system import MeshState, MeshSystem, mass_solve
+from femctrl.backends.mesh.field import MeshField
+from femctrl.base.arrays import Array
+from femctrl.expressions.function import Function
+from femctrl.expressions.operations import STEPS
+from femctrl.expressions.program import values_of
+from femctrl.expressions.tree import Node, walk
+from femctrl.model.domain.scope import POINT
+from femctrl.system.state import State
+
+
+class Fit(NamedTuple):
+    """``errors`` are each cell's, relative to the fields' sizes. ``mean_error`` is their mean over the domain."""
+
+    state: MeshState
+    errors: Array
+    mean_error: float
+
+
+def fitted_data(
+    system: MeshSystem, data: Mapping[str, Function], floors: Mapping[str, float], accuracy: float, refiner: Refiner
+) -> Fit:
+    """The data's L² projection, on a mesh refined until that has this accuracy. ``floors`` are the least sizes."""
+    while True:
+        fit = _projection(system, data, floors)
+        if (finer := refiner.finer(system.space, fit.errors / accuracy)) is None:
+            return fit
+        system = MeshSystem(system.equations, finer)
+
+
+def _projection(system: MeshSystem, data: Mapping[str, Function], floors: Mapping[str, float]) -> Fit:
+    cells, space, fields = system.regions.cells, system.space, {}
+    points, rim = space.shape.rule(space.count)[0], _just_inside(space, space.polynomials.nodes)
+    inside, at_rim = np.zeros(len(cells.weights)), np.zeros((space.elements, len(rim)))
+    for name, function in data.items():
+        values = function.checked(*(cells.fixed[axis] for axis in system.equations.domain.axes))
+        fields[name] = field = MeshField(space, system.projected(values))
+        size = max(abs(values).max(), floors.get(name, 0.0), 1e-300)
+        inside = np.maximum(inside, abs(space.on_cells(field.u, points).ravel() - values) / size)
+        # A jump may lie between a facet and the nearest quadrature point.
+        outer = function.checked(*space.positions(rim).reshape(-1, space.dimension).T).reshape(at_rim.shape)
+        at_rim = np.maximum(at_rim, abs(space.on_cells(field.u, rim) - outer) / max(size, abs(outer).max()))
+    errors = np.maximum(inside.reshape(space.elements, -1).max(axis=1), at_rim.max(axis=1))
+    return Fit(State(system, 0.0, system.vector(fields, {})), errors, float(np.average(inside, weights=cells.weights)))
+
+
+def _just_inside(space: MeshSpace, points: Array) -> Array:
+    """Points of the reference cell, moved off its facets by far more than rounding."""
+    return points + 1e-6 * (space.shape.corners.mean(axis=0) - points)
+
+
+def jumps_inside_cells(tree: Node, space: MeshSpace, axes: Sequence[str]) -> bool:
+    """Whether it has a jump in space that does not provably follow the facets of this mesh."""
+    points = np.moveaxis(space.positions(_just_inside(space, lattice(space.shape, 4))), -1, 0)
+    for step in (each for each in walk([tree]) if each.op in STEPS and not each.free.isdisjoint(axes)):
+        if not step.names <= {*axes}:
+            return True
+        values = values_of([step], dict(zip(axes, points, strict=True)))[step]
+        if np.ptp(values, axis=1).any() or not np.ptp(values):  # or it is too narrow to show at these points
+            return True
+    return False
+
+
+def projected_state(state: MeshState, system: MeshSystem) -> MeshState:
+    """The L² projection on another mesh, through one that is as fine as both, so that it keeps every moment."""
+    tree, others = system.space.tree, state.system.space.tree
+    own, theirs = tree.overlaps(others)
+    depths = np.maximum(tree.cells.depth[own], others.cells.depth[theirs])
+    keys = np.column_stack([np.union1d(tree.cells.start, others.cells.start), depths])
+    both = MeshSystem(system.equations, MeshSpace(type(tree).of(tree.roots, keys), system.space.degree))
+    lifted, exact = both.space.interpolation_from(system.space), state.interpolated(both)
+    loads = sparse.csr_array(lifted.T) @ both.field_mass
+    fields = {
+        name: MeshField(system.space, mass_solve(system.field_mass, loads @ field.u))
+        for name, field in exact.fields().items()
+    }
+    return State(system, state.t, system.vector(fields, state.scalars()))
+
+
+def require_points_inside(system: MeshSystem) -> None:
+    """Every point at which an expression reads a field must lie in the mesh."""
+    for key, tree in system.equations.written().items():
+        for name in (each.data for each in walk([tree]) if str(each.data).startswith(POINT)):
+            try:
+                system.regions[name]
+            except ValueError as error:
+                raise ValueError(f"{key.name}: {error}") from None

@@ -1,0 +1,112 @@
+"""The ``Backend`` of a plant with boundaries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from femctrl.backends.mesh.elements.roots import RootMesh
+from femctrl.backends.mesh.elements.space import MeshSpace
+from femctrl.backends.mesh.elements.system import MeshSystem, on_domain
+from femctrl.backends.mesh.elements.tree import CellTree
+from femctrl.backends.mesh.meshes import RefinedMeshes
+from femctrl.backends.mesh.opening import MeshOpener
+from femctrl.backends.mesh.storage import stored_mesh_frames
+from femctrl.base import checks
+from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries
+from femctrl.expressions.calculus import derivative
+from femctrl.expressions.function import PYTHON_OBJECT, Function
+from femctrl.expressions.tree import variable
+from femctrl.model.abilities import refusal_of
+from femctrl.model.equations import Equations
+from femctrl.system.backend import InitialData, Opening, Resumption
+from femctrl.system.field import Differentiable, Frame
+from femctrl.system.settings import Defaults, Settings
+
+#: By dimension. The degree is that of the mesh's cells.
+_DEFAULTS = {
+    1: Defaults(tolerance=1e-6, degree=0, frames=21, max_unknowns=100_000, accuracy=1e-4, points=33),
+    2: Defaults(tolerance=1e-4, degree=0, frames=21, max_unknowns=60_000, accuracy=1e-4, points=17),
+    3: Defaults(tolerance=1e-3, degree=0, frames=21, max_unknowns=25_000, accuracy=1e-4, points=9),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class MeshBackend:
+    mesh: RootMesh
+
+    oldest_format = 3
+
+    @property
+    def dimension(self) -> int:
+        return self.mesh.dimension
+
+    @property
+    def defaults(self) -> Defaults:
+        return _DEFAULTS[self.dimension]._replace(degree=self.mesh.shape.default_degree)
+
+    def settings(self, **given: Any) -> Settings:
+        settings = Settings(**self.defaults.filled(given))
+        checks.whole("mesh.max_unknowns", settings.max_unknowns, 1, checks.MAX_UNKNOWNS_BY_DIMENSION[self.dimension])
+        if settings.x_breaks:
+            raise refusal_of("x_breaks", "mesh.x_breaks")
+        return settings
+
+    def values_in_a_frame(self, equations: Equations, degree: int) -> int:
+        self.mesh.require_affordable(degree, len(equations.field_names))
+        return int(self.mesh.unknowns(degree)) * len(equations.field_names)
+
+    def _opener(self, equations: Equations, settings: Settings, horizon: float) -> MeshOpener:
+        space = MeshSpace(CellTree.of(self.mesh), settings.degree)
+        return MeshOpener(MeshSystem(on_domain(equations), space), settings, horizon)
+
+    def open(
+        self, equations: Equations, settings: Settings, data: InitialData, horizon: float, first_stop: float
+    ) -> Opening:
+        return self._opener(equations, settings, horizon).from_data(data, first_stop)
+
+    def reopen(
+        self, equations: Equations, settings: Settings, earlier: Resumption, data: InitialData, horizon: float
+    ) -> Opening:
+        return self._opener(equations, settings, horizon).from_frame(earlier, data)
+
+    def meshes(self, degree: int | None = None) -> RefinedMeshes:
+        return RefinedMeshes(self.mesh, self.settings(degree=degree))
+
+    def comparable(self, function: Function, t: float) -> Differentiable:
+        return _AtOneTime(function, t)
+
+    def halved(self, times: int, equations: Equations, degree: int) -> tuple[RootMesh, float]:
+        self.mesh.require_affordable(degree, len(equations.field_names), self.dimension * times)
+        cells = CellTree.of(self.mesh)
+        return cells.changed(self.dimension * times).as_roots(), float(cells.sizes.max()) / 2**times
+
+    def finer(self, degree: int) -> Entries:
+        """The cells are halved, since they may have no higher degree."""
+        return {"mesh.nodes": CellTree.of(self.mesh).changed(self.dimension).as_roots()}
+
+    def case_keys(self) -> Entries:
+        """A mesh that is not the default of a box is a Python object, unless a case names its file."""
+        return {"nodes": PYTHON_OBJECT} if self.mesh.divisions is None else {"elements": self.mesh.divisions}
+
+    def arrays(self, frames: Sequence[Frame], names: Sequence[str]) -> dict[str, Array]:
+        return stored_mesh_frames(self.mesh, frames, names)
+
+
+class _AtOneTime(NamedTuple):
+    """A function of the coordinates and t."""
+
+    function: Function
+    t: float
+
+    def at(self, points: Array) -> Array:
+        return self.function.checked(*points, self.t)
+
+    def gradient(self, points: Array) -> Array:
+        variables = self.function.variables
+        slopes = [derivative(self.function.tree, variable(axis)) for axis in variables[:-1]]
+        return np.array(
+            [Function(slope, variables, self.function.name)(*points, np.float64(self.t)) for slope in slopes]
+        )

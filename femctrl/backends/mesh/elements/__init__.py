@@ -1,0 +1,1 @@
+"""Cells, their refinement and Lagrange elements, and the sparse system on them."""

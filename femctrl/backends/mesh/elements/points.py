@@ -1,0 +1,83 @@
+"""A field's values at any points of a scikit-fem mesh. scikit-fem's own ``probes`` cannot search a curved one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import skfem
+
+from femctrl.base.arrays import Array
+
+_OUTSIDE = 1e-6  # of the reference cell, by which rounding may put a point outside it
+_OFF_CURVE = 1e-2  # and by which the true boundary may bulge beyond a curved cell's
+_NEWTON_STEPS, _BATCH = 8, 10_000
+
+
+def located(mesh: skfem.Mesh, points: Array) -> tuple[Array, Array]:
+    """For each point, which is a column: the cell that holds it, and its coordinates in the reference cell."""
+    cells, local = containing_cells(mesh, points)
+    if (cells < 0).any():
+        raise ValueError(f"the point {points[:, cells.argmin()].tolist()} lies outside the mesh")
+    return cells, local
+
+
+def containing_cells(mesh: skfem.Mesh, points: Array, most_tried: float = np.inf) -> tuple[Array, Array]:
+    """The same, with the cell −1 for a point that is in none of so many nearest cells."""
+    from scipy.spatial import KDTree  # slow to import
+
+    centres = KDTree(mesh.p[:, mesh.t].mean(axis=1).T)
+    cells, local, excess = np.full(points.shape[1], -1), np.zeros(points.shape), np.full(points.shape[1], np.inf)
+    for first in range(0, points.shape[1], _BATCH):
+        pending, tried = np.arange(first, min(first + _BATCH, points.shape[1])), 0
+        while (pending := pending[excess[pending] > _OUTSIDE]).size and tried < min(mesh.nelements, most_tried):
+            ranks = np.arange(tried, min(tried + max(min(tried, 50 * _BATCH // len(pending)), 2), mesh.nelements)) + 1
+            candidates = centres.query(points[:, pending].T, ranks)[1].ravel()
+            found, outside = _inverted(mesh, candidates, points[:, pending.repeat(len(ranks))])
+            best = outside.reshape(-1, len(ranks)).argmin(axis=1) + np.arange(len(pending)) * len(ranks)
+            owners, best = (each[outside[best] < excess[pending]] for each in (pending, best))
+            cells[owners], local[:, owners], excess[owners] = candidates[best], found[:, best], outside[best]
+            tried = ranks[-1]
+    is_curved = len(mesh.elem.doflocs) > mesh.t.shape[0]
+    return np.where(excess <= (_OFF_CURVE if is_curved else _OUTSIDE), cells, -1), local
+
+
+def _inverted(mesh: skfem.Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
+    """Each point's reference coordinates in its cell, by Newton's method, and how far it lies outside that cell."""
+    corners = mesh.refdom.p
+    mapping = passing_mapping(mesh)
+    local = np.tile(corners.mean(axis=1)[:, None, None], (1, len(cells), 1))
+    for _ in range(_NEWTON_STEPS):
+        gap = points[..., None] - mapping.F(local, cells)
+        change = np.einsum("ijcq,jcq->icq", mapping.invDF(local, cells), gap)
+        local = (local + change).clip(-0.1, 1.1)  # far outside, a curved cell's map may fold
+        if mesh.affine:
+            change = 0 * change
+            break
+    local, is_simplex = local[..., 0], corners.shape[1] == len(corners) + 1
+    extent = local.sum(axis=0) if is_simplex else local.max(axis=0)
+    has_converged = abs(change).max(axis=(0, 2)) < _OUTSIDE
+    return local, np.where(has_converged, np.maximum(-local.min(axis=0), extent - 1), np.inf)
+
+
+def passing_mapping(mesh: skfem.Mesh) -> "skfem.mapping.Mapping":
+    """Return a mapping for one use. A curved mesh's own would keep its Jacobians at every point for ever."""
+    return mesh.mapping() if mesh.affine else skfem.MappingIsoparametric(mesh, mesh.elem(), mesh.bndelem)
+
+
+def shapes_at(basis: skfem.Basis, points: Array) -> tuple[Array, Array]:
+    """Return each point's cell, and the basis's values and slopes there: by kind, point and shape function."""
+    cells, local = located(basis.mesh, points)
+    mapping = passing_mapping(basis.mesh)
+    shapes = [basis.elem.gbasis(mapping, local[..., None], k, tind=cells)[0] for k in range(basis.Nbfun)]
+    return cells, tabulated(shapes)
+
+
+def tabulated(shapes: Sequence["skfem.DiscreteField"]) -> Array:
+    """Return the values and slopes of scikit-fem's shape functions, by kind, point and function."""
+    tables = [np.concatenate([np.asarray(shape)[None], shape.grad]) for shape in shapes]
+    return np.stack([table.reshape(len(table), -1) for table in tables], axis=-1)
+
+
+def values_at(basis: skfem.Basis, u: Array, points: Array) -> Array:
+    """Return the field with the coefficients ``u`` at these points."""
+    cells, shapes = shapes_at(basis, points)
+    return (shapes[0] * u[basis.element_dofs.T[cells]]).sum(axis=1)

@@ -1,0 +1,219 @@
+"""The user's mesh, which is the first and the coarsest of a run, with its named boundaries and subdomains."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import skfem
+
+from femctrl.backends.mesh.elements.shapes import LINE, SHAPES, TETRAHEDRON, TRIANGLE, Shape
+from femctrl.base import checks
+from femctrl.base.arrays import Array
+from femctrl.model.domain.scope import Domain
+from femctrl.model.plant import Plant
+
+SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+_FLAT = 1e-10  # of its longest side to the power of the dimension, below which a cell's volume is none
+_DIVISIONS = (8, 4, 2)  # of the shortest side of an interval, a rectangle and a box
+
+
+@dataclass(frozen=True, eq=False)
+class RootMesh:
+    """Each array has a row for each cell.
+
+    Attributes
+    ----------
+    corners
+        The numbers of its vertices.
+    nodes
+        The positions of its corners, and in a curved mesh then of its other nodes of degree 2.
+    boundaries, subdomains
+        By name: whether each of its facets is in that boundary, and whether it is in that subdomain.
+    """
+
+    shape: Shape
+    corners: Array
+    nodes: Array
+    boundaries: Mapping[str, Array]
+    subdomains: Mapping[str, Array]
+    divisions: int | None = None  # of the shortest side, if it was made for a box
+
+    @classmethod
+    def checked(
+        cls, shape: Shape, corners: Array, nodes: Array, facets: Mapping[str, Array], subdomains: Mapping[str, Array]
+    ) -> "RootMesh":
+        """``facets`` has the vertices of each named facet. Those inside the domain are passed over."""
+        checks.whole("the number of cells", len(corners), 1, checks.MAX_ELEMENTS)
+        if not np.isfinite(nodes).all():
+            raise ValueError("the mesh has a node that is not finite")
+        bare = cls(shape, corners, nodes, {}, subdomains)
+        bare.require_sound()
+        own = corners[:, shape.facets].reshape(-1, shape.facets.shape[1])
+        boundaries = {}
+        for name, vertices in facets.items():
+            numbers = facet_numbers(np.concatenate([own, vertices]))
+            is_named = np.isin(numbers[: len(own)], numbers[len(own) :]).reshape(bare.is_outer.shape) & bare.is_outer
+            if is_named.any():
+                boundaries[name] = is_named
+        return cls(shape, corners, nodes, boundaries, subdomains)
+
+    @classmethod
+    def of(cls, mesh: skfem.Mesh) -> "RootMesh":
+        """From a ``skfem.Mesh``. If it names no boundary, the sides of its bounding box get their usual names."""
+        shape = next((each for each in SHAPES if type(mesh).elem in [kind.elem for kind in each.meshes]), None)
+        if shape is None:
+            raise ValueError(
+                f"mesh must have lines, triangles, quadrilaterals, tetrahedra or hexahedra; got {type(mesh).__name__}"
+            )
+        if mesh.p.shape[0] != shape.dimension:
+            raise ValueError(f"mesh: its {shape.name} lie in {mesh.p.shape[0]} dimensions, as a surface in space does")
+        facets = {
+            str(name): mesh.facets[:, np.asarray(index, int)].T for name, index in (mesh.boundaries or {}).items()
+        }
+        subdomains = {
+            str(name): np.isin(np.arange(mesh.nelements), index) for name, index in (mesh.subdomains or {}).items()
+        }
+        nodes = mesh.doflocs.T[mesh.dofs.element_dofs.T]
+        roots = cls.checked(shape, mesh.t.T.astype(np.int64), nodes, facets, subdomains)
+        return roots if facets else roots.with_sides()
+
+    @classmethod
+    def of_box(cls, box: Sequence[Sequence[float]], divisions: int | None = None) -> "RootMesh":
+        """Simplices on an interval, a rectangle or a box, with so many ``divisions`` of its shortest side."""
+        lengths = np.ptp(box, axis=1)
+        divisions = divisions or _DIVISIONS[len(box) - 1]
+        counts = (divisions * np.minimum(lengths / lengths.min(), 32)).round().astype(int)
+        checks.whole(
+            "the number of cells", np.prod(counts, dtype=float) * (1, 2, 6)[len(box) - 1], 1, checks.MAX_ELEMENTS
+        )
+        axes = [np.linspace(low, high, count + 1) for (low, high), count in zip(box, counts, strict=True)]
+        mesh = (LINE, TRIANGLE, TETRAHEDRON)[len(box) - 1].meshes[0].init_tensor(*axes)
+        return replace(cls.of(mesh), divisions=divisions)
+
+    @classmethod
+    def of_line(cls, nodes: Array) -> "RootMesh":
+        return cls.of(LINE.meshes[0].init_tensor(nodes))
+
+    def with_sides(self) -> "RootMesh":
+        """With names for the facets that lie in a side of the bounding box."""
+        points, sides = self.nodes[:, self.shape.facets], dict[str, Array]()
+        for axis, (names, ends) in enumerate(zip(SIDES, self.box, strict=False)):
+            for name, end in zip(names, ends, strict=True):
+                is_there = (abs(points[..., axis] - end) <= 1e-9 * self.length).all(axis=2) & self.is_outer
+                sides |= {name: is_there} if is_there.any() else {}
+        return RootMesh(self.shape, self.corners, self.nodes, sides, self.subdomains)
+
+    def arrays(self) -> dict[str, Array]:
+        """What a run folder stores of it, besides its names."""
+        cells, facets = self.is_outer.shape
+        return {
+            "corners": self.corners,
+            "nodes": self.nodes,
+            "boundaries": np.array(list(self.boundaries.values()), bool).reshape(-1, cells, facets),
+            "subdomains": np.array(list(self.subdomains.values()), bool).reshape(-1, cells),
+        }
+
+    @property
+    def dimension(self) -> int:
+        return self.shape.dimension
+
+    @property
+    def order(self) -> int:
+        """1 if the cells are straight, and 2 if they are curved."""
+        return 1 if self.nodes.shape[1] == self.corners.shape[1] else 2
+
+    @cached_property
+    def box(self) -> Array:
+        """The least and the greatest coordinate along each axis."""
+        return np.column_stack([self.nodes.min(axis=(0, 1)), self.nodes.max(axis=(0, 1))])
+
+    @property
+    def length(self) -> float:
+        return float(np.ptp(self.box, axis=1).max())
+
+    def domain(self, direction: tuple[float, ...] | None = None) -> Domain:
+        """Return what a plant's equations need to know of it."""
+        box = tuple(map(tuple, self.box.tolist()))
+        return Domain(box, tuple(self.boundaries), tuple(self.subdomains), self, direction)
+
+    @cached_property
+    def _cells_at_facets(self) -> Array:
+        numbers = facet_numbers(self.corners[:, self.shape.facets])
+        return np.bincount(numbers.ravel())[numbers]
+
+    @property
+    def is_outer(self) -> Array:
+        """Whether each facet of each cell lies on the boundary."""
+        return self._cells_at_facets == 1
+
+    @cached_property
+    def is_on_interface(self) -> Array:
+        """Whether each corner of each cell lies on the boundary, or between two subdomains."""
+        marked = np.zeros(self.corners.max() + 1, bool)
+        marked[self.corners[:, self.shape.facets][self.is_outer]] = True
+        for is_inside in self.subdomains.values():
+            marked[np.intersect1d(self.corners[is_inside], self.corners[~is_inside])] = True
+        return marked[self.corners]
+
+    def unknowns(self, degree: int) -> float:
+        """About so many has one field."""
+        return (
+            len(self.corners)
+            * degree**self.dimension
+            / (math.factorial(self.dimension) if self.shape.is_simplex else 1)
+        )
+
+    def require_affordable(self, degree: int, fields: int = 1, halvings: int = 0) -> None:
+        """Refuse a degree that these cells lack, and more unknowns than the memory of a usual machine can factorise."""
+        if degree > len(self.shape.elements):
+            raise ValueError(
+                f"mesh.degree is {degree}, but on {self.shape.name} it can be {len(self.shape.elements)} at most"
+            )
+        unknowns, most = self.unknowns(degree) * 2**halvings * fields, checks.MAX_UNKNOWNS_BY_DIMENSION[self.dimension]
+        if unknowns > most:
+            raise ValueError(
+                f"the mesh has about {unknowns:,.0f} unknowns at degree {degree}, and the limit in {self.dimension}D "
+                f"is {most:,}; use a coarser mesh, or lower mesh.degree"
+            )
+
+    def require_sound(self) -> None:
+        """No cell may be degenerate or folded, and no facet may have more than two cells."""
+        shape = self.shape
+        gradients = shape.polynomials(self.order).gradients(shape.polynomials(2).nodes)
+        volumes = np.linalg.det(np.einsum("iqn,cnj->cqji", gradients, self.nodes))
+        least = _FLAT * np.ptp(self.nodes, axis=1).max(axis=1) ** self.dimension
+        is_bad = (volumes.min(axis=1) <= least) & (volumes.max(axis=1) >= -least)
+        for fault, cells in (
+            ("is degenerate or folded", is_bad),
+            ("overlaps another", self._cells_at_facets.max(axis=1) > 2),
+        ):
+            if cells.any():
+                raise ValueError(f"the mesh's cell near {shown_point(self.nodes[cells.argmax()].mean(axis=0))} {fault}")
+
+
+def facet_numbers(vertices: Array) -> Array:
+    """A number for each row of vertices, which is the same for the same vertices in any order."""
+    rows = np.sort(vertices.reshape(-1, vertices.shape[-1]), axis=1)
+    order = np.lexsort(rows.T)
+    numbers = np.empty(len(rows), np.int64)
+    numbers[order] = np.append(0, np.diff(rows[order], axis=0).any(axis=1).cumsum())
+    return numbers.reshape(vertices.shape[:-1])
+
+
+def shown_point(point: Array) -> str:
+    return "(" + ", ".join(f"{each:.6g}" for each in point) + ")"
+
+
+def placed(plant: Plant, roots: RootMesh) -> Plant:
+    """Return a plant with boundaries on this mesh, which must fill its domain if it has one."""
+    if plant.placement and plant.placement.roots is roots:
+        return plant
+    if plant.domain is not None:
+        fits = len(roots.box) == len(plant.box) and abs(roots.box - plant.box).max() <= 1e-9 * roots.length
+        if not fits:
+            raise ValueError(
+                f"the mesh spans {roots.box.tolist()}, but the plant's domain is {np.array(plant.domain).tolist()}"
+            )
+    return replace(plant, placement=roots.domain())

@@ -1,0 +1,253 @@
+"""The discrete system M y′ = F(t, y) of a plant on any mesh. Its integrands are those of ``model.weakform``."""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import Any, TypeAlias, cast
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from femctrl.backends.mesh.constraints import BoundaryConstraints
+from femctrl.backends.mesh.elements.derivatives import derivatives_of
+from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions, scalar_values, weak_residual
+from femctrl.backends.mesh.elements.layout import MeshLayout
+from femctrl.backends.mesh.elements.roots import shown_point
+from femctrl.backends.mesh.elements.space import MeshSpace
+from femctrl.backends.mesh.field import MeshField
+from femctrl.backends.mesh.sensors import sensor_errors, sensor_spacing
+from femctrl.backends.mesh.transport import mesh_transport
+from femctrl.base.arrays import Array
+from femctrl.expressions.tree import Node
+from femctrl.model.domain.equations import DomainEquations, part_of
+from femctrl.model.domain.scope import BOUNDARY, CELLS
+from femctrl.model.equations import Equations
+from femctrl.model.scalars.unknowns import Scalars
+from femctrl.system.field import Field
+from femctrl.system.pencil import Pencil, SparseSolver
+from femctrl.system.rates import constrained_rates, crossing_time
+from femctrl.system.state import State
+from femctrl.system.system import PointValues, StepValues
+from femctrl.system.transport import Transport
+from femctrl.timestep.radau import Step
+
+
+class MeshSystem:
+    """``regions`` may be those of a system with the same layout."""
+
+    constraints = BoundaryConstraints()
+    #: Beyond this size, Krylov vectors find the slow modes faster.
+    dense_limit = 250
+
+    def __init__(self, equations: DomainEquations, space: MeshSpace, regions: Regions | None = None) -> None:
+        self.equations = equations
+        self.space = space
+        self.regions = regions or Regions(MeshLayout(equations, space))
+        self.layout = cast(MeshLayout, self.regions.layout)
+        self.inputs = slice(-len(equations.inputs), None)
+        self.is_closed = equations.scalars.is_closed
+        self._blocks: dict[tuple[str, str], tuple[dict[tuple[str, str], Array], sparse.csr_array]] = {}
+
+    def under(self, equations: Equations) -> "MeshSystem":
+        has_same_layout = equations.scalars.names == self.equations.scalars.names
+        return MeshSystem(on_domain(equations), self.space, self.regions if has_same_layout else None)
+
+    def refined(self, halvings: Array | int) -> "MeshSystem":
+        """Return the same system with each cell halved so many times more, or fewer."""
+        return MeshSystem(self.equations, MeshSpace(self.space.tree.changed(halvings), self.space.degree))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_blocks": {}}
+
+    def at(self, times: Array, states: Array, rates: Array | None = None) -> Evaluation:
+        return Evaluation(self.regions, times, states, rates)
+
+    def residual(self, times: Array, states: Array, rates: Array) -> Array:
+        """Return F − M y′, with a row for each state."""
+        values = self.at(times, states, rates)
+        residual = weak_residual(values, self.regions, self.equations.dynamics.terms, len(states))
+        for row, column in enumerate(values(None, self.equations.scalars.residuals()), self.layout.first_scalar):
+            residual[:, row] = column[:, 0]
+        return residual
+
+    def pencil(self, t: float, y: Array, laws: Sequence[Node]) -> Pencil:
+        return self.matrices(t, y, 0 * y, self.equations.scalars_under(laws))
+
+    def matrices(self, t: float, y: Array, rate: Array, scalars: Scalars | None = None) -> Pencil:
+        """Return M and ∂(F − M y′)/∂y, by default with the system's own equations for the scalars."""
+        entries, border = derivatives_of(self.equations, scalars or self.equations.scalars)
+        layout = self.layout
+        first = layout.first_scalar
+        evaluate, corner = self.at(np.array([t]), y[None], rate[None]), np.zeros((len(border), len(border)))
+        blocks: dict[str, list[sparse.csr_array]] = {"mass": [], "sparse": []}
+        lines = {kind: np.zeros((len(border), first)) for kind in ("column", "row")}
+        for region, trees in entries.items():
+            # What does not exist, as the slope of √u at 0, is left out.
+            values = [np.nan_to_num(each[0], posinf=0, neginf=0) for each in evaluate(region, list(trees.values()))]
+            pairs: dict[str, dict[tuple[str, str], Array]] = {"mass": {}, "sparse": {}}
+            for (kind, a, b), value in zip(trees, values, strict=True):
+                if region is None:
+                    corner[a, b] = value[0]
+                elif kind in lines:
+                    lines[kind][a] += self.regions[region].tested({b: value}, 1)[0, :first]
+                else:
+                    pairs[kind][a, b] = value
+            for kind in (kind for kind in blocks if region and pairs[kind]):
+                blocks[kind].append(self._block(region or CELLS, kind, pairs[kind]))
+        order = np.arange(first)
+        order[layout.held], order[layout.multipliers] = layout.multipliers, layout.held
+        mass, jacobian = (
+            reduce(operator.add, each) if each else sparse.csr_array((first, first)) for each in blocks.values()
+        )
+        counts = len(layout.places), len(self.equations.scalars.rates)
+        return Pencil(mass, jacobian, lines["column"], lines["row"], corner, *counts, order)
+
+    def _block(self, region: str, kind: str, coefficients: dict[tuple[str, str], Array]) -> sparse.csr_array:
+        """A region's part of M or of the Jacobian. It is assembled again only if its coefficients have changed."""
+        before, block = self._blocks.get((region, kind), (None, None))
+        if before is None or not all(map(np.array_equal, before.values(), coefficients.values())):
+            first = self.layout.first_scalar
+            block = self.regions[region].matrix(coefficients)[:first, :first].tocsr()
+            self._blocks[region, kind] = coefficients, block
+        return block
+
+    def factorise(self, t: float, state: Array, rate: Array, shifts: Array) -> SparseSolver:
+        return SparseSolver(self.matrices(t, state, rate), shifts)
+
+    def scalars(self, trees: Sequence[Node], times: Array, states: Array, rates: Array | None = None) -> Array:
+        """A row for each state, with the value of each tree."""
+        return scalar_values(self.at(times, states, rates), trees)
+
+    def region_of(self, tree: Node) -> str:
+        """Where a coefficient or a boundary's equation acts."""
+        is_equation = any(tree is each for field in self.equations.fields for each in field.boundaries.values())
+        return BOUNDARY if is_equation or not tree.free.isdisjoint(self.equations.scope.of_boundary) else CELLS
+
+    def evaluate(self, trees: Sequence[Node], times: Array, states: Array) -> list[Array]:
+        """Each tree at the quadrature points where it acts."""
+        values = self.at(times, states)
+        return [values(self.region_of(tree), [tree])[0] for tree in trees]
+
+    def field(self, y: Array, name: str) -> MeshField:
+        return MeshField(self.space, y[self.layout.slices[name]])
+
+    def value(self, tree: Node, t: float, y: Array) -> float:
+        with np.errstate(all="ignore"):
+            return self.scalars([tree], np.array([t]), y[None]).item()
+
+    def everywhere(self, trees: tuple[Node, ...], times: Array, states: Array) -> PointValues:
+        region = self.regions.cells
+        points = np.column_stack([region.fixed[axis] for axis in self.equations.domain.axes])
+        cells = np.arange(self.space.elements).repeat(len(points) // self.space.elements)
+        return PointValues(self.at(times, states)(CELLS, trees), points, cells)
+
+    def read_step(self, scalars: tuple[Node, ...], coefficients: tuple[Node, ...], step: Step) -> StepValues:
+        return StepValues(
+            self.residual(step.times[:1], step.states[:1], step.rates[:1])[0],
+            self.scalars(scalars, step.times, step.states, step.rates),
+            self.evaluate(coefficients, step.times, step.states),
+        )
+
+    def require_well_posed(self, t: float, y: Array) -> None:
+        """Each boundary's equation must be finite."""
+        region = self.regions.boundary
+        for field in self.equations.fields:
+            for name, tree in field.boundaries.items():
+                values = self.at(np.array([t]), y[None])(BOUNDARY, [tree])[0][0]
+                is_broken = ~np.isfinite(values) & (region.fixed[part_of(field.name, name).data] > 0)
+                if is_broken.any():
+                    point = np.array([region.fixed[axis][is_broken.argmax()] for axis in self.equations.domain.axes])
+                    raise ValueError(f"{field.key}.boundaries.{name} is not finite at {shown_point(point)}")
+
+    @property
+    def volume(self) -> float:
+        return float(self.regions.cells.weights.sum())
+
+    def energy(self, change: Array) -> float:
+        return self.value(self.equations.V, 0.0, change)
+
+    @cached_property
+    def _holding_sensors(self) -> "MeshSystem":
+        """The same on a mesh with some four nodal values between two sensors."""
+        space = self.space
+        wanted = sensor_spacing(space.tree.roots.box) * space.degree * space.dimension**0.5 / 4
+        halvings = np.ceil(space.dimension * np.log2(space.sizes / wanted) - 1e-9).clip(min=0).astype(int)
+        return self.refined(halvings) if halvings.any() else self
+
+    def with_sensor_errors(
+        self, y: Array, draw: Callable[[tuple[int, ...]], Array]
+    ) -> tuple["MeshSystem", Array, Array]:
+        system, _, clean = State(self, 0.0, y).interpolated(self._holding_sensors)
+        errors = sensor_errors(self.space.tree.roots.box, draw)
+        noisy = clean.copy()
+        noisy[system.layout.slices[self.equations.main_field]] += errors(system.space.points.T)
+        return system, clean, noisy
+
+    def vector(self, fields: Mapping[str, Field], scalars: Mapping[str, float]) -> Array:
+        """y from the fields on this mesh, with no corrections."""
+        y = np.zeros(self.layout.size)
+        for name in fields.keys() & self.equations.dynamics.fields:
+            y[self.layout.slices[name]] = fields[name].u
+        for name in scalars.keys() & self.layout.places.keys():
+            y[self.layout.places[name]] = scalars[name]
+        return y
+
+    def interpolate(self, rows: Array, old: "MeshSystem") -> Array:
+        """Vectors (rows) of a system on another refinement, interpolated to this one, with no corrections."""
+        moved, matrix = np.zeros((len(rows), self.layout.size)), self.space.interpolation_from(old.space)
+        for name in self.equations.dynamics.fields:
+            moved[:, self.layout.slices[name]] = (matrix @ rows[:, old.layout.slices[name]].T).T
+        moved[:, self.layout.first_scalar :] = rows[:, old.layout.first_scalar :]
+        return moved
+
+    @cached_property
+    def field_mass(self) -> sparse.csr_array:
+        """The mass matrix of one field."""
+        name = self.equations.main_field
+        part = self.layout.slices[name]
+        return self.regions.cells.matrix({(name, name): np.ones(1)})[part, part]
+
+    def crossing_time(self, t: float, y: Array) -> float:
+        """The least time in which the equations move a nodal value by its own size."""
+        matrices = self.matrices(t, y, 0 * y)
+        return crossing_time(matrices.mass.diagonal(), matrices.jacobian.diagonal())
+
+    def represented(self, load: Array) -> MeshField:
+        """The field whose integrals against the basis functions are these."""
+        return MeshField(self.space, mass_solve(self.field_mass, load))
+
+    def projected(self, values: Array) -> Array:
+        """The nodal values of the L² projection of a function that is given at the cells' quadrature points."""
+        name = self.equations.main_field
+        loads = self.regions.cells.tested({name: values}, 1)[0]
+        return mass_solve(self.field_mass, loads[self.layout.slices[name]])
+
+    def rates(self, t: float, y: Array) -> Array:
+        """y′ of the fields and states, with the boundary's fluxes as they are."""
+        if self.equations.algebraic:
+            return constrained_rates(self, t, y)
+        still, fields = 0 * y, slice(self.layout.corrections.start)
+        rates = self.residual(np.array([t]), y[None], still[None])[0]
+        rates[fields] = mass_solve(self.matrices(t, y, still).mass[fields, fields], rates[fields])
+        return rates
+
+    def transport(self, t: float, y: Array) -> Transport:
+        return mesh_transport(self.equations, self.at(np.array([t]), y[None]), self.space.elements)
+
+
+def mass_solve(mass: sparse.csr_array, load: Array) -> Array:
+    """Scaled by its diagonal, a mass matrix is well conditioned on any mesh."""
+    scales, scaled = mass.diagonal() ** -0.5, mass.tocsr(copy=True)
+    scaled.data *= scales.repeat(np.diff(scaled.indptr)) * scales[scaled.indices]
+    size = abs(load * scales).max() or 1.0
+    return cg(scaled, load * scales / size, rtol=1e-14, maxiter=500)[0] * scales * size
+
+
+MeshState: TypeAlias = State[MeshSystem]
+
+
+def on_domain(equations: Equations) -> DomainEquations:
+    """Return equations that the choice of this back end has shown to have boundaries."""
+    assert isinstance(equations, DomainEquations)
+    return equations

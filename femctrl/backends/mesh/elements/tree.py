@@ -1,0 +1,201 @@
+"""A refinement of a root mesh. Every cell knows its root, so names and curved boundaries are never lost.
+
+Simplices are halved across their longest edge, with their neighbours, as in Rivara, *Algorithms for refining
+triangular grids suitable for adaptive and multigrid techniques*. Quadrilaterals and hexahedra are all divided alike.
+scikit-fem's own refinement cannot coarsen, straightens curved cells, and loses or misplaces the boundaries' names.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import skfem
+
+from femctrl.backends.mesh.elements.roots import RootMesh, facet_numbers
+from femctrl.base.arrays import Array
+
+MOST_DEPTH = 40  # halvings that may be asked for; a neighbour may need a few more
+_BITS = 44  # of a key, below the root's number
+
+
+class _Cells(NamedTuple):
+    """``local`` has the corners' coordinates in the root's reference cell.
+
+    A cell's ``start`` is its root's number followed by a bit for each halving, so its descendants follow it in order.
+    """
+
+    corners: Array
+    local: Array
+    start: Array
+    depth: Array
+
+
+@dataclass(frozen=True, eq=False)
+class CellTree:
+    roots: RootMesh
+    cells: _Cells
+
+    @classmethod
+    def of(cls, roots: RootMesh, keys: Array | None = None) -> "CellTree":
+        """The coarsest conforming mesh in which no cell is coarser than the one of ``keys`` that it overlaps."""
+        count, shape = len(roots.corners), roots.shape
+        starts = np.arange(count, dtype=np.int64) << _BITS
+        cells = _Cells(roots.corners, np.tile(shape.corners, (count, 1, 1)), starts, np.zeros(count, np.int64))
+        if keys is not None and shape.is_simplex:
+            cells = _bisected(roots, cells, keys)
+        while keys is not None and not shape.is_simplex and cells.depth[0] < keys[:, 1].max():
+            cells = _divided(roots, cells)
+        # The numbers depend on the cells alone, and scikit-fem's elements of high degree need a simplex's in order.
+        _, first, inverse = np.unique(cells.corners, return_index=True, return_inverse=True)
+        corners, local = first.argsort().argsort()[inverse].reshape(cells.corners.shape), cells.local
+        if shape.is_simplex:
+            order = corners.argsort(axis=1)
+            corners, local = np.take_along_axis(corners, order, 1), np.take_along_axis(local, order[..., None], 1)
+        return cls(roots, cells._replace(corners=corners, local=local))
+
+    def __len__(self) -> int:
+        return len(self.cells.start)
+
+    @property
+    def keys(self) -> Array:
+        """A row for each cell, from which ``of`` makes this mesh again."""
+        return np.column_stack([self.cells.start, self.cells.depth])
+
+    @property
+    def root(self) -> Array:
+        return self.cells.start >> _BITS
+
+    def changed(self, halvings: Array | int) -> "CellTree":
+        """With each cell halved so many times more, or fewer. Cells merge only where all their parts may."""
+        depths = (self.cells.depth + halvings).clip(0, np.maximum(self.cells.depth, MOST_DEPTH))
+        return CellTree.of(self.roots, np.column_stack([self.cells.start, depths]))
+
+    def in_root(self, points: Array, cells: Array | slice = slice(None)) -> Array:
+        """Points of the reference cell (rows), in the reference cell of each cell's root."""
+        return self.roots.shape.polynomials(1).values(points) @ self.cells.local[cells]
+
+    @cached_property
+    def nodes(self) -> Array:
+        """As those of the root mesh, from whose map they come."""
+        geometry = self.roots.shape.polynomials(self.roots.order)
+        return geometry.values(self.in_root(geometry.nodes)) @ self.roots.nodes[self.root]
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The greatest distance between two corners."""
+        first, second = self.roots.shape.pairs.T
+        return np.linalg.norm(self.nodes[:, first] - self.nodes[:, second], axis=2).max(axis=1)
+
+    @cached_property
+    def boundary(self) -> tuple[Array, Array, Array]:
+        """For each facet on the boundary: its cell, its number in that cell, and the number of its root's facet."""
+        shape, near = self.roots.shape, np.flatnonzero(self.roots.is_outer[self.root].any(axis=1))
+        heights = shape.heights(self.cells.local[near])
+        lies_in = (abs(heights) < 1e-14)[:, shape.facets].all(axis=2) & self.roots.is_outer[self.root[near], None]
+        cells, facets, root_facets = np.nonzero(lies_in)
+        return near[cells], facets, root_facets
+
+    def in_boundary(self, of_roots: Array) -> Array:
+        """From a mark on each facet of each root, to one on each facet of ``boundary``."""
+        return of_roots[self.root[self.boundary[0]], self.boundary[2]]
+
+    def overlaps(self, other: "CellTree") -> tuple[Array, Array]:
+        """Each pair of a cell of this mesh and a cell of another refinement, of which one holds the other."""
+        starts = np.union1d(self.cells.start, other.cells.start)
+        return tuple(tree.cells.start.searchsorted(starts, side="right") - 1 for tree in (self, other))  # type: ignore[return-value]
+
+    def as_roots(self) -> RootMesh:
+        """Its cells as a first mesh, with the same names."""
+        roots, boundaries = self.roots, {}
+        for name, marks in roots.boundaries.items():
+            boundaries[name] = np.zeros((len(self), marks.shape[1]), bool)
+            boundaries[name][self.boundary[:2]] = self.in_boundary(marks)
+        subdomains = {name: marks[self.root] for name, marks in roots.subdomains.items()}
+        return RootMesh(roots.shape, self.cells.corners, self.nodes, boundaries, subdomains)
+
+    def topology(self) -> skfem.Mesh:
+        """A straight ``skfem.Mesh`` without names."""
+        corners = self.cells.corners
+        points = np.empty((self.roots.dimension, corners.max() + 1))
+        points.T[corners] = self.nodes[:, : corners.shape[1]]
+        return self.roots.shape.meshes[0](points, np.ascontiguousarray(corners.T))
+
+    def skfem_mesh(self) -> skfem.Mesh:
+        """The ``skfem.Mesh``, curved where its root is, and with its names."""
+        from skfem.assembly import Dofs
+
+        mesh, roots = self.topology(), self.roots
+        if roots.order == 2:
+            numbers = Dofs(mesh, roots.shape.element(2)).element_dofs.T
+            points = np.empty((roots.dimension, numbers.max() + 1))
+            points.T[numbers] = self.nodes
+            mesh = roots.shape.meshes[1](points, mesh.t)
+        facets = mesh.t2f[self.boundary[1], self.boundary[0]]
+        mesh = mesh.with_boundaries({name: facets[self.in_boundary(each)] for name, each in roots.boundaries.items()})
+        return mesh.with_subdomains({name: np.flatnonzero(each[self.root]) for name, each in roots.subdomains.items()})
+
+
+def _is_too_coarse(cells: _Cells, keys: Array) -> Array:
+    first = keys[:, 0].searchsorted(cells.start, side="right") - 1
+    last = keys[:, 0].searchsorted(cells.start + (1 << (_BITS - cells.depth)))
+    return np.maximum.reduceat(np.append(keys[:, 1], 0), np.column_stack([first, last]).ravel())[::2] > cells.depth
+
+
+def _bisected(roots: RootMesh, cells: _Cells, keys: Array) -> _Cells:
+    pairs = roots.shape.pairs
+    points = np.zeros((roots.corners.max() + 1, roots.dimension))
+    points[roots.corners] = (roots.nodes[:, : roots.corners.shape[1]] - roots.box[:, 0]) / roots.length
+    halved, middles = np.array([-1]), np.array([-1])  # the edges that have a vertex in their middle, in order
+    while True:
+        ends = cells.corners[:, pairs]
+        edges = ends.min(axis=2) << 32 | ends.max(axis=2)
+        is_hanging = halved[halved.searchsorted(edges, side="right") - 1] == edges
+        marked = np.flatnonzero(_is_too_coarse(cells, keys) | is_hanging.any(axis=1))
+        if not marked.size:
+            return cells
+        longest = _lengths(points[ends[marked]]).argmax(axis=1)
+        cut = edges[marked, longest]
+        new = np.setdiff1d(cut, halved)
+        order = np.append(halved, new).argsort()
+        halved, middles = np.append(halved, new)[order], np.append(middles, len(points) + np.arange(len(new)))[order]
+        points = np.vstack([points, (points[new >> 32] + points[new & 0xFFFFFFFF]) / 2])
+        # Which half comes first must not depend on the vertices' numbers.
+        heights = _arbitrary_height(points[ends[marked, longest]])
+        sides = np.where(heights[:, :1] < heights[:, 1:], pairs[longest], pairs[longest][:, ::-1])
+        cells = _halves(cells, marked, sides, middles[halved.searchsorted(cut)])
+
+
+def _arbitrary_height(points: Array) -> Array:
+    return (points * np.array([0.8147, 0.5233, 0.2719])[: points.shape[-1]]).sum(axis=-1)
+
+
+def _lengths(ends: Array) -> Array:
+    """Squared, and changed a little with their direction and place, so that neighbours break a tie alike."""
+    sides, middles = ends[..., 1, :] - ends[..., 0, :], ends[..., 1, :] + ends[..., 0, :]
+    return ((sides**2).sum(axis=-1) + 1e-4 * _arbitrary_height(sides) ** 2) * (1 + 1e-6 * _arbitrary_height(middles))
+
+
+def _halves(cells: _Cells, marked: Array, sides: Array, middles: Array) -> _Cells:
+    """Each marked cell in two, of which each has the new vertex in place of one of the corners ``sides``."""
+    counts = np.ones(len(cells.start), int)
+    counts[marked] = 2
+    centres = cells.local[marked[:, None], sides].mean(axis=1)
+    corners, local, start, depth = (each.repeat(counts, axis=0) for each in cells)
+    for half in (0, 1):
+        rows = marked + np.arange(len(marked)) + half
+        corners[rows, sides[:, half]], local[rows, sides[:, half]] = middles, centres
+        depth[rows] += 1
+        start[rows] += half << (_BITS - depth[rows])
+    return _Cells(corners, local, start, depth)
+
+
+def _divided(roots: RootMesh, cells: _Cells) -> _Cells:
+    """Each quadrilateral in four, or each hexahedron in eight. A new vertex is known by the corners around it."""
+    shape, count = roots.shape, len(roots.shape.corners)
+    weights = shape.polynomials(1).values((shape.corners[:, None] + shape.corners) / 2).round(12)
+    around = np.where(weights > 0, cells.corners[:, None, None], -1)
+    local = (weights @ cells.local[:, None]).reshape(-1, count, shape.dimension)
+    depth = cells.depth.repeat(count) + shape.dimension
+    start = cells.start.repeat(count) + (np.tile(np.arange(count), len(cells.start)) << (_BITS - depth))
+    return _Cells(facet_numbers(around).reshape(-1, count), local, start, depth)

@@ -1,0 +1,89 @@
+"""A function on a mesh, and what can be read off it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import skfem
+from numpy.typing import ArrayLike
+
+from femctrl.backends.mesh.elements.shapes import Shape
+from femctrl.backends.mesh.elements.space import MeshSpace, lattice
+from femctrl.backends.mesh.sketch import sketch
+from femctrl.backends.mesh.vtk import vtk_cells
+from femctrl.base.arrays import Array
+from femctrl.system.field import Differentiable, Place, Samples, Sketch, VtkCells, place_of
+
+
+@dataclass(frozen=True, eq=False)
+class MeshField:
+    """``u`` holds the nodal values."""
+
+    space: MeshSpace
+    u: Array
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Return its values at points whose coordinates run along the first axis, as in scikit-fem."""
+        points = as_points(x, self.space.dimension)
+        return self.at(points.reshape(len(points), -1)).reshape(points.shape[1:])[()]
+
+    def at(self, points: Array) -> Array:
+        cells, local = self.space.locate(points)
+        return self.space.operator(cells, self.space.polynomials.values(local)) @ self.u
+
+    def gradient(self, points: Array) -> Array:
+        cells, local = self.space.locate(points)
+        return (self.space.slopes(cells, local) * self.u[self.space.connectivity[cells]]).sum(axis=2)
+
+    def on(self, space: MeshSpace) -> "MeshField":
+        """Return it interpolated to another refinement of the same roots, or to another degree."""
+        return MeshField(space, space.interpolation_from(self.space) @ self.u)
+
+    def samples(self, other: Differentiable | None = None) -> Samples:
+        """They lie in its own cells, so of two fields this should be the one on the finer mesh."""
+        space = self.space
+        local, weights = space.shape.rule(space.degree + 3)
+        jacobians = space.jacobians(local)
+        in_reference = self.u[space.connectivity] @ space.polynomials.gradients(local).transpose(0, 2, 1)
+        gradients = np.einsum("icq,cqij->jcq", in_reference, np.linalg.inv(jacobians))
+        points = space.positions(local).reshape(-1, space.dimension).T
+        volumes = abs(np.linalg.det(jacobians)) * weights
+        return Samples(points, volumes.ravel(), space.on_cells(self.u, local).ravel(), gradients.reshape(points.shape))
+
+    def peak(self) -> tuple[float, Place]:
+        """max |u| and where it is, by a fine sampling of the cells around the largest nodal value."""
+        space = self.space
+        cells = np.flatnonzero((space.connectivity == abs(self.u).argmax()).any(axis=1))
+        points, table = _samples(space.shape, space.degree)
+        values = abs(self.u[space.connectivity[cells]] @ table)
+        cell, k = np.unravel_index(values.argmax(), values.shape)
+        return float(values[cell, k]), place_of(space.positions(points[k : k + 1], cells[[cell]]).ravel())
+
+    def in_skfem(self) -> tuple[skfem.Basis, Array]:
+        return self.space.basis, self.u.copy()
+
+    def vtk_cells(self, fields: Mapping[str, "MeshField"]) -> VtkCells:
+        return vtk_cells(self.space, {name: field.u for name, field in fields.items()})
+
+    def sketch(self) -> Sketch:
+        return sketch(self.space, self.u)
+
+
+def as_points(x: ArrayLike, dimension: int) -> Array:
+    """Return points as a user gives them, with their coordinates along the first axis."""
+    points = np.asarray(x, dtype=float)
+    if dimension == 1:
+        return points[None]
+    if points.shape[:1] != (dimension,):
+        raise ValueError(
+            f"x must have {dimension} coordinates along its first axis, as [x, y] has, not the shape {points.shape}"
+        )
+    return points
+
+
+@cache
+def _samples(shape: Shape, degree: int) -> tuple[Array, Array]:
+    points = lattice(shape, 12 * degree // (1, 1, 3)[shape.dimension - 1])
+    points = np.vstack([shape.polynomials(degree).nodes, points])
+    return points, shape.polynomials(degree).values(points).T

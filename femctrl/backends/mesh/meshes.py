@@ -1,0 +1,133 @@
+"""Refinements of any mesh for steady states, spectra and designs."""
+
+from collections.abc import Mapping, Sequence
+from typing import cast
+
+import numpy as np
+from scipy import sparse
+
+from femctrl.backends.mesh.adapt.data import projected_state, require_points_inside
+from femctrl.backends.mesh.adapt.indicator import Indicator
+from femctrl.backends.mesh.adapt.refiner import Refiner
+from femctrl.backends.mesh.elements.roots import RootMesh
+from femctrl.backends.mesh.elements.space import MeshSpace
+from femctrl.backends.mesh.elements.system import MeshState, MeshSystem, on_domain
+from femctrl.backends.mesh.elements.tree import CellTree
+from femctrl.backends.mesh.field import MeshField
+from femctrl.base.arrays import Array
+from femctrl.expressions.search.boxes import peak_boxes
+from femctrl.model.equations import Equations
+from femctrl.system.backend import InitialData
+from femctrl.system.field import Field, Frame
+from femctrl.system.settings import Settings
+from femctrl.system.state import State, at_rest
+
+_FOR_SPECTRA = {1: 5_000, 2: 80_000, 3: 30_000}  # the most unknowns, by dimension
+_FOR_DESIGNS = {1: 2_000, 2: 70_000, 3: 30_000}
+_QUICK = 0.25  # of those for spectra, when a run is only judged
+_GAIN = 8.0  # by which each level aims to lower the largest error, so that its change measures the error before it
+
+
+class RefinedMeshes:
+    """A level of a design counts the halvings of the cells' size. ``settings`` has the elements' degree."""
+
+    gains_converge = False
+
+    def __init__(self, roots: RootMesh, settings: Settings) -> None:
+        self._roots = roots
+        self._settings = settings
+        self._degree = settings.degree
+
+    def _first_unknowns(self, equations: Equations) -> float:
+        return self._roots.unknowns(self._degree) * len(equations.field_names)
+
+    def design_levels(self, equations: Equations) -> Sequence[int]:
+        dimension = self._roots.dimension
+        most_growth = _FOR_DESIGNS[dimension] / self._first_unknowns(equations)
+        return [level for level in range(8) if level < 2 or 2 ** (level * dimension) <= most_growth]
+
+    def modal_levels(self, equations: Equations) -> Sequence[int]:
+        return self.design_levels(equations)
+
+    def for_design(self, equations: Equations, level: int) -> MeshSystem:
+        halvings = level * self._roots.dimension
+        self._roots.require_affordable(self._degree, len(equations.field_names), halvings)
+        return MeshSystem(on_domain(equations), MeshSpace(CellTree.of(self._roots).changed(halvings), self._degree))
+
+    def coarsest(self, equations: Equations) -> MeshSystem:
+        own = on_domain(equations)
+        self._roots.require_affordable(self._degree, len(own.fields))
+        space = MeshSpace(CellTree.of(self._roots), self._degree)
+        peaks = peak_boxes([*own.coefficients().values(), *own.laws], own.domain.ranges)
+        refiner = Refiner(self._settings, len(own.fields)).with_pins(peaks.boxes)
+        system = MeshSystem(own, refiner.pinned(space) or space)
+        require_points_inside(system)
+        return system
+
+    def most_unknowns(self, equations: Equations, is_quick: bool) -> int:
+        most = _FOR_SPECTRA[self._roots.dimension]
+        return int(most * _QUICK if is_quick else max(most, 5 * self._first_unknowns(equations)))
+
+    def first_level(self, state: MeshState, most_unknowns: int) -> MeshSystem:
+        return self.coarsest(state.system.equations)
+
+    def next_level(self, system: MeshSystem, level: int, steady: MeshState | None, modes: Array) -> MeshSystem:
+        """The mesh is refined where the steady state and the modes need it."""
+        dimension = self._roots.dimension
+        if steady is None:
+            return system.refined(dimension)
+        errors = _errors(steady, modes) * system.space.sizes ** (dimension / 2 - 1)  # an eigenvalue's is the energy's
+        shares = (errors + 1e-300) / (errors.max() + 1e-300)
+        wanted = np.log2(_GAIN * shares) * dimension / np.log2(_GAIN)
+        return system.refined(np.ceil(wanted).clip(0, dimension).astype(int))
+
+    def unknowns(self, system: MeshSystem) -> int:
+        return system.layout.corrections.start
+
+    def transfer(self, state: MeshState, system: MeshSystem) -> MeshState:
+        """Interpolation to a coarser mesh would change the fields' integrals, which a projection keeps."""
+        return projected_state(state, system) if state.y.any() else at_rest(system, state.t)
+
+    def quick(self, state: MeshState) -> MeshState:
+        return state
+
+    def restore(self, equations: Equations, frame: Frame, scalars: Mapping[str, float], slope: float) -> MeshState:
+        system = MeshSystem(on_domain(equations), cast(MeshSpace, frame.field.space))
+        return State(system, frame.t, system.vector(frame.fields, scalars))
+
+    def guess(self, system: MeshSystem, data: InitialData) -> Array:
+        points = system.space.points.T
+        return system.vector(
+            {name: MeshField(system.space, np.array(each(*points))) for name, each in data.items()}, {}
+        )
+
+    def gains(self, state: MeshState, row: Array, is_smoothed: bool) -> tuple[dict[str, Field], dict[str, float]]:
+        system = state.system
+        slices = system.layout.slices
+        fields: dict[str, Field] = {
+            name: system.represented(row[slices[name]]) for name in system.equations.field_names
+        }
+        return fields, {name: float(row[slices[name]][0]) for name in system.equations.rates}
+
+    def energy_matrix(self, system: MeshSystem) -> sparse.csr_array:
+        equations = system.equations
+        fields = [name for name in equations.of_plant if name in equations.field_names]
+        is_state = np.zeros(system.layout.size)
+        is_state[[system.layout.places[name] for name in equations.declared.parts.states]] = 1
+        return system.regions.cells.matrix({(name, name): np.ones(1) for name in fields}) + sparse.diags_array(is_state)
+
+
+def _errors(steady: MeshState, modes: Array) -> Array:
+    """Return each cell's largest relative error in the steady state and in these modes."""
+    indicator = Indicator(steady.system)
+    fields = slice(steady.system.layout.corrections.start)
+    size = abs(steady.y[fields]).max()
+    errors = indicator.of_combination(steady.t, steady.y[None], np.ones(1)).max(axis=0) / (size or np.inf)
+    step = 1e-5 * (size or 1e-2)
+    for mode in modes:
+        scale = step / (abs(mode[fields]).max() or np.inf)
+        for part in (mode.real, mode.imag) if mode.imag.any() else (mode.real,):
+            states = steady.y + np.outer([0, scale], part)
+            of_mode = indicator.of_combination(steady.t, states, np.array([-1, 1]) / step)
+            errors = np.maximum(errors, of_mode.max(axis=0))
+    return errors

@@ -1,0 +1,122 @@
+"""A run's first mesh and state, on any mesh: refined until it holds the data."""
+
+from typing import cast
+
+import numpy as np
+
+from femctrl.backends.mesh.adapt.data import fitted_data, jumps_inside_cells, require_points_inside
+from femctrl.backends.mesh.adapt.indicator import Indicator
+from femctrl.backends.mesh.adapt.layers import Layers
+from femctrl.backends.mesh.adapt.refiner import Refiner, corner_weights
+from femctrl.backends.mesh.adaptivity import MeshAdaptivity
+from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
+from femctrl.backends.mesh.field import MeshField
+from femctrl.base.arrays import Array
+from femctrl.expressions.kinds import switches_with_state
+from femctrl.expressions.operations import STEPS
+from femctrl.expressions.search.boxes import peak_boxes
+from femctrl.expressions.tree import walk
+from femctrl.model.features import CoefficientFeatures
+from femctrl.system.adaptivity import Cautions
+from femctrl.system.algebraic import with_algebraic_fields
+from femctrl.system.backend import InitialData, Opening, Resumption
+from femctrl.system.initial import require_sound, with_initial_states
+from femctrl.system.settings import Settings
+from femctrl.system.state import State
+
+_FOR_SLOPES = 0.03  # of the tolerance: the accuracy of the first state, whose gradient a law may read
+
+
+class MeshOpener:
+    """Opens a run from the first mesh's ``system``, which is to reach the time ``horizon``."""
+
+    def __init__(self, system: MeshSystem, settings: Settings, horizon: float) -> None:
+        require_points_inside(system)
+        self._coarsest = system
+        self._equations = system.equations
+        self._settings = settings
+        self._horizon = horizon
+        self._refiner = Refiner(settings, len(system.equations.fields))
+        self._floors = settings.least_sizes(system.equations.components)
+        self._cautions: Cautions = {}
+
+    def from_data(self, fields: InitialData, first_stop: float) -> Opening:
+        equations = self._equations
+        tolerance = self._settings.tolerance
+        fit = fitted_data(self._pinned_for(fields), fields, self._floors, tolerance, self._refiner)
+        system = fit.state.system
+        is_rough = fit.errors > tolerance
+        if not is_rough.any():
+            fit = fitted_data(system, fields, self._floors, _FOR_SLOPES * tolerance, self._refiner)
+        state = with_initial_states(fit.state, {})
+        if equations.actuator.sets_value:
+            state = state.with_values({equations.inputs[0]: state.value(equations.actuator.value)})
+        state, errors = self._consistent(state, fit.errors)
+        rough = system.space.tree.nodes[is_rough & self._settings.adapt].mean(axis=1)
+        if len(rough):
+            self._cautions["rough_data"] = float(fit.errors.max()), fit.mean_error
+            if all(field.diffuses for field in equations.fields):
+                system = _coarsened(system, Layers.at(rough, state, first_stop).width)
+        return self._opening(state, errors, system, rough)
+
+    def from_frame(self, earlier: Resumption, fields: InitialData) -> Opening:
+        equations = self._equations
+        known = cast(dict[str, MeshField], dict(earlier.frame.fields))
+        system = MeshSystem(equations, known[equations.main_field].space)
+        if new := {name: fields[name] for name in equations.field_names if name not in known}:
+            added = fitted_data(system, new, self._floors, self._settings.tolerance, self._refiner).state
+            system = added.system
+            known = {name: field.on(system.space) for name, field in known.items()}
+            known |= {name: system.field(added.y, name) for name in new}
+        state = State(system, earlier.frame.t, system.vector(known, earlier.scalars))
+        state = with_algebraic_fields(with_initial_states(state, earlier.scalars), self._horizon)
+        return self._opening(state, np.zeros(system.space.elements), system, np.empty((0, system.space.dimension)))
+
+    def _pinned_for(self, fields: InitialData) -> MeshSystem:
+        """Return the first system, with small cells on the data's narrow peaks."""
+        boxes = peak_boxes([each.tree for each in fields.values()], self._equations.domain.ranges).boxes
+        self._refiner = self._refiner.with_pins(boxes)
+        space = self._refiner.pinned(self._coarsest.space)
+        if space is None:
+            self._cautions["unseen"] = float(boxes[0, 0].mean())
+        return self._coarsest if space is None or space is self._coarsest.space else MeshSystem(self._equations, space)
+
+    def _consistent(self, state: MeshState, errors: Array) -> tuple[MeshState, Array]:
+        """Return the state with its algebraic fields solved for on a mesh that holds them, and each cell's error."""
+        elliptic = [k for k, field in enumerate(self._equations.fields) if field.is_elliptic]
+        while True:
+            try:
+                state = with_algebraic_fields(state, self._horizon)
+            finally:  # a coefficient that is not finite is the better reason for a failure
+                require_sound(state)
+            if not elliptic:
+                return state, errors
+            space = state.system.space
+            sizes = state.sizes()
+            absolute = Indicator(state.system).of_step(state.t, state.y, 0 * state.y, self._horizon)[elliptic]
+            errors = (absolute / (sizes[elliptic, None] + 1e-9 * sizes.max() + 1e-300)).max(axis=0)
+            finer = self._refiner.finer(space, errors * corner_weights(space.tree) / self._settings.tolerance)
+            if finer is None:
+                return state, errors
+            state = state.interpolated(MeshSystem(self._equations, finer))
+
+    def _opening(self, state: MeshState, errors: Array, system: MeshSystem, rough: Array) -> Opening:
+        equations = self._equations
+        if self._settings.degree == 1 and self._settings.adapt:
+            self._cautions["low_degree"] = True
+        if equations.has_moving_jumps:
+            self._cautions["front"] = True
+        for key, tree in equations.written().items():
+            jumps_with_field = any(each.op in STEPS and each.free & {*equations.field_names} for each in walk([tree]))
+            is_moving = jumps_with_field and switches_with_state(tree)
+            if is_moving or jumps_inside_cells(tree, self._coarsest.space, equations.domain.axes):
+                self._cautions.setdefault("cut_cells", key.name)
+        adaptivity = MeshAdaptivity(system, self._settings, self._refiner, rough, self._cautions)
+        features = CoefficientFeatures(equations, {}, {"x": (), "t": self._settings.t_breaks})
+        return Opening(adaptivity, state, state, errors, state.system, features)
+
+
+def _coarsened(system: MeshSystem, size: float) -> MeshSystem:
+    """Return it with the cells merged up to this size. Rough data need no finer ones once they have spread so far."""
+    space = system.space
+    return system.refined(np.ceil(space.dimension * np.log2(space.sizes / size)).clip(max=0).astype(int))

@@ -1,0 +1,87 @@
+"""A field on flat triangles, for pictures. Of a solid they tile the slice through its middle in z."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from femctrl.backends.mesh.elements.shapes import TRIANGLE, Shape
+from femctrl.backends.mesh.elements.space import MeshSpace, lattice
+from femctrl.base.arrays import Array
+from femctrl.system.field import Sketch
+
+_MOST_TRIANGLES = 60_000
+
+
+class _Section(NamedTuple):
+    """Flat triangles that tile a mesh or its slice. Each has its cell, and its corners' coordinates in that cell."""
+
+    space: MeshSpace
+    cells: Array
+    local: Array
+    edges: Array  # polylines in the plane, along the cells' facets
+
+    @classmethod
+    def of(cls, space: MeshSpace) -> "_Section":
+        return _slice(space) if space.dimension == 3 else _whole(space)
+
+    def divided(self, count: int) -> tuple[Array, Array]:
+        """The reference coordinates of a lattice on each triangle, and its small triangles."""
+        weights, triangles = _small_triangles(count)
+        return weights @ self.local, (triangles + len(weights) * np.arange(len(self.cells))[:, None, None]).reshape(
+            -1, 3
+        )
+
+
+@cache
+def _small_triangles(count: int) -> tuple[Array, Array]:
+    from matplotlib.tri import Triangulation  # slow to import
+
+    points = lattice(TRIANGLE, count)
+    return np.column_stack([1 - points.sum(axis=1), points]), Triangulation(*points.T).triangles
+
+
+def _whole(space: MeshSpace) -> _Section:
+    shape = space.shape
+    triangles = shape.corners[[[0, 1, 2]] if shape.is_simplex else [[0, 1, 2], [0, 2, 3]]]
+    origins, sides = shape.facet_maps
+    along = origins[:, None] + np.linspace(0, 1, 5 if space.tree.roots.order == 2 else 2)[:, None] * sides
+    edges = space.positions(along.reshape(-1, 2)).reshape(-1, along.shape[1], 2)
+    return _Section(
+        space, np.arange(space.elements).repeat(len(triangles)), np.tile(triangles, (space.elements, 1, 1)), edges
+    )
+
+
+def _slice(space: MeshSpace) -> _Section:
+    """Each cell's edges cut the plane in the corners of a convex polygon, which is split from its first."""
+    shape, (low, high) = space.shape, space.tree.roots.box[2]
+    heights = space.tree.nodes[:, : len(shape.corners), 2] - (low + 0.500001 * (high - low))
+    ends = _edges(shape)
+    first, second = heights[:, ends[:, 0]], heights[:, ends[:, 1]]
+    cells, local, edges = [], [], []
+    for cell in np.flatnonzero((first * second < 0).any(axis=1)):
+        cut = first[cell] * second[cell] < 0
+        shares = (first[cell, cut] / (first[cell, cut] - second[cell, cut]))[:, None]
+        corners = (1 - shares) * shape.corners[ends[cut, 0]] + shares * shape.corners[ends[cut, 1]]
+        points = space.positions(corners, np.array([cell]))[0, :, :2]
+        order = np.arctan2(*(points - points.mean(axis=0)).T).argsort()
+        cells += [cell] * (len(order) - 2)
+        local += [corners[order[[0, k, k + 1]]] for k in range(1, len(order) - 1)]
+        edges += list(np.stack([points[order], np.roll(points[order], 1, axis=0)], axis=1))
+    return _Section(space, np.array(cells, int), np.reshape(local, (-1, 3, 3)), np.reshape(edges, (-1, 2, 2)))
+
+
+def _edges(shape: Shape) -> Array:
+    is_edge = abs(np.diff(shape.corners[shape.pairs], axis=1)).sum(axis=(1, 2)) == 1
+    return shape.pairs[is_edge | shape.is_simplex]
+
+
+def sketch(space: MeshSpace, u: Array) -> Sketch:
+    """Return these nodal values on triangles that are small enough to show their degree."""
+    section = _Section.of(space)
+    count = np.clip((_MOST_TRIANGLES / max(len(section.cells), 1)) ** 0.5, 1, 3 * space.degree)
+    local, triangles = section.divided(int(count))
+    values = space.polynomials.values(local) @ u[space.connectivity[section.cells]][..., None]
+    x, y = space.positions(local, section.cells)[..., :2].reshape(-1, 2).T
+    sizes = space.sizes[section.cells].repeat(int(count) ** 2)
+    return Sketch(x, y, triangles, values.ravel(), sizes, section.edges, space.tree.roots.box)

@@ -1,0 +1,46 @@
+"""Questions about what a tree holds: kinks, jumps, and integrands that quadrature may miss."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+
+from femctrl.expressions.operations import PIECEWISE, STEPS
+from femctrl.expressions.tree import Node, walk
+
+_POLYNOMIAL = ("constant", "variable", "add", "subtract", "multiply", "square", "integral", "sample")
+
+
+@lru_cache(maxsize=256)
+def integrands(tree: Node) -> list[Node]:
+    """Those that are no polynomials, and that element quadrature may therefore miss."""
+    found = [each.args[0] for each in walk([tree]) if each.op == "integral"]
+    return [integrand for integrand in found if any(each.op not in _POLYNOMIAL for each in walk([integrand]))]
+
+
+def switches_with_state(tree: Node) -> bool:
+    """Whether an integrand has a jump or a kink that moves, so that no node can be put on it."""
+    return any(map(has_moving_kinks, integrands(tree)))
+
+
+def has_moving_kinks(integrand: Node) -> bool:
+    return any(each.op in PIECEWISE and each.names - {"x"} for each in walk([integrand]))
+
+
+def has_kinks(trees: list[Node]) -> bool:
+    """Whether any may have a kink or a jump as a function of the state."""
+    return any((each.op in PIECEWISE or each.op == "call") and each.names - {"x", "t"} for each in walk(trees))
+
+
+def jumps_with_state(trees: Iterable[Node]) -> bool:
+    """Whether any has a jump whose place depends on the state."""
+    return any(each.op in STEPS and each.names - {"x", "t"} for each in walk(trees))
+
+
+def field_read(each: Node) -> str | None:
+    """The name of what a variable or a sample reads, at an end or not."""
+    if each.op == "sample":
+        return str(each.data[0])
+    return each.data.partition("@")[0] if each.op == "variable" else None
+
+
+def fields_read(trees: Iterable[Node]) -> set[str | None]:
+    return set(map(field_read, walk(trees)))

@@ -1,0 +1,1 @@
+"""Searches of a tree for jumps, kinks and peaks that sampling would miss."""

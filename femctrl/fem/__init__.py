@@ -1,1 +1,0 @@
-"""Spaces, the weak form, the discrete system and measurement. Nothing here knows of time steps or controllers."""

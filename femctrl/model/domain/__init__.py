@@ -1,0 +1,1 @@
+"""The equations of a plant with named boundaries, in any dimension."""

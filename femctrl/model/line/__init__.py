@@ -1,0 +1,1 @@
+"""The equations of a plant with a left and a right end."""

@@ -1,0 +1,136 @@
+"""A field on a line, parsed: its coefficients, its point sources and the equations at its ends."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from femctrl.base import checks
+from femctrl.expressions.calculus import derivative, from_powers, polynomial
+from femctrl.expressions.callables import probing
+from femctrl.expressions.program import values_of
+from femctrl.expressions.tree import ZERO, Node, apply, constant, variable
+from femctrl.model.scope import SIDES, Scope, at_end
+from femctrl.model.sources import PointSource
+from femctrl.model.typed.field import FieldEquation, has_inertia, higher_orders, lacks_diffusion, require_consistent
+
+_COUNTS = ("no equation", "one equation", "two equations")
+
+
+def field_equation(name: str, key: str, table: Mapping[str, Any], scope: Scope, radial: int) -> FieldEquation:
+    """``radial`` is m."""
+    d, k = higher_orders(key, table, scope.parameters)
+    if table.get("boundaries"):
+        raise ValueError(f"{key}.boundaries: u has left and right ends, and so must every field")
+    if radial and (d or k):
+        raise ValueError(f'{key}.{"hyperdiffusion" if d else "dispersion"} needs the geometry "slab"')
+    m = inertia_of(name, key, table, scope)
+    defaults = {"capacity": float(m is ZERO), "diffusion": 1}
+    c, a = (scope.tree(table.get(n, usual), f"{key}.{n}", (name, "x", "t")) for n, usual in defaults.items())
+    C = scope.tree(table.get("convection", 0), f"{key}.convection", (name,), lone_by_name=False)
+    R, sources = scope.reaction(table.get("reaction", 0), f"{key}.reaction", name)
+    placed = tuple(_placed(each, f"{key}.reaction", scope, radial) for each in sources)
+    field = FieldEquation(name, key, c, a, _tidied(C, name, radial), R, d, k, ((), ()), point_sources=placed, inertia=m)
+    is_first_order = require_consistent(field, table, [f"{each}_x" for each in scope.without_diffusion])
+    if is_first_order:
+        _require_first_order(field, scope, radial)
+    if not field.diffuses:
+        left, right = (_equations(name, key, table, scope, side) for side in (0, 1))
+        return replace(field, ends=(left, right))
+    if m is not ZERO:
+        field = replace(
+            field,
+            speed=apply("sqrt", apply("abs", a + derivative(a, variable(f"{name}_x")) * variable(f"{name}_x")) / m),
+        )
+    counts = (2, 2) if d else (1, 2) if k > 0 else (2, 1) if k else (1, 1)
+    left, right = (_end(name, key, table, scope, side, counts, radial) for side in (0, 1))
+    return replace(field, ends=(left, right))
+
+
+def _require_first_order(field: FieldEquation, scope: Scope, radial: int) -> None:
+    if radial:
+        raise ValueError(f'{field.key}: a field of first order needs the geometry "slab"; put the term m C / x in R')
+    if field.is_elliptic:
+        raise ValueError(f"{field.key} has neither a capacity nor a diffusion; write it as integral(f, 0, x)")
+    for name in field.convection.free & scope.pointwise - {"x", *scope.unknowns}:
+        raise ValueError(f"{field.key}.convection cannot use the slope {name} while the diffusion is 0")
+
+
+def inertia_of(name: str, key: str, table: Mapping[str, Any], scope: Scope) -> Node:
+    """m, which is zero unless the field is a string or a beam."""
+    if not has_inertia(key, table, scope.parameters):
+        if table.get("initial_rate") is not None:
+            raise ValueError(f"{key}.initial_rate is for a field with inertia")
+        return ZERO
+    dispersion = higher_orders(key, table, scope.parameters)[1]
+    if dispersion or lacks_diffusion(key, table, scope.parameters):
+        raise ValueError(f"{key}.inertia needs a diffusion or a hyperdiffusion, and no dispersion")
+    m = scope.tree(table["inertia"], f"{key}.inertia", ("x",))
+    if not m.names <= {"x"}:
+        raise ValueError(f"{key}.inertia must be a number or a function of x")
+    if m.value is not None:
+        checks.positive(f"{key}.inertia", m.value)
+    return m
+
+
+def _placed(source: PointSource, key: str, scope: Scope, radial: int) -> PointSource:
+    """With its strength taken at its point, and weighted by x^m there."""
+    a, b = scope.interval
+    if not a + 1e-9 * (b - a) < source.place < b - 1e-9 * (b - a):
+        scope.strays = True
+        if scope.is_placed:
+            raise ValueError(
+                f"{key}: delta at x = {source.place:g} must lie inside the domain ({a:.15g}, {b:.15g}); "
+                "a source at an end is a flux in that end's equation"
+            )
+    if any(name.endswith("_x") for name in source.strength.free & scope.pointwise):
+        raise ValueError(f"{key}: delta cannot multiply a slope, which jumps at its point")
+    return source._replace(strength=source.place**radial * scope.at(source.strength, constant(source.place)))
+
+
+def _tidied(C: Node, name: str, radial: int) -> Node:
+    """A constant in C does nothing in a slab, but its rounding error would act as a source."""
+    if (powers := polynomial(C, name)) is not None:
+        return from_powers(powers * (np.arange(len(powers)) + radial > 0), variable(name))
+    if radial or C.names != {name}:
+        return C
+    with probing():
+        at_zero = values_of([C], {name: np.zeros(1)})[C]
+    return C - float(np.nan_to_num(at_zero, posinf=0, neginf=0)[0])
+
+
+def _end(
+    name: str, key: str, table: Mapping[str, Any], scope: Scope, side: int, counts: tuple[int, int], radial: int
+) -> tuple[Node, ...]:
+    given, end_key = table.get(SIDES[side]), f"{key}.{SIDES[side]}"
+    if radial and side == 0 and scope.interval[0] == 0 and (scope.is_placed or given is None):
+        if given is not None:
+            raise ValueError(f"{end_key}: x = 0 is the centre, which takes no condition")
+        return (at_end(f"{name}_x", 0),)
+    scope.strays |= bool(radial and side == 0 and scope.interval[0] == 0)
+    listed = _listed(given)
+    if len(listed) != counts[side]:
+        why = {(2, 2): "with hyperdiffusion", (1, 2): "with dispersion > 0", (2, 1): "with dispersion < 0"}
+        raise ValueError(
+            f"{end_key} {f'has {len(listed)}' if listed else 'is missing'}: {why.get(counts, 'at second order')}, "
+            f"the left end takes {_COUNTS[counts[0]]} and the right end {_COUNTS[counts[1]]}"
+        )
+    return _equations(name, key, table, scope, side, is_third_order=sum(counts) == 3)
+
+
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _equations(
+    name: str, key: str, table: Mapping[str, Any], scope: Scope, side: int, is_third_order: bool = False
+) -> tuple[Node, ...]:
+    """Those that a field's table has for an end."""
+    end_key, positional = f"{key}.{SIDES[side]}", (name, f"{name}_x", scope.inputs[0])
+    trees = [scope.tree(each, end_key, positional, equation=True) for each in _listed(table.get(SIDES[side]))]
+    if is_third_order and any(f"{name}_xx_x" in tree.free for tree in trees):
+        raise ValueError(f"{end_key}: an end of a third-order equation cannot use {name}_xxx")
+    if name in scope.without_diffusion and any(f"{name}_x" in tree.free for tree in trees):
+        raise ValueError(f"{end_key}: a field of first order takes equations for values, and not for {name}_x")
+    return tuple(scope.at_side(tree, side) for tree in trees)

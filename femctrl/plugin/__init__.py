@@ -1,1 +1,0 @@
-"""The weak form and the measurement on a user's own scikit-fem basis."""

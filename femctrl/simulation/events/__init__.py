@@ -1,0 +1,1 @@
+"""The user's events and the relays' switches in a run."""

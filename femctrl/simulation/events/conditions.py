@@ -1,0 +1,115 @@
+"""The user's events and the relays' switches, as one event of the time loop."""
+
+from collections import deque
+from collections.abc import Mapping
+
+import numpy as np
+
+from femctrl.base import checks
+from femctrl.base.arrays import Array
+from femctrl.expressions.tree import Node, walk
+from femctrl.model.domain.scope import BOUNDARY, POINT
+from femctrl.model.equations import Equations
+from femctrl.simulation.stepping.attempt import StepAttempt
+from femctrl.system.state import State
+from femctrl.timestep.endings import Ended
+from femctrl.timestep.locator import first_rise
+from femctrl.timestep.seams import Crossing
+
+_NOISE = 10.0  # times the tolerance: by so much of its size may a new mesh or a jump move a function across zero
+_SMALLEST = 5e-324  # added to a margin whose condition also holds at zero
+_BURST, _BURST_SPAN = 4, 1e-9  # so many firings of one event within this share of the run have piled up
+_CHATTER = 200  # firings over which their pace is measured
+
+
+class Conditions:
+    """Each condition holds where its function is positive: first the events', and then two for each relay.
+
+    ``earlier`` says of each event whether it held at the end of a run that is being continued. Any other holds at the
+    start only once it has fired.
+    """
+
+    def __init__(self, equations: Equations, tolerance: float, earlier: Mapping[str, bool]) -> None:
+        events, relays = equations.events, equations.relays
+        self._tolerance, self._events = tolerance, len(events)
+        self._first_level = len(events) + len(relays)
+        self._names = [event.name for event in events]
+        self._trees = (*(e.margin for e in events), *(r.wrong_side for r in relays), *(r.saturated for r in relays))
+        self._bias, self._holds = np.zeros(len(self._trees)), np.zeros(len(self._trees), bool)
+        self._bias[: len(events)] = [0.0 if event.is_strict else _SMALLEST for event in events]
+        self._holds[: len(events)] = [earlier.get(name, False) for name in self._names]
+        self._sizes, self._offsets = np.zeros((2, len(self._trees)))
+        self._firings = [deque[float](maxlen=_CHATTER) for _ in self._trees]
+        self._last_firing, self.last_gap = -np.inf, np.inf
+        self._reads_points = np.array([reads_points(tree) for tree in self._trees])
+        self.read_points = bool(self._reads_points.any())
+
+    def holding(self) -> dict[str, bool]:
+        """Whether each event's condition holds now."""
+        return dict(zip(self._names, self._holds.tolist(), strict=False))
+
+    def _values(self, state: State) -> Array:
+        return state.read(self._trees) + self._bias
+
+    def _noise(self, values: Array) -> Array:
+        """What is added to each function in a step, where noise since the last step has taken it across zero."""
+        self._sizes = np.fmax(self._sizes, abs(values))
+        is_noise = ((values > 0) != self._holds) & (abs(values) <= _NOISE * self._tolerance * self._sizes)
+        return np.where(is_noise, -values, 0.0)
+
+    def locate(self, attempt: StepAttempt) -> Crossing | None:
+        step, system = attempt.step, attempt.end.system
+        at_stages = system.scalars(self._trees, step.times, step.states) + self._bias
+        self._offsets = self._noise(at_stages[0])
+        if attempt.error.age is not None:  # a new layer sends ripples through the mesh, of the size of the tolerance
+            self._offsets += _NOISE * self._tolerance * self._sizes * (self._holds & self._reads_points)
+        # A sliding level is no smooth function of time after a switch, so only its stages can show it out of range.
+        is_out_of_range = (at_stages[1:, self._first_level :] > 0).any(axis=0)
+        self._offsets[self._first_level :] = np.where(is_out_of_range, 0.0, -1e100)
+
+        def functions(fractions: Array) -> Array:
+            values = system.scalars(self._trees, step.times_at(fractions), step.states_at(fractions))
+            values = values + self._offsets + self._bias
+            return np.where(self._holds & (values == 0), _SMALLEST, values)
+
+        found = first_rise(functions, self._holds)
+        return found and Crossing(found[0], self, found[1])
+
+    def follow(self, end: State, risen: Array | None) -> None:
+        """Move on to the end of an accepted step, at which the conditions marked in ``risen`` have turned true."""
+        values = self._values(end)
+        self._sizes = np.fmax(self._sizes, abs(values))
+        if risen is None:
+            self._holds &= values + self._offsets >= 0
+        else:  # with no allowance for noise, so that two opposite conditions do not both hold
+            self._holds = risen | (self._holds & (values > 0))
+
+    def rising(self, state: State, before: State | None = None) -> Array:
+        """The events whose conditions have turned true in a jump from ``before`` to this state, or at the start."""
+        values = self._values(state)
+        holds = values > 0
+        if before is not None:
+            holds = np.where(values == self._values(before), self._holds, holds)
+        holds[self._events :] = False  # a relay's mode has just been chosen
+        risen, self._holds = holds & ~self._holds, holds
+        return risen
+
+    def count(self, risen: Array, t: float, goal: float) -> None:
+        """Note that these fire now. Raises ``Ended`` if one has fired too often to reach ``goal``."""
+        if t > self._last_firing:
+            self._last_firing, self.last_gap = t, t - self._last_firing
+        for k in np.flatnonzero(risen):
+            times, name = self._firings[k], self._names[k] if k < self._events else None
+            times.append(t)
+            if len(times) >= _BURST and t - times[-_BURST] <= _BURST_SPAN * goal:
+                raise Ended("events_pile_up", t, name=name, count=_BURST, span=t - times[-_BURST])
+            if len(times) == _CHATTER and (t - times[0]) / _CHATTER * checks.MAX_SAMPLES < goal - t:
+                raise Ended("events_chatter", t, name=name, gap=(t - times[0]) / (_CHATTER - 1))
+
+
+def reads_points(tree: Node) -> bool:
+    """Whether it has a field's value at a point or at an end."""
+    return any(
+        each.op == "sample" or str(each.data).startswith((POINT, BOUNDARY)) or "@" in str(each.data)[1:]
+        for each in walk([tree])
+    )

@@ -1,0 +1,1 @@
+"""One starter, one judge and one stepper, for any system."""

@@ -1,0 +1,167 @@
+"""A back end: the user's first mesh, and all that can be built on it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries
+from femctrl.expressions.function import Function
+from femctrl.model.domain.scope import NamedMesh
+from femctrl.model.equations import Equations
+from femctrl.model.features import CoefficientFeatures
+from femctrl.system.adaptivity import Adaptivity
+from femctrl.system.field import Differentiable, Field, Frame
+from femctrl.system.settings import Defaults, Settings
+from femctrl.system.state import OwnState, OwnSystem
+
+if TYPE_CHECKING:
+    import skfem
+
+#: The initial data of each field, by name
+InitialData: TypeAlias = Mapping[str, Function]
+
+
+#: A mesh as users give it: a count of elements, a file, a ``skfem.Mesh``, or a line's nodes
+MeshLike: TypeAlias = "int | str | os.PathLike[str] | skfem.Mesh | ArrayLike | NamedMesh | None"
+
+
+class Opening(NamedTuple):
+    """A run's first mesh and state."""
+
+    adaptivity: Adaptivity
+    #: The data, on a mesh that holds them
+    data: OwnState
+    #: The same as they are to be measured and shown, and each cell's error there
+    first: OwnState
+    errors: Array
+    #: The system on which a continuous loop's equation is first solved
+    loop_system: OwnSystem
+    #: The search of the coefficients, at the data's typical values
+    features: CoefficientFeatures
+
+
+class Resumption(NamedTuple):
+    """Where an earlier run has left off. ``front`` is the time from which its errors counted in the mean."""
+
+    frame: Frame
+    scalars: Mapping[str, float]
+    slope: float
+    front: float | None = None
+
+
+class Meshes(Protocol):
+    """The meshes on which steady states, spectra and designs are repeated until they settle."""
+
+    @property
+    def gains_converge(self) -> bool:
+        """Whether a design's gains settle as functions. Otherwise only their effect on the slow modes does."""
+
+    def design_levels(self, equations: Equations) -> Sequence[int]: ...
+
+    def modal_levels(self, equations: Equations) -> Sequence[int]:
+        """Return the levels on which a design compares the leading modes."""
+
+    def for_design(self, equations: Equations, level: int) -> OwnSystem: ...
+
+    def coarsest(self, equations: Equations) -> OwnSystem:
+        """Return a small system that sees every feature of the coefficients."""
+
+    def most_unknowns(self, equations: Equations, is_quick: bool) -> int:
+        """Return the size up to which eigenvalues are found. ``is_quick`` is for judging a run."""
+
+    def first_level(self, state: OwnState, most_unknowns: int) -> OwnSystem:
+        """Return the first system of a series for the spectrum at this state."""
+
+    def next_level(self, system: OwnSystem, level: int, steady: OwnState | None, modes: Array) -> OwnSystem:
+        """Return the next one. ``modes`` are the leading ones at the steady state on ``system``, as rows."""
+
+    def unknowns(self, system: OwnSystem) -> int:
+        """Return the size of a system, as ``most_unknowns`` counts it."""
+
+    def transfer(self, state: OwnState, system: OwnSystem) -> OwnState:
+        """Return a state on another of these systems, with its conserved amounts."""
+
+    def quick(self, state: OwnState) -> OwnState:
+        """Return a state on a mesh that is small enough for its eigenvalues to be found quickly."""
+
+    def restore(self, equations: Equations, frame: Frame, scalars: Mapping[str, float], slope: float) -> OwnState:
+        """Return the state that a frame and its row of the history hold."""
+
+    def guess(self, system: OwnSystem, data: InitialData) -> Array:
+        """Return y with these fields interpolated."""
+
+    def gains(self, state: OwnState, row: Array, is_smoothed: bool) -> tuple[dict[str, Field], dict[str, float]]:
+        """Return a linear function of y as Σ ∫ gain · field + Σ gain · scalar."""
+
+    def energy_matrix(self, system: OwnSystem) -> "Array | sparse.csr_array":
+        """Return the W of V = ½ yᵀ W y."""
+
+
+@runtime_checkable
+class WaveMeshes(Protocol):
+    """What the spectrum of a loop with waves needs besides."""
+
+    def uniform(self, equations: Equations, elements: int, degree: int) -> OwnSystem: ...
+
+    def slowest_frequency(self, state: OwnState, wavenumber: float) -> float:
+        """Return that of the slowest wave with this wavenumber. Raises ``NoSpectrum`` if one stands still."""
+
+    def most_radians(self, equations: Equations) -> float:
+        """Return how many radians of a wave along the domain a mesh can hold before rounding spoils it."""
+
+
+class Backend(Protocol):
+    """``mesh`` is the first mesh, as ``simulate`` takes it."""
+
+    @property
+    def dimension(self) -> int: ...
+
+    @property
+    def oldest_format(self) -> int:
+        """The oldest format of a run folder that holds its frames."""
+
+    @property
+    def mesh(self) -> Array | NamedMesh: ...
+
+    @property
+    def defaults(self) -> Defaults: ...
+
+    def settings(self, **given: Any) -> Settings:
+        """Return the settings of a run, with this mesh's defaults for those that are None."""
+
+    def values_in_a_frame(self, equations: Equations, degree: int) -> int:
+        """Return the size of a frame on the first mesh. Refuses a mesh that is too large to solve on."""
+
+    def open(
+        self, equations: Equations, settings: Settings, data: InitialData, horizon: float, first_stop: float
+    ) -> Opening:
+        """Fit the first mesh to the data of a run that is to reach ``horizon``."""
+
+    def reopen(
+        self, equations: Equations, settings: Settings, earlier: Resumption, data: InitialData, horizon: float
+    ) -> Opening:
+        """The same from a frame of an earlier run. ``data`` has the fields that the frame lacks."""
+
+    def meshes(self, degree: int | None = None) -> Meshes: ...
+
+    def comparable(self, function: Function, t: float) -> Differentiable:
+        """Return a function of the coordinates and t at one time, in a form that a field can be compared with."""
+
+    def halved(self, times: int, equations: Equations, degree: int) -> tuple[Array | NamedMesh, float]:
+        """Return the mesh with every cell halved so often along each axis, and the size of its largest cell.
+
+        Refuses one that is too large to solve these equations on.
+        """
+
+    def finer(self, degree: int) -> Entries:
+        """Return the changes to a case that lower its error in space, on a mesh that is not adapted."""
+
+    def case_keys(self) -> Entries:
+        """Return the ``mesh`` section of a case that makes this mesh."""
+
+    def arrays(self, frames: Sequence[Frame], names: Sequence[str]) -> dict[str, Array]:
+        """Return what a run folder stores of this mesh, and of these fields in the frames."""

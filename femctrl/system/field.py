@@ -1,0 +1,137 @@
+"""A stored field, the space that it lies in, and a frame of such fields."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femctrl.base.arrays import Array
+
+if TYPE_CHECKING:
+    import skfem
+
+
+class Samples(NamedTuple):
+    """A field at quadrature points. ``points`` and ``gradients`` have a row for each axis."""
+
+    points: Array
+    weights: Array
+    values: Array
+    gradients: Array
+
+
+class VtkCells(NamedTuple):
+    """Cells of one of meshio's kinds that hold some fields exactly, with the fields' values at their points."""
+
+    points: Array
+    kind: str
+    cells: Array
+    values: dict[str, Array]
+
+
+class Sketch(NamedTuple):
+    """A field on small triangles in a plane. Of a solid that is the slice through its middle in z."""
+
+    x: Array
+    y: Array
+    triangles: Array
+    values: Array
+    #: For each triangle, the size of its cell
+    sizes: Array
+    #: Polylines along the cells' facets
+    edges: Array
+    #: The ends of the domain along each axis
+    box: Array
+
+
+class Space(Protocol):
+    """The functions on one mesh. ``length`` is the domain's longest side, and ``sizes`` has that of each cell."""
+
+    dimension: int
+    degree: int
+    dofs: int
+    length: float
+
+    @property
+    def sizes(self) -> Array: ...
+
+    @property
+    def points(self) -> Array:
+        """The position of each nodal value, as rows."""
+
+    @property
+    def vertices(self) -> Array:
+        """The corners of the cells, as rows in increasing order."""
+
+    def contains(self, points: Array) -> Array:
+        """Return whether each point, which is a column, lies in the domain."""
+
+
+class Differentiable(Protocol):
+    """A function of points that have a row for each axis."""
+
+    def at(self, points: Array) -> Array: ...
+
+    def gradient(self, points: Array) -> Array: ...
+
+
+class Field(Differentiable, Protocol):
+    """A function in a space, whose nodal values are ``u``."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def u(self) -> Array: ...
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Return its values at points as users give them: on a line numbers, and otherwise [x, y] or [x, y, z]."""
+
+    def peak(self) -> tuple[float, "Place"]:
+        """Return max |u|, and where it is."""
+
+    def samples(self, other: Differentiable | None = None) -> Samples:
+        """Return it at enough points to integrate it, or its distance from another function."""
+
+    def in_skfem(self) -> tuple["skfem.Basis", Array]:
+        """Return its scikit-fem basis, and its coefficients there."""
+
+    def vtk_cells(self, fields: Mapping[str, Self]) -> VtkCells:
+        """Return its cells for ParaView, with these fields of the same space on them."""
+
+    def sketch(self) -> Sketch:
+        """Return it ready to be drawn, in two or three dimensions."""
+
+
+#: A position in a message: x on a line, and otherwise all coordinates.
+Place: TypeAlias = float | tuple[float, ...]
+
+
+def place_of(point: Array) -> Place:
+    """Return a point's coordinates as a message gives them."""
+    return point.item() if point.size == 1 else tuple(point.tolist())
+
+
+class Frame(NamedTuple):
+    """The user's fields at one time, by name. ``indicator`` has each cell's estimated relative error.
+
+    ``viscosity`` is what captures a shock, at each vertex.
+    """
+
+    t: float
+    fields: Mapping[str, Field]
+    indicator: Array
+    viscosity: Array | None = None
+
+    @property
+    def field(self) -> Field:
+        """The first, which is u in a typed plant."""
+        return next(iter(self.fields.values()))
+
+
+def joined_values(frames: Sequence[Frame], name: str) -> Array:
+    """Return a field's nodal values in all these frames. They are NaN in a frame that lacks the field."""
+    return np.concatenate(
+        [frame.fields[name].u if name in frame.fields else np.nan * frame.field.u for frame in frames]
+    )

@@ -1,0 +1,70 @@
+"""The scalars of a state that follow from its fields, and the checks on a run's first state."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from femctrl.base.arrays import Array
+from femctrl.expressions.function import require_finite, where
+from femctrl.expressions.tree import Node, variable
+from femctrl.system.state import OwnState, State
+
+_ROUNDING = 1e-6  # of a coefficient's largest value, by which the interpolant of its data may undershoot zero
+
+
+def with_initial_states(state: OwnState, known: Mapping[str, float]) -> OwnState:
+    """Return it with each state that is not ``known`` at its declared value, and each relay on its side."""
+    equations = state.system.equations
+    state = with_present_delays(state)
+    for name, (key, tree) in equations.initial_states.items():
+        if not np.isfinite(known.get(name, np.nan)):
+            state = state.with_values({name: state._replace(t=0.0).value(tree)})
+            require_finite(key, tree, state.y, {})
+    for relay in equations.relays:
+        side = float(state.value(relay.switching) > 0)
+        state = state.with_values({relay.mode: side, relay.level: side})
+    return state
+
+
+def with_present_delays(state: OwnState) -> OwnState:
+    """Return it with each delayed scalar at the value that it has at the state's time."""
+    equations = state.system.equations
+    for delay in equations.delays:
+        state = state.with_values({delay.name: state.read([equations.delayed_value(delay)]).item()})
+    return state
+
+
+def with_present_offsets(state: State) -> State:
+    """Return it with each relay's offset at the value that its switching function has."""
+    relays = state.system.equations.relays
+    if not relays:
+        return state
+    values = state.read([relay.switching for relay in relays])
+    return state.with_values({relay.offset: value for relay, value in zip(relays, values, strict=True)})
+
+
+def require_sound(state: State) -> None:
+    """Refuse a coefficient that is not finite, a negative diffusion or capacity, and ill-posed boundaries."""
+    equations = state.system.equations
+    # The run judges what a law returns, and the system its boundaries.
+    skipped = set() if equations.is_prescribed else set(equations.keyed_laws)
+    for key, tree in equations.coefficients().items():
+        if tree.value is None and key not in skipped and ".boundaries." not in key.name:
+            values = _everywhere(state, tree)
+            if not np.isfinite(values).all():
+                require_finite(key.name, tree, values, _variables(state, tree))
+    for name, (tree, _, may_vanish) in equations.positive.items():
+        values = _everywhere(state, tree)
+        least = values.min()
+        if least < -_ROUNDING * values.max() if may_vanish else least <= 0:
+            place = where(tree, values == least, _variables(state, tree))
+            raise ValueError(f"{name} must be positive, but at the start it is {least:.6g}{place}")
+    state.system.require_well_posed(state.t, state.y)
+
+
+def _everywhere(state: State, tree: Node) -> Array:
+    return state.system.everywhere((tree,), np.array([state.t]), state.y[None]).values[0][0]
+
+
+def _variables(state: State, tree: Node) -> dict[str, Array]:
+    return {name: _everywhere(state, variable(name)) for name in sorted(tree.free) if "@" not in name}

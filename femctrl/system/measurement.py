@@ -1,0 +1,210 @@
+"""What a controller sees of the state."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femctrl.base import checks
+from femctrl.base.arrays import Array
+from femctrl.expressions.function import Given
+from femctrl.expressions.tree import Node, constant
+from femctrl.model.balance import UNKNOWN, Assumed, Power
+from femctrl.model.equations import Equations
+from femctrl.model.parts import Parts
+from femctrl.system.initial import with_initial_states
+from femctrl.system.state import State
+from femctrl.system.system import System
+
+if TYPE_CHECKING:
+    import skfem
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """The state at one time. Calling it gives u, or another field, at any points x.
+
+    Attributes
+    ----------
+    t, V, phi
+        Time, V and Φ; ``Phi`` is ``phi``.
+    slope
+        u_x at the actuator; ``ux`` is the same. On a mesh it is the mean over the actuator of u's slope into the
+        domain, times g where u = v g.
+    basis, u
+        The field as a ``skfem.Basis`` and its coefficients.
+    outputs, states
+        Their values by name. ``measured[name]`` gives one, or the value of any scalar expression.
+    """
+
+    t: float
+    V: float
+    phi: float
+    slope: float
+    _state: State = dataclasses.field(repr=False)
+    #: The basis and the coefficients, as a user's own loop has given them
+    _own: "tuple[skfem.Basis, dict[str, Array]] | None" = dataclasses.field(default=None, repr=False)
+
+    @property
+    def Phi(self) -> float:
+        return self.phi
+
+    @property
+    def ux(self) -> float:
+        return self.slope
+
+    @property
+    def _equations(self) -> Equations:
+        return self._state.system.equations
+
+    @property
+    def domain(self) -> tuple[float, float] | tuple[tuple[float, float], ...]:
+        """The two ends of a line; on a mesh, the least and the greatest coordinate along each axis."""
+        return self._equations.scope.extent
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """Those of the plant, in the order in which a law returns their values."""
+        return self._equations.inputs
+
+    @property
+    def basis(self) -> "skfem.Basis":
+        return self._own[0] if self._own else self._state.field().in_skfem()[0]
+
+    @property
+    def u(self) -> Array:
+        return self.coefficients()
+
+    def coefficients(self, field: str | None = None) -> Array:
+        """Return those of a field in ``basis``, by default u's."""
+        name = self._field_named(field)
+        return self._own[1][name] if self._own else self._state.field(name).in_skfem()[1]
+
+    def __call__(self, x: ArrayLike, field: str | None = None) -> Array:
+        return self._state.field(self._field_named(field))(x)
+
+    def _field_named(self, name: str | None) -> str:
+        return checks.choice("field", name or self._equations.main_field, self._equations.field_names)
+
+    def __getitem__(self, expression: object) -> float:
+        return self._value(self._equations.scalar(expression, "the expression"))
+
+    def _value(self, tree: Node) -> float:
+        return self._state.system.value(tree, self.t, self._state.y) if tree.value is None else tree.value
+
+    def depends_on_time(self, expression: object) -> bool:
+        """Return whether t itself stands in an expression."""
+        return "t" in self._equations.parse(expression, "the expression").names
+
+    def _pointwise(self, f: object, key: str) -> Node:
+        return self._equations.parse(f, key, (self._equations.main_field, *self._equations.scope.axes, "t"))
+
+    def integral(self, f: Given | Node, region: str | None = None) -> float:
+        """Return ∫f dx, without the weight x^m. ``f`` is an expression or a callable, such as ``"x*u^2"``.
+
+        On a mesh, ``region`` may name a boundary or a subdomain.
+        """
+        return self[self._equations.scope.over(self._pointwise(f, "the integrand"), region)]
+
+    def at(self, f: Given | Node, x: float, *others: float) -> float:
+        """Return f at the point with these coordinates. At a line's end, ``u_x`` is of order 2p."""
+        scope = self._equations.scope
+        point = [constant(checks.finite("x", each)) for each in (x, *others)]
+        if len(point) != len(scope.axes):
+            raise ValueError(f"at needs {len(scope.axes)} coordinates on this mesh, not {len(point)}")
+        return self[scope.at(self._pointwise(f, "f"), *point)]
+
+    @property
+    def outputs(self) -> dict[str, float]:
+        return {name: self[tree] for name, tree in self._equations.outputs.items()}
+
+    @property
+    def states(self) -> dict[str, float]:
+        scalars = self._state.scalars()
+        return {name: scalars[name] for name in self._equations.rates}
+
+    def unforced(self, diffusion: float | None = None) -> float:
+        """Return Φ as it is with v = 0. ``diffusion`` takes the place of u's own."""
+        equations = self._equations
+        phi = self.phi
+        if not equations.required_balance().phi.names.isdisjoint(equations.inputs):
+            idle = self._state.with_inputs([0.0] * len(equations.inputs))
+            phi += measurement(idle).phi - measurement(self._state).phi
+        return phi if diffusion is None else phi + self._value(equations.phi_under(diffusion))
+
+    def power(self, diffusion: float | None = None, convection: Array | None = None) -> Power:
+        """Return what v adds to dV/dt, where the actuator has u = v g and C is a polynomial.
+
+        The arguments take the place of the plant's a, and of C's coefficients in rising powers.
+        """
+        return self._equations.power(self._value, self.slope, Assumed(diffusion, convection))
+
+    def at_actuator(self) -> float:
+        """Return u at the actuated end; on a mesh, the v whose u = v g is nearest to u on the actuator."""
+        return self._value(self._equations.actuator.value)
+
+    def estimated_by(self, field: str) -> "Measurement":
+        """Return what would be measured if u were this other field."""
+        system = self._state.system
+        layout = system.layout
+        main = self._equations.main_field
+        y = self._state.y.copy()
+        y[layout.slices[main]] = y[layout.slices[self._field_named(field)]]
+        for name, place in layout.named.items():
+            if name.startswith(f"{field}_x@"):
+                y[layout.named[main + name.removeprefix(field)]] = y[place]
+        return measurement(State(system, self.t, y))
+
+    def with_errors(self, errors: Array | Callable[[tuple[int, ...]], Array]) -> "Measurement":
+        """Return it with errors at equally spaced sensors added to u. They may be drawn for the shape of that grid.
+
+        Noise on the mesh's nodes would make Φ depend on the mesh.
+        """
+        draw = errors if callable(errors) else lambda _: np.asarray(errors)
+        system, clean, noisy = self._state.system.with_sensor_errors(self._state.y, draw)
+        before = measurement(State(system, self.t, clean))
+        after = measurement(State(system, self.t, noisy))
+        # What the finer mesh has changed is no part of the errors.
+        phi = after.phi + self.phi - before.phi
+        return replace(after, phi=phi, slope=after.slope + self.slope - before.slope)
+
+    def knows(self, parts: Parts) -> bool:
+        """Return whether it was taken in a loop that has all of a controller's fields, states and outputs."""
+        return all(name in self._equations.scope for name in (*parts.fields, *parts.states, *parts.outputs))
+
+    def including(self, parts: Parts, states: Mapping[str, float] | None = None) -> "Measurement":
+        """Return it with a controller's outputs and states, which have their initial values unless they are given."""
+        if parts.fields or parts.events:
+            raise ValueError("this law has fields or events, which must be solved with the plant; use a Stepper")
+        state = self._state._replace(t=self.t).under(_with_parts(self._equations, parts))
+        known = self.states | dict(states or {})
+        return replace(self, _state=with_initial_states(state.with_values(known), known))
+
+    def rates_of(self, states: Mapping[str, float]) -> list[float]:
+        """Return the rates that these states would have at these values."""
+        trees = [self._equations.rates[name] for name in states]
+        return self._state.with_values(states).read(trees).tolist()
+
+
+@lru_cache(maxsize=8)
+def _with_parts(equations: Equations, parts: Parts) -> Equations:
+    return equations.under(parts=parts)
+
+
+def measurements(system: System, times: Array, states: Array, rates: Array | None = None) -> list[Measurement]:
+    """Return the measurement of each state. Φ is NaN for a plant that has no energy balance."""
+    equations = system.equations
+    if rates is None and equations.phi_needs_rates:
+        rates = np.array([system.rates(t, y) for t, y in zip(times, states, strict=True)])
+    phi = equations.balance.phi if equations.balance else UNKNOWN
+    readings = system.scalars((equations.V, phi, equations.actuator.slope), times, states, rates)
+    rows = zip(times.tolist(), readings.tolist(), states, strict=True)
+    return [Measurement(t, V, phi, slope, State(system, t, y)) for t, (V, phi, slope), y in rows]
+
+
+def measurement(state: State) -> Measurement:
+    return measurements(state.system, np.array([state.t], dtype=float), state.y[None])[0]

@@ -1,1 +1,0 @@
-"""A plant on any mesh, behind the seams of the time loop."""
