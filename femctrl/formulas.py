@@ -39,10 +39,12 @@ def _positive_root(b: Any, root_c: Any) -> Any:
 
 def cardano_lyapunov(phi: ArrayLike, beta: ArrayLike, alpha: ArrayLike, sign: ArrayLike) -> Any:
     """Feedback for dV/dt ≤ phi + beta v + sign v³, with ``sign`` +1 or −1."""
-    A, sign = _demand(phi, alpha), _unit("sign", sign)
+    A = _demand(phi, alpha)
+    sign = _unit("sign", sign)
     p = sign * _floats(beta)
     exponent = np.frexp(np.maximum(np.cbrt(A), np.sqrt(abs(p))))[1]
-    A, p = np.ldexp(A, -3 * exponent), np.ldexp(p, -2 * exponent)
+    A = np.ldexp(A, -3 * exponent)
+    p = np.ldexp(p, -2 * exponent)
     B = 2 * np.sqrt(3) / 9 * abs(p) ** 1.5
     # 4 × discriminant = (A + B)² ± B², expanded so that nothing is subtracted.
     a = np.cbrt((A + B + np.sqrt(A * (A + 2 * B) + 2 * B * B * (p > 0))) / 2)
@@ -60,7 +62,8 @@ def quartic(phi: ArrayLike, beta: ArrayLike, alpha: ArrayLike, branch: ArrayLike
 
     ``weight`` is w > 0 in Young's inequality, beta v ≤ (w |beta| v² + |beta| / w) / 2.
     """
-    w, half = _floats(weight), abs(_floats(beta)) / 2
+    w = _floats(weight)
+    half = abs(_floats(beta)) / 2
     if not (w > 0).all():
         raise ValueError(f"weight must be positive, not {weight!r}")
     root_c = np.hypot(np.sqrt(_demand(phi, alpha)), np.sqrt(half) / np.sqrt(w))
@@ -73,7 +76,8 @@ def descartes(phi: ArrayLike, coefficients: Sequence[ArrayLike], alpha: ArrayLik
     With v = branch · w, the leading term must be negative. The other negative terms
     are dropped, which leaves one change of sign and so one root w ≥ 0.
     """
-    side, n = _unit("branch", branch), len(coefficients)
+    side = _unit("branch", branch)
+    n = len(coefficients)
     *lower, leading = (_floats(b) * side**k for k, b in enumerate(coefficients, 1))
     if not (leading < 0).all():
         raise ValueError("the leading term must be negative on this branch")
@@ -83,7 +87,8 @@ def descartes(phi: ArrayLike, coefficients: Sequence[ArrayLike], alpha: ArrayLik
         np.broadcast_arrays(*(b ** (1 / (n - k)) / (-leading) ** (1 / (n - k)) for k, b in enumerate(terms))),
         -1,
     )
-    powers, largest = np.arange(n, 0, -1), radii.max(-1)
+    powers = np.arange(n, 0, -1)
+    largest = radii.max(-1)
     radii = radii / np.maximum(largest, _TINY)[..., None]
     w = np.ones_like(largest)
     for _ in range(100):  # Newton's iterates rise to the root from below
@@ -97,7 +102,8 @@ def descartes(phi: ArrayLike, coefficients: Sequence[ArrayLike], alpha: ArrayLik
 
 def sontag(a: ArrayLike, b: ArrayLike) -> Any:
     """Sontag's feedback for dV/dt = a + b v, which gives dV/dt = −√(a² + b⁴); 0 where b = 0."""
-    a, b = _floats(a), _floats(b)
+    a = _floats(a)
+    b = _floats(b)
     with np.errstate(over="ignore"):
         ratio = a / np.where(b == 0, np.inf, abs(b))
         return -np.sign(b) * _positive_root(2 * ratio, abs(b)) + 0.0

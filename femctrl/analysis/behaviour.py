@@ -30,7 +30,8 @@ class Assessment(NamedTuple):
 
 def assess(record: Record, outcome: str, tolerance: float, loop: ClosedLoopAnalysis | None) -> Assessment:
     """``loop`` is None where the equations are not known, as for a stored run that had Python functions."""
-    t, V = record.history["t"][-1], record.history["V"]
+    t = record.history["t"][-1]
+    V = record.history["V"]
     if outcome == "blow_up":
         return Assessment("grows", f"The run blew up at t = {t:.6g}; V went from {V[0]:.4g} to {V[-1]:.4g}.")
     if outcome == "stopped":
@@ -45,9 +46,13 @@ def assess(record: Record, outcome: str, tolerance: float, loop: ClosedLoopAnaly
 
 class _Judge:
     def __init__(self, record: Record, tolerance: float, loop: ClosedLoopAnalysis | None) -> None:
-        self._record, self._history, self._tolerance, self._loop = record, record.history, tolerance, loop
+        self._record = record
+        self._history = record.history
+        self._tolerance = tolerance
+        self._loop = loop
         self._t = float(record.history["t"][-1])
-        self._named, self._inputs = record.named, record.totals.inputs
+        self._named = record.named
+        self._inputs = record.totals.inputs
         self._signals = [*self._named, *self._inputs, record.main_size, "V", "ux"]
         self._is_forced = loop is None or loop.is_noisy
         self._nearby = LocalAnalysis(record, tolerance, loop) if loop and not loop.is_noisy else None
@@ -65,7 +70,8 @@ class _Judge:
         return f"V went from {V[0]:.4g} to {V[-1]:.4g}"
 
     def _by_spectrum(self, local: LocalModel) -> Assessment:
-        history, (_, _, third, fourth) = self._history, trend.envelope(self._history)
+        history = self._history
+        _, _, third, fourth = trend.envelope(self._history)
         is_linear = local.miss < 1e-6
         if local.is_near and local.leading.real == -np.inf:
             return self._ends(local)
@@ -79,7 +85,8 @@ class _Judge:
             return self._decays(local) if local.is_origin else self._settles(local)
         if not (local.is_near and local.sign) and (found := self._oscillates()):
             return found
-        is_rising, is_bounded = trend.is_rising(history, 1.2), local.sign < 0 and history["V"][-1] < local.V
+        is_rising = trend.is_rising(history, 1.2)
+        is_bounded = local.sign < 0 and history["V"][-1] < local.V
         if local.sign > 0 and is_linear and fourth > third * (1 if local.is_origin else 1.2):
             return self._leaves(local)
         if local.sign > 0 and is_rising and local.miss < _SMALL_MISS and is_exponential(history):
@@ -112,14 +119,16 @@ class _Judge:
             return Assessment(
                 "settles", f"It reaches the steady state with {self._steady_values(local)} in a finite time."
             )
-        t, is_left = self._history["t"], self._history["V"] > self._noise
+        t = self._history["t"]
+        is_left = self._history["V"] > self._noise
         if is_left[-1]:
             return Assessment("decays", f"{self._change}, and it reaches zero in a finite time, after the run's end.")
         when = t[np.flatnonzero(is_left).max(initial=-1) + 1]
         return Assessment("decays", f"{self._change}: it reaches zero, to within the run's error, at t = {when:.3g}.")
 
     def _by_history(self) -> Assessment:
-        history, nearby = self._history, self._nearby
+        history = self._history
+        nearby = self._nearby
         is_late = history["t"] >= 0.75 * self._t
         is_idle = not any(history[name][is_late][:-1].any() for name in self._inputs)
         may_fall = is_idle or trend.is_falling(history)
@@ -138,7 +147,8 @@ class _Judge:
 
     def _falls(self, nearby: LocalAnalysis, is_idle: bool) -> Assessment | None:
         """Where v has stayed at zero, the law has not shown what it does, and the open loop's spectrum must agree."""
-        loop, history = nearby.loop, self._history
+        loop = nearby.loop
+        history = self._history
         opened = LocalAnalysis(self._record, self._tolerance, loop.opened())
         if not (opened.loop if loop.switch else loop).is_steady(
             loop.zero(self._t), self._t * np.geomspace(30, 1000, 7)
@@ -181,7 +191,9 @@ class _Judge:
         """Where the equations change with time, their growth rates at single times must give no warning."""
         if not trend.is_falling(self._history):
             return None
-        loop, last, V = nearby.loop, nearby.coarse_last(), self._history["V"]
+        loop = nearby.loop
+        last = nearby.coarse_last()
+        V = self._history["V"]
         seen, later = (
             np.array([loop.frozen_growth(last._replace(t=self._t * share)) for share in shares])
             for shares in (np.sqrt(np.linspace(0.01, 1, 16)), np.geomspace(1.7, 1000, 6))
@@ -196,7 +208,8 @@ class _Judge:
 
     def _decays(self, local: LocalModel | None) -> Assessment:
         """The spectrum's rate holds in the long run, which the run itself may not have reached."""
-        fitted, pace = decay_rate(self._history) or 0.0, ""
+        fitted = decay_rate(self._history) or 0.0
+        pace = ""
         if local:
             when = "in the long run " if abs(fitted + 2 * local.leading.real) > 0.1 * -local.leading.real else ""
             pace = f", and {when}falls like exp({local.rate(2)} t)"
@@ -243,10 +256,8 @@ class _Judge:
 
     def _oscillates(self) -> Assessment | None:
         # A column that is only the noise of u has no size of its own.
-        size, length = (
-            self._history[self._record.main_size][self._history["t"] >= self._t / 2].max(),
-            self._record.frames[-1].field.space.length,
-        )
+        size = self._history[self._record.main_size][self._history["t"] >= self._t / 2].max()
+        length = self._record.frames[-1].field.space.length
         least = {"ux": 100 * size / length, "V": 0.0}
         scales = {name: max(np.nanmax(abs(self._history[name])), least.get(name, size)) for name in self._signals}
         if (found := trend.swing(self._history, scales, self._tolerance)) is None:
@@ -261,10 +272,12 @@ class _Judge:
 
     def _undecided(self) -> Assessment:
         V = self._history["V"]
-        doubt, later = "which is too little to tell", f"Run on to t = {4 * self._t:.3g} or later"
+        doubt = "which is too little to tell"
+        later = f"Run on to t = {4 * self._t:.3g} or later"
         advice = f"{later}, until V has fallen by four orders, or rests, swings or rises steadily."
         if V[-1] < 1e-4 * V.max():
-            doubt, advice = "but its fall is slowing, or the equations do not show that it goes on to zero", f"{later}."
+            doubt = "but its fall is slowing, or the equations do not show that it goes on to zero"
+            advice = f"{later}."
         if self._loop is None:
             advice = "Its plant and controller were Python objects, and the history alone cannot tell."
         return Assessment("undecided", f"{self._change}, {doubt}. {advice}")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.expressions.function import Function
-from femctrl.model.actuator import Actuator
+from femctrl.model.answers.actuator import Actuator
 from femctrl.simulation.record import Record
 from femctrl.system.field import Differentiable, Field
 

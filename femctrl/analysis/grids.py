@@ -7,7 +7,9 @@ import numpy as np
 from femctrl.base.arrays import Array
 from femctrl.system.field import Frame
 
-_UNIFORM, _CROWDED, _MOST_TIMES = 257, 384, 1000
+_UNIFORM = 257
+_CROWDED = 384
+_MOST_TIMES = 1000
 
 
 def thinned(frames: Sequence[Frame], most: int) -> list[Frame]:

@@ -12,7 +12,6 @@ from femctrl.analysis.spectra.waves import any_spectrum
 from femctrl.base.arrays import Array
 from femctrl.expressions.kinds import has_kinks
 from femctrl.linear.eigen import NoSpectrum
-from femctrl.model.parts import size_column
 from femctrl.simulation.record import Record
 from femctrl.system.field import Field
 from femctrl.system.state import State
@@ -77,9 +76,11 @@ class LocalAnalysis:
     """
 
     def __init__(self, record: Record, tolerance: float, loop: ClosedLoopAnalysis) -> None:
-        self._record, self._tolerance, self.loop = record, tolerance, loop
+        self._record = record
+        self._tolerance = tolerance
+        self.loop = loop
         self.last = loop.state_of(record.frames[-1], record.row(record.history["t"][-1]))
-        columns = [size_column(name, loop.equations.field_names) for name in loop.equations.components]
+        columns = loop.equations.names.size_columns
         self._scales = np.array([np.nanmax(abs(record.history[name])) or 1.0 for name in columns])
         self.is_unsettled = self.is_neutral = self.drifts = False
 
@@ -94,11 +95,12 @@ class LocalAnalysis:
 
     def model(self) -> LocalModel | None:
         """The linearisation at the nearest steady state, if there is one and it decides what happens there."""
-        loop, last = self.loop, self.last
+        loop = self.loop
+        last = self.last
         zero = last._replace(y=0 * last.y)
         rest = None if loop.switch else loop.steady(last)
         if rest is None:
-            self.drifts = not (loop.switch or loop.law or has_kinks(list(loop.equations.coefficients().values())))
+            self.drifts = not (loop.switch or loop.law or has_kinks(list(loop.equations.written.coefficients.values())))
             if loop.switch or not loop.is_steady(zero):
                 return None
         is_at_rest = rest is not None
@@ -109,12 +111,14 @@ class LocalAnalysis:
             return None
         if self._has_moved(found, rest):
             rest = found.steady.interpolated(last.system)
-        is_origin, slip = bool(is_small[self._of_plant].all()), 0.0
+        is_origin = bool(is_small[self._of_plant].all())
+        slip = 0.0
         # Waves that last go on whatever holds the neutral modes, if Newton's method has found those at rest.
         swings = is_at_rest and loop.equations.has_waves and not found.sign(int(found.is_zero.argmin()))
         if found.is_zero.any() and not swings:
             kind = neutrality(loop, found, self._scales)
-            self.drifts, self.is_neutral = kind in ("drifts", "unknown"), kind == "drifts"
+            self.drifts = kind in ("drifts", "unknown")
+            self.is_neutral = kind == "drifts"
             if self.drifts or (rest is zero and self._distance(zero) > 10 * self._tolerance):
                 return None
             # Newton's method keeps only amounts that are linear in the state.
@@ -145,7 +149,7 @@ class LocalAnalysis:
     @property
     def _of_plant(self) -> Array:
         equations = self.loop.equations
-        return np.isin(equations.components, equations.of_plant)
+        return np.isin(equations.names.components, equations.names.of_plant)
 
     def _distance(self, rest: State) -> float:
         """From the last state, relative to the components' sizes in the run."""
@@ -153,7 +157,8 @@ class LocalAnalysis:
 
     def _holds_nothing(self, rest: State) -> bool:
         """Whether the plant is zero there. What is conserved is known to the tolerance only."""
-        allowed, names = 10 * self._tolerance, set(self.loop.equations.field_names)
+        allowed = 10 * self._tolerance
+        names = set(self.loop.equations.names.fields)
         is_small = (rest.sizes() <= allowed * self._scales)[self._of_plant].all()
         amounts = [self._amounts(frame.fields) for frame in self._record.frames if frame.fields.keys() >= names]
         return bool(is_small and (self._amounts(rest.fields()) <= allowed * np.max(amounts, axis=0)).all())
@@ -162,20 +167,23 @@ class LocalAnalysis:
         """Return ∫x^m |f| of each of the plant's fields. For a spike it is far less than its height suggests."""
         equations = self.loop.equations
         amounts = []
-        for name in fields.keys() & equations.of_plant:
+        for name in fields.keys() & equations.names.of_plant:
             points, weights, values, _ = fields[name].samples()
-            amounts.append((name, weights * points[0] ** equations.radial @ abs(values)))
+            amounts.append((name, weights * points[0] ** equations.energy.radial @ abs(values)))
         return np.array([amount for _, amount in sorted(amounts)])
 
     def _miss(self, rest: State) -> float:
         """Of the linear model's way back from the last state, relative to the distance."""
-        t, problem, away = self.last.t, self.loop.problem(rest.system), self.last.y - rest.y
+        t = self.last.t
+        problem = self.loop.problem(rest.system)
+        away = self.last.y - rest.y
         shift = 1e-3 / max(rest.time_scale(), t)
         states = rest.y + np.outer([1, 0], away)
         # M·shift·away is what the shifted matrix adds to the linear model's residual.
         residuals = problem.residual(np.full(2, t), states, np.outer([shift, 0], away))
         solver = problem.factorise(t, rest.y, 0 * away, np.array([shift + 0j]))
         left = away + solver.solve((residuals[:1] - residuals[1:]) + 0j)[0].real
-        distance, size = self._distance(rest), (rest.sizes() / self._scales).max()
+        distance = self._distance(rest)
+        size = (rest.sizes() / self._scales).max()
         miss = (rest.sizes(left) / self._scales).max()
         return 0.0 if distance <= 1e-7 * size else float(np.nan_to_num(miss / distance, nan=np.inf))

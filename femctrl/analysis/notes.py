@@ -39,7 +39,8 @@ _WARNINGS = {
 
 
 def notes(record: Record, settings: Settings, balance: float, equations: Equations) -> tuple[str, ...]:
-    found, totals = [], record.totals
+    found = []
+    totals = record.totals
     if totals.unresolved:
         first, last, low, high, worst = totals.unresolved
         cause = (
@@ -81,7 +82,7 @@ def notes(record: Record, settings: Settings, balance: float, equations: Equatio
             "local errors only. `femctrl converge --by tolerance` measures what they add up to."
         )
     found += [_WARNINGS[kind].format(value) for kind, value in totals.doubts.items() if kind in _WARNINGS]
-    unknown = () if equations.balance else ("Phi", "G", "flux_power", "captured")
+    unknown = () if equations.energy.balance else ("Phi", "G", "flux_power", "captured")
     if broken := [
         name for name, column in record.history.items() if name not in unknown and not np.isfinite(column[-1])
     ]:

@@ -14,7 +14,8 @@ def _log_energy(times: Array, t: Array, V: Array, dVdt: Array, V_jumps: Array) -
     continuous, as SciPy's spline needs them.
     """
     k = np.searchsorted(t[1:-1], times)
-    dt, start = t[k + 1] - t[k], np.log(V[k])
+    dt = t[k + 1] - t[k]
+    start = np.log(V[k])
     chord = np.log(V[k + 1]) - start
     s = (times - t[k]) / dt
     with np.errstate(all="ignore"):
@@ -25,7 +26,8 @@ def _log_energy(times: Array, t: Array, V: Array, dVdt: Array, V_jumps: Array) -
 
 def is_exponential(history: Mapping[str, Array]) -> bool:
     """Whether log V has nearly the same slope in the last two quarters of the run."""
-    third, fourth = decay_rate(history, 0.5, 0.75), decay_rate(history, 0.75, 1)
+    third = decay_rate(history, 0.5, 0.75)
+    fourth = decay_rate(history, 0.75, 1)
     return bool(third and fourth and abs(third - fourth) < 0.1 * abs(fourth))
 
 

@@ -99,7 +99,8 @@ class Report:
 
     def facts(self) -> list[tuple[str, str]]:
         """What ``print`` lists below the verdict."""
-        first, facts = self.record.totals.violation, []
+        first = self.record.totals.violation
+        facts = []
         if self.steps and self.bound_applies:
             facts.append(
                 (
@@ -146,7 +147,9 @@ SUMMARY_KEYS = tuple(each.name for each in fields(Report) if each.name not in ("
 
 def summarised(record: Record, equations: Equations, settings: Settings, exact: Function | None) -> Entries:
     """The summary's keys that follow from the record."""
-    history, totals, said = record.history, record.totals, verdict.verdict(record)
+    history = record.history
+    totals = record.totals
+    said = verdict.verdict(record)
     balance = float(abs(history["balance"]).max() / (history["V"].max() or 1))
     return {
         "outcome": said.outcome,

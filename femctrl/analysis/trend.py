@@ -21,7 +21,8 @@ class Swing(NamedTuple):
 
 def envelope(history: Mapping[str, Array]) -> Array:
     """The largest √V in each quarter of the run."""
-    t, size = history["t"], np.sqrt(history["V"])
+    t = history["t"]
+    size = np.sqrt(history["V"])
     edges = np.linspace(0, t[-1], 5)
     at_edges = np.exp(np.interp(edges, t, np.log(size + 1e-300)))
     return np.array(
@@ -46,9 +47,12 @@ def is_rising(history: Mapping[str, Array], factor: float) -> bool:
 
 def growth_in_words(history: Mapping[str, Array]) -> str:
     """How a rising V grows, from its sizes at the ends of the last three quarters of the run."""
-    sizes, quarter = envelope(history)[1:], history["t"][-1] / 4
-    rises, log_rises = np.diff(sizes), np.diff(np.log(sizes))
-    from_linear, from_exponential = rises[1] / rises[0] - 1, log_rises[1] / log_rises[0] - 1
+    sizes = envelope(history)[1:]
+    quarter = history["t"][-1] / 4
+    rises = np.diff(sizes)
+    log_rises = np.diff(np.log(sizes))
+    from_linear = rises[1] / rises[0] - 1
+    from_exponential = log_rises[1] / log_rises[0] - 1
     if abs(from_linear) < min(_SAME_PACE, abs(from_exponential)):
         return f"the state rises linearly: sqrt(2V) gains {np.sqrt(2) * rises[1] / quarter:.3g} in a unit of time"
     if abs(from_exponential) < _SAME_PACE:
@@ -82,9 +86,11 @@ def swing(history: Mapping[str, Array], scales: Mapping[str, float], tolerance: 
         ups = far[1:][np.diff(np.sign(centred[far])) > 0]
         if np.ptp(signal) <= 100 * tolerance * scales[name] or len(ups) < 3:
             continue
-        periods, middle = np.diff(t[ups]), (len(ups) - 1) // 2
+        periods = np.diff(t[ups])
+        middle = (len(ups) - 1) // 2
         is_regular = np.ptp(periods) < 0.1 * periods.mean() + 2 * (t[1] - t[0])
-        earlier, later = signal[ups[0] : ups[middle]], signal[ups[-1 - middle] : ups[-1]]
+        earlier = signal[ups[0] : ups[middle]]
+        later = signal[ups[-1 - middle] : ups[-1]]
         allowed = _STEADY_SWING if is_regular else _STEADY_CHAOS
         changes = np.log([later.std() / earlier.std(), fourth / third, *[(fourth / second) ** 0.5] * (not is_regular)])
         if (is_regular or len(ups) > 4) and abs(changes).max() < allowed:

@@ -22,7 +22,8 @@ class Verdict(NamedTuple):
 def verdict(record: Record) -> Verdict:
     if record.ended:
         return _WORDS[record.ended.kind](record, record.ended.t, **record.ended.facts)
-    t, V = record.history["t"], record.history["V"]
+    t = record.history["t"]
+    V = record.history["V"]
     return Verdict("completed", f"The run reached t = {t[-1]:.6g}, and V went from {V[0]:.6g} to {V[-1]:.6g}.")
 
 
@@ -108,14 +109,17 @@ def _torn(record: Record, t: float, name: str, end: str) -> Verdict:
 
 def _threshold(record: Record, t: float, name: str, threshold: float, place: float | None) -> Verdict:
     """Tell a singularity from exponential growth by the times that the size took to multiply."""
-    times, size = record.history["t"], np.abs(record.history.get(f"max_abs_{name}", record.history.get(name, 0)))
+    times = record.history["t"]
+    size = np.abs(record.history.get(f"max_abs_{name}", record.history.get(name, 0)))
     opening = f"{_size(record, name)} reached the threshold {threshold:.6g} at t = {times[-1]:.6g}{_at(place)}."
-    factor, since = (size[-1] / max(np.nanmin(size), 1e-3 * size[-1])) ** (1 / 3), int(np.nanargmin(size))
+    factor = (size[-1] / max(np.nanmin(size), 1e-3 * size[-1])) ** (1 / 3)
+    since = int(np.nanargmin(size))
     levels = np.log(np.maximum.accumulate(np.maximum(size[since:], 1e-300)))
     earlier, later = np.diff(np.interp(levels[-1] - np.log(factor) * np.array([2, 1, 0]), levels, times[since:]))
     further = "; raise solve.blow_up to follow it further" * (name == "u")
     if factor < 1.1 or not earlier > 0:
-        kind, detail = "unknown", f"It grew too little to tell a singularity from mere growth{further}."
+        kind = "unknown"
+        detail = f"It grew too little to tell a singularity from mere growth{further}."
     elif later < earlier * factor**-0.25:
         kind = "finite_time"
         detail = (
@@ -172,7 +176,8 @@ def _bad_input(record: Record, t: float, v: float, name: str) -> Verdict:
 
 
 def _runaway_input(record: Record, t: float, v: float, start_size: float) -> Verdict:
-    times, inputs = record.history["t"], np.max([abs(record.history[name]) for name in record.totals.inputs], axis=0)
+    times = record.history["t"]
+    inputs = np.max([abs(record.history[name]) for name in record.totals.inputs], axis=0)
     return Verdict(
         "solver_failed",
         f"The input ran away: v = {v:.3g} at t = {t:.6g}, from data of the size {start_size:.3g}; it passed a hundred "

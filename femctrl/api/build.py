@@ -5,6 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from femctrl.api import keys
+from femctrl.base.sections import Entries, Section
 from femctrl.control.backstepping import Backstepping, Observer
 from femctrl.control.lqr import LQR
 from femctrl.control.modal import ModalSontag
@@ -14,7 +15,7 @@ from femctrl.control.protocol import Controller, Formula, Law, Prescribed
 from femctrl.control.sampled import Sampled
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.control.universal import UniversalLaw
-from femctrl.expressions.function import PYTHON_OBJECT, Function, class_k, text_of
+from femctrl.expressions.function import PYTHON_OBJECT, Function, InitialValue, class_k, text_of
 from femctrl.model.inputs import in_order
 from femctrl.model.plant import Plant, parameter_values
 from femctrl.model.typed.field import number
@@ -52,28 +53,29 @@ def _in_time(value: Any, plant: Plant, key: str = "controller.value") -> Any:
     return Function(value, ("t",), key, plant.named_data)
 
 
-def picked(section: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+def picked(section: Section, names: tuple[str, ...]) -> Entries:
     return {name: section[name] for name in names if section.get(name) is not None}
 
 
-def resolved(values: Mapping[str, Any]) -> dict[str, Any]:
+def resolved(values: Section) -> Entries:
     """Dotted keys, checked, with the parameters put into every number."""
     parameters = parameter_values(keys.section(values, "parameters"))
     return {key: keys.checked(key, value, parameters) for key, value in values.items() if value is not None}
 
 
-def build_plant(values: Mapping[str, Any], domain: tuple[float, float] | None = None) -> Plant:
+def build_plant(values: Section, domain: tuple[float, float] | None = None) -> Plant:
     """``domain`` is that of a mesh, for a plant that has none."""
-    controller, section = keys.section(values, "controller"), picked(keys.section(values, "plant"), _PLANT_KEYS)
+    controller = keys.section(values, "controller")
+    section = picked(keys.section(values, "plant"), _PLANT_KEYS)
     if "diffusion" not in section:
         raise ValueError("the case needs plant.diffusion")
     theirs = (*controller.get("fields", ()), *controller.get("states", ()))
-    named: dict[str, Any] = {name: keys.section(values, name) for name in _OWN_SECTIONS}
+    named: Entries = {name: keys.section(values, name) for name in _OWN_SECTIONS}
     named |= {"domain": domain, "controller_names": theirs}
     return Plant(**named | section)
 
 
-def build_controller(plant: Plant, values: Mapping[str, Any]) -> Controller | None:
+def build_controller(plant: Plant, values: Section) -> Controller | None:
     """Keys of other laws are passed over, so that one key switches the law."""
     section = keys.section(values, "controller")
     if "law" not in section and (stray := [name for name in section if name not in ("alpha", *_PARTS)]):
@@ -92,7 +94,7 @@ def build_controller(plant: Plant, values: Mapping[str, Any]) -> Controller | No
     if isinstance(name, str) and name == "none":
         return law
     if "sample_period" in section:
-        alpha: dict[str, Any] = {"alpha": class_k(section["alpha"], plant.parameters)} if "alpha" in section else {}
+        alpha: Entries = {"alpha": class_k(section["alpha"], plant.parameters)} if "alpha" in section else {}
         return Sampled(law, section["sample_period"], **picked(section, keys.SAMPLING), **alpha)
     own = ("seed", *(keys.LAWS[name] if isinstance(name, str) else ()))
     if unused := [key for key in keys.SAMPLING if section.get(key) and key not in own]:
@@ -110,7 +112,7 @@ class _Measuring:
         return self._law(measurement)
 
 
-def _designed(plant: Plant, name: str, section: Mapping[str, Any], initial: Any) -> Any:
+def _designed(plant: Plant, name: str, section: Section, initial: InitialValue) -> Any:
     if name == "none":
         return None
     if name in _NEEDS and _NEEDS[name][0] not in section:
@@ -124,19 +126,20 @@ def _designed(plant: Plant, name: str, section: Mapping[str, Any], initial: Any)
     return _DESIGNS[name](plant, **options)
 
 
-def plant_values(plant: Plant) -> dict[str, Any]:
+def plant_values(plant: Plant) -> Entries:
     """Its sections, with the keys that it does not use left out."""
-    usual, given = {each.name: each.default for each in fields(Plant)}, plant.arguments
+    usual = {each.name: each.default for each in fields(Plant)}
+    given = plant.arguments
     own = {n: given[n] for n in _PLANT_KEYS if n in _ALWAYS_DESCRIBED or not _is_default(given[n], usual[n])}
     own |= {} if plant.inertia is None else {"capacity": plant.capacity}  # whose default that changes
     return {"plant": own} | {name: dict(given[name]) for name in _OWN_SECTIONS if given[name]}
 
 
-def _is_default(value: Any, default: Any) -> bool:
+def _is_default(value: object, default: object) -> bool:
     return not callable(value) and value in (default, {})
 
 
-def described_plant(plant: Plant) -> dict[str, dict[str, Any]]:
+def described_plant(plant: Plant) -> dict[str, Entries]:
     described = text_of(plant_values(plant))
     for name in ("convection", "reaction"):
         if not isinstance(value := described["plant"][name], str | list):
@@ -144,10 +147,11 @@ def described_plant(plant: Plant) -> dict[str, dict[str, Any]]:
     return described | {"plant": described["plant"] | ({"terms": PYTHON_OBJECT} if plant.terms else {})}
 
 
-def controller_values(plant: Plant, controller: Any) -> dict[str, Any]:
+def controller_values(plant: Plant, controller: object) -> Entries:
     """The keys from which a built-in law is designed anew; any other controller stays an object."""
     if isinstance(controller, Sampled):
-        law, values = controller.law, controller_values(plant, controller.law)
+        law = controller.law
+        values = controller_values(plant, controller.law)
         if isinstance(law, UniversalLaw) and law.alpha.source != controller.alpha.source:
             values = {"law": law}  # one key cannot hold two α
         alpha = None if controller.alpha.source == "V" else controller.alpha.source

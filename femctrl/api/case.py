@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
@@ -19,10 +19,11 @@ from femctrl.api.simulate import simulate
 from femctrl.backends.choice import loaded_mesh, mesh_nodes
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries, Section
 from femctrl.base.text import locate
 from femctrl.control.protocol import Controller
 from femctrl.control.wiring import wired
-from femctrl.expressions.function import PYTHON_OBJECT, Function, Table, text_of
+from femctrl.expressions.function import PYTHON_OBJECT, Function, InitialValue, Table, text_of
 from femctrl.expressions.parser import names_in
 from femctrl.expressions.tables.reading import TableFile, read_table
 from femctrl.io.casefile import read_case
@@ -53,12 +54,11 @@ class Case:
     Files are read at once, so that a case can be sent to another machine.
     """
 
-    def __init__(
-        self, sections: Mapping[str, Any], *, name: str = "case", folder: str | os.PathLike[str] = "."
-    ) -> None:
-        self.name, self._folder = name, Path(folder)
-        self._values: dict[str, Any] = {}
-        self._contents: dict[str, Any] = {}
+    def __init__(self, sections: Section, *, name: str = "case", folder: str | os.PathLike[str] = ".") -> None:
+        self.name = name
+        self._folder = Path(folder)
+        self._values: Entries = {}
+        self._contents: Entries = {}
         self._added: frozenset[str] = frozenset()  # parameters that were set later, and may be misspelt
         flat = keys.flattened(sections)
         for group in keys.ALTERNATIVES:
@@ -73,7 +73,9 @@ class Case:
         return cls(sections, name=name, folder=folder)
 
     @classmethod
-    def of(cls, plant: Plant, initial: Any, t_end: float, controller: Controller | None = None, **options: Any) -> Self:
+    def of(
+        cls, plant: Plant, initial: InitialValue, t_end: float, controller: Controller | None = None, **options: Any
+    ) -> Self:
         """From the arguments of ``simulate``. The built-in laws are designed anew when keys change."""
         values = build.plant_values(required_plant(plant)) | {"controller": build.controller_values(plant, controller)}
         values |= {"plant.initial": initial, "solve.t_end": t_end}
@@ -87,31 +89,32 @@ class Case:
         homes = {key.partition(".")[2]: key for key in keys.KEYS}
         return cls(values | {homes.get(name, name): value for name, value in options.items()})
 
-    def set(self, changes: Mapping[str, Any]) -> Self:
+    def set(self, changes: Section) -> Self:
         """A copy with these keys changed; None removes a key."""
         changed = copy(self)
-        changed._values, changed._contents = dict(self._values), dict(self._contents)
+        changed._values = dict(self._values)
+        changed._contents = dict(self._contents)
         changed._update(flat := keys.flattened(changes), [Path(), self._folder])
         changed._added = self._added | {
             key for key in flat.keys() - self._values.keys() if key.startswith("parameters.")
         }
         return changed
 
-    def get(self, key: str, default: Any = None) -> Any:
+    def get(self, key: str, default: object = None) -> Any:
         """The value that the case gives a key, if it gives one."""
         value = self._values.get(keys.known(key), default)
         if key in self._values and isinstance(value, str | list):  # a number may be an expression of the parameters
             return keys.checked(key, value, parameter_values(keys.section(self._values, "parameters")))
         return value
 
-    def sections(self) -> dict[str, dict[str, Any]]:
+    def sections(self) -> dict[str, Entries]:
         """The keys that it gives, as a file would have them."""
         return {name: found for name in keys.SECTIONS if (found := keys.section(self._values, name))}
 
     def __repr__(self) -> str:
         return f"Case({self._values!r}, name={self.name!r})"
 
-    def _update(self, flat: Mapping[str, Any], folders: list[Path]) -> None:
+    def _update(self, flat: Section, folders: list[Path]) -> None:
         for key, given in flat.items():
             value = keys.checked(key, given)
             rivals = next((group for group in keys.ALTERNATIVES if key in group and value is not None), ())
@@ -139,7 +142,7 @@ class Case:
         plant, backend = self._plant_on_mesh(values)
         return Parts(plant, backend.mesh, build.build_controller(plant, values))
 
-    def _plant_on_mesh(self, values: Mapping[str, Any]) -> tuple[Plant, Backend]:
+    def _plant_on_mesh(self, values: Section) -> tuple[Plant, Backend]:
         mesh = self._contents.get("mesh.file", values.get("mesh.nodes", values.get("mesh.elements")))
         nodes = mesh_nodes(mesh)
         files = {key: file for key, file in self._contents.items() if isinstance(file, TableFile)}
@@ -173,7 +176,8 @@ class Case:
 
     def run(self, progress: Callable[[dict[str, float]], None] | None = None) -> Run:
         """Simulate it. ``progress`` is that of ``simulate``."""
-        (plant, nodes, controller), values = self.parts(), build.resolved(self._values)
+        plant, nodes, controller = self.parts()
+        values = build.resolved(self._values)
         options = keys.section(values, "solve") | build.picked(
             keys.section(values, "mesh"), ("degree", "adapt", "min_size", "max_unknowns", "x_breaks")
         )

@@ -43,14 +43,14 @@ def _on_columns(interpolator: Any) -> Any:
     return lambda x: interpolator(np.atleast_2d(x))
 
 
-def initial_functions(given: Any, wiring: Wiring) -> dict[str, Function]:
+def initial_functions(given: object, wiring: Wiring) -> dict[str, Function]:
     """u's, and those that the other fields declare."""
     equations = wiring.equations
     given = 0 if given is None and equations.traits[0].is_algebraic else given
     others = {name: (table.get("initial", 0), f"{key}.initial") for name, (key, table) in equations.tables.items()}
     return {
         name: initial_function(data, equations.declared, key)
-        for name, (data, key) in (others | {equations.main_field: (given, "initial")}).items()
+        for name, (data, key) in (others | {equations.names.main: (given, "initial")}).items()
     }
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from femctrl.base import checks
+from femctrl.base.sections import Entries, Section
 from femctrl.control.statespace import is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT
 from femctrl.expressions.lookup import BETWEEN
@@ -42,7 +43,7 @@ ALTERNATIVES = (("plant.initial", "plant.initial_file"), ("mesh.elements", "mesh
 SECTIONS = ("parameters", "tables", "plant", "controller", "outputs", "solve", "mesh")
 
 
-def has_names(key: str, value: Any) -> bool:
+def has_names(key: str, value: object) -> bool:
     try:
         return isinstance(value, str) and bool(names_in(value[: checks.MAX_EXPRESSION_LENGTH + 1]))
     except ValueError as error:
@@ -52,7 +53,7 @@ def has_names(key: str, value: Any) -> bool:
 def _number(check: Callable[..., Any], *bounds: float) -> Check:
     """A number, or an expression of the parameters, such as "0.01/pi"."""
 
-    def checked(key: str, value: Any, parameters: Mapping[str, float] | None) -> Any:
+    def checked(key: str, value: object, parameters: Mapping[str, float] | None) -> Any:
         if parameters is None and has_names(key, value):
             return value
         return check(key, number(key, value, parameters or {}) if isinstance(value, str) else value, *bounds)
@@ -60,15 +61,17 @@ def _number(check: Callable[..., Any], *bounds: float) -> Check:
     return checked
 
 
-_FINITE, _POSITIVE, _NOT_NEGATIVE = _number(checks.finite), _number(checks.positive), _number(checks.between, 0)
+_FINITE = _number(checks.finite)
+_POSITIVE = _number(checks.positive)
+_NOT_NEGATIVE = _number(checks.between, 0)
 
 
-def _numbers(key: str, value: Any, parameters: Mapping[str, float] | None) -> list[float]:
+def _numbers(key: str, value: object, parameters: Mapping[str, float] | None) -> list[float]:
     values = value if isinstance(value, list | tuple | np.ndarray) else [value]
     return [_FINITE(f"each of {key}", item, parameters) for item in values]
 
 
-def _expression(key: str, value: Any, _: Any = None) -> Any:
+def _expression(key: str, value: object, _: Any = None) -> Any:
     if not callable(value) and (isinstance(value, bool) or not isinstance(value, str | int | float | np.number)):
         raise ValueError(f"{key} must be an expression in quotes or a number, not {checks.shown(value)}")
     if not callable(value) and not has_names(key, value):
@@ -76,12 +79,12 @@ def _expression(key: str, value: Any, _: Any = None) -> Any:
     return value
 
 
-def _components(key: str, value: Any, _: Any) -> Any:
+def _components(key: str, value: object, _: Any) -> Any:
     """An expression, or one for each axis."""
     return [_expression(key, each) for each in value] if isinstance(value, list | tuple) else _expression(key, value)
 
 
-def _domain(key: str, value: Any, parameters: Mapping[str, float] | None) -> list[Any]:
+def _domain(key: str, value: object, parameters: Mapping[str, float] | None) -> list[Any]:
     """Two ends, or two for each axis."""
     if isinstance(value, list | tuple | np.ndarray) and any(
         isinstance(each, list | tuple | np.ndarray) for each in value
@@ -90,20 +93,20 @@ def _domain(key: str, value: Any, parameters: Mapping[str, float] | None) -> lis
     return _numbers(key, value, parameters)
 
 
-def _equation(key: str, value: Any, _: Any) -> Any:
+def _equation(key: str, value: object, _: Any) -> Any:
     return _end(key, [value], None)[0]
 
 
-def _coefficient(key: str, value: Any, _: Any) -> Any:
+def _coefficient(key: str, value: object, _: Any) -> Any:
     """A constant is kept as a number, so that studies can halve it."""
     return value if callable(_expression(key, value)) or has_names(key, value) else number(key, value, {})
 
 
-def _data(key: str, value: Any, _: Any) -> Any:
+def _data(key: str, value: object, _: Any) -> Any:
     return value if isinstance(value, tuple) else _expression(key, value)
 
 
-def _end(key: str, value: Any, _: Any) -> Any:
+def _end(key: str, value: object, _: Any) -> Any:
     for each in value if isinstance(value, list | tuple) else [value]:
         if not isinstance(each, str) and not callable(each):
             raise ValueError(f'{key} must be an equation in quotes, such as "u = 0", not {checks.shown(each)}')
@@ -114,20 +117,20 @@ def _choice(*options: str) -> Check:
     return lambda key, value, _: checks.choice(key, value.strip().lower() if isinstance(value, str) else value, options)
 
 
-def _names(key: str, value: Any, _: Any) -> list[str]:
+def _names(key: str, value: object, _: Any) -> list[str]:
     return list(input_names(value))
 
 
-def _law(key: str, value: Any, _: Any) -> Any:
+def _law(key: str, value: object, _: Any) -> Any:
     return value if callable(value) or is_linear_system(value) else _choice(*LAWS)(key, value, None)
 
 
-def _flag(key: str, value: Any, _: Any) -> bool:
+def _flag(key: str, value: object, _: Any) -> bool:
     words = {"true": True, "false": False}
     return checks.flag(key, words.get(value.lower(), value) if isinstance(value, str) else value)
 
 
-def _path(key: str, value: Any, _: Any) -> str:
+def _path(key: str, value: object, _: Any) -> str:
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"{key} must be a path in quotes, not {checks.shown(value)}")
     if not (path := os.fspath(value)).isprintable():
@@ -247,7 +250,8 @@ def _check(key: str) -> Check:
         require_name(key, match[2] if match[1] else match[5])
         if match[1]:
             return _FINITE if match[1] == "parameters" else _expression
-        table, is_event = _SECTION_KEYS[match[4]], match[4] == "events"
+        table = _SECTION_KEYS[match[4]]
+        is_event = match[4] == "events"
         if is_event and match[6] == "set":
             raise ValueError(f"{key} must map states to their new values, as in set = {{ on = 0 }}")
         if is_event and (match[6] or "").startswith("set."):
@@ -284,16 +288,16 @@ def known(key: str) -> str:
     return key
 
 
-def checked(key: str, value: Any, parameters: Mapping[str, float] | None = None) -> Any:
+def checked(key: str, value: object, parameters: Mapping[str, float] | None = None) -> Any:
     check = _check(key)
     if any(isinstance(each, str) and each == PYTHON_OBJECT for each in (value if isinstance(value, list) else [value])):
         raise ValueError(f"{key} was a Python object, which a run folder does not store; pass it again")
     return None if value is None else check(key, value, parameters)
 
 
-def flattened(sections: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flattened(sections: Section, prefix: str = "") -> Entries:
     """From sections, or dotted keys, to dotted keys."""
-    flat: dict[str, Any] = {}
+    flat: Entries = {}
     for name, content in sections.items():
         key = f"{prefix}{name}" if prefix else name
         if str(key).rpartition(".")[0] == "tables" and content is not None:
@@ -313,9 +317,9 @@ def flattened(sections: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def section(values: Mapping[str, Any], name: str) -> dict[str, Any]:
+def section(values: Section, name: str) -> Entries:
     """The keys below ``name`` that have a value, nested again."""
-    nested: dict[str, Any] = {}
+    nested: Entries = {}
     for key, value in values.items():
         if key.startswith(f"{name}.") and value is not None:
             *tables, last = key.removeprefix(f"{name}.").split(".")

@@ -2,14 +2,13 @@
 
 from typing import TYPE_CHECKING
 
+from femctrl.base.sections import Section
 from femctrl.expressions.function import Given
 from femctrl.system.backend import MeshLike
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
 
-from collections.abc import Mapping
-from typing import Any
 
 from femctrl.base import checks
 from femctrl.control.designs import design_for
@@ -23,7 +22,7 @@ _DELAY_ORDER = 48  # of the Padé approximant of each delay
 
 def linearize(
     plant: Plant,
-    outputs: Mapping[str, Any] | None = None,
+    outputs: Section | None = None,
     *,
     bandwidth: float | None = None,
     accuracy: float | None = None,

@@ -1,5 +1,13 @@
 """The result of a simulation."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from mpl_toolkits.mplot3d import Axes3D
+
+    from femctrl.plots.figures import Panels
+
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -99,7 +107,9 @@ class Run(Report):
         else:
             *coordinates, t = np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in x), t)
             x = np.array(coordinates)
-        name, moments, u = self._name(field), np.unique(t), np.empty(t.shape)
+        name = self._name(field)
+        moments = np.unique(t)
+        u = np.empty(t.shape)
         if outside := [moment for moment in moments if not 0 <= moment <= self.t_final * (1 + 1e-9)]:
             raise ValueError(f"t must lie between 0 and {self.t_final:g}, not {outside[0]:g}")
         frames = {moment: self._stored(min(moment, self.t_final)) for moment in moments}
@@ -153,7 +163,8 @@ class Run(Report):
             raise ValueError(f"t_end must be later than the run's end at {self.t_final:g}")
         if self.outcome in ("blow_up", "no_solution"):
             raise ValueError(f"a run that ended as {self.outcome} cannot be continued")
-        case, record = self.case, self.record
+        case = self.case
+        record = self.record
         plant = plant and first_mesh(plant, record.backend.mesh)[0]
         if self._setups:
             last = self._setups[-1]
@@ -162,10 +173,8 @@ class Run(Report):
             )
         else:
             setup = Setup.of_case(case, record.backend, plant, controller)
-        wiring, plan = (
-            setup.wiring(),
-            Schedule.checked(t_end, case["solve"].get("times", ()), case["solve"].get("frames", 101)),
-        )
+        wiring = setup.wiring()
+        plan = Schedule.checked(t_end, case["solve"].get("times", ()), case["solve"].get("frames", 101))
         options = wiring.controller.options if isinstance(wiring.controller, Sampled) else {}
         if any(case["controller"].get(name) != value for name, value in options.items()):
             record = replace(record, totals=replace(record.totals, hold=None))
@@ -217,20 +226,20 @@ class Run(Report):
             drawings |= {f"surface.{figures}": saver(self.plot_surface)} if surface else {}
         return export(self, directory, drawings, open_loop is not None)
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: "Panels | None" = None) -> "Panels":
         """Draw u(x, t), V and v(t) on three axes, and return them. New axes get the other fields and outputs too."""
         from femctrl.plots.runs import overview
 
         return overview(self, axes)
 
-    def plot_surface(self, ax: Any = None, field: str | None = None) -> Any:
+    def plot_surface(self, ax: "Axes3D | None" = None, field: str | None = None) -> "Axes3D":
         """Draw a field over (x, t) in perspective, on axes with ``projection="3d"``, and return them."""
         from femctrl.plots.runs import surface
 
         self._require_line("a surface over (x, t)")
         return surface(self, ax, self._name(field))
 
-    def plot_mesh(self, ax: Any = None) -> Any:
+    def plot_mesh(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the element size over (x, t), or on the last mesh in 2D and 3D, and return the axes."""
         from femctrl.plots.runs import mesh
 

@@ -1,6 +1,6 @@
 """What a run is made from, and the one way in which it becomes a simulation and a summary."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.api import build, keys
 from femctrl.api.inputs import first_mesh
 from femctrl.base.kernels import unmasked
+from femctrl.base.sections import Entries, Section
 from femctrl.control.protocol import Controller, Law
 from femctrl.control.sampled import Sampled, case_keys
 from femctrl.control.universal import UniversalLaw
@@ -40,11 +41,12 @@ class Setup:
 
     @classmethod
     def of_case(
-        cls, case: Mapping[str, Any], backend: Backend, plant: Plant | None = None, controller: Controller | None = None
+        cls, case: Section, backend: Backend, plant: Plant | None = None, controller: Controller | None = None
     ) -> "Setup":
         """From a stored case. What is given here is not built from it, and may have been a Python object."""
         values = {key: value for key, value in keys.flattened(case).items() if value is not None}
-        alpha, exact = values.get("controller.alpha"), values.get("plant.exact")
+        alpha = values.get("controller.alpha")
+        exact = values.get("plant.exact")
         unused = ["plant.initial", "plant.exact", "solve", "mesh"] + ["plant.", "outputs.", "tables."] * (
             plant is not None
         )
@@ -85,20 +87,17 @@ class Setup:
     def simulation(self, wiring: Wiring, spare_frames: int = 0) -> Simulation:
         return Simulation(wiring, self.backend, self.settings, self.checked_alpha, spare_frames)
 
-    def summary(
-        self, simulation: Simulation, record: Record, controller: Controller | None, own: Mapping[str, Any]
-    ) -> dict[str, Any]:
+    def summary(self, simulation: Simulation, record: Record, controller: Controller | None, own: Section) -> Entries:
         """``own`` has the keys of the case that only the caller knows, by section."""
         law = getattr(controller, "value", controller) if isinstance(controller, Law) else controller
         promised = isinstance(law, UniversalLaw) or self.alpha is not None or self.checked_alpha.text != "V"
         summary = summarised(record, simulation.equations, self.settings, self.known_solution)
         return summary | {"case": self._described(record, controller, own), "bound_applies": promised}
 
-    def _described(
-        self, record: Record, controller: Controller | None, own: Mapping[str, Any]
-    ) -> dict[str, dict[str, Any]]:
+    def _described(self, record: Record, controller: Controller | None, own: Section) -> dict[str, Entries]:
         """The run as a case, with every default filled in."""
-        numerics, exact = asdict(replace(self.settings, blow_up=record.totals.threshold)), self.known_solution
+        numerics = asdict(replace(self.settings, blow_up=record.totals.threshold))
+        exact = self.known_solution
         x_breaks, t_breaks = (list(numerics.pop(name)) for name in ("x_breaks", "t_breaks"))
         if numerics["absolute_tolerance"] is None:
             del numerics["absolute_tolerance"]
@@ -108,7 +107,7 @@ class Setup:
         if (most := numerics.pop("max_unknowns")) is not None:
             mesh["max_unknowns"] = most
         case = build.described_plant(self.plant)
-        law: dict[str, Any] = case_keys(controller) | {"alpha": self.checked_alpha.text}
+        law: Entries = case_keys(controller) | {"alpha": self.checked_alpha.text}
         case["plant"] |= {"domain": self._described_domain(), "exact": exact and exact.text} | own.get("plant", {})
         if outputs := law.pop("outputs", None):
             case["outputs"] = case.get("outputs", {}) | outputs

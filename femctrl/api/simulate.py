@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -10,7 +9,7 @@ from femctrl.api.inputs import first_mesh, initial_functions, one_mesh
 from femctrl.api.run import Run
 from femctrl.api.setup import Setup, drive
 from femctrl.control.protocol import Controller
-from femctrl.expressions.function import Given
+from femctrl.expressions.function import Given, InitialValue
 from femctrl.model.plant import Plant
 from femctrl.simulation.driver import Driver
 from femctrl.simulation.schedule import Schedule
@@ -19,7 +18,7 @@ from femctrl.system.backend import MeshLike
 
 def simulate(
     plant: Plant,
-    initial: Any,
+    initial: InitialValue,
     t_end: float,
     controller: Controller | None = None,
     *,
@@ -107,16 +106,16 @@ def simulate(
     )
     plan = Schedule.checked(t_end, times, backend.defaults.frames if frames is None else frames)
     setup = Setup(plant, controller, backend, settings, alpha, exact)
-    wiring, _ = setup.wiring(), setup.known_solution
-    data, simulation = initial_functions(initial, wiring), setup.simulation(wiring, plan.frames * (plan.frames > 2))
+    wiring = setup.wiring()
+    _ = setup.known_solution
+    data = initial_functions(initial, wiring)
+    simulation = setup.simulation(wiring, plan.frames * (plan.frames > 2))
     simulation.recorder.report_to(progress)
     driver = Driver(simulation, wiring.controller, plan)
 
     def result() -> Run:
-        record, own = (
-            driver.record(),
-            {"plant": {"initial": data[wiring.equations.main_field].text}, "solve": plan.keys()},
-        )
+        record = driver.record()
+        own = {"plant": {"initial": data[wiring.equations.names.main].text}, "solve": plan.keys()}
         return Run(**setup.summary(simulation, record, wiring.controller, own), record=record, _setups=(setup,))
 
     return drive(driver, data, result)

@@ -11,7 +11,7 @@ from femctrl.api.setup import Setup
 from femctrl.base import checks
 from femctrl.control.protocol import Controller, Formula, Law
 from femctrl.control.sampled import Sampled
-from femctrl.expressions.function import PYTHON_OBJECT, Given
+from femctrl.expressions.function import PYTHON_OBJECT, Given, InitialValue
 from femctrl.model.inputs import input_values
 from femctrl.model.plant import Plant
 from femctrl.simulation.simulation import STEPS_PER_INPUT
@@ -29,7 +29,7 @@ class Stepper:
     def __init__(
         self,
         plant: Plant,
-        initial: Any,
+        initial: InitialValue,
         *,
         mesh: MeshLike = None,
         alpha: Given = "V",
@@ -44,7 +44,8 @@ class Stepper:
         carried = Formula(None, **parts.by_kind()) if parts else None
         self._setup = Setup(plant, carried, backend, backend.settings(**settings), None if alpha == "V" else alpha)
         wiring = self._setup.wiring()
-        self._simulation, self._data = self._setup.simulation(wiring), initial_functions(initial, wiring)
+        self._simulation = self._setup.simulation(wiring)
+        self._data = initial_functions(initial, wiring)
         self._simulation.open(self._data, 1.0, 1.0)
 
     @property
@@ -70,14 +71,15 @@ class Stepper:
 
         With several inputs, ``v`` is a mapping by name or a sequence in order.
         """
-        simulation, names = self._simulation, self._simulation.equations.inputs
+        simulation = self._simulation
+        names = self._simulation.equations.names.inputs
         inputs = [checks.finite(name, value) for name, value in zip(names, input_values("v", v, names), strict=True)]
         target = self.t + checks.positive("duration", duration)
         if simulation.ended:
             raise ValueError(f"the run has ended: {self.result().message}")
         if target == self.t:
             raise ValueError(f"duration {duration:g} is too short to add to t = {self.t:g}")
-        for name in simulation.equations.unused_inputs:
+        for name in simulation.equations.names.unused_inputs:
             if inputs[names.index(name)]:
                 raise ValueError(
                     f"{name} stands nowhere in the plant; put it in an end, a coefficient or a state's rate"
@@ -94,9 +96,10 @@ class Stepper:
 
     def result(self) -> Run:
         """The run so far."""
-        record, setup = self._simulation.record(), self._setup
+        record = self._simulation.record()
+        setup = self._setup
         own = {
-            "plant": {"initial": self._data[self._simulation.equations.main_field].text},
+            "plant": {"initial": self._data[self._simulation.equations.names.main].text},
             "controller": {"law": PYTHON_OBJECT},
             "solve": {"t_end": self.t},
         }

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+import skfem
 
 from femctrl.base.arrays import Array
 
 
-def checked_coefficients(basis: Any, u: Any, name: str) -> Array:
+def checked_coefficients(basis: skfem.Basis, u: Any, name: str) -> Array:
     """Checked, with the basis, which must be a continuous scalar one on a whole mesh."""
     if (
         not hasattr(basis, "X")

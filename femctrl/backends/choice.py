@@ -46,7 +46,7 @@ def restored_backend(arrays: Mapping[str, Array], names: Sequence[str]) -> tuple
     return MeshBackend(roots), frames
 
 
-def loaded_mesh(mesh: Any) -> Any:
+def loaded_mesh(mesh: object) -> Any:
     """Return a mesh with its file read, or a scikit-fem mesh in two or three dimensions checked."""
     if isinstance(mesh, str | os.PathLike):
         return read_mesh(mesh)

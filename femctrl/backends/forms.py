@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 import skfem
+from numpy.typing import ArrayLike
+from skfem.assembly.form.form import FormExtraParams
 from skfem.helpers import dot, grad
 
 from femctrl.base import checks
@@ -20,6 +22,7 @@ from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import Node, leaves, substitute, variable
 from femctrl.model.plant import Plant
 from femctrl.model.typed.weakform import weak_form
+from femctrl.system.measurement import Measurement
 
 WITHOUT_BOUNDARIES = (
     "in a loop of your own, the boundaries are yours to impose: give a plant without boundaries and without a "
@@ -50,11 +53,15 @@ class WeakForm:
         The derivative of ``load`` in the field, without weak-form terms and with ``at`` and ``integral`` held.
     """
 
-    def __init__(self, plant: Plant, field: str = "u", *, direction: Any = None) -> None:
+    def __init__(self, plant: Plant, field: str = "u", *, direction: ArrayLike | None = None) -> None:
         if not plant.is_line:
             raise ValueError(WITHOUT_BOUNDARIES)
         equations = plant.equations
-        if equations.auxiliaries or equations.acting_delays or any(each.point_sources for each in equations.fields):
+        if (
+            equations.names.auxiliaries
+            or equations.acting_delays
+            or any(each.point_sources for each in equations.fields)
+        ):
             raise ValueError("delays, rates, point sources and running integrals need simulate; no form has them")
         if equations.has_waves:
             raise ValueError("transport without diffusion, and inertia, need simulate; no form has their ends")
@@ -65,38 +72,42 @@ class WeakForm:
         self._scalars = {f"scalar_{k}": leaf for k, leaf in enumerate(nonlocal_parts)}
         renamed = {leaf: variable(name) for name, leaf in self._scalars.items()}
         c, a, C, R = (_Coefficient(substitute(tree, renamed), field) for tree in trees)
-        m, terms = equations.radial, plant.terms if field == "u" else ()
+        m = equations.radial
+        terms = plant.terms if field == "u" else ()
 
-        def b(w: Any) -> Array:
+        def b(w: FormExtraParams) -> Array:
             return unit_direction(direction, len(w.x))[:, None, None]
 
         @skfem.BilinearForm
-        def mass(u: Any, z: Any, w: Any) -> Any:
+        def mass(u: skfem.DiscreteField, z: skfem.DiscreteField, w: FormExtraParams) -> Array:
             return w.x[0] ** m * c(w) * u * z
 
         @skfem.LinearForm
-        def load(z: Any, w: Any) -> Any:
+        def load(z: skfem.DiscreteField, w: FormExtraParams) -> Array:
             flux = a(w) * grad(w[field]) + b(w) * C(w)
             return w.x[0] ** m * (R(w) * z - dot(flux, grad(z)) + sum(term.form(z, w) for term in terms))
 
         @skfem.LinearForm
-        def boundary(z: Any, w: Any) -> Any:
+        def boundary(z: skfem.DiscreteField, w: FormExtraParams) -> Array:
             slope = w.slope + 0 * w.n if "slope" in w else grad(w[field])
             return w.x[0] ** m * dot(a(w) * slope + b(w) * C(w), w.n) * z
 
         @skfem.BilinearForm
-        def jacobian(du: Any, z: Any, w: Any) -> Any:
+        def jacobian(du: skfem.DiscreteField, z: skfem.DiscreteField, w: FormExtraParams) -> Array:
             flux = a(w) * grad(du) + a.change(w, du) * grad(w[field]) + b(w) * C.change(w, du)
             return w.x[0] ** m * (R.change(w, du) * z - dot(flux, grad(z)))
 
-        self.mass, self.load, self.boundary, self.jacobian = mass, load, boundary, jacobian
+        self.mass = mass
+        self.load = load
+        self.boundary = boundary
+        self.jacobian = jacobian
 
-    def scalars(self, measured: Any) -> dict[str, float]:
+    def scalars(self, measured: Measurement) -> dict[str, float]:
         """The values of the plant's ``at`` and ``integral``, from a measurement."""
         return {name: measured[leaf] for name, leaf in self._scalars.items()}
 
 
-def unit_direction(direction: Any, dimension: int) -> Array:
+def unit_direction(direction: ArrayLike | None, dimension: int) -> Array:
     b = (
         np.eye(dimension)[0]
         if direction is None
@@ -111,12 +122,13 @@ class _Coefficient:
     """A tree at a form's quadrature points."""
 
     def __init__(self, tree: Node, field: str) -> None:
-        self._tree, self._partials = tree, [derivative(tree, variable(name)) for name in (field, f"{field}_x")]
+        self._tree = tree
+        self._partials = [derivative(tree, variable(name)) for name in (field, f"{field}_x")]
 
-    def __call__(self, w: Any) -> Any:
+    def __call__(self, w: FormExtraParams) -> Array:
         return value_in(self._tree, w)
 
-    def change(self, w: Any, du: Any) -> Any:
+    def change(self, w: FormExtraParams, du: skfem.DiscreteField) -> Array:
         return value_in(self._partials[0], w) * du + value_in(self._partials[1], w) * du.grad[0]
 
 

@@ -110,13 +110,13 @@ def _measured(
     """``given`` has the rates that the user knows."""
     equations = system.equations
     y = system.vector({**fields, **scalars})
-    if equations.actuator.sets_value and equations.inputs[0] not in scalars:
+    if equations.actuator.sets_value and equations.names.inputs[0] not in scalars:
         y[system.inputs.start] = system.value(equations.actuator.value, t, y)
     known = {
         checks.choice("rate", name, fields): checked_coefficients(system.basis, each, "rate")
         for name, each in (given or {}).items()
     }
-    needs_rates = (equations.phi_needs_rates or equations.rated) and known.keys() != fields.keys()
+    needs_rates = (equations.energy.phi_needs_rates or equations.rated) and known.keys() != fields.keys()
     rates = system.rates(t, y) if needs_rates else np.zeros(len(y))
     for name, rate in known.items():
         rates[system.layout.slices[name]] = rate

@@ -30,13 +30,13 @@ MAX_AMPLITUDE = 1e50
 TOLERANCES = (1e-12, 0.1)
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """A user's value, quoted and cut short for a message."""
     text = repr(value)
     return text if len(text) <= 70 else text[:67] + "..."
 
 
-def finite(name: str, value: Any) -> float:
+def finite(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError(f"{name} must be a number, not {shown(value)}")
     number: Any = value
@@ -64,13 +64,13 @@ def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not any(value is answer or (hasattr(value, "dtype") and value == answer) for answer in (True, False)):
         raise ValueError(f"{name} must be true or false, not {shown(value)}")
     return bool(value)
 
 
-def choice(name: str, value: Any, options: Iterable[str]) -> str:
+def choice(name: str, value: object, options: Iterable[str]) -> str:
     options = list(options)
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(options)}, not {shown(value)}{hint(value, options)}")

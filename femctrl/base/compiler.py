@@ -26,11 +26,14 @@ class Compiler:
     """``seconds`` have gone into compiling kernels and loading them."""
 
     def __init__(self, setting: str) -> None:
-        self.is_on, self.seconds = False, 0.0
+        self.is_on = False
+        self.seconds = 0.0
         self._sources: dict[Callable[..., Any], Callable[..., Any]] = {}
         #: For each kernel on objects, its source or, once that is on, the compiled one
         self.generic: dict[Any, Callable[..., Any]] = {}
-        self._steps, self._is_free, self._is_announced = 0, not setting, False
+        self._steps = 0
+        self._is_free = not setting
+        self._is_announced = False
         if setting and checks.choice("FEMCTRL_NUMBA", setting, ("0", "1")) == "1":
             try:
                 if not _is_jit_disabled():
@@ -85,7 +88,8 @@ class Compiler:
         event.register("numba:compiler_lock", Clock())
         event.register("numba:compile", Notice())
         self.generic = {call: _overloading(call, _jitted(source)) for call, source in self.generic.items()}
-        self.is_on, self._is_free = True, False
+        self.is_on = True
+        self._is_free = False
         compiled = {id(routine): self.register(routine, source) for routine, source in list(self._sources.items())}
         # Kernels call each other by their global names, so those are what must change.
         for names in [vars(module) for name, module in list(sys.modules.items()) if name.startswith("femctrl.")]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import femctrl
 from femctrl.base import checks
+from femctrl.base.sections import Entries
 
 
 def parser() -> argparse.ArgumentParser:
@@ -109,7 +110,9 @@ def value_of(key: str, text: str) -> Any:
 
 def split(text: str) -> list[str]:
     """At the commas outside brackets, so that max(u, 0) stays whole."""
-    parts, depth, start = [], 0, 0
+    parts = []
+    depth = 0
+    start = 0
     for position, character in enumerate(text):
         depth += (character in "([") - (character in ")]")
         if character == "," and depth == 0:
@@ -120,11 +123,12 @@ def split(text: str) -> list[str]:
 
 def values_of(key: str, text: str) -> list[Any]:
     if span := re.fullmatch(r"([-+.\deE]+):([-+.\deE]+):(\d+)", text):
-        first, last = float(span[1]), float(span[2])
+        first = float(span[1])
+        last = float(span[2])
         count = checks.whole("COUNT", int(span[3]), 2, checks.MAX_SWEEP_POINTS)
         return [float(f"{first + (last - first) * k / (count - 1):.14g}") for k in range(count)]
     return [value_of(key, part) for part in split(text)]
 
 
-def changes(assignments: list[str]) -> dict[str, Any]:
+def changes(assignments: list[str]) -> Entries:
     return {key: value_of(key, text) for key, text in map(assignment, assignments)}

@@ -3,9 +3,9 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from femctrl.base import checks
+from femctrl.base.sections import Entries
 from femctrl.cli.arguments import changes
 from femctrl.io.casefile import bundled, groups
 
@@ -49,7 +49,7 @@ def _key(name: str) -> str:
     return name if name.isascii() else f'"{name}"'
 
 
-def _blocks(title: str, values: dict[str, Any]) -> Iterator[str]:
+def _blocks(title: str, values: Entries) -> Iterator[str]:
     own = {key: value for key, value in values.items() if not isinstance(value, dict)}
     if own:
         yield "\n".join(

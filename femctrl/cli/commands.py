@@ -47,7 +47,8 @@ def _keeping_history(out: Path) -> Iterator[None]:
 
 def _simulate(case: Case, out: Path, label: str, figures: str | None) -> Run:
     """Run with a journal; whatever stops the run, write what there is of it."""
-    journal, t_end = Journal(Folder(out, "run")), case.get("solve.t_end")
+    journal = Journal(Folder(out, "run"))
+    t_end = case.get("solve.t_end")
     with _bar(label) as advance, _keeping_history(out):
 
         def progress(row: dict[str, float]) -> None:
@@ -67,7 +68,8 @@ def _simulate(case: Case, out: Path, label: str, figures: str | None) -> Run:
 
 
 def run(options: Namespace) -> int:
-    (case, out), figures = _case(options), options.figures
+    case, out = _case(options)
+    figures = options.figures
     check_folder(
         out, tuple(f"{name}.{figures}" for name in ("overview", "surface")[: bool(figures) * (1 + options.surface)])
     )
@@ -75,7 +77,8 @@ def run(options: Namespace) -> int:
         raise ValueError("--surface draws u over (x, t), and is for a plant on a line")
     if options.compare:
         check_folder(out / OPEN_LOOP, (f"overview.{figures}",) if figures else ())
-    result, baseline = _simulate(case, out, case.name, figures), None
+    result = _simulate(case, out, case.name, figures)
+    baseline = None
     try:
         if options.compare:
             uncontrolled = case.set({"controller.law": "none", "plant.exact": None})

@@ -70,7 +70,8 @@ class Observer(Law):
         side = SIDES.index(checks.choice("observer", sensor, SIDES))
         form = NormalForm(design_for(plant, "the observer", OperatingPoint(), diffusion=self.assumed_diffusion), side)
         gain, end_gain, reads = form.injection(checks.between("observer_decay", decay, 0))
-        field, miss = plant.equations.fields[0], at_end(reads.replace("u", ESTIMATE), side) - at_end(reads, side)
+        field = plant.equations.fields[0]
+        miss = at_end(reads.replace("u", ESTIMATE), side) - at_end(reads, side)
         table = {
             name: _of_estimate(getattr(field, name)) for name in ("capacity", "diffusion", "convection", "reaction")
         }

@@ -63,7 +63,8 @@ def left_modes(linear: Linearised, law: str) -> tuple[Array, Array, int]:
     """The eigenvalues from the most unstable on, the left eigenvectors as rows, and how many are not stable."""
     rates, vectors = linalg.eig(linear.model.A.T)
     order = np.lexsort((-rates.imag, -rates.real))
-    rates, vectors = rates[order], vectors.T[order]
+    rates = rates[order]
+    vectors = vectors.T[order]
     unstable = int(np.sum(rates.real > -1e-8 * np.sort(abs(rates))[min(2, len(rates) - 1)]))
     reach = abs(vectors[: unstable + 4] @ linear.model.B).max(axis=1)
     for k in np.flatnonzero(reach[:unstable] <= _UNREACHED * reach.max()):

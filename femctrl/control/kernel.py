@@ -39,9 +39,13 @@ class NormalForm:
         self._equations = equations = on_line(design.equations)
         self._field = field = equations.fields[0]
         self._require_local()
-        self._far, self._direction = equations.interval[1 - side], 2 * side - 1
-        u, u_x, curvature = variable("u"), variable("u_x"), equations.radial / X
-        a, drift = field.diffusion + derivative(field.convection, u_x), derivative(field.convection, u)
+        self._far = equations.interval[1 - side]
+        self._direction = 2 * side - 1
+        u = variable("u")
+        u_x = variable("u_x")
+        curvature = equations.radial / X
+        a = field.diffusion + derivative(field.convection, u_x)
+        drift = derivative(field.convection, u)
         a_y, self._drift_y = (self._smooth(tree).deriv() for tree in (a, drift))
         self._growth = derivative(field.reaction, u) + curvature * drift
         rest = drift + derivative(field.reaction, u_x) + curvature * a
@@ -59,21 +63,22 @@ class NormalForm:
         self.length = float(self._z(self._span))
 
     def _require_local(self) -> None:
-        equations, field = self._equations, self._field
+        equations = self._equations
+        field = self._field
         inside = leaves([field.capacity, field.diffusion, field.convection, field.reaction])
         at_ends = [
             leaf for side in (0, 1) for leaf in leaves(field.ends[side]) if not str(leaf.data).endswith(f"@{side}")
         ]
-        if len(equations.components) > 1 or field.helper or equations.declared.terms:
+        if len(equations.names.components) > 1 or field.helper or equations.declared.terms:
             fault = "one field of second order, with no states and no weak-form terms"
-        elif equations.auxiliaries or field.point_sources or not field.spreads:
+        elif equations.names.auxiliaries or field.point_sources or not field.spreads:
             fault = "a plant that diffuses in time, with no rates, point sources or running integrals"
         elif any(leaf.data not in ("u", "u_x", "x", "t") for leaf in inside) or set(at_ends) - {
-            *equations.input_trees,
+            *equations.law.values,
             variable("t"),
         }:
             fault = "v in an end only, and no at or integral in the plant"
-        elif all(equations.inputs[0] in field.ends[side][0].names for side in (0, 1)):
+        elif all(equations.names.inputs[0] in field.ends[side][0].names for side in (0, 1)):
             fault = "v in one end only"
         elif equations.radial and not equations.interval[0]:
             fault = "a domain without the centre"
@@ -83,7 +88,8 @@ class NormalForm:
 
     def _at(self, tree: Node, y: Array) -> Array:
         """At u = 0."""
-        x, others = self._far + self._direction * y, {leaf: ZERO for leaf in leaves([tree]) if leaf is not X}
+        x = self._far + self._direction * y
+        others = {leaf: ZERO for leaf in leaves([tree]) if leaf is not X}
         tree = substitute(tree, others)
         return values_of([tree], {"x": x})[tree] + 0 * x
 
@@ -105,8 +111,9 @@ class NormalForm:
 
     def _end(self, side: int) -> tuple[float, float, float]:
         """A, B and E of the end's equation, ρ (A w + B w_z) + E v = 0."""
-        y, equation = np.array([self._span * (side == self._side)]), self._field.ends[side][0]
-        read = at_end("u", side), at_end("u_x", side), self._equations.input_trees[0]
+        y = np.array([self._span * (side == self._side)])
+        equation = self._field.ends[side][0]
+        read = at_end("u", side), at_end("u_x", side), self._equations.law.values[0]
         A, B, E = (self._at(derivative(equation, each), y)[0] for each in read)
         B *= self._direction * self._stretch(y)[0]
         return A - B * self._p(y)[0] / 2, B, E
@@ -115,12 +122,14 @@ class NormalForm:
         """g on a mesh in x, and κ: the target is reached under w = ∫g w dz, or w_z = κ w + ∫g w dz, at the near end."""
         from scipy.interpolate import make_interp_spline  # slow to import
 
-        (A, B, _), near = self._end(1 - self._side), self._end(self._side)
+        A, B, _ = self._end(1 - self._side)
+        near = self._end(self._side)
         with np.errstate(all="ignore"):
             k, k_s = _kernel(lambda z: self._q(z) + decay, self.length, -A / B if B else None)
         damping = 1 / self.length if B else 0.0  # between two insulated ends the heat equation would not decay
         a, b = self._equations.interval
-        g, space = k_s + damping * k if near[1] else k, LineSpace(np.linspace(a, b, 65), 8)
+        g = k_s + damping * k if near[1] else k
+        space = LineSpace(np.linspace(a, b, 65), 8)
         spline = make_interp_spline(np.linspace(0, self.length, _CELLS + 1), g, k=5)
         return spline(self._z(abs(space.x - self._far))), space, k[-1] - damping
 
@@ -136,7 +145,8 @@ class NormalForm:
 
     def feedback(self, decay: float) -> tuple[LineField, float]:
         """v's gain on u, and that on u at the actuator."""
-        (g, space, kappa), (A, B, E) = self._closing(decay), self._end(self._side)
+        g, space, kappa = self._closing(decay)
+        A, B, E = self._end(self._side)
         if not E:
             raise ValueError("backstepping needs an end in which v acts linearly")
         with np.errstate(all="ignore"):
@@ -145,7 +155,8 @@ class NormalForm:
 
     def injection(self, decay: float) -> tuple[LineField, float, str]:
         """For a sensor at the near end: its miss's gain in R and in that end's equation, and what it reads."""
-        (g, space, kappa), (A, B, _) = self._closing(decay), self._end(self._side)
+        g, space, kappa = self._closing(decay)
+        A, B, _ = self._end(self._side)
         gain = self._at(self._field.capacity, abs(space.x - self._far)) * self._ratio(space) * g
         if B:
             return self._checked(space, gain), -(A + B * kappa), "u"
@@ -155,7 +166,8 @@ class NormalForm:
 def _kernel(mu: Callable[[Array], Array], length: float, H: float | None) -> Array:
     """k and k_s at s = length on ``_CELLS`` cells, from three grids by Richardson extrapolation."""
     grids = [_march(mu, length, 2 * _CELLS * factor, H)[:, ::factor] for factor in (1, 2, 4)]
-    coarse, fine = (4 * grids[1] - grids[0]) / 3, (4 * grids[2] - grids[1]) / 3
+    coarse = (4 * grids[1] - grids[0]) / 3
+    fine = (4 * grids[2] - grids[1]) / 3
     if not abs(fine - coarse)[0].max() / (abs(fine[0]).max() + 1 / length) < 1e-3:
         raise ValueError(
             "backstepping's kernel did not converge: the reaction or the drift is too strong or too rough "
@@ -168,7 +180,8 @@ def _march(mu: Callable[[Array], Array], length: float, steps: int, H: float | N
     """The second-order scheme on characteristics. Row i holds the points z = j h with i + j even."""
     from scipy.interpolate import make_interp_spline
 
-    h, (points, weights) = length / steps, gauss(3)
+    h = length / steps
+    points, weights = gauss(3)
     halves = mu((np.arange(2 * steps)[:, None] + points) * h / 2) @ weights
     diagonal = (H or 0) - h / 4 * halves.cumsum()[1::2]
     factor = 1 + h * h / 4 * np.concatenate([[2 * halves[0]], halves[1:-1:2] + halves[2::2], [0]])

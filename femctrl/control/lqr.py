@@ -114,7 +114,8 @@ def _change_of_poles(fine: _Regulator, coarse: _Regulator) -> float:
 def _feedback(design: Design, linear: Linearised, weights: list[float]) -> Array:
     """From the model's coordinates to each input."""
     left_modes(linear, "LQR")
-    model, W = linear.model, design.meshes.energy_matrix(linear.steady.system)
+    model = linear.model
+    W = design.meshes.energy_matrix(linear.steady.system)
     # An input may be part of u at once. Then it has a share in V, and a product with ξ that is taken out first.
     R = np.diag(weights) + model.direct.T @ W @ model.direct
     cross = np.linalg.solve(R, model.direct.T @ W @ model.basis)

@@ -57,7 +57,9 @@ class ModalSontag(Law):
         linear, rows = _leading_modes(design, modes)
         count = len(rows)
         rows /= np.sqrt([Gains.of(design, linear, row).square for row in rows])[:, None]
-        A, B, steady = rows @ linear.model.A @ np.linalg.pinv(rows), rows @ linear.model.B[:, 0], linear.steady.y[-1]
+        A = rows @ linear.model.A @ np.linalg.pinv(rows)
+        B = rows @ linear.model.B[:, 0]
+        steady = linear.steady.y[-1]
         if bound is not None and checks.positive("bound", bound) <= abs(steady):
             raise ValueError(f"the set point needs v = {steady:.6g}, which the bound {bound:g} does not allow")
         self._P = riccati(A, B[:, None], np.eye(count), np.eye(1), "Sontag's law")
@@ -100,7 +102,8 @@ class _Sontag:
     def __call__(self, *values: Array) -> Array:
         amplitudes = np.stack(np.broadcast_arrays(*values), axis=-1)
         gradient = 2 * amplitudes @ self.P
-        a, b = (gradient * (amplitudes @ self.A.T)).sum(axis=-1), gradient @ self.B
+        a = (gradient * (amplitudes @ self.A.T)).sum(axis=-1)
+        b = gradient @ self.B
         if self.bound is None:
             return formulas.sontag(a, b)
         return self.bound * np.clip(formulas.lin_sontag(a, b * self.bound), -1, 1)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from femctrl.base import checks
+from femctrl.base.sections import Entries
 from femctrl.control.protocol import Law
 from femctrl.expressions.function import text_of
 from femctrl.model.parts import Parts
@@ -46,7 +47,7 @@ class PID(Law):
             raise ValueError("with kd but no kp, the PID law needs controller.filter_time")
         self._arguments = {"output": output, "set_point": set_point, "kp": kp, "ki": ki, "kd": kd}
         self._arguments |= {"limit": limit, "filter_time": filter_time}
-        states: dict[str, dict[str, Any]] = {}
+        states: dict[str, Entries] = {}
         error = "(pid_set_point - pid_output)"
         wanted = f"{kp!r}*{error}" + " + pid_integral" * bool(ki)
         if kd:

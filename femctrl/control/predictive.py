@@ -41,7 +41,8 @@ class Predictive(Law):
         super().__init__(able_plant(plant, "fixed models", "the predictive law"))
         if found := obstacle(plant):
             raise ValueError(f"the predictive law cannot foresee {found}")
-        self.period, self._horizon = checks.positive("sample_period", period), checks.whole("horizon", horizon, 1, 1000)
+        self.period = checks.positive("sample_period", period)
+        self._horizon = checks.whole("horizon", horizon, 1, 1000)
         self.limit = None if limit is None else checks.positive("limit", limit)
         self._elements = checks.whole("model_elements", elements, 2, 200)
         self.describe(
@@ -62,21 +63,20 @@ class Predictive(Law):
         return _remade(self.plant, self.period, self._horizon, min(limit, self.limit or limit), self._elements)
 
     def __call__(self, measurement: Measurement, /) -> float:
-        if not np.allclose(self._system.equations.interval, measurement.domain, rtol=1e-9, atol=0):
+        if not np.allclose(self._system.equations.scope.interval, measurement.domain, rtol=1e-9, atol=0):
             raise ValueError(
                 f"the law was designed on {list(self._system.equations.interval)}; give the plant the mesh's domain"
             )
         with np.errstate(all="ignore"):
             start = projected(self._system, measurement, measurement.states)
             prediction = _Prediction(State(self._system, measurement.t, start), self.period)
-            limit, best = self.limit or np.inf, 0.0
+            limit = self.limit or np.inf
+            best = 0.0
             reach = min(prediction.reach(), limit)
             for _ in range(_ROUNDS):
                 candidates = (best + reach * _CANDIDATES).clip(-limit, limit)
-                best, reach = (
-                    candidates[prediction.least(candidates, self._horizon)],
-                    reach * 2 / (len(_CANDIDATES) - 1),
-                )
+                best = candidates[prediction.least(candidates, self._horizon)]
+                reach = reach * 2 / (len(_CANDIDATES) - 1)
         return float(best)
 
 
@@ -88,7 +88,9 @@ class _Prediction:
     """Many inputs at once, on the plant split about its present state."""
 
     def __init__(self, start: LineState, period: float) -> None:
-        self._start, self._period, self._splitting = start, period, Splitting(start)
+        self._start = start
+        self._period = period
+        self._splitting = Splitting(start)
         self._model = FixedModel(self._splitting, period, _STEPS)
 
     def _ahead(self, inputs: Array, horizon: int) -> Iterator[Array]:
@@ -103,7 +105,9 @@ class _Prediction:
     def _energy(self, y: Array) -> Array:
         system = self._start.system
         return np.nan_to_num(
-            system.scalars([system.equations.V], np.full(len(y), self._start.t), y)[:, 0], nan=np.inf, posinf=np.inf
+            system.scalars([system.equations.energy.V], np.full(len(y), self._start.t), y)[:, 0],
+            nan=np.inf,
+            posinf=np.inf,
         )
 
     def reach(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femctrl.base import checks
+from femctrl.base.sections import Entries, Section
 from femctrl.expressions.callables import called, signature
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, class_k, text_of
 from femctrl.expressions.parser import FUNCTIONS, called_names, parse
@@ -46,8 +47,9 @@ class Law:
     """
 
     def __init__(self, plant: Plant | None = None, assumed_diffusion: float | None = None, alpha: Given = "V") -> None:
-        self.plant, self.alpha = plant, class_k(alpha, getattr(plant, "parameters", None))
-        self.keys: dict[str, Any] = {}
+        self.plant = plant
+        self.alpha = class_k(alpha, getattr(plant, "parameters", None))
+        self.keys: Entries = {}
         self.parts = Parts("controller")
         self.expression: Any = None
         self.assumed_diffusion = None
@@ -56,7 +58,7 @@ class Law:
 
     def describe(self, law: str, **keys: Any) -> None:
         if self.plant:
-            own = self.plant.equations.fields[0].diffusion.value if self.plant.has_equations else None
+            own = self.plant.constant_diffusion
             assumed = self.assumed_diffusion or (own if own and own > 0 else None)
             keys = {"alpha": self.alpha.text, "assumed_diffusion": assumed} | keys
         self.keys = {"law": law} | keys
@@ -165,21 +167,24 @@ class Formula(Law):
         self,
         value: Any,
         *,
-        fields: Mapping[str, Mapping[str, Any]] | None = None,
-        states: Mapping[str, Mapping[str, Any]] | None = None,
-        outputs: Mapping[str, Any] | None = None,
-        events: Mapping[str, Mapping[str, Any]] | None = None,
+        fields: Mapping[str, Section] | None = None,
+        states: Mapping[str, Section] | None = None,
+        outputs: Section | None = None,
+        events: Mapping[str, Section] | None = None,
     ) -> None:
         inner = value if isinstance(value, Law) else None
         super().__init__(*((inner.plant, inner.assumed_diffusion, inner.alpha) if inner else ()))
-        self.value, self.declared = value, Parts.checked("controller", fields, states, outputs, events)
+        self.value = value
+        self.declared = Parts.checked("controller", fields, states, outputs, events)
         self.parts = inner.parts.joined(self.declared) if inner else self.declared
         if inner:
-            self.keys, self.expression = dict(inner.keys), inner.expression
+            self.keys = dict(inner.keys)
+            self.expression = inner.expression
         elif value is None or self._takes_measurement(value):
             self.keys = {"law": "none" if value is None else PYTHON_OBJECT}
         else:
-            self.keys, self.expression = {"law": "formula", "value": text_of(value)}, value
+            self.keys = {"law": "formula", "value": text_of(value)}
+            self.expression = value
         for kind, declared in self.declared.by_kind().items():
             if declared:
                 self.keys[kind] = self.keys.get(kind, {}) | text_of(declared)
@@ -192,7 +197,7 @@ class Formula(Law):
         law.expression = self.value
         return law
 
-    def _takes_measurement(self, value: Any) -> bool:
+    def _takes_measurement(self, value: object) -> bool:
         if not callable(value) or isinstance(value, Node | Function):
             return False
         names = signature(value)
@@ -217,7 +222,8 @@ class Formula(Law):
 
 def inputs_of(controller: Controller, measurement: Measurement) -> list[float]:
     """Call a controller, and insist on a real number for each input."""
-    returned, names = called(controller, measurement), measurement.input_names
+    returned = called(controller, measurement)
+    names = measurement.input_names
     if isinstance(returned, float) and (len(names) == 1 or returned != returned):
         return [float(returned)] * len(names)
     return input_values("what a controller returns", returned, names)

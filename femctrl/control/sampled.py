@@ -3,11 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
 from femctrl.base import checks
+from femctrl.base.sections import Entries
 from femctrl.control.pid import PID
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Law, as_returned, inputs_of
@@ -58,12 +60,13 @@ class Sampled:
             raise ValueError(f"law must be a controller that is not sampled yet, not {checks.shown(law)}")
         if isinstance(law, PID | Predictive) and limit is not None:  # these plan with it
             law = law.limited(min(limit.values()) if isinstance(limit, Mapping) else limit)
-        self.law, self.period = law, checks.positive("sample_period", period)
+        self.law = law
+        self.period = checks.positive("sample_period", period)
         self.alpha = class_k(alpha if alpha is not None else law.alpha if isinstance(law, Law) else "V")
         own_period = law.keys.get("sample_period", self.period) if isinstance(law, Law) else self.period
         if abs(own_period - self.period) > 1e-9 * self.period:
             raise ValueError(f"the law was made for a period of {own_period:g}, not {self.period:g}")
-        self.options: dict[str, Any] = {
+        self.options: Entries = {
             "on_demand": checks.flag("on_demand", on_demand),
             "limit": _checked_limit(limit),
             "delay": checks.whole("delay", delay, 0, checks.MAX_SAMPLES),
@@ -82,6 +85,12 @@ class Sampled:
             [math.inf] * len(inputs) if limit is None else for_each("controller.limit", limit, inputs, checks.positive)
         )
 
+    def with_law(self, law: Controller) -> Self:
+        """Return the same sampling of another form of its law."""
+        changed = copy(self)
+        changed.law = law
+        return changed
+
     def start(self) -> "Hold":
         """A controller with fresh memory, to be called once at every sample of your own loop."""
         return Hold(self)
@@ -94,13 +103,13 @@ class Sampled:
         return self.start()(self.law.completed(measurement) if isinstance(self.law, Law) else measurement)
 
 
-def _checked_limit(limit: Any) -> float | dict[str, float] | None:
+def _checked_limit(limit: object) -> float | dict[str, float] | None:
     if isinstance(limit, Mapping):
         return {name: checks.positive(f"limit.{name}", value) for name, value in limit.items()}
     return None if limit is None else checks.positive("limit", limit)
 
 
-def case_keys(controller: Any) -> dict[str, Any]:
+def case_keys(controller: object) -> Entries:
     """The ``controller`` section of a case that describes it."""
     if isinstance(controller, Law | Sampled):
         return dict(controller.keys)
@@ -110,16 +119,20 @@ def case_keys(controller: Any) -> dict[str, Any]:
 class Hold:
     """A sampled controller in one run. ``memory`` comes from a run that is being continued."""
 
-    def __init__(self, design: Sampled, memory: dict[str, Any] | None = None) -> None:
-        self._design, self.options = design, design.options
+    def __init__(self, design: Sampled, memory: Entries | None = None) -> None:
+        self._design = design
+        self.options = design.options
         memory = memory or {"t": None, "count": 0, "command": 0.0, "queue": [0.0] * self.options["delay"]}
-        self.t, self._count, self._internal = memory["t"], memory["count"], memory.get("internal")
+        self.t = memory["t"]
+        self._count = memory["count"]
+        self._internal = memory.get("internal")
         self._law = design.law
         self._previous: Measurement | None = None
         # A command is a number where it is the same for all inputs, and otherwise a list.
-        self._command, self._queue = memory["command"], deque(memory["queue"])
+        self._command = memory["command"]
+        self._queue = deque(memory["queue"])
 
-    def memory(self) -> dict[str, Any]:
+    def memory(self) -> Entries:
         memory = {"t": self.t, "count": self._count, "command": self._command, "queue": list(self._queue)}
         return memory if self._internal is None else memory | {"internal": self._internal}
 
@@ -128,7 +141,8 @@ class Hold:
 
     def sample(self, measurement: Measurement) -> list[float]:
         """The value of each input until the next sample."""
-        options, names = self.options, measurement.input_names
+        options = self.options
+        names = measurement.input_names
         if options["noise"]:
             # One generator for each sample, so that a continued run draws the same numbers.
             generator = np.random.default_rng([options["seed"], self._count])
@@ -156,7 +170,8 @@ class Hold:
         return self._previous
 
     def _wanted(self, measurement: Measurement) -> list[float]:
-        law, idle = self._law, [0.0] * len(measurement.input_names)
+        law = self._law
+        idle = [0.0] * len(measurement.input_names)
         is_idle = self.options["on_demand"] and self._decays(measurement)
         if isinstance(law, LinearController) and law.is_discrete:
             values, self._internal = law.step(self._internal, measurement)

@@ -15,7 +15,7 @@ from femctrl.model.plant import Plant
 from femctrl.system.measurement import Measurement
 
 
-def is_linear_system(given: Any) -> bool:
+def is_linear_system(given: object) -> bool:
     """Whether this is a state-space model or a transfer function, of SciPy or of python-control."""
     forms = (("A", "B", "C", "D"), ("num", "den"), ("zeros", "poles", "gain"))
     has_form = any(all(hasattr(given, name) for name in form) for form in forms)
@@ -27,15 +27,18 @@ def _matrices(system: Any) -> tuple[Any, ...]:
     if hasattr(system, "A"):
         return system.A, system.B, system.C, system.D
     if hasattr(system, "ninputs"):
-        numerators, denominators = system.num, system.den
+        numerators = system.num
+        denominators = system.den
     else:
         fraction = system.to_tf()
         numerators = [[row] for row in np.atleast_2d(fraction.num)]
         denominators = [[fraction.den]] * len(numerators)
-    outputs, inputs = len(numerators), len(numerators[0])
+    outputs = len(numerators)
+    inputs = len(numerators[0])
     entries = [_realised(numerators[i][j], denominators[i][j]) for i in range(outputs) for j in range(inputs)]
     A, B, C, D = (linalg.block_diag(*blocks) for blocks in zip(*entries, strict=True))
-    to_entries, to_outputs = np.tile(np.eye(inputs), (outputs, 1)), np.eye(outputs).repeat(inputs, axis=1)
+    to_entries = np.tile(np.eye(inputs), (outputs, 1))
+    to_outputs = np.eye(outputs).repeat(inputs, axis=1)
     return A, B @ to_entries, to_outputs @ C, to_outputs @ D @ to_entries
 
 
@@ -43,7 +46,8 @@ def _realised(numerator: Array, denominator: Array) -> tuple[Array, ...]:
     """The matrices of one transfer function. SciPy would give a constant one a state, and so a pole at zero."""
     from scipy.signal import tf2ss  # slow to import
 
-    numerator, denominator = np.trim_zeros(numerator, "f"), np.trim_zeros(denominator, "f")
+    numerator = np.trim_zeros(numerator, "f")
+    denominator = np.trim_zeros(denominator, "f")
     if len(numerator) > len(denominator):
         raise ValueError("the transfer function has more zeros than poles; give its derivative term a filter")
     if len(denominator) > 1 and len(numerator):
@@ -67,7 +71,8 @@ class LinearController(Law):
         super().__init__()
         if not is_linear_system(system):
             raise ValueError(f"system must be a StateSpace or a transfer function, not {checks.shown(system)}")
-        self.system, self.is_discrete = system, bool(system.dt)
+        self.system = system
+        self.is_discrete = bool(system.dt)
         A, B, C, D = _matrices(system)
         D = np.atleast_2d(D)
         A = np.reshape(A, (n := int(np.size(A) ** 0.5), n))

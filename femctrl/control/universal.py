@@ -10,7 +10,7 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.protocol import Law, single_input_plant
 from femctrl.expressions.function import Given
-from femctrl.model.balance import power_coefficients
+from femctrl.model.answers.energy import power_coefficients
 from femctrl.model.equations import Equations
 from femctrl.model.plant import Plant
 from femctrl.system.measurement import Measurement
@@ -54,11 +54,11 @@ class UniversalLaw(Law):
     def require_plant(self, plant: Plant) -> None:
         """Where the convection is a vector, the law takes it from the plant that it is run on."""
         if plant.equations.actuator.end is None:
-            plant.equations.polynomial_balance()
+            plant.equations.energy.polynomial_balance()
 
     def _require_helpful(self, equations: Equations) -> None:
         """At the end of a line G is known before any run, and so is whether it helps."""
-        self._powers = powers = equations.polynomial_balance()
+        self._powers = powers = equations.energy.polynomial_balance()
         assert powers is not None
         end = equations.actuator.end
         g = power_coefficients(powers) * (1 if end == "right" else -1)
@@ -89,11 +89,10 @@ class UniversalLaw(Law):
         return f"{self._powers[k]:g}*u" + (f"^{k}" if k > 1 else "")
 
     def __call__(self, measurement: Measurement, /) -> float:
-        phi, power = (
-            measurement.unforced(self.assumed_diffusion),
-            measurement.power(self.assumed_diffusion, self._powers),
-        )
-        beta, higher = float(power.coefficients[1]), tuple(power.coefficients[2:].tolist())
+        phi = measurement.unforced(self.assumed_diffusion)
+        power = measurement.power(self.assumed_diffusion, self._powers)
+        beta = float(power.coefficients[1])
+        higher = tuple(power.coefficients[2:].tolist())
         if higher not in self._known:  # on a line they never change
             g = np.trim_zeros(np.array([0.0, 0.0, *higher]), "b")
             if not g.size:
@@ -103,10 +102,14 @@ class UniversalLaw(Law):
             }
         g, signs = self._known[higher]
         sign = signs[0] if len(signs) == 1 else _against_bulk(measurement)
-        alpha, degree, size = max(float(self.alpha(np.float64(measurement.V))), 0.0), len(g) - 1, abs(g[-1])
+        alpha = max(float(self.alpha(np.float64(measurement.V))), 0.0)
+        degree = len(g) - 1
+        size = abs(g[-1])
         if np.count_nonzero(g) > 1 or degree > 4:
             return float(formulas.descartes(phi, [beta, *g[2:]], alpha, sign))
-        phi, beta, alpha = phi / size, beta / size, alpha / size
+        phi = phi / size
+        beta = beta / size
+        alpha = alpha / size
         if degree == 2:
             return float(formulas.quadratic(phi, beta, alpha, sign))
         if degree == 3:

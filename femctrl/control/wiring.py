@@ -1,6 +1,5 @@
 """A controller joined to a plant: the equations that they make together."""
 
-from copy import copy
 from typing import Any, NamedTuple
 
 from femctrl.base import checks
@@ -23,12 +22,16 @@ class Wiring(NamedTuple):
     function: Controller | None
 
 
-def wired(plant: Plant, given: Any) -> Wiring:
+def wired(plant: Plant, given: object) -> Wiring:
     controller = normalised(plant, given)
     law = controller.law if isinstance(controller, Sampled) else controller
-    parts, formula, is_open = Parts("controller"), None, law is None
+    parts = Parts("controller")
+    formula = None
+    is_open = law is None
     if isinstance(law, Law):
-        parts, formula, is_open = law.parts, law.expression, law.keys.get("law") == "none"
+        parts = law.parts
+        formula = law.expression
+        is_open = law.keys.get("law") == "none"
         law.require_fit(plant.extent)
         law.require_plant(plant)
         if law.keys.get("law") == "pid":
@@ -47,14 +50,14 @@ def wired(plant: Plant, given: Any) -> Wiring:
         and controller.options["noise"]
         and (
             equations.delays
-            or equations.algebraic
+            or equations.names.algebraic
             or not all(field.diffuses or field.is_velocity for field in equations.traits)
         )
     ):
         raise ValueError(
             "controller.noise is added to u, and needs a plant that diffuses, without delays, rates or elliptic fields"
         )
-    for name in () if is_open else equations.unused_inputs:
+    for name in () if is_open else equations.names.unused_inputs:
         raise ValueError(
             f"controller.law gives {name}, but {name} stands nowhere in the plant; put it in "
             "plant.left, plant.right or plant.boundaries, a coefficient or a state's rate"
@@ -62,15 +65,14 @@ def wired(plant: Plant, given: Any) -> Wiring:
     return Wiring(equations, controller, law if continuous and formula is None else None)
 
 
-def normalised(plant: Plant, given: Any) -> Controller | None:
+def normalised(plant: Plant, given: object) -> Controller | None:
     """A controller as ``simulate`` takes it, with what it leaves to the plant filled in."""
     if isinstance(given, Sampled):
         given.limits(plant.inputs)
         if isinstance(given.law, LinearController):
             return Sampled(given.law.joined_to(plant), given.period, alpha=given.alpha, **given.options)
         if (law := _by_name(plant, given.law)) is not given.law:
-            given = copy(given)
-            given.law = law
+            return given.with_law(law)
         return given
     if is_linear_system(given):
         given = LinearController(given)
@@ -85,6 +87,6 @@ def normalised(plant: Plant, given: Any) -> Controller | None:
     return _by_name(plant, given)
 
 
-def _by_name(plant: Plant, law: Any) -> Any:
+def _by_name(plant: Plant, law: object) -> Any:
     """A formula's one argument may be named after an output or a state of the plant, which only now is known."""
     return law.taking({*plant.outputs, *plant.states}) if isinstance(law, Formula) else law

@@ -66,11 +66,14 @@ class _Difference:
     position: int
 
     def __call__(self, *args: Any) -> Any:
-        before, at, after = args[: self.position], args[self.position], args[self.position + 1 :]
+        before = args[: self.position]
+        at = args[self.position]
+        after = args[self.position + 1 :]
         size = np.abs(at).max()
         for step in (1e-6 * size, 1e-7):  # the second serves where the first is lost in the function's rounding
             with probing():
-                above, below = self.function(*before, at + step, *after), self.function(*before, at - step, *after)
+                above = self.function(*before, at + step, *after)
+                below = self.function(*before, at - step, *after)
             if size > 0.1 or np.abs(above - below).max() > 1e-11 * np.abs(above).max():
                 break
         return (above - below) / (2 * step)

@@ -49,7 +49,9 @@ class PythonFunction:
     """
 
     def __init__(self, source: Callable[..., Any], key: str, lone_name: str | None = None) -> None:
-        self.source, self.key, self._lone_name = source, key, lone_name
+        self.source = source
+        self.key = key
+        self._lone_name = lone_name
         self._scalar_only = False
 
     def __call__(self, *values: Any) -> Array:
@@ -66,7 +68,8 @@ class PythonFunction:
             ) from error
         if result is None or np.iscomplexobj(result):
             raise ValueError(f"{self.key} must return real numbers, not {checks.shown(result)}")
-        numbers, shape = np.asarray(result, dtype=float), arguments[0].shape if arguments else ()
+        numbers = np.asarray(result, dtype=float)
+        shape = arguments[0].shape if arguments else ()
         if numbers.size == 1:
             return np.broadcast_to(numbers.reshape(()), shape)
         if not arguments or numbers.size != arguments[0].size:
@@ -94,7 +97,7 @@ class PythonFunction:
             return np.nan
 
 
-def identity(given: Any) -> Hashable | None:
+def identity(given: object) -> Hashable | None:
     """Equal for a lambda that is made anew, from the same objects, at every call of a law. None if there is none."""
     if inspect.isfunction(given) and not given.__kwdefaults__:
         held = [*(cell.cell_contents for cell in given.__closure__ or ()), *(given.__defaults__ or ())]

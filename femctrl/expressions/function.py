@@ -1,5 +1,11 @@
 """A function of a few fixed variables, as a user gives it: text, a number, a callable or a table."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import skfem
+    from numpy.typing import ArrayLike
+
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass
@@ -21,7 +27,11 @@ Given: TypeAlias = str | float | Callable[..., Any]
 PYTHON_OBJECT = "<python object>"
 
 
-def text_of(given: Any) -> Any:
+#: Initial data as users give them: the same, or a scikit-fem basis and its coefficients
+InitialValue: TypeAlias = "Given | Function | tuple[skfem.Basis, ArrayLike] | None"
+
+
+def text_of(given: object) -> Any:
     """What a run folder can store of a value."""
     if isinstance(given, Function):
         return given.text
@@ -48,7 +58,8 @@ class Function:
     def __init__(
         self, given: Given | Node, variables: tuple[str, ...], name: str, parameters: Mapping[str, Any] | None = None
     ) -> None:
-        self.variables, self.name = variables, name
+        self.variables = variables
+        self.name = name
         self.source: Any = given.source if isinstance(given, Function) else given
         self.parameters: dict[str, Any] = dict(parameters or {})
         if isinstance(given, Function):
@@ -84,7 +95,8 @@ class Function:
 
     def __call__(self, *values: Any) -> Any:
         """Evaluate on NumPy arrays or scalars."""
-        result, shape = self._run(list(values))[0], values[0].shape
+        result = self._run(list(values))[0]
+        shape = values[0].shape
         return result if result.shape == shape else np.broadcast_to(result, shape)
 
     def checked(self, *values: Any) -> Any:

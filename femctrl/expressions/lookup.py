@@ -89,7 +89,8 @@ class Lookup:
         return replace(self, powers=np.arange(len(self.x), dtype=float)[None], is_strict=False)
 
     def __call__(self, argument: Any) -> Array:
-        inside, audit = np.clip(argument, self.x[0], self.x[-1]), _AUDIT.get()
+        inside = np.clip(argument, self.x[0], self.x[-1])
+        audit = _AUDIT.get()
         values = self._values(inside)
         if not (self.is_strict or audit):
             return values
@@ -123,8 +124,11 @@ class Lookup:
     def bounds(self, low: Any, high: Any) -> tuple[Array, Array]:
         """The least and the greatest value between these arguments."""
         low, high = np.broadcast_arrays(*(np.clip(end, self.x[0], self.x[-1]) for end in (low, high)))
-        (places, values), at_low, at_high = self._extremes, self._values(low), self._values(high)
-        first, last = places.searchsorted(low).clip(max=len(places)), places.searchsorted(high, side="right")
+        places, values = self._extremes
+        at_low = self._values(low)
+        at_high = self._values(high)
+        first = places.searchsorted(low).clip(max=len(places))
+        last = places.searchsorted(high, side="right")
         cuts = np.stack([first, last], axis=-1).ravel()
 
         def extreme(choose: np.ufunc) -> Array:

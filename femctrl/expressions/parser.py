@@ -93,7 +93,8 @@ def _bracket_with_time(tokens: Sequence[str]) -> str | None:
 class _Parser:
     def __init__(self, text: str, variables: Mapping[str, Node], functions: Functions) -> None:
         self.tokens = ["", *reversed(tokenize(text))]
-        self.variables, self.functions = variables, functions
+        self.variables = variables
+        self.functions = functions
         self.depth = 0
         self.in_bars = False
 
@@ -112,15 +113,18 @@ class _Parser:
             raise ValueError(f"unexpected {shown(self.ahead)}" if self.ahead else f"'{token}' is missing")
 
     def comparison(self) -> Node:
-        left, tests = self.sum(), []
+        left = self.sum()
+        tests = []
         while self.ahead in ("<", "<=", ">", ">="):
-            compare, right = _INFIX[self.tokens.pop()], self.sum()
+            compare = _INFIX[self.tokens.pop()]
+            right = self.sum()
             tests.append(("*", compare(left, right)))
             left = right
         return _chain(ONE, tests) if tests else left
 
     def sum(self) -> Node:
-        first, rest = self.product(), []
+        first = self.product()
+        rest = []
         while self.ahead in ("+", "-"):
             rest.append((self.tokens.pop(), self.product()))
         return _chain(first, rest)
@@ -153,7 +157,8 @@ class _Parser:
         if self.ahead != "^":
             return base
         self.tokens.pop()
-        bracketed, exponent = self.ahead == "(", self.signed()
+        bracketed = self.ahead == "("
+        exponent = self.signed()
         if _is_operand(self.ahead) and not bracketed:
             raise ValueError("a product after '^' is ambiguous: write a^(b*c) or a^b*c")
         return _finite(base**exponent)
@@ -161,8 +166,10 @@ class _Parser:
     def atom(self) -> Node:
         token = self.tokens.pop()
         if token in ("(", "|"):
-            outside, self.in_bars = self.in_bars, token == "|"
-            inner, self.in_bars = self.comparison(), outside
+            outside = self.in_bars
+            self.in_bars = token == "|"
+            inner = self.comparison()
+            self.in_bars = outside
             self.expect(")" if token == "(" else "|")
             return inner if token == "(" else apply("abs", inner)
         if token in self.variables:
@@ -181,7 +188,8 @@ class _Parser:
 
     def variable(self, name: str) -> Node:
         if self.ahead == "(":
-            inside, after = self.tokens[-2], self.tokens[-3] if len(self.tokens) > 2 else ""
+            inside = self.tokens[-2]
+            after = self.tokens[-3] if len(self.tokens) > 2 else ""
             if inside in ("x", "t") and after in (")", ","):
                 raise ValueError(f"write {name} without arguments, or {name}*(...) for a product")
             is_field = f"{name.removesuffix('_x')}_x" in self.variables

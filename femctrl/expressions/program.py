@@ -44,7 +44,8 @@ class Program:
     """Computes ``outputs`` from ``inputs``. What depends on ``fixed`` alone is computed once, by ``bind``."""
 
     def __init__(self, outputs: tuple[Node, ...], inputs: tuple[str, ...], fixed: tuple[str, ...] = ()) -> None:
-        nodes, unchanging = walk(outputs), frozenset(fixed)
+        nodes = walk(outputs)
+        unchanging = frozenset(fixed)
         constants = [each for each in nodes if each.op == "constant"]
         computed = [each for each in nodes if each.op not in ("constant", "variable")]
         early = [each for each in computed if each.names <= unchanging]
@@ -61,12 +62,14 @@ class Program:
             return function_of(each), own, None
 
         self._constants = [np.array(each.data) for each in constants]  # NumPy converts a float at every call
-        self._early, self._late = list(map(instruction, early)), list(map(instruction, late))
+        self._early = list(map(instruction, early))
+        self._late = list(map(instruction, late))
         self._outputs = _getter(places(outputs))
 
     def bind(self, fixed: Sequence[Any] = ()) -> Callable[[list[Any]], Sequence[Any]]:
         known = _executed(self._early, [*self._constants, *fixed])
-        late, outputs = self._late, self._outputs
+        late = self._late
+        outputs = self._outputs
         return lambda inputs: outputs(_executed(late, known + inputs))
 
 

@@ -18,7 +18,8 @@ from femctrl.expressions.tree import FUNCTIONALS, Node, walk
 NAMES = """add subtract multiply divide square copy whole_power power minimum maximum mod less less_equal where sqrt
     cbrt exp expm1 log log1p log2 log10 sin cos tan sinh cosh tanh sech arcsin arccos arctan arcsinh arccosh arctanh
     abs sign floor ceil erf erfc""".split()  # noqa: SIM905
-COPY, WHOLE_POWER = NAMES.index("copy"), NAMES.index("whole_power")
+COPY = NAMES.index("copy")
+WHOLE_POWER = NAMES.index("whole_power")
 #: The codes that read or change the shape of a value, which whoever runs the table carries out.
 CONSTANT, GIVEN, TIME, ENTRY, ENTRY_RATE, VALUE, SLOPE, RATE, SAMPLE, INTEGRAL, SPREAD = range(-1, -12, -1)
 
@@ -47,7 +48,8 @@ class Table:
     """
 
     def __init__(self, wide: Sequence[Node], narrow: Sequence[Node], loads: Loads) -> None:
-        self._loads, self._rows = loads, list[tuple[int, ...]]()
+        self._loads = loads
+        self._rows = list[tuple[int, ...]]()
         self._constants: list[float] = []
         self.given: list[Node] = []
         self.counts = [len(narrow), len(wide)]  # of the registers
@@ -90,7 +92,9 @@ class Table:
 
 @kernel
 def compute(instruction: Array, registers: Array) -> None:
-    code, out, a = instruction[0], registers[instruction[1]], registers[instruction[2]]
+    code = instruction[0]
+    out = registers[instruction[1]]
+    a = registers[instruction[2]]
     b = registers[0 if code == WHOLE_POWER else instruction[3]]
     if code == 0:
         for i in range(len(out)):

@@ -31,7 +31,9 @@ class Node:
     __slots__ = ("__weakref__", "args", "data", "free", "names", "op")
 
     def __init__(self, op: str, args: tuple["Node", ...], data: Any) -> None:
-        self.op, self.args, self.data = op, args, data
+        self.op = op
+        self.args = args
+        self.data = data
         own = frozenset([data] if op == "variable" else [])
         self.names: frozenset[str] = own.union(*(arg.names for arg in args))
         self.free: frozenset[str] = own if op in FUNCTIONALS else own.union(*(arg.free for arg in args))
@@ -63,7 +65,8 @@ class Node:
     def __neg__(self) -> "Node":
         return apply("multiply", -1, self)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     @property
     def value(self) -> float | None:
@@ -95,7 +98,8 @@ def call(function: Callable[..., Any], *args: Node) -> Node:
     return node("call", args, function)
 
 
-ZERO, ONE = constant(0), constant(1)
+ZERO = constant(0)
+ONE = constant(1)
 
 
 def apply(op: str, *given: Node | float) -> Node:

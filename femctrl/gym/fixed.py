@@ -19,7 +19,12 @@ class FixedMesh:
         self.system = system = design_system(equations, elements, degree)
         self._start = projected(system, task.start, task.start.states)
         self.splitting = Splitting(State(system, 0.0, self._start))
-        self._trees = equations.V, equations.balance.phi, equations.actuator.slope, *equations.outputs.values()
+        self._trees = (
+            equations.energy.V,
+            equations.energy.balance.phi,
+            equations.actuator.slope,
+            *equations.outputs.values(),
+        )
         self.names = ["V", "phi", "slope", *equations.outputs]
         unit = np.eye(len(self._start))
         columns = [np.array([system.field(y, name)(task.grid) for y in unit]) for name in task.fields]
@@ -27,7 +32,8 @@ class FixedMesh:
 
     def starts(self, factors: Array) -> Array:
         """Return a row of y for each factor on u₀."""
-        system, layout = self.system, self.system.layout
+        system = self.system
+        layout = self.system.layout
         unknowns = np.tile(self._start, (len(factors), 1))
         unknowns[:, layout.slices["u"]] *= factors[:, None]
         unknowns[:, [layout.places["u_x@0"], layout.places["u_x@1"]]] *= factors[:, None]
@@ -37,5 +43,5 @@ class FixedMesh:
 
     def readings(self, times: Array, states: Array, unknowns: Array) -> Array:
         """Return a row for each state, which is given both as q and as y."""
-        rates = self.splitting.rates(times, states) if self.system.equations.phi_needs_rates else None
+        rates = self.splitting.rates(times, states) if self.system.equations.energy.phi_needs_rates else None
         return self.system.scalars(self._trees, times, unknowns, rates)

@@ -8,6 +8,8 @@ import numpy as np
 
 from femctrl.api.run import Run
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries
+from femctrl.expressions.function import InitialValue
 from femctrl.gym.task import Task, readings
 from femctrl.model.plant import Plant
 
@@ -36,7 +38,7 @@ class BoundaryControlEnv(gymnasium.Env[Array, Array]):
     def __init__(
         self,
         plant: Plant,
-        initial: Any,
+        initial: InitialValue,
         t_end: float,
         period: float,
         *,
@@ -59,16 +61,22 @@ class BoundaryControlEnv(gymnasium.Env[Array, Array]):
             render_mode=render_mode,
             **settings,
         )
-        self._stepper, self._count, self.grid = task.stepper(1.0), 0, task.grid
-        self.action_space, self.observation_space = task.action_space(), task.observation_space()
+        self._stepper = task.stepper(1.0)
+        self._count = 0
+        self.grid = task.grid
+        self.action_space = task.action_space()
+        self.observation_space = task.observation_space()
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Entries | None = None) -> tuple[Array, Entries]:
         super().reset(seed=seed)
-        self._stepper, self._count = self._task.stepper(self._task.drawn_factor(self.np_random)), 0
+        self._stepper = self._task.stepper(self._task.drawn_factor(self.np_random))
+        self._count = 0
         return self._observe()
 
-    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        task, stepper, began = self._task, self._stepper, self._stepper.t
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, Entries]:
+        task = self._task
+        stepper = self._stepper
+        began = self._stepper.t
         v = task.limits * np.asarray(action, dtype=float).reshape(len(task.limits)).clip(-1, 1)
         self._count += 1
         V = stepper.advance(v, self._count * task.period - began).V
@@ -86,6 +94,6 @@ class BoundaryControlEnv(gymnasium.Env[Array, Array]):
         """The episode so far."""
         return self._stepper.result()
 
-    def _observe(self) -> tuple[Array, dict[str, Any]]:
+    def _observe(self) -> tuple[Array, Entries]:
         measured = self._stepper.measure()
         return self._task.observation(measured), {"t": measured.t, **readings(measured), "outputs": measured.outputs}

@@ -14,6 +14,7 @@ from femctrl.api.stepper import Stepper
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
+from femctrl.expressions.function import InitialValue
 from femctrl.model.inputs import for_each
 from femctrl.model.plant import Plant
 from femctrl.system.field import Space
@@ -28,7 +29,7 @@ class Task:
     def __init__(
         self,
         plant: Plant,
-        initial: Any,
+        initial: InitialValue,
         t_end: float,
         period: float,
         *,
@@ -46,7 +47,8 @@ class Task:
         self.plant = plant
         self.initial = initial_function(initial, plant)
         self.settings: Entries = settings | {"mesh": backend.mesh}
-        self.t_end, self.period = checks.positive("t_end", t_end), checks.positive("period", period)
+        self.t_end = checks.positive("t_end", t_end)
+        self.period = checks.positive("period", period)
         self.periods = max(math.ceil(self.t_end / self.period - 1e-9), 1)
         self.limits = np.array(for_each("limit", limit, plant.inputs, checks.positive))
         self.weights = np.array(for_each("input_weight", input_weight, plant.inputs, partial(checks.between, low=0)))
@@ -56,7 +58,7 @@ class Task:
         count = backend.defaults.points if points is None else checks.whole("points", points, 2, 10**6)
         self.grid = _grid(stepper.result().record.frames[0].field.space, self.start.domain, count)
         self.blow_up = settings.get("blow_up") or np.inf
-        self.fields = [plant.equations.main_field, *plant.fields]
+        self.fields = [plant.equations.names.main, *plant.fields]
         count = self.grid.shape[-1]
         self.parts = {name: slice(k * count, (k + 1) * count) for k, name in enumerate(self.fields)}
         self.parts |= {name: slice(k, k + 1) for k, name in enumerate(plant.states, len(self.fields) * count)}

@@ -48,7 +48,8 @@ class _Episode(NamedTuple):
 
 def _recorded(task: Task, factor: float, inputs: Array, tolerance: float) -> Array:
     """Return what the adaptive solver sees after each period that it completes."""
-    stepper, rows = task.stepper(factor, tolerance=tolerance), []
+    stepper = task.stepper(factor, tolerance=tolerance)
+    rows = []
     for count, held in enumerate(inputs, 1):
         measured = stepper.advance(held, count * task.period - stepper.t, keep=False)
         if stepper.outcome is not None:
@@ -60,7 +61,9 @@ def _recorded(task: Task, factor: float, inputs: Array, tolerance: float) -> Arr
 def _episodes(task: Task, tolerance: float, periods: int) -> Iterator[_Episode]:
     """Random inputs make the sharpest layers, and constant ones the largest states."""
     random = np.random.default_rng(0).uniform(-1, 1, (2, periods, len(task.limits)))
-    largest, least, full = 1 + task.spread, 1 - task.spread, np.ones_like(random[0])
+    largest = 1 + task.spread
+    least = 1 - task.spread
+    full = np.ones_like(random[0])
     observed = slice(len(task.observation(task.start)))
     plans = (largest, random[0]), (least, np.sign(random[1])), (largest, full), (largest, -full), (least, 0 * full)
     for factor, actions in plans:
@@ -79,7 +82,8 @@ class _Comparison:
     """The episodes side by side. Those that have ended are padded with NaN."""
 
     def __init__(self, task: Task, episodes: list[_Episode]) -> None:
-        self._task, self._factors = task, np.array([each.factor for each in episodes])
+        self._task = task
+        self._factors = np.array([each.factor for each in episodes])
         self.periods = max(len(each.seen) for each in episodes)
         self._inputs = np.stack([self._padded(each.inputs) for each in episodes], axis=1)
         self._seen = np.stack([self._padded(each.seen) for each in episodes], axis=1)
@@ -97,12 +101,14 @@ class _Comparison:
 
     def errors(self, mesh: FixedMesh, model: FixedModel, tolerance: float) -> tuple[int, Array]:
         """Return the periods that were compared before one missed the tolerance, and the largest errors."""
-        states, worst = mesh.splitting.coordinates(mesh.starts(self._factors)), np.zeros(len(self._firsts))
+        states = mesh.splitting.coordinates(mesh.starts(self._factors))
+        worst = np.zeros(len(self._firsts))
         # A field that starts from zero has no relative error at first, so sizes count from a part of the largest.
         least = np.nanmax(self._sizes, axis=(0, 1)) * 1e-3 + 1e-300
         for count, (inputs, expected, sizes) in enumerate(zip(self._inputs, self._seen, self._sizes, strict=True)):
             times = np.full(len(states), count * self._task.period)
-            states, times = model.advance(times, states, inputs), times + self._task.period
+            states = model.advance(times, states, inputs)
+            times = times + self._task.period
             unknowns = mesh.splitting.unknowns(times, states)
             found = np.hstack([unknowns @ mesh.to_observation, mesh.readings(times, states, unknowns)])
             errors = np.maximum.reduceat(abs(found - expected), self._firsts, axis=1) / np.maximum(sizes, least)
@@ -118,7 +124,8 @@ def chosen_by_trial(task: Task, tolerance: float, periods: int) -> tuple[FixedMe
     episodes = list(_episodes(task, tolerance, min(periods, task.periods)))
     if not episodes:
         raise refusal("every episode of the trial blew up, or lost its accuracy, within its first period")
-    comparison, best = _Comparison(task, episodes), (-1, -np.inf)
+    comparison = _Comparison(task, episodes)
+    best = (-1, -np.inf)
     queue = [(elements * degree, elements, degree, 0, -1, np.inf) for elements, degree in _MESHES]
     meshes: dict[tuple[int, int], FixedMesh] = {}
     heapq.heapify(queue)

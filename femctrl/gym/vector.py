@@ -15,6 +15,8 @@ from gymnasium.vector.utils import batch_space
 from femctrl.backends.line.batch.model import obstacle
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries
+from femctrl.expressions.function import InitialValue
 from femctrl.gym.task import Task
 from femctrl.gym.trial import chosen_by_trial, refusal
 from femctrl.model.plant import Plant, required_plant
@@ -46,7 +48,7 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
         self,
         num_envs: int,
         plant: Plant,
-        initial: Any,
+        initial: InitialValue,
         t_end: float,
         period: float,
         *,
@@ -67,7 +69,8 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
 
         self.metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}
         self.grid = task.grid
-        self.single_action_space, self.single_observation_space = task.action_space(), task.observation_space()
+        self.single_action_space = task.action_space()
+        self.single_observation_space = task.observation_space()
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
 
@@ -79,18 +82,19 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
         if np.isfinite(task.blow_up):
             self._levels[task.parts["u"]] = task.blow_up
         self._has_warned = False
-        self._is_timed = any("t" in tree.names for tree in plant.equations.coefficients().values())
+        self._is_timed = any("t" in tree.names for tree in plant.equations.written.coefficients.values())
 
         self._generators = [np_random()[0] for _ in range(num_envs)]
-        self._counts, self._has_ended = np.zeros(num_envs, int), np.ones(num_envs, bool)
+        self._counts = np.zeros(num_envs, int)
+        self._has_ended = np.ones(num_envs, bool)
         self._states = np.empty((num_envs, len(self._mesh.splitting.linear)))
         self._observations = np.empty((num_envs, len(self._start)))
         self._readings = np.empty((num_envs, len(self._mesh.names)))
         self._is_ready = False
 
     def reset(
-        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+        self, *, seed: int | Sequence[int | None] | None = None, options: Entries | None = None
+    ) -> tuple[Array, Entries]:
         """Episode k gets the seed ``seed`` + k. The option ``reset_mask`` resets only some."""
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool or not mask.any():
@@ -110,7 +114,8 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
         return self._observations.copy(), self._info(mask)
 
     def _restart(self, mask: Array) -> None:
-        task, mesh = self._task, self._mesh
+        task = self._task
+        mesh = self._mesh
         factors = np.array([task.drawn_factor(self._generators[k]) for k in np.flatnonzero(mask)])
         with np.errstate(all="ignore"):
             unknowns = mesh.starts(factors)
@@ -120,10 +125,12 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
         for name in task.fields:  # as given, and not as projected
             part = task.parts[name]
             self._observations[mask, part] = self._start[part] * (factors[:, None] if name == "u" else 1)
-        self._counts[mask], self._has_ended[mask] = 0, False
+        self._counts[mask] = 0
+        self._has_ended[mask] = False
 
-    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        task, restarting = self._task, self._has_ended
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Entries]:
+        task = self._task
+        restarting = self._has_ended
         inputs = self._inputs(actions)
         began = self._counts * task.period
         with np.errstate(all="ignore"):
@@ -143,7 +150,8 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
     def _inputs(self, actions: Array) -> Array:
         if not self._is_ready:
             raise gymnasium.error.ResetNeeded("call reset before step")
-        given, limits = np.asarray(actions, dtype=float), self._task.limits
+        given = np.asarray(actions, dtype=float)
+        limits = self._task.limits
         if given.shape[:1] != (self.num_envs,) or given.size != self.num_envs * len(limits):
             raise ValueError(f"actions must have the shape {self.action_space.shape}, not {given.shape}")
         if np.isnan(given).any():
@@ -152,7 +160,9 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
 
     def _advance(self, began: Array, inputs: Array) -> Array:
         """Take one period, and return which episodes blew up."""
-        mesh, times, before = self._mesh, began + self._task.period, self._states
+        mesh = self._mesh
+        times = began + self._task.period
+        before = self._states
         self._states = self._model.advance(began, before, inputs)
         unknowns = mesh.splitting.unknowns(times, self._states)
         self._observations = unknowns.dot(mesh.to_observation)
@@ -184,14 +194,14 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
         advice = "Errors there are unknown, and a blow-up may be the fixed mesh's own; judge a policy with simulate"
         warnings.warn(f"{what}. {advice}.", stacklevel=3)
 
-    def _info(self, mask: Array) -> dict[str, Any]:
+    def _info(self, mask: Array) -> Entries:
         V, phi, slope, *outputs = self._readings.T.copy()
         info = {"t": self._counts * self._task.period, "V": V, "phi": phi, "slope": slope}
         named = dict(zip(self._mesh.names[3:], outputs, strict=True))
         return _masked({**info, "outputs": _masked(named, mask)}, mask)
 
 
-def _masked(values: dict[str, Any], mask: Array) -> dict[str, Any]:
+def _masked(values: Entries, mask: Array) -> Entries:
     """Add Gymnasium's entries that say which episodes have each key."""
     return values | {f"_{name}": mask.copy() for name in values}
 

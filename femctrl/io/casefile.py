@@ -6,9 +6,9 @@ import tomllib
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from femctrl.base import checks
+from femctrl.base.sections import Entries
 from femctrl.base.text import exists, read_text
 
 BUNDLED = Path(__file__).parent.parent / "cases"
@@ -46,7 +46,8 @@ def groups() -> dict[str, list[Path]]:
 
 def find_case(source: str | os.PathLike[str]) -> Path:
     """A file wins over a bundled case of the same name; a folder does not."""
-    path, names = Path(source), bundled()
+    path = Path(source)
+    names = bundled()
     if exists(path) and not path.is_dir():
         return path
     if str(source) in names:
@@ -55,7 +56,7 @@ def find_case(source: str | os.PathLike[str]) -> Path:
     raise ValueError(f"there is no case file or bundled case {checks.shown(str(source))}{nearest}")
 
 
-def read_case(source: str | os.PathLike[str]) -> tuple[dict[str, Any], str, Path]:
+def read_case(source: str | os.PathLike[str]) -> tuple[Entries, str, Path]:
     """The sections, the case's name and its folder."""
     path = find_case(source)
     text = read_text(path, checks.MAX_CASE_BYTES)

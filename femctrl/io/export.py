@@ -53,12 +53,11 @@ def export(
 
     ``figures`` maps file names to what draws them. Without any, nothing is written for ParaView either.
     """
-    folder, frames = Folder(directory, "run"), [frame_name(k) for k in range(len(run.record.frames))]
+    folder = Folder(directory, "run")
+    frames = [frame_name(k) for k in range(len(run.record.frames))]
     for_paraview = [name for name in _FOR_PARAVIEW if run.record.backend.dimension == 1 or name != "spacetime.vtu"]
-    before, names = (
-        folder.owned(),
-        [*_DATA, *[COMPARED] * compared, *([*figures, *for_paraview, *frames] if figures else [])],
-    )
+    before = folder.owned()
+    names = [*_DATA, *[COMPARED] * compared, *([*figures, *for_paraview, *frames] if figures else [])]
     folder.claim(names)
     unfinished = {"complete": False, "notes": [*run.notes, "Incomplete: not all of this run's files were written."]}
     with folder.replacing("history.csv") as history:

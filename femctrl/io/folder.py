@@ -15,7 +15,8 @@ class Folder:
     """``kind`` groups the files of one command, so that a run and a study can share a folder."""
 
     def __init__(self, path: str | os.PathLike[str], kind: str) -> None:
-        self.path, self.kind = Path(path), kind
+        self.path = Path(path)
+        self.kind = kind
 
     def _manifest(self) -> dict[str, list[str]]:
         try:

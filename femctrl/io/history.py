@@ -41,8 +41,10 @@ class Journal:
     """Appends rows a few times a second, so that a killed run or a full disk leaves its history."""
 
     def __init__(self, folder: Folder) -> None:
-        self._folder, self._pending = folder, list[str]()
-        self._size, self._due = 0, 0.0
+        self._folder = folder
+        self._pending = list[str]()
+        self._size = 0
+        self._due = 0.0
 
     def __call__(self, row: Mapping[str, float]) -> None:
         if not self._size and not self._pending:
@@ -56,7 +58,8 @@ class Journal:
             return
         if not self._size:
             self._folder.claim([PARTIAL])
-        path, text = self._folder.path / PARTIAL, "".join(self._pending).encode()
+        path = self._folder.path / PARTIAL
+        text = "".join(self._pending).encode()
         try:
             with path.open("ab" if self._size else "wb") as file:
                 file.write(text)
@@ -66,4 +69,6 @@ class Journal:
                 file.truncate(self._size + file.read().rfind(b"\n") + 1)
             self._pending = []
             raise
-        self._size, self._pending, self._due = self._size + len(text), [], time.monotonic() + 0.25
+        self._size = self._size + len(text)
+        self._pending = []
+        self._due = time.monotonic() + 0.25

@@ -67,7 +67,7 @@ def read_run(directory: str | os.PathLike[str]) -> Entries:
         raise ValueError(f"cannot load {folder / name}: {cause}{rest}") from None
 
 
-def _migrated(stored: Any, parameters: Collection[str]) -> Any:
+def _migrated(stored: object, parameters: Collection[str]) -> Any:
     """A stored case with its products spelt out. Version 0.2 took v(t - 1) for one, which is now refused."""
     if isinstance(stored, dict):
         paths = ("file", "initial_file")

@@ -30,7 +30,8 @@ def run_folder() -> Path:
 def shown_range(summary: Summary, surface: Proxy, name: str) -> tuple[float, float]:
     """A field's range, without the last instants of a blow-up, which would flatten all before them."""
     data = dataset_adapter.WrapDataObject(servermanager.Fetch(surface))
-    t, u = data.Points[:, 1], data.PointData[name]
+    t = data.Points[:, 1]
+    u = data.PointData[name]
     if summary["growth"] == "finite_time":
         u = u[t <= 0.99 * t.max()]
     u = u[u == u]  # a controller's field is NaN until that controller takes over
@@ -45,9 +46,11 @@ def drawn(
     # Scale the points and not the actor: an actor's scale would spoil the lighting.
     moved = simple.Calculator(Input=source, Function=position, CoordinateResults=1)
     display = simple.Show(moved, view)
-    display.NonlinearSubdivisionLevel, display.LineWidth = 3, 3
+    display.NonlinearSubdivisionLevel = 3
+    display.LineWidth = 3
     if colour is None:
-        display.ColorArrayName, display.DiffuseColor = ["POINTS", ""], [0, 0.45, 0.7]
+        display.ColorArrayName = ["POINTS", ""]
+        display.DiffuseColor = [0, 0.45, 0.7]
     else:
         simple.ColorBy(display, ("POINTS", colour[0]))
         colours = simple.GetColorTransferFunction(colour[0])
@@ -55,7 +58,9 @@ def drawn(
         colours.RescaleTransferFunction(-colour[1], colour[1])
     grid = view.AxesGrid
     grid.AxesToLabel = 7  # the near side of each axis only
-    grid.Visibility, grid.DataScale, grid.GridColor = 1, scales, [0.5, 0.5, 0.5]
+    grid.Visibility = 1
+    grid.DataScale = scales
+    grid.GridColor = [0.5, 0.5, 0.5]
     for axis, title in zip("XYZ", titles, strict=True):
         setattr(grid, f"{axis}Title", title)
         for part in ("Title", "Label"):
@@ -68,13 +73,16 @@ def views(name: str, profile: Proxy, surface: Proxy, low: float, high: float) ->
     """One field's two views, and the middle of what they show."""
     left, right, _, duration = surface.GetDataInformation().GetBounds()[:4]
     height = f'min(max("{name}",{low:.17e}),{high:.17e})'
-    sx, st, su = 1 / (right - left), 1 / (duration or 1), 0.6 / ((high - low) or 1)
+    sx = 1 / (right - left)
+    st = 1 / (duration or 1)
+    su = 0.6 / ((high - low) or 1)
     limit = max(-low, high) or 1
     # Tessellating first lets the curves bend between their nodes.
     curve = simple.Tessellate(Input=profile, OutputDimension=1, MaximumNumberofSubdivisions=4)
     curve.FieldError = [(1e-4 * limit) ** 2] * len(profile.PointData.keys())
     flat = drawn(curve, f"{sx:.17e}*coordsX*iHat+{su:.17e}*{height}*jHat", [sx, su, 1], ["x", name, ""], None)
-    flat.AxesGrid.UseCustomBounds, flat.AxesGrid.CustomBounds = 1, [sx * left, sx * right, su * low, su * high, 0, 0]
+    flat.AxesGrid.UseCustomBounds = 1
+    flat.AxesGrid.CustomBounds = [sx * left, sx * right, su * low, su * high, 0, 0]
     position = f"{sx:.17e}*coordsX*iHat+{st:.17e}*coordsY*jHat+{su:.17e}*{height}*kHat"
     titles = ["\nx", "\n\nt", name + 14 * " "]  # padded, to clear the tick labels
     deep = drawn(surface, position, [sx, st, su], titles, (name, limit))
@@ -87,9 +95,13 @@ def aim(flat: Proxy, deep: Proxy, middle: list[float]) -> None:
     simple.Render(deep)
     width, height = PANE if len(sys.argv) > 2 else flat.ViewSize
     zoom = max(1.15 * height / max(width, 1), 1)  # cameras fit the height, so a narrow pane needs more room
-    flat.CameraParallelProjection, flat.CameraParallelScale = 1, 0.6 * zoom
-    flat.CameraFocalPoint, flat.CameraPosition, flat.CameraViewUp = [*middle, 0], [*middle, 3], [0, 1, 0]
-    deep.CameraFocalPoint, deep.CameraViewUp = [middle[0], 0.5, middle[1] - 0.05], [0, 0, 1]
+    flat.CameraParallelProjection = 1
+    flat.CameraParallelScale = 0.6 * zoom
+    flat.CameraFocalPoint = [*middle, 0]
+    flat.CameraPosition = [*middle, 3]
+    flat.CameraViewUp = [0, 1, 0]
+    deep.CameraFocalPoint = [middle[0], 0.5, middle[1] - 0.05]
+    deep.CameraViewUp = [0, 0, 1]
     deep.CameraPosition = [middle[0] - 1.9 * zoom, 0.5 - 2.6 * zoom, middle[1] + 1.7 * zoom]
 
 
@@ -104,7 +116,8 @@ def show_line(folder: Path, summary: Summary, profile: Proxy, layout: Proxy) -> 
         own = cell
         if k < len(rows) - 1:
             layout.SplitVertical(cell, 1 / (len(rows) - k))
-            own, cell = 2 * cell + 1, 2 * cell + 2
+            own = 2 * cell + 1
+            cell = 2 * cell + 2
         side_by_side(layout, own, flat, deep)
     for row in rows:
         aim(*row)
@@ -117,14 +130,17 @@ def coloured(source: Proxy, array: tuple[str, str], subdivisions: int) -> tuple[
         Background=[1, 1, 1], UseColorPaletteForBackground=0, OrientationAxesLabelColor=[0] * 3
     )
     display = simple.Show(source, view)
-    display.NonlinearSubdivisionLevel, display.Ambient, display.Diffuse = subdivisions, 0.7, 0.3
+    display.NonlinearSubdivisionLevel = subdivisions
+    display.Ambient = 0.7
+    display.Diffuse = 0.3
     simple.ColorBy(display, array)
     colours = simple.GetColorTransferFunction(array[1])
     colours.AutomaticRescaleRangeMode = "Clamp and update every timestep"
     display.SetScalarBarVisibility(view, True)
     bar = simple.GetScalarBar(colours, view)
     bar.TitleColor = bar.LabelColor = [0, 0, 0]
-    bar.Orientation, bar.WindowLocation = "Horizontal", "Lower Center"
+    bar.Orientation = "Horizontal"
+    bar.WindowLocation = "Lower Center"
     return view, display
 
 
@@ -132,7 +148,8 @@ def aim_at_mesh(view: Proxy, bounds: list[float], is_solid: bool) -> None:
     middle = [(low + high) / 2 for low, high in zip(bounds[::2], bounds[1::2], strict=True)]
     offset = [-0.6, 0.5, 1] if is_solid else [0, 0, 1]
     simple.Render(view)
-    view.CameraFocalPoint, view.CameraViewUp = middle, [0, 1, 0]
+    view.CameraFocalPoint = middle
+    view.CameraViewUp = [0, 1, 0]
     view.CameraPosition = [x + step for x, step in zip(middle, offset, strict=True)]
     simple.ResetCamera(view)
 

@@ -14,10 +14,10 @@ from femctrl.linear import steady
 from femctrl.linear.model import gradient, linear_model
 from femctrl.linear.reduction import Reduced
 from femctrl.model.plant import Plant
-from femctrl.system.audit import outside_tables
 from femctrl.system.backend import Backend
-from femctrl.system.initial import with_initial_states
 from femctrl.system.state import State, at_rest
+from femctrl.system.states.audit import outside_tables
+from femctrl.system.states.initial import with_initial_states
 from femctrl.system.system import System
 
 
@@ -37,7 +37,9 @@ class Linearised(NamedTuple):
 def alone(plant: Plant) -> Plant:
     """Without the outputs that read a controller's fields and states."""
     equations = plant.equations
-    own = {n: plant.outputs[n] for n, tree in equations.outputs.items() if tree.names.isdisjoint(equations.foreign)}
+    own = {
+        n: plant.outputs[n] for n, tree in equations.outputs.items() if tree.names.isdisjoint(equations.names.foreign)
+    }
     return plant if len(own) == len(plant.outputs) else replace(plant, outputs=own)
 
 
@@ -63,9 +65,9 @@ class Design:
 
     def _require_suitable(self, purpose: str, delay_order: int) -> None:
         equations = self.equations
-        if unused := equations.unused_inputs:
+        if unused := equations.names.unused_inputs:
             raise ValueError(f"{purpose} has nothing to act on: {unused[0]} stands nowhere in the plant")
-        if self.point.set_point is not None and len(equations.inputs) > 1:
+        if self.point.set_point is not None and len(equations.names.inputs) > 1:
             raise ValueError(self.refusal + "one set_point does not determine several inputs")
         if equations.events:
             raise ValueError(self.refusal + "plant.events switch the plant")
@@ -101,7 +103,7 @@ class Design:
 
     def _set_point(self, system: System) -> State:
         output, target, guess = self.point
-        v = self.equations.input_trees[0]
+        v = self.equations.law.values[0]
         measured = self.equations.scalar(
             v if isinstance(output, str) and output == "v" else output, "controller.output"
         )
@@ -118,7 +120,7 @@ class Design:
         """Return the state with this main field, and with the declared initial values of all else."""
         plant = self.plant
         given = {name: table.get("initial", 0) for name, table in plant.fields.items()}
-        given[self.equations.main_field] = main
+        given[self.equations.names.main] = main
         data = {name: Function(each, plant.axes, "initial", plant.named_data) for name, each in given.items()}
         return with_initial_states(State(system, 0.0, self.meshes.guess(system, data)), {})
 
@@ -139,7 +141,7 @@ class Design:
         rows = np.array([gradient(linear.steady, tree) for tree in trees.values()])
         for (name, tree), row in zip(trees.items(), rows, strict=True):
             feels_impulse = abs(row @ model.impulse).max() > 1e-3 * abs(row).max() * abs(model.impulse).max()
-            if feels_impulse or self.equations.reads_driven_flux(tree):
+            if feels_impulse or self.equations.actuator.is_differentiated_by(tree):
                 raise ValueError(
                     f"outputs.{name} reads the slope where v sets the value, so its gain grows without bound with the "
                     "frequency, and no state-space model has it"

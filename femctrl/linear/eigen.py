@@ -9,7 +9,8 @@ from femctrl.base.arrays import Array
 
 _EPSILON = 1e-15  # the relative rounding of a matrix's entries, with a margin
 _INFINITE = 1e9  # times the shift; a larger eigenvalue is a constraint's, moved in from infinity by rounding
-_NEXT_SHIFT, _MOST_SHIFTS = 1e-6, 4
+_NEXT_SHIFT = 1e-6
+_MOST_SHIFTS = 4
 
 
 class Eigenpairs(NamedTuple):
@@ -26,14 +27,16 @@ def eigenpairs(M: Array, J: Array, shift: float, shifts_left: int = _MOST_SHIFTS
 
     Eigenvalues far below the shift are lost in its rounding, so those are found again with a smaller one.
     """
-    moving, shifted = M.any(axis=1), shift * M - J
+    moving = M.any(axis=1)
+    shifted = shift * M - J
     rows = 1 / abs(shifted).max(axis=1, keepdims=True)  # pivoting needs rows of like size, whatever their units
     inverse = np.linalg.inv(rows * shifted) * rows.T
     responses = inverse @ M[:, moving]
     inverted, left, right = linalg.eig(responses[moving], left=True)
     finite = abs(inverted) * _INFINITE > abs(inverted).max()
     values = shift - 1 / inverted[finite]
-    right, left = responses @ right[:, finite], inverse[moving].T @ left[:, finite].conj()
+    right = responses @ right[:, finite]
+    left = inverse[moving].T @ left[:, finite].conj()
 
     overlap = abs((left * (M @ right)).sum(axis=0)) + 1e-300
     of_jacobian = _EPSILON * (abs(left) * (abs(J) @ abs(right))).sum(axis=0) / overlap
@@ -42,8 +45,10 @@ def eigenpairs(M: Array, J: Array, shift: float, shifts_left: int = _MOST_SHIFTS
     is_drowned = (abs(values) < _NEXT_SHIFT * shift) & (of_shift > of_jacobian)
     if shifts_left == 1 or not is_drowned.any():
         return found
-    slow, border = eigenpairs(M, J, _NEXT_SHIFT * shift, shifts_left - 1), _NEXT_SHIFT**0.5 * shift
-    is_fast, is_slow = abs(found.values) > border, abs(slow.values) <= border
+    slow = eigenpairs(M, J, _NEXT_SHIFT * shift, shifts_left - 1)
+    border = _NEXT_SHIFT**0.5 * shift
+    is_fast = abs(found.values) > border
+    is_slow = abs(slow.values) <= border
     return Eigenpairs(
         *(np.concatenate([a[..., is_fast], b[..., is_slow]], -1) for a, b in zip(found, slow, strict=True))
     )

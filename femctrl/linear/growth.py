@@ -37,8 +37,9 @@ def weakens_when_larger(problem: Problem, state: State, duration: float) -> bool
     factors = factors[factors * size < _LARGEST_PROBE]
     slices = state.system.layout.slices
     states = np.outer(factors, state.y)
-    inputs, is_closed = state.system.inputs, state.system.is_closed
-    held = [] if is_closed else list(state.system.equations.inputs)
+    inputs = state.system.inputs
+    is_closed = state.system.is_closed
+    held = [] if is_closed else list(state.system.equations.names.inputs)
     held += [name for relay in state.system.equations.relays for name in (relay.level, relay.mode)]
     for place in map(state.system.layout.places.__getitem__, held):
         states[:, place] = state.y[place]
@@ -48,7 +49,7 @@ def weakens_when_larger(problem: Problem, state: State, duration: float) -> bool
         residuals = problem.residual(times, states, 0 * states)
         inertia = residuals[1] - problem.residual(times[:1], states[1:2], state.y[None] / duration)[0]
         per_size = (residuals[1:] - residuals[0]) / factors[1:, None]
-        for name in state.system.equations.components:
+        for name in state.system.equations.names.components:
             part = slices[name]
             powers = per_size[:, part] @ state.y[part]
             if (powers < powers[0] - _NEGLIGIBLE_RATE * (inertia[part] @ state.y[part])).any():

@@ -13,7 +13,9 @@ from femctrl.linear.eigen import Eigenpairs
 from femctrl.linear.reduction import Reduced
 from femctrl.system.state import State
 
-_VECTORS, _FOR_EACH_INPUT, _MOST_VECTORS = 70, 25, 600
+_VECTORS = 70
+_FOR_EACH_INPUT = 25
+_MOST_VECTORS = 600
 _CONVERGED = 1e-7  # the residual of an eigenvector that counts
 _FOR_RESPONSE = 4.0  # times the shift, since a response is wanted well beyond the slowest pole
 _FAR = 300.0  # times the shift, for a second look at what grows far faster than the slow modes decay
@@ -39,7 +41,8 @@ class Krylov(NamedTuple):
 
 def shift_for(state: State) -> float:
     """To the right of what the reaction can make grow, and as large as the slowest rates of diffusion."""
-    length, fields = state.system.space.length, state.system.equations.traits
+    length = state.system.space.length
+    fields = state.system.equations.traits
     moves = [each for each, field in zip(state.transport(), fields, strict=True) if not field.is_algebraic]
     return max((1.5 * f.rate + 7.313 * f.spreading / length**2 + f.speed.max() / length for f in moves), default=1.0)
 
@@ -47,7 +50,8 @@ def shift_for(state: State) -> float:
 def arnoldi(solve: Operator, mass: Operator, starts: list[Array], count: int) -> Krylov:
     """From the images of ``starts``. It ends early where the space is exhausted."""
     basis, images, loads = np.zeros((3, count, len(starts[0])))
-    waiting, found = [solve(mass(start)) for start in starts], 0
+    waiting = [solve(mass(start)) for start in starts]
+    found = 0
     while waiting and found < count:
         vector = waiting.pop(0)
         before = vector @ mass(vector)
@@ -120,5 +124,5 @@ def slow_model(resolvent: Resolvent, mass: Operator, state: State) -> Reduced:
 
 def input_units(state: State) -> Array:
     """Return a row for each input, with a 1 in its equation."""
-    count = len(state.system.equations.inputs)
+    count = len(state.system.equations.names.inputs)
     return np.eye(count, len(state.y), len(state.y) - count)

@@ -53,8 +53,8 @@ class LinearModel(Protocol):
 def linear_model(state: State, law: ClosedSystem | None = None) -> LinearModel:
     """Return the linearisation at a state. ``law`` has the loop's Python law, if it has one."""
     equations = state.system.equations
-    is_typed = state.system.is_closed and not equations.is_prescribed
-    pencil = state.system.pencil(state.t, state.y, equations.laws if is_typed else ())
+    is_typed = state.system.is_closed and not equations.law.is_prescribed
+    pencil = state.system.pencil(state.t, state.y, equations.law.formulas if is_typed else ())
     kind = DenseModel if len(state.y) <= state.system.dense_limit else KrylovModel
     return kind(state, pencil, law)
 

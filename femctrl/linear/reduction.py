@@ -29,20 +29,24 @@ class Reduced(NamedTuple):
 def reduced(M: Array, J: Array, inputs: int = 1) -> Reduced:
     """Eliminate the algebraic unknowns of index 1, and then the constraints and multipliers of index 2."""
     moving = M.any(axis=1)
-    d, a = np.flatnonzero(moving), np.flatnonzero(~moving)[:-inputs]
+    d = np.flatnonzero(moving)
+    a = np.flatnonzero(~moving)[:-inputs]
     x, v = slice(-inputs), slice(-inputs, None)  # each matrix acts on (x, v)
     mass = M[np.ix_(d, d)]
     if not np.allclose(
         mass, mass.T, rtol=1e-6, atol=1e-9 * np.sqrt(abs(np.outer(mass.diagonal(), mass.diagonal())))
     ):  # as under upwinding; other rows give a diagonal one
-        M, J, diagonal = M.copy(), J.copy(), np.diag(abs(mass).sum(axis=1))
+        M = M.copy()
+        J = J.copy()
+        diagonal = np.diag(abs(mass).sum(axis=1))
         M[np.ix_(d, d)], J[d] = diagonal, diagonal @ np.linalg.solve(mass, J[d])
     root = np.linalg.cholesky(M[np.ix_(d, d)])
     unit = linalg.solve_triangular(root, np.eye(len(d)), lower=True)  # y[d] = unit.T x
     ode, constraints = (np.hstack([J[np.ix_(rows, d)] @ unit.T, J[rows, v]]) for rows in (d, a))
     inverse, left_null, right_null = _split(J[np.ix_(a, a)])
     algebraic = -inverse @ constraints
-    ode, H = unit @ (ode + J[np.ix_(d, a)] @ algebraic), unit @ J[np.ix_(d, a)] @ right_null
+    ode = unit @ (ode + J[np.ix_(d, a)] @ algebraic)
+    H = unit @ J[np.ix_(d, a)] @ right_null
     G = left_null @ constraints
     G /= np.linalg.norm(G[:, x], axis=1, keepdims=True) + 1e-300
     coupling = G[:, x] @ H
@@ -57,7 +61,8 @@ def reduced(M: Array, J: Array, inputs: int = 1) -> Reduced:
     whole = np.zeros((len(M), embed.shape[1]))
     whole[d], whole[v, v] = unit.T @ embed[x], np.eye(inputs)
     whole[a] = (algebraic - right_null @ enforce[:, x] @ ode) @ embed
-    impulse, coordinates = np.zeros((len(M), inputs)), np.zeros((len(project), len(M)))
+    impulse = np.zeros((len(M), inputs))
+    coordinates = np.zeros((len(project), len(M)))
     impulse[a], coordinates[:, d] = -right_null @ enforce[:, v], project @ root.T
     dynamics = project @ ode @ embed
     return Reduced(dynamics[:, x], dynamics[:, v], whole[:, x], whole[:, v], impulse, coordinates)
@@ -65,11 +70,14 @@ def reduced(M: Array, J: Array, inputs: int = 1) -> Reduced:
 
 def _split(block: Array) -> tuple[Array, Array, Array]:
     """A generalised inverse, and the null spaces on the left (rows) and on the right (columns)."""
-    rows, columns = np.ones(len(block)), np.ones(len(block))
+    rows = np.ones(len(block))
+    columns = np.ones(len(block))
     for _ in range(8):
         scaled = abs(block) * rows[:, None] * columns
         for factors, largest in ((rows, scaled.max(axis=1)), (columns, scaled.max(axis=0))):
             factors /= np.sqrt(np.where(largest > 0, largest, 1))
     U, values, Vt = np.linalg.svd(block * rows[:, None] * columns)
-    rank, left, right = int(np.sum(values > _RANK)), U.T * rows, columns[:, None] * Vt.T
+    rank = int(np.sum(values > _RANK))
+    left = U.T * rows
+    right = columns[:, None] * Vt.T
     return right[:, :rank] / values[:rank] @ left[:rank], left[rank:], right[:, rank:]

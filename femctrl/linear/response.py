@@ -27,7 +27,9 @@ class Model(NamedTuple):
     def response(self, points: Array) -> Array:
         """For each point s, the gain from each input (columns) to each output."""
         T, U = linalg.schur(self.A, "complex")
-        B, C, identity = U.conj().T @ self.B, self.C @ U, np.eye(len(T))
+        B = U.conj().T @ self.B
+        C = self.C @ U
+        identity = np.eye(len(T))
         return np.array([C @ linalg.solve_triangular(s * identity - T, B) + self.D for s in points])
 
 
@@ -37,10 +39,8 @@ def _differs(one: Array, other: Array) -> float:
 
 
 def _full(design: Design, outputs: Section, level: int) -> Model:
-    linear, trees = (
-        design.on(level),
-        {name: design.equations.scalar(each, f"outputs.{name}") for name, each in outputs.items()},
-    )
+    linear = design.on(level)
+    trees = {name: design.equations.scalar(each, f"outputs.{name}") for name, each in outputs.items()}
     return Model(linear.model.A, linear.model.B, *design.readout(linear, trees))
 
 
@@ -63,15 +63,19 @@ def small_model(design: Design, outputs: Section, bandwidth: float | None, toler
 
 def _truncated(full: Model, points: Array, wanted: Array, tolerance: float) -> Model:
     poles = np.linalg.eigvals(full.A)
-    shift, identity = max(poles.real.max(), 0) * 2 + abs(points).max() / 5, np.eye(len(full.A))
+    shift = max(poles.real.max(), 0) * 2 + abs(points).max() / 5
+    identity = np.eye(len(full.A))
     factors = linalg.lu_factor(shift * identity - full.A)
     start = linalg.lu_solve(factors, full.B)
     if not start.any():
         return Model(np.zeros((0, 0)), np.zeros((0, full.B.shape[1])), np.zeros((len(full.D), 0)), full.D)
     most = min(_MOST_STATES * full.B.shape[1], len(identity))
-    basis, images, block = identity[:0], identity[:0], start.T
+    basis = identity[:0]
+    images = identity[:0]
+    block = start.T
     while len(basis) < most and len(block := _new_directions(block, basis)):
-        basis, block = np.vstack([basis, block]), linalg.lu_solve(factors, block.T).T
+        basis = np.vstack([basis, block])
+        block = linalg.lu_solve(factors, block.T).T
         images = np.vstack([images, block])
         inverse = np.linalg.inv(basis @ images.T)
         small = Model(shift * np.eye(len(basis)) - inverse, inverse @ basis @ start, full.C @ basis.T, full.D)

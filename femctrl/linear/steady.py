@@ -7,7 +7,7 @@ import numpy as np
 from femctrl.base.arrays import Array
 from femctrl.expressions.callables import probing
 from femctrl.expressions.tree import Node, walk
-from femctrl.model.keys import Key
+from femctrl.model.answers.keys import Key
 from femctrl.system.state import State
 from femctrl.timestep.radau import Problem
 
@@ -23,14 +23,16 @@ def newton_step(problem: Problem, state: State, shift: float) -> Callable[[Array
 
     It is a backward Euler step of length 1/``shift``, so it keeps what the equations conserve.
     """
-    still, times = 0 * state.y, np.array([state.t])
+    still = 0 * state.y
+    times = np.array([state.t])
     solver = problem.factorise(state.t, state.y, still, np.array([shift + 0j]))
     return lambda y: solver.solve(problem.residual(times, y[None], still[None]) + 0j)[0].real
 
 
 def steady_state(problem: Problem, guess: State, duration: float) -> State | None:
     """By damped Newton. ``duration`` is a time in which the state changes noticeably."""
-    state, start = guess, guess.sizes()
+    state = guess
+    start = guess.sizes()
     with np.errstate(all="ignore"):
         for _ in range(_ITERATIONS):
             correction = newton_step(problem, state, 1e-3 / duration)
@@ -50,11 +52,12 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
 
 def directions(state: State, scales: Array) -> Array:
     """Two smooth changes of everything, and their sum."""
-    system, rows = state.system, []
+    system = state.system
+    rows = []
     s = state.abscissae()
     for wave in (1.3, -3.7):
         row = np.cos(wave * np.arange(len(state.y))) * scales[0]
-        for k, name in enumerate(system.equations.components):
+        for k, name in enumerate(system.equations.names.components):
             part = row[system.layout.slices[name]]
             part[:] = scales[k] * np.cos(wave * s + k + 0.2)[: len(part)]
         rows.append(row)
@@ -64,7 +67,7 @@ def directions(state: State, scales: Array) -> Array:
 def _responses(state: State, law: Response | None) -> dict[Key, tuple[Node | None, Response]]:
     """Each coefficient as it acts, by its key. A Python law has no tree."""
     system = state.system
-    trees = system.equations.coefficients_as_they_act()
+    trees = system.equations.written.as_they_act
 
     def response(tree: Node) -> Response:
         return lambda times, states: system.evaluate((tree,), times, states)[0] + 0 * times[:, None]

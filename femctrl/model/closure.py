@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from femctrl.base.sections import Section
 from femctrl.model.domain.scope import Domain
 from femctrl.model.parts import Parts
 from femctrl.model.scalars.delays import Delay
@@ -12,10 +13,10 @@ from femctrl.model.scope import Scope
 class Declaration(NamedTuple):
     """What the equations need of a ``Plant``. ``table`` has u's keys, as a further field would have them."""
 
-    table: Mapping[str, Any]
+    table: Section
     parts: Parts
     parameters: Mapping[str, float]
-    named_data: Mapping[str, Any]  # the parameters and the tables
+    named_data: Section  # the parameters and the tables
     inputs: tuple[str, ...]
     interval: tuple[float, float]
     has_domain: bool

@@ -5,28 +5,29 @@ it only answers questions. Their equations belong to a subclass, and only a back
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from itertools import chain, repeat
 from typing import Any, Self
 
-from femctrl.base.arrays import Array
 from femctrl.expressions.callables import identity
 from femctrl.expressions.kinds import fields_read
 from femctrl.expressions.parser import Located
 from femctrl.expressions.tree import ZERO, Node, call, names_of, substitute, variable
-from femctrl.model.actuator import Actuator
-from femctrl.model.balance import Assumed, Balance, Power
+from femctrl.model.answers.actuator import Actuator
+from femctrl.model.answers.energy import Energy
+from femctrl.model.answers.keys import Key, numbered
+from femctrl.model.answers.names import Names
+from femctrl.model.answers.traits import FieldTraits, PositiveCoefficient
+from femctrl.model.answers.written import Written
 from femctrl.model.closure import Closure, Declaration
-from femctrl.model.keys import Key, numbered
 from femctrl.model.parts import FieldTables, Parts, require_distinct
 from femctrl.model.scalars.delays import Delay
 from femctrl.model.scalars.events import Event, parsed_event
-from femctrl.model.scalars.laws import laws_by_key, parsed_laws
+from femctrl.model.scalars.laws import TypedLaw, parsed_laws
 from femctrl.model.scalars.relays import Relay, find_relays
 from femctrl.model.scalars.unknowns import Scalars, scalar_equations
 from femctrl.model.scope import Scope, T
-from femctrl.model.traits import FieldTraits, PositiveCoefficient
 
 _REMEMBERED = 256  # expressions; a law may make a new function at every call
 
@@ -36,19 +37,15 @@ class Equations(ABC):
 
     Attributes
     ----------
-    inputs, input_trees
-        The inputs' names, and what stands for each: its variable, or its function of t if all are prescribed.
-    laws
-        The formula of each input, or nothing if the law is no expression.
-    rates, outputs
-        The tree of each state's rate, and of each output.
+    names, traits
+        What the unknowns are called, and how each field behaves.
+    law, actuator, energy
+        How the inputs are given, where the first one acts, and V with its balance if there is one.
+    written
+        The trees that a user wrote, for the searches and checks on them.
+    rates, outputs, events, relays, delays
+        The scalar parts, as trees.
     """
-
-    #: The m in the weight x^m of a cylinder or a sphere
-    radial = 0
-    #: The fields that expressions have added, and among them the fields' rates
-    auxiliaries: Sequence[str] = ()
-    rate_fields: Sequence[str] = ()
 
     def __init__(self, declared: Declaration, closure: Closure | None = None) -> None:
         self.declared = declared
@@ -100,6 +97,18 @@ class Equations(ABC):
         """Return every tree that a user wrote for a field."""
         return {}
 
+    def _as_they_act(self, coefficients: Mapping[Key, Node]) -> Mapping[Key, Node]:
+        """Return each coefficient times what it multiplies, wherever that can make it smoother."""
+        return coefficients
+
+    def _positive(self) -> dict[str, PositiveCoefficient]:
+        """Return the coefficients that vary and must not turn negative, by their keys."""
+        return {}
+
+    def _auxiliaries(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Return the fields that expressions have added: the fields' rates, and any others."""
+        return (), ()
+
     def _switchable(self) -> list[Node]:
         """Return the fields' trees in which a jump counts as a relay."""
         return []
@@ -116,25 +125,23 @@ class Equations(ABC):
             scope.adopt(self.closure.parsed_in)
         self.V = self._energy()
         scope.define("V", self.V)
-        self.laws = parsed_laws(self.closure.formula, self.inputs, scope)
-        reads_only_time = bool(self.laws) and all(law.names <= {"t"} for law in self.laws)
-        self.is_prescribed = self.closure.continuous and reads_only_time
-        self.input_trees = self.laws if self.is_prescribed else tuple(map(variable, self.inputs))
-        for name, tree in zip(self.inputs, self.input_trees, strict=True):
+        formulas = parsed_laws(self.closure.formula, self.inputs, scope)
+        self.law = TypedLaw(self.inputs, formulas, self.closure.continuous)
+        for name, tree in zip(self.inputs, self.law.values, strict=True):
             scope.define(name, tree)
 
     def _parse_parts(self) -> None:
         self.rates: dict[str, Node] = {}
         self.events: list[Event] = []
         used = self._parse(self.declared.parts)
-        self.unused_inputs = [name for name in self.inputs if name not in used]
+        self._unused_inputs = tuple(name for name in self.inputs if name not in used)
         self._parse(self.closure.parts)
         self.outputs = self._parsed_outputs()
         lacks_outputs = len(self.outputs) < len(self.declared.parts.outputs)
         is_partial = self.declared.controller_names or lacks_outputs or self.scope.strays
         self.is_whole = not (self._is_alone and is_partial)
         self.delays = list(self.scope.delays.values())
-        self.scope.is_complete = True
+        self.scope.complete()
 
     def _parse(self, parts: Parts) -> set[str]:
         """Parse the fields, states and events of one owner, and return the names that they use."""
@@ -158,12 +165,12 @@ class Equations(ABC):
         return outputs
 
     def _find_relays(self) -> tuple[list[Relay], dict[Node, Node]]:
-        laws = self.laws if self.closure.continuous else ()
+        laws = self.law.formulas if self.law.is_continuous else ()
         return find_relays([*self.rates.values(), *laws, *self._switchable()], self._unswitchable())
 
     def _substitute(self, changes: Mapping[Node, Node]) -> None:
         """Put the relays' levels in place of their jumps."""
-        self.laws = tuple(substitute(law, changes) for law in self.laws)
+        self.law = self.law._replace(formulas=tuple(substitute(each, changes) for each in self.law.formulas))
         self.rates = {name: substitute(tree, changes) for name, tree in self.rates.items()}
         self.outputs = {name: substitute(tree, changes) for name, tree in self.outputs.items()}
 
@@ -180,7 +187,7 @@ class Equations(ABC):
 
     def _further(self, given: object, key: str, positional: tuple[str, ...]) -> Node:
         tree = self.scope.tree(given, key, positional)
-        for name in {*self.scope.rates} & fields_read([tree]) - {*self.auxiliaries}:
+        for name in {*self.scope.rates} & fields_read([tree]) - {*self.names.auxiliaries}:
             raise ValueError(f"{key}: {name} must be known before the run starts; declare an output that uses it")
         return tree
 
@@ -208,30 +215,27 @@ class Equations(ABC):
 
     # The unknowns
 
-    @property
-    def main_field(self) -> str:
-        """The first field, which is u in a typed plant. Thresholds and the size of an input refer to it."""
-        return self.field_names[0]
-
     @cached_property
     def traits(self) -> list[FieldTraits]:
         """What the solver needs to know of each field."""
         return [FieldTraits(name, key) for name, (key, _) in self.tables.items()]
 
     @cached_property
-    def components(self) -> list[str]:
-        """The fields and states, each of which is held to the tolerance."""
-        return [*self.field_names, *self.state_tables]
-
-    @cached_property
-    def of_plant(self) -> list[str]:
-        """The components that count in V."""
-        return [*(field.name for field in self.traits if field.of_plant), *self.declared.parts.states]
-
-    @cached_property
-    def algebraic(self) -> list[str]:
-        """The fields that follow from the others at each instant."""
-        return [*(field.name for field in self.traits if field.is_algebraic), *self.auxiliaries]
+    def names(self) -> Names:
+        """Those of the unknowns."""
+        rate_fields, others = self._auxiliaries()
+        auxiliaries = (*rate_fields, *others)
+        return Names(
+            inputs=self.inputs,
+            fields=self.field_names,
+            states=tuple(self.state_tables),
+            of_plant=(*(field.name for field in self.traits if field.of_plant), *self.declared.parts.states),
+            auxiliaries=auxiliaries,
+            rate_fields=rate_fields,
+            algebraic=(*(field.name for field in self.traits if field.is_algebraic), *auxiliaries),
+            unused_inputs=self._unused_inputs,
+            foreign=tuple(self.foreign),
+        )
 
     @cached_property
     def has_waves(self) -> bool:
@@ -244,8 +248,8 @@ class Equations(ABC):
         pasts = {delay: self.delayed_value(delay) if closure.past else None for delay in self.delays}
         rates, gaps = scalar_equations(self.rates, self.relays, pasts, closure.delay_order)
         names = (*rates, *gaps, *self.inputs)
-        if closure.continuous and not self.is_prescribed and not closure.holds_inputs:
-            laws = self.laws or [ZERO] * len(self.inputs)
+        if closure.continuous and not self.law.is_prescribed and not closure.holds_inputs:
+            laws = self.law.formulas or [ZERO] * len(self.inputs)
             gaps |= {name: law - variable(name) for name, law in zip(self.inputs, laws, strict=True)}
         return Scalars(names, tuple(rates.values()), tuple(gaps.values()))
 
@@ -275,8 +279,8 @@ class Equations(ABC):
     @property
     def acting_delays(self) -> list[Delay]:
         """Those that a field, a state or the law reads, and not the outputs alone."""
-        own = [tree for key, tree in self.coefficients().items() if not key.name.startswith("delayed")]
-        read = names_of([*own, *self.laws])
+        own = [tree for key, tree in self.written.coefficients.items() if not key.name.startswith("delayed")]
+        read = names_of([*own, *self.law.formulas])
         for delay in reversed(self.delays):
             if delay.name in read:
                 read |= delay.signal.names
@@ -284,7 +288,7 @@ class Equations(ABC):
 
     # What the user wrote
 
-    def coefficients(self) -> dict[Key, Node]:
+    def _coefficients(self) -> dict[Key, Node]:
         """Return every tree of the dynamics."""
         found = self._field_coefficients()
         found |= numbered("an integrand", self.scope.running)
@@ -294,44 +298,32 @@ class Equations(ABC):
                 found[Key("delayed(..., before)", number)] = delay.switched_on(ZERO)
         for name, rate in self.rates.items():
             found[Key(f"{self.state_tables[name][0]}.rate")] = rate
-        return found | (self.keyed_laws if self.closure.continuous else {})
+        return found | (self.law.by_key if self.law.is_continuous else {})
 
-    def coefficients_as_they_act(self) -> dict[Key, Node]:
-        """Return the same, each times what it multiplies wherever that can make it smoother."""
-        return self.coefficients()
-
-    @cached_property
-    def acting_names(self) -> frozenset[str]:
-        """The variables that the dynamics read."""
-        return names_of([*self.coefficients().values(), *self.scalars.gaps])
-
-    @property
-    def keyed_laws(self) -> dict[Key, Node]:
-        return laws_by_key(self.laws, self.inputs)
-
-    @property
-    def conditions(self) -> dict[Key, Node]:
-        """The functions whose signs set off an event or switch a relay."""
+    def _conditions(self) -> dict[Key, Node]:
         found = {Key(f"events.{event.name}.when"): event.margin for event in self.events}
         return found | numbered("a switch", (relay.switching for relay in self.relays))
 
-    @property
-    def readings(self) -> list[Node]:
-        """The outputs, and the law if it is typed."""
-        return [*self.outputs.values(), *self.laws]
-
-    def written(self) -> dict[Key, Node]:
-        """Return every tree that is evaluated during a run."""
-        found = self.coefficients() | self.keyed_laws | self.conditions
+    def _everything(self) -> dict[Key, Node]:
+        found = self._coefficients() | self.law.by_key | self._conditions()
         found |= {Key(f"outputs.{name}"): tree for name, tree in self.outputs.items()}
         for event in self.events:
             found |= {Key(f"events.{event.name}.set.{name}"): tree for name, tree in event.assignments.items()}
         return found
 
     @cached_property
-    def positive(self) -> dict[str, PositiveCoefficient]:
-        """The coefficients that vary and must not turn negative, by their keys."""
-        return {}
+    def written(self) -> Written:
+        """Every tree that a user wrote."""
+        coefficients = self._coefficients()
+        return Written(
+            coefficients=coefficients,
+            as_they_act=self._as_they_act(coefficients),
+            conditions=self._conditions(),
+            readings=(*self.outputs.values(), *self.law.formulas),
+            everything=self._everything(),
+            positive=self._positive(),
+            acting_names=names_of([*coefficients.values(), *self.scalars.gaps]),
+        )
 
     @property
     def is_periodic(self) -> bool:
@@ -349,36 +341,6 @@ class Equations(ABC):
     def actuator(self) -> Actuator:
         return Actuator()
 
-    def reads_driven_flux(self, scalar: Node) -> bool:
-        """Return whether a scalar is known to read the flux where an input sets the value."""
-        return False
-
     @cached_property
-    def balance(self) -> Balance | None:
-        return None
-
-    def required_balance(self) -> Balance:
-        """Return the balance, for a law that cannot do without it."""
-        if self.balance is None:
-            raise ValueError(_NO_BALANCE)
-        return self.balance
-
-    @cached_property
-    def phi_needs_rates(self) -> bool:
-        """Whether Φ reads a time derivative, as it does where a capacity is not 1."""
-        return self.balance is not None and any(name.endswith("'") for name in self.balance.phi.names)
-
-    def polynomial_balance(self) -> Array | None:
-        """Refuse a plant whose dV/dt is not Φ plus a polynomial in v. Return C's coefficients, if it is a scalar."""
-        raise ValueError(_NO_BALANCE)
-
-    def power(self, value: Callable[[Node], float], slope: float, assumed: Assumed) -> Power:
-        """Return what v adds to dV/dt. ``value`` gives any scalar at a state, where the actuator has this slope."""
-        raise ValueError(_NO_BALANCE)
-
-    def phi_under(self, diffusion: float) -> Node:
-        """Return what Φ would gain if the main field had this constant diffusion."""
-        raise ValueError(_NO_BALANCE)
-
-
-_NO_BALANCE = "this needs the plant's energy balance, and the plant has none"
+    def energy(self) -> Energy:
+        return Energy(self.V)

@@ -13,8 +13,8 @@ from femctrl.expressions.search.features import NONE, Features, features, merged
 from femctrl.expressions.search.needles import refuse_unresolvable_peaks
 from femctrl.expressions.search.spots import FeatureBoxes, spots
 from femctrl.expressions.tree import Node, constant, leaves, substitute, variable, walk
+from femctrl.model.answers.keys import Key
 from femctrl.model.equations import Equations
-from femctrl.model.keys import Key
 
 _GENERIC = 0.7313  # a value at which no likely expression vanishes or is singular
 _CROSSINGS = np.array([0.0, 0.113, 0.307, 0.5, 0.689, 0.901])  # where a callable of x and t is followed in the other
@@ -27,11 +27,13 @@ class CoefficientFeatures:
     def __init__(
         self, equations: Equations, typical: Mapping[str, float], hints: Mapping[str, Sequence[float]]
     ) -> None:
-        self._interval, self._hints, self._has_delays = equations.declared.interval, hints, bool(equations.delays)
-        self._acting = {*equations.coefficients(), *equations.conditions}
+        self._interval = equations.declared.interval
+        self._hints = hints
+        self._has_delays = bool(equations.delays)
+        self._acting = {*equations.written.coefficients, *equations.written.conditions}
         self._trees = {
             key: [tree, *(_frozen(part, typical) for part in (tree, *integrands(tree)))]
-            for key, tree in equations.written().items()
+            for key, tree in equations.written.everything.items()
             if tree.names & {"x", "t"}
         }
 
@@ -50,7 +52,8 @@ class CoefficientFeatures:
         found = self._search(acting, "t", times, "x", self._interval)
         gaps = found.breaks[1:, 0] - found.breaks[:-1, 1]
         if (brief := np.flatnonzero(gaps < _BRIEFEST * found.breaks[1:, 0])).size:
-            t, gap = found.breaks[brief[0], 1], gaps[brief[0]]
+            t = found.breaks[brief[0], 1]
+            gap = gaps[brief[0]]
             raise ValueError(f"two switches at t = {t:.6g} are {gap:.1g} apart, which floats cannot resolve there")
         return found
 

@@ -11,7 +11,7 @@ from femctrl.model.parts import require_name
 Value = TypeVar("Value")
 
 
-def input_names(given: Any) -> tuple[str, ...]:
+def input_names(given: object) -> tuple[str, ...]:
     """Checked. A single name needs no list."""
     names = [given] if isinstance(given, str) else given
     if not isinstance(names, list | tuple) or not names:
@@ -34,14 +34,14 @@ def in_order(key: str, table: Mapping[str, Value], names: Sequence[str]) -> list
     return [table[name] for name in names]
 
 
-def for_each(key: str, given: Any, names: Sequence[str], check: Callable[[str, Any], float]) -> list[float]:
+def for_each(key: str, given: object, names: Sequence[str], check: Callable[[str, Any], float]) -> list[float]:
     """From one number for all inputs, or a table by name, to a checked number for each."""
     if not isinstance(given, Mapping):
         return [check(key, given)] * len(names)
     return [check(f"{key}.{name}", value) for name, value in zip(names, in_order(key, given, names), strict=True)]
 
 
-def input_values(key: str, given: Any, names: Sequence[str]) -> list[float]:
+def input_values(key: str, given: object, names: Sequence[str]) -> list[float]:
     """From a mapping, a sequence in order, or a number if there is one input."""
     values = in_order(key, given, names) if isinstance(given, Mapping) else given
     try:

@@ -1,12 +1,12 @@
 """Fields, states, outputs and events as a user declares them, for a plant or a controller."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from femctrl.base import checks
-from femctrl.base.sections import Section
+from femctrl.base.sections import Entries, Section
 from femctrl.expressions.lookup import Lookup
 from femctrl.expressions.parser import CONSTANTS, FUNCTIONS
 
@@ -44,10 +44,10 @@ class Parts:
     """``owner`` is ``"plant"`` or ``"controller"``, with which their keys begin."""
 
     owner: str
-    fields: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    states: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    outputs: Mapping[str, Any] = field(default_factory=dict)
-    events: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    fields: Mapping[str, Section] = field(default_factory=dict)
+    states: Mapping[str, Section] = field(default_factory=dict)
+    outputs: Section = field(default_factory=dict)
+    events: Mapping[str, Section] = field(default_factory=dict)
 
     @classmethod
     def checked(cls, owner: str, fields: Any, states: Any, outputs: Any, events: Any = None) -> "Parts":
@@ -62,18 +62,19 @@ class Parts:
     def __bool__(self) -> bool:
         return any(self.by_kind().values())
 
-    def by_kind(self) -> dict[str, Any]:
+    def by_kind(self) -> Entries:
         return {kind: getattr(self, kind) for kind in KINDS}
 
     def joined(self, other: "Parts") -> "Parts":
-        own, others = self.by_kind(), other.by_kind()
+        own = self.by_kind()
+        others = other.by_kind()
         for kind in KINDS:
             for name in own[kind].keys() & others[kind].keys():
                 raise ValueError(f"{self.owner}.{kind}.{name}: the law has one of that name already")
         return Parts(self.owner, *({**own[kind], **others[kind]} for kind in KINDS))
 
 
-def named(key: str, given: Any) -> dict[str, Any]:
+def named(key: str, given: object) -> Entries:
     if given is not None and not isinstance(given, Mapping):
         raise ValueError(f"{key} must map names to their values, not {checks.shown(given)}")
     for name in given or {}:
@@ -81,12 +82,12 @@ def named(key: str, given: Any) -> dict[str, Any]:
     return dict(given or {})
 
 
-def require_name(key: str, name: Any) -> None:
+def require_name(key: str, name: object) -> None:
     if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w{0,63}", name):
         raise ValueError(f"{checks.shown(key)}: a name has up to 64 letters, digits and _, and starts with no digit")
 
 
-def _tables(key: str, given: Any, keys: tuple[str, ...], required: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+def _tables(key: str, given: object, keys: tuple[str, ...], required: tuple[str, ...]) -> dict[str, Entries]:
     tables = {}
     for name, table in named(key, given).items():
         if not isinstance(table, Mapping):
@@ -102,7 +103,7 @@ def _tables(key: str, given: Any, keys: tuple[str, ...], required: tuple[str, ..
     return tables
 
 
-def require_distinct(named_data: Mapping[str, Any], owners: list[Parts], inputs: Sequence[str]) -> None:
+def require_distinct(named_data: Section, owners: list[Parts], inputs: Sequence[str]) -> None:
     """Refuse a name that is taken, and more parts than the limits allow."""
     limits = checks.MAX_FIELDS, checks.MAX_STATES, checks.MAX_OUTPUTS, checks.MAX_EVENTS
     for kind, limit in zip(KINDS, limits, strict=True):
@@ -135,8 +136,3 @@ def require_distinct(named_data: Mapping[str, Any], owners: list[Parts], inputs:
 
 #: Each field's key and its table of coefficients, by its name.
 FieldTables: TypeAlias = dict[str, tuple[str, Section]]
-
-
-def size_column(name: str, fields: Collection[str]) -> str:
-    """Return the history's column that has the size of a field or a state."""
-    return f"max_abs_{name}" if name in fields else name

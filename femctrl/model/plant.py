@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from femctrl.base import checks
+from femctrl.base.sections import Entries, Section
 from femctrl.expressions.function import PYTHON_OBJECT, Given, text_of
 from femctrl.expressions.parser import names_in
 from femctrl.expressions.tables.declared import loaded, lookup_of
@@ -97,15 +98,15 @@ class Plant:
     right: Any = None
     hyperdiffusion: float | str = 0.0
     dispersion: float | str = 0.0
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-    fields: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    states: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    outputs: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Section = field(default_factory=dict)
+    fields: Mapping[str, Section] = field(default_factory=dict)
+    states: Mapping[str, Section] = field(default_factory=dict)
+    outputs: Section = field(default_factory=dict)
     controller_names: Sequence[str] = ()
     inputs: Sequence[str] = ("v",)
-    events: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    boundaries: Mapping[str, Any] | None = None
-    tables: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    events: Mapping[str, Section] = field(default_factory=dict)
+    boundaries: Section | None = None
+    tables: Section = field(default_factory=dict, repr=False)
     inertia: Given | None = None
     initial_rate: Any = None
     placement: Domain | None = field(default=None, repr=False)
@@ -117,7 +118,7 @@ class Plant:
         if not all(type(term).__name__ == "LinearForm" for term in terms):
             raise ValueError("each of terms must be a skfem.LinearForm")
         parts = Parts.checked("plant", self.fields, self.states, self.outputs, self.events)
-        derived: dict[str, Any] = {
+        derived: Entries = {
             "domain": None if self.domain is None else _extent(self.domain),
             "terms": terms,
             "parameters": parameter_values(self.parameters),
@@ -140,7 +141,7 @@ class Plant:
             raise ValueError(f"plant.domain: in a {self.geometry} x is the radius, and cannot be negative")
         self.equations  # noqa: B018  (parsing them checks them)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Entries:
         return self.arguments
 
     def __repr__(self) -> str:
@@ -153,7 +154,7 @@ class Plant:
         return f"Plant({', '.join(given)})"
 
     @property
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Entries:
         """What makes this plant again."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
@@ -183,6 +184,11 @@ class Plant:
         return self.placement.axes if self.placement else AXES[: len(self.box)]
 
     @property
+    def constant_diffusion(self) -> float | None:
+        """u's diffusion, if that is one number and the plant has its equations."""
+        return self.equations.fields[0].diffusion.value if self.has_equations else None
+
+    @property
     def is_line(self) -> bool:
         """Whether it has a left and a right end, and not boundaries."""
         return (
@@ -207,7 +213,7 @@ class Plant:
         return Parts("plant", self.fields, self.states, self.outputs, self.events)
 
     @property
-    def table(self) -> dict[str, Any]:
+    def table(self) -> Entries:
         """u's keys, as a further field would have them."""
         table = {key: getattr(self, key, None) for key in FIELD_KEYS}
         for side in SIDES if self.is_line and not lacks_diffusion("plant", table, self.parameters) else ():
@@ -217,7 +223,7 @@ class Plant:
         return table
 
     @cached_property
-    def named_data(self) -> dict[str, Any]:
+    def named_data(self) -> Entries:
         """The parameters' values, and the tables as functions."""
         for name in self.tables.keys() & self.parameters.keys():
             raise ValueError(f"tables.{name}: the name {name} is taken by parameters.{name}")
@@ -266,9 +272,10 @@ def equations_of(plant: Plant, closure: Closure | None = None) -> TypedEquations
     return found
 
 
-def parameter_values(given: Any) -> dict[str, float]:
+def parameter_values(given: object) -> dict[str, float]:
     """Each is a number, or an expression of the others."""
-    waiting, values = named("parameters", given), dict[str, float]()
+    waiting = named("parameters", given)
+    values = dict[str, float]()
     while waiting:
         ready = [n for n, value in waiting.items() if not (isinstance(value, str) and names_in(value) & waiting.keys())]
         if not ready:
@@ -288,7 +295,7 @@ def _extent(domain: Any) -> Any:
     return tuple(map(_interval, domain)) if len(domain) > 1 else _interval(domain[0])
 
 
-def _interval(domain: Any) -> tuple[float, float]:
+def _interval(domain: object) -> tuple[float, float]:
     if not isinstance(domain, list | tuple | np.ndarray) or len(domain) != 2:
         raise ValueError(f"domain must be two numbers, as in [0, 1], not {checks.shown(domain)}")
     a, b = (checks.between("domain", end, -1e30, 1e30) for end in domain)

@@ -8,11 +8,11 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from femctrl.base import checks
+from femctrl.base.sections import Entries, Section
 from femctrl.expressions.callables import PythonFunction, arguments
 from femctrl.expressions.lookup import Lookup, functions_of
 from femctrl.expressions.parser import FUNCTIONS, Located, parse
@@ -21,8 +21,11 @@ from femctrl.expressions.tree import ZERO, Node, apply, call, constant, node, su
 from femctrl.model.scalars.delays import Delay
 from femctrl.model.sources import PointSource, delta, has_delta, separated
 
-X, T = variable("x"), variable("t")
-ELEMENT_SIZE, WEIGHTS, READER = variable("@h"), variable("@dx"), variable("@reader")
+X = variable("x")
+T = variable("t")
+ELEMENT_SIZE = variable("@h")
+WEIGHTS = variable("@dx")
+READER = variable("@reader")
 SIDES = ("left", "right")
 _NUDGE = 1e-8  # of the length; a function that is 0/0 at a point is taken this far from it
 
@@ -61,12 +64,12 @@ class Scope(Mapping[str, Node]):
     def __init__(
         self,
         interval: tuple[float, float],
-        named_data: Mapping[str, Any],
+        named_data: Section,
         fields: Sequence[str],
         helpers: Sequence[str],
         inputs: Sequence[str],
         scalars: Sequence[str],
-        outputs: Mapping[str, Any],
+        outputs: Section,
         *,
         without_diffusion: Sequence[str] = (),
         without_derivative: Mapping[Node, str] | None = None,
@@ -74,10 +77,13 @@ class Scope(Mapping[str, Node]):
     ) -> None:
         self._tables = {name: each for name, each in named_data.items() if isinstance(each, Lookup)}
         parameters = {name: each for name, each in named_data.items() if name not in self._tables}
-        self.interval, self.parameters, self.outputs = interval, parameters, outputs
+        self.interval = interval
+        self.parameters = parameters
+        self.outputs = outputs
         taken = {*named_data, *fields, *inputs, *scalars, *outputs}
         self.rates = [f"{name}_t" for name in fields if f"{name}_t" not in taken]
-        self.unknowns, self.inputs = [*fields, *helpers, *self.rates], inputs
+        self.unknowns = [*fields, *helpers, *self.rates]
+        self.inputs = inputs
         self.pointwise = {"x", *self.unknowns, *(f"{name}_x" for name in self.unknowns)}
         self.trees = {name: variable(name) for name in (*(f + d for f in fields for d in ("", "_x")), "x", "t")}
         for name in helpers:
@@ -142,16 +148,29 @@ class Scope(Mapping[str, Node]):
             self.trees[name] = tree
             self._resolved.clear()
 
+    def complete(self) -> None:
+        """Let no later expression add an unknown."""
+        self.is_complete = True
+
+    def let_pass(self) -> None:
+        """Note that something lies outside the interval, which a mesh may still change."""
+        self.strays = True
+
     @cached_property
-    def _functions(self) -> dict[str, Any]:
+    def _functions(self) -> Entries:
         own = {"delayed": ((2, 3), self.delayed), "delta": (1, partial(delta, axes=self.axes))}
         return {**FUNCTIONS, **own, **self._measurements(), **functions_of(self._tables, (*self.axes, "t"))}
 
-    def _measurements(self) -> dict[str, Any]:
+    def _measurements(self) -> Entries:
         return {"at": (2, self.at), "integral": ((1, 3), self.integral)}
 
     def tree(
-        self, given: Any, key: str, positional: tuple[str, ...] = (), lone_by_name: bool = True, equation: bool = False
+        self,
+        given: object,
+        key: str,
+        positional: tuple[str, ...] = (),
+        lone_by_name: bool = True,
+        equation: bool = False,
     ) -> Node:
         """Of text, a number, a callable or a tree. ``positional`` names the arguments that a callable does not."""
         tree = self._tree(given, key, positional, lone_by_name, equation)
@@ -159,7 +178,7 @@ class Scope(Mapping[str, Node]):
             raise Located(f"{key} cannot use delta, which is for a reaction or an integrand")
         return tree
 
-    def reaction(self, given: Any, key: str, field: str) -> tuple[Node, list[PointSource]]:
+    def reaction(self, given: object, key: str, field: str) -> tuple[Node, list[PointSource]]:
         """A field's R without its point sources, and those."""
         tree = self._tree(given, key, (field, "x", "t"), False, False)
         try:
@@ -167,7 +186,7 @@ class Scope(Mapping[str, Node]):
         except ValueError as error:
             raise Located(f"{key}: {error}") from None
 
-    def _tree(self, given: Any, key: str, positional: tuple[str, ...], lone_by_name: bool, equation: bool) -> Node:
+    def _tree(self, given: object, key: str, positional: tuple[str, ...], lone_by_name: bool, equation: bool) -> Node:
         if isinstance(given, Node):
             self._used |= given.names
             return given
@@ -183,7 +202,7 @@ class Scope(Mapping[str, Node]):
             raise ValueError(f'{key} must be an equation in quotes, such as "u = 0", not {checks.shown(given)}')
         return constant(checks.finite(key, given))
 
-    def scalar(self, given: Any, key: str) -> Node:
+    def scalar(self, given: object, key: str) -> Node:
         return self.require_scalar(self.tree(given, key), key)
 
     def require_scalar(self, tree: Node, key: str) -> Node:
@@ -271,7 +290,8 @@ class Scope(Mapping[str, Node]):
     def at(self, tree: Node, position: Node) -> Node:
         if position.free & self.pointwise:
             raise ValueError("the second argument of at is one position, and cannot use x or a field")
-        (a, b), x0 = self.interval, position.value
+        a, b = self.interval
+        x0 = position.value
         if x0 is not None:
             for side, end in enumerate(self.interval):
                 if abs(x0 - end) <= 1e-9 * (b - a):
@@ -296,13 +316,15 @@ class Scope(Mapping[str, Node]):
         changes |= {variable(name): outer_value(name, side) for name in self.without_diffusion}
         for slope, name in self.without_derivative.items():
             changes[slope] = node("sample", (constant(self.interval[side]), READER), (name, 1))
-        x0, other = self.interval[side], self.interval[1 - side]
+        x0 = self.interval[side]
+        other = self.interval[1 - side]
         return self._placed(
             tree, changes, x0 + from_inside * math.copysign(4 * np.spacing(abs(x0) + abs(other)), other - x0)
         )
 
     def _placed(self, tree: Node, changes: dict[Node, Node], x0: float) -> Node:
-        (a, b), nodes = self.interval, walk([tree], ("integral", "sample"))
+        a, b = self.interval
+        nodes = walk([tree], ("integral", "sample"))
         of_x = [each for each in nodes if each.names == {"x"}]
         for x in (x0, x0 + math.copysign(_NUDGE * (b - a), a + b - 2 * x0)):
             values = values_of(of_x, {"x": np.float64(x)})

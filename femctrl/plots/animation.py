@@ -18,7 +18,8 @@ from femctrl.system.field import Frame
 
 
 def save_gif(run: Report, target: str | os.PathLike[str], fps: float, name: str) -> Path:
-    path, writer = Path(target), PillowWriter(fps=max(round(checks.positive("fps", fps)), 1))
+    path = Path(target)
+    writer = PillowWriter(fps=max(round(checks.positive("fps", fps)), 1))
     if path.suffix.lower() != ".gif":
         raise ValueError(f"an animation is saved as a .gif, not as {path.name}")
     frames = thinned([frame for frame in run.record.frames if name in frame.fields], 200)
@@ -40,9 +41,11 @@ def _profiles(figure: Figure, frames: list[Frame], name: str) -> Iterator[None]:
     (ticks,) = ax.plot([], [], "|", color="0.4", transform=ax.get_xaxis_transform())
     tidy(ax, "$x$", symbol(name))
     # Early frames keep their own scale, which a later blow-up would flatten.
-    lows, highs = np.minimum.accumulate(u.min(axis=1)), np.maximum.accumulate(u.max(axis=1))
+    lows = np.minimum.accumulate(u.min(axis=1))
+    highs = np.maximum.accumulate(u.max(axis=1))
     for frame, values, low, high in zip(frames, u, lows, highs, strict=True):
-        margin, nodes = 0.08 * (high - low) or 1, frame.field.space.vertices[:, 0]
+        margin = 0.08 * (high - low) or 1
+        nodes = frame.field.space.vertices[:, 0]
         line.set_ydata(values)
         ticks.set_data(nodes, np.full(len(nodes), 0.02))
         ax.set(xlim=x[[0, -1]], ylim=(low - margin, high + margin), title=f"$t$ = {frame.t:.4g}")

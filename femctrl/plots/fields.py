@@ -17,7 +17,8 @@ _ONE_SIGN = 0.01  # of its size, up to which a field may have the other sign and
 
 def scale_for(values: Array) -> Entries:
     """The colours for these values: diverging about zero if they have both signs."""
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    low = float(np.nanmin(values))
+    high = float(np.nanmax(values))
     top = max(-low, high) or 1.0
     if min(high, -low) < _ONE_SIGN * top and high - low > 1e-9 * top:
         return {"cmap": "viridis", "norm": colors.Normalize(low, high)}

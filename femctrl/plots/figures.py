@@ -5,9 +5,10 @@ import io
 from collections.abc import Callable
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 #: Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
@@ -21,6 +22,9 @@ VERDICT_COLOURS = {
     "no_solution": COLOURS[4],
     "undecided": "0.8",
 }
+#: One of Matplotlib's axes or an array of them, as ``subplots`` returns either
+Panels: TypeAlias = Any
+
 FORMATS = ("png", "pdf", "svg")
 
 _detached = ContextVar("detached", default=False)
@@ -56,7 +60,7 @@ def detached(plot: Callable[[], Any]) -> Figure:
         _detached.reset(token)
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """A user's text, which Matplotlib must not read as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -66,10 +70,11 @@ def symbol(name: str) -> str:
     return f"${name}$" if len(name) == 1 and name.isascii() and name.isalpha() else name
 
 
-def tidy(ax: Any, xlabel: str, ylabel: str) -> None:
+def tidy(ax: Axes, xlabel: str, ylabel: str) -> None:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.25, linewidth=0.5)
-    for name, scale in (("x", ax.get_xscale()), ("y", ax.get_yscale())):
+    scales: dict[Literal["x", "y"], str] = {"x": ax.get_xscale(), "y": ax.get_yscale()}
+    for name, scale in scales.items():
         if scale == "linear":
             ax.locator_params(axis=name, nbins=6)
             ax.ticklabel_format(axis=name, scilimits=(-2, 4), useMathText=True, useOffset=False)

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colors, ticker
+from matplotlib.axes import Axes
+from mpl_toolkits.mplot3d import Axes3D
 
 from femctrl.analysis.grids import on_grid, thinned
 from femctrl.analysis.report import Report
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries
 from femctrl.plots.fields import draw_field, draw_sizes, slice_label
-from femctrl.plots.figures import COLOURS, axes_for, new_figure, plain, symbol, tidy
+from femctrl.plots.figures import COLOURS, Panels, axes_for, new_figure, plain, symbol, tidy
 from femctrl.system.field import Frame
 
 _MOST_ROWS = 20_000  # of the history in one curve
@@ -36,7 +39,8 @@ def _curves(run: Report) -> list[str]:
 
 def window(run: Report) -> float:
     """The time up to which the fields and v are shown: the whole run, unless all happens in its first third."""
-    t, last = run.history["t"], 0.0
+    t = run.history["t"]
+    last = 0.0
     sizes = [name for name in run.history if name.startswith("max_abs_")]
     for name in (*run.record.totals.inputs, "V", *_curves(run), *sizes):
         distance = np.nan_to_num(abs(run.history[name] - run.history[name][-1]))
@@ -59,13 +63,17 @@ def _edges(centres: Array) -> Array:
     return np.concatenate([centres[:1], (centres[1:] + centres[:-1]) / 2, centres[-1:]])
 
 
-def field(run: Report, ax: Any, name: str) -> None:
+def field(run: Report, ax: Axes, name: str) -> None:
     x, t, u, top = _shown(run, name)
-    sizes, (low, high) = np.nan_to_num(abs(u)).max(axis=1), (np.nanmin(u), np.nanmax(u))
+    sizes = np.nan_to_num(abs(u)).max(axis=1)
+    low, high = (np.nanmin(u), np.nanmax(u))
     typical = np.quantile(np.interp(np.linspace(0, t[-1], 101), t, sizes), 0.25)
-    norm, ticks, palette = colors.Normalize(-top, top), None, "RdBu_r"
+    norm = colors.Normalize(-top, top)
+    ticks = None
+    palette = "RdBu_r"
     if min(high, -low) < _QUIET * top and low < high and typical >= top / 30:  # one sign would use half the colours
-        norm, palette = colors.Normalize(max(low, -top), min(high, top)), "viridis"
+        norm = colors.Normalize(max(low, -top), min(high, top))
+        palette = "viridis"
     elif typical < top / 30:  # most of the run would be blank on a linear scale
         decades = int(min(np.ceil(np.log10(top / max(typical, 1e-6 * top))), 5))
         highest = np.floor(np.log10(top))
@@ -76,7 +84,8 @@ def field(run: Report, ax: Any, name: str) -> None:
         fine = np.union1d(t, np.linspace(t[0], t[-1], 400))
         index = (t.searchsorted(fine, side="right") - 1).clip(0, len(t) - 2)
         share = ((fine - t[index]) / np.diff(t)[index])[:, None]
-        t, u = fine, (1 - share) * u[index] + share * u[index + 1]
+        t = fine
+        u = (1 - share) * u[index] + share * u[index + 1]
     image = ax.pcolorfast(_edges(t), _edges(x), u.T, cmap=palette, norm=norm)
     bar = ax.figure.colorbar(image, ax=ax, ticks=ticks, pad=0.02, extend="both" if sizes.max() > top else "neither")
     bar.ax.set_xlabel(symbol(name), labelpad=12)
@@ -86,7 +95,8 @@ def field(run: Report, ax: Any, name: str) -> None:
 
 def promised(run: Report) -> tuple[Array, Array] | None:
     """The solution of dV/dt = −α(V), from the time ∫dV/α that it takes to fall to each level."""
-    alpha, V = run.alpha, run.history["V"]
+    alpha = run.alpha
+    V = run.history["V"]
     if alpha is None or not V[0] > 0:
         return None
     falls = np.append(0, np.geomspace(1e-9, np.log(V[0] / V[V > 0].min()) + 5, 2000))
@@ -97,36 +107,42 @@ def promised(run: Report) -> tuple[Array, Array] | None:
     return shown, V[0] * np.exp(-np.interp(shown, t, falls))
 
 
-def energy(run: Report, ax: Any, *, is_log: bool = True, **style: Any) -> None:
+def energy(run: Report, ax: Axes, *, is_log: bool = True, **style: Any) -> None:
     stride = 1 + len(run.history["t"]) // _MOST_ROWS
     t, V = (np.append(run.history[name][:-1:stride], run.history[name][-1]) for name in ("t", "V"))
     if is_log and (V > 0).any():
         ax.set_yscale("log")
-        t, V = t[V > 0], V[V > 0]
+        t = t[V > 0]
+        V = V[V > 0]
     (line,) = ax.plot(t, V, **style)
     if run.outcome != "completed":
         ax.plot(t[-1], V[-1], "x", color=line.get_color(), clip_on=False)
     tidy(ax, "$t$", "$V$")
 
 
-def control(run: Report, ax: Any, **style: Any) -> None:
+def control(run: Report, ax: Axes, **style: Any) -> None:
     """Each input against time. Several have a colour each, unless they are drawn behind another run's."""
-    names, is_first = run.record.totals.inputs, not ax.lines
+    names = run.record.totals.inputs
+    is_first = not ax.lines
     for k, name in enumerate(names):
-        t, v = run.history["t"], run.history[name]
+        t = run.history["t"]
+        v = run.history[name]
         changes = np.unique([0, *np.flatnonzero(np.diff(v)) + 1, len(v) - 1])
         is_switched = bool(run.events) and len(changes) <= sum(run.events.values()) + 2
         is_held = bool(run.case["controller"].get("sample_period") or run.updates or is_switched)
         rows = changes if is_held else slice(None)
-        own = {"color": COLOURS[(k + 1) % len(COLOURS)], "label": symbol(name)} if len(names) > 1 and is_first else {}
+        own: Entries = (
+            {"color": COLOURS[(k + 1) % len(COLOURS)], "label": symbol(name)} if len(names) > 1 and is_first else {}
+        )
         ax.plot(t[rows], v[rows], drawstyle="steps-post" if is_held else "default", **style | own)
     if 1 < len(names) <= len(COLOURS) and is_first:
         ax.legend(frameon=False, fontsize="small")
     tidy(ax, "$t$", symbol(names[0]) if len(names) == 1 else "inputs")
 
 
-def outputs(run: Report, ax: Any) -> None:
-    names, lines = _curves(run), []
+def outputs(run: Report, ax: Axes) -> None:
+    names = _curves(run)
+    lines = []
     states = run.case["plant"].get("states", {}) | run.case["controller"].get("states", {})
     for k, name in enumerate(names):
         style = "steps-post" if name in states and "rate" not in states[name] else "default"
@@ -144,7 +160,7 @@ def _panels(run: Report) -> int:
     return 2 + len(run.record.frames[-1].fields) + bool(_curves(run))
 
 
-def overview(run: Report, axes: Any = None) -> Any:
+def overview(run: Report, axes: Panels = None) -> Panels:
     """u, V and v; then the other fields and the outputs, if there are axes for them."""
     is_own = axes is None
     if is_own and not _has_time_axis(run):
@@ -158,7 +174,7 @@ def overview(run: Report, axes: Any = None) -> Any:
     return axes
 
 
-def _draw(run: Report, axes: Any) -> None:
+def _draw(run: Report, axes: Panels) -> None:
     main, *others = run.record.frames[-1].fields
     for ax, name in zip([axes[0], *axes[3:]], [main, *others], strict=False):
         if _has_time_axis(run):
@@ -170,7 +186,7 @@ def _draw(run: Report, axes: Any) -> None:
         ax.set_xlim(0, window(run))
 
 
-def _draw_curves(run: Report, axes: Any) -> None:
+def _draw_curves(run: Report, axes: Panels) -> None:
     """V and the inputs, and the outputs if there is a third axis."""
     V = run.history["V"]
     is_level = run.behaviour not in ("decays", "grows") and V.max() < 10 * V[run.history["t"] >= run.t_final / 5].min()
@@ -189,20 +205,21 @@ def _draw_curves(run: Report, axes: Any) -> None:
             axes[0].legend(frameon=False, fontsize="small")
 
 
-def _snapshot(ax: Any, frame: Frame, name: str) -> None:
+def _snapshot(ax: Axes, frame: Frame, name: str) -> None:
     """A field on its mesh, with a colour scale of its own."""
     if name in frame.fields and (image := draw_field(ax, frame.fields[name])):
-        ax.figure.colorbar(image, cax=ax.inset_axes([1.04, 0, 0.05, 1]))
+        ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)))
     ax.set_title(f"{symbol(name)} at $t$ = {frame.t:.4g}{slice_label(frame.field.space)}", fontsize="medium")
 
 
-def _overview_on_mesh(shown: list[Report], titles: list[str]) -> Any:
+def _overview_on_mesh(shown: list[Report], titles: list[str]) -> Panels:
     """For each run, a row of snapshots of each field above a row of curves."""
     rows = [min(len(run.record.frames[-1].fields), _MOST_FIELDS) + 1 for run in shown]
     figure = new_figure(13, 2.9 * sum(rows) + 0.3)
     parts = figure.subfigures(len(shown), height_ratios=rows, squeeze=False)[:, 0]
     for run, title, part, count in zip(shown, titles, parts, rows, strict=True):
-        grid, frames = part.add_gridspec(count, 1), run.record.frames
+        grid = part.add_gridspec(count, 1)
+        frames = run.record.frames
         times = window(run) * np.array([0, 0.1, 0.4, 1])
         chosen = [frames[k] for k in np.unique(abs(run.times[:, None] - times).argmin(axis=0))]
         for row, name in enumerate(list(frames[-1].fields)[: count - 1]):
@@ -213,7 +230,7 @@ def _overview_on_mesh(shown: list[Report], titles: list[str]) -> Any:
     return np.array(figure.axes)
 
 
-def overview_beside(run: Report, open_loop: Report | None) -> Any:
+def overview_beside(run: Report, open_loop: Report | None) -> Panels:
     if open_loop is None:
         return overview(run)
     if not _has_time_axis(run):
@@ -228,7 +245,7 @@ def overview_beside(run: Report, open_loop: Report | None) -> Any:
     return grid[0]
 
 
-def surface(run: Report, ax: Any, name: str) -> Any:
+def surface(run: Report, ax: Axes3D | None, name: str) -> Axes3D:
     ax = ax or new_figure(6.4, 4.8).add_subplot(projection="3d")
     if not hasattr(ax, "plot_surface"):
         raise ValueError('this plot needs axes made with projection="3d"')
@@ -247,8 +264,9 @@ def surface(run: Report, ax: Any, name: str) -> Any:
     return ax
 
 
-def mesh(run: Report, ax: Any = None) -> Any:
-    ax, frames = axes_for(ax, 1, 5.2, 3.4), thinned(run.record.frames, 400)
+def mesh(run: Report, ax: Panels = None) -> Axes:
+    ax = axes_for(ax, 1, 5.2, 3.4)
+    frames = thinned(run.record.frames, 400)
     if not _has_time_axis(run):
         ax.figure.colorbar(draw_sizes(ax, frames[-1].field), ax=ax, label="element size", pad=0.02)
         return ax

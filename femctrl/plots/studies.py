@@ -1,20 +1,21 @@
 """Pictures of convergence studies, sweeps, thresholds and comparisons."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import colors, ticker
+from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from femctrl.analysis.report import Report
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries, Section
 from femctrl.plots import runs
 from femctrl.plots.fields import draw_field, slice_label
-from femctrl.plots.figures import COLOURS, VERDICT_COLOURS, axes_for, plain, symbol, tidy
+from femctrl.plots.figures import COLOURS, VERDICT_COLOURS, Panels, axes_for, plain, symbol, tidy
 from femctrl.system.field import Field
 
-Rows = Sequence[Mapping[str, Any]]
+Rows = Sequence[Section]
 
 _ERRORS = {
     "u": "$u$ in $L^2$",
@@ -28,7 +29,7 @@ _ERRORS = {
 _FAILED = "0.55"
 
 
-def convergence(rows: Rows, parameter: str, exact: bool, ax: Any) -> Any:
+def convergence(rows: Rows, parameter: str, exact: bool, ax: Panels) -> Panels:
     ax = axes_for(ax, 1, 6.6, 4.0)
     degrees = list(dict.fromkeys(row["degree"] for row in rows))
     names = list(_ERRORS) if len(degrees) == 1 else ["u", "v", "t"]
@@ -61,19 +62,22 @@ def convergence(rows: Rows, parameter: str, exact: bool, ax: Any) -> Any:
     return ax
 
 
-def _label(value: Any) -> str:
+def _label(value: object) -> str:
     return plain(f"{value:.4g}" if isinstance(value, float) else value)
 
 
-def sweep(rows: Rows, keys: Sequence[str], verdicts: Sequence[str], rate: tuple[str, str], axes: Any) -> Any:
+def sweep(rows: Rows, keys: Sequence[str], verdicts: Sequence[str], rate: tuple[str, str], axes: Panels) -> Panels:
     """The first key runs along x, and the combinations of the others along y. ``rate`` is a column and its label."""
     across = list(dict.fromkeys(repr(row[keys[0]]) for row in rows))
     down = list(dict.fromkeys(repr([row[key] for key in keys[1:]]) for row in rows))
     axes = axes_for(axes, 2, 5.2, 3.8)
-    picture, rates = np.ones((len(down), len(across), 3)), np.full((len(down), len(across)), np.nan)
-    xlabels, ylabels = [""] * len(across), [""] * len(down)
+    picture = np.ones((len(down), len(across), 3))
+    rates = np.full((len(down), len(across)), np.nan)
+    xlabels = [""] * len(across)
+    ylabels = [""] * len(down)
     for row, verdict in zip(rows, verdicts, strict=True):
-        i, j = down.index(repr([row[key] for key in keys[1:]])), across.index(repr(row[keys[0]]))
+        i = down.index(repr([row[key] for key in keys[1:]]))
+        j = across.index(repr(row[keys[0]]))
         xlabels[j], ylabels[i] = _label(row[keys[0]]), ", ".join(_label(row[key]) for key in keys[1:])
         picture[i, j] = colors.to_rgb(VERDICT_COLOURS.get(verdict, _FAILED))
         if row[rate[0]] is not None:
@@ -112,7 +116,7 @@ def sweep(rows: Rows, keys: Sequence[str], verdicts: Sequence[str], rate: tuple[
     return axes
 
 
-def threshold(rows: Rows, value: float, labels: tuple[str, str], ax: Any) -> Any:
+def threshold(rows: Rows, value: float, labels: tuple[str, str], ax: Panels) -> Panels:
     """``labels`` are the key's, and the name of the column to draw."""
     ax = axes_for(ax, 1, 5.0, 3.4)
     for answer, marker in zip(dict.fromkeys(row["answer"] for row in rows), "oxs^v", strict=False):
@@ -124,9 +128,10 @@ def threshold(rows: Rows, value: float, labels: tuple[str, str], ax: Any) -> Any
     return ax
 
 
-def spectrum(eigenvalues: Array, title: str, axes: Any) -> Any:
+def spectrum(eigenvalues: Array, title: str, axes: Panels) -> Panels:
     """On the first of two axes."""
-    is_own, axes = axes is None, axes_for(axes, 2, 4.8, 3.6)
+    is_own = axes is None
+    axes = axes_for(axes, 2, 4.8, 3.6)
     shown = eigenvalues[: 12 + int(np.sum(eigenvalues.real > 0))]
     colours = [VERDICT_COLOURS["unstable" if value.real > 0 else "stable"] for value in shown]
     axes[0].axvline(0, color="0.3", linewidth=1)
@@ -140,7 +145,7 @@ def spectrum(eigenvalues: Array, title: str, axes: Any) -> Any:
     return axes
 
 
-def mode_on_line(ax: Any, x: Array, mode: Mapping[str, Array]) -> None:
+def mode_on_line(ax: Axes, x: Array, mode: Mapping[str, Array]) -> None:
     for k, (name, values) in enumerate(mode.items()):
         colour = COLOURS[k % len(COLOURS)]
         ax.plot(x, values.real, color=colour, label=symbol(name))
@@ -150,7 +155,7 @@ def mode_on_line(ax: Any, x: Array, mode: Mapping[str, Array]) -> None:
     tidy(ax, "$x$", "leading mode")
 
 
-def mode_on_mesh(ax: Any, real_parts: Mapping[str, Field], is_complex: bool) -> None:
+def mode_on_mesh(ax: Axes, real_parts: Mapping[str, Field], is_complex: bool) -> None:
     """The field in which it is largest."""
     name = max(real_parts, key=lambda each: abs(real_parts[each].u).max())
     if image := draw_field(ax, real_parts[name]):
@@ -159,11 +164,11 @@ def mode_on_mesh(ax: Any, real_parts: Mapping[str, Field], is_complex: bool) -> 
     ax.set_title(title, fontsize="medium")
 
 
-def comparison(results: Mapping[str, Report], axes: Any) -> Any:
+def comparison(results: Mapping[str, Report], axes: Panels) -> Panels:
     axes = axes_for(axes, 2, 5.4, 3.6)
     lines = []
     for k, run in enumerate(results.values()):
-        style: dict[str, Any] = {
+        style: Entries = {
             "color": COLOURS[k % len(COLOURS)],
             "linestyle": ("-", "--", ":")[k // len(COLOURS) % 3],
             "linewidth": 1.2,

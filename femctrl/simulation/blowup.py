@@ -14,7 +14,6 @@ import numpy as np
 from femctrl.base.arrays import Array
 from femctrl.expressions.function import Function
 from femctrl.linear.growth import driven_sizes, weakens_when_larger
-from femctrl.model.parts import size_column
 from femctrl.simulation.stepping.attempt import StepAttempt
 from femctrl.system.state import State
 from femctrl.timestep.endings import Ended
@@ -33,7 +32,8 @@ class Decades:
 
     def __init__(self) -> None:
         self._marks: list[tuple[float, float]] = []
-        self._next, self.peak = 1.0, 0.0
+        self._next = 1.0
+        self.peak = 0.0
 
     def add(self, t: float, size: float) -> None:
         if size > self.peak:
@@ -54,8 +54,10 @@ class Decades:
 
 def first_threshold(data: State, given: float | None, horizon: float) -> float:
     """u's threshold at the start: the user's, or a multiple of the initial data and any prescribed input."""
-    equations, size, reach = data.system.equations, data.field().peak()[0], 0.0
-    for key, law in equations.keyed_laws.items() if equations.is_prescribed else ():
+    equations = data.system.equations
+    size = data.field().peak()[0]
+    reach = 0.0
+    for key, law in equations.law.by_key.items() if equations.law.is_prescribed else ():
         reach = max(reach, abs(Function(law, ("t",), key.name).checked(np.linspace(0, horizon, 4097))).max())
     threshold = given or BLOW_UP_FACTOR * max(size, reach, 1.0)
     if threshold <= size:
@@ -70,11 +72,13 @@ class Thresholds:
     """
 
     def __init__(self, first: State, level: float, is_default: bool, is_limited: bool) -> None:
-        self._first, self.is_default, self._is_limited = first, is_default, is_limited
+        self._first = first
+        self.is_default = is_default
+        self._is_limited = is_limited
         self._duration = 0.0
         size = max(first.sizes().max(), *map(abs, first.inputs), 1.0)
         self._others = min(_OTHERS_FACTOR * size, LARGEST)
-        self._sizes = [Decades() for _ in first.system.equations.components]
+        self._sizes = [Decades() for _ in first.system.equations.names.components]
         self._inputs = Decades()
         self._set(level)
 
@@ -99,11 +103,11 @@ class Thresholds:
     def recall(self, history: Mapping[str, Array], rows: int) -> None:
         """Note the sizes and the held inputs in so many rows of an earlier run's history."""
         equations = self._first.system.equations
-        columns = [size_column(name, equations.field_names) for name in equations.components]
+        columns = equations.names.size_columns
         trackers = dict(zip(columns, self._sizes, strict=True))
         sizes = [(trackers[name], abs(history[name][:rows])) for name in trackers.keys() & history.keys()]
-        if not equations.closure.continuous:
-            sizes.append((self._inputs, np.max([abs(history[name][:rows]) for name in equations.inputs], axis=0)))
+        if not equations.law.is_continuous:
+            sizes.append((self._inputs, np.max([abs(history[name][:rows]) for name in equations.names.inputs], axis=0)))
         for tracker, column in sizes:
             for t, size in zip(history["t"].tolist(), column.tolist(), strict=False):
                 tracker.add(t, size)
@@ -118,7 +122,7 @@ class Thresholds:
         if abs(v) < self._input_level:
             return
         if not self.is_default or self._input_runs_away(t):
-            name = self._first.system.equations.inputs[inputs.index(v)]
+            name = self._first.system.equations.names.inputs[inputs.index(v)]
             raise Ended("input_threshold", t, v=v, threshold=self._input_level, name=name)
         self._raise_above(t, abs(v))
 
@@ -133,17 +137,18 @@ class Thresholds:
         return None
 
     def _excess(self, attempt: StepAttempt, k: int, fractions: Array) -> Array:
-        system, states = attempt.end.system, attempt.step.states_at(fractions)
-        name = system.equations.components[k]
-        if name in system.equations.field_names:
+        system = attempt.end.system
+        states = attempt.step.states_at(fractions)
+        name = system.equations.names.components[k]
+        if name in system.equations.names.fields:
             return np.array([system.field(y, name).peak()[0] for y in states]) - self.levels[k]
         return abs(states[:, system.layout.places[name]]) - self.levels[k]
 
     def ending(self, which: int, state: State) -> Ended:
         """Return that of a run which ends at this state, where this component reaches its threshold."""
         equations = state.system.equations
-        name = equations.components[which]
-        place = state.field(name).peak()[1] if name in equations.field_names else None
+        name = equations.names.components[which]
+        place = state.field(name).peak()[1] if name in equations.names.fields else None
         return Ended("threshold", state.t, name=name, threshold=self.levels[which], place=place)
 
     def _is_unbounded(self, k: int, problem: Problem, state: State, size: float, duration: float) -> bool:
@@ -151,8 +156,9 @@ class Thresholds:
         if not self._sizes[k].keeps_pace(state.t):
             return False
         # What drives this component: the forcing, the other components' data, and held inputs that are no runaway.
-        layout, data = state.system.layout, self._first.interpolated(state.system).y.copy()
-        data[layout.slices[state.system.equations.components[k]]] = 0
+        layout = state.system.layout
+        data = self._first.interpolated(state.system).y.copy()
+        data[layout.slices[state.system.equations.names.components[k]]] = 0
         data[layout.fluxes] = 0
         data[state.system.inputs] = 0 if self._input_runs_away(state.t) else self._inputs.peak
         if size < _EXPLAINED * driven_sizes(problem, state, data, duration)[k]:

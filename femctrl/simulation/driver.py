@@ -23,13 +23,19 @@ class Driver:
         plan: schedule.Schedule,
         earlier: Record | None = None,
     ) -> None:
-        self.simulation, self._plan, self._earlier, step = simulation, plan, earlier, simulation.settings.step
-        self._hold, self._period = None, None
-        start, samples = float(earlier.history["t"][-1]) if earlier else 0.0, np.empty(0)
+        self.simulation = simulation
+        self._plan = plan
+        self._earlier = earlier
+        step = simulation.settings.step
+        self._hold = None
+        self._period = None
+        start = float(earlier.history["t"][-1]) if earlier else 0.0
+        samples = np.empty(0)
         if step and plan.t_end / step > checks.MAX_FIXED_STEPS:
             raise ValueError(f"t_end / step is {plan.t_end / step:.3g}; the limit is {checks.MAX_FIXED_STEPS:,} steps")
         if isinstance(controller, Sampled):
-            self._hold, self._period = Hold(controller, earlier.totals.hold if earlier else None), controller.period
+            self._hold = Hold(controller, earlier.totals.hold if earlier else None)
+            self._period = controller.period
             samples = schedule.sample_times(controller.period, plan.t_end)
         simulation.require_reachable(start, plan.t_end)
         regular = schedule.regular_frames(start, plan.t_end, plan.frames, self._period or step, not step)
@@ -38,7 +44,8 @@ class Driver:
         checks.between("the number of frames times the unknowns", stored, 0, checks.MAX_STORED_VALUES)
 
     def run(self, fields: InitialData) -> None:
-        simulation, t_end = self.simulation, self._plan.t_end
+        simulation = self.simulation
+        t_end = self._plan.t_end
         if self._earlier:
             simulation.reopen(self._earlier, self._earlier.frames[-1], t_end, fields)
         else:
@@ -52,15 +59,17 @@ class Driver:
         return self.simulation.record(self._hold.memory() if self._hold else None)
 
     def _drive(self) -> None:
-        simulation, stops, step = self.simulation, self._stops, self.simulation.settings.step
-        names = simulation.equations.inputs
+        simulation = self.simulation
+        stops = self._stops
+        step = self.simulation.settings.step
+        names = simulation.equations.names.inputs
         fixed_steps = self._plan.t_end / step if step else 0
         simulation.grant(len(stops.times) + STEPS_PER_INPUT * stops.is_sample.sum() + fixed_steps)
         if self._hold and self._is_due():
             self._sample()
         elif self._hold and self._earlier:
             simulation.hold([float(self._earlier.history[name][-1]) for name in names], counted=False)
-        elif not simulation.equations.closure.continuous:
+        elif not simulation.equations.law.is_continuous:
             simulation.hold([0.0] * len(names), counted=False)
         for t, is_sample, is_frame in zip(*(each.tolist() for each in stops), strict=True):
             simulation.advance(t)
@@ -87,8 +96,9 @@ def replayed(simulation: Simulation, record: Record, frame: Frame, times: Array)
     """
     t = record.history["t"]
     frame = record.frames[0] if simulation.equations.delays else frame  # no other frame has its past
-    first, last = int(t.searchsorted(frame.t)), min(int(t.searchsorted(times[-1])), len(t) - 1)
-    changes = {} if simulation.equations.closure.continuous else _changes_of_inputs(record, first, last)
+    first = int(t.searchsorted(frame.t))
+    last = min(int(t.searchsorted(times[-1])), len(t) - 1)
+    changes = {} if simulation.equations.law.is_continuous else _changes_of_inputs(record, first, last)
     wanted = set(times.tolist())
     simulation.reopen(record, frame, float(t[last]), {})
     found: list[Frame] = []
@@ -102,7 +112,8 @@ def replayed(simulation: Simulation, record: Record, frame: Frame, times: Array)
                 simulation.hold(changes[stop])
     # An event at that row may set a state of the plant just before or just after it, so the fields are compared.
     name = record.main_size if simulation.equations.events else "V"
-    reached, expected = simulation.recorder.row[name], record.history[name]
+    reached = simulation.recorder.row[name]
+    expected = record.history[name]
     allowed = max(1e-3, 100 * simulation.settings.tolerance) * expected[first : last + 1].max()
     is_same = simulation.ended or record.totals.unresolved or abs(reached - expected[last]) <= allowed
     return found if len(found) == len(times) and is_same else None

@@ -55,11 +55,13 @@ class Past:
 
     def add(self, t: float, dt: float, signal: Callable[[Array], Array], tolerance: float) -> None:
         """Remember a step from t. ``signal`` takes its fractions, and is halved where one series does not hold it."""
-        pending, done = deque([(0.0, 1.0)]), dict[float, tuple[float, Array]]()
+        pending = deque([(0.0, 1.0)])
+        done = dict[float, tuple[float, Array]]()
         while pending:
             low, high = pending.popleft()
             values = signal(low + (high - low) * _POINTS)
-            modes, self.size = _TO_MODES @ values, max(self.size, abs(values).max())
+            modes = _TO_MODES @ values
+            self.size = max(self.size, abs(values).max())
             if abs(modes[-2:]).sum() > 0.1 * tolerance * self.size and len(done) + len(pending) < _MOST_PIECES:
                 pending += [(low, (low + high) / 2), ((low + high) / 2, high)]
             else:
@@ -74,6 +76,13 @@ class Past:
         if 4 * (count := bisect_left(self.starts, t) - 1) > len(self.starts):
             del self.starts[:count], self.lengths[:count], self.modes[:count]
             self.size = float(abs(np.array(self.modes)).sum(axis=1).max())
+
+    def restore(self, stored: Section) -> None:
+        """Take over the pieces that a run folder has."""
+        self.starts = list(stored["starts"])
+        self.lengths = list(stored["lengths"])
+        self.modes = list(np.array(stored["modes"]))
+        self.size = max((float(abs(modes).sum()) for modes in self.modes), default=0.0)
 
     def jumps_at(self, t: float, tolerance: float) -> bool:
         """The first piece follows the value before the lag, and counts as a jump."""
@@ -97,11 +106,13 @@ class Memory:
     """The past of each delay, and ``arrivals``: when the run's disturbances come back, and after how many passes."""
 
     def __init__(self, delays: Sequence[Delay], tolerance: float) -> None:
-        self._tolerance, self.shortest_lag = tolerance, min(delay.lag for delay in delays)
+        self._tolerance = tolerance
+        self.shortest_lag = min(delay.lag for delay in delays)
         self._pasts = {delay.name: (delay, Past(delay.lag)) for delay in delays}
         self._reads_points = any(reads_points(delay.signal) for delay in delays)
         self._arrivals: list[tuple[float, int, str]] = []
-        self._breaks, self._t = Breaks(), 0.0
+        self._breaks = Breaks()
+        self._t = 0.0
 
     def past_of(self, delay: Delay) -> Past:
         return self._pasts[delay.name][1]
@@ -140,7 +151,8 @@ class Memory:
 
     def review(self, attempt: StepAttempt) -> Decision:
         """A long step must not pass over a brief event of the past."""
-        step, places = attempt.step, attempt.end.system.layout.places
+        step = attempt.step
+        places = attempt.end.system.layout.places
         for name, (_, past) in self._pasts.items() if attempt.timing.is_controlled else ():
             own = step._replace(states=step.states[:, places[name]], increments=step.increments[:, places[name]])
             if attempt.timing.t >= past.lag and past.is_overlooked(
@@ -150,7 +162,8 @@ class Memory:
         return None
 
     def record(self, accepted: Accepted) -> None:
-        step, system = accepted.step, accepted.end.system
+        step = accepted.step
+        system = accepted.end.system
         for delay, past in self._pasts.values():
 
             def signal(fractions: Array, tree: Node = delay.signal) -> Array:
@@ -174,19 +187,15 @@ class Memory:
 
     def restore(self, stored: Section | None, t: float) -> None:
         """Take over the memory of a run that has come to this time."""
-        self._t, arrivals = t, []
+        self._t = t
+        arrivals = []
         for name, (delay, past) in self._pasts.items():
             if (own := (stored or {}).get(_signature(delay))) is None:
                 raise ValueError(
                     f"the run has not kept the past of what is now delayed by {delay.lag:g}; "
                     "it can be continued only with the delays that it was made with"
                 )
-            past.starts, past.lengths, past.modes = (
-                list(own["starts"]),
-                list(own["lengths"]),
-                list(np.array(own["modes"])),
-            )
-            past.size = max((float(abs(modes).sum()) for modes in past.modes), default=0.0)
+            past.restore(own)
             arrivals += [(time, passes, name) for time, passes in own["arrivals"]]
         self._expect(arrivals)
 

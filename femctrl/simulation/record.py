@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
-from femctrl.model.parts import COLUMNS, size_column
+from femctrl.model.parts import COLUMNS
 from femctrl.system.adaptivity import Cautions
 from femctrl.system.backend import Backend
 from femctrl.system.field import Frame
@@ -74,8 +74,7 @@ class Record:
     @property
     def main_size(self) -> str:
         """The history's column with max |·| of the main field."""
-        fields = self.frames[0].fields
-        return size_column(next(iter(fields)), fields)
+        return f"max_abs_{next(iter(self.frames[0].fields))}"
 
     def row(self, t: float) -> dict[str, float]:
         """The history's last row up to t."""
@@ -84,7 +83,8 @@ class Record:
 
     def scalars(self, t: float, states: Iterable[str]) -> dict[str, float]:
         """The inputs that were applied until t, and these states from then on; NaN for one that the run lacks."""
-        row, before = self.row(t), self.row(t * (1 - 1e-11))
+        row = self.row(t)
+        before = self.row(t * (1 - 1e-11))
         return {name: row.get(name, math.nan) for name in states} | {name: before[name] for name in self.totals.inputs}
 
     @property

@@ -10,7 +10,7 @@ from femctrl.base.arrays import Array
 from femctrl.expressions.kinds import integrands
 from femctrl.expressions.tree import Node
 from femctrl.model.equations import Equations
-from femctrl.model.parts import COLUMNS, size_column
+from femctrl.model.parts import COLUMNS
 from femctrl.simulation.readings import BALANCE
 from femctrl.simulation.record import Record, Totals
 from femctrl.simulation.stepping.attempt import Accepted
@@ -28,14 +28,16 @@ class Recorder:
     """
 
     def __init__(self, equations: Equations, readings: Mapping[str, Node], tolerance: float, spare_frames: int) -> None:
-        self._equations, self._readings, self._tolerance = equations, readings, tolerance
-        self._named = [*equations.rates, *equations.outputs]
+        self._equations = equations
+        self._readings = readings
+        self._tolerance = tolerance
+        self._named = [*equations.names.states, *equations.outputs]
         self._rough = {name: readings[name] for name in self._named if integrands(readings[name])}
-        self._sizes = [size_column(name, equations.field_names) for name in equations.field_names]
-        renamed = {"v": equations.inputs, "max_abs_u": self._sizes[:1]}
+        self._sizes = equations.names.size_columns[: len(equations.names.fields)]
+        renamed = {"v": equations.names.inputs, "max_abs_u": self._sizes[:1]}
         own = [name for column in COLUMNS for name in renamed.get(column, [column])]
         self.row: Row = dict.fromkeys((*own, *self._sizes, *self._named), 0.0)
-        self.totals = Totals(inputs=list(equations.inputs))
+        self.totals = Totals(inputs=list(equations.names.inputs))
         self._add_events()
         self.frames: list[Frame] = []
         self.latest: Frame
@@ -47,7 +49,8 @@ class Recorder:
         self._updated_at: int | None = None  # the count of steps at the last update
         # A run that ends early meets few regular frames, so an even choice of steps is kept too.
         self._spares: list[Frame] = []
-        self._spare_limit, self._stride = spare_frames, 1
+        self._spare_limit = spare_frames
+        self._stride = 1
 
     def _add_events(self) -> None:
         for event in self._equations.events:
@@ -63,8 +66,9 @@ class Recorder:
         return row | {name: state.value(tree) for name, tree in self._rough.items()} if self._rough else row
 
     def _row_of(self, state: State) -> Row:
-        system, times = state.system, np.array([state.t])
-        needs_rates = self._equations.phi_needs_rates or self._equations.has_waves
+        system = state.system
+        times = np.array([state.t])
+        needs_rates = self._equations.energy.phi_needs_rates or self._equations.has_waves
         rates = system.rates(state.t, state.y)[None] if needs_rates else None
         return self._read(state, system.scalars(list(self._readings.values()), times, state.y[None], rates)[0].tolist())
 
@@ -73,26 +77,36 @@ class Recorder:
         self.row |= self._row_of(first)
         self.row |= dict(zip(self._sizes, (each.peak()[0] for each in frame.fields.values()), strict=True))
         self.row |= {"dofs": unknowns, "dVdt": self.row["Phi"] + self.row["G"] + self.row["flux_power"]}
-        self._initial_V, self.totals.max_dofs, self.latest = self.row["V"], unknowns, frame
+        self._initial_V = self.row["V"]
+        self.totals.max_dofs = unknowns
+        self.latest = frame
         self.keep_frame()
 
     def reopen(self, record: Record, frame: Frame) -> None:
         """Take over a record up to a frame. A column that only one of two controllers makes is NaN for the other."""
-        history, rows = record.history, int((record.history["t"] <= frame.t).sum())
+        history = record.history
+        rows = int((record.history["t"] <= frame.t).sum())
         self.row = dict.fromkeys([*history, *self.row], np.nan)
         table = np.array([history[name][:rows] if name in history else np.full(rows, np.nan) for name in self.row]).T
         self._closed.frombytes(table[:-1].tobytes())
         self.row = dict(zip(self.row, table[-1].tolist(), strict=True))
-        self.frames, self.latest = [each for each in record.frames if each.t <= frame.t], frame
-        self.totals, self._initial_V = deepcopy(record.totals), float(history["V"][0])
+        self.frames = [each for each in record.frames if each.t <= frame.t]
+        self.latest = frame
+        self.totals = deepcopy(record.totals)
+        self._initial_V = float(history["V"][0])
         self._add_events()
 
     def record(self, accepted: Accepted) -> None:
         """Add a step to the history and the balance."""
-        step, end, readings, totals = accepted.step, accepted.end, accepted.readings.tolist(), self.totals
-        old, peaks, V = self._now or self.row, accepted.peaks, readings[-1][0]
+        step = accepted.step
+        end = accepted.end
+        readings = accepted.readings.tolist()
+        totals = self.totals
+        old = self._now or self.row
+        peaks = accepted.peaks
+        V = readings[-1][0]
         inputs = slice(len(BALANCE), len(BALANCE) + len(totals.inputs))
-        if self._equations.balance is None:
+        if self._equations.energy.balance is None:
             readings = _with_measured_rates(step, accepted.readings).tolist()
         rate, mean_rate, mean_square, excess, peak_input = _over_stages(
             step.tableau.b, readings, inputs, peaks[0], self._tolerance
@@ -102,7 +116,7 @@ class Recorder:
         row = dict.fromkeys(self.row, np.nan)
         row.update(self._read(end, accepted.readings[-1].tolist()))
         row.update(zip(self._sizes, peaks, strict=True))
-        if not any(peaks) and not self._equations.rates:  # they were set to zero
+        if not any(peaks) and not self._equations.names.states:  # they were set to zero
             row["V"] = 0.0
         moved = readings[0][0] - old["V"]  # between the steps, by a jump or a new mesh
         row["V_flow"] = flow = old["V_flow"] + step.dt * mean_rate
@@ -115,7 +129,9 @@ class Recorder:
         if end.t > self.row["t"]:  # the first steps in a layer can be too short to move t
             if not self._is_provisional:
                 self._close()
-            self.row, self.latest, self._is_provisional = row, accepted.frame, accepted.is_provisional
+            self.row = row
+            self.latest = accepted.frame
+            self._is_provisional = accepted.is_provisional
         totals.steps += 1
         totals.max_dofs, totals.peak_input = max(totals.max_dofs, accepted.unknowns), max(totals.peak_input, peak_input)
         totals.captured |= accepted.frame.viscosity is not None
@@ -144,8 +160,9 @@ class Recorder:
 
     def show(self, state: State) -> None:
         """Put the states, inputs and outputs after an event into the present row, and book its change of V."""
-        read, states = self._row_of(state), [name for name in self._equations.rates if name in self._equations.of_plant]
-        shown = [*self._named, *self.totals.inputs * self._equations.closure.continuous]
+        read = self._row_of(state)
+        states = [name for name in self._equations.names.states if name in self._equations.names.of_plant]
+        shown = [*self._named, *self.totals.inputs * self._equations.law.is_continuous]
         for row in [self.row] if self._now is None or self._now is self.row else [self.row, self._now]:
             change = sum(read[name] ** 2 - row[name] ** 2 for name in states) / 2
             row |= {name: read[name] for name in shown} | {"V": row["V"] + change, "V_jumps": row["V_jumps"] + change}

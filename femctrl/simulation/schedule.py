@@ -45,7 +45,7 @@ class Stops(NamedTuple):
     is_frame: Array
 
 
-def requested_times(times: Any, t_end: float) -> Array:
+def requested_times(times: object, t_end: float) -> Array:
     if isinstance(times, str) or not np.iterable(times):
         times = [times]
     wanted = np.array([checks.between("each of times", t, 0) for t in times])
@@ -57,7 +57,8 @@ def requested_times(times: Any, t_end: float) -> Array:
 def sample_times(period: float, t_end: float) -> Array:
     if t_end / period > checks.MAX_SAMPLES:
         raise ValueError(f"t_end / sample_period is {t_end / period:.3g}; the limit is {checks.MAX_SAMPLES:,} samples")
-    counts, typed = np.arange(math.floor(t_end / period + 1e-9) + 1.0), Fraction(str(period))
+    counts = np.arange(math.floor(t_end / period + 1e-9) + 1.0)
+    typed = Fraction(str(period))
     # In floats 3 × 0.3 is less than 0.9, and a law that switches at 0.9 would be a sample late.
     return (
         counts * typed.numerator / typed.denominator
@@ -87,7 +88,8 @@ def stops(start: float, t_end: float, wanted: Array, samples: Array, frames: Arr
     kind = np.repeat([0, 0, 1, 2], [1, len(wanted), len(samples), len(frames)])
     inside = (times > start * (1 + 1e-12)) & (times <= t_end * (1 + 1e-9))
     order = np.argsort(times[inside].clip(max=t_end), kind="stable")
-    times, kind = times[inside][order].clip(max=t_end), kind[inside][order]
+    times = times[inside][order].clip(max=t_end)
+    kind = kind[inside][order]
     firsts = np.flatnonzero(np.append(True, np.diff(times) > 1e-10 * times[1:]))
     group = np.searchsorted(firsts, np.arange(len(times)), side="right")
     chosen = np.lexsort((-times, kind, group))[firsts]
@@ -98,8 +100,10 @@ class Breaks:
     """Keeps steps from passing over what happens in the equations. ``passed`` is the last jump that was made."""
 
     def __init__(self, forecast: Forecast = _NOTHING, passed: float = -1.0) -> None:
-        (self.before, self.after), self.passed = forecast.breaks.T, passed
-        self._narrow, self.has_narrow = forecast.narrow[forecast.narrow[:, 0].argsort()], len(forecast.narrow) > 0
+        self.before, self.after = forecast.breaks.T
+        self.passed = passed
+        self._narrow = forecast.narrow[forecast.narrow[:, 0].argsort()]
+        self.has_narrow = len(forecast.narrow) > 0
         self._reached = np.maximum.accumulate(self._narrow[:, 1])
         self._near_zero = 1e-25 * self.after.max(initial=0) + 1e-29
 
@@ -115,7 +119,8 @@ class Breaks:
 
     def crosses(self, t: float) -> bool:
         """Whether a jump has come since the last call."""
-        last, k = self.passed, self._count(t) if len(self.after) else 0
+        last = self.passed
+        k = self._count(t) if len(self.after) else 0
         self.passed = float(self.after[k - 1]) if k else last
         return self.passed > last
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -33,12 +34,12 @@ from femctrl.simulation.stepping.starter import Starter
 from femctrl.simulation.stepping.stepper import SystemStepper
 from femctrl.simulation.watchdog import Watchdog
 from femctrl.system.adaptivity import Ending
-from femctrl.system.audit import outside_tables, reads_tables, require_tables_cover
 from femctrl.system.backend import Backend, InitialData, Opening, Resumption
 from femctrl.system.field import Frame
 from femctrl.system.measurement import Measurement, measurement
 from femctrl.system.settings import Settings
 from femctrl.system.state import State
+from femctrl.system.states.audit import outside_tables, reads_tables, require_tables_cover
 from femctrl.timestep.endings import Ended
 from femctrl.timestep.integrator import ALL_TIMES, Window
 from femctrl.timestep.seams import Crossing, Event
@@ -61,7 +62,9 @@ class Simulation:
     def __init__(
         self, wiring: Wiring, backend: Backend, settings: Settings, alpha: Function, spare_frames: int = 0
     ) -> None:
-        self.equations, self.settings, self._wiring = wiring.equations.for_a_run, settings, wiring
+        self.equations = wiring.equations.for_a_run
+        self.settings = settings
+        self._wiring = wiring
         self._memory = Memory(self.equations.delays, settings.tolerance) if self.equations.delays else None
         if self._memory:
             self.equations = self.equations.under(past=self._memory.past_of)
@@ -104,14 +107,16 @@ class Simulation:
 
     def reopen(self, record: Record, frame: Frame, horizon: float, fields: InitialData) -> None:
         """Start from a frame of an earlier run, with its history up to there. ``fields`` has those that it lacks."""
-        if list(self.equations.inputs) != record.totals.inputs:
+        if list(self.equations.names.inputs) != record.totals.inputs:
             raise ValueError(f"the run has the inputs {', '.join(record.totals.inputs)}, and its plant must keep them")
         self.recorder.reopen(record, frame)
         if self._memory and frame.t:
             self._memory.restore(record.totals.past, frame.t)
-        self._seconds, self._compile_seconds, totals = record.seconds, record.compile_seconds, record.totals
+        self._seconds = record.seconds
+        self._compile_seconds = record.compile_seconds
+        totals = record.totals
         with self.running():
-            scalars = record.scalars(frame.t, self.equations.rates)
+            scalars = record.scalars(frame.t, self.equations.names.states)
             earlier = Resumption(frame, scalars, record.row(frame.t)["ux"], totals.doubts.get("mean"))
             opening = self._backend.reopen(self.equations, self.settings, earlier, fields, horizon)
             if frame.t == record.history["t"][-1]:
@@ -167,7 +172,7 @@ class Simulation:
         self._watchdog = Watchdog(opening.data, settings.tolerance, budget, self._thresholds, self._stepper)
         self._endings: list[Ending] = [self._thresholds, *self._adaptivity.endings]
         events: list[Event] = [*self._endings]
-        if self.equations.conditions:
+        if self.equations.written.conditions:
             self._events = Events(self.equations, self._starter, settings.tolerance, held)
             events.append(self._events.conditions)
         reviews = [*REVIEWS, self._memory.review] if self._memory else REVIEWS
@@ -205,17 +210,19 @@ class Simulation:
         longest = self._longest_step if self._memory or (breaks.has_narrow and not self.settings.step) else None
         while (t := self.t) < target:
             window, stop = self._pass_breaks(t, target)
-            if self.equations.is_prescribed and t <= window[0] * (1 + 1e-11):
+            if self.equations.law.is_prescribed and t <= window[0] * (1 + 1e-11):
                 after = self._starter.state._replace(t=window[0])
-                self.recorder.show_inputs([after.value(tree) for tree in self.equations.input_trees])
+                self.recorder.show_inputs([after.value(tree) for tree in self.equations.law.values])
             for accepted, crossing in self._loop.advance(stop, window, self._horizon(stop - t), longest):
                 self._take(accepted, crossing)
             self._stepper.reach_stop()
 
     def _pass_breaks(self, t: float, target: float) -> tuple[Window, float]:
         """Make the jumps that are due. Returns the times between the jumps around t, and the next stop."""
-        breaks, memory = self._breaks, self._memory
-        (earliest, latest), stop = breaks.window(t), breaks.next_stop(t, target)
+        breaks = self._breaks
+        memory = self._memory
+        earliest, latest = breaks.window(t)
+        stop = breaks.next_stop(t, target)
         arrival = memory.arrives(t) if memory else None
         if has_break := breaks.crosses(t):
             self._remember_jump()
@@ -226,7 +233,8 @@ class Simulation:
             self._starter.disturb(is_timed=True)
             self._after_jump()
         if memory:
-            latest, stop = min(latest, memory.breaks.window(t)[1]), memory.breaks.next_stop(t, stop)
+            latest = min(latest, memory.breaks.window(t)[1])
+            stop = memory.breaks.next_stop(t, stop)
         return ALL_TIMES if (earliest, latest) == ALL_TIMES else (earliest, latest), stop
 
     def _horizon(self, span: float) -> float | None:
@@ -246,7 +254,8 @@ class Simulation:
 
     def _take(self, accepted: Accepted, crossing: Crossing | None) -> None:
         """Record a step, and act on the event at its end."""
-        self._last, self._is_as_read = accepted, not accepted.restarts
+        self._last = accepted
+        self._is_as_read = not accepted.restarts
         if self._reads_tables and not accepted.is_in_layer:
             self._require_inside_tables(accepted.end)
         if self._memory:
@@ -274,7 +283,8 @@ class Simulation:
 
     def _fire(self, events: Events, risen: Array) -> None:
         """Fire these conditions, and any that they make true in turn. The present row shows the state afterwards."""
-        before, self._is_as_read = self._starter.state, False
+        before = self._starter.state
+        self._is_as_read = False
         while risen.any():
             events.conditions.count(risen, self.t, self._watchdog.goal)
             self.grant(STEPS_PER_INPUT)
@@ -297,7 +307,8 @@ class Simulation:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Time the work inside, and turn its early end into the outcome."""
-        began, compiled = time.perf_counter(), COMPILER.seconds
+        began = time.perf_counter()
+        compiled = COMPILER.seconds
         try:
             with np.errstate(all="ignore"), unmasked():
                 yield
@@ -318,13 +329,13 @@ class Simulation:
             return Measurement(self.t, V, phi, slope, self._starter.state)
         state = self._starter.state
         if not (self._last or self.ended):
-            state = self._first.with_values({name: state.scalars()[name] for name in self.equations.rates})
+            state = self._first.with_values({name: state.scalars()[name] for name in self.equations.names.states})
         with np.errstate(all="ignore"):
             return measurement(state)
 
     def hold(self, inputs: list[float], counted: bool = True) -> None:
         """Apply these inputs from now on, and put them in the present row."""
-        for name, v in zip(self.equations.inputs, inputs, strict=True):
+        for name, v in zip(self.equations.names.inputs, inputs, strict=True):
             if not math.isfinite(v):
                 raise Ended("bad_input", self.t, v=v, name=name)
         is_change = inputs != self._starter.inputs
@@ -339,13 +350,17 @@ class Simulation:
         """The run so far. ``hold`` is the memory of its sampled controller."""
         recorder = self.recorder
         keys, remeshings = self._adaptivity.refinements()
-        totals = deepcopy(recorder.totals)
-        totals.hold, totals.cut_steps = hold, totals.cut_steps + self._loop.divided_steps
-        totals.threshold, totals.is_threshold_default = self.threshold, self._thresholds.is_default
+        totals = replace(
+            deepcopy(recorder.totals),
+            hold=hold,
+            cut_steps=recorder.totals.cut_steps + self._loop.divided_steps,
+            threshold=self.threshold,
+            is_threshold_default=self._thresholds.is_default,
+            has_newer_terms=recorder.totals.has_newer_terms or self.equations.has_newer_terms,
+            past=self._memory.stored() if self._memory else None,
+        )
         totals.add_cautions(self._stepper.cautions)
-        totals.has_newer_terms |= self.equations.has_newer_terms
-        totals.past = self._memory.stored() if self._memory else None
-        if self.ended and self.ended.kind in _STUCK and jumps_with_state(self.equations.coefficients().values()):
+        if self.ended and self.ended.kind in _STUCK and jumps_with_state(self.equations.written.coefficients.values()):
             totals.add_cautions({"sliding": True})
         for name, holds in self._events.conditions.holding().items() if self._events else ():
             totals.events[name]["holds"] = holds

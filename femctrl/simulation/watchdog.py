@@ -34,9 +34,12 @@ class Watchdog:
         self._stepper = stepper
         self._state = first
         self.trail: deque[Accepted] = deque(maxlen=_TRAIL)
-        self.attempts, self.budget, self.goal = 0, budget, 0.0
+        self.attempts = 0
+        self.budget = budget
+        self.goal = 0.0
         self._resolution = min(max(tolerance, 1e-9), 1e-5)  # the share of t within which an ending's time is found
-        self._start_size, self._largest = float(first.sizes().max()), [0.0]
+        self._start_size = float(first.sizes().max())
+        self._largest = [0.0]
         self._marks: deque[tuple[float, float, float]] = deque(maxlen=3)  # a window's length, the last size, and V
         self._elapsed = 0.0
 
@@ -54,7 +57,8 @@ class Watchdog:
 
     def check(self, timing: Timing) -> Ended | None:
         """Count one more attempt. Returns the ending if the budget, the pace or the step leaves no way on."""
-        t, dt = timing.t, timing.dt
+        t = timing.t
+        dt = timing.dt
         if self.attempts >= self.budget:
             return Ended("out_of_steps", t, attempts=self.attempts)
         self.attempts += 1
@@ -109,10 +113,13 @@ class Watchdog:
         """If a component grows on a time scale that floats can no longer add to t."""
         if len(self.trail) < 3:
             return None
-        first, last = self.trail[0], self.trail[-1]
-        t, elapsed = last.end.t, sum(each.step.dt for each in list(self.trail)[1:])
-        for k, name in enumerate(last.end.system.equations.components):
-            size, before = last.sizes[k], first.sizes[k]
+        first = self.trail[0]
+        last = self.trail[-1]
+        t = last.end.t
+        elapsed = sum(each.step.dt for each in list(self.trail)[1:])
+        for k, name in enumerate(last.end.system.equations.names.components):
+            size = last.sizes[k]
+            before = first.sizes[k]
             values = abs(last.end.y[last.end.system.layout.slices[name]])
             grows = size >= max(0.99 * self._largest[k], 1.01 * before) and size * elapsed < 1e-9 * t * (size - before)
             rises = np.diff(np.log([each.sizes[k] + 1e-300 for each in self.trail]))
@@ -134,12 +141,14 @@ class Watchdog:
         if len(self.trail) < _TRAIL:
             return None
         last = self.trail[-1]
-        t, elapsed = last.end.t, sum(each.step.dt for each in list(self.trail)[1:])
-        for k, name in enumerate(last.end.system.equations.components):
+        t = last.end.t
+        elapsed = sum(each.step.dt for each in list(self.trail)[1:])
+        for k, name in enumerate(last.end.system.equations.names.components):
             rates = [abs(each.step.rates[-1][each.end.system.layout.slices[name]]) for each in self.trail]
             peaks = np.array([rate.max() for rate in rates])
             rises = np.diff(np.log(peaks + 1e-300))
-            is_steady, size = rises.min() > max(_EVEN * rises.max(), 0), last.sizes[k]
+            is_steady = rises.min() > max(_EVEN * rises.max(), 0)
+            size = last.sizes[k]
             if size < 0.5 * self._largest[k]:  # the singular value may be zero
                 size = self._largest[k]
             if not is_steady or elapsed > 1e-8 * t * rises.sum() or peaks[-1] * t < 100 * size:

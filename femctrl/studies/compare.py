@@ -1,5 +1,10 @@
 """Several controllers on one plant."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from femctrl.plots.figures import Panels
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -34,7 +39,7 @@ class Comparison(Result):
             "threshold",
         ]
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: "Panels | None" = None) -> "Panels":
         """V and v of every run, on two axes."""
         from femctrl.plots.studies import comparison
 

@@ -1,18 +1,23 @@
 """Convergence studies by mesh, time step or tolerance."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from femctrl.plots.figures import Panels
+
 import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from femctrl.api.case import Case, as_case
 from femctrl.api.run import Run
 from femctrl.base import checks
+from femctrl.base.sections import Entries
 from femctrl.expressions.function import Function
-from femctrl.model.actuator import Actuator
+from femctrl.model.answers.actuator import Actuator
 from femctrl.studies import errors
 from femctrl.studies.judgement import judge
 from femctrl.studies.result import Result
@@ -38,7 +43,7 @@ class Convergence(Result):
     def _conclusion(self) -> str:
         return self.verdict
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: "Panels | None" = None) -> "Panels":
         """Errors on log-log axes, with their observed orders."""
         from femctrl.plots.studies import convergence
 
@@ -74,9 +79,10 @@ def converge(
     halve = [halve] if isinstance(halve, str) else halve
     degrees = list(dict.fromkeys(np.ravel(case.settings().degree if degrees is None else degrees).tolist()))
     ladders = [_ladder(case.set({"mesh.degree": degree}), by, levels, halve) for degree in degrees]
-    given, plant = case.get("plant.exact"), case.parts().plant
+    given = case.get("plant.exact")
+    plant = case.parts().plant
     exact = None if given is None else Function(given, (*plant.axes, "t"), "plant.exact", plant.named_data)
-    rows: list[dict[str, Any]] = []
+    rows: list[Entries] = []
     judgements = []
     for degree, ladder in zip(degrees, ladders, strict=True):
         runs = []
@@ -107,7 +113,7 @@ def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tupl
     loosest = min(max(case.settings().tolerance / 10, 1e-12) * 10.0 ** (levels - 1), 1e-2)
     ladder = []
     for level in range(levels):
-        changes: dict[str, Any] = {}
+        changes: Entries = {}
         for key in halve:
             if not isinstance(case.get(key), float):
                 raise ValueError(f"{key} cannot be halved: the case does not give it a real number")
@@ -125,8 +131,8 @@ def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tupl
 
 def _rows(
     runs: list[Run], parameter: str, sizes: list[float], exact: Function | None, actuator: Actuator
-) -> list[dict[str, Any]]:
-    rows: list[dict[str, Any]] = []
+) -> list[Entries]:
+    rows: list[Entries] = []
     for level, run in enumerate(runs):
         against_exact = exact is not None and run.outcome == "completed"
         if exact is not None and against_exact:
@@ -150,7 +156,8 @@ def _rows(
         }
         gains = {}
         for name in errors.QUANTITIES:
-            error, before = found.get(name), rows[-1][f"error_{name}"] if level else None
+            error = found.get(name)
+            before = rows[-1][f"error_{name}"] if level else None
             gains[name] = before / error if error and before else 0.0
             order = math.log(gains[name]) / math.log(sizes[level - 1] / sizes[level]) if gains[name] else None
             row |= {f"error_{name}": error, f"order_{name}": order}

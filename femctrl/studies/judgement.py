@@ -1,7 +1,6 @@
 """The verdict of a convergence study, in words."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -9,15 +8,17 @@ from femctrl.api.case import Case
 from femctrl.api.run import Run
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries
 from femctrl.studies import errors
 
 _ROUNDING = 1e-11
 _SLOWEST = 0.4  # an order below this is no evidence of convergence
 
 
-def judge(rows: list[dict[str, Any]], by: str, parameter: str, run: Run, case: Case, exact: bool) -> tuple[str, str]:
+def judge(rows: list[Entries], by: str, parameter: str, run: Run, case: Case, exact: bool) -> tuple[str, str]:
     """The status and its reason. ``run`` and ``case`` are the finest level's."""
-    last, early = rows[-1], run.outcome != "completed"
+    last = rows[-1]
+    early = run.outcome != "completed"
     if run.outcome == "solver_failed":
         return "not converging", f"Not converging: the solver gave up on the finest level. {run.message}"
     if early and exact:
@@ -105,13 +106,16 @@ def _fitted(sizes: list[float], found: Array) -> float:
 
 def _other_error(run: Run, case: Case, by: str, name: str) -> tuple[str, float, str]:
     """Measure what the study held fixed, by refining it once on the finest level."""
-    solve, mesh = run.case["solve"], run.case["mesh"]
+    solve = run.case["solve"]
+    mesh = run.case["mesh"]
     tighter = {"solve.tolerance": max(solve["tolerance"] / 100, checks.TOLERANCES[0])}
     if by == "mesh" or (by == "tolerance" and solve["step"]):
         changes = {"solve.step": solve["step"] / 4} if solve["step"] else tighter
-        other, advice = "the time stepping", f"Lower solve.{'step' if solve['step'] else 'tolerance'}."
+        other = "the time stepping"
+        advice = f"Lower solve.{'step' if solve['step'] else 'tolerance'}."
     else:
         changes = run.record.backend.finer(mesh["degree"]) | (tighter if by == "time" else {})
         changes["mesh.min_size"] = mesh["min_size"] and mesh["min_size"] / 2
-        other, advice = "the mesh", "Refine the mesh, or raise its degree."
+        other = "the mesh"
+        advice = "Refine the mesh, or raise its degree."
     return other, errors.between(run, case.set(changes).run()).get(name, 0.0), advice

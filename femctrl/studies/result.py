@@ -1,5 +1,10 @@
 """What every study returns: rows that print as a table and plot themselves."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from femctrl.plots.figures import Panels
+
 import csv
 import html
 import io
@@ -7,13 +12,14 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from tabulate import tabulate
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries
 from femctrl.io.folder import Folder
 
 
@@ -21,7 +27,7 @@ from femctrl.io.folder import Folder
 class Result:
     """``rows`` are dictionaries with None where a value does not exist; ``result[name]`` is a column."""
 
-    rows: Sequence[dict[str, Any]]
+    rows: Sequence[Entries]
     stem: ClassVar[str]  # of its files' names
     _suffixes: ClassVar[tuple[str, ...]] = ("csv", "tex")
 
@@ -37,7 +43,7 @@ class Result:
     def _conclusion(self) -> str:
         return ""
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: "Panels | None" = None) -> "Panels":
         raise NotImplementedError
 
     def table(self, style: str = "simple") -> str:
@@ -69,7 +75,8 @@ class Result:
 
     def export(self, directory: str | os.PathLike[str], *, figures: str | None = "png") -> Path:
         """Write the rows as CSV and LaTeX, and the figure as ``"png"``, ``"pdf"`` or ``"svg"``, or not at all."""
-        folder, names = Folder(directory, self.stem), self.file_names(figures)
+        folder = Folder(directory, self.stem)
+        names = self.file_names(figures)
         folder.claim(names)
         folder.remove([f"{self.stem}.{suffix}" for suffix in ("png", "pdf", "svg") if suffix != figures])
         for suffix, text in self._texts().items():
@@ -82,13 +89,13 @@ class Result:
         return folder.path
 
 
-def _printed(name: str, value: Any) -> str:
+def _printed(name: str, value: object) -> str:
     if isinstance(value, float):
         return format(value, ".2f" if name.startswith("order_") else ".2e" if name.startswith("error_") else ".6g")
     return "" if value is None else "".join(c if c.isprintable() else " " for c in str(value))
 
 
-def as_csv(rows: Sequence[dict[str, Any]]) -> str:
+def as_csv(rows: Sequence[Entries]) -> str:
     """Text such as -u^2 gets a leading space, so that a spreadsheet does not run it as a formula."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

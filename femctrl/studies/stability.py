@@ -1,8 +1,12 @@
 """The spectrum of a loop near its steady state."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from femctrl.plots.figures import Panels
+
 import os
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -57,11 +61,12 @@ class Stability(Result):
     def _conclusion(self) -> str:
         return self.message
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: "Panels | None" = None) -> "Panels":
         """The eigenvalues and the leading mode, on two axes."""
         from femctrl.plots.studies import mode_on_line, mode_on_mesh, spectrum
 
-        space, title = next(iter(self._mode.values()))[0].space, self.message.split(". ")[0]
+        space = next(iter(self._mode.values()))[0].space
+        title = self.message.split(". ")[0]
         axes = spectrum(self.eigenvalues, title, axes)
         if space.dimension == 1:
             ends = space.vertices[:, 0]
@@ -98,26 +103,33 @@ def stability(case: Case | str | os.PathLike[str]) -> Stability:
         )
 
     found = spectrum_of(case.loop(), case.get("solve.t_end"), tolerance, record)
-    state, eigenvalues, equations = found.steady, found.eigenvalues[:_LISTED], found.steady.system.equations
-    rate, frequency = float(eigenvalues[0].real), float(abs(eigenvalues[0].imag))
+    state = found.steady
+    eigenvalues = found.eigenvalues[:_LISTED]
+    equations = found.steady.system.equations
+    rate = float(eigenvalues[0].real)
+    frequency = float(abs(eigenvalues[0].imag))
     steady = {
-        name: found.steady_value(name)[0] for name in (*equations.inputs, "V", *equations.outputs, *equations.rates)
+        name: found.steady_value(name)[0]
+        for name in (*equations.names.inputs, "V", *equations.outputs, *equations.names.states)
     }
-    everywhere = np.concatenate([found.mode[state.system.layout.slices[name]] for name in equations.field_names])
+    everywhere = np.concatenate([found.mode[state.system.layout.slices[name]] for name in equations.names.fields])
     scaled = found.mode / (everywhere[abs(everywhere).argmax()] or 1)
     parts = scaled.real.copy(), scaled.imag.copy()
-    mode = {name: tuple(state.system.field(part, name) for part in parts) for name in equations.field_names}
+    mode = {name: tuple(state.system.field(part, name) for part in parts) for name in equations.names.fields}
     rows = [{"real": float(value.real), "imaginary": float(value.imag)} for value in eigenvalues]
     outputs = tuple(equations.outputs)
-    is_stable, message = found.sign() < 0, _message(found)
+    is_stable = found.sign() < 0
+    message = _message(found)
     return Stability(rows, is_stable, rate, frequency, eigenvalues, steady, message, found.errors, outputs, mode)
 
 
 def _message(found: Spectrum) -> str:
-    leading, error, where = found.eigenvalues[0], float(found.errors[0]), "u = 0"
+    leading = found.eigenvalues[0]
+    error = float(found.errors[0])
+    where = "u = 0"
     if found.steady.y.any():
         equations = found.steady.system.equations
-        names = (*equations.inputs[:6], *list(equations.outputs)[:6])
+        names = (*equations.names.inputs[:6], *list(equations.outputs)[:6])
         where = "the steady state with " + ", ".join(f"{n} = {confirmed(*found.steady_value(n))}" for n in names)
     if leading.real == -np.inf:
         return (

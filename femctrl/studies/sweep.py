@@ -1,5 +1,10 @@
 """A case over a grid of values, on any executor, resumable from disk."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from femctrl.plots.figures import Panels
+
 import contextlib
 import itertools
 import json
@@ -20,6 +25,7 @@ from femctrl.api.case import Case, as_case
 from femctrl.api.run import Run
 from femctrl.base import checks
 from femctrl.base.kernels import unmasked
+from femctrl.base.sections import Entries
 from femctrl.io.folder import Folder
 from femctrl.linear.eigen import NoSpectrum
 from femctrl.studies.result import Result, as_csv
@@ -43,7 +49,7 @@ _COLUMNS = {"behaviour": FIGURES, "stability": _OF_STABILITY}
 _JOURNAL = "sweep.jsonl"
 
 
-def figures(run: Run) -> dict[str, Any]:
+def figures(run: Run) -> Entries:
     """What a table says of one run. A decay rate means nothing for a run that ended early."""
     special = {
         "V_final": float(run.history["V"][-1]),
@@ -52,7 +58,7 @@ def figures(run: Run) -> dict[str, Any]:
     return {name: special[name] if name in special else getattr(run, name) for name in (*FIGURES, "message")}
 
 
-def failure(error: BaseException, by: str) -> dict[str, Any]:
+def failure(error: BaseException, by: str) -> Entries:
     """``invalid`` is a point that is bad input, and ``error`` one that raised anything else."""
     invalid = isinstance(error, ValueError) and not hasattr(error, "run")
     message = str(error) if invalid else f"{type(error).__name__}: {error}"
@@ -83,7 +89,7 @@ class Sweep(Result):
         reused = f" ({self.reused} were on disk already)" * bool(self.reused)
         return "\n".join([f"{len(self.rows)} points{reused}: {counts}.", *list(failed)[:5]])
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: "Panels | None" = None) -> "Panels":
         """Maps of the verdict and the rate, on two axes."""
         from femctrl.plots.studies import sweep
 
@@ -117,10 +123,11 @@ def sweep(
     progress
         Called with the number of points done, and their total.
     """
-    case, points = as_case(case), _grid(vary)
+    case = as_case(case)
+    points = _grid(vary)
     labels = [{key: getattr(v, "__name__", repr(v)) if callable(v) else v for key, v in p.items()} for p in points]
     store = _Store(out, checks.choice("by", by, _COLUMNS), figures)
-    done: dict[int, dict[str, Any]] = {}
+    done: dict[int, Entries] = {}
     cases: dict[int, Case] = {}
     for index, point in enumerate(points):
         try:
@@ -131,7 +138,7 @@ def sweep(
     reused = {index: store.earlier[mark] for index, mark in marks.items() if mark and mark in store.earlier}
     done |= reused
 
-    def rows() -> list[dict[str, Any]]:
+    def rows() -> list[Entries]:
         return [labels[index] | done[index] for index in sorted(done)]
 
     tasks = {index: partial(run_point, point, by) for index, point in cases.items() if index not in done}
@@ -151,7 +158,7 @@ def sweep(
     return result
 
 
-def _grid(vary: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+def _grid(vary: Mapping[str, Sequence[Any]]) -> list[Entries]:
     if not vary:
         raise ValueError("a sweep needs at least one key to vary")
     axes = []
@@ -164,7 +171,7 @@ def _grid(vary: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(vary, values, strict=True)) for values in itertools.product(*axes)]
 
 
-def run_point(case: Case, by: str) -> dict[str, Any]:
+def run_point(case: Case, by: str) -> Entries:
     try:
         with unmasked():
             return figures(case.run()) if by == "behaviour" else _spectrum(case)
@@ -174,7 +181,7 @@ def run_point(case: Case, by: str) -> dict[str, Any]:
         return failure(error, by)
 
 
-def _spectrum(case: Case) -> dict[str, Any]:
+def _spectrum(case: Case) -> Entries:
     found = stability(case)
     row = {name: getattr(found, name) for name in (*_OF_STABILITY[1:], "message")}
     return {"outcome": "stable" if found.stable else "unstable"} | row
@@ -185,7 +192,7 @@ class _Store:
 
     def __init__(self, out: str | os.PathLike[str] | None, by: str, figures: str | None) -> None:
         self.folder = None if out is None else Folder(out, Sweep.stem)
-        self.earlier: dict[str, dict[str, Any]] = {}
+        self.earlier: dict[str, Entries] = {}
         self._due = 0.0
         if self.folder:
             self.folder.claim([*Sweep.file_names(figures), _JOURNAL])
@@ -196,7 +203,7 @@ class _Store:
                         entry = json.loads(line)
                         self.earlier[entry["case"]] = {name: entry[name] for name in (*_COLUMNS[by], "message")}
 
-    def add(self, mark: str | None, found: dict[str, Any], rows: Callable[[], list[dict[str, Any]]]) -> None:
+    def add(self, mark: str | None, found: Entries, rows: Callable[[], list[Entries]]) -> None:
         if self.folder is None:
             return
         if mark and found["outcome"] != "error":
@@ -208,6 +215,6 @@ class _Store:
             self.table(rows())
             self._due = began + 20 * (time.monotonic() - began)
 
-    def table(self, rows: list[dict[str, Any]]) -> None:
+    def table(self, rows: list[Entries]) -> None:
         if self.folder and rows:
             self.folder.write("sweep.csv", as_csv(rows))

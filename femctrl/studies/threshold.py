@@ -1,19 +1,24 @@
 """Bisection for the value of a key at which a loop's answer changes."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from femctrl.plots.figures import Panels
+
 import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from femctrl.api import keys
 from femctrl.api.case import Case, as_case
 from femctrl.base import checks
+from femctrl.base.sections import Entries
 from femctrl.io.export import to_json
 from femctrl.studies.result import Result
 from femctrl.studies.stability import stability
 
-Row = dict[str, Any]
+Row = Entries
 
 _SCALE = "plant.initial_scale"
 _DOUBLINGS = 3  # of t_end, for a run that is undecided; near the threshold runs linger
@@ -26,7 +31,8 @@ class NoThreshold(ValueError):
 
     def __init__(self, message: str, brief: str = "", solver_failed: bool = False) -> None:
         super().__init__(message)
-        self.brief, self.solver_failed = brief, solver_failed
+        self.brief = brief
+        self.solver_failed = solver_failed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +76,7 @@ class Threshold(Result):
             words += " The run that completes was not resolved; check it with a smaller mesh.min_size."
         return words
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: "Panels | None" = None) -> "Panels":
         """Each trial's end time, or its growth rate, against the value."""
         from femctrl.plots.studies import threshold
 
@@ -136,11 +142,10 @@ def threshold(
     """
     case = as_case(case).set({"solve.frames": 2, "solve.times": None, "plant.exact": None})
     key, factor = (keys.known(of), 1.0) if of else (_SCALE, case.get(_SCALE, 1.0))
-    by, precision = (
-        checks.choice("by", by, ("blow_up", "behaviour", "stability")),
-        checks.between("precision", precision, 1e-12, 0.5),
-    )
-    low, high = checks.between("low", low, -math.inf if of else 0), checks.finite("high", high)
+    by = checks.choice("by", by, ("blow_up", "behaviour", "stability"))
+    precision = checks.between("precision", precision, 1e-12, 0.5)
+    low = checks.between("low", low, -math.inf if of else 0)
+    high = checks.finite("high", high)
     if low >= high:
         raise ValueError(f"low must be below high, not {low:g} and {high:g}")
     rows: list[Row] = []
@@ -161,7 +166,8 @@ def threshold(
         return str(row["answer"])
 
     first = _require_change(low, high, answer(low), answer(high))
-    finest, is_whole = 1e-30 if key == _SCALE else 1e-9 * (high - low), key in keys.WHOLE
+    finest = 1e-30 if key == _SCALE else 1e-9 * (high - low)
+    is_whole = key in keys.WHOLE
     while high - low > max(precision * max(abs(low), abs(high)), 1.0 * is_whole):
         if high - low < finest:
             if key != _SCALE:
@@ -185,10 +191,8 @@ def _next_trial(low: float, high: float, rows: list[Row], precision: float) -> f
     rates = {row["value"]: row.get("growth_rate", 0.0) for row in rows}
     if len(rows) % 2 or not -math.inf < rates[low] * rates[high] < 0:
         return (low + high) / 2
-    zero, margin = (
-        low + (high - low) * rates[low] / (rates[low] - rates[high]),
-        0.4 * precision * max(abs(low), abs(high)),
-    )
+    zero = low + (high - low) * rates[low] / (rates[low] - rates[high])
+    margin = 0.4 * precision * max(abs(low), abs(high))
     return zero + math.copysign(margin, low + high - 2 * zero)
 
 

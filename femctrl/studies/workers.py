@@ -117,7 +117,8 @@ def _until_broken(waiting: dict[int, Callable[[], Any]], count: int) -> Generato
                 if any(map(_shows_broken_pool, finished)):
                     finished = set(running)
                 for future in finished:
-                    key, outcome = running.pop(future), _outcome(future)
+                    key = running.pop(future)
+                    outcome = _outcome(future)
                     if isinstance(outcome, WorkersLost):
                         lost.append(key)
                     else:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries
 from femctrl.expressions.tree import Node
 from femctrl.system.field import Field, Frame
 from femctrl.system.settings import Settings
@@ -141,7 +142,7 @@ class Ending(Protocol):
 
 
 #: The reasons for a run's notes, by their kinds, each with the figures that its note gives
-Cautions: TypeAlias = dict[str, Any]
+Cautions: TypeAlias = Entries
 
 
 class Adaptivity:

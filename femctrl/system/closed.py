@@ -19,13 +19,15 @@ _TINY = 1e-150
 
 class ClosedSystem:
     def __init__(self, system: System, law: Callable[[Measurement], Sequence[float]]) -> None:
-        self.system, self.law = system, law
+        self.system = system
+        self.law = law
 
     def inputs(self, times: Array, states: Array) -> Array:
         """A row of the law's values for each state. They are NaN at one that is not finite, which it never sees."""
         if np.isfinite(states).all():
             return np.array([self.law(measured) for measured in measurements(self.system, times, states)])
-        values, finite = np.nan * states[:, self.system.inputs], np.isfinite(states).all(axis=1)
+        values = np.nan * states[:, self.system.inputs]
+        finite = np.isfinite(states).all(axis=1)
         if finite.any():
             values[finite] = self.inputs(times[finite], states[finite])
         return values
@@ -36,8 +38,9 @@ class ClosedSystem:
         return residual
 
     def factorise(self, t: float, state: Array, rate: Array, shifts: Array) -> "_WithLaw":
-        solver, gradient = self.system.factorise(t, state, rate, shifts), LawGradient(self, t, state)
-        return _WithLaw(solver, gradient, len(shifts), len(self.system.equations.inputs))
+        solver = self.system.factorise(t, state, rate, shifts)
+        gradient = LawGradient(self, t, state)
+        return _WithLaw(solver, gradient, len(shifts), len(self.system.equations.names.inputs))
 
 
 class LawGradient:
@@ -57,7 +60,7 @@ class LawGradient:
         for block in layout.blocks:
             self._sizes[block] = abs(y[block]).max() or 1e-3
         self._groups = [np.isfinite(self._sizes)]
-        field_size = self._sizes[layout.slices[system.equations.main_field].start]
+        field_size = self._sizes[layout.slices[system.equations.names.main].start]
         flux_size = field_size / system.space.length
         if len(layout.fluxes) > 2 * len(layout.blocks):  # too many to difference one by one
             self._sizes[layout.fluxes] = (abs(y[layout.fluxes]).max() or 1e-3) + flux_size
@@ -85,7 +88,8 @@ class _WithLaw:
     """Solves with the law's rows added. The first of the ``systems`` is real."""
 
     def __init__(self, solver: LinearSolver, gradient: LawGradient, systems: int, inputs: int) -> None:
-        self._solver, self._gradient = solver, gradient
+        self._solver = solver
+        self._gradient = gradient
         size = len(gradient.y)
         units = np.eye(inputs, size, size - inputs, complex)
         responses = [solver.solve(np.tile(unit, (systems, 1))) for unit in units]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.system.instant import after_instant
 from femctrl.system.state import OwnState, OwnSystem, State
+from femctrl.system.states.instant import after_instant
 from femctrl.timestep.endings import Ended
 from femctrl.timestep.radau import Problem
 
@@ -74,7 +74,7 @@ class Constraints:
         layout = state.system.layout
         indices = np.arange(layout.size)
         return np.concatenate(
-            [layout.fluxes, *(indices[layout.slices[name]] for name in state.system.equations.algebraic)]
+            [layout.fluxes, *(indices[layout.slices[name]] for name in state.system.equations.names.algebraic)]
         )
 
     def free_fluxes(self, state: OwnState) -> list[Array]:

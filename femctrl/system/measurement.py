@@ -13,11 +13,11 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.expressions.function import Given
 from femctrl.expressions.tree import Node, constant
-from femctrl.model.balance import UNKNOWN, Assumed, Power
+from femctrl.model.answers.energy import UNKNOWN, Assumed, Power
 from femctrl.model.equations import Equations
 from femctrl.model.parts import Parts
-from femctrl.system.initial import with_initial_states
 from femctrl.system.state import State
+from femctrl.system.states.initial import with_initial_states
 from femctrl.system.system import System
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ class Measurement:
     @property
     def input_names(self) -> tuple[str, ...]:
         """Those of the plant, in the order in which a law returns their values."""
-        return self._equations.inputs
+        return self._equations.names.inputs
 
     @property
     def basis(self) -> "skfem.Basis":
@@ -88,7 +88,7 @@ class Measurement:
         return self._state.field(self._field_named(field))(x)
 
     def _field_named(self, name: str | None) -> str:
-        return checks.choice("field", name or self._equations.main_field, self._equations.field_names)
+        return checks.choice("field", name or self._equations.names.main, self._equations.names.fields)
 
     def __getitem__(self, expression: object) -> float:
         return self._value(self._equations.scalar(expression, "the expression"))
@@ -101,7 +101,7 @@ class Measurement:
         return "t" in self._equations.parse(expression, "the expression").names
 
     def _pointwise(self, f: object, key: str) -> Node:
-        return self._equations.parse(f, key, (self._equations.main_field, *self._equations.scope.axes, "t"))
+        return self._equations.parse(f, key, (self._equations.names.main, *self._equations.scope.axes, "t"))
 
     def integral(self, f: Given | Node, region: str | None = None) -> float:
         """Return ∫f dx, without the weight x^m. ``f`` is an expression or a callable, such as ``"x*u^2"``.
@@ -125,23 +125,23 @@ class Measurement:
     @property
     def states(self) -> dict[str, float]:
         scalars = self._state.scalars()
-        return {name: scalars[name] for name in self._equations.rates}
+        return {name: scalars[name] for name in self._equations.names.states}
 
     def unforced(self, diffusion: float | None = None) -> float:
         """Return Φ as it is with v = 0. ``diffusion`` takes the place of u's own."""
         equations = self._equations
         phi = self.phi
-        if not equations.required_balance().phi.names.isdisjoint(equations.inputs):
-            idle = self._state.with_inputs([0.0] * len(equations.inputs))
+        if not equations.energy.required_balance().phi.names.isdisjoint(equations.names.inputs):
+            idle = self._state.with_inputs([0.0] * len(equations.names.inputs))
             phi += measurement(idle).phi - measurement(self._state).phi
-        return phi if diffusion is None else phi + self._value(equations.phi_under(diffusion))
+        return phi if diffusion is None else phi + self._value(equations.energy.phi_under(diffusion))
 
     def power(self, diffusion: float | None = None, convection: Array | None = None) -> Power:
         """Return what v adds to dV/dt, where the actuator has u = v g and C is a polynomial.
 
         The arguments take the place of the plant's a, and of C's coefficients in rising powers.
         """
-        return self._equations.power(self._value, self.slope, Assumed(diffusion, convection))
+        return self._equations.energy.power(self._value, self.slope, Assumed(diffusion, convection))
 
     def at_actuator(self) -> float:
         """Return u at the actuated end; on a mesh, the v whose u = v g is nearest to u on the actuator."""
@@ -151,7 +151,7 @@ class Measurement:
         """Return what would be measured if u were this other field."""
         system = self._state.system
         layout = system.layout
-        main = self._equations.main_field
+        main = self._equations.names.main
         y = self._state.y.copy()
         y[layout.slices[main]] = y[layout.slices[self._field_named(field)]]
         for name, place in layout.named.items():
@@ -198,10 +198,10 @@ def _with_parts(equations: Equations, parts: Parts) -> Equations:
 def measurements(system: System, times: Array, states: Array, rates: Array | None = None) -> list[Measurement]:
     """Return the measurement of each state. Φ is NaN for a plant that has no energy balance."""
     equations = system.equations
-    if rates is None and equations.phi_needs_rates:
+    if rates is None and equations.energy.phi_needs_rates:
         rates = np.array([system.rates(t, y) for t, y in zip(times, states, strict=True)])
-    phi = equations.balance.phi if equations.balance else UNKNOWN
-    readings = system.scalars((equations.V, phi, equations.actuator.slope), times, states, rates)
+    phi = equations.energy.balance.phi if equations.energy.balance else UNKNOWN
+    readings = system.scalars((equations.energy.V, phi, equations.actuator.slope), times, states, rates)
     rows = zip(times.tolist(), readings.tolist(), states, strict=True)
     return [Measurement(t, V, phi, slope, State(system, t, y)) for t, (V, phi, slope), y in rows]
 

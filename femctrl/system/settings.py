@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Settings:
     max_unknowns: int | None = None
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
+        checked: Entries = {
             "tolerance": checks.between("tolerance", self.tolerance, *checks.TOLERANCES),
             "degree": checks.whole("degree", self.degree, 1, checks.MAX_DEGREE),
             "adapt": checks.flag("adapt", self.adapt),

@@ -33,11 +33,11 @@ class State(NamedTuple, Generic[SystemType]):
 
     def field(self, name: str | None = None) -> Field:
         """Return a field, by default the main one."""
-        return self.system.field(self.y, name or self.system.equations.main_field)
+        return self.system.field(self.y, name or self.system.equations.names.main)
 
     def fields(self) -> dict[str, Field]:
         """Return the user's fields, without helpers."""
-        return {name: self.system.field(self.y, name) for name in self.system.equations.field_names}
+        return {name: self.system.field(self.y, name) for name in self.system.equations.names.fields}
 
     def scalars(self) -> dict[str, float]:
         """Return the unknowns that are no nodal values: the states, the inputs, and the slopes at a line's ends."""
@@ -56,7 +56,7 @@ class State(NamedTuple, Generic[SystemType]):
         return State(self.system, self.t, y)
 
     def with_inputs(self, inputs: Sequence[float]) -> "State[SystemType]":
-        return self.with_values(dict(zip(self.system.equations.inputs, inputs, strict=True)))
+        return self.with_values(dict(zip(self.system.equations.names.inputs, inputs, strict=True)))
 
     def interpolated(self, other: OwnSystem) -> "State[SystemType]":
         """Return it on another mesh, for the same equations."""
@@ -67,7 +67,8 @@ class State(NamedTuple, Generic[SystemType]):
     def under(self, equations: Equations) -> "State[SystemType]":
         """Return it for the same fields under another closure. The scalars that it lacks are zero."""
         system = self.system.under(equations)
-        old, new = self.system.layout, system.layout
+        old = self.system.layout
+        new = system.layout
         y = np.zeros(new.size)
         y[: old.first_scalar] = self.y[: old.first_scalar]
         for name in old.named.keys() & new.named.keys():
@@ -90,7 +91,7 @@ class State(NamedTuple, Generic[SystemType]):
         """Return max |·| of each field and state, in this state or in another vector of its system."""
         y = self.y if y is None else y
         slices = self.system.layout.slices
-        return np.array([abs(y[slices[name]]).max() for name in self.system.equations.components])
+        return np.array([abs(y[slices[name]]).max() for name in self.system.equations.names.components])
 
     def transport(self) -> Transport:
         return self.system.transport(self.t, self.y)

@@ -89,18 +89,22 @@ class StepSizeController:
             self._first_share = 1 / _FIRST_COUNT
         share = min(self._first_share, 1 if transient.damps_errors else 0.01) if transient.is_singular else 0.3
         self.dt = self.fixed or transient.duration * share
-        self._last, self.guide, self._transient = None, None, transient.duration if transient.is_singular else None
+        self._last = None
+        self.guide = None
+        self._transient = transient.duration if transient.is_singular else None
 
     def toward(self, remaining: float) -> float:
         """The next step, which is one of several equal ones to the next stop."""
-        exact, self._exact = self._exact, 0.0
+        exact = self._exact
+        self._exact = 0.0
         if 0 < exact < remaining:
             return exact
         return remaining / max(math.ceil(min(remaining / self.dt, 1e300) - (0.05 if self.controlled else 1e-6)), 1)
 
     def diverged(self, dt: float) -> None:
         """A step of this length failed, with no estimate of its error."""
-        self.dt, self.guide = dt / (2 if self.failures < 2 else 8), None
+        self.dt = dt / (2 if self.failures < 2 else 8)
+        self.guide = None
         self.failures += 1
 
     def repeat(self, step: Step) -> None:
@@ -132,7 +136,8 @@ class StepSizeController:
         ratio, age, left, most_growth = error
         self.guide = Guide(step, 1.0)
         if self._transient:
-            count, self.guide = self._transient / step.dt, None
+            count = self._transient / step.dt
+            self.guide = None
             growth = min(max(0.8 * max(ratio, 1e-9) ** -0.25, 0.5), 3)
             self._first_share = (
                 growth / count if count > MOST_COUNT + 0.5 else 1 / max(round(count) - (ratio < DAMPING / 2), 1)
@@ -144,7 +149,8 @@ class StepSizeController:
             )
             if left is not None and (left := left - step.dt) > step.dt / 2:
                 self.dt = step.dt if left < (MOST_COUNT + 0.5) * step.dt else min(self.dt, left / _FIRST_COUNT)
-        self._last, self.failures = (step.dt, ratio), 0
+        self._last = (step.dt, ratio)
+        self.failures = 0
 
     def _next(self, step: Step, ratio: float, age: float | None) -> float:
         exponent = 1 / (step.tableau.stages + 1)

@@ -37,7 +37,9 @@ class Ended(Exception):
 
     def __init__(self, kind: Kind, t: float, **facts: Any) -> None:
         super().__init__(kind, t)
-        self.kind, self.t, self.facts = kind, t, facts
+        self.kind = kind
+        self.t = t
+        self.facts = facts
 
 
 class Diagnosis(NamedTuple):

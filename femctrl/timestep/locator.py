@@ -16,7 +16,9 @@ from femctrl.base.arrays import Array
 #: From fractions of the step to a row for each, with a column for each function.
 Functions = Callable[[Array], Array]
 
-_DEGREE, _MOST_PIECES, _NARROWEST = 16, 256, 1e-12
+_DEGREE = 16
+_MOST_PIECES = 256
+_NARROWEST = 1e-12
 _MARGIN = 10  # times the upper half of the modes, by which the interpolant of a kink may be off
 _POINTS = (1 + chebyshev.chebpts2(_DEGREE + 1)) / 2
 _FINE = (1 + chebyshev.chebpts2(16 * _DEGREE + 1)) / 2
@@ -33,7 +35,8 @@ def first_rise(functions: Functions, is_positive: Array) -> tuple[float, Array] 
     fractions, values = _sampled(functions)
     if is_positive.any():  # what has just risen may be thrown back, and fall only for an instant
         early = fractions[1] * _EARLY
-        fractions, values = np.insert(fractions, 1, early), np.insert(values, 1, functions(early), axis=0)
+        fractions = np.insert(fractions, 1, early)
+        values = np.insert(values, 1, functions(early), axis=0)
     signs = np.vstack([is_positive, values > 0])
     rises = signs[1:] & ~signs[:-1]
     if not rises.any():
@@ -57,13 +60,15 @@ def zero_between(function: Callable[[Array], Array], low: float, high: float) ->
 
 def _sampled(functions: Functions) -> tuple[Array, Array]:
     """Increasing fractions that show every change of sign, and the functions' values there."""
-    pending, size = deque([(0.0, 1.0)]), np.zeros(1)
+    pending = deque([(0.0, 1.0)])
+    size = np.zeros(1)
     done: dict[float, tuple[Array, Array]] = {}
     while pending:
         low, high = pending.popleft()
         fractions = low + (high - low) * _POINTS
         values = functions(fractions)
-        fine, error = _TO_FINE @ values, abs(_TO_MODES[_DEGREE // 2 :] @ values).sum(axis=0)
+        fine = _TO_FINE @ values
+        error = abs(_TO_MODES[_DEGREE // 2 :] @ values).sum(axis=0)
         size = np.fmax(size, abs(values).max(axis=0))
         is_clear = (fine.min(axis=0) > _MARGIN * error) | (fine.max(axis=0) < -_MARGIN * error)
         is_known = is_clear | (error <= 1e-9 * size) | np.isnan(error)

@@ -18,7 +18,8 @@ _NOISE = 1e-10  # a slow contraction below this is rounding in a large system, a
 _STALE = 3e-3  # at a slower contraction, new factors cost less than the iterations that they save
 _DOUBT = 0.01  # the least contraction assumed early on, when a good guess makes it look better than it is
 _TRUSTED_STEPS = 4  # after which a contraction that has not been measured again may have grown stale
-_ITERATIONS, _ITERATIONS_TO_ROUNDING = 12, 30
+_ITERATIONS = 12
+_ITERATIONS_TO_ROUNDING = 30
 
 
 class LinearSolver(Protocol):
@@ -87,7 +88,8 @@ class Step(NamedTuple):
     def until(self, fraction: float) -> "Step":
         """The same polynomial, as a step that ends at this fraction."""
         fractions = max(fraction, 1e-30) * self.tableau.points
-        increments, dt = self.tableau.interpolation(fractions[1:]).dot(self.increments), fractions[-1] * self.dt
+        increments = self.tableau.interpolation(fractions[1:]).dot(self.increments)
+        dt = fractions[-1] * self.dt
         states, rates = _start_and_stages(self.states[0], increments, self.tableau.derivative / dt)
         return self._replace(dt=dt, times=self.times_at(fractions), states=states, rates=rates, increments=increments)
 
@@ -96,7 +98,8 @@ class Radau:
     """Steps of one problem by simplified Newton. A factorisation is kept for as long as it serves."""
 
     def __init__(self, method: Tableau, problem: Problem) -> None:
-        self.tableau, self.problem = method, problem
+        self.tableau = method
+        self.problem = problem
         self._solver: LinearSolver | None = None
         self._dt = 0.0
         self._credit = 0  # steps for which these factors are trusted to contract as fast as they were seen to
@@ -106,15 +109,21 @@ class Radau:
 
         ``times`` are those of ``tableau.points``, and ``guess`` the stages' increments.
         """
-        method, equation = self.tableau, getattr(self.problem, "compiled", None) or self.problem
-        derivative, middle = method.derivative / dt, method.stages // 2
+        method = self.tableau
+        equation = getattr(self.problem, "compiled", None) or self.problem
+        derivative = method.derivative / dt
+        middle = method.stages // 2
         reused = self._solver is not None and abs(dt - self._dt) <= 1e-6 * dt
         while True:
             if self._solver is None or not reused:
-                shifts, rate = method.eigenvalues / dt, derivative[middle + 1].dot(guess)
-                self._solver, self._dt = self.problem.factorise(times[middle + 1], y + guess[middle], rate, shifts), dt
+                shifts = method.eigenvalues / dt
+                rate = derivative[middle + 1].dot(guess)
+                self._solver = self.problem.factorise(times[middle + 1], y + guess[middle], rate, shifts)
+                self._dt = dt
                 self._credit = 0
-            solver, Z, tables = self._solver, guess.copy(), (derivative[1:], method.forward, method.backward)
+            solver = self._solver
+            Z = guess.copy()
+            tables = (derivative[1:], method.forward, method.backward)
             iterations, contraction = _iterate(equation, solver, norm, tables, times[1:], y, Z, accuracy, self._credit)
             if contraction > _STALE:
                 self._solver = None
@@ -139,7 +148,9 @@ def _iterate(
     credit: int,
 ) -> tuple[int, float]:
     """Improve Z in place. Returns the iterations, 0 on failure, and the last contraction."""
-    (derivative, forward, backward), previous, weights = tables, 0.0, y
+    derivative, forward, backward = tables
+    previous = 0.0
+    weights = y
     limit = _ITERATIONS if accuracy > 1e-10 else _ITERATIONS_TO_ROUNDING
     for iteration in range(1, limit + 1):
         residual = equation.residual(times, y + Z, derivative.dot(Z))
@@ -195,12 +206,14 @@ def euler_step(problem: Problem, times: Array, y: Array, dt: float, norm: Norm, 
     def residual_at(Z: Array) -> Array:
         return problem.residual(times[1:], y + Z, Z / dt)
 
-    method, Z = tableau(1), np.zeros((1, len(y)))
+    method = tableau(1)
+    Z = np.zeros((1, len(y)))
     residual = residual_at(Z)
     for iteration in range(1, _ITERATIONS_TO_ROUNDING):
         solver = problem.factorise(times[1], y + Z[0], Z[0] / dt, method.eigenvalues / dt)
         change = solver.solve(residual.astype(complex)).real
-        before, residual = residual, residual_at(Z + change)
+        before = residual
+        residual = residual_at(Z + change)
         # The residual is the new one, since a small change of the weighted unknowns may have crossed a kink.
         if not (size := norm.size(change, residual, norm.weights(y + Z[0] + change[0]))) < np.inf:
             break

@@ -37,8 +37,12 @@ class TimeLoop:
         guard: Callable[[Timing], Ended | None],
         fixed_step: float | None = None,
     ) -> None:
-        self._discretisation, self._reviews, self._events, self._guard = discretisation, reviews, events, guard
-        self._integrator, self._sizes = Integrator(), StepSizeController(fixed_step)
+        self._discretisation = discretisation
+        self._reviews = reviews
+        self._events = events
+        self._guard = guard
+        self._integrator = Integrator()
+        self._sizes = StepSizeController(fixed_step)
         self.divided_steps = 0
 
     def advance(
@@ -53,11 +57,14 @@ class TimeLoop:
         The equations see only times within ``window``. The state is next read after ``horizon``, by default at the
         target. ``longest`` takes a step's start and length, and gives the length that may be taken.
         """
-        discretisation, sizes = self._discretisation, self._sizes
-        start, span = discretisation.t, target - discretisation.t
+        discretisation = self._discretisation
+        sizes = self._sizes
+        start = discretisation.t
+        span = target - discretisation.t
         if transient := discretisation.restart(horizon or span, window[0]):
             sizes.restart(transient)
-        age, crossing = 0.0, None
+        age = 0.0
+        crossing = None
         while age < span and crossing is None:
             dt = sizes.toward(span - age)
             if longest:

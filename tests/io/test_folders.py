@@ -33,6 +33,17 @@ def test_format_1_opens_and_continues():
     assert run.resume(2)(X) == pytest.approx(mode(X, 2), abs=1e-8)
 
 
+def test_format_3_opens_and_continues_with_a_delay_a_table_and_a_wave():
+    """u_t = −u_x from 0, with u(0) = inlet(t) + u(1, t − 0.25) / 2. The inlet's table has t³."""
+    run = fc.load(DATA / "format-3-waves")
+
+    def entering(t):
+        return 0 * t if t.max() < 0 else t.clip(0) ** 3 + entering(t - 1.25) / 2
+
+    assert run(X, 1.2) == pytest.approx(entering(1.2 - X), abs=1e-4)
+    assert run.resume(2)(X) == pytest.approx(entering(2 - X), abs=1e-3)
+
+
 def test_a_sampled_run_continues_between_samples(tmp_path):
     fc.Case.read("counter-sampled").set({"solve.t_end": 0.11, "solve.frames": 2}).run().export(tmp_path)
     run = fc.load(tmp_path).resume(0.2)

@@ -19,14 +19,14 @@ from femctrl.linear.eigen import Eigenpairs, NoSpectrum
 from femctrl.linear.model import LinearModel, linear_model
 from femctrl.linear.sampled import sampled_eigenpairs
 from femctrl.model.equations import Equations
-from femctrl.system.algebraic import with_algebraic_fields
-from femctrl.system.audit import outside_tables
 from femctrl.system.backend import Meshes
 from femctrl.system.closed import ClosedSystem
 from femctrl.system.field import Frame
-from femctrl.system.initial import with_present_delays
 from femctrl.system.measurement import Measurement, measurement
 from femctrl.system.state import State, at_rest
+from femctrl.system.states.algebraic import with_algebraic_fields
+from femctrl.system.states.audit import outside_tables
+from femctrl.system.states.initial import with_present_delays
 from femctrl.system.system import System
 from femctrl.timestep.radau import Problem
 
@@ -45,19 +45,27 @@ class ClosedLoopAnalysis:
 
     def __init__(self, wiring: Wiring, meshes: Meshes) -> None:
         self.meshes = meshes
-        equations, controller = wiring.equations, wiring.controller
-        self.equations, self.law, self.delay = equations, wiring.function, 0
+        equations = wiring.equations
+        controller = wiring.controller
+        self.equations = equations
+        self.law = wiring.function
+        self.delay = 0
         self.period: float | None = None
         self.switch: str | None = None  # what makes the loop no smooth function of the state
-        self.is_noisy, self._limits = False, np.full(len(equations.inputs), np.inf)
+        self.is_noisy = False
+        self._limits = np.full(len(equations.names.inputs), np.inf)
         if isinstance(controller, Sampled):
             self._sample(controller)
         if equations.events:
             self.switch = f"the event {equations.events[0].name} switches it"
 
     def _sample(self, controller: Sampled) -> None:
-        options, law, equations = controller.options, controller.law, self.equations
-        self.period, self.delay, self.is_noisy = controller.period, options["delay"], bool(options["noise"])
+        options = controller.options
+        law = controller.law
+        equations = self.equations
+        self.period = controller.period
+        self.delay = options["delay"]
+        self.is_noisy = bool(options["noise"])
         self.switch = next(
             (f"controller.{key} switches the law" for key in ("on_demand", "trigger") if options[key]), None
         )
@@ -65,8 +73,9 @@ class ClosedLoopAnalysis:
             self.switch = "the predictive law chooses among separate values"
         if isinstance(law, LinearController) and law.is_discrete:
             self.switch = "a discrete StateSpace has a state that is no part of the loop's equations"
-        self._limits, self.law = np.array(controller.limits(equations.inputs)), None if equations.laws else law
-        formulas = dict(zip(equations.inputs, equations.laws, strict=False))
+        self._limits = np.array(controller.limits(equations.names.inputs))
+        self.law = None if equations.law.formulas else law
+        formulas = dict(zip(equations.names.inputs, equations.law.formulas, strict=False))
         for name, limit in zip(formulas if options["limit"] else (), self._limits, strict=False):
             formulas[name] = apply("maximum", -limit, apply("minimum", limit, formulas[name]))
         self.equations = equations.under(formula=formulas or None, continuous=True)
@@ -120,10 +129,10 @@ class ClosedLoopAnalysis:
     def state_of(self, frame: Frame, row: dict[str, float]) -> State:
         """Return the state of a frame and its row of the history, with the unknowns that neither stores."""
         equations = self.equations
-        solved_inputs = equations.inputs if equations.closure.continuous else ()
-        scalars = {name: row[name] for name in (*equations.rates, *solved_inputs)}
+        solved_inputs = equations.names.inputs if equations.law.is_continuous else ()
+        scalars = {name: row[name] for name in (*equations.names.states, *solved_inputs)}
         state = self.meshes.restore(equations, frame, scalars, row["ux"])
-        if equations.auxiliaries:
+        if equations.names.auxiliaries:
             with suppress(ValueError):
                 state = with_algebraic_fields(state, state.t or 1.0)
         return with_present_delays(state)
@@ -161,7 +170,7 @@ class ClosedLoopAnalysis:
         try:
             if not self.equations.delays:
                 return self._eigenpairs(state)
-            if self.period and not self.equations.is_prescribed:
+            if self.period and not self.equations.law.is_prescribed:
                 if self.equations.acting_delays or self.law:
                     raise ValueError("it is both sampled and delayed; controller.delay delays a law by whole samples")
                 return self._eigenpairs(state)
@@ -181,11 +190,11 @@ class ClosedLoopAnalysis:
 
     def _eigenpairs(self, state: State) -> Eigenpairs:
         model = self.linearised(state)
-        if self.period and not self.equations.is_prescribed:
+        if self.period and not self.equations.law.is_prescribed:
             found = sampled_eigenpairs(model, self.period, self.delay)
         else:
             found = model.eigenpairs()
-        has_functions = any(each.op == "call" for each in walk(self.equations.coefficients().values()))
+        has_functions = any(each.op == "call" for each in walk(self.equations.written.coefficients.values()))
         if self.law is None and not has_functions:
             return found
         return found._replace(noise=found.noise + _DIFFERENCING / max(state.time_scales()))

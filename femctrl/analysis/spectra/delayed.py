@@ -52,8 +52,10 @@ def delayed_eigenpairs(problem: Problem, state: State, of_order: Callable[[int],
 
 def _gains(problem: Problem, state: State, points: Array) -> Array:
     """A bound on the gain round the delays, with their factors exp(−s lag), at each point s."""
-    delays, gains = state.system.equations.delays, []
-    places, lags = [state.system.layout.places[delay.name] for delay in delays], np.array([each.lag for each in delays])
+    delays = state.system.equations.delays
+    gains = []
+    places = [state.system.layout.places[delay.name] for delay in delays]
+    lags = np.array([each.lag for each in delays])
     loads = np.zeros((len(places), 2, len(state.y)), complex)
     loads[np.arange(len(places)), 1, places] = 1
     for point in points:

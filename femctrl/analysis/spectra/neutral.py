@@ -28,12 +28,12 @@ def neutrality(loop: ClosedLoopAnalysis, spectrum: Spectrum, scales: Array) -> N
     count = int(spectrum.is_zero.sum())
     if loop.equations.acting_delays:  # part of a conserved amount is on its way
         return "unknown"
-    if count > len(loop.equations.components) + len(loop.equations.inputs):  # they fill a region
+    if count > len(loop.equations.names.components) + len(loop.equations.names.inputs):  # they fill a region
         return "unknown"
     model = loop.linearised(state)
     right, left = model.neutral_modes(count)
     typical = np.full(len(state.y), scales[0])
-    for name, scale in zip(loop.equations.components, scales, strict=True):
+    for name, scale in zip(loop.equations.names.components, scales, strict=True):
         typical[state.system.layout.slices[name]] = scale
     rows = model.term_sizes(typical, 1 / max(state.t, state.time_scale()))
     disturbed = _residuals_nearby(loop, state, scales)
@@ -43,8 +43,8 @@ def neutrality(loop: ClosedLoopAnalysis, spectrum: Spectrum, scales: Array) -> N
         return "drifts" if is_fed else "conserved"  # a source too weak to show beside the state shows at zero
     directions = [_unit(_cleaned(each, 1 / typical), typical) for each in right.T]
     state = state._replace(y=np.where(abs(state.y) > _ROUNDING * typical, state.y, 0))
-    is_line = all(_stays_steady(loop, state, each, model) for each in [*directions, np.sum(directions, axis=0)])
-    return "line" if is_line else "drifts"
+    forms_line = all(_stays_steady(loop, state, each, model) for each in [*directions, np.sum(directions, axis=0)])
+    return "line" if forms_line else "drifts"
 
 
 def _unit(vector: Array, typical: Array) -> Array:

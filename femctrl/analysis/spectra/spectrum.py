@@ -67,7 +67,8 @@ def confirmed(value: float, error: float, most_digits: int = 6) -> str:
 
 def spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick: bool = False) -> Spectrum:
     """That of the loop at a steady state, to a relative ``tolerance`` where the meshes and rounding allow it."""
-    duration, most_unknowns = max(state.time_scale(), state.t), loop.meshes.most_unknowns(loop.equations, is_quick)
+    duration = max(state.time_scale(), state.t)
+    most_unknowns = loop.meshes.most_unknowns(loop.equations, is_quick)
     for _ in range(_NEWTON_RESTARTS):
         found = _converged(loop.levels(state, duration, most_unknowns), tolerance, most_unknowns)
         slowest = abs(found.eigenvalues[~found.is_zero]).min(initial=np.inf)
@@ -85,10 +86,14 @@ def _converged(levels: Iterator[tuple[State, Eigenpairs]], tolerance: float, mos
     """An eigenvalue counts only if two meshes agree on it, and no other may lie to its right unless it runs off."""
     accuracy = min(max(tolerance, _TIGHTEST), _LOOSEST)
     coarse: tuple[State, Eigenpairs] | None = None
-    usable, doubted, last_excess = None, [], np.inf
+    usable = None
+    doubted = []
+    last_excess = np.inf
     for state, pairs in levels:
         slow = 1 / max(state.time_scales())
-        before, coarse, usable = coarse, (state, pairs), None
+        before = coarse
+        coarse = (state, pairs)
+        usable = None
         if before is None:
             continue
         changes = abs(pairs.values[:, None] - before[1].values).min(axis=1)
@@ -102,13 +107,16 @@ def _converged(levels: Iterator[tuple[State, Eigenpairs]], tolerance: float, mos
         runs_off = len(doubted) > 2 and doubted[-1] > 2 * doubted[-2] > 4 * doubted[-3]
         # What is reported: the eigenvalues up to the first that is not zero.
         leading = order[: np.append(found.is_zero, False).argmin() + 1]
-        values, changes, noise = pairs.values[leading], changes[leading], noise[leading]
+        values = pairs.values[leading]
+        changes = changes[leading]
+        noise = noise[leading]
         is_rough = (changes > max(tolerance, _LOOSEST) * (abs(values) + slow) + noise).any()
         if is_rough or not (doubted[-1] == np.inf or runs_off):
             continue
         allowed = np.minimum(accuracy * abs(values), abs(values.real) / (2 * _MARGIN)) + noise
         V, change_of_V = found.steady_value("V")
-        usable, excess = found, max((changes / (allowed + 1e-300)).max(), change_of_V / (accuracy * V + 1e-300))
+        usable = found
+        excess = max((changes / (allowed + 1e-300)).max(), change_of_V / (accuracy * V + 1e-300))
         if excess <= 1 or excess > last_excess / 2:  # met, or stalled by rounding
             break
         last_excess = excess

@@ -38,7 +38,8 @@ def _steady_state(loop: ClosedLoopAnalysis, record: Record) -> State:
     """From the mean of the run's last half, which lies inside a limit cycle, or from its last or its first state."""
     t = record.frames[-1].t
     states = [loop.state_of(frame, record.row(frame.t)) for frame in record.frames if frame.t >= t / 2]
-    last, first = states[-1], loop.state_of(record.frames[0], record.row(0))
+    last = states[-1]
+    first = loop.state_of(record.frames[0], record.row(0))
     mean = last._replace(y=np.mean([state.interpolated(last.system).y for state in states], axis=0))
     if key := loop.changing(last, np.maximum(last.sizes(), 1e-300)) if not record.ended else None:
         raise NoSpectrum(f"the loop has no steady state to linearise about: {key} still changes with time after t_end")

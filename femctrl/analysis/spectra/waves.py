@@ -80,13 +80,11 @@ def _levels(loop: ClosedLoopAnalysis, state: State, most_unknowns: int) -> Itera
 
 def _slow_part(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick: bool) -> Spectrum:
     """The eigenvalues that two meshes agree on, if no resolved one that they do not agree on lies to their right."""
-    length, most_unknowns, usable = (
-        state.system.space.length,
-        loop.meshes.most_unknowns(loop.equations, is_quick) // 2,
-        None,
-    )
+    length = state.system.space.length
+    most_unknowns = loop.meshes.most_unknowns(loop.equations, is_quick) // 2
+    usable = None
     pace = _frequency(loop, state, 1 / length)
-    may_end = all(field.is_wave for field in loop.equations.traits) and not loop.equations.rates
+    may_end = all(field.is_wave for field in loop.equations.traits) and not loop.equations.names.states
     for (coarse, before), (fine, pairs) in pairwise(_levels(loop, state, most_unknowns)):
         values = pairs.values
         changes = abs(values[:, None] - before.values).min(axis=1) + np.minimum(
@@ -115,7 +113,8 @@ def _slow_part(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quic
 def _by_real_part(values: Array, errors: Array, is_kept: Array) -> Array:
     """Their indices, from the right. Of those whose real parts cannot be told apart, the slower leads."""
     index = np.flatnonzero(is_kept)
-    sizes, errors = abs(values[index]), errors[index] + 1e-11 * abs(values[index])
+    sizes = abs(values[index])
+    errors = errors[index] + 1e-11 * abs(values[index])
     rates = np.where(abs(values[index].real) > 10 * errors, values[index].real, 0.0)
     is_level = rates + errors >= (rates - 3 * errors).max(initial=-np.inf)
     return index[np.lexsort((-values[index].imag, sizes, np.where(is_level, 0, -rates), ~is_level))]
@@ -127,7 +126,8 @@ def _limit(loop: ClosedLoopAnalysis, state: State) -> tuple[float, float, float]
     first, middle, last = (each.real for each in windows)
     if last == -np.inf or min(first, middle) == -np.inf:
         return last, 0.0, windows[-1].imag
-    early, late = middle - first, last - middle
+    early = middle - first
+    late = last - middle
     if early * late > 0 and abs(late) < 0.7 * abs(early):  # Aitken's extrapolation
         rest = late * late / (early - late)
         return last + rest, abs(rest) / 4 + 1e-8 * abs(windows[-1]), windows[-1].imag
@@ -142,9 +142,11 @@ def _limit(loop: ClosedLoopAnalysis, state: State) -> tuple[float, float, float]
 def _window(loop: ClosedLoopAnalysis, state: State, radians: float) -> complex:
     """The rightmost of the eigenvalues near the frequency of such a wave, by shift and invert."""
     length = state.system.space.length
-    frequency, pace = _frequency(loop, state, radians / length), _frequency(loop, state, 1 / length)
+    frequency = _frequency(loop, state, radians / length)
+    pace = _frequency(loop, state, 1 / length)
     fine = _on_elements(loop, state, round(1.2 * radians / _RESOLVED / _DEGREE))
-    size, shift = len(fine.y), pace + 1j * frequency
+    size = len(fine.y)
+    shift = pace + 1j * frequency
     solver = loop.problem(fine.system).factorise(fine.t, fine.y, 0 * fine.y, np.array([abs(shift), shift]))
 
     def inverted(x: Array) -> Array:

@@ -3,7 +3,11 @@
 ``skfem.Mesh.load`` loses the names of a curved mesh, and takes mixed cells and surfaces in space without a word.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import meshio
+
 
 import numpy as np
 
@@ -14,7 +18,7 @@ from femctrl.base.arrays import Array
 _FLAT = 1e-9  # relative to the length; Gmsh's coordinates are off by about 1e-12
 
 
-def root_mesh(mesh: Any) -> RootMesh:
+def root_mesh(mesh: "meshio.Mesh") -> RootMesh:
     dimension = max(block.dim for block in mesh.cells)
     own = [k for k, block in enumerate(mesh.cells) if block.dim == dimension]
     kinds = sorted({mesh.cells[k].type for k in own})
@@ -37,7 +41,8 @@ def root_mesh(mesh: Any) -> RootMesh:
     wanted = shape.polynomials(order).nodes
     cells = listed[first][:, nearest(wanted, meshio_nodes(shape, order))]
 
-    facets, subdomains = {}, {}
+    facets = {}
+    subdomains = {}
     for name, members in _groups(mesh).items():
         marks = np.concatenate([np.isin(np.arange(len(mesh.cells[k])), members[k]) for k in own])
         if marks.any():
@@ -55,7 +60,7 @@ def root_mesh(mesh: Any) -> RootMesh:
     return roots if facets else roots.with_sides()
 
 
-def _groups(mesh: Any) -> dict[str, list[Array]]:
+def _groups(mesh: "meshio.Mesh") -> dict[str, list[Array]]:
     """Each named group's members in each block. A group of Gmsh that has only a number gets a name such as tag7."""
     groups = {
         name: [np.asarray(() if index is None else index, int) for index in members]

@@ -4,13 +4,17 @@
 flattens many line meshes, so the format's own reader is called.
 """
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import meshio
+
 import contextlib
 import io
 import os
 import re
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -39,7 +43,7 @@ def read_mesh(source: str | os.PathLike[str]) -> Array | RootMesh:
         raise ValueError(f"mesh {path}: {error}") from None
 
 
-def _whole(path: Path, content: bytes) -> Any:
+def _whole(path: Path, content: bytes) -> "meshio.Mesh":
     """The mesh with all its pieces. Of a .vtu file with several, meshio keeps the cells of the last one only."""
     import meshio  # slow to import
 
@@ -48,7 +52,8 @@ def _whole(path: Path, content: bytes) -> Any:
         return _parsed(path, content)
     if re.search(rb"<AppendedData[^>]*raw", content):
         raise ValueError(f"it has {len(pieces)} pieces with raw appended data; save it as one piece, or as ASCII")
-    head, tail = content[: pieces[0].start()], content[pieces[-1].end() :]
+    head = content[: pieces[0].start()]
+    tail = content[pieces[-1].end() :]
     points: list[Array] = []
     cells = []
     with tempfile.TemporaryDirectory() as folder:
@@ -69,7 +74,7 @@ def _is_resaved(content: bytes) -> bool:
     return marked and not re.match(rb"\$MeshFormat(\r?\n|\Z)", content)
 
 
-def _parsed(path: Path, content: bytes) -> Any:
+def _parsed(path: Path, content: bytes) -> "meshio.Mesh":
     import meshio  # slow to import
 
     is_gmsh = b"$MeshFormat" in content[:4096]
@@ -109,11 +114,11 @@ def _why_unread(content: bytes, error: str) -> str:
     return f"meshio cannot read it ({error}); it may use a part of its format that meshio lacks, or be incomplete"
 
 
-def _checked(mesh: Any) -> Array | RootMesh:
+def _checked(mesh: "meshio.Mesh") -> Array | RootMesh:
     return root_mesh(mesh) if any(block.dim > 1 for block in mesh.cells) else _nodes(mesh)
 
 
-def _nodes(mesh: Any) -> Array:
+def _nodes(mesh: "meshio.Mesh") -> Array:
     lines = []
     for block in mesh.cells:
         if block.type.startswith("line") or block.type == "VTK_LAGRANGE_CURVE":

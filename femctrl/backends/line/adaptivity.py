@@ -84,11 +84,11 @@ class LineAdaptivity(Adaptivity):
         self._cautions = cautions
         self._jumps = Jumps(equations, settings.tolerance)
         self._sources = _rough_sources(equations)
-        acting = [*equations.coefficients().values(), *equations.conditions.values()]
-        self._peaks = PeakSearch(acting, equations.readings, equations.scope.pointwise)
+        acting = [*equations.written.coefficients.values(), *equations.written.conditions.values()]
+        self._peaks = PeakSearch(acting, equations.written.readings, equations.scope.pointwise)
         self.watched = (*self._sources.values(), *self._peaks.arguments)
         self.endings = () if equations.characteristics.is_constant else [IllPosed(settings.tolerance)]
-        kinked = filter(switches_with_state, equations.coefficients().values())
+        kinked = filter(switches_with_state, equations.written.coefficients.values())
         self._kinked_integrals = [each for each in walk(kinked) if each.op == "integral"]
         self._boxes = NO_BOXES
         self._is_on_peak = False

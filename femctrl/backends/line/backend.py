@@ -44,7 +44,7 @@ class LineBackend:
         values = (len(self.mesh) - 1) * degree
         solved = len(on_line(equations).dynamics(False).fields)
         checks.whole("elements times degree", values * solved, 1, checks.MAX_UNKNOWNS)
-        return values * len(equations.field_names)
+        return values * len(equations.names.fields)
 
     def open(
         self, equations: Equations, settings: Settings, data: InitialData, horizon: float, first_stop: float

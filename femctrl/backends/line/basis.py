@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import skfem
 
 from femctrl.backends.basis import checked_coefficients
 from femctrl.backends.line.elements import element
@@ -18,12 +19,13 @@ from femctrl.system.measurement import Measurement, measurement
 from femctrl.system.state import State
 
 
-def field_of(basis: Any, u: Any, name: str = "u") -> LineField:
+def field_of(basis: skfem.Basis, u: Any, name: str = "u") -> LineField:
     """Rebuild a field from its values at the basis's own quadrature points.
 
     Evaluating the user's element anywhere else could meet its stale cache.
     """
-    u, degree = checked_coefficients(basis, u, name), basis.Nbfun - 1
+    u = checked_coefficients(basis, u, name)
+    degree = basis.Nbfun - 1
     if basis.mesh.dim() != 1:
         raise ValueError(f"{name} must be on a line mesh")
     if basis.X.shape[1] <= degree:
@@ -32,7 +34,8 @@ def field_of(basis: Any, u: Any, name: str = "u") -> LineField:
     ends = basis.mesh.p[0, basis.mesh.t].T
     local = np.where(ends[:, :1] < ends[:, 1:], local, local[:, ::-1])
     order = ends.min(axis=1).argsort()
-    local, ends = local[order], np.sort(ends[order], axis=1)
+    local = local[order]
+    ends = np.sort(ends[order], axis=1)
     if not np.allclose(ends[1:, 0], ends[:-1, 1], rtol=0, atol=1e-12 * np.ptp(ends)):
         raise ValueError("the mesh has a gap or overlapping elements; MeshLine(x) needs x sorted")
     if abs(local[1:, 0] - local[:-1, -1]).max(initial=0) > 1e-7 * abs(local).max():
@@ -46,11 +49,12 @@ def _on_interval(plant: Plant, interval: tuple[float, float]) -> Plant:
 
 
 def measure_line(
-    plant: Plant, basis: Any, values: Mapping[str, Any], t: float, rates: Mapping[str, Any] | None
+    plant: Plant, basis: skfem.Basis, values: Mapping[str, Any], t: float, rates: Mapping[str, Any] | None
 ) -> Measurement:
     """``values`` has each field's coefficients and each state's value, and may have the inputs."""
     fields = {name: field_of(basis, values[name], name) for name in ("u", *plant.fields)}
-    nodes, degree = fields["u"].space.nodes, fields["u"].space.degree
+    nodes = fields["u"].space.nodes
+    degree = fields["u"].space.degree
     equations = on_line(_on_interval(plant, (float(nodes[0]), float(nodes[-1]))).equations)
     if degree < 3 and any(field.helper for field in equations.fields):
         raise ValueError("a plant of third or fourth order needs an element of degree 3 or more")
@@ -66,14 +70,17 @@ def measure_line(
 
 def _with_multipliers(state: LineState, rates: Mapping[str, LineField]) -> LineState:
     """The slopes at which the weak form holds at the ends' nodes. It is linear in them, or nearly so."""
-    system, places = state.system, state.system.layout.places
-    rate, y = np.zeros((2, len(state.y))), state.y.copy()
+    system = state.system
+    places = state.system.layout.places
+    rate = np.zeros((2, len(state.y)))
+    y = state.y.copy()
     for name, field in rates.items():
         rate[:, system.layout.slices[name]] = field.u
     for name, side in (
         (f.name, side) for f in system.equations.fields if f.name in rates and not f.helper for side in (0, 1)
     ):
-        row, slope = places[f"{name}@{side}"], places[f"{name}_x@{side}"]
+        row = places[f"{name}@{side}"]
+        slope = places[f"{name}_x@{side}"]
         step = np.eye(1, len(y), slope)[0] * (abs(y[slope]) + abs(y).max() or 1.0)
         at, beside = system.residual(np.full(2, state.t), np.array([y, y + step]), rate)[:, row]
         y -= step * (at / (beside - at) if beside != at else 0.0)

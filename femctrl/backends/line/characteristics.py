@@ -47,7 +47,8 @@ class IllPosed:
         self._tolerance = tolerance
 
     def locate(self, attempt: Examined) -> Crossing | None:
-        speeds, errors = speeds_inside(attempt.end), attempt.errors
+        speeds = speeds_inside(attempt.end)
+        errors = attempt.errors
         if (place := place_of_complex_speeds(attempt.end, speeds)) is not None:
             return Crossing(zero_between(partial(self._complex, attempt), 0.0, 1.0), self, {"place": place})
         for side, end in enumerate(SIDES):

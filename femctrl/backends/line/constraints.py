@@ -11,8 +11,8 @@ from femctrl.expressions.tree import leaves, names_of, walk
 from femctrl.model.line.equations import LineEquations
 from femctrl.model.scope import at_end
 from femctrl.system.constraints import Constraints, FirstJump, Flux
-from femctrl.system.instant import after_instant, euler_steps
 from femctrl.system.state import OwnSystem
+from femctrl.system.states.instant import after_instant, euler_steps
 from femctrl.timestep.endings import Ended
 from femctrl.timestep.radau import Problem
 
@@ -30,7 +30,7 @@ class EndConstraints(Constraints):
         remote = [
             leaf for side in (0, 1) for leaf in leaves(dynamics.ends[side]) if not str(leaf.data).endswith(f"@{side}")
         ]
-        is_solved_with_fields = dynamics.scalars.is_closed or bool(equations.algebraic)
+        is_solved_with_fields = dynamics.scalars.is_closed or bool(equations.names.algebraic)
         self._are_local = not is_solved_with_fields and all(leaf.data in scalars for leaf in remote)
         self._driven = driven_ends(equations)
         # A step leaves the velocity of a moving end less accurate than its position.
@@ -47,13 +47,13 @@ class EndConstraints(Constraints):
 
     def meet(self, problem: Problem, state: LineState, duration: float) -> LineState | None:
         met = self.meet_boundaries(problem, state, duration)
-        return after_instant(problem, met or state, duration) if self._equations.algebraic else met
+        return after_instant(problem, met or state, duration) if self._equations.names.algebraic else met
 
     def meet_without_law(self, problem: Problem, state: LineState, duration: float) -> LineState:
         side = self._equations.side
         held = held_ends(state)
         kept = state.with_inputs([state.y[state.system.layout.places[f"u@{side}"]]])
-        return meet_ends(problem, kept, held, (held["u", side], self._equations.inputs[0])) or kept
+        return meet_ends(problem, kept, held, (held["u", side], self._equations.names.inputs[0])) or kept
 
     def meet_velocities(self, problem: Problem, state: LineState, duration: float) -> LineState:
         """Where an end's motion is given, the velocity jumps to what a very short step finds there."""
@@ -68,7 +68,7 @@ class EndConstraints(Constraints):
         return self._are_local or old.space is new.space
 
     def value_rows(self, state: LineState) -> Array:
-        rows = [row for (name, _), row in held_ends(state).items() if name not in self._equations.algebraic]
+        rows = [row for (name, _), row in held_ends(state).items() if name not in self._equations.names.algebraic]
         return np.array([state.system.layout.places[row] for row in rows], int)
 
     def algebraic_entries(self, state: LineState) -> Array:
@@ -77,7 +77,7 @@ class EndConstraints(Constraints):
         helpers = [field.helper for field in equations.fields if field.is_elliptic and field.helper]
         indices = np.arange(layout.size)
         entries: list[int] = []
-        for name in (*equations.algebraic, *helpers):
+        for name in (*equations.names.algebraic, *helpers):
             entries += [*indices[layout.slices[name]], layout.places[f"{name}_x@0"], layout.places[f"{name}_x@1"]]
         return np.array(entries)
 
@@ -90,11 +90,17 @@ class EndConstraints(Constraints):
         field = self._equations.fields[0]
         side = self._equations.side
         places = state.system.layout.places
-        name, sign, order = "u_x", 1.0, 1
+        name = "u_x"
+        sign = 1.0
+        order = 1
         if field.hyperdiffusion or field.upstream == side:
-            name, sign, order = f"{field.helper}_x", -1.0 if field.hyperdiffusion else 1.0, 3
+            name = f"{field.helper}_x"
+            sign = -1.0 if field.hyperdiffusion else 1.0
+            order = 3
         elif field.dispersion:
-            name, sign, order = f"{field.helper}", -np.sign(field.dispersion), 2
+            name = f"{field.helper}"
+            sign = -np.sign(field.dispersion)
+            order = 2
         place = places[f"{name}@{side}"]
         direction = np.zeros(len(state.y))
         direction[place] = sign * (1 - 2 * side)

@@ -11,9 +11,9 @@ from femctrl.backends.line.elements.system import line_system
 from femctrl.backends.line.state import LineState, line_field, refined
 from femctrl.expressions.function import Function, Given
 from femctrl.model.line.equations import LineEquations
-from femctrl.system.algebraic import with_algebraic_fields
-from femctrl.system.initial import with_initial_states
 from femctrl.system.state import State
+from femctrl.system.states.algebraic import with_algebraic_fields
+from femctrl.system.states.initial import with_initial_states
 
 _MOST_HALVINGS = 30
 _MOST_ELEMENTS = 5000
@@ -42,7 +42,8 @@ def exact_state(
 ) -> LineState:
     """The data on a mesh that holds them all. States that ``scalars`` lacks get their declared initial values."""
     spaces = [each.field.space for each in data.values()]
-    nodes, degree = spaces[0].nodes, max(degree, *(space.degree for space in spaces))
+    nodes = spaces[0].nodes
+    degree = max(degree, *(space.degree for space in spaces))
     for space in spaces[1:]:
         index = nodes.searchsorted(space.nodes).clip(1, len(nodes) - 1)
         apart = np.minimum(space.nodes - nodes[index - 1], nodes[index] - space.nodes) > 1e-13 * space.length
@@ -58,10 +59,11 @@ def exact_state(
 def resolved_on_line(state: LineState, duration: float, tolerance: float) -> LineState:
     """``with_algebraic_fields``, on a mesh that is refined until it holds them. A rate may be infinite at the start."""
     equations = state.system.equations
-    names = [name for name in equations.algebraic if name not in equations.scope.rates]
+    names = [name for name in equations.names.algebraic if name not in equations.scope.rates]
     for _ in range(_MOST_HALVINGS):
         state = with_algebraic_fields(state, duration)
-        space, noise = state.system.space, 1e-14 * abs(state.field().u).max()
+        space = state.system.space
+        noise = 1e-14 * abs(state.field().u).max()
         is_coarse = np.zeros(space.elements, bool)
         for field in (line_field(state, name) for name in names):
             is_coarse |= indicator.truncation(field) > 0.01 * tolerance * abs(field.u).max() + noise

@@ -50,10 +50,8 @@ def _ends(equations: LineEquations) -> list[_End]:
         )  # an end's value does not jump if its rate is given
         for side in (0, 1):
             for row, equation in zip(rows, field.ends[side], strict=False):
-                slopes, value = (
-                    total(derivative(equation, at_end(name, side)) ** 2 for name in derivatives),
-                    at_end(field.name, side),
-                )
+                slopes = total(derivative(equation, at_end(name, side)) ** 2 for name in derivatives)
+                value = at_end(field.name, side)
                 is_plain = equation.names <= {value.data, "t", *equations.scalars.names}
                 factor = derivative(equation, value).value if is_plain else None
                 found.append(_End(field.name, side, f"{row}@{side}", equation, slopes, factor))
@@ -76,7 +74,8 @@ def held_ends(state: LineState) -> Held:
 
 def meet_ends(problem: Problem, state: LineState, held: Held, kept: tuple[str, ...] = ()) -> LineState | None:
     """The state that meets all its algebraic equations but those in the rows ``kept``, or None if none is found."""
-    system, places = state.system, state.system.layout.places
+    system = state.system
+    places = state.system.layout.places
     ends = [end for end in _ends(system.equations) if end.row in held.values()]
     if not (system.is_closed or system.equations.scope.without_diffusion) and all(
         end.factor for end in ends
@@ -90,7 +89,7 @@ def meet_ends(problem: Problem, state: LineState, held: Held, kept: tuple[str, .
         return state._replace(y=sum(moves, state.y))
     needed = {row: _lift(state, held, *end) for end, row in held.items() if row not in kept}
     units = free_slopes(state, (*held.values(), *kept))
-    for name in system.equations.inputs if system.is_closed else ():
+    for name in system.equations.names.inputs if system.is_closed else ():
         if name not in kept:
             needed[name] = np.eye(1, len(state.y), places[name])[0]
     # The slopes are only Newton's first guess, so a step can do without them.
@@ -116,14 +115,17 @@ def driven_ends(equations: LineEquations) -> list[tuple[str, int]]:
 
 def with_end_values(state: LineState, values: dict[tuple[str, int], float]) -> LineState:
     """After these fields have jumped to these values at these sides."""
-    held, places, y = dict.fromkeys(values, ""), state.system.layout.places, state.y
+    held = dict.fromkeys(values, "")
+    places = state.system.layout.places
+    y = state.y
     for (name, side), value in values.items():
         y = y + (value - y[places[f"{name}@{side}"]]) * _lift(state, held, name, side)
     return state._replace(y=y)
 
 
 def _lift(state: LineState, held: Held, name: str, side: int) -> Array:
-    system, direction = state.system, np.zeros(len(state.y))
+    system = state.system
+    direction = np.zeros(len(state.y))
     ends = tuple(float(end == side) if (name, end) in held else None for end in (0, 1))
     direction[system.layout.slices[name]] = _orthogonal(system.space, ends)
     return direction
@@ -138,8 +140,11 @@ def _solved(problem: Problem, state: LineState, moves: dict[str, Array]) -> Line
     """Newton's method on the rows that ``moves`` names, along its directions."""
     if not moves:
         return state
-    rows, directions = [state.system.layout.places[row] for row in moves], np.array(list(moves.values()))
-    y, times, still = state.y, np.full(len(rows) + 1, state.t), np.zeros((len(rows) + 1, len(state.y)))
+    rows = [state.system.layout.places[row] for row in moves]
+    directions = np.array(list(moves.values()))
+    y = state.y
+    times = np.full(len(rows) + 1, state.t)
+    still = np.zeros((len(rows) + 1, len(state.y)))
     gaps = problem.residual(times[:1], y[None], still[:1])[0, rows]
     for _ in range(_ITERATIONS):
         sizes = (abs(y) * (directions != 0)).max(axis=1)
@@ -156,7 +161,8 @@ def _solved(problem: Problem, state: LineState, moves: dict[str, Array]) -> Line
             after = problem.residual(times[:1], trial[None], still[:1])[0, rows]
             if abs(after).max() < abs(gaps).max() or (abs(change) <= 1e-4 * steps).all():
                 break
-        y, gaps = trial, after
+        y = trial
+        gaps = after
         if (abs(change) <= 1e-4 * steps).all():
             break
     else:

@@ -48,7 +48,8 @@ def require_hyperbolic(state: LineState) -> None:
     equations = state.system.equations
     if not (carried := equations.characteristics.carried):
         return
-    names, entries = " and ".join(field.name for field in carried), _entries_inside(state)
+    names = " and ".join(field.name for field in carried)
+    entries = _entries_inside(state)
     speeds = _eigenvalues(entries)
     if (place := place_of_complex_speeds(state, speeds)) is not None:
         raise ValueError(
@@ -63,7 +64,8 @@ def require_hyperbolic(state: LineState) -> None:
     slack = _ROUNDING * abs(speeds).max()
     for side, end in enumerate(SIDES):
         inward = inward_speeds(state, side, np.array([state.t]), state.y[None])[0]
-        entering, given = int((inward > slack).sum()), len(equations.characteristics.given(side))
+        entering = int((inward > slack).sum())
+        given = len(equations.characteristics.given(side))
         if not entering <= given <= (inward >= -slack).sum():
             listed = ", ".join(f"{speed * (1 - 2 * side) + 0.0:.4g}" for speed in inward)
             raise ValueError(

@@ -40,10 +40,14 @@ class Jumps:
     """
 
     def __init__(self, equations: LineEquations, tolerance: float) -> None:
-        self._equations, self._tolerance, self._transport = equations, tolerance, RecentTransport(equations)
+        self._equations = equations
+        self._tolerance = tolerance
+        self._transport = RecentTransport(equations)
         self._has_dispersion = any(field.upstream is not None for field in equations.fields)
         self.layers: YoungLayers | None = None
-        self.damps_errors, self.kept, self.started_at = False, (0.0, 0.0), 0.0
+        self.damps_errors = False
+        self.kept = (0.0, 0.0)
+        self.started_at = 0.0
         self._stops_since_jump = math.inf
 
     def pass_stop(self) -> None:
@@ -55,14 +59,17 @@ class Jumps:
 
     def start(self, state: LineState, disturbance: NewLayers, horizon: float) -> Transient:
         """Begin new layers in a state that has made its jump. It is next read after ``horizon``."""
-        (a, b), (places, is_jump, moved) = self._equations.interval, disturbance
+        a, b = self._equations.interval
+        places, is_jump, moved = disturbance
         self.layers = layers = YoungLayers.at(places, self._transport(state), b - a, horizon)
         self.started_at = state.t
         is_singular = (is_jump and places.size > 0) or bool(moved)
         self.damps_errors = is_singular and self._equations.allows_long_first_steps and self._is_damped(moved)
         if is_jump:
-            reach, listed = 2 * layers.width, places.tolist()
-            self._stops_since_jump, self.kept = 1, (reach * (a in listed), reach * (b in listed))
+            reach = 2 * layers.width
+            listed = places.tolist()
+            self._stops_since_jump = 1
+            self.kept = (reach * (a in listed), reach * (b in listed))
         # In a step that is far too short, a sliding level is rounding noise.
         is_unfamiliar = bool((moved and self._has_dispersion) or self._equations.relays)
         return Transient(layers.horizon, is_singular, self.damps_errors, is_unfamiliar)
@@ -71,7 +78,8 @@ class Jumps:
         """Where the mesh must be fine at once. On a coarse one, a jump under dispersion sheds spurious waves."""
         if not (self.layers and self._has_dispersion):
             return np.empty((0, 2))
-        (a, b), width = self._equations.interval, self.layers.width * self._tolerance ** (2 / 3)
+        a, b = self._equations.interval
+        width = self.layers.width * self._tolerance ** (2 / 3)
         return np.array([(a, a + width) if x == a else (b - width, b) for x in moved]).reshape(-1, 2)
 
     def weights(self, space: LineSpace, age: float) -> Array | None:

@@ -93,7 +93,7 @@ class LineMeshes:
     def restore(self, equations: Equations, frame: Frame, scalars: Mapping[str, float], slope: float) -> LineState:
         space = frame.field.space
         system = line_system(equations, space.vertices[:, 0], space.degree)
-        fields = {name: LineField(system.space, frame.fields[name].u) for name in equations.field_names}
+        fields = {name: LineField(system.space, frame.fields[name].u) for name in equations.names.fields}
         return State(system, frame.t, system.vector(fields, {**scalars, **slope_unknown(system.equations, slope)}))
 
     def guess(self, system: LineSystem, data: InitialData) -> Array:
@@ -103,7 +103,7 @@ class LineMeshes:
     def gains(self, state: LineState, row: Array, is_smoothed: bool) -> tuple[dict[str, Field], dict[str, float]]:
         system = state.system
         slices = system.layout.slices
-        fields = {name: system.represented(row[slices[name]]) for name in system.equations.field_names}
+        fields = {name: system.represented(row[slices[name]]) for name in system.equations.names.fields}
         scalars = {name: float(row[slices[name]][0]) for name in system.equations.rates}
         if is_smoothed:
             fields, at_ends = _smoothed(fields, state)

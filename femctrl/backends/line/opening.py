@@ -18,8 +18,8 @@ from femctrl.model.features import CoefficientFeatures
 from femctrl.model.line.equations import LineEquations
 from femctrl.system.adaptivity import Cautions
 from femctrl.system.backend import InitialData, Opening, Resumption
-from femctrl.system.initial import require_sound, with_present_delays
 from femctrl.system.settings import Settings
+from femctrl.system.states.initial import require_sound, with_present_delays
 
 _TYPICAL = 0.7313  # of a field's size: a value at which no likely coefficient vanishes or is singular
 
@@ -40,7 +40,7 @@ class LineOpener:
         data, slopes = initial_fields(equations, fields, settings.tolerance, settings.x_breaks)
         state = exact_state(equations, data, slopes, settings.degree)
         if equations.actuator.sets_value:
-            state = state.with_values({equations.inputs[0]: data["u"].field.u[-equations.side]})
+            state = state.with_values({equations.names.inputs[0]: data["u"].field.u[-equations.side]})
         if not any(field.is_elliptic for field in equations.fields):
             require_sound(state)
         self._cautions["discontinuous"] = any(each.jumps.size for each in data.values())
@@ -50,7 +50,7 @@ class LineOpener:
         has_corners = self._fit(mesher, state, data, first_stop)
         # The mesh does not chase corners, and its third derivatives are poor, so there the data are shown.
         has_helpers = any(field.helper for field in equations.fields)
-        shows_data = (has_corners and settings.adapt) or has_helpers or bool(equations.algebraic)
+        shows_data = (has_corners and settings.adapt) or has_helpers or bool(equations.names.algebraic)
         return self._opening(mesher, features, state, data, shows_data)
 
     def from_frame(self, earlier: Resumption, fields: InitialData) -> Opening:
@@ -87,7 +87,7 @@ class LineOpener:
         tree = tree or Tree(with_nodes_at(self._nodes, found.breaks[:, 1], self._settings.adapt))
         mesher = MeshAdapter(equations, self._settings, tree, self._horizon)
         mesher.pin("coefficients", found.narrow)
-        mesher.pin_kernels(state, list(equations.coefficients().values()))
+        mesher.pin_kernels(state, list(equations.written.coefficients.values()))
         if equations.has_moving_jumps:
             self._cautions["front"] = True
         if len(found.narrow) and (unseen := mesher.unseen()).size:
@@ -98,7 +98,7 @@ class LineOpener:
         self, state: LineState, data: dict[str, Data], mesher: MeshAdapter
     ) -> tuple[LineState, dict[str, Data]]:
         """Return both with the fields that have no time derivative solved for."""
-        algebraic = self._equations.algebraic
+        algebraic = self._equations.names.algebraic
         if not algebraic:
             return state, data
         try:
@@ -112,7 +112,7 @@ class LineOpener:
         """Adapt the mesh to these data, which are first read after ``span``. Returns whether they have corners."""
         corners = np.concatenate([np.empty(0), *(each.corners for each in data.values())])
         layers = YoungLayers.at(corners, state.transport(), state.system.space.length, span)
-        mesher.fit(data, layers, state, self._settings.least_sizes(self._equations.components))
+        mesher.fit(data, layers, state, self._settings.least_sizes(self._equations.names.components))
         return bool(corners.size)
 
     def _opening(
@@ -127,6 +127,6 @@ class LineOpener:
         equations = self._equations
         adaptivity = LineAdaptivity(mesher, self._settings, data, features, self._cautions)
         first = state if shows_data else with_present_delays(adaptivity.carry(state, mesher.system))
-        integrals = PeakSearch((), equations.readings, equations.scope.pointwise)
+        integrals = PeakSearch((), equations.written.readings, equations.scope.pointwise)
         first = integrals.resolving(first, self._settings.tolerance)
         return Opening(adaptivity, state, first, mesher.first_estimate(line_field(first)), mesher.system, features)

@@ -23,8 +23,8 @@ from femctrl.system.adaptivity import (
     Unresolved,
 )
 from femctrl.system.field import Frame
-from femctrl.system.instant import euler_steps
 from femctrl.system.settings import Settings
+from femctrl.system.states.instant import euler_steps
 from femctrl.timestep.control import Transient
 from femctrl.timestep.radau import Step
 from femctrl.timestep.seams import Repeat, Timing
@@ -78,7 +78,7 @@ class MeshAdaptivity(Adaptivity):
     def forecast(self, times: tuple[float, float]) -> Array:
         equations = self.system.equations
         self._goal = times[1]
-        trees = [*equations.coefficients().values(), *equations.readings]
+        trees = [*equations.written.coefficients.values(), *equations.written.readings]
         self._peaks, is_complete = peak_boxes(trees, equations.domain.ranges | {"t": times})
         if not is_complete:
             self._cautions["unsearched"] = True

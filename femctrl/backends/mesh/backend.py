@@ -55,8 +55,8 @@ class MeshBackend:
         return settings
 
     def values_in_a_frame(self, equations: Equations, degree: int) -> int:
-        self.mesh.require_affordable(degree, len(equations.field_names))
-        return int(self.mesh.unknowns(degree)) * len(equations.field_names)
+        self.mesh.require_affordable(degree, len(equations.names.fields))
+        return int(self.mesh.unknowns(degree)) * len(equations.names.fields)
 
     def _opener(self, equations: Equations, settings: Settings, horizon: float) -> MeshOpener:
         space = MeshSpace(CellTree.of(self.mesh), settings.degree)
@@ -79,7 +79,7 @@ class MeshBackend:
         return _AtOneTime(function, t)
 
     def halved(self, times: int, equations: Equations, degree: int) -> tuple[RootMesh, float]:
-        self.mesh.require_affordable(degree, len(equations.field_names), self.dimension * times)
+        self.mesh.require_affordable(degree, len(equations.names.fields), self.dimension * times)
         cells = CellTree.of(self.mesh)
         return cells.changed(self.dimension * times).as_roots(), float(cells.sizes.max()) / 2**times
 

@@ -57,7 +57,7 @@ class BasisLayout:
         self._basis = basis
         self._roots = cast(RootMesh, equations.domain.roots)
         count = basis.N
-        solved = [*equations.dynamics.fields, *map(correction_of, equations.field_names)]
+        solved = [*equations.dynamics.fields, *map(correction_of, equations.names.fields)]
         self.slices = {name: slice(k * count, (k + 1) * count) for k, name in enumerate(solved)}
         self.readings = readings_of(self.slices, equations.domain.axes)
         self.first_scalar = len(solved) * count
@@ -118,7 +118,7 @@ class BasisLayout:
         """Return the facets of each cell on which a field's flux is unknown: its value is given, or an input acts."""
         marks = np.zeros(self._roots.is_outer.shape, bool)
         for name, part in boundary_parts(field, self._roots).items():
-            if gives_value(field, name) or not field.boundaries[name].names.isdisjoint(self._equations.inputs):
+            if gives_value(field, name) or not field.boundaries[name].names.isdisjoint(self._equations.names.inputs):
                 marks |= part
         return marks
 
@@ -134,7 +134,7 @@ class BasisSystem:
         self.equations = equations
         self.basis = basis
         self.layout = BasisLayout(equations, basis)
-        self.inputs = slice(-len(equations.inputs), None)
+        self.inputs = slice(-len(equations.names.inputs), None)
         self._regions = Regions(self.layout)
         self._others: dict[Equations, BasisSystem] = {}
 
@@ -164,12 +164,12 @@ class BasisSystem:
         self, y: Array, draw: Callable[[tuple[int, ...]], Array]
     ) -> tuple["BasisSystem", Array, Array]:
         errors = self.basis.project(sensor_errors(np.array(self.equations.domain.box), draw))
-        return self, y, y + self.vector({self.equations.main_field: errors})
+        return self, y, y + self.vector({self.equations.names.main: errors})
 
     def _residual(self, values: Evaluation) -> Array:
         """Return the weak form of the user's fields against each function of the basis."""
         tests = readings_of(
-            {name: self.layout.slices[name] for name in self.equations.field_names}, self.equations.domain.axes
+            {name: self.layout.slices[name] for name in self.equations.names.fields}, self.equations.domain.axes
         )
         terms = [term for term in self.equations.dynamics.terms if term.test in tests]
         return weak_residual(values, self._regions, terms, 1)[0]

@@ -27,7 +27,7 @@ class BoundaryConstraints(Constraints):
         equations = system.equations
         times = np.full(2, state.t)
         assert equations.actuator_shape is not None
-        shape = system.at(times[:1], state.y[None])(nodes_of(equations.main_field), [equations.actuator_shape])[0][0]
+        shape = system.at(times[:1], state.y[None])(nodes_of(equations.names.main), [equations.actuator_shape])[0][0]
         direction = np.zeros(len(state.y))
         direction[system.layout.multipliers[: len(shape)]] = shape
         flux, change = system.scalars([equations.actuator.slope], times, np.array([state.y, direction]))[:, 0]

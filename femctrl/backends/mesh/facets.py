@@ -90,9 +90,12 @@ def actuator_facets(mesh: skfem.Mesh, actuator: str | ArrayLike | None) -> Array
 def require_finite_energy(mesh: skfem.Mesh, at_vertices: Array, actuator: Array) -> None:
     """Refuse a state that is not zero at the actuator's edge, and is held at zero just beside it."""
     rest = np.setdiff1d(mesh.boundary_facets(), actuator)
-    size, on_actuator = abs(at_vertices), np.isin(np.arange(len(at_vertices)), mesh.facets[:, actuator])
-    corners, peak = mesh.facets[:, rest], size[on_actuator].max()
-    is_edge, values = on_actuator[corners], size[corners]
+    size = abs(at_vertices)
+    on_actuator = np.isin(np.arange(len(at_vertices)), mesh.facets[:, actuator])
+    corners = mesh.facets[:, rest]
+    peak = size[on_actuator].max()
+    is_edge = on_actuator[corners]
+    values = size[corners]
     drops = (
         ((values > 1e-3 * peak) & is_edge).any(axis=0) & ((values == 0) | is_edge).all(axis=0) & ~is_edge.all(axis=0)
     )

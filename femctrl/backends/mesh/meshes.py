@@ -39,7 +39,7 @@ class RefinedMeshes:
         self._degree = settings.degree
 
     def _first_unknowns(self, equations: Equations) -> float:
-        return self._roots.unknowns(self._degree) * len(equations.field_names)
+        return self._roots.unknowns(self._degree) * len(equations.names.fields)
 
     def design_levels(self, equations: Equations) -> Sequence[int]:
         dimension = self._roots.dimension
@@ -51,14 +51,14 @@ class RefinedMeshes:
 
     def for_design(self, equations: Equations, level: int) -> MeshSystem:
         halvings = level * self._roots.dimension
-        self._roots.require_affordable(self._degree, len(equations.field_names), halvings)
+        self._roots.require_affordable(self._degree, len(equations.names.fields), halvings)
         return MeshSystem(on_domain(equations), MeshSpace(CellTree.of(self._roots).changed(halvings), self._degree))
 
     def coarsest(self, equations: Equations) -> MeshSystem:
         own = on_domain(equations)
         self._roots.require_affordable(self._degree, len(own.fields))
         space = MeshSpace(CellTree.of(self._roots), self._degree)
-        peaks = peak_boxes([*own.coefficients().values(), *own.laws], own.domain.ranges)
+        peaks = peak_boxes([*own.written.coefficients.values(), *own.law.formulas], own.domain.ranges)
         refiner = Refiner(self._settings, len(own.fields)).with_pins(peaks.boxes)
         system = MeshSystem(own, refiner.pinned(space) or space)
         require_points_inside(system)
@@ -105,13 +105,13 @@ class RefinedMeshes:
         system = state.system
         slices = system.layout.slices
         fields: dict[str, Field] = {
-            name: system.represented(row[slices[name]]) for name in system.equations.field_names
+            name: system.represented(row[slices[name]]) for name in system.equations.names.fields
         }
         return fields, {name: float(row[slices[name]][0]) for name in system.equations.rates}
 
     def energy_matrix(self, system: MeshSystem) -> sparse.csr_array:
         equations = system.equations
-        fields = [name for name in equations.of_plant if name in equations.field_names]
+        fields = [name for name in equations.names.of_plant if name in equations.names.fields]
         is_state = np.zeros(system.layout.size)
         is_state[[system.layout.places[name] for name in equations.declared.parts.states]] = 1
         return system.regions.cells.matrix({(name, name): np.ones(1) for name in fields}) + sparse.diags_array(is_state)

@@ -18,11 +18,11 @@ from femctrl.expressions.search.boxes import peak_boxes
 from femctrl.expressions.tree import walk
 from femctrl.model.features import CoefficientFeatures
 from femctrl.system.adaptivity import Cautions
-from femctrl.system.algebraic import with_algebraic_fields
 from femctrl.system.backend import InitialData, Opening, Resumption
-from femctrl.system.initial import require_sound, with_initial_states
 from femctrl.system.settings import Settings
 from femctrl.system.state import State
+from femctrl.system.states.algebraic import with_algebraic_fields
+from femctrl.system.states.initial import require_sound, with_initial_states
 
 _FOR_SLOPES = 0.03  # of the tolerance: the accuracy of the first state, whose gradient a law may read
 
@@ -37,7 +37,7 @@ class MeshOpener:
         self._settings = settings
         self._horizon = horizon
         self._refiner = Refiner(settings, len(system.equations.fields))
-        self._floors = settings.least_sizes(system.equations.components)
+        self._floors = settings.least_sizes(system.equations.names.components)
         self._cautions: Cautions = {}
 
     def from_data(self, fields: InitialData, first_stop: float) -> Opening:
@@ -50,7 +50,7 @@ class MeshOpener:
             fit = fitted_data(system, fields, self._floors, _FOR_SLOPES * tolerance, self._refiner)
         state = with_initial_states(fit.state, {})
         if equations.actuator.sets_value:
-            state = state.with_values({equations.inputs[0]: state.value(equations.actuator.value)})
+            state = state.with_values({equations.names.inputs[0]: state.value(equations.actuator.value)})
         state, errors = self._consistent(state, fit.errors)
         rough = system.space.tree.nodes[is_rough & self._settings.adapt].mean(axis=1)
         if len(rough):
@@ -62,8 +62,8 @@ class MeshOpener:
     def from_frame(self, earlier: Resumption, fields: InitialData) -> Opening:
         equations = self._equations
         known = cast(dict[str, MeshField], dict(earlier.frame.fields))
-        system = MeshSystem(equations, known[equations.main_field].space)
-        if new := {name: fields[name] for name in equations.field_names if name not in known}:
+        system = MeshSystem(equations, known[equations.names.main].space)
+        if new := {name: fields[name] for name in equations.names.fields if name not in known}:
             added = fitted_data(system, new, self._floors, self._settings.tolerance, self._refiner).state
             system = added.system
             known = {name: field.on(system.space) for name, field in known.items()}
@@ -106,8 +106,8 @@ class MeshOpener:
             self._cautions["low_degree"] = True
         if equations.has_moving_jumps:
             self._cautions["front"] = True
-        for key, tree in equations.written().items():
-            jumps_with_field = any(each.op in STEPS and each.free & {*equations.field_names} for each in walk([tree]))
+        for key, tree in equations.written.everything.items():
+            jumps_with_field = any(each.op in STEPS and each.free & {*equations.names.fields} for each in walk([tree]))
             is_moving = jumps_with_field and switches_with_state(tree)
             if is_moving or jumps_inside_cells(tree, self._coarsest.space, equations.domain.axes):
                 self._cautions.setdefault("cut_cells", key.name)

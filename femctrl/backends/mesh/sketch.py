@@ -54,11 +54,15 @@ def _whole(space: MeshSpace) -> _Section:
 
 def _slice(space: MeshSpace) -> _Section:
     """Each cell's edges cut the plane in the corners of a convex polygon, which is split from its first."""
-    shape, (low, high) = space.shape, space.tree.roots.box[2]
+    shape = space.shape
+    low, high = space.tree.roots.box[2]
     heights = space.tree.nodes[:, : len(shape.corners), 2] - (low + 0.500001 * (high - low))
     ends = _edges(shape)
-    first, second = heights[:, ends[:, 0]], heights[:, ends[:, 1]]
-    cells, local, edges = [], [], []
+    first = heights[:, ends[:, 0]]
+    second = heights[:, ends[:, 1]]
+    cells = []
+    local = []
+    edges = []
     for cell in np.flatnonzero((first * second < 0).any(axis=1)):
         cut = first[cell] * second[cell] < 0
         shares = (first[cell, cut] / (first[cell, cut] - second[cell, cut]))[:, None]

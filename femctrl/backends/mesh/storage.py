@@ -32,11 +32,13 @@ def restored_mesh_frames(arrays: Mapping[str, Array], names: Sequence[str]) -> t
     """Return the first mesh and the frames that ``stored_mesh_frames`` has made these arrays of."""
     boundaries = dict(zip(arrays["boundary_names"].tolist(), arrays["root_boundaries"], strict=True))
     subdomains = dict(zip(arrays["subdomain_names"].tolist(), arrays["root_subdomains"], strict=True))
-    shape, divisions = shape_named(str(arrays["cell_shape"])), int(arrays["divisions"]) or None
+    shape = shape_named(str(arrays["cell_shape"]))
+    divisions = int(arrays["divisions"]) or None
     roots = RootMesh(shape, arrays["root_corners"], arrays["root_nodes"], boundaries, subdomains, divisions)
     elements, degrees, dofs = arrays["shape"].T
     keys, indicators = (np.split(arrays[name], elements.cumsum()[:-1]) for name in ("cells", "indicator"))
-    frames, space = list[Frame](), None
+    frames = list[Frame]()
+    space = None
     for k, values in enumerate(np.split(arrays["values"], dofs.cumsum()[:-1], axis=1)):
         if space is None or space.degree != degrees[k] or not np.array_equal(keys[k], keys[k - 1]):
             space = MeshSpace(CellTree.of(roots, keys[k]), int(degrees[k]))

@@ -36,7 +36,8 @@ def _finite_size(values: Array) -> Array:
 
 @lru_cache(maxsize=32)
 def _transport_trees(field: FieldEquation, axes: tuple[str, ...]) -> tuple[Node, ...]:
-    u, c = variable(field.name), ONE if field.is_elliptic else field.capacity
+    u = variable(field.name)
+    c = ONE if field.is_elliptic else field.capacity
     velocity = (
         derivative(C, u) + derivative(field.reaction, variable(f"{field.name}_{axis}"))
         for C, axis in zip(field.drift, axes, strict=True)

@@ -47,7 +47,8 @@ def _even(op: str, a: Interval) -> Interval:
 
 
 def _product(a: Interval, b: Interval) -> Interval:
-    (p, q), (r, s) = (a[0] * b[0], a[0] * b[1]), (a[1] * b[0], a[1] * b[1])
+    p, q = (a[0] * b[0], a[0] * b[1])
+    r, s = (a[1] * b[0], a[1] * b[1])
     # fmin passes over 0 × inf
     return np.fmin(np.fmin(p, q), np.fmin(r, s)), np.fmax(np.fmax(p, q), np.fmax(r, s))
 
@@ -79,8 +80,10 @@ def _mod(a: Interval, b: Interval) -> Interval:
 
 
 def _where(test: Interval, a: Interval, b: Interval) -> Interval:
-    true, false = (test[0] > 0) | (test[1] < 0), (test[0] == 0) & (test[1] == 0)
-    low, high = np.minimum(a[0], b[0]), np.maximum(a[1], b[1])
+    true = (test[0] > 0) | (test[1] < 0)
+    false = (test[0] == 0) & (test[1] == 0)
+    low = np.minimum(a[0], b[0])
+    high = np.maximum(a[1], b[1])
     return np.where(true, a[0], np.where(false, b[0], low)), np.where(true, a[1], np.where(false, b[1], high))
 
 

@@ -11,7 +11,8 @@ from femctrl.expressions.search.bounds import bounds_of
 from femctrl.expressions.search.spots import FeatureBoxes
 from femctrl.expressions.tree import Node, walk
 
-_FIRST_HALVINGS, _MOST_HALVINGS = 2, 20
+_FIRST_HALVINGS = 2
+_MOST_HALVINGS = 20
 _MOST_SAMPLES = 4_000_000  # in one round
 _HIDDEN = 3.0  # how far a bound may exceed the samples around a box
 _NOTABLE = 0.3  # of the largest bound; the tails of a peak are found by the mesh itself
@@ -32,7 +33,8 @@ def peak_boxes(trees: Iterable[Node], ranges: Mapping[str, tuple[float, float]])
 
 def _search(tree: Node, ranges: Mapping[str, tuple[float, float]]) -> FeatureBoxes:
     axes = {name: k for k, name in enumerate(ranges) if name in tree.names}
-    boxes, found = np.array([list(ranges.values())], float), [np.empty((0, len(ranges), 2))]
+    boxes = np.array([list(ranges.values())], float)
+    found = [np.empty((0, len(ranges), 2))]
     for _ in range(_FIRST_HALVINGS):
         boxes = _halves(boxes, axes.values())
     for halvings in range(_MOST_HALVINGS):
@@ -60,7 +62,8 @@ def _seen(tree: Node, boxes: Array, axes: Mapping[str, int], ranges: Mapping[str
 
 def _halves(boxes: Array, axes: Iterable[int]) -> Array:
     for k in axes:
-        first, second = boxes.copy(), boxes.copy()
+        first = boxes.copy()
+        second = boxes.copy()
         first[:, k, 1] = second[:, k, 0] = boxes[:, k].mean(axis=1)
         boxes = np.concatenate([first, second])
     return boxes

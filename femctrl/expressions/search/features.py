@@ -90,11 +90,14 @@ def _is_wide(low: Array, high: Array, interval: tuple[float, float]) -> Array:
 
 
 def _switching(switches: list[Node], name: str, interval: tuple[float, float]) -> Array:
-    found, (low, high) = [NONE.breaks], np.array(interval)[:, None]
+    found = [NONE.breaks]
+    low, high = np.array(interval)[:, None]
     while switches and low.size:
         edges = np.linspace(low, high, 9, axis=1)
-        low, high = edges[:, :-1].ravel(), edges[:, 1:].ravel()
-        bounds, values = bounds_of(switches, {name: (low, high)}), values_of(switches, {name: np.array([low, high])})
+        low = edges[:, :-1].ravel()
+        high = edges[:, 1:].ravel()
+        bounds = bounds_of(switches, {name: (low, high)})
+        values = values_of(switches, {name: np.array([low, high])})
         seen = np.any([abs(np.diff(values[each], axis=0)[0]) > 0 for each in switches], axis=0)
         possible = seen | np.any([bounds[each][0] < bounds[each][1] for each in switches], axis=0)
         if possible.sum() > checks.MAX_BREAKS:  # bounds that never close, as where two sides are equal throughout
@@ -102,7 +105,8 @@ def _switching(switches: list[Node], name: str, interval: tuple[float, float]) -
             possible = seen
         wide = _is_wide(low, high, interval)
         found.append(np.column_stack([low, high])[seen & ~wide])
-        low, high = low[possible & wide], high[possible & wide]
+        low = low[possible & wide]
+        high = high[possible & wide]
     return np.concatenate(found)
 
 
@@ -119,7 +123,8 @@ class _Sampled:
     """Python functions on a fine grid, which crowds around the user's hints."""
 
     def __init__(self, calls: list[Node], name: str, interval: tuple[float, float], hints: tuple[float, ...]) -> None:
-        self.name, self.interval = name, interval
+        self.name = name
+        self.interval = interval
         if calls:
             offsets = np.outer([-1, 1], 2.0 ** np.arange(-40, -10, 0.5)).ravel() * np.ptp(interval)
             near = np.add.outer(hints, np.append(offsets, 0)).clip(*interval)
@@ -130,8 +135,10 @@ class _Sampled:
         return np.nan_to_num(values_of([each], {self.name: at})[each], posinf=0, neginf=0)
 
     def bounds(self, each: Node, low: Array, high: Array) -> Interval:
-        first, last = self.grid.searchsorted(low), self.grid.searchsorted(high, side="right")
-        table, cuts = np.append(self.tables[each], 0), np.column_stack([first, last]).ravel()
+        first = self.grid.searchsorted(low)
+        last = self.grid.searchsorted(high, side="right")
+        table = np.append(self.tables[each], 0)
+        cuts = np.column_stack([first, last]).ravel()
         middle = self._values(each, (low + high) / 2)
         least, most = (np.where(first < last, f.reduceat(table, cuts)[::2], middle) for f in (np.minimum, np.maximum))
         return np.minimum(least, middle), np.maximum(most, middle)
@@ -141,16 +148,20 @@ class _Sampled:
 
     def _jumps(self, each: Node, table: Array) -> Array:
         """Follow the cells whose rise is unlike their neighbours', for as long as it stays so."""
-        noise, widths = 1e-9 * abs(table).max(), np.diff(self.grid)
+        noise = 1e-9 * abs(table).max()
+        widths = np.diff(self.grid)
         slopes = np.pad(np.diff(table) / widths, 1, mode="reflect")
         odd = abs(slopes[1:-1] - (slopes[2:] + slopes[:-2]) / 2) * widths > noise
-        low, high = self.grid[:-1][odd], self.grid[1:][odd]
+        low = self.grid[:-1][odd]
+        high = self.grid[1:][odd]
         while _is_wide(low, high, self.interval).any():
             at = np.linspace(low, high, 5, axis=1)
             rises = np.diff(self._values(each, at))
             excess = abs(rises - np.median(rises, axis=1, keepdims=True))
-            rows, part = np.flatnonzero(excess.max(axis=1) > noise), excess.argmax(axis=1)
-            low, high = at[rows, part[rows]], at[rows, part[rows] + 1]
+            rows = np.flatnonzero(excess.max(axis=1) > noise)
+            part = excess.argmax(axis=1)
+            low = at[rows, part[rows]]
+            high = at[rows, part[rows] + 1]
         return np.column_stack([low, high])
 
 
@@ -161,14 +172,18 @@ def _narrow(roots: Sequence[Node], name: str, interval: tuple[float, float], bre
         return NONE.narrow
     edges = np.union1d(np.linspace(*interval, _FIRST_PIECES + 1), breaks)
     smooth = np.searchsorted(breaks.ravel(), edges[:-1], side="right") % 2 == 0
-    low, high, found = edges[:-1][smooth], edges[1:][smooth], [NONE.narrow]
-    least, most = np.full(len(watched), np.inf), np.full(len(watched), -np.inf)
+    low = edges[:-1][smooth]
+    high = edges[1:][smooth]
+    found = [NONE.narrow]
+    least = np.full(len(watched), np.inf)
+    most = np.full(len(watched), -np.inf)
     for level in range(100):
         values = values_of(roots, {name: low[:, None] + (high - low)[:, None] * _POINTS})
         bounds = bounds_of(roots, {name: (low, high)}, lambda each: sampled.bounds(each, low, high))  # noqa: B023
         split, hides = np.zeros((2, len(low)), bool)
         for k, each in enumerate(watched):
-            samples, (below, above) = np.nan_to_num(values[each], posinf=0, neginf=0), bounds[each]
+            samples = np.nan_to_num(values[each], posinf=0, neginf=0)
+            below, above = bounds[each]
             least[k], most[k] = min(least[k], samples.min()), max(most[k], samples.max())
             size = max(-least[k], most[k])
             split |= above - below > _STEEP * (most[k] - least[k]) + 1e-9 * size
@@ -185,6 +200,7 @@ def _narrow(roots: Sequence[Node], name: str, interval: tuple[float, float], bre
             _require_few(8 * int(np.any(rough, axis=0).sum()), name)
             break
         middle = (low + high)[split] / 2
-        low, high = np.column_stack([low[split], middle]).ravel(), np.column_stack([middle, high[split]]).ravel()
+        low = np.column_stack([low[split], middle]).ravel()
+        high = np.column_stack([middle, high[split]]).ravel()
     narrow = np.concatenate(found)
     return narrow[narrow[:, 0].argsort()]

@@ -19,11 +19,13 @@ def needles(trees: Iterable[Node], name: str, interval: tuple[float, float], fou
     if not len(found.breaks) and not len(found.narrow):
         return np.empty(0)
     # Steps land on any two switches that floats tell apart, and what starts at an end is met there.
-    reach, (a, b) = NEEDLE * np.ptp(interval), interval
+    reach = NEEDLE * np.ptp(interval)
+    a, b = interval
     inner = found.narrow[(found.narrow[:, 0] > a + reach) & (found.narrow[:, 1] < b - reach)]
     boxes, pieces = (each[np.diff(each)[:, 0] < reach] for each in (merged(found.breaks, reach * (name != "t")), inner))
     places = np.vstack([boxes, pieces]).mean(axis=1)
-    inside, beside = boxes[:, :1] + np.diff(boxes) * [0.4, 0.6], np.vstack([boxes, pieces + np.array([-reach, reach])])
+    inside = boxes[:, :1] + np.diff(boxes) * [0.4, 0.6]
+    beside = np.vstack([boxes, pieces + np.array([-reach, reach])])
     is_needle = np.zeros(len(places), bool)
     for part in parts_in(trees, name):
         if any(each.op == "call" for each in walk([part])):
@@ -32,7 +34,8 @@ def needles(trees: Iterable[Node], name: str, interval: tuple[float, float], fou
             abs(values_of([part], {name: at})[part]) for at in (inside, beside, np.linspace(*interval, 66)[1:-1])
         )
         low, high = bounds_of([part], {name: (pieces[:, 0], pieces[:, 1])})[part]
-        height, size = np.append(within.min(axis=1), np.maximum(-low, high)), np.nan_to_num(elsewhere).max()
+        height = np.append(within.min(axis=1), np.maximum(-low, high))
+        size = np.nan_to_num(elsewhere).max()
         is_needle |= np.isfinite(height) & (height > _TALL * size) & (near.max(axis=1) <= 3 * size + 1e-30 * height)
     return places[is_needle]
 

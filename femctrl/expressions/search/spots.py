@@ -46,9 +46,11 @@ def spots(trees: Iterable[Node], x: tuple[float, float], t: tuple[float, float])
 def _spots(watched: tuple[Node, ...], x: tuple[float, float], t: tuple[float, float]) -> FeatureBoxes:
     nodes = walk(watched)
     junctions = [e for e in nodes if len(e.names) == 2 and all(len(arg.names) < 2 for arg in e.args)]
-    xs, ts = np.linspace(*x, 9), np.linspace(*t, 9)
+    xs = np.linspace(*x, 9)
+    ts = np.linspace(*t, 9)
     boxes = np.array([(xs[i], xs[i + 1], ts[j], ts[j + 1]) for i in range(8) for j in range(8)])
-    sizes, found = dict.fromkeys(nodes, 0.0), [np.empty((0, 4))]
+    sizes = dict.fromkeys(nodes, 0.0)
+    found = [np.empty((0, 4))]
     before = np.full((len(watched), len(boxes)), np.inf)
     while 0 < len(boxes) <= _MOST_BOXES:
         values = values_of(watched, {"x": _across(boxes[:, :2])[:, :, None], "t": _across(boxes[:, 2:])[:, None]})
@@ -63,7 +65,8 @@ def _spots(watched: tuple[Node, ...], x: tuple[float, float], t: tuple[float, fl
         split &= boxes[:, 3] - boxes[:, 2] > 1e-9 * np.ptp(t)
         found.append(boxes[(seen > _HIDDEN * before + floors).any(axis=0)])
         along_x = sum(_vote(values[each]) for each in junctions) >= np.zeros(len(boxes))
-        boxes, before = _halves(boxes[split], along_x[split]), np.tile(seen[:, split], 2)
+        boxes = _halves(boxes[split], along_x[split])
+        before = np.tile(seen[:, split], 2)
     return FeatureBoxes(np.concatenate(found), not len(boxes))
 
 
@@ -81,11 +84,15 @@ def _across(ends: Array) -> Array:
 def _vote(values: Array) -> Array:
     """From 1 where x makes all of the variation to −1 where t does."""
     with np.errstate(all="ignore"):
-        in_x, in_t = np.ptp(values, axis=1).max(axis=1), np.ptp(values, axis=2).max(axis=1)
+        in_x = np.ptp(values, axis=1).max(axis=1)
+        in_t = np.ptp(values, axis=2).max(axis=1)
         return np.nan_to_num((in_x - in_t) / (in_x + in_t))
 
 
 def _halves(boxes: Array, along_x: Array) -> Array:
-    first, second, rows, low = boxes.copy(), boxes.copy(), np.arange(len(boxes)), np.where(along_x, 0, 2)
+    first = boxes.copy()
+    second = boxes.copy()
+    rows = np.arange(len(boxes))
+    low = np.where(along_x, 0, 2)
     first[rows, low + 1] = second[rows, low] = (boxes[rows, low] + boxes[rows, low + 1]) / 2
     return np.concatenate([first, second])

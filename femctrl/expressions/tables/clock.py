@@ -13,7 +13,8 @@ _DAY = 86_400
 _DATE = r"\d{4}-\d\d-\d\d"
 _CLOCK = r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?"
 _ZONE = r"(?:Z|[-+]\d\d(?::?\d\d)?)?"
-DATE, CLOCK = re.compile(_DATE), re.compile(_CLOCK)
+DATE = re.compile(_DATE)
+CLOCK = re.compile(_CLOCK)
 MOMENT = re.compile(f"{_DATE}(?:T{_CLOCK}{_ZONE})?|{_CLOCK}")
 #: 1/2/2024 is in January or in February, and AM and PM would be taken for a column of their own.
 LOCAL_STYLE = re.compile(r"\b\d\d?([./-])\d\d?\1(?:\d\d){1,2}\b|\b\d{4}[./]\d\d?[./]\d\d?\b|:\d\d ?[AaPp][Mm]\b")

@@ -4,12 +4,12 @@ import os
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries, Section
 from femctrl.expressions.lookup import BETWEEN, Lookup
 from femctrl.expressions.tables.reading import TableFile, measured_table
 
@@ -19,7 +19,7 @@ TABLE_KEYS = ("file", "column", "between", "x", "values", "source")
 _measured_table = lru_cache(maxsize=16)(measured_table)
 
 
-def in_full(key: str, given: Any) -> dict[str, Any]:
+def in_full(key: str, given: object) -> Entries:
     """The keys of a table that may have been given as a file or as a pair of arrays."""
     if isinstance(given, Mapping):
         return {name: value for name, value in given.items() if value is not None}
@@ -30,7 +30,7 @@ def in_full(key: str, given: Any) -> dict[str, Any]:
     raise ValueError(f"{key} must be a file's name or a pair of arrays, not {checks.shown(given)}")
 
 
-def loaded(name: str, given: Any) -> dict[str, Any]:
+def loaded(name: str, given: object) -> Entries:
     """The keys of a table, checked, and with its rows in place of its file."""
     key = f"tables.{name}"
     table = in_full(key, given)
@@ -55,12 +55,12 @@ def loaded(name: str, given: Any) -> dict[str, Any]:
     return {"x": x[order].tolist(), "values": values[order].tolist(), "between": between} | source
 
 
-def column_of(key: str, given: Any) -> str | int | None:
+def column_of(key: str, given: object) -> str | int | None:
     """A heading, or a number from 1."""
     return given if given is None or isinstance(given, str) else checks.whole(key, given, 1)
 
 
-def numbers(key: str, given: Any) -> Array:
+def numbers(key: str, given: object) -> Array:
     """One row of finite numbers. NumPy's dates become seconds from the earliest."""
     try:
         row = np.asarray(given)
@@ -76,6 +76,6 @@ def numbers(key: str, given: Any) -> Array:
     return row.astype(float)
 
 
-def lookup_of(name: str, table: Mapping[str, Any]) -> Lookup:
+def lookup_of(name: str, table: Section) -> Lookup:
     """The function of a table that ``loaded`` has returned."""
     return Lookup.through(name, np.array(table["x"]), np.array(table["values"]), table["between"])

@@ -112,7 +112,8 @@ def _filled(data: list[Line]) -> list[int]:
 
 def _argument_columns(header: list[str], data: list[Line], wanted: str | int) -> list[int]:
     """One column; or two, where the time of day stands beside the date."""
-    first_row, filled = data[0][1], _filled(data)
+    first_row = data[0][1]
+    filled = _filled(data)
     for k, cell in enumerate(first_row):
         if clock.DATE.fullmatch(cell) and clock.CLOCK.fullmatch("".join(first_row[k + 1 : k + 2])):
             return [k, k + 1]

@@ -1,21 +1,18 @@
 """The equations of a plant on a mesh in any dimension: c u_t = div(a ∇u + C) + R, with an equation on each boundary."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from femctrl.base import checks
-from femctrl.expressions.calculus import derivative, from_powers, polynomial
-from femctrl.expressions.tree import ONE, ZERO, Node, apply, constant, substitute, total, variable
+from femctrl.base.sections import Section
+from femctrl.expressions.calculus import derivative
+from femctrl.expressions.tree import ZERO, Node, constant, substitute, total, variable
 from femctrl.model.abilities import refusal_of
-from femctrl.model.actuator import Actuator
-from femctrl.model.balance import Assumed, Balance, Power, power_coefficients
+from femctrl.model.answers.actuator import Actuator
+from femctrl.model.domain.energy import DomainEnergy
 from femctrl.model.domain.scope import BOUNDARY, CELLS, Domain, DomainScope, normal, on, only, over
-from femctrl.model.keys import Key
 from femctrl.model.scope import rate_of
 from femctrl.model.sources import PointSource
 from femctrl.model.typed.equations import TypedEquations
@@ -23,7 +20,6 @@ from femctrl.model.typed.field import FieldEquation, higher_orders, require_cons
 from femctrl.model.typed.weakform import weak_form
 
 OTHERS = "others"
-_CANCELLED = 1e-8  # of its terms, below which a moment over the actuator is rounding
 
 
 class Term(NamedTuple):
@@ -83,13 +79,15 @@ class DomainEquations(TypedEquations):
         return [self._parsed_field(name)]
 
     def _parsed_field(self, name: str) -> FieldEquation:
-        (key, table), scope, axes = self.tables[name], self.scope, self.domain.axes
+        key, table = self.tables[name]
+        scope = self.scope
+        axes = self.domain.axes
         if any(higher_orders(key, table, scope.parameters)):
             raise refusal_of("higher orders", f"{key}: hyperdiffusion or dispersion")
         for end in (end for end in ("left", "right") if table.get(end) is not None):
             raise ValueError(f"{key}.{end} is for a line; on this mesh, give the equation in {key}.boundaries")
 
-        def parsed(entry: str, given: Any, lone_by_name: bool = True) -> Node:
+        def parsed(entry: str, given: object, lone_by_name: bool = True) -> Node:
             tree = scope.tree(given, f"{key}.{entry}", (name, "x", "t"), lone_by_name)
             return scope.require_inside(tree, f"{key}.{entry}")
 
@@ -125,8 +123,9 @@ class DomainEquations(TypedEquations):
             strength=substitute(source.strength, {variable(source.axis): constant(source.place)})
         ).flux
 
-    def _boundaries(self, name: str, key: str, table: Mapping[str, Any]) -> dict[str, Node]:
-        given, known = table.get("boundaries"), self.domain.boundaries
+    def _boundaries(self, name: str, key: str, table: Section) -> dict[str, Node]:
+        given = table.get("boundaries")
+        known = self.domain.boundaries
         existing = f"the mesh has {', '.join(known)}" if known else "the mesh names none"
         if not isinstance(given, Mapping) or not given:
             raise ValueError(
@@ -151,7 +150,7 @@ class DomainEquations(TypedEquations):
     @cached_property
     def actuated(self) -> list[str]:
         """The boundaries of u in whose equations the first input stands."""
-        field = self.under(formula=None, continuous=False).fields[0] if self.is_prescribed else self.fields[0]
+        field = self.under(formula=None, continuous=False).fields[0] if self.law.is_prescribed else self.fields[0]
         return [name for name, tree in field.boundaries.items() if self.inputs[0] in tree.names]
 
     @property
@@ -161,8 +160,10 @@ class DomainEquations(TypedEquations):
     @cached_property
     def actuator_shape(self) -> Node | None:
         """g on the actuator and zero elsewhere, if the equations there are u = v g."""
-        u, v, parts = variable("u"), variable(self.inputs[0]), []
-        for name in self.actuated if not self.is_prescribed else ():
+        u = variable("u")
+        v = variable(self.inputs[0])
+        parts = []
+        for name in self.actuated if not self.law.is_prescribed else ():
             tree = self.fields[0].boundaries[name]
             shape = -derivative(tree, v) / derivative(tree, u)
             is_fixed = all(each in self.domain.axes or each.startswith("@in:") for each in shape.names)
@@ -173,7 +174,8 @@ class DomainEquations(TypedEquations):
 
     def fluxes(self, field: FieldEquation) -> list[Node]:
         """a ∇u + C along each axis, with what the user's terms add to u's."""
-        form, added = weak_form(field), self.terms[:-1] if field.name == "u" else [ZERO] * len(field.drift)
+        form = weak_form(field)
+        added = self.terms[:-1] if field.name == "u" else [ZERO] * len(field.drift)
         slopes = [variable(f"{field.name}_{axis}") for axis in self.domain.axes]
         return [form.conductance * slope + C + more for slope, C, more in zip(slopes, form.drift, added, strict=True)]
 
@@ -182,9 +184,10 @@ class DomainEquations(TypedEquations):
         form = weak_form(field)
         return form.source + self.terms[-1] * (field.name == "u") - form.inertia * rate_of(field.name)
 
-    def _through_boundary(self, field: FieldEquation) -> tuple[Node, Node]:
+    def through_boundary(self, field: FieldEquation) -> tuple[Node, Node]:
         """a u_n and C · n."""
-        form, scope = weak_form(field), self.scope
+        form = weak_form(field)
+        scope = self.scope
         convective = total(C * normal(axis) for C, axis in zip(form.drift, self.domain.axes, strict=True))
         return scope.on_boundary(form.conductance) * variable(f"{field.name}_n"), scope.on_boundary(convective)
 
@@ -201,13 +204,13 @@ class DomainEquations(TypedEquations):
             source = substitute(self.source(field), {rate_of(field.name): variable(field.rate)})
             terms += self._weak_terms(field, field.rate, source)
         kept = tuple(term for term in terms if term.tree is not ZERO)
-        return DomainDynamics((*self.tables, *self.auxiliaries), kept, (*self.scalars.rates, *self.scalars.gaps))
+        return DomainDynamics((*self.tables, *self.names.auxiliaries), kept, (*self.scalars.rates, *self.scalars.gaps))
 
     def _weak_terms(self, field: FieldEquation, test: str, source: Node) -> list[Term]:
         """A field's weak form, in the rows of the field ``test``."""
         fluxes = zip(self.domain.axes, self.fluxes(field), strict=True)
         inner = [Term(CELLS, f"{test}_{axis}", -flux) for axis, flux in fluxes]
-        return [Term(CELLS, test, source), *inner, Term(BOUNDARY, test, total(self._through_boundary(field)))]
+        return [Term(CELLS, test, source), *inner, Term(BOUNDARY, test, total(self.through_boundary(field)))]
 
     @staticmethod
     def boundary_equation(field: FieldEquation, of_value: bool) -> Node:
@@ -216,70 +219,23 @@ class DomainEquations(TypedEquations):
         return total(only(part_of(field.name, name), field.boundaries[name]) for name in parts)
 
     @cached_property
-    def balance(self) -> Balance:
-        """The weak form tested with the fields themselves, so that it holds exactly on the mesh."""
-        inner, outer = ZERO, ZERO
-        for field in (each for each in self.fields if each.of_plant):
-            u, slopes = variable(field.name), [variable(f"{field.name}_{axis}") for axis in self.domain.axes]
-            form = weak_form(field)
-            source = form.source + self.terms[-1] * (field.name == "u") + (1 - form.inertia) * rate_of(field.name)
-            inner += u * source - total(flux * slope for flux, slope in zip(self.fluxes(field), slopes, strict=True))
-            outer += u * total(self._through_boundary(field))
-        u, (diffusive, convective) = variable("u"), self._through_boundary(self.fields[0])
-        powers = [polynomial(C, "u") for C in self.fields[0].drift]
-        carried = u * convective
-        if all(each is not None for each in powers):
-            surfaces = (from_powers(power_coefficients(each), u) for each in powers if each is not None)
-            carried = total(each * normal(axis) for each, axis in zip(surfaces, self.domain.axes, strict=True))
-        G, power = (over(BOUNDARY, self.on_actuator * tree) for tree in (carried, u * diffusive))
-        phi = over(CELLS, inner) + over(BOUNDARY, outer - self.on_actuator * (carried + u * diffusive))
-        phi += total(variable(name) * self.rates[name] for name in self.declared.parts.states)
-        return Balance(phi, G, power, ZERO, ONE, ZERO)
-
-    @cached_property
     def actuator(self) -> Actuator:
         """Its slope is the mean of u's slope into the domain, times g where the equation there is u = v g."""
-        if not self.actuated:
-            return Actuator()
-        shape = self.actuator_shape
-        slope = -over(BOUNDARY, (shape or self.on_actuator) * variable("u_n")) / over(BOUNDARY, self.on_actuator)
-        if shape is None:
-            return Actuator(slope=slope)
-        value = over(BOUNDARY, shape * variable("u")) / over(BOUNDARY, shape**2)
-        return Actuator(True, value, slope, frozenset(["u_n"]))
-
-    def reads_driven_flux(self, scalar: Node) -> bool:
-        return any(
-            f"{field.name}_n" in scalar.names and on(name).data in scalar.names
+        driven = tuple(
+            (f"{field.name}_n", on(name).data)
             for field in self.fields
             for name, tree in field.boundaries.items()
             if gives_value(field, name) and not tree.names.isdisjoint(self.inputs)
         )
-
-    def polynomial_balance(self) -> None:
-        if not self.actuator.sets_value:
-            raise ValueError(
-                "the universal law needs a boundary with u = v g, for a fixed shape g; try LQR or a formula"
-            )
-        own = [Key(f"plant.boundaries.{name}") for name in self.actuated]
-        self._require_polynomial_power("u = v g", own, self.fields[0].drift)
-
-    def power(self, value: Callable[[Node], float], slope: float, assumed: Assumed) -> Power:
+        if not self.actuated:
+            return Actuator(driven_fluxes=driven)
         shape = self.actuator_shape
-        powers = [polynomial(C, "u") for C in self.fields[0].drift]
-        if assumed.convection is not None and self.domain.direction:
-            powers = [component * assumed.convection for component in self.domain.direction]
-        by_axis = [power_coefficients(each) for each in powers if each is not None]
-        if shape is None or len(by_axis) < len(powers):
-            raise ValueError("dV/dt is a polynomial in v only if u = v g, and the convection is a polynomial in u")
-        diffusion = self.fields[0].diffusion if assumed.diffusion is None else constant(assumed.diffusion)
-        coefficients = np.zeros(max(2, *map(len, by_axis)))
-        coefficients[1] = value(over(BOUNDARY, shape * diffusion * variable("u_n")))
-        for k in range(2, len(coefficients)):
-            factors = [float(each[k]) if k < len(each) else 0.0 for each in by_axis]
-            crossing = total(factor * normal(axis) for factor, axis in zip(factors, self.domain.axes, strict=True))
-            moment = value(over(BOUNDARY, shape**k * crossing))
-            size = math.hypot(*factors) * value(over(BOUNDARY, apply("abs", shape**k)))
-            coefficients[k] = moment if abs(moment) > _CANCELLED * size else 0.0
-        mean_diffusion = over(BOUNDARY, self.on_actuator * diffusion) / over(BOUNDARY, self.on_actuator)
-        return Power(coefficients, value(mean_diffusion))
+        slope = -over(BOUNDARY, (shape or self.on_actuator) * variable("u_n")) / over(BOUNDARY, self.on_actuator)
+        if shape is None:
+            return Actuator(slope=slope, driven_fluxes=driven)
+        value = over(BOUNDARY, shape * variable("u")) / over(BOUNDARY, shape**2)
+        return Actuator(True, value, slope, frozenset(["u_n"]), driven_fluxes=driven)
+
+    @cached_property
+    def energy(self) -> DomainEnergy:
+        return DomainEnergy(self)

@@ -4,12 +4,13 @@ Every scalar of a field is an integral over a region, which is the domain, its b
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries, Section
 from femctrl.expressions.parser import Located
 from femctrl.expressions.tree import Node, apply, substitute, total, variable
 from femctrl.model.abilities import refusal_of
@@ -17,7 +18,9 @@ from femctrl.model.scope import Scope
 from femctrl.model.sources import has_delta
 
 AXES = ("x", "y", "z")
-CELLS, BOUNDARY, POINT = "@cells", "@boundary", "@at:"
+CELLS = "@cells"
+BOUNDARY = "@boundary"
+POINT = "@at:"
 
 
 @runtime_checkable
@@ -86,14 +89,15 @@ class DomainScope(Scope):
     def __init__(
         self,
         domain: Domain,
-        named_data: Mapping[str, Any],
+        named_data: Section,
         fields: Sequence[str],
         inputs: Sequence[str],
         scalars: Sequence[str],
-        outputs: Mapping[str, Any],
+        outputs: Section,
     ) -> None:
         super().__init__(domain.box[0], named_data, fields, [], inputs, scalars, outputs)
-        self.domain, self.axes = domain, domain.axes
+        self.domain = domain
+        self.axes = domain.axes
         slopes = [f"{name}_{axis}" for name in fields for axis in (*domain.axes[1:], "n")]
         added = {name: variable(name) for name in (*domain.axes[1:], *slopes)}
         added |= {name: inside(name) for name in domain.subdomains}
@@ -105,7 +109,7 @@ class DomainScope(Scope):
         self.of_boundary |= {normal(axis).data for axis in domain.axes}
         self.pointwise |= {tree.data for tree in added.values()}
 
-    def _measurements(self) -> dict[str, Any]:
+    def _measurements(self) -> Entries:
         return {"at": (1 + len(self.domain.box), self.at), "integral": ((1, 2, 3), self.integral)}
 
     @property

@@ -15,7 +15,7 @@ from femctrl.expressions.calculus import derivative, from_powers
 from femctrl.expressions.callables import probing
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import ZERO, Node, apply, call, constant, substitute, total, variable
-from femctrl.model.balance import Balance, power_coefficients
+from femctrl.model.answers.energy import Balance, power_coefficients
 from femctrl.model.line.characteristics import Characteristics
 from femctrl.model.line.dynamics import end_conductance, field_row
 from femctrl.model.scope import Scope, T, X, at_end, outer_value, rate_of, viscosity_of
@@ -44,7 +44,8 @@ def _is_defined_at_zero(field: FieldEquation) -> bool:
 
 def _convective(field: FieldEquation, radial: int) -> tuple[Node, Node]:
     """Convection's power through a surface, and its power per length inside."""
-    u, C = variable(field.name), field.convection
+    u = variable(field.name)
+    C = field.convection
     if field.powers is not None:
         primitive = from_powers(np.polynomial.polynomial.polyint(field.powers), u)
         return from_powers(power_coefficients(field.powers), u), radial * X ** (radial - 1) * primitive
@@ -63,10 +64,15 @@ def balance(
     terms: Any,
 ) -> Balance:
     """Of a plant's fields and states. ``terms`` are the flux and the source that a user adds to u."""
-    inside, outside, viscous = ZERO, total(variable(s) * rate for s, rate in rates.items()), ZERO
-    actuator, upwinded = [ZERO] * 4, ZERO
+    inside = ZERO
+    outside = total(variable(s) * rate for s, rate in rates.items())
+    viscous = ZERO
+    actuator = [ZERO] * 4
+    upwinded = ZERO
     for field in (each for each in fields if not each.is_velocity):
-        u, slope, is_u = variable(field.name), variable(f"{field.name}_x"), field is fields[0]
+        u = variable(field.name)
+        slope = variable(f"{field.name}_x")
+        is_u = field is fields[0]
         if field.inertia is not ZERO:
             outside += _of_string(field, scope, radial, terms)
             continue
@@ -80,7 +86,8 @@ def balance(
         outside += total(each.strength * scope.at(u, constant(each.place)) for each in field.point_sources)
         for end in (0, 1):
             outward = (2 * end - 1) * scope.interval[end] ** radial
-            G, conductance = outward * scope.at_side(surface, end, True), outward * end_conductance(field, scope, end)
+            G = outward * scope.at_side(surface, end, True)
+            conductance = outward * end_conductance(field, scope, end)
             higher = outward * field.higher_flux_at(end)
             power = (conductance * at_end(f"{field.name}_x", end) + higher) * at_end(field.name, end)
             if is_u and end == side:
@@ -107,7 +114,8 @@ def _upwinded(field: FieldEquation, surface: Node, characteristics: Characterist
 
 def _of_string(field: FieldEquation, scope: Scope, radial: int, terms: Any) -> Node:
     """The rate of ½∫(u² + m u_t² + a u_x² + d u_xx²), with the weak form tested by the velocity for the second."""
-    name, row = field.name, field_row(field, scope, radial, terms)
+    name = field.name
+    row = field_row(field, scope, radial, terms)
     u, slope, velocity, turning = (variable(name + suffix) for suffix in ("", "_x", "_t", "_t_x"))
     tension = apply("maximum", field.diffusion, 0)
     tightening = derivative(tension, u) * velocity + derivative(tension, slope) * turning + derivative(tension, T)

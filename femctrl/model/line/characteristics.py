@@ -35,7 +35,8 @@ class _Leaving:
     row: int
 
     def __call__(self, *values: Any) -> Array:
-        table, n = np.stack(np.broadcast_arrays(*values), axis=-1), self.size
+        table = np.stack(np.broadcast_arrays(*values), axis=-1)
+        n = self.size
         try:
             weights = _remembered_weights(table[..., : n * n].tobytes(), n, self.count)
         except np.linalg.LinAlgError:  # A is not finite, or two characteristics have met
@@ -44,7 +45,8 @@ class _Leaving:
 
     def partials(self, *args: Node) -> list[Node]:
         """The differences are small, so Newton's method can do without the derivatives in A."""
-        matrix, units = args[: self.size**2], np.eye(self.size)
+        matrix = args[: self.size**2]
+        units = np.eye(self.size)
         return [*[ZERO] * len(matrix), *(call(self, *matrix, *map(constant, unit)) for unit in units)]
 
 
@@ -71,7 +73,8 @@ class Characteristics:
     """Of the ``fields`` that have no diffusion. ``matrix`` is A, and ``carried`` are those that it moves."""
 
     def __init__(self, fields: Sequence[FieldEquation], scope: Scope) -> None:
-        self.fields, self._scope = list(fields), scope
+        self.fields = list(fields)
+        self._scope = scope
         self._at_ends: dict[tuple[int, float], list[Node]] = {}
         slopes = {f"{field.name}_x" for field in fields}
         self.carried = [f for f in fields if f.convection is not ZERO or not f.reaction.free.isdisjoint(slopes)]
@@ -123,8 +126,10 @@ class Characteristics:
 
     def end_equations(self, side: int) -> dict[str, Node]:
         """One for each field's outer value. Too many of the user's are cut off here, and refused at the start."""
-        size, given = len(self.carried), self.given(side)[: len(self.carried)]
-        excesses, count = [self._excess(field, side) for field in self.carried], size - len(given)
+        size = len(self.carried)
+        given = self.given(side)[: len(self.carried)]
+        excesses = [self._excess(field, side) for field in self.carried]
+        count = size - len(given)
         if not given or not count:
             leaving = excesses[:count]
         elif self.is_constant:

@@ -40,7 +40,8 @@ def _rank(matrices: list[Any]) -> int:
 def _somewhere(trees: list[list[Node]], trial: int) -> Any:
     """The trees' values at an arbitrary state. What cannot be evaluated there gets an arbitrary value too."""
     arbitrary = ((0.3 + 0.6180339887 * k * k % 0.6) * (1, -30, 300)[trial] for k in count(1))
-    flat, opaque = [tree for row in trees for tree in row], ("call", *FUNCTIONALS)
+    flat = [tree for row in trees for tree in row]
+    opaque = ("call", *FUNCTIONALS)
     changes = {each: constant(next(arbitrary)) for each in walk(flat, opaque) if each.op in ("variable", *opaque)}
     values = [substitute(tree, changes, opaque).data for tree in flat]
     return np.reshape([v if np.isfinite(v) else next(arbitrary) for v in values], (len(trees), len(trees[0])))

@@ -71,7 +71,8 @@ def line_dynamics(
 
 def end_conductance(field: FieldEquation, scope: Scope, side: int) -> Node:
     """a at an end. Where the value is given, the slope is the multiplier that holds it, even if a vanishes there."""
-    conductance, value = scope.at_side(weak_form(field).conductance, side, True), at_end(field.name, side)
+    conductance = scope.at_side(weak_form(field).conductance, side, True)
+    value = at_end(field.name, side)
     if field.helper or not field.diffuses or field.diffusion.value is not None:
         return conductance
     (equation,) = field.ends[side]
@@ -109,7 +110,8 @@ def _upwinded(row: _Row, field: FieldEquation, characteristics: Characteristics,
 
 def _with_inertia(row: _Row, field: FieldEquation, radial: int) -> list[_Row]:
     """The rows of u′ = u_t, which keeps the ends' equations, and of the velocity, which has the forces."""
-    velocity, weight = variable(field.rate), X**radial
+    velocity = variable(field.rate)
+    weight = X**radial
     kinematic = _Row(field.name, weight * (velocity - rate_of(field.name)), ZERO, [ZERO, ZERO], row.ends)
     forces = _rate_row(row, field.rate)
     return [kinematic, forces._replace(source=forces.source - weight * field.inertia * rate_of(field.rate))]

@@ -1,12 +1,12 @@
 """A field on a line, parsed: its coefficients, its point sources and the equations at its ends."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from femctrl.base import checks
+from femctrl.base.sections import Section
 from femctrl.expressions.calculus import derivative, from_powers, polynomial
 from femctrl.expressions.callables import probing
 from femctrl.expressions.program import values_of
@@ -18,7 +18,7 @@ from femctrl.model.typed.field import FieldEquation, has_inertia, higher_orders,
 _COUNTS = ("no equation", "one equation", "two equations")
 
 
-def field_equation(name: str, key: str, table: Mapping[str, Any], scope: Scope, radial: int) -> FieldEquation:
+def field_equation(name: str, key: str, table: Section, scope: Scope, radial: int) -> FieldEquation:
     """``radial`` is m."""
     d, k = higher_orders(key, table, scope.parameters)
     if table.get("boundaries"):
@@ -57,7 +57,7 @@ def _require_first_order(field: FieldEquation, scope: Scope, radial: int) -> Non
         raise ValueError(f"{field.key}.convection cannot use the slope {name} while the diffusion is 0")
 
 
-def inertia_of(name: str, key: str, table: Mapping[str, Any], scope: Scope) -> Node:
+def inertia_of(name: str, key: str, table: Section, scope: Scope) -> Node:
     """m, which is zero unless the field is a string or a beam."""
     if not has_inertia(key, table, scope.parameters):
         if table.get("initial_rate") is not None:
@@ -78,7 +78,7 @@ def _placed(source: PointSource, key: str, scope: Scope, radial: int) -> PointSo
     """With its strength taken at its point, and weighted by x^m there."""
     a, b = scope.interval
     if not a + 1e-9 * (b - a) < source.place < b - 1e-9 * (b - a):
-        scope.strays = True
+        scope.let_pass()
         if scope.is_placed:
             raise ValueError(
                 f"{key}: delta at x = {source.place:g} must lie inside the domain ({a:.15g}, {b:.15g}); "
@@ -101,14 +101,16 @@ def _tidied(C: Node, name: str, radial: int) -> Node:
 
 
 def _end(
-    name: str, key: str, table: Mapping[str, Any], scope: Scope, side: int, counts: tuple[int, int], radial: int
+    name: str, key: str, table: Section, scope: Scope, side: int, counts: tuple[int, int], radial: int
 ) -> tuple[Node, ...]:
-    given, end_key = table.get(SIDES[side]), f"{key}.{SIDES[side]}"
+    given = table.get(SIDES[side])
+    end_key = f"{key}.{SIDES[side]}"
     if radial and side == 0 and scope.interval[0] == 0 and (scope.is_placed or given is None):
         if given is not None:
             raise ValueError(f"{end_key}: x = 0 is the centre, which takes no condition")
         return (at_end(f"{name}_x", 0),)
-    scope.strays |= bool(radial and side == 0 and scope.interval[0] == 0)
+    if radial and side == 0 and scope.interval[0] == 0:
+        scope.let_pass()
     listed = _listed(given)
     if len(listed) != counts[side]:
         why = {(2, 2): "with hyperdiffusion", (1, 2): "with dispersion > 0", (2, 1): "with dispersion < 0"}
@@ -119,15 +121,16 @@ def _end(
     return _equations(name, key, table, scope, side, is_third_order=sum(counts) == 3)
 
 
-def _listed(given: Any) -> list[Any]:
+def _listed(given: object) -> list[Any]:
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
 def _equations(
-    name: str, key: str, table: Mapping[str, Any], scope: Scope, side: int, is_third_order: bool = False
+    name: str, key: str, table: Section, scope: Scope, side: int, is_third_order: bool = False
 ) -> tuple[Node, ...]:
     """Those that a field's table has for an end."""
-    end_key, positional = f"{key}.{SIDES[side]}", (name, f"{name}_x", scope.inputs[0])
+    end_key = f"{key}.{SIDES[side]}"
+    positional = (name, f"{name}_x", scope.inputs[0])
     trees = [scope.tree(each, end_key, positional, equation=True) for each in _listed(table.get(SIDES[side]))]
     if is_third_order and any(f"{name}_xx_x" in tree.free for tree in trees):
         raise ValueError(f"{end_key}: an end of a third-order equation cannot use {name}_xxx")

@@ -1,25 +1,21 @@
 """The equations of a plant on a line, with an equation at each end."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, lru_cache
 
-from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.kinds import has_kinks
 from femctrl.expressions.tree import ZERO, Node, names_of, substitute, total, variable
-from femctrl.model.actuator import Actuator
-from femctrl.model.balance import Assumed, Balance, Power, power_coefficients
-from femctrl.model.keys import Key
-from femctrl.model.line.balance import balance
+from femctrl.model.answers.actuator import Actuator
+from femctrl.model.answers.traits import FieldTraits
 from femctrl.model.line.characteristics import Characteristics
 from femctrl.model.line.determined import require_determined
 from femctrl.model.line.dynamics import Dynamics, line_dynamics
 from femctrl.model.line.ends import field_equation
+from femctrl.model.line.energy import LineEnergy
 from femctrl.model.line.strings import stored_energy, velocity_equation, with_velocities
 from femctrl.model.parts import FieldTables
 from femctrl.model.scope import SIDES, Scope, X, at_end, viscosity_of
-from femctrl.model.traits import FieldTraits
 from femctrl.model.typed.equations import TypedEquations
 from femctrl.model.typed.field import FieldEquation, has_inertia, higher_orders, lacks_diffusion
 
@@ -88,7 +84,7 @@ class LineEquations(TypedEquations):
 
     def _actuated_side(self) -> int:
         """Return the end of u in which the first input stands; the plant's ``actuator`` if in both or in neither."""
-        if self.is_prescribed:
+        if self.law.is_prescribed:
             return self.under(formula=None, continuous=False).side
         v = self.inputs[0]
         driving = {v, *(delay.name for delay in self.delays if v in delay.signal.names)}
@@ -102,7 +98,7 @@ class LineEquations(TypedEquations):
     def actuator(self) -> Actuator:
         field = self.fields[0]
         u = self.scope.at_side(variable("u"), self.side)
-        v = self.input_trees[0]
+        v = self.law.values[0]
         fluxes = () if field.keeps_errors else ("u_x", "u_xx", "u_xx_x")
         return Actuator(
             sets_value=u - v in field.ends[self.side] or v - u in field.ends[self.side],
@@ -112,6 +108,10 @@ class LineEquations(TypedEquations):
             end=SIDES[self.side],
             x=self.interval[self.side],
         )
+
+    @cached_property
+    def energy(self) -> LineEnergy:
+        return LineEnergy(self)
 
     @property
     def is_periodic(self) -> bool:
@@ -141,30 +141,6 @@ class LineEquations(TypedEquations):
     def steep_sinks(self) -> tuple[str, ...]:
         """The fields that a sink may take to zero in a finite time."""
         return tuple(field.name for field in self.traits if field.extinguishes)
-
-    @cached_property
-    def balance(self) -> Balance:
-        fields = [field for field in self.fields if field.of_plant]
-        rates = {name: self.rates[name] for name in self.declared.parts.states}
-        return balance(fields, rates, self.characteristics, self.scope, self.radial, self.side, self.terms)
-
-    def polynomial_balance(self) -> Array | None:
-        if not self.actuator.sets_value:
-            raise ValueError("the universal law needs the equation u = v at the actuated end; try LQR or a formula")
-        field = self.fields[0]
-        number = next(k for k, tree in enumerate(field.ends[self.side]) if self.inputs[0] in tree.names)
-        self._require_polynomial_power("u = v", [Key(f"plant.{SIDES[self.side]}", number)], [field.convection])
-        return field.powers
-
-    def power(self, value: Callable[[Node], float], slope: float, assumed: Assumed) -> Power:
-        powers = self.fields[0].powers if assumed.convection is None else assumed.convection
-        if powers is None:
-            raise ValueError("dV/dt is a polynomial in v only if the convection is a polynomial in u")
-        outward = (2 * self.side - 1) * self.interval[self.side] ** self.radial
-        conductance = value(self.balance.conductance) if assumed.diffusion is None else -outward * assumed.diffusion
-        coefficients = outward * power_coefficients(powers)
-        coefficients[1] = -conductance * slope - value(self.balance.higher_flux)
-        return Power(coefficients, -conductance / outward)
 
     def inviscid(self, tree: Node) -> Node:
         """Return the tree with no shock viscosity."""

@@ -1,8 +1,8 @@
 """Strings and beams. A field with inertia is solved for together with its velocity, which is one more field."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
+from femctrl.base.sections import Section
 from femctrl.expressions.tree import ONE, ZERO, Node, apply, constant, total, variable
 from femctrl.model.closure import Declaration
 from femctrl.model.line.ends import inertia_of
@@ -26,7 +26,7 @@ def with_velocities(tables: FieldTables, declared: Declaration, owners: Sequence
     return found
 
 
-def stored_energy(name: str, key: str, table: Mapping[str, Any], scope: Scope) -> Node:
+def stored_energy(name: str, key: str, table: Section, scope: Scope) -> Node:
     """m u_t² + a u_x² + d u_xx², or zero for a field without inertia."""
     if (inertia := inertia_of(name, key, table, scope)) is ZERO:
         return ZERO
@@ -35,7 +35,7 @@ def stored_energy(name: str, key: str, table: Mapping[str, Any], scope: Scope) -
     return total(factor * variable(name + suffix) ** 2 for suffix, factor in factors.items())
 
 
-def _tension(name: str, key: str, table: Mapping[str, Any], scope: Scope) -> Node:
+def _tension(name: str, key: str, table: Section, scope: Scope) -> Node:
     """The a of a string or a beam as it counts in V: a load that compresses a beam does not."""
     a = scope.tree(table.get("diffusion", 1), f"{key}.diffusion", (name, "x", "t"))
     if not a.names <= {name, f"{name}_x", "x", "t"}:

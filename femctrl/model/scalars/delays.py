@@ -34,8 +34,10 @@ class Delay(NamedTuple):
         With z = s lag / 2, exp(−2z) = (1 − tanh z) / (1 + tanh z), so d = f − tanh z (f + d). The approximant of
         tanh z is a sum of undamped oscillators. At order 0 there are none, and d = f.
         """
-        late, pace = variable(self.name), 2 / self.lag
-        rates, outputs = {}, []
+        late = variable(self.name)
+        pace = 2 / self.lag
+        rates = {}
+        outputs = []
         for k, (frequency, gain) in enumerate(_oscillators(order)):
             cosine, sine = (variable(f"{self.name}.{part}{k}") for part in ("cosine", "sine"))
             rates[cosine.data] = pace * (gain * (self.signal + late) - frequency * sine)
@@ -52,7 +54,8 @@ def _oscillators(order: int) -> list[tuple[float, float]]:
     odd = 2 * np.arange(order) + 1.0
     coupling = np.diag((odd[1:] * odd[:-1]) ** -0.5, 1)
     values, vectors = np.linalg.eigh(coupling + coupling.T)
-    inverses, weights = values[order // 2 :], 2 * vectors[0, order // 2 :] ** 2
+    inverses = values[order // 2 :]
+    weights = 2 * vectors[0, order // 2 :] ** 2
     return list(zip((1 / inverses).tolist(), (np.sqrt(weights) / inverses).tolist(), strict=True))
 
 

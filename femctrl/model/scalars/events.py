@@ -2,9 +2,10 @@
 
 from collections.abc import Collection, Mapping
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from femctrl.base import checks
+from femctrl.base.sections import Section
 from femctrl.expressions.tree import Node, apply
 from femctrl.model.scope import Scope
 
@@ -19,7 +20,7 @@ class Event(NamedTuple):
     stops: bool
 
 
-def parsed_event(key: str, table: Mapping[str, Any], scope: Scope, states: Collection[str]) -> Event:
+def parsed_event(key: str, table: Section, scope: Scope, states: Collection[str]) -> Event:
     """``key`` is the section that declares it, and ``states`` are the names that it may set."""
     when = table["when"]
     comparisons = _comparisons(scope.scalar(when, f"{key}.when")) if isinstance(when, str) else []

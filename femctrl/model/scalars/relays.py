@@ -76,7 +76,8 @@ def find_relays(trees: Collection[Node], excluded: Collection[str]) -> tuple[lis
 
 def _switching(jump: Node, known: Collection[Node]) -> tuple[Node, bool]:
     """A function on whose positive side the jump is high, or a known one for which that is reversed."""
-    switching, is_reversed = jump.args[0] if jump.op == "sign" else jump.args[1] - jump.args[0], False
+    switching = jump.args[0] if jump.op == "sign" else jump.args[1] - jump.args[0]
+    is_reversed = False
     if switching.op == "multiply" and switching.args[0].value is not None:
         switching, is_reversed = switching.args[1], switching.args[0].data < 0
     if switching.op == "subtract" and (opposite := switching.args[1] - switching.args[0]) in known:

@@ -1,21 +1,20 @@
 """What the typed equations on a line and on a mesh share: a list of fields, each in femctrl's template."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 
 from femctrl.base.sections import Section
-from femctrl.expressions.calculus import polynomial
 from femctrl.expressions.kinds import fields_read
 from femctrl.expressions.operations import STEPS
-from femctrl.expressions.tree import ONE, ZERO, Node, names_of, total, variable, walk
+from femctrl.expressions.tree import ZERO, Node, variable, walk
+from femctrl.model.answers.keys import Key, numbered
+from femctrl.model.answers.traits import FieldTraits, PositiveCoefficient
 from femctrl.model.closure import Closure, Declaration
 from femctrl.model.domain.scope import AXES
 from femctrl.model.equations import Equations
-from femctrl.model.keys import Key, numbered
 from femctrl.model.parts import FieldTables
 from femctrl.model.scope import X
-from femctrl.model.traits import FieldTraits, PositiveCoefficient
 from femctrl.model.typed.field import FieldEquation
 from femctrl.model.typed.rates import effective_capacity, require_sound_rates
 from femctrl.model.typed.smallness import has_steep_sink, rounding_level
@@ -27,7 +26,8 @@ GEOMETRIES = ("slab", "cylinder", "sphere")
 class TypedEquations(Equations):
     """``fields`` has each field's equation, and ``rated`` those whose rates are read.
 
-    ``terms`` is what the user's weak-form terms add to u's flux along each axis, and last to its source.
+    ``radial`` is the m of a cylinder or a sphere. ``terms`` is what the user's weak-form terms add to u's flux along
+    each axis, and last to its source.
     """
 
     def __init__(self, declared: Declaration, closure: Closure | None = None) -> None:
@@ -35,11 +35,12 @@ class TypedEquations(Equations):
         self.radial = GEOMETRIES.index(declared.geometry)
         self.fields: list[FieldEquation] = []
         super().__init__(declared, closure)
-        read = fields_read(self.written().values())
+        read = fields_read(self._everything().values())
         self.rated = [field for field in self.fields if field.rate in read and field.rate in self.scope.rates]
-        require_sound_rates(self.rated, self.coefficients())
-        self.rate_fields = [field.rate for field in self.rated]
-        self.auxiliaries = [*self.rate_fields, *self.scope.running.values()]
+        require_sound_rates(self.rated, self._coefficients())
+
+    def _auxiliaries(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return tuple(field.rate for field in self.rated), tuple(self.scope.running.values())
 
     @abstractmethod
     def _field(self, name: str) -> list[FieldEquation]:
@@ -78,9 +79,9 @@ class TypedEquations(Equations):
             found |= field.coefficients()
         return found | numbered("plant.terms", self.terms)
 
-    def coefficients_as_they_act(self) -> dict[Key, Node]:
-        trees = self.coefficients()
-        for field in self.fields:
+    def _as_they_act(self, coefficients: Mapping[Key, Node]) -> Mapping[Key, Node]:
+        trees = dict(coefficients)
+        for field in (each for each in self.fields if not each.is_velocity):
             trees[Key(f"{field.key}.diffusion")] *= variable(f"{field.name}_x")
         return trees
 
@@ -113,8 +114,7 @@ class TypedEquations(Equations):
             has_constant_mass=all(name in AXES or name.startswith("@in:") for name in field.capacity.names),
         )
 
-    @cached_property
-    def positive(self) -> dict[str, PositiveCoefficient]:
+    def _positive(self) -> dict[str, PositiveCoefficient]:
         found = {}
         for field in self.fields:
             if field.is_velocity:
@@ -148,7 +148,7 @@ class TypedEquations(Equations):
         Events and delays read those polynomials, and a field that does not diffuse would keep their errors. Such steps
         would also damp oscillations between fields that act on each other.
         """
-        if self.conditions or self.delays or self.rated or any(field.keeps_errors for field in self.fields):
+        if self.written.conditions or self.delays or self.rated or any(field.keeps_errors for field in self.fields):
             return False
         coupled = 0
         for field in self.fields:
@@ -160,26 +160,4 @@ class TypedEquations(Equations):
     @property
     def has_newer_terms(self) -> bool:
         is_special = any(field.point_sources or not field.spreads for field in self.fields)
-        return is_special or self.scope.has_read_newer_terms or bool(self.auxiliaries)
-
-    def phi_under(self, diffusion: float) -> Node:
-        own = self.fields[0].diffusion
-        if own.value == diffusion:
-            return ZERO
-        squares = total(variable(f"u_{axis}") ** 2 for axis in self.scope.axes)
-        return self.scope.integral(X**self.radial * (own - diffusion) * squares)
-
-    def _require_polynomial_power(self, equation: str, own: Collection[Key], convection: Sequence[Node]) -> None:
-        """Refuse what keeps dV/dt from being a polynomial in v. ``own`` are the keys of the actuator's ``equation``."""
-        for key, tree in self.coefficients().items():
-            if self.inputs[0] in tree.names and key not in own:
-                raise ValueError(f"the universal law needs v in {equation} alone, but {key} has it too")
-        for field in self.fields:
-            if field.capacity is not ONE:
-                raise ValueError(f"the universal law needs {field.key}.capacity = 1, or dV/dt is no polynomial in v")
-        if any(polynomial(C, "u") is None for C in convection):
-            raise ValueError("the universal law needs a convection that is a polynomial in u")
-        if "u" not in names_of(convection):
-            raise ValueError(
-                "the universal law acts through the convection, and this plant has none; try backstepping or LQR"
-            )
+        return is_special or self.scope.has_read_newer_terms or bool(self.names.auxiliaries)

@@ -4,14 +4,14 @@ import dataclasses
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Section
 from femctrl.expressions.calculus import polynomial
 from femctrl.expressions.parser import has_unknown_names, parse
 from femctrl.expressions.tree import ZERO, Node, apply, constant, substitute, variable
-from femctrl.model.keys import Key, numbered
+from femctrl.model.answers.keys import Key, numbered
 from femctrl.model.scope import SIDES, at_end
 from femctrl.model.sources import PointSource
 
@@ -136,40 +136,41 @@ class FieldEquation:
         return polynomial(self.convection, self.name)
 
 
-def number(key: str, given: Any, parameters: Mapping[str, float]) -> float:
+def number(key: str, given: object, parameters: Mapping[str, float]) -> float:
     """A number, or an expression of the parameters."""
     if isinstance(given, str):
         given = parse(given, {name: constant(value) for name, value in parameters.items()}, key).value
     return checks.finite(key, given)
 
 
-def higher_orders(key: str, table: Mapping[str, Any], parameters: Mapping[str, float]) -> tuple[float, float]:
+def higher_orders(key: str, table: Section, parameters: Mapping[str, float]) -> tuple[float, float]:
     d, k = (number(f"{key}.{name}", table.get(name, 0), parameters) for name in ("hyperdiffusion", "dispersion"))
     return checks.between(f"{key}.hyperdiffusion", d, 0), k
 
 
-def lacks_diffusion(key: str, table: Mapping[str, Any], parameters: Mapping[str, float]) -> bool:
+def lacks_diffusion(key: str, table: Section, parameters: Mapping[str, float]) -> bool:
     """Whether a field is declared with no diffusion and nothing of higher order."""
     return _is_zero(key, table, "diffusion", parameters) and not any(higher_orders(key, table, parameters))
 
 
-def has_inertia(key: str, table: Mapping[str, Any], parameters: Mapping[str, float]) -> bool:
+def has_inertia(key: str, table: Section, parameters: Mapping[str, float]) -> bool:
     return table.get("inertia") is not None and not _is_zero(key, table, "inertia", parameters)
 
 
-def _is_zero(key: str, table: Mapping[str, Any], entry: str, parameters: Mapping[str, float]) -> bool:
+def _is_zero(key: str, table: Section, entry: str, parameters: Mapping[str, float]) -> bool:
     given = table.get(entry, 1)
     if callable(given) or isinstance(given, Node) or (isinstance(given, str) and has_unknown_names(given, parameters)):
         return False
     return number(f"{key}.{entry}", given, parameters) == 0
 
 
-def require_consistent(field: FieldEquation, table: Mapping[str, Any], slopes: Collection[str]) -> bool:
+def require_consistent(field: FieldEquation, table: Section, slopes: Collection[str]) -> bool:
     """The checks on a field that are the same on any mesh. Returns whether it is of first order.
 
     ``slopes`` are those of the fields without diffusion.
     """
-    key, name = field.key, field.name
+    key = field.key
+    name = field.name
     for entry in ("capacity", "diffusion"):
         value = getattr(field, entry).value
         if value and not (entry == "diffusion" and field.hyperdiffusion):

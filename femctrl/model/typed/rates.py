@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from femctrl.expressions.calculus import derivative, is_affine_in
 from femctrl.expressions.kinds import field_read, fields_read
 from femctrl.expressions.tree import Node, variable
-from femctrl.model.keys import Key
+from femctrl.model.answers.keys import Key
 from femctrl.model.typed.field import FieldEquation
 
 

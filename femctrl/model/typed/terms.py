@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries
 from femctrl.expressions.callables import probing
 from femctrl.expressions.tree import ZERO, Node, call, variable
 from femctrl.model.domain.scope import AXES
@@ -16,7 +17,7 @@ from femctrl.model.scope import ELEMENT_SIZE, T
 class _Parameters(dict[str, Any]):
     """The form's ``w``. It notes what is read, so that a term is searched for features only in what it uses."""
 
-    def __init__(self, values: dict[str, Any]) -> None:
+    def __init__(self, values: Entries) -> None:
         super().__init__(values)
         self.read: set[str] = set()
 
@@ -55,8 +56,10 @@ class _Coefficient:
     def at(self, fields: list[Array], t: Any) -> tuple[Array, set[str]]:
         from skfem.element import DiscreteField
 
-        values, dimension = np.array(fields)[:, None], len(fields) // 2 - 1
-        u, x = DiscreteField(values[0], values[1 : 1 + dimension]), DiscreteField(values[1 + dimension : -1])
+        values = np.array(fields)[:, None]
+        dimension = len(fields) // 2 - 1
+        u = DiscreteField(values[0], values[1 : 1 + dimension])
+        x = DiscreteField(values[1 + dimension : -1])
         test = np.zeros_like(values[: 1 + dimension])
         test[self.kind] = 1
         w = _Parameters({"u": u, "x": x, "h": DiscreteField(values[-1]), "t": t})
@@ -65,7 +68,8 @@ class _Coefficient:
 
 def fluxes_and_source(terms: Any, box: Sequence[tuple[float, float]]) -> tuple[Node, ...]:
     """What the terms add to the flux along each axis of a domain within this box, and last to the source."""
-    axes, half = AXES[: len(box)], np.full(5, 0.5)
+    axes = AXES[: len(box)]
+    half = np.full(5, 0.5)
     sums = [ZERO] * (len(box) + 1)
     for term in terms:
         with probing():

@@ -28,7 +28,7 @@ class ErrorAccount:
         self.scales = ErrorScales(equations, tolerance, absolute)
         self.budget = ErrorBudget(equations, tolerance)
         self.warnings: dict[str, float] = {}
-        self._lasting = LastingErrors(equations.field_names)
+        self._lasting = LastingErrors(equations.names.fields)
         self._goal = 0.0
 
     def expect(self, goal: float, is_forced: bool) -> None:

@@ -23,11 +23,13 @@ class ErrorBudget:
     """
 
     def __init__(self, equations: Equations, tolerance: float) -> None:
-        self.share, self._least = 1.0, min(max(_TIGHTEST, 1e-12 / tolerance), 1)
+        self.share = 1.0
+        self._least = min(max(_TIGHTEST, 1e-12 / tolerance), 1)
         self._travels = any(field.travels for field in equations.traits)
         self.is_forced = True  # a forcing feeds the slow modes, and so do its errors
         self.in_space = 1.0
-        self._spent, self._count = 0.0, 0
+        self._spent = 0.0
+        self._count = 0
         self._forgetting = self._slowest = 0.0
 
     def expect(self, is_forced: bool) -> None:
@@ -48,7 +50,8 @@ class ErrorBudget:
         if not self._travels and not self.is_forced:
             return
         if self._count % _REFRESH == 0:
-            moves, space = state.transport(), state.system.space
+            moves = state.transport()
+            space = state.system.space
             rates = (_forgetting(f.order, f.diffusivity.min(), f.speed.max()) for f in moves if f.spreads)
             self._forgetting = 0.0 if any(f.is_wave for f in moves) else min(rates, default=math.inf)
             self._slowest = moves[0].spreading * (math.pi / space.length) ** moves[0].order

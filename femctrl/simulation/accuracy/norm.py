@@ -32,7 +32,8 @@ class NewtonNorm(NamedTuple):
 
     @kernel_on(1)
     def weights(self, y: Array) -> Array:
-        inverses, spans = np.zeros(len(self.floors) + 1), self.spans
+        inverses = np.zeros(len(self.floors) + 1)
+        spans = self.spans
         for k in range(len(spans)):
             inverses[k] = 1 / max(self.floors[k], largest(y[spans[k, 0] : spans[k, 1] : spans[k, 2]]))
         weights = inverses[self.owners]

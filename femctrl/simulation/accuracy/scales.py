@@ -9,9 +9,9 @@ import numpy as np
 from femctrl.base.arrays import Array
 from femctrl.base.kernels import largest
 from femctrl.linear.growth import driven_sizes
+from femctrl.model.answers.traits import FieldTraits
 from femctrl.model.equations import Equations
 from femctrl.model.scalars.relays import SLIDING
-from femctrl.model.traits import FieldTraits
 from femctrl.simulation.accuracy.norm import NewtonNorm, norm_tables
 from femctrl.system.adaptivity import Cautions
 from femctrl.system.state import State
@@ -47,7 +47,9 @@ class ComponentScale:
         washes: bool = False,
         absolute: float = 0.0,
     ) -> None:
-        self._tolerance, self._extinguishes, self._washes = tolerance, extinguishes, washes
+        self._tolerance = tolerance
+        self._extinguishes = extinguishes
+        self._washes = washes
         self._asked = max(absolute / tolerance, UNDERFLOW)  # a floor that the user has set needs no note
         self._least = max(rounding / tolerance, self._asked)
         self._largest = self._envelope = self._washed = 0.0
@@ -66,6 +68,18 @@ class ComponentScale:
     def pin(self, is_pinned: bool) -> None:
         """A sliding mode may hold a state at zero. Its errors are then relative to what it has been."""
         self.pinned = is_pinned * _EXTINCTION * self._largest
+
+    def look_for_onset(self, before: float, after: float) -> None:
+        """A component that starts from nothing in a step has its errors measured against where it is going."""
+        if before < _ONSET * after and not self.onset:
+            self.onset = 0.1 * after
+
+    def forget_onset(self) -> None:
+        self.onset = 0.0
+
+    def drown_in(self, driven: float) -> None:
+        """Take as its noise the rounding of other components, which would drive it to this size."""
+        self.noise = _ROUNDING / self._tolerance * driven
 
     def is_noise(self, size: float) -> bool:
         return size < 100 * self._tolerance * self.lasting
@@ -130,18 +144,22 @@ class WaveScale(ComponentScale):
 
 
 class ErrorScales:
-    """Lists here have an entry for each of ``equations.components``."""
+    """Lists here have an entry for each of ``equations.names.components``."""
 
     def __init__(self, equations: Equations, tolerance: float, absolute: Mapping[str, float]) -> None:
-        self._equations, self._tolerance, self._names = equations, tolerance, tuple(equations.components)
+        self._equations = equations
+        self._tolerance = tolerance
+        self._names = tuple(equations.names.components)
         self.components = [self._of_field(field, absolute.get(field.name, 0.0)) for field in equations.traits]
-        self.components += [ComponentScale(tolerance, absolute=absolute.get(name, 0.0)) for name in equations.rates]
+        self.components += [
+            ComponentScale(tolerance, absolute=absolute.get(name, 0.0)) for name in equations.names.states
+        ]
         self._since_noise = math.inf  # attempts
         self._coupling: Array | None = None
         #: Rows of kinked ends, whose residual is watched: a wrong Jacobian makes small corrections to a large one.
         kinked = [(row, field.name, factor) for field in equations.traits for row, factor in field.kinked_rows]
         # An input that keeps a relay sliding has index 2, like a slope, and so no weight.
-        self._inputs = equations.inputs if equations.scalars.is_closed and not equations.relays else ()
+        self._inputs = equations.names.inputs if equations.scalars.is_closed and not equations.relays else ()
         self._watched = (*kinked, *((name, name, 1.0) for name in self._inputs))
 
     def _of_field(self, field: FieldTraits, absolute: float) -> ComponentScale:
@@ -155,8 +173,7 @@ class ErrorScales:
     def scales(self, start: list[float], end: list[float]) -> list[float]:
         """For a step's error. An attempt also shows where a component that starts from nothing is going."""
         for each, before, after in zip(self.components, start, end, strict=True):
-            if before < _ONSET * after and not each.onset:
-                each.onset = 0.1 * after
+            each.look_for_onset(before, after)
         return [
             max(b, 0.1 * a, each.onset, each.lasting, each.pinned)
             for each, a, b in zip(self.components, start, end, strict=True)
@@ -183,7 +200,9 @@ class ErrorScales:
         if relays := self._equations.relays:
             sliding = [relay for relay in relays if start.y[start.system.layout.places[relay.mode]] == SLIDING]
             for name, each in zip(self._names, self.components, strict=True):
-                each.pin(name in self._equations.rates and any(name in relay.switching.names for relay in sliding))
+                each.pin(
+                    name in self._equations.names.states and any(name in relay.switching.names for relay in sliding)
+                )
         self._since_noise += 1
         if (
             len(sizes) > 1
@@ -195,7 +214,9 @@ class ErrorScales:
 
     def _find_noise(self, problem: Problem, state: State, sizes: list[float], duration: float) -> None:
         """Measure how far a relative change of each component moves each other one within ``duration``."""
-        layout, count, step = state.system.layout, len(sizes), 1e-6
+        layout = state.system.layout
+        count = len(sizes)
+        step = 1e-6
         states = np.tile(state.y, (count + 1, 1))
         for y, name, size in zip(states, self._names, sizes, strict=False):
             part = y[layout.slices[name]]
@@ -212,11 +233,12 @@ class ErrorScales:
     def _set_noise(self, sizes: list[float]) -> None:
         if self._coupling is not None:
             for each, driven in zip(self.components, (sizes @ self._coupling).tolist(), strict=True):
-                each.noise = _ROUNDING / self._tolerance * driven
+                each.drown_in(driven)
 
     def update(self, state: State, dt: float, sizes: list[float]) -> None:
         self._set_noise(sizes)
-        length, moves = state.system.space.length, cache(state.transport)
+        length = state.system.space.length
+        moves = cache(state.transport)
         for k, (each, size) in enumerate(zip(self.components, sizes, strict=True)):
             each.update(size, state.t, dt, length, lambda: moves()[k])  # noqa: B023
 
@@ -237,4 +259,4 @@ class ErrorScales:
 
     def forget_onsets(self) -> None:
         for each in self.components:
-            each.onset = 0.0
+            each.forget_onset()

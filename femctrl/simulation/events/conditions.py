@@ -30,8 +30,10 @@ class Conditions:
     """
 
     def __init__(self, equations: Equations, tolerance: float, earlier: Mapping[str, bool]) -> None:
-        events, relays = equations.events, equations.relays
-        self._tolerance, self._events = tolerance, len(events)
+        events = equations.events
+        relays = equations.relays
+        self._tolerance = tolerance
+        self._events = len(events)
         self._first_level = len(events) + len(relays)
         self._names = [event.name for event in events]
         self._trees = (*(e.margin for e in events), *(r.wrong_side for r in relays), *(r.saturated for r in relays))
@@ -40,7 +42,8 @@ class Conditions:
         self._holds[: len(events)] = [earlier.get(name, False) for name in self._names]
         self._sizes, self._offsets = np.zeros((2, len(self._trees)))
         self._firings = [deque[float](maxlen=_CHATTER) for _ in self._trees]
-        self._last_firing, self.last_gap = -np.inf, np.inf
+        self._last_firing = -np.inf
+        self.last_gap = np.inf
         self._reads_points = np.array([reads_points(tree) for tree in self._trees])
         self.read_points = bool(self._reads_points.any())
 
@@ -58,7 +61,8 @@ class Conditions:
         return np.where(is_noise, -values, 0.0)
 
     def locate(self, attempt: StepAttempt) -> Crossing | None:
-        step, system = attempt.step, attempt.end.system
+        step = attempt.step
+        system = attempt.end.system
         at_stages = system.scalars(self._trees, step.times, step.states) + self._bias
         self._offsets = self._noise(at_stages[0])
         if attempt.error.age is not None:  # a new layer sends ripples through the mesh, of the size of the tolerance
@@ -91,7 +95,8 @@ class Conditions:
         if before is not None:
             holds = np.where(values == self._values(before), self._holds, holds)
         holds[self._events :] = False  # a relay's mode has just been chosen
-        risen, self._holds = holds & ~self._holds, holds
+        risen = holds & ~self._holds
+        self._holds = holds
         return risen
 
     def count(self, risen: Array, t: float, goal: float) -> None:
@@ -99,7 +104,8 @@ class Conditions:
         if t > self._last_firing:
             self._last_firing, self.last_gap = t, t - self._last_firing
         for k in np.flatnonzero(risen):
-            times, name = self._firings[k], self._names[k] if k < self._events else None
+            times = self._firings[k]
+            name = self._names[k] if k < self._events else None
             times.append(t)
             if len(times) >= _BURST and t - times[-_BURST] <= _BURST_SPAN * goal:
                 raise Ended("events_pile_up", t, name=name, count=_BURST, span=t - times[-_BURST])

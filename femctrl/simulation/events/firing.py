@@ -22,7 +22,8 @@ class Events:
     """Fires the events of a run through its ``starter``."""
 
     def __init__(self, equations: Equations, starter: Starter, tolerance: float, earlier: Mapping[str, bool]) -> None:
-        self._equations, self._starter = equations, starter
+        self._equations = equations
+        self._starter = starter
         self.conditions = Conditions(equations, tolerance, earlier)
 
     def horizon(self, span: float) -> float:
@@ -38,9 +39,12 @@ class Events:
 
     def fire(self, risen: Array, dt: float) -> list[Event]:
         """Act on the conditions that have turned true, and return the user's events among them."""
-        events, relays, starter = self._equations.events, self._equations.relays, self._starter
+        events = self._equations.events
+        relays = self._equations.relays
+        starter = self._starter
         of_events, wrong_sides, saturated = np.split(risen, [len(events), len(events) + len(relays)])
-        fired, state = [events[k] for k in np.flatnonzero(of_events)], self.present()
+        fired = [events[k] for k in np.flatnonzero(of_events)]
+        state = self.present()
         values = {name: state.value(tree) for event in fired for name, tree in event.assignments.items()}
         for name, value in values.items():
             if not np.isfinite(value):

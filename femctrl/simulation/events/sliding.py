@@ -22,7 +22,8 @@ def chosen_mode(problem: Problem, state: State, relay: Relay, dt: float, has_cro
     low, high = (_switching_after(problem, state, relay, level, dt) for level in (0.0, 1.0))
     if low * high < 0:
         return {relay.mode: SLIDING, relay.level: low / (low - high)}
-    mode, now = state.scalars()[relay.mode], state.value(relay.switching)
+    mode = state.scalars()[relay.mode]
+    now = state.value(relay.switching)
     if has_crossed:
         return on_side(relay, not mode)
     return on_side(relay, (low + high if mode == SLIDING or not now else now) > 0)
@@ -35,7 +36,8 @@ def on_side(relay: Relay, is_positive: bool) -> dict[str, float]:
 
 def _switching_after(problem: Problem, state: State, relay: Relay, level: float, dt: float) -> float:
     start = state.with_values(on_side(relay, bool(level))).y
-    y, times = start.copy(), np.array([state.t + dt])
+    y = start.copy()
+    times = np.array([state.t + dt])
     solver = problem.factorise(times[0], start, 0 * start, np.array([1 / dt + 0j]))
     for _ in range(_NEWTON_STEPS):
         y += solver.solve(problem.residual(times, y[None], (y - start)[None] / dt) + 0j)[0].real

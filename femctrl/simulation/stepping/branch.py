@@ -16,7 +16,8 @@ from femctrl.timestep.radau import Problem
 class Branch:
     def __init__(self) -> None:
         self.sensitivity = 0.0
-        self._next, self._flipped = 0.0, False
+        self._next = 0.0
+        self._flipped = False
 
     def meet(self, problem: Problem, kept: State, jump: Callable[[State], State | None]) -> State | None:
         """Solve the law for the flux; or, where the flux does not move the law, let the actuator ``jump`` to it.

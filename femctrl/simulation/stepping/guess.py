@@ -43,7 +43,7 @@ class StageGuess:
 
     def _continued(self, guide: Guide, system: System, method: Tableau, dt: float) -> Array | None:
         guess = guide.increments(method, dt)
-        main = self._system.layout.slices[system.equations.main_field]
+        main = self._system.layout.slices[system.equations.names.main]
         if guess is None or _runs_away(guess[-1, main], guide.step.increments[:, main], dt / guide.step.dt):
             return None
         return guess if self._system is system else system.interpolate(guess, self._system)

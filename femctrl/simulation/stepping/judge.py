@@ -10,8 +10,8 @@ from femctrl.base.arrays import Array
 from femctrl.base.kernels import largest
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.tree import ZERO, Node, apply, variable
+from femctrl.model.answers.traits import PositiveCoefficient
 from femctrl.model.equations import Equations
-from femctrl.model.traits import PositiveCoefficient
 from femctrl.simulation.stepping.attempt import LeastValue, StepReadings
 from femctrl.simulation.stepping.kinks import Kinks
 from femctrl.system.adaptivity import Inspection
@@ -44,7 +44,9 @@ class StepJudge:
         self._readings = tuple(readings)
         self._kinks = kinks
         self._coefficients = (*kinks.switches, *watched)
-        self._positive = tuple(tree for each in equations.positive.values() for tree in (each.tree, _sensitivity(each)))
+        self._positive = tuple(
+            tree for each in equations.written.positive.values() for tree in (each.tree, _sensitivity(each))
+        )
         self._is_forced = True
 
     def expect(self, is_forced: bool) -> None:
@@ -54,7 +56,7 @@ class StepJudge:
     @property
     def _is_driven(self) -> bool:
         """By a forcing, or one component by another."""
-        return self._is_forced or len(self._equations.components) > 1
+        return self._is_forced or len(self._equations.names.components) > 1
 
     def _allowed_estimate(self, step: Step, tolerance: float) -> float:
         slack = math.inf
@@ -125,7 +127,7 @@ class StepJudge:
         """Return the V that the method itself takes in this step."""
         step = read.step
         highest_mode = step.tableau.dissipation.dot(step.increments)
-        return read.system.scalars([self._equations.V], step.times[:1], highest_mode[None]).item()
+        return read.system.scalars([self._equations.energy.V], step.times[:1], highest_mode[None]).item()
 
     def least_coefficients(self, read: StepReadings, layer: Array | None, errors: Sequence[float]) -> list[LeastValue]:
         """Return the least value of each diffusion and capacity, but for a new layer's overshoot.
@@ -137,10 +139,10 @@ class StepJudge:
             return []
         values, points, cells = read.system.everywhere(self._positive, read.step.times[1:], read.step.states[1:])
         found = []
-        for k, (key, (tree, field, may_vanish)) in enumerate(equations.positive.items()):
+        for k, (key, (tree, field, may_vanish)) in enumerate(equations.written.positive.items()):
             own = values[2 * k]
             if may_vanish:
-                own = own + errors[equations.field_names.index(field)] * np.nan_to_num(values[2 * k + 1]) + 1e-300
+                own = own + errors[equations.names.fields.index(field)] * np.nan_to_num(values[2 * k + 1]) + 1e-300
             least = own.min(axis=0)
             if layer is not None and tree.free - {*equations.scope.axes, "t"}:
                 least = np.where((cells >= 0) & (layer[cells] < 1), np.inf, least)

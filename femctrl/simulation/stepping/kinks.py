@@ -33,7 +33,9 @@ class Kinks:
     """
 
     def __init__(self, coefficients: Iterable[Node], function_values: int, held: Collection[str] = ()) -> None:
-        trees, self._function_values, has_function = list(coefficients), function_values, function_values > 0
+        trees = list(coefficients)
+        self._function_values = function_values
+        has_function = function_values > 0
         self.are_possible = has_function or has_kinks(trees)
         switches = filter(None, map(_switch, walk(trees, FUNCTIONALS) if self.are_possible else ()))
         self.switches = tuple(dict.fromkeys(tree for tree in switches if tree.names - {"x", "t", *held}))
@@ -46,7 +48,7 @@ class Kinks:
     def of(cls, equations: Equations, has_function: bool) -> "Kinks":
         """Return those of a loop, whose law may be a Python function."""
         held = [*(relay.mode for relay in equations.relays), *equations.scope.axes]
-        return cls(equations.coefficients().values(), len(equations.inputs) if has_function else 0, held)
+        return cls(equations.written.coefficients.values(), len(equations.names.inputs) if has_function else 0, held)
 
     def rejected(self, step: Step) -> None:
         """A Python function does not show its kinks, but a step that fails may hold one."""
@@ -55,7 +57,8 @@ class Kinks:
 
     def crossed(self, step: Step, values: Sequence[Array]) -> float | None:
         """The fraction of the step that is short of its first kink, or 1 if the place of that is not known."""
-        points, found = step.tableau.points, []
+        points = step.tableau.points
+        found = []
         if len(points) < 3:  # backward Euler has no order to lose
             return None
         for g in values:

@@ -4,14 +4,14 @@ import numpy as np
 
 from femctrl.control.protocol import Controller, Law
 from femctrl.expressions.tree import Node
-from femctrl.model.keys import Key
+from femctrl.model.answers.keys import Key
 from femctrl.simulation.stepping.solvability import in_time, reads_phi
 from femctrl.simulation.stepping.starter import Starter
-from femctrl.system.algebraic import with_algebraic_fields
 from femctrl.system.backend import Opening
 from femctrl.system.constraints import FirstJump
 from femctrl.system.measurement import measurement
 from femctrl.system.state import State
+from femctrl.system.states.algebraic import with_algebraic_fields
 from femctrl.timestep.endings import Ended
 from femctrl.timestep.radau import Problem
 
@@ -54,6 +54,6 @@ def close_loop(starter: Starter, opening: Opening, tolerance: float, duration: f
 def _require_finite_inputs(problem: Problem, state: State, t: float) -> None:
     """End the run at t if the law gives no finite number at this state."""
     gaps = state.residual(problem)[state.system.inputs]
-    for name, gap in zip(state.system.equations.inputs, gaps, strict=True):
+    for name, gap in zip(state.system.equations.names.inputs, gaps, strict=True):
         if not np.isfinite(gap):
             raise Ended("bad_input", t, v=gap, name=name)

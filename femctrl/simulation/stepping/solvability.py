@@ -11,7 +11,7 @@ from femctrl.base.arrays import Array
 from femctrl.control.protocol import Controller, input_of, inputs_of
 from femctrl.expressions.search.features import CALLABLE_SAMPLES
 from femctrl.expressions.tree import Node, call
-from femctrl.model.keys import Key, numbered
+from femctrl.model.answers.keys import Key, numbered
 from femctrl.model.scope import T
 from femctrl.system.closed import ClosedSystem
 from femctrl.system.measurement import Measurement
@@ -27,7 +27,8 @@ class FluxEquation:
     """flux ↦ law − u(actuator), with the fields held."""
 
     def __init__(self, problem: Problem, state: State) -> None:
-        self._problem, self.state = problem, state
+        self._problem = problem
+        self.state = state
         self.flux, self._direction, self._offset, order = state.system.constraints.flux(state)
         self.size = float(abs(state.field().u).max())
         self.scale = abs(self.flux) + (self.size + 1e-150) / state.system.space.length**order
@@ -79,7 +80,8 @@ def _roots_toward(gap: Gap, start: float, reach: float, noise: float) -> list[fl
     def root(a: float, b: float) -> float:
         return float(brentq(gap, a, b, xtol=1e-15 * abs(reach), maxiter=200, disp=False))
 
-    fluxes, sign = [start, start], np.sign(gap(start))
+    fluxes = [start, start]
+    sign = np.sign(gap(start))
     values = [sign * gap(start)] * 2
     for sigma in start + reach * _DISTANCES:
         value = sign * gap(sigma)
@@ -100,7 +102,8 @@ def _roots_toward(gap: Gap, start: float, reach: float, noise: float) -> list[fl
 
 def nearest_flux(gap: FluxEquation, branch: float = 0) -> float | None:
     """The root nearest the present flux. A nonzero ``branch`` is the sign that the sensitivity must keep."""
-    guess, noise = gap.flux, 1e-13 * gap.size
+    guess = gap.flux
+    noise = 1e-13 * gap.size
     if abs(gap(guess)) <= noise:
         return guess
     if slope := gap.sensitivity(guess):  # after a new mesh, a few chord steps are enough
@@ -133,9 +136,13 @@ def saturation(gap: FluxEquation) -> float | None:
 
 def margin(gap: FluxEquation, turns_only: bool) -> float:
     """How far u(actuator) may move before this branch has no root; with ``turns_only``, before it turns back."""
-    noise, at_root, reaches = 1e-13 * gap.size, gap(gap.flux), []
+    noise = 1e-13 * gap.size
+    at_root = gap(gap.flux)
+    reaches = []
     for side in (gap.scale, -gap.scale):
-        fluxes, best, tried = [gap.flux] * 2, 0.0, gap.flux + side * _DISTANCES[::2]
+        fluxes = [gap.flux] * 2
+        best = 0.0
+        tried = gap.flux + side * _DISTANCES[::2]
         for flux, value in zip(tried, gap.many(tried) - at_root, strict=True):
             if abs(best) > noise and (value - best) * np.sign(best) < -noise:
                 reaches.append(abs(_turning_point(lambda s: gap(s) - at_root, fluxes[-2], flux, -np.sign(best))[1]))

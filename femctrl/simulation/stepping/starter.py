@@ -9,11 +9,11 @@ from femctrl.control.protocol import Controller, inputs_of
 from femctrl.model.equations import Equations
 from femctrl.simulation.stepping.branch import Branch
 from femctrl.system.adaptivity import Adaptivity, Disturbance
-from femctrl.system.algebraic import NoConsistentState, with_algebraic_fields
 from femctrl.system.closed import ClosedSystem
-from femctrl.system.initial import with_present_delays, with_present_offsets
-from femctrl.system.instant import after_instant, with_rates_of
 from femctrl.system.state import State
+from femctrl.system.states.algebraic import NoConsistentState, with_algebraic_fields
+from femctrl.system.states.initial import with_present_delays, with_present_offsets
+from femctrl.system.states.instant import after_instant, with_rates_of
 from femctrl.system.system import System
 from femctrl.timestep.radau import Problem
 
@@ -21,9 +21,15 @@ from femctrl.timestep.radau import Problem
 def _reads_flux(equations: Equations, function: Controller | None) -> bool:
     """Return whether the loop is continuous, its one input sets a value, and its law may read the flux there."""
     actuator = equations.actuator
-    if not (equations.scalars.is_closed and actuator.sets_value and actuator.flux_names and len(equations.inputs) == 1):
+    if not (
+        equations.scalars.is_closed and actuator.sets_value and actuator.flux_names and len(equations.names.inputs) == 1
+    ):
         return False
-    return function is not None or not equations.laws or bool(equations.laws[0].names & actuator.flux_names)
+    return (
+        function is not None
+        or not equations.law.formulas
+        or bool(equations.law.formulas[0].names & actuator.flux_names)
+    )
 
 
 class Starter:
@@ -78,7 +84,7 @@ class Starter:
 
     def hold(self, inputs: list[float]) -> None:
         """Hold these inputs from now on."""
-        pairs = zip(self._equations.inputs, self.inputs, inputs, strict=True)
+        pairs = zip(self._equations.names.inputs, self.inputs, inputs, strict=True)
         if changed := [name for name, old, new in pairs if old != new]:
             self.inputs = inputs
             self.disturb(changed)
@@ -90,8 +96,8 @@ class Starter:
         if not changed:
             return
         self.correct(values)
-        if self.function or changed & self._equations.acting_names:
-            solved_inputs = self._equations.inputs if self.state.system.is_closed else ()
+        if self.function or changed & self._equations.written.acting_names:
+            solved_inputs = self._equations.names.inputs if self.state.system.is_closed else ()
             self.disturb([*changed, *solved_inputs])
 
     def correct(self, values: Mapping[str, float]) -> None:
@@ -154,6 +160,6 @@ class Starter:
             state = with_algebraic_fields(state, self._duration)
         kept = constraints.meet_without_law(problem, state, self._duration)
         met = self.branch.meet(problem, kept, partial(constraints.meet, problem, duration=self._duration))
-        if met is None or not self._equations.algebraic:
+        if met is None or not self._equations.names.algebraic:
             return met
         return after_instant(problem, met, self._duration) or met

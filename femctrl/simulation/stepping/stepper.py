@@ -36,7 +36,7 @@ class SystemStepper:
         self._adaptivity = adaptivity
         self._settings = settings
         self._equations = equations = adaptivity.system.equations
-        absolute = settings.absolute_tolerances(equations.components)
+        absolute = settings.absolute_tolerances(equations.names.components)
         self._account = ErrorAccount(equations, settings.tolerance, absolute)
         self._kinks = Kinks.of(equations, has_function=starter.function is not None)
         self._judge = StepJudge(equations, readings, self._kinks, adaptivity.watched)
@@ -200,7 +200,7 @@ class SystemStepper:
             restarts=bool(zeroed),
         )
         self._guess.accepted(attempt.step, starter.change_of_inputs)
-        starter.moved_to(state, has_vanished=self._equations.main_field in zeroed)
+        starter.moved_to(state, has_vanished=self._equations.names.main in zeroed)
         self._repeats = 0
         self._adaptivity.follow(end, error)
         return self._last
@@ -256,6 +256,6 @@ def _with_zeros(state: State, names: Sequence[str]) -> State:
     y = state.y.copy()
     for name in names:
         y[state.system.layout.slices[name]] = 0
-    if len(equations.components) == 1 and not equations.relays:
+    if len(equations.names.components) == 1 and not equations.relays:
         y[:] = 0
     return state._replace(y=y)

@@ -12,6 +12,7 @@ from scipy.special import j0, jn_zeros
 from skfem.helpers import dot, grad
 
 import femctrl as fc
+from femctrl.backends.mesh.backend import MeshBackend
 
 SQUARE, COLD = [[0, 1], [0, 1]], {"others": "u = 0"}
 #: With these, a plant on a strip is one on a line.
@@ -21,8 +22,9 @@ STRIP, INSULATED = [[0, 1], [0, 0.5]], {"top": "u_n = 0", "bottom": "u_n = 0"}
 def worst_error(run, exact):
     """Over the frames after the first, relative to the field's size and the tolerance."""
     errors = [
-        frame.field.distances(lambda x, t=frame.t: exact(*x, t))["max"] / abs(frame.field.u).max()
+        abs(values - exact(*points, frame.t)).max() / abs(frame.field.u).max()
         for frame in run.record.frames[1:]
+        for points, _, values, _ in [frame.field.samples()]
     ]
     return max(errors) / run.case["solve"]["tolerance"]
 
@@ -124,7 +126,10 @@ def test_on_a_line_it_agrees_with_the_band(name):
     if isinstance(law := case.get("controller.value"), str):
         moved["controller.value"] = law.replace("at(u_x, 0)", "integral(-u_n, left)")
     band, sparse = case.run(), case.set(moved).run()
-    assert not sparse.record.is_line and (sparse.outcome, sparse.events) == (band.outcome, band.events)
+    assert isinstance(sparse.record.backend, MeshBackend) and (sparse.outcome, sparse.events) == (
+        band.outcome,
+        band.events,
+    )
     assert sparse.t_final == pytest.approx(band.t_final, rel=1e-4)
     if band.outcome == "completed":
         x = np.linspace(*plant.interval, 41)

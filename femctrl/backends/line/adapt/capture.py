@@ -30,7 +30,8 @@ def cores(field: LineField, present: Array | None, error: Array, trigger: float)
     ``error`` is relative to max |u|. A shock that viscosity has smoothed keeps it while it
     stays steep; otherwise the viscosity would switch on and off.
     """
-    space, u = field.space, field.u
+    space = field.space
+    u = field.u
     local = space.gather(u)
     rise = np.ptp(local, axis=1) / max(abs(u).max(), 1e-300)
     nearby = widened(rise, 4)

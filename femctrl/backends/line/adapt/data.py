@@ -43,8 +43,10 @@ def resolve(
     function: Callable[[Array], Array], interval: tuple[float, float], tolerance: float, known: Features = NONE
 ) -> Data:
     """Interpolate a function, halving elements until it is met to the relative tolerance."""
-    (a, b), between = interval, element.gauss(_DEGREE)[0]
-    smallest, nodes = max(_SMALLEST * (b - a), 1e-12 * max(abs(a), abs(b))), np.linspace(a, b, 9)
+    a, b = interval
+    between = element.gauss(_DEGREE)[0]
+    smallest = max(_SMALLEST * (b - a), 1e-12 * max(abs(a), abs(b)))
+    nodes = np.linspace(a, b, 9)
     if len(known.breaks) or len(known.narrow):
         # Each break gets an element of its own, in which the function may jump.
         nodes = np.union1d(nodes, np.append(known.breaks + np.array([-0.4, 0.4]) * smallest, known.narrow).clip(a, b))
@@ -66,12 +68,14 @@ def resolve(
 
 def _classified(field: LineField, unresolved: Array) -> Data:
     """Join jumps by straight lines, which do not overshoot, and find the corners."""
-    space, u = field.space, field.u
+    space = field.space
+    u = field.u
     if not unresolved.any() and space.sizes.min() >= _NARROW * space.length:
         return Data(field, np.empty(0), np.empty(0))
     ends = space.gather(u)[unresolved][:, [0, -1]]
     u[space.connectivity[unresolved]] = ends[:, :1] + np.diff(ends) * element.lobatto(space.degree)
-    middles, sizes = space.at(np.array([0.5]))[:, 0], np.pad(space.sizes, 1, constant_values=np.inf)
+    middles = space.at(np.array([0.5]))[:, 0]
+    sizes = np.pad(space.sizes, 1, constant_values=np.inf)
     finest = (space.sizes < _NARROW * space.length) & (space.sizes <= 1.01 * np.minimum(sizes[2:], sizes[:-2]))
     steps = abs(np.diff(ends)[:, 0]) > JUMP * abs(u).max()
     return Data(field, middles[finest], middles[unresolved][steps])

@@ -39,9 +39,10 @@ class Estimator:
     """Adds to a field's truncation what its sources, its ends and its readers make of it."""
 
     def __init__(self, equations: LineEquations, tolerance: float) -> None:
-        self._equations, self._tolerance = equations, tolerance
+        self._equations = equations
+        self._tolerance = tolerance
         self._diffusivities: list[float] = []
-        read = walk([*equations.coefficients().values(), *equations.readings])
+        read = walk([*equations.written.coefficients.values(), *equations.written.readings])
         self._read_slopes = [
             (e.data[0], e.args[0].data) for e in read if e.op == "sample" and e.data[1] and e.args[0].value
         ]
@@ -62,7 +63,8 @@ class Estimator:
 
     def gains(self, end: LineStepEnd, known: Transport | None, in_mean: Array | float) -> list[Array | float]:
         """By how much each field's error counts on each element. ``in_mean`` are the weights at a front."""
-        space, scales = end.state.system.space, [*end.scales, 0.0]
+        space = end.state.system.space
+        scales = [*end.scales, 0.0]
         if known is None:
             return [in_mean] * len(end.fields)
         return [in_mean * self.gain(k, space, known, scales[k + 1] / scales[k]) for k in range(len(end.fields))]
@@ -74,8 +76,13 @@ class Estimator:
 
     def estimate(self, end: LineStepEnd, k: int, truncation: Array, run_length: float, is_in_mean: bool) -> Array:
         """A field's error on each element, relative to its scale."""
-        equations, system, field, scale = self._equations, end.state.system, end.fields[k], end.scales[k]
-        space, name, error = system.space, equations.fields[k].name, truncation.copy()
+        equations = self._equations
+        system = end.state.system
+        field = end.fields[k]
+        scale = end.scales[k]
+        space = system.space
+        name = equations.fields[k].name
+        error = truncation.copy()
         if (source := end.sources[k]) is not None:
             if not self._diffusivities:
                 self._diffusivities = [

@@ -28,7 +28,8 @@ class Fronts:
         self._moving = [
             k for k, field in enumerate(equations.fields) if field.spreads and field.has_moving_coefficients
         ]
-        self._has_waves, self._sharp_steps = equations.has_waves, 0
+        self._has_waves = equations.has_waves
+        self._sharp_steps = 0
         self.since: float | None = None
         self.reached = self.worst = 0.0
 
@@ -47,9 +48,11 @@ class Fronts:
         """Count the steps in a row at which a diffusivity that moves with its field is steep on small elements."""
         if self.since is not None or not self._moving:
             return
-        is_small, is_sharp = self._is_small(state.system.space), False
+        is_small = self._is_small(state.system.space)
+        is_sharp = False
         for field in map(state.transport().__getitem__, self._moving) if is_small.any() else ():
-            most, least = capture.widened(field.diffusivity, 2), -capture.widened(-field.diffusivity, 2)
+            most = capture.widened(field.diffusivity, 2)
+            least = -capture.widened(-field.diffusivity, 2)
             is_sharp |= bool((is_small & (most > _CONTRAST * least)).any())
         self._sharp_steps = (self._sharp_steps + 1) * is_sharp
 

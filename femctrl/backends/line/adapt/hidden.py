@@ -25,7 +25,8 @@ from femctrl.expressions.tree import FUNCTIONALS, Node, substitute, variable, wa
 
 _POINTS, _PARTS = np.linspace(0, 1, 7), 8  # of a box along each side, and into which it is divided
 _FINEST = 1e-10  # of the domain or the step. Boxes keep so far from their ends, where an edge is in its place.
-_MOST_BOXES, _HALVINGS = 2000, 30
+_MOST_BOXES = 2000
+_HALVINGS = 30
 _HIDDEN = 3.0  # times the spread of an element's samples, by which a value must lie outside them
 _SLIGHT = 0.1  # share of an operation's size that bounds may overstate, and that tails may add
 _NOTHING = 1e-20  # the far tail of a peak is not followed
@@ -48,7 +49,8 @@ class PeakSearch:
         # A smooth peak that shows must also be integrated well. For a kink that moves, the run has a note.
         smooth = [tree for tree in inner if tree in groups.get(True, ()) and not has_moving_kinks(tree)]
         parts = [self._of_one.arguments, smooth, *(search.arguments for search in self._of_several)]
-        self.arguments, self._ends = tuple(chain(*parts)), list(pairwise(accumulate(map(len, parts), initial=0)))
+        self.arguments = tuple(chain(*parts))
+        self._ends = list(pairwise(accumulate(map(len, parts), initial=0)))
 
     def passage(
         self, values: Sequence[Array], space: LineSpace, stages: Array, young: Array | None, tolerance: float
@@ -103,7 +105,8 @@ class _BoxSearch:
 
     def __init__(self, roots: tuple[Node, ...], is_wide: bool) -> None:
         read, self._watched = _searched(roots)
-        self.arguments, self._is_wide = tuple(column(e * EVERYWHERE if is_wide else e) for e in read), is_wide
+        self.arguments = tuple(column(e * EVERYWHERE if is_wide else e) for e in read)
+        self._is_wide = is_wide
 
     def passage(
         self, values: Sequence[Array], space: LineSpace, stages: Array, young: Array | None, tolerance: float
@@ -113,7 +116,8 @@ class _BoxSearch:
             (space.tables.points, space.sizes / space.length) if self._is_wide else (np.zeros(1), np.ones(1))
         )
         step = _Step(self._watched, np.reshape(values, (len(values), len(stages), len(shares), -1)), stages, points)
-        margins, elements = np.minimum(_FINEST / shares, 0.5), np.arange(len(shares))
+        margins = np.minimum(_FINEST / shares, 0.5)
+        elements = np.arange(len(shares))
         boxes = np.column_stack([elements, 0 * shares + _FINEST, 0 * shares + 1 - _FINEST, margins, 1 - margins])
         boxes = boxes[young >= 1] if self._is_wide and young is not None else boxes
         boxes, found = step.examined(boxes, shares, tolerance)
@@ -134,7 +138,8 @@ class _BoxSearch:
 
 def _divided(boxes: Array, side: int) -> Array:
     """A box is a row: its element, and its two ends in the step and in the element."""
-    parts, low = boxes.repeat(_PARTS, axis=0), 1 + 2 * side
+    parts = boxes.repeat(_PARTS, axis=0)
+    low = 1 + 2 * side
     edges = np.linspace(boxes[:, low], boxes[:, low + 1], _PARTS + 1, axis=1)
     parts[:, low], parts[:, low + 1] = edges[:, :-1].ravel(), edges[:, 1:].ravel()
     return parts
@@ -148,17 +153,21 @@ class _Step:
     """``values`` has the axes: what is read, stages, elements, quadrature points."""
 
     def __init__(self, watched: list[Node], values: Array, stages: Array, points: Array) -> None:
-        self._watched, self._nodes, values = watched, (stages, points), values.swapaxes(1, 2)
+        self._watched = watched
+        self._nodes = (stages, points)
+        values = values.swapaxes(1, 2)
         in_t, in_x = (np.linalg.inv(legvander(2 * each - 1, len(each) - 1)) for each in self._nodes)
         self._modes = in_t @ values @ in_x.T
         known = values_of(watched, {str(k): each for k, each in enumerate(values)})
         sizes = {each: abs(value[np.isfinite(value)]).max(initial=0) for each, value in known.items()}
         samples = np.array([known[each] for each in watched]).reshape(len(watched), values.shape[1], -1)
-        least, most = samples.min(axis=2), samples.max(axis=2)
+        least = samples.min(axis=2)
+        most = samples.max(axis=2)
         terms = [each.args if each.op in ("add", "subtract") else [each] for each in watched]
         self._sizes = np.array([[max(sizes[term] for term in group)] for group in terms]) + _NOTHING
         margin = _HIDDEN * (most - least) + _SLIGHT * self._sizes
-        self._least, self._most = least - margin, most + margin
+        self._least = least - margin
+        self._most = most + margin
 
     def _read(self, elements: Array, in_t: Array, in_x: Array) -> Array:
         """On a grid in each of the elements."""
@@ -173,7 +182,9 @@ class _Step:
 
     def examined(self, boxes: Array, shares: Array, tolerance: float) -> tuple[Array, Array]:
         """The boxes that may hide something, and rows of an element and two fractions where something shows."""
-        elements, in_t, in_x = boxes[:, 0].astype(int), _across(boxes[:, 1:3]), _across(boxes[:, 3:])
+        elements = boxes[:, 0].astype(int)
+        in_t = _across(boxes[:, 1:3])
+        in_x = _across(boxes[:, 3:])
         read = self._read(elements, in_t, in_x)
         bend = sum(abs(np.diff(read, 2, axis)).max(axis=(2, 3)) for axis in (2, 3)) / 4
         ranges = zip(read.min(axis=(2, 3)) - bend, read.max(axis=(2, 3)) + bend, strict=True)
@@ -190,6 +201,7 @@ class _Step:
 
     def reaches(self, found: Array) -> tuple[Array, Array]:
         """Whether what shows at each place lasts until a stage, and whether it extends to a quadrature point."""
-        elements, (stages, points) = found[:, 0].astype(int), self._nodes
+        elements = found[:, 0].astype(int)
+        stages, points = self._nodes
         in_t, in_x = (self._read(elements, *grid) for grid in ((stages, found[:, 2:]), (found[:, 1:2], points)))
         return self._outside(elements, in_t).max(axis=(1, 2)), self._outside(elements, in_x).max(axis=(1, 2))

@@ -15,7 +15,8 @@ _TINY = 1e-300
 
 def truncation(field: LineField) -> Array:
     """The size of the first Legendre mode that each element lacks."""
-    space, p = field.space, field.space.degree
+    space = field.space
+    p = field.space.degree
     if p >= 4:
         return _extrapolated(field.u, space.index(1), element.to_legendre(p))
     modes = space.gather(field.u) @ element.to_legendre(p)

@@ -27,9 +27,11 @@ class YoungLayers:
 
     @classmethod
     def at(cls, places: Array, transport: Transport, length: float, span: float) -> "YoungLayers":
-        rates, spreading_fields = [1 / span], [field for field in transport if field.spreads]
+        rates = [1 / span]
+        spreading_fields = [field for field in transport if field.spreads]
         for field in spreading_fields:
-            spreading, order = field.spreading, field.order
+            spreading = field.spreading
+            order = field.order
             carried = (field.speed.max() / 2) ** order / spreading
             rates += [spreading / (_WIDEST * length) ** order, carried ** (1 / (order - 1)), field.rate]
             if order == 3:  # the short waves that a step across the layer damps must be those that leave in time

@@ -73,7 +73,10 @@ class MeshAdapter:
     """Owns ``system``, and replaces it when the mesh or the viscosity changes."""
 
     def __init__(self, equations: LineEquations, settings: Settings, tree: Tree, duration: float) -> None:
-        self.equations, self.settings, self.tree, self.duration = equations, settings, tree, duration
+        self.equations = equations
+        self.settings = settings
+        self.tree = tree
+        self.duration = duration
         self._count = quadrature_count(equations, settings.degree)
         self.system = LineSystem(equations, LineSpace(tree.nodes, settings.degree, self._count))
         self.fronts = Fronts(equations)
@@ -81,7 +84,8 @@ class MeshAdapter:
         self._share = self._in_space = 1.0
         self.changes = 0
         self._pins: dict[str, tuple[Array, Array]] = {}
-        self._quiet, self._last_ratio = 0, np.inf
+        self._quiet = 0
+        self._last_ratio = np.inf
         self._estimator = Estimator(equations, settings.tolerance)
 
     def expect(self, duration: float) -> None:
@@ -89,7 +93,8 @@ class MeshAdapter:
 
     def allow(self, share: float, in_space: float) -> None:
         """Set the share of the tolerance that a step may use, and the share of that which the indicator may reach."""
-        self._share, self._in_space = share, in_space
+        self._share = share
+        self._in_space = in_space
 
     @property
     def tolerance(self) -> float:
@@ -111,7 +116,8 @@ class MeshAdapter:
             return Floor(np.inf, np.inf)
         if self.settings.min_size:
             return self._lowest
-        space, known = state.system.space, known or state.transport()
+        space = state.system.space
+        known = known or state.transport()
         if self.fronts.since is not None:
             return Floor(*[self.fronts.smallest(space, known, self.duration)] * 2)
         return sizing.size_floor(space, known, self.duration)
@@ -159,12 +165,14 @@ class MeshAdapter:
 
     def fit(self, data: Mapping[str, Data], layers: YoungLayers, state: LineState, least: Mapping[str, float]) -> None:
         """Adapt the first mesh to this state's data. A field's errors are relative to no less than its ``least``."""
-        tree, moves = self.tree, state.transport()
+        tree = self.tree
+        moves = state.transport()
         for k, field in enumerate(self.equations.fields):
             each = data.get(field.name)
             if not (each and self.settings.adapt and (size := largest(each.field.u))):
                 continue
-            size, own = max(size, least.get(field.name, 0.0)), layers.nowhere() if field.keeps_errors else layers
+            size = max(size, least.get(field.name, 0.0))
+            own = layers.nowhere() if field.keeps_errors else layers
 
             def allowed(space: LineSpace, k: int = k, size: float = size, own: YoungLayers = own) -> Array:
                 frequency = moves[k].frequency(np.pi / space.length)
@@ -189,7 +197,8 @@ class MeshAdapter:
         return indicator.truncation(field) / (field.peak()[0] or 1)
 
     def error(self, end: LineStepEnd) -> MeshError:
-        fields, space = self.equations.fields, end.state.system.space
+        fields = self.equations.fields
+        space = end.state.system.space
         is_in_mean = self.fronts.since is not None
         known = end.state.transport() if self.equations.has_waves else None
         truncations = [
@@ -207,8 +216,12 @@ class MeshAdapter:
             e * (g * (1.0 if f.keeps_errors else young) / self._target)
             for e, g, f in zip(errors, gains, fields, strict=True)
         ]
-        error, ratio = reduce(np.maximum, errors), reduce(np.maximum, ratios)
-        worst, floor, shocks, too_coarse = largest(ratio), None, None, False
+        error = reduce(np.maximum, errors)
+        ratio = reduce(np.maximum, ratios)
+        worst = largest(ratio)
+        floor = None
+        shocks = None
+        too_coarse = False
         meets_front = self.settings.adapt and not is_in_mean and self.fronts.is_met(space, ratio > 1)
         if worst > 1 or is_in_mean or self.system.viscosity is not None:
             known = known or end.state.transport()
@@ -249,7 +262,8 @@ class MeshAdapter:
 
     def follow(self, end: LineStepEnd, error: MeshError, kept: Kept) -> None:
         """After an accepted step, prepare for the next."""
-        shocks, self._quiet = error.shocks, self._quiet + 1
+        shocks = error.shocks
+        self._quiet = self._quiet + 1
         if shocks is not None or self.system.viscosity is not None:
             self._set_viscosity(shocks, memory=0.7)
         if not self.settings.adapt:
@@ -258,7 +272,8 @@ class MeshAdapter:
         if self.fronts.since is not None and error.floor is not None:
             self.fronts.follow(largest(error.ratio * ~self.tree.splittable(error.floor)) * self._target)
         worst = error.worst if error.floor is None else largest(error.ratio * self.tree.splittable(error.floor))
-        last, self._last_ratio = self._last_ratio, worst
+        last = self._last_ratio
+        self._last_ratio = worst
         soon = worst > sizing.REFINE and worst * worst > last  # at this growth, the next step would fail
         if shocks is not None and error.floor is not None:
             size = capture.widened(self.tree.sizes * shocks.any(axis=0), capture.reach(self.settings.degree) + 2)
@@ -272,12 +287,14 @@ class MeshAdapter:
 
     def _next_mesh(self, end: LineStepEnd, error: MeshError, kept: Kept | None, saving: float = 0) -> MeshChange | None:
         """Without ``kept`` no elements are merged. With ``saving``, only a mesh so much smaller is worth a change."""
-        tree, most = self._coarsened(end, error, kept) if kept else self.tree, (1 - saving) * len(self.tree.sizes)
+        tree = self._coarsened(end, error, kept) if kept else self.tree
+        most = (1 - saving) * len(self.tree.sizes)
         if saving and len(tree.sizes) > most:
             return None
         if self._pins:
             tree = tree.refined(*self._pinned, self._lowest)
-        floor, slices = error.floor or self.floor(end.state), end.state.system.layout.slices
+        floor = error.floor or self.floor(end.state)
+        slices = end.state.system.layout.slices
         for k, (equation, field) in enumerate(zip(self.equations.fields, end.fields, strict=True)):
             shocks = None if error.shocks is None else error.shocks[k]
             advance = end.dt * end.rates[slices[equation.name]]
@@ -289,7 +306,8 @@ class MeshAdapter:
     def _coarsened(self, end: LineStepEnd, error: MeshError, reach: Kept) -> Tree:
         nodes = self.tree.nodes
         kept = (nodes[:-1] < nodes[0] + reach[0]) | (nodes[1:] > nodes[-1] - reach[1])
-        is_in_mean, everywhere = self.fronts.since is not None, np.full(len(kept), self._target)
+        is_in_mean = self.fronts.since is not None
+        everywhere = np.full(len(kept), self._target)
         allowed = [
             (f, everywhere * scale / gain) for f, scale, gain in zip(end.fields, end.scales, error.gains, strict=False)
         ]
@@ -303,12 +321,17 @@ class MeshAdapter:
         viscosity = self.system.viscosity
         if viscosity is not None:
             viscosity = np.array([np.interp(tree.nodes, self.tree.nodes, row) for row in viscosity])
-        self.tree, self._quiet, self._last_ratio = tree, 0, np.inf
+        self.tree = tree
+        self._quiet = 0
+        self._last_ratio = np.inf
         self.system = LineSystem(self.equations, LineSpace(tree.nodes, self.settings.degree, self._count), viscosity)
 
     def _set_viscosity(self, shocks: Array | None, memory: float, keeps_all: bool = False) -> None:
         """With ``keeps_all`` none is taken away, so that the repeats of one step cannot cycle between two shocks."""
-        space, before, viscosity, reachable = self.system.space, self.system.viscosity, None, 0.0
+        space = self.system.space
+        before = self.system.viscosity
+        viscosity = None
+        reachable = 0.0
         if shocks is not None:
             rows = [None] * len(shocks) if before is None else list(before)
             viscosity = np.array(
@@ -316,7 +339,8 @@ class MeshAdapter:
             )
             viscosity = np.maximum(viscosity, before) if keeps_all and before is not None else viscosity
             reachable = min(space.sizes[shocks.any(axis=0)].max() / space.length, capture.TRIGGER)
-        self.system, self._reachable = LineSystem(self.equations, space, viscosity), reachable
+        self.system = LineSystem(self.equations, space, viscosity)
+        self._reachable = reachable
 
 
 def _or_one(weights: Array | None) -> Array | float:

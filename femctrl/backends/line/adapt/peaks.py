@@ -54,7 +54,8 @@ class StatePeaks:
 
     def __init__(self, roots: Iterable[Node]) -> None:
         functions = _functions_of_one(tuple(roots))
-        self.arguments, self._functions = tuple(functions), tuple(functions.values())
+        self.arguments = tuple(functions)
+        self._functions = tuple(functions.values())
         self._searched = [(math.inf, -math.inf)] * len(functions)
         self._peaks = [_NONE] * len(functions)
 
@@ -68,7 +69,8 @@ class StatePeaks:
             if g.shape[1] > 1:
                 coarse = _too_coarse(g[-1], count, *peaks) | (False if coarse is None else coarse)
                 g = g if young is None else g[:, young.repeat(count) >= 1]
-            least, most = np.minimum(g[1:], g[:-1]), np.maximum(g[1:], g[:-1])
+            least = np.minimum(g[1:], g[:-1])
+            most = np.maximum(g[1:], g[:-1])
             widths = peaks[1] - peaks[0]
             starts, ends = peaks[0] - widths, peaks[1] + widths  # with their feet
             for j in np.flatnonzero((starts < most.max(initial=-np.inf)) & (ends > least.min(initial=np.inf))):
@@ -91,14 +93,17 @@ def _too_coarse(g: Array, count: int, starts: Array, ends: Array) -> Array:
     """Each element also answers for the gaps to its neighbours' nearest points."""
     padded = np.pad(g, 1, mode="edge")
     own = np.column_stack([padded[:-2:count], g.reshape(-1, count), padded[count + 1 :: count]])
-    least, most, reach = own.min(axis=1)[:, None], own.max(axis=1)[:, None], _REACH * (ends - starts)
+    least = own.min(axis=1)[:, None]
+    most = own.max(axis=1)[:, None]
+    reach = _REACH * (ends - starts)
     return ((least < ends + reach) & (most > starts - reach) & (most - least > reach)).any(axis=1)
 
 
 def _round_about(least: float, most: float, size: float) -> tuple[float, float]:
     """Round numbers, so that runs share their searches. Values well clear of zero keep clear of its poles."""
     unit = 2.0 ** math.ceil(math.log2(max(most - least, size / 4) / 2))
-    low, high = unit * (math.floor(least / unit) - 1), unit * (math.ceil(most / unit) + 1)
+    low = unit * (math.floor(least / unit) - 1)
+    high = unit * (math.ceil(most / unit) + 1)
     return max(low, unit / 16) if least > unit / 8 else low, min(high, -unit / 16) if most < -unit / 8 else high
 
 
@@ -166,15 +171,18 @@ def _peaks(f: Node, interval: tuple[float, float]) -> Array:
         return _NONE
     if (places := needles([f], "x", interval, found)).size:
         return places + NEEDLE * np.ptp(interval) * np.array([[-1], [1]])
-    even, length = np.linspace(*interval, 65), interval[1] - interval[0]
+    even = np.linspace(*interval, 65)
+    length = interval[1] - interval[0]
     grid = np.unique(np.concatenate([even, found.breaks.ravel(), points_on(found)]))
     values = values_of([f], {"x": grid})[f]
-    grid, values = grid[abs(values) < 1e150], values[abs(values) < 1e150]
+    grid = grid[abs(values) < 1e150]
+    values = values[abs(values) < 1e150]
     if (np.diff(values) >= 0).all() or (np.diff(values) <= 0).all():
         return _NONE
     from scipy.signal import find_peaks  # which takes longer to import than most runs take
 
-    typical, kept = np.median(abs(np.interp(even, grid, values))), []
+    typical = np.median(abs(np.interp(even, grid, values)))
+    kept = []
     for sign in (1, -1):
         peaks = find_peaks(sign * values, width=0)[1]
         sides = np.interp([peaks["left_ips"], peaks["right_ips"]], np.arange(len(grid)), grid)

@@ -14,7 +14,8 @@ def needed_viscosity(
     end: LineStepEnd, truncations: list[Array], known: Transport, at_floor: Array, tolerance: float, is_in_mean: bool
 ) -> Array | None:
     """A row for each field, or None. A field that diffuses gets it only on elements that may not be halved."""
-    trigger, present = max(capture.TRIGGER, tolerance), end.state.system.viscosity
+    trigger = max(capture.TRIGGER, tolerance)
+    present = end.state.system.viscosity
     needed = np.zeros((len(known), len(at_floor)))
     for k, (field, moves) in enumerate(zip(end.fields, known, strict=True)):
         wiggles = truncations[k] if end.weights is None else truncations[k] * end.weights
@@ -31,7 +32,8 @@ def needed_viscosity(
 
 def compression(state: LineState) -> Array:
     """By how much a characteristic's speed varies around each element. Only then can a jump steepen into a shock."""
-    characteristics, space = state.system.equations.characteristics, state.system.space
+    characteristics = state.system.equations.characteristics
+    space = state.system.space
     if all(entry.free.isdisjoint(state.system.equations.tables) for entry in characteristics.entries):
         return np.zeros(space.elements)
     speeds = np.sort(speeds_inside(state).real, axis=1).reshape(space.elements, space.count, -1)

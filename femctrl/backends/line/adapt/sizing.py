@@ -36,7 +36,8 @@ def size_floor(space: LineSpace, transport: Transport, duration: float) -> Floor
     """
     inside = finest = finest_size(space)
     for field in transport:
-        speed, diffusivity = field.speed.max(), field.diffusivity.min()
+        speed = field.speed.max()
+        diffusivity = field.diffusivity.min()
         shock = min(space.length, speed / max(1 / duration, field.rate / 10)) / SHOCK_CROSSINGS
         if (
             field.spreads
@@ -53,7 +54,8 @@ def fitted_to(
 ) -> tuple[Tree, Array]:
     """Refine until each element holds the data to within what it is ``allowed``. Also marks those that fail."""
     xi = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
-    fine, wanted = data.field.space.at(xi).ravel(), data.field.on_elements(xi).ravel()
+    fine = data.field.space.at(xi).ravel()
+    wanted = data.field.on_elements(xi).ravel()
     while True:
         space = LineSpace(tree.nodes, space.degree, space.count)
         fit = data.on(space)
@@ -75,7 +77,8 @@ def coarsened(tree: Tree, field: LineField, ratio: Array, allowed: Array, kept: 
 
     ``in_mean`` says that an element of twice the size is allowed half.
     """
-    local, spent = field.space.gather(field.u), np.where(kept, np.inf, ratio)
+    local = field.space.gather(field.u)
+    spent = np.where(kept, np.inf, ratio)
     keys = _merged_keys(tree.keys, local, spent, allowed.copy(), 1.0 + in_mean, indicator.merging(field.space.degree))
     return tree if len(keys) == len(tree.keys) else Tree(tree.roots, keys)
 
@@ -100,7 +103,10 @@ def _merged_keys(
         stays = np.ones(len(keys), np.bool_)
         stays[lefts[good] + 1] = False
         remaining = stays[:-1].nonzero()[0]
-        keys, local, spent, allowed = keys[stays], local[remaining], spent[remaining], allowed[remaining]
+        keys = keys[stays]
+        local = local[remaining]
+        spent = spent[remaining]
+        allowed = allowed[remaining]
     return keys
 
 
@@ -112,11 +118,13 @@ def demands(tree: Tree, field: LineField, advance: Array, ratio: Array, shocks: 
     )
     places, sizes = _smooth_demands(tree.nodes, ratio, _STEPS_AHEAD * velocity * (correlation > 0.99), space.degree + 1)
     if shocks is not None:
-        core, tails = np.flatnonzero(shocks), capture.reach(space.degree)
+        core = np.flatnonzero(shocks)
+        tails = capture.reach(space.degree)
         offsets = np.arange(-tails - _BEHIND_SHOCK, tails + _AHEAD_OF_SHOCK + 1)
         size = tree.sizes[core]
         around = (tree.nodes[core] + size / 2)[:, None] + np.where(velocity[core] < 0, -size, size)[:, None] * offsets
-        places, sizes = np.append(places, around), np.append(sizes, size.repeat(len(offsets)))
+        places = np.append(places, around)
+        sizes = np.append(sizes, size.repeat(len(offsets)))
     inside = (places > tree.nodes[0]) & (places < tree.nodes[-1])
     return places[inside], sizes[inside]
 
@@ -124,14 +132,16 @@ def demands(tree: Tree, field: LineField, advance: Array, ratio: Array, shocks: 
 @kernel
 def _smooth_demands(nodes: Array, ratio: Array, shifts: Array, order: int) -> tuple[Array, Array]:
     """Halve the elements that need it, and carry their new sizes along by ``shifts``."""
-    h, limit = nodes[1:] - nodes[:-1], REFINE * min(max(len(ratio) / _SMALL_MESH, 0.25), 1.0)
+    h = nodes[1:] - nodes[:-1]
+    limit = REFINE * min(max(len(ratio) / _SMALL_MESH, 0.25), 1.0)
     levels = np.minimum(np.ceil(np.log2(np.fmax(ratio / limit, 1)) / order), 3).astype(np.int64)
     places, sizes = _halvings(nodes, levels)
     new = h / (1 << levels)
     moving = ((ratio > limit / 2**order) & (np.abs(shifts) > new / 2)).nonzero()[0]
     if not moving.size:
         return places, sizes
-    size, shift = new[moving], shifts[moving]
+    size = new[moving]
+    shift = shifts[moving]
     reach = np.minimum(np.abs(shift), 12 * order * size)
     count = min(int((reach / size).max()) + 1, 12 * order)
     ahead = (nodes[moving] + h[moving] / 2)[:, None] + (np.sign(shift) * reach)[:, None] * np.linspace(0, 1, count + 1)
@@ -150,8 +160,10 @@ def _halvings(nodes: Array, levels: Array) -> tuple[Array, Array]:
 @kernel
 def _travel(u: Array, rate: Array, index: Array, h: Array, differentiation: Array) -> tuple[Array, Array]:
     """On each element, the c that fits u_t + c u_x = 0 best, and how well u_t and u_x correlate."""
-    u_t, ones = rate[index].reshape(len(h), -1), np.ones(len(differentiation))
+    u_t = rate[index].reshape(len(h), -1)
+    ones = np.ones(len(differentiation))
     u_x = u[index].reshape(len(h), -1).dot(differentiation) / h[:, None]
-    cross, slopes = (u_t * u_x).dot(ones), (u_x * u_x).dot(ones)
+    cross = (u_t * u_x).dot(ones)
+    slopes = (u_x * u_x).dot(ones)
     correlation = np.abs(cross) / (np.sqrt(slopes) * np.sqrt((u_t * u_t).dot(ones)))
     return np.where(slopes > 0, -cross / slopes, 0.0), correlation

@@ -53,7 +53,8 @@ class Tree:
 def siblings(keys: Array) -> Array:
     """The left elements of all pairs that came from one halving. Dropping the key after one merges its pair."""
     widths = keys[1:] - keys[:-1]
-    left, right = widths[:-1], widths[1:]
+    left = widths[:-1]
+    right = widths[1:]
     return ((left == right) & (left < 1 << _BITS) & (keys[:-2] & left == 0)).nonzero()[0]
 
 
@@ -68,7 +69,8 @@ def _nodes(roots: Array, keys: Array) -> Array:
 
 @kernel
 def _splittable(keys: Array, nodes: Array, at_ends: float, inside: float) -> Array:
-    left, right = nodes[:-1], nodes[1:]
+    left = nodes[:-1]
+    right = nodes[1:]
     floor = np.minimum(np.maximum(np.minimum(left - nodes[0], nodes[-1] - right) / 8, at_ends), inside)
     return (right - left >= 2 * (1 - 1e-9) * floor) & (keys[1:] - keys[:-1] > 1)
 
@@ -88,7 +90,8 @@ def _refined(
     roots: Array, keys: Array, nodes: Array, places: Array, sizes: Array, at_ends: float, inside: float
 ) -> Array:
     while True:
-        h, index = nodes[1:] - nodes[:-1], np.searchsorted(nodes[1:-1], places, side="right")
+        h = nodes[1:] - nodes[:-1]
+        index = np.searchsorted(nodes[1:-1], places, side="right")
         padded = np.concatenate((h[:1], h, h[-1:]))
         marked = h > _GRADING * np.minimum(padded[2:], padded[:-2])
         marked[index[h[index] > 1.001 * sizes]] = True

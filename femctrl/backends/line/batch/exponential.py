@@ -18,7 +18,8 @@ _STAGE_TIMES = 0.0, 0.5, 0.5, 1.0
 def phi_functions(matrix: Array) -> list[Array]:
     """Return φ₀ to φ₃ of a matrix, where φₖ(z) = Σ zʲ / (j + k)!, by scaling and squaring."""
     halvings = ceil(log2(max(2 * np.linalg.norm(matrix, 1), 1)))
-    small, identity = matrix / 2.0**halvings, np.eye(len(matrix))
+    small = matrix / 2.0**halvings
+    identity = np.eye(len(matrix))
     phis = [0 * identity]
     for k in reversed(range(_TAYLOR_TERMS + 1)):
         phis = [identity / factorial(k) + small @ phis[0], *phis[:3]]
@@ -38,7 +39,8 @@ class ExponentialStep:
 
     def __init__(self, dt: float, half: list[Array], whole: list[Array]) -> None:
         self.dt = dt
-        a1, a2 = dt * half[1] / 2, dt * half[2]
+        a1 = dt * half[1] / 2
+        a2 = dt * half[2]
         b1, b2, b3 = (dt * phi for phi in whole[1:])
         middle = 2 * b2 - 4 * b3
         tableau = [
@@ -51,7 +53,8 @@ class ExponentialStep:
         self._offsets = dt * np.array(_STAGE_TIMES)[:, None]
 
     def __call__(self, remainder: Callable[[Array, Array], Array], times: Array, states: Array) -> Array:
-        known, stage = [states], states
+        known = [states]
+        stage = states
         for stage_times, weights in zip(times + self._offsets, self._weights, strict=True):
             known.append(remainder(stage_times, stage))
             stage = np.concatenate(known, axis=1).dot(weights)
@@ -61,9 +64,11 @@ class ExponentialStep:
 def graded_steps(linear: Array, period: float, count: int, halvings: int) -> list[ExponentialStep]:
     """Divide a period into ``count`` steps, and halve the first so many times, since an input has just jumped."""
     dt = period / count / 2**halvings
-    half, steps = phi_functions(dt / 2 * linear), []
+    half = phi_functions(dt / 2 * linear)
+    steps = []
     for _ in range(halvings + 1):
         whole = doubled(half)
         steps.append(ExponentialStep(dt, half, whole))
-        dt, half = 2 * dt, whole
+        dt = 2 * dt
+        half = whole
     return [steps[0], *steps[:-1], *[steps[-1]] * (count - 1)]

@@ -15,7 +15,7 @@ def obstacle(plant: Plant) -> str | None:
     found = {
         "plant.events": plant.events,
         "delays": equations.acting_delays,
-        "elliptic fields, rates or running integrals": equations.algebraic,
+        "elliptic fields, rates or running integrals": equations.names.algebraic,
         "transport or waves": equations.has_waves,
     }
     return next((name for name, present in found.items() if present), None)
@@ -23,7 +23,8 @@ def obstacle(plant: Plant) -> str | None:
 
 def projected(system: LineSystem, values: Callable[[Array, str], Array], states: Mapping[str, float]) -> Array:
     """Return y with the L² projection of each field, whose ``values`` at any points are given by its name."""
-    space, fields = system.space, {}
+    space = system.space
+    fields = {}
     for name in system.equations.tables:
         weighted = values(system.evaluate.x, name).reshape(space.elements, -1) * space.sizes[:, None]
         moments = space.moments(weighted @ space.tables.test_values)

@@ -52,7 +52,9 @@ class _Terms:
 
 def _test_matrices(system: LineSystem) -> list[Array]:
     """For each tree of the residual's form, the matrix from its values to the residual's rows."""
-    layout, tables, matrices = system.layout, system.space.tables, []
+    layout = system.layout
+    tables = system.space.tables
+    matrices = []
     points = np.arange(len(system.evaluate.x)).reshape(system.space.elements, -1, 1)
     for table in (tables.test_values, -tables.test_slopes):
         for index in layout.index:
@@ -69,19 +71,22 @@ class Splitting:
     """
 
     def __init__(self, reference: LineState) -> None:
-        system, size = reference.system, len(reference.y)
+        system = reference.system
+        size = len(reference.y)
         tests = _test_matrices(system)
         affine, others = (_Terms(system, parts, tests) for parts in zip(*map(split, system.form.trees), strict=True))
-        self._nonlinear, self._reads_rates = others, any("'" in name for tree in others.trees for name in tree.names)
+        self._nonlinear = others
+        self._reads_rates = any("'" in name for tree in others.trees for name in tree.names)
         mass, jacobian = system.pencil(reference.t, reference.y, ()).dense()
-        unit, zeros = np.eye(size), np.zeros((size, size))
+        unit = np.eye(size)
+        zeros = np.zeros((size, size))
         offset = affine.residual(np.zeros(1), zeros[:1])
         self._of_state = affine.residual(zeros[0], unit) - offset - jacobian.T
         self._of_state[:, system.inputs] = 0  # held inputs have no equation
         self._of_rate = affine.residual(zeros[0], zeros, unit) - offset + mass.T
         self._at_reference = np.zeros(size)
         self._at_reference = self._forcing(np.array([reference.t]), reference.y[None])[0]
-        self._reduce(mass, jacobian, offset[0] + self._at_reference, len(system.equations.inputs))
+        self._reduce(mass, jacobian, offset[0] + self._at_reference, len(system.equations.names.inputs))
         self._is_explicit = not self._reads_rates and self._ignores_own_response(reference)
         of_coordinates = self._to_unknowns @ self._of_state
         of_coordinates[-1] -= self._at_reference
@@ -108,7 +113,8 @@ class Splitting:
 
     def _ignores_own_response(self, reference: LineState) -> bool:
         """Whether N is blind to the unknowns that the forcing sets at once, such as the slope at a held end."""
-        generator, size = np.random.default_rng(0), abs(reference.y).max() or 1.0
+        generator = np.random.default_rng(0)
+        size = abs(reference.y).max() or 1.0
         unknowns = reference.y + size * generator.uniform(0, 0.1, (3, len(reference.y)))
         times = reference.t + generator.uniform(size=3)
         with probing():  # a user's function may have no value there, and the answer is then no

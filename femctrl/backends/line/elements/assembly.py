@@ -34,12 +34,16 @@ class Plan:
         places = [*(self.matrices.index(s[:3]) for s in matrices), *(self.vectors.index(s[:3]) for s in vectors)]
         #: For each tree that varies along the domain: its table, and which matrix or vector it is added to
         self.sums = np.array([[_TABLES.index(s[3]) for s in (*matrices, *vectors)], places]).T.copy()
-        self.border, self.own, self.mass = border, own, (np.arange(len(border)) < states) * 1.0
+        self.border = border
+        self.own = own
+        self.mass = (np.arange(len(border)) < states) * 1.0
         self.picked = [(k, each.data) for k, each in enumerate(border) if k >= own and each.op == "variable"]
 
 
 def assemble(plan: Plan, quadrature: Quadrature, t: float, y: Array, rate: Array) -> Matrices:
-    layout, tables, count = quadrature.layout, quadrature.tables, len(plan.border)
+    layout = quadrature.layout
+    tables = quadrature.tables
+    count = len(plan.border)
     wide, narrow = quadrature.stacked(plan.trees, len(plan.sums), t, y, rate)
     if (targets := layout.targets.get(plan)) is None:
         if len(layout.targets) > 8:
@@ -48,11 +52,13 @@ def assemble(plan: Plan, quadrature: Quadrature, t: float, y: Array, rate: Array
     band = layout.size * (2 * layout.half_width + 1)
     sizes = len(plan.matrices), len(plan.vectors), len(plan.numbers), 2 * band + count * (2 * layout.size + count)
     flat = _summed(wide, narrow, plan.sums, (tables.products, tables.stacked), targets, sizes)
-    mass, jacobian = flat[:band].reshape(layout.size, -1), flat[band : 2 * band].reshape(layout.size, -1)
+    mass = flat[:band].reshape(layout.size, -1)
+    jacobian = flat[band : 2 * band].reshape(layout.size, -1)
     jacobian[layout.first_scalar :, layout.half_width] = -1
     if not count:
         return Matrices(mass, jacobian, None)
-    lines, corner = flat[2 * band : -count * count].reshape(2 * count, -1), flat[-count * count :].reshape(count, -1)
+    lines = flat[2 * band : -count * count].reshape(2 * count, -1)
+    corner = flat[-count * count :].reshape(count, -1)
     for (_, k), position in zip(plan.positions, narrow[len(plan.numbers) :].tolist(), strict=True):
         name, order = plan.border[k].data
         places, weights = quadrature.stencil(name, order, position)
@@ -66,7 +72,10 @@ def assemble(plan: Plan, quadrature: Quadrature, t: float, y: Array, rate: Array
 
 def _targets(plan: Plan, layout: LineLayout) -> Array:
     """The place of each entry in one long row that holds M, the band, the columns, the rows and the corner."""
-    band, size, count, index = layout.size * (2 * layout.half_width + 1), layout.size, len(plan.border), layout.index
+    band = layout.size * (2 * layout.half_width + 1)
+    size = layout.size
+    count = len(plan.border)
+    index = layout.index
     first = {"mass": 0, "band": band, "column": 2 * band, "row": 2 * band + count * size}
     targets = [first[kind] + layout.in_band(index[f, :, :, None], index[g, :, None]) for kind, f, g in plan.matrices]
     targets += [first[kind] + k * size + index[f] for kind, k, f in plan.vectors]
@@ -85,15 +94,18 @@ def _summed(
     wide: Array, narrow: Array, sums: Array, tables: tuple[Array, Array], targets: Array, sizes: tuple[int, ...]
 ) -> Array:
     if not np.isfinite(largest(wide) + narrow.sum()):  # what does not exist, as the slope of √u at 0, is left out
-        wide, narrow = np.where(np.isfinite(wide), wide, 0.0), np.where(np.isfinite(narrow), narrow, 0.0)
+        wide = np.where(np.isfinite(wide), wide, 0.0)
+        narrow = np.where(np.isfinite(narrow), narrow, 0.0)
     products, shapes = tables
     width, points = shapes.shape[1:]
-    elements, entries = wide.shape[1] // points, np.zeros(len(targets))
+    elements = wide.shape[1] // points
+    entries = np.zeros(len(targets))
     split = sizes[0] * elements * width * width
     matrices = entries[:split].reshape(sizes[0], elements, width * width)
     vectors = entries[split : len(entries) - sizes[2]].reshape(sizes[1], elements, width)
     for k in range(len(sums)):
-        values, table = wide[k].reshape(elements, points), sums[k, 0]
+        values = wide[k].reshape(elements, points)
+        table = sums[k, 0]
         block = matrices[sums[k, 1]] if table < 4 else vectors[sums[k, 1]]
         block += values.dot(products[table]) if table < 4 else values.dot(shapes[table - 2].T)
     entries[len(entries) - sizes[2] :] = narrow[: sizes[2]]

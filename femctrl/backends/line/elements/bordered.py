@@ -50,7 +50,8 @@ class BorderedBand(NamedTuple):
 
     @classmethod
     def of(cls, matrices: Matrices, shifts: Array) -> "BorderedBand":
-        band, border = elimination.factorised(matrices.mass, matrices.jacobian, shifts), matrices.border
+        band = elimination.factorised(matrices.mass, matrices.jacobian, shifts)
+        border = matrices.border
         if border is None:
             return cls(band, 0, *_NO_BORDER)
         return cls(band, border.first, border.mass[: border.own], *_eliminated(band, border, shifts))
@@ -81,7 +82,8 @@ _NO_BORDER = np.empty(0), np.empty((0, 0), complex), np.empty((0, 0, 0), complex
 @kernel_on(1)
 def _eliminated(band: elimination.Band, border: Border, shifts: Array) -> tuple[Array, Array]:
     count, size = border.columns.shape
-    readers, responses = border.rows.T.copy() + 0j, np.zeros((len(shifts), count, size), np.complex128)
+    readers = border.rows.T.copy() + 0j
+    responses = np.zeros((len(shifts), count, size), np.complex128)
     for k in range(count):
         if border.columns[k].any():
             responses[:, k] = band.solve(border.columns[k] + np.zeros((len(shifts), 1), np.complex128))
@@ -97,9 +99,11 @@ def _eliminated(band: elimination.Band, border: Border, shifts: Array) -> tuple[
 
 def _inverses_in_loops(matrices: Array) -> Array:
     """Gauss-Jordan with row pivots. Numba's own inverse raises on a singular matrix, and is slow to compile."""
-    n, found = matrices.shape[1], np.zeros_like(matrices)
+    n = matrices.shape[1]
+    found = np.zeros_like(matrices)
     for system in range(len(matrices)):
-        a, b = matrices[system], found[system]
+        a = matrices[system]
+        b = found[system]
         for j in range(n):
             b[j, j] = 1
         for j in range(n):
@@ -128,10 +132,12 @@ def _inverses(matrices: Array) -> Array:
 
 def dense(matrices: Matrices, size: int) -> tuple[Array, Array]:
     """M and J in full, with the unknowns that only link eliminated."""
-    half, (i, j) = matrices.mass.shape[1] // 2, np.indices((size, size))
+    half = matrices.mass.shape[1] // 2
+    i, j = np.indices((size, size))
     M, J = (np.where(abs(i - j) <= half, band[j, (half + i - j).clip(0, 2 * half)], 0) for band in matrices[:2])
     if border := matrices.border:
-        own, picks = np.arange(border.own), np.zeros_like(border.rows)
+        own = np.arange(border.own)
+        picks = np.zeros_like(border.rows)
         picks[own, border.first + own] = 1
         J[border.first + own] = 0
         links = slice(border.own, None)

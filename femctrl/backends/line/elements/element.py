@@ -71,7 +71,8 @@ class ElementLineLobatto(ElementH1):
     refdom = RefLine
 
     def __init__(self, degree: int) -> None:
-        self.maxdeg, self.interior_dofs = degree, degree - 1
+        self.maxdeg = degree
+        self.interior_dofs = degree - 1
         self.dofnames = ["u"] * degree
         self.order = [0, degree, *range(1, degree)]
         self.doflocs = lobatto(degree)[self.order, None]

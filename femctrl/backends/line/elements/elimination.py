@@ -15,7 +15,8 @@ from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import kernel, kernel_on
 
 _index: Any = np.uintp  # Numba tests every signed index for whether it counts from the end
-_ZERO, _ONE = _index(0), _index(1)
+_ZERO = _index(0)
+_ONE = _index(1)
 
 
 def require_success(routine: str, info: int) -> None:
@@ -48,7 +49,8 @@ class LapackBand(NamedTuple):
 
     def solve(self, right: Array) -> Array:
         """Solve the first ``len(right)`` systems in place."""
-        n, p = right.size, len(self.lu) // 3
+        n = right.size
+        p = len(self.lu) // 3
         solved, info = lapack.zgbtrs(self.lu[:, :n], p, p, right.ravel(), self.pivots[:n], overwrite_b=True)
         require_success("zgbtrs", info)
         return solved.reshape(right.shape)
@@ -78,11 +80,15 @@ class LoopBand(NamedTuple):
 
     @kernel_on(1)
     def solve(self, right: Array) -> Array:
-        n, d, lu, plan = _index(right.shape[1]), _index(2 * (self.lu.shape[2] // 3)), self.lu, self.plan
+        n = _index(right.shape[1])
+        d = _index(2 * (self.lu.shape[2] // 3))
+        lu = self.lu
+        plan = self.plan
         for j in range(n):
             for system in range(len(right)):  # in turns, so that none waits for its own last result
                 pivot = j + plan[system, j, 0]
-                value, right[system, pivot] = right[system, pivot], right[system, j]
+                value = right[system, pivot]
+                right[system, pivot] = right[system, j]
                 right[system, j] = value
                 for i in range(_ONE, plan[system, j, 1] + _ONE):
                     right[system, j + i] -= lu[system, j, d + i] * value
@@ -96,7 +102,9 @@ class LoopBand(NamedTuple):
 
     @kernel_on(1)
     def mass_times(self, x: Array) -> Array:
-        product, n, p = np.empty(len(x)), _index(len(x)), _index(self.mass.shape[1] // 2)
+        product = np.empty(len(x))
+        n = _index(len(x))
+        p = _index(self.mass.shape[1] // 2)
         for j in range(n):
             total = 0.0
             for i in range(max(j, p) - p, min(j + p + _ONE, n)):
@@ -114,27 +122,35 @@ def factorised(mass: Array, jacobian: Array, shifts: Array) -> Band:
 
 @kernel
 def _eliminated(mass: Array, jacobian: Array, shifts: Array) -> tuple[Array, Array]:
-    n, p = _index(len(mass)), _index(mass.shape[1] // 2)
-    lu, plan = np.zeros((len(shifts), n, 3 * p + 1), np.complex128), np.zeros((len(shifts), n, 3), np.uint16)
+    n = _index(len(mass))
+    p = _index(mass.shape[1] // 2)
+    lu = np.zeros((len(shifts), n, 3 * p + 1), np.complex128)
+    plan = np.zeros((len(shifts), n, 3), np.uint16)
     for system in range(len(shifts)):
-        a, shift, d = lu[system], shifts[system], p + p
+        a = lu[system]
+        shift = shifts[system]
+        d = p + p
         for j in range(n):
             for k in range(d + _ONE):
                 a[j, p + k] = complex(shift.real * mass[j, k] - jacobian[j, k], shift.imag * mass[j, k])
         right = _ZERO  # the last column that the rows so far reach
         for j in range(n):
-            pivot, down, size = _ZERO, _ZERO, 0.0
+            pivot = _ZERO
+            down = _ZERO
+            size = 0.0
             for k in range(p + _ONE):
                 entry = abs(a[j, d + k].real) + abs(a[j, d + k].imag)
                 if entry != 0:
                     down = k
                 if entry > size:
-                    pivot, size = k, entry
+                    pivot = k
+                    size = entry
             right = max(right, min(j + p + pivot, n - _ONE))
             if pivot:
                 for k in range(right - j + _ONE):
                     a[j + k, d - k], a[j + k, d - k + pivot] = a[j + k, d - k + pivot], a[j + k, d - k]
-            real, imag = a[j, d].real / size, a[j, d].imag / size
+            real = a[j, d].real / size
+            imag = a[j, d].imag / size
             norm = (real * real + imag * imag) * size
             a[j, d] = inverse = complex(real / norm, -imag / norm)
             for i in range(_ONE, down + _ONE):

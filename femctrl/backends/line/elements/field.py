@@ -24,7 +24,8 @@ class LineField:
 
     def __call__(self, x: ArrayLike) -> Array:
         x = np.asarray(x, dtype=float)
-        a, b = self.space.nodes[0], self.space.nodes[-1]
+        a = self.space.nodes[0]
+        b = self.space.nodes[-1]
         slack = 1e-9 * (b - a)
         if x.size and not (x.min() >= a - slack and x.max() <= b + slack):
             raise ValueError(f"x must lie in the domain [{a:g}, {b:g}]")
@@ -67,13 +68,15 @@ class LineField:
         return self.space.gather(self.u) @ element.shapes(self.space.degree, xi).T
 
     def derivative(self, x: Array, order: int = 1) -> Array:
-        space, index = self.space, self.space.locate(x)
+        space = self.space
+        index = self.space.locate(x)
         shapes = element.shapes(space.degree, (x - space.nodes[index]) / space.sizes[index])
         return (self._broken(order)[index] * shapes).sum(axis=-1)
 
     def _broken(self, order: int) -> Array:
         """A derivative at each element's nodes."""
-        space, local = self.space, self.space.gather(self.u)
+        space = self.space
+        local = self.space.gather(self.u)
         for _ in range(order):
             local = (local - local[:, :1]) @ element.differentiation(space.degree) / space.sizes[:, None]
         return local
@@ -118,13 +121,19 @@ def _peak_table(degree: int) -> Array:
 
 @kernel
 def _peak(u: Array, index: Array, nodes: Array, table: Array) -> tuple[float, float]:
-    samples, last = np.abs(u[index].reshape(-1, len(table)).dot(table)), table.shape[1] - 1
+    samples = np.abs(u[index].reshape(-1, len(table)).dot(table))
+    last = table.shape[1] - 1
     row, k = divmod(int(samples.argmax()), last + 1)
-    best, place, centre = samples[row, k], float(k), min(max(k, 1), last - 1)
-    before, middle, after = samples[row, centre - 1], samples[row, centre], samples[row, centre + 1]
+    best = samples[row, k]
+    place = float(k)
+    centre = min(max(k, 1), last - 1)
+    before = samples[row, centre - 1]
+    middle = samples[row, centre]
+    after = samples[row, centre + 1]
     bend = 2 * middle - before - after
     if bend > 0:
         shift = (after - before) / (2 * bend)
         if abs(shift) <= 1:
-            best, place = middle + shift * (after - before) / 4, centre + shift
+            best = middle + shift * (after - before) / 4
+            place = centre + shift
     return float(best), float(nodes[row] + (nodes[row + 1] - nodes[row]) * place / last)

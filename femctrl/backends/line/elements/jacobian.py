@@ -37,7 +37,8 @@ def _band(dynamics: Dynamics, steep_sinks: tuple[str, ...]) -> Derivatives:
         yield ("mass", f, f, "value_value"), -derivative(source, rate_of(own)) * h
         for g, name in enumerate(dynamics.fields):
             yield ("mass", f, g, "slope_value"), derivative(flux, rate_of(name)) * EVERYWHERE
-            value, slope = variable(name), variable(f"{name}_x")
+            value = variable(name)
+            slope = variable(f"{name}_x")
             growth = derivative(source, value)
             if f == g and name in steep_sinks:
                 # From the tangent of −√u Newton's method cycles between ±u; from the chord it converges.
@@ -53,7 +54,8 @@ class _Border:
     """Finds the border's unknowns while it lists their columns, and then gives each an equation."""
 
     def __init__(self, dynamics: Dynamics, own: list[Node]) -> None:
-        self.dynamics, self.unknowns = dynamics, list(own)
+        self.dynamics = dynamics
+        self.unknowns = list(own)
         self._names = set(scalar_names(dynamics.fields, dynamics.scalars.solved))
 
     def _scalars(self, tree: Node) -> list[Node]:
@@ -103,7 +105,8 @@ class _Border:
                     apply("integral", derivative(integrand, leaf) * EVERYWHERE, WEIGHTS),
                 )
         elif unknown.op == "sample":
-            position, (name, order) = unknown.args[0], unknown.data
+            position = unknown.args[0]
+            name, order = unknown.data
             yield ("position", k), node("add", (position, ZERO))
             slope = node("sample", (position, READER), (name, order + 1))
             yield from (

@@ -15,9 +15,12 @@ from femctrl.base.arrays import Array
 
 class LineLayout:
     def __init__(self, fields: tuple[str, ...], scalars: tuple[str, ...], elements: int, degree: int) -> None:
-        count, nodes = len(fields), elements * degree + 1
-        self.count, self.first_scalar = count, (nodes + 2) * count
-        self.size, self.half_width = self.first_scalar + len(scalars), count * (degree + 1) - 1
+        count = len(fields)
+        nodes = elements * degree + 1
+        self.count = count
+        self.first_scalar = (nodes + 2) * count
+        self.size = self.first_scalar + len(scalars)
+        self.half_width = count * (degree + 1) - 1
         #: The entries of each field and state
         self.slices = {name: slice(count + k, (nodes + 1) * count, count) for k, name in enumerate(fields)}
         self.slices |= {name: slice(k, k + 1) for k, name in enumerate(scalars, self.first_scalar)}

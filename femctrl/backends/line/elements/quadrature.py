@@ -61,7 +61,8 @@ def _compiled(trees: tuple[Node, ...], fields: tuple[str, ...], states: tuple[st
     used = frozenset().union(*(tree.names for tree in trees))
     groups = scalar_names(fields, states), [f"{name}'" for name in fields], [f"{name}'" for name in states]
     names = (*(name + suffix for name in fields for suffix in ("", "_x")), *chain(*groups))
-    inputs, fixed = ("t", READER.data, *(name for name in names if name in used)), _fixed_names(fields)
+    inputs = ("t", READER.data, *(name for name in names if name in used))
+    fixed = _fixed_names(fields)
     if unknown := used - {*inputs, *fixed}:
         raise ValueError(f"{min(unknown)} belongs to a controller, and has no value without it")
     read = [(k, name in used, f"{name}_x" in used) for k, name in enumerate(fields) if used & {name, f"{name}_x"}]
@@ -80,7 +81,9 @@ class Quadrature:
     def __init__(
         self, fields: tuple[str, ...], states: tuple[str, ...], space: LineSpace, viscosity: Array | None
     ) -> None:
-        self.space, self.tables, self._names = space, space.tables, (fields, states)
+        self.space = space
+        self.tables = space.tables
+        self._names = (fields, states)
         self.layout = layout(fields, states, space.elements, space.degree)
         self.x, h, dx, self._inverse_h = _geometry(space.nodes, self.tables.points, self.tables.weights)
         added: list[Any] = [0.0] * len(fields)
@@ -103,7 +106,9 @@ class Quadrature:
             banks = tabled.run(found[0], self._mesh, times, states, np.zeros(states.shape) if rates is None else rates)
             return [banks[is_wide][k] for is_wide, k in found[1]]
         run, reads, picks = self._bound.get(trees) or self._bind(trees)
-        tables, index, rows = self.tables, self.layout.index, len(states)
+        tables = self.tables
+        index = self.layout.index
+        rows = len(states)
         inputs: list[Any] = [times[:, None], _Reader(self, states) if reads.samples else None]
         for k, has_value, has_slope in reads.fields:
             local = states.take(index[k], 1).reshape(-1, index.shape[2])
@@ -130,12 +135,16 @@ class Quadrature:
 
     def tested(self, form: Form, times: Array, states: Array, rates: Array, rows: int) -> tuple[Array, Sequence[Any]]:
         """The form's residual at the first ``rows`` states, and the values of its other trees at all of them."""
-        (trees, scalars), layout, tables, count = form, self.layout, self.tables, self.layout.count
+        trees, scalars = form
+        layout = self.layout
+        tables = self.tables
+        count = self.layout.count
         used = 2 * count + len(scalars)
         if COMPILER.is_on and (found := self._tabled(trees)):
             summed, *banks = tabled.residual(found[0], self._mesh, (layout.rows(scalars), rows), times, states, rates)
             return summed, [banks[is_wide][k] for is_wide, k in found[1][used:]]
-        values, points = self(trees, times, states, rates), len(tables.points)
+        values = self(trees, times, states, rates)
+        points = len(tables.points)
         own = values[:used] if rows == len(states) else [value[:rows] for value in values[:used]]
         source, flux = own[:2] if count == 1 else (np.hstack(own[k : k + count]) for k in (0, count))
         local = source.reshape(-1, points).dot(tables.test_values) - flux.reshape(-1, points).dot(tables.test_slopes)
@@ -173,7 +182,8 @@ class Quadrature:
     def stencil(self, name: str, order: int, position: float) -> tuple[Array, Array]:
         """The places in y, and the weights, that give a field's derivative at a point; NaN outside the domain."""
         if (name, order, position) not in self._stencils:
-            space, k = self.space, int(self.space.locate(np.array(position)))
+            space = self.space
+            k = int(self.space.locate(np.array(position)))
             xi = (position - space.nodes[k]) / space.sizes[k]
             weights = element.shapes(space.degree, np.array(xi if abs(xi - 0.5) <= 0.5 + element.MARGIN else np.nan))
             for _ in range(order):
@@ -190,7 +200,8 @@ class _Reader:
     __slots__ = ("quadrature", "states")
 
     def __init__(self, quadrature: Quadrature, states: Array) -> None:
-        self.quadrature, self.states = quadrature, states
+        self.quadrature = quadrature
+        self.states = states
 
     def __call__(self, name: str, order: int, position: Array) -> Array:
         if position.size == 1:

@@ -24,7 +24,8 @@ class LineSpace:
     dimension = 1
 
     def __init__(self, nodes: Array, degree: int, count: int | None = None) -> None:
-        self.nodes, self.degree = nodes, degree
+        self.nodes = nodes
+        self.degree = degree
         self.count = count or 2 * degree + 1
         self.sizes = nodes[1:] - nodes[:-1]
         self.elements = len(self.sizes)
@@ -77,7 +78,9 @@ class LineSpace:
 
     def solve_mass(self, load: Array, ends: Ends) -> Array:
         """The u with the given end values, where they are not None, whose other moments are ``load``."""
-        u, band, p = load.copy(), self.mass_band, self.degree
+        u = load.copy()
+        band = self.mass_band
+        p = self.degree
         if ends[0]:
             u[: p + 1] -= ends[0] * band[0, p:]
         if ends[1]:
@@ -136,7 +139,8 @@ def _band(local: Array, skew: Array, p: int) -> Array:
 
 @kernel
 def _evaluated(states: Array, x: Array, nodes: Array, formula: Array) -> Array:
-    width, index = formula.shape[1], np.searchsorted(nodes[1:-1], x, side="right")
+    width = formula.shape[1]
+    index = np.searchsorted(nodes[1:-1], x, side="right")
     left = nodes[index]
     shapes = element.lagrange(formula, (x - left) / (nodes[index + 1] - left)).ravel()
     dofs = ((index * (width - 1))[:, None] + np.arange(width)).ravel()

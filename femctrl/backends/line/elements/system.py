@@ -26,8 +26,8 @@ from femctrl.model.line.dynamics import Dynamics
 from femctrl.model.line.equations import LineEquations
 from femctrl.model.scope import ELEMENT_SIZE
 from femctrl.system.pencil import Pencil
-from femctrl.system.rates import constrained_rates, crossing_time
 from femctrl.system.state import State
+from femctrl.system.states.rates import constrained_rates, crossing_time
 from femctrl.system.system import PointValues, StepValues
 from femctrl.system.transport import Transport
 from femctrl.timestep.radau import Step
@@ -87,7 +87,7 @@ def _with_ends(equations: LineEquations, trees: tuple[Node, ...]) -> tuple[Node,
     for tree in trees:
         at_ends = ZERO if ELEMENT_SIZE.data in tree.free else tree
         left, right = (column(equations.scope.at_side(at_ends, side, True)) for side in (0, 1))
-        found += [left, tree * EVERYWHERE + column(ZERO), right]
+        found += [left, node("multiply", (tree, EVERYWHERE)) + column(ZERO), right]
     return tuple(found)
 
 
@@ -98,12 +98,15 @@ class LineSystem:
     dense_limit = 2000
 
     def __init__(self, equations: LineEquations, space: LineSpace, viscosity: Array | None = None) -> None:
-        self.equations, self.space, self.viscosity = equations, space, viscosity
+        self.equations = equations
+        self.space = space
+        self.viscosity = viscosity
         self.dynamics = dynamics = equations.dynamics(viscosity is not None)
         self.evaluate = Quadrature(dynamics.fields, dynamics.scalars.names, space, viscosity)
-        self.layout, self.form = self.evaluate.layout, _residual(dynamics)
+        self.layout = self.evaluate.layout
+        self.form = _residual(dynamics)
         #: The entries of y that are the inputs, and whether they are solved for
-        self.inputs, self.is_closed = slice(-len(equations.inputs), None), dynamics.scalars.is_closed
+        self.inputs, self.is_closed = slice(-len(equations.names.inputs), None), dynamics.scalars.is_closed
         #: For a scalar, the system on whose mesh its integrals are accurate
         self._finer: dict[Node, LineSystem] = {}
 
@@ -225,9 +228,11 @@ class LineSystem:
 
         Rates and running integrals that are not given are zero.
         """
-        y, layout, outer = np.zeros(self.layout.size), self.layout, self.equations.scope.without_diffusion
+        y = np.zeros(self.layout.size)
+        layout = self.layout
+        outer = self.equations.scope.without_diffusion
         for name in self.dynamics.fields:
-            if name in self.equations.auxiliaries and name not in fields:
+            if name in self.equations.names.auxiliaries and name not in fields:
                 continue
             field = fields.get(name) or fields[name.removesuffix("_xx")].second_derivative()
             y[layout.slices[name]] = field.u
@@ -242,10 +247,11 @@ class LineSystem:
 
     def rates(self, t: float, y: Array) -> Array:
         """y′ of the fields and states, with the slopes as they are."""
-        if self.equations.algebraic or any(field.helper and field.is_wave for field in self.equations.fields):
+        if self.equations.names.algebraic or any(field.helper and field.is_wave for field in self.equations.fields):
             return constrained_rates(self, t, y)
         zero = np.zeros_like(y)
-        mass, load = self.matrices(t, y, zero).mass.copy(), self.residual(np.array([t]), y[None], zero[None])
+        mass = self.matrices(t, y, zero).mass.copy()
+        load = self.residual(np.array([t]), y[None], zero[None])
         mass[~mass.any(axis=1), self.layout.half_width] = 1
         return BorderedBand.of(Matrices(mass, 0 * mass, None), np.ones(1, complex)).solve(load + 0j)[0].real
 

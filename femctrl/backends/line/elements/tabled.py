@@ -71,7 +71,8 @@ def plan(
     trees: tuple[Node, ...], fields: tuple[str, ...], states: tuple[str, ...], fixed: tuple[str, ...]
 ) -> Plan | None:
     """None if a tree calls Python, or a Bessel function."""
-    scalars, loads = scalar_names(fields, states), {"t": (table.TIME, 0)}
+    scalars = scalar_names(fields, states)
+    loads = {"t": (table.TIME, 0)}
     for suffix, code in (("", table.VALUE), ("_x", table.SLOPE), ("'", table.RATE)):
         loads |= {name + suffix: (code, k) for k, name in enumerate(fields)}
     loads |= {name: (table.ENTRY, k) for k, name in enumerate(scalars)}
@@ -96,10 +97,14 @@ def mesh_of(nodes: Array, index: Array, picks: Array, tables: element.Tables) ->
 @kernel
 def run(code: Code, mesh: Mesh, times: Array, states: Array, rates: Array) -> tuple[Array, Array]:
     """The narrow registers and the wide ones, each with a row for every state."""
-    count, points = len(states), code.given.shape[1]
-    narrow, wide = np.empty((code.sizes[0], count)), np.empty((code.sizes[1], count * points))
+    count = len(states)
+    points = code.given.shape[1]
+    narrow = np.empty((code.sizes[0], count))
+    wide = np.empty((code.sizes[1], count * points))
     for row in code.rows:
-        kind, a, bank = row[0], row[2], wide if row[5] else narrow
+        kind = row[0]
+        a = row[2]
+        bank = wide if row[5] else narrow
         out = bank[row[1]]
         if kind >= 0:
             table.compute(row, bank)
@@ -133,9 +138,11 @@ def _interpolate(mesh: Mesh, states: Array, field: int, is_slope: bool, out: Arr
     local = np.empty((len(states) * len(index), index.shape[1]))
     for s in range(len(states)):
         for e in range(len(index)):
-            first, factor = 0.0, 1.0
+            first = 0.0
+            factor = 1.0
             if is_slope:
-                first, factor = states[s, index[e, 0]], 1 / (mesh.nodes[e + 1] - mesh.nodes[e])
+                first = states[s, index[e, 0]]
+                factor = 1 / (mesh.nodes[e + 1] - mesh.nodes[e])
             for j in range(index.shape[1]):
                 local[s * len(index) + e, j] = (states[s, np.uintp(index[e, j])] - first) * factor
     np.dot(local, mesh.shapes[int(is_slope)], out.reshape(len(local), -1))
@@ -158,8 +165,10 @@ def residual(
 ) -> tuple[Array, Array, Array]:
     """The sum of ``Quadrature.tested``, and the registers. ``wanted`` has the scalars' rows and how many states."""
     narrow, wide = run(code, mesh, times, states, rates)
-    (rows, count), (fields, elements, width) = wanted, mesh.places.shape
-    summed, points = np.zeros((count, states.shape[1])), mesh.shapes.shape[2]
+    rows, count = wanted
+    fields, elements, width = mesh.places.shape
+    summed = np.zeros((count, states.shape[1]))
+    points = mesh.shapes.shape[2]
     for field in range(fields):
         sources = wide[field, :count].reshape(-1, points).dot(mesh.shapes[2].T).reshape(count, elements, width)
         fluxes = wide[fields + field, :count].reshape(-1, points).dot(mesh.shapes[3].T).reshape(count, elements, width)

@@ -29,7 +29,8 @@ def _pieces(nodes: Array, breaks: Array) -> tuple[Array, Array]:
 
 @kernel
 def _between(cuts: Array, a: float, b: float) -> tuple[Array, Array]:
-    left, right = cuts[:-1], cuts[1:]
+    left = cuts[:-1]
+    right = cuts[1:]
     kept = (right > left) & (left >= a) & (right <= b)
     return left[kept], (right - left)[kept]
 
@@ -37,7 +38,8 @@ def _between(cuts: Array, a: float, b: float) -> tuple[Array, Array]:
 @kernel
 def _shapes(left: Array, size: Array, points: Array, nodes: Array, formula: Array) -> tuple[Array, Array]:
     """For each of the pieces' points (rows): its element's degrees of freedom, and their shape functions."""
-    index, width = np.searchsorted(nodes[1:-1], left, side="right"), formula.shape[1]
+    index = np.searchsorted(nodes[1:-1], left, side="right")
+    width = formula.shape[1]
     xi = ((left - nodes[index])[:, None] + size[:, None] * points) / (nodes[index + 1] - nodes[index])[:, None]
     dofs = (index * (width - 1)).repeat(len(points))[:, None] + np.arange(width)
     return dofs.ravel(), element.lagrange(formula, xi.ravel())
@@ -58,7 +60,8 @@ def _moments(values: Array, left: Array, size: Array, rule: tuple[Array, Array],
 def project(field: LineField, space: LineSpace, held: Sequence[bool] = (True, True)) -> LineField:
     """The nearest field in L² that keeps the values at the ends that are ``held``."""
     old = field.space
-    (left, size), rule = _pieces(space.nodes, old.nodes), element.gauss((space.degree + old.degree) // 2 + 1)
+    left, size = _pieces(space.nodes, old.nodes)
+    rule = element.gauss((space.degree + old.degree) // 2 + 1)
     values = _values(field.u, left, size, rule[0], old.nodes, element.barycentric(old.degree))
     load = _moments(values, left, size, rule, space.nodes, element.barycentric(space.degree))
     return LineField(space, space.solve_mass(load, [field.u[-side] if held[side] else None for side in (0, 1)]))

@@ -30,7 +30,8 @@ def _trees(field: FieldEquation) -> tuple[Node, ...]:
 
 
 def line_transport(state: LineState) -> Transport:
-    system, found = state.system, list[FieldTransport]()
+    system = state.system
+    found = list[FieldTransport]()
     for field in system.equations.fields:
         if field.is_velocity:
             found.append(found[-1])
@@ -51,7 +52,8 @@ def line_transport(state: LineState) -> Transport:
 def _on_elements(values: Array, elements: int) -> tuple[Array, Array, Array, Array]:
     """Each element's least size in the first row, and its largest in the others."""
     sizes = np.where(np.isfinite(values), np.abs(values), 0.0).reshape(4 * elements, -1)
-    least, most = -row_max(-sizes[:elements]), row_max(sizes[elements:]).reshape(3, -1)
+    least = -row_max(-sizes[:elements])
+    most = row_max(sizes[elements:]).reshape(3, -1)
     return np.maximum(least, 1e-300), most[0], most[1], most[2]
 
 

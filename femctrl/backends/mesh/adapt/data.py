@@ -39,9 +39,13 @@ def fitted_data(
 
 
 def _projection(system: MeshSystem, data: Mapping[str, Function], floors: Mapping[str, float]) -> Fit:
-    cells, space, fields = system.regions.cells, system.space, {}
-    points, rim = space.shape.rule(space.count)[0], _just_inside(space, space.polynomials.nodes)
-    inside, at_rim = np.zeros(len(cells.weights)), np.zeros((space.elements, len(rim)))
+    cells = system.regions.cells
+    space = system.space
+    fields = {}
+    points = space.shape.rule(space.count)[0]
+    rim = _just_inside(space, space.polynomials.nodes)
+    inside = np.zeros(len(cells.weights))
+    at_rim = np.zeros((space.elements, len(rim)))
     for name, function in data.items():
         values = function.checked(*(cells.fixed[axis] for axis in system.equations.domain.axes))
         fields[name] = field = MeshField(space, system.projected(values))
@@ -73,12 +77,14 @@ def jumps_inside_cells(tree: Node, space: MeshSpace, axes: Sequence[str]) -> boo
 
 def projected_state(state: MeshState, system: MeshSystem) -> MeshState:
     """The L² projection on another mesh, through one that is as fine as both, so that it keeps every moment."""
-    tree, others = system.space.tree, state.system.space.tree
+    tree = system.space.tree
+    others = state.system.space.tree
     own, theirs = tree.overlaps(others)
     depths = np.maximum(tree.cells.depth[own], others.cells.depth[theirs])
     keys = np.column_stack([np.union1d(tree.cells.start, others.cells.start), depths])
     both = MeshSystem(system.equations, MeshSpace(type(tree).of(tree.roots, keys), system.space.degree))
-    lifted, exact = both.space.interpolation_from(system.space), state.interpolated(both)
+    lifted = both.space.interpolation_from(system.space)
+    exact = state.interpolated(both)
     loads = sparse.csr_array(lifted.T) @ both.field_mass
     fields = {
         name: MeshField(system.space, mass_solve(system.field_mass, loads @ field.u))
@@ -89,7 +95,7 @@ def projected_state(state: MeshState, system: MeshSystem) -> MeshState:
 
 def require_points_inside(system: MeshSystem) -> None:
     """Every point at which an expression reads a field must lie in the mesh."""
-    for key, tree in system.equations.written().items():
+    for key, tree in system.equations.written.everything.items():
         for name in (each.data for each in walk([tree]) if str(each.data).startswith(POINT)):
             try:
                 system.regions[name]

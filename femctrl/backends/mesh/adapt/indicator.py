@@ -32,7 +32,8 @@ class _Tables(NamedTuple):
 
 @cache
 def _tables(shape: Shape, degree: int, count: int) -> _Tables:
-    (points, weights), polynomials = shape.rule(count), shape.polynomials(degree)
+    points, weights = shape.rule(count)
+    polynomials = shape.polynomials(degree)
     fit = np.linalg.pinv(polynomials.values(points) * weights[:, None] ** 0.5) * weights**0.5
     is_on_facet = abs(shape.heights(polynomials.nodes)).T < 1e-12
     return _Tables(fit.T, polynomials.gradients(points), np.nonzero(is_on_facet)[1].reshape(len(shape.facets), -1))
@@ -42,12 +43,15 @@ class Indicator:
     """For the states of one system."""
 
     def __init__(self, system: MeshSystem) -> None:
-        self.system, self._space = system, system.space
+        self.system = system
+        self._space = system.space
         self._tables = _tables(system.space.shape, system.space.degree, system.space.count)
 
     def of_step(self, t: float, y: Array, rate: Array, duration: float) -> Array:
         """A row for each field. A residual acts for ``duration`` at most, however slow the diffusion."""
-        values, space, errors = self.system.at(np.array([t]), y[None], rate[None]), self._space, []
+        values = self.system.at(np.array([t]), y[None], rate[None])
+        space = self._space
+        errors = []
         lengths = space.tree.sizes / space.degree
         for field, moves in zip(self.system.equations.fields, self.system.transport(t, y), strict=True):
             diffusivity, speed, capacity, reaction = moves[:4]
@@ -64,7 +68,9 @@ class Indicator:
 
     def of_combination(self, t: float, states: Array, factors: Array) -> Array:
         """The same without the residual inside, for a linear combination of states, such as their difference."""
-        values, space, errors = self.system.at(np.full(len(states), t), states), self._space, []
+        values = self.system.at(np.full(len(states), t), states)
+        space = self._space
+        errors = []
         for field, moves in zip(self.system.equations.fields, self.system.transport(t, states[0]), strict=True):
             if not field.diffuses:
                 errors.append(self._roughness(values, field, factors))
@@ -104,11 +110,13 @@ class Indicator:
     @cached_property
     def _facets(self) -> tuple[Array, Array, Array]:
         """The outward normals at each facet's nodes, a number that such a node shares with its twin, and its weight."""
-        space, on_facets = self._space, self._tables.on_facets
+        space = self._space
+        on_facets = self._tables.on_facets
         points = space.polynomials.nodes[on_facets[:, :1] if space.is_affine else on_facets]
         inverse = np.linalg.inv(space.jacobians(points.reshape(-1, points.shape[-1])))
         normals = np.einsum("fi,cfnij->jcfn", space.shape.normals, inverse.reshape(-1, *points.shape, points.shape[-1]))
-        facets, dofs = facet_numbers(space.tree.cells.corners[:, space.shape.facets]), space.connectivity[:, on_facets]
+        facets = facet_numbers(space.tree.cells.corners[:, space.shape.facets])
+        dofs = space.connectivity[:, on_facets]
         twins = facets[..., None] * dofs.shape[2] + dofs.argsort(axis=2).argsort(axis=2)
         return normals / np.linalg.norm(normals, axis=0), twins, np.bincount(twins.ravel()) - 1
 
@@ -119,7 +127,8 @@ class Indicator:
 
     def _on_boundary(self, values: Evaluation, field: FieldEquation, factors: Array) -> Array:
         """By how much the field misses a given value between its nodes, or its gradient misses a given u_n."""
-        space, cells = self._space, self.system.regions.boundary.cells
+        space = self._space
+        cells = self.system.regions.boundary.cells
         gap = self.system.equations.boundary_equation(field, True)
         steepness = apply("abs", total([derivative(gap, variable(field.name))]))
         gaps, slopes, corrections = values(BOUNDARY, [gap, steepness, variable(f"{field.name}@slope")])

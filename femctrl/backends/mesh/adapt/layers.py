@@ -27,7 +27,8 @@ class Layers(NamedTuple):
     @classmethod
     def at(cls, places: Array, state: MeshState, span: float) -> "Layers":
         """The horizon is the ``span`` until the state is read, unless convection, reaction or forcing acts sooner."""
-        system, rates = state.system, [1 / span]
+        system = state.system
+        rates = [1 / span]
         moves = [field for field in state.transport() if field.spreads]
         for diffusivity, speed, _, rate, *_ in moves:
             rates += [

@@ -21,7 +21,8 @@ class Refiner:
     """``ratios`` are each cell's error over what is allowed. ``pins`` are boxes on which the cells must stay small."""
 
     def __init__(self, settings: Settings, fields: int) -> None:
-        self._settings, self._fields = settings, fields
+        self._settings = settings
+        self._fields = fields
         self.pins = np.empty((0, 0, 2))
 
     def with_pins(self, boxes: Array) -> "Refiner":
@@ -32,7 +33,8 @@ class Refiner:
 
     def finer(self, space: MeshSpace, ratios: Array) -> MeshSpace | None:
         """None if the mesh meets the tolerance, or if it cannot be refined where it does not."""
-        tree, dimension = space.tree, space.dimension
+        tree = space.tree
+        dimension = space.dimension
         ratios = np.nan_to_num(ratios, posinf=0) * self._may_halve(tree)
         if not self._settings.adapt or ratios.max() <= 1:
             return None
@@ -78,7 +80,8 @@ class Refiner:
     def _too_large(self, tree: CellTree) -> Array:
         """The cells that overlap a pin, and are too large for it."""
         marked = np.zeros(len(tree), bool)
-        low, high = tree.nodes.min(axis=1), tree.nodes.max(axis=1)
+        low = tree.nodes.min(axis=1)
+        high = tree.nodes.max(axis=1)
         for pins in np.array_split(self.pins, 1 + len(self.pins) * len(tree) // 2_000_000) if len(self.pins) else ():
             overlaps = ((low[:, None] < pins[..., 1]) & (high[:, None] > pins[..., 0])).all(axis=2)
             is_longer = ((high - low)[:, None] > _PIN * np.diff(pins)[..., 0]).any(axis=2)
@@ -104,10 +107,12 @@ def corner_weights(tree: CellTree) -> Array:
     A solution is often singular at a corner of the first mesh that lies on its boundary or between its subdomains,
     and in 3D at such an edge. No mesh within reach has a small maximum error there, but that error stays local.
     """
-    shape, reach = tree.roots.shape, np.full(len(tree), _CORNER)
+    shape = tree.roots.shape
+    reach = np.full(len(tree), _CORNER)
     if not shape.is_simplex or shape.dimension == 1:
         return reach / _CORNER
-    depths, is_special = -shape.heights(tree.cells.local), tree.roots.is_on_interface[tree.root]
+    depths = -shape.heights(tree.cells.local)
+    is_special = tree.roots.is_on_interface[tree.root]
     for first, second in shape.pairs:  # of facets, which meet in a corner or an edge
         shared = np.intersect1d(shape.facets[first], shape.facets[second])
         distance = (depths[..., first] + depths[..., second]).max(axis=1)

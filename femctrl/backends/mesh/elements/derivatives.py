@@ -25,7 +25,8 @@ class Derivatives(NamedTuple):
 def derivatives_of(equations: DomainEquations, scalars: Scalars) -> Derivatives:
     """Return them with these equations for the scalars. A held input has the equation that it does not change."""
     fields = equations.scope.unknowns
-    border, entries = list(map(variable, scalars.names)), dict[str | None, dict[tuple[str, Any, Any], Node]]()
+    border = list(map(variable, scalars.names))
+    entries = dict[str | None, dict[tuple[str, Any, Any], Node]]()
     read = {name + suffix for name in fields for suffix in ("", "_x", "_y", "_z", "_n")}
 
     def index(leaf: Node) -> int | None:
@@ -52,7 +53,8 @@ def derivatives_of(equations: DomainEquations, scalars: Scalars) -> Derivatives:
                 add(None, ("corner", row, k), derivative(tree, leaf))
     for row, unknown in enumerate(border):  # which grows meanwhile
         if unknown.op == "integral":
-            integrand, region = unknown.args[0], unknown.args[1].data
+            integrand = unknown.args[0]
+            region = unknown.args[1].data
             add(None, ("corner", row, row), ZERO - 1)
             for leaf in leaves([integrand]):
                 if (k := index(leaf)) is not None:

@@ -75,7 +75,9 @@ class Evaluation:
     """Trees at some states, which are rows. Each field is read once, and each integral is taken once."""
 
     def __init__(self, regions: Regions, times: Array, states: Array, rates: Array | None = None) -> None:
-        self._regions, self._times, self._states = regions, times, states
+        self._regions = regions
+        self._times = times
+        self._states = states
         self._rates = np.zeros(states.shape) if rates is None else rates
         self._known: dict[tuple[str | None, Node], Array] = {}
         self._shared: dict[tuple[str, bool], dict[tuple[int, bool], Array]] = {}
@@ -94,13 +96,16 @@ class Evaluation:
         return self._known[key]
 
     def _integral(self, leaf: Node) -> Array:
-        integrand, region = leaf.args[0], leaf.args[1].data
+        integrand = leaf.args[0]
+        region = leaf.args[1].data
         return (self(region, [integrand])[0] @ self._regions[region].weights)[:, None]
 
     def _variable(self, region: str | None, name: str) -> Array:
         if name == "t":
             return self._times[:, None]
-        is_rate, name, layout = name.endswith("'"), name.removesuffix("'"), self._regions.layout
+        is_rate = name.endswith("'")
+        name = name.removesuffix("'")
+        layout = self._regions.layout
         states = self._rates if is_rate else self._states
         if name in layout.places:
             return states[:, layout.places[name], None]

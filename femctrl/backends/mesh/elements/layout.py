@@ -63,8 +63,11 @@ class MeshLayout:
     """
 
     def __init__(self, equations: DomainEquations, space: MeshSpace) -> None:
-        self._equations, self._space, self.count = equations, space, len(equations.fields)
-        dofs, axes = space.dofs, equations.domain.axes
+        self._equations = equations
+        self._space = space
+        self.count = len(equations.fields)
+        dofs = space.dofs
+        axes = equations.domain.axes
         names = equations.dynamics.fields
         self.slices = {name: slice(k * dofs, (k + 1) * dofs) for k, name in enumerate(names)}
         self.blocks = list(self.slices.values())
@@ -85,7 +88,8 @@ class MeshLayout:
         self.fluxes = np.arange(self.corrections.start, self.corrections.stop)
 
     def _constraints_of(self, field: FieldEquation) -> _Constraints:
-        space, shape = self._space, self._space.shape
+        space = self._space
+        shape = self._space.shape
         parts = [space.tree.in_boundary(marks) for marks in boundary_parts(field, space.tree.roots).values()]
         part = np.argmax(parts, axis=0)
         has_value = np.array([gives_value(field, name) for name in field.boundaries])[part]
@@ -116,16 +120,23 @@ class MeshLayout:
     def nodes(self, name: str) -> PointRegion:
         """The nodes at which a field's value is given."""
         k = list(self._equations.tables).index(name)
-        field, own, space = self._equations.fields[k], self._constraints[k], self._space
-        cells, count = space.tree.boundary[0][own.facets], len(own.dofs)
+        field = self._equations.fields[k]
+        own = self._constraints[k]
+        space = self._space
+        cells = space.tree.boundary[0][own.facets]
+        count = len(own.dofs)
         region = PointRegion.in_cells(space, self.readings, self.size, cells, space.polynomials.nodes[own.local])
         rows = self._picking(np.arange(count), self._firsts[2 * k], count)
         return region.extended(self._indicators(field, own.part[own.facets]), {f"{name}@value": rows})
 
     def boundary(self) -> PointRegion:
         """The quadrature points of all facets on the boundary."""
-        space, shape, axes, count = self._space, self._space.shape, self._equations.domain.axes, self._on_facet
-        (cells, facets, _), (points, weights) = space.tree.boundary, shape.rule(space.count, True)
+        space = self._space
+        shape = self._space.shape
+        axes = self._equations.domain.axes
+        count = self._on_facet
+        cells, facets, _ = space.tree.boundary
+        points, weights = shape.rule(space.count, True)
         origins, sides = shape.facet_maps
         local = (origins[:, None] + points @ sides)[facets].reshape(-1, len(axes))
         region = PointRegion.in_cells(space, self.readings, self.size, cells.repeat(count), local)
@@ -138,7 +149,8 @@ class MeshLayout:
             fixed[on(name).data] = space.tree.in_boundary(marks).repeat(count) * 1.0
         operators: dict[str, sparse.csr_array] = {}
         for k, (field, own) in enumerate(zip(self._equations.fields, self._constraints, strict=True)):
-            name, has_value = field.name, own.has_value.repeat(count)
+            name = field.name
+            has_value = own.has_value.repeat(count)
             fixed |= self._indicators(field, own.part.repeat(count))
             at_points = self._picking(np.flatnonzero(~has_value), self._firsts[2 * k + 1], len(local))
             at_nodes = self._picking(k * space.dofs + own.dofs, self._firsts[2 * k], self.size)

@@ -35,7 +35,8 @@ MESHIO_KINDS = {
 
 def meshio_nodes(shape: Shape, order: int) -> Array:
     """The reference coordinates of a cell's nodes, in meshio's order."""
-    corners, between = np.array(_NODES[shape][0], float), _NODES[shape][1].split() * (order == 2)
+    corners = np.array(_NODES[shape][0], float)
+    between = _NODES[shape][1].split() * (order == 2)
     return np.array([*corners, *(corners[list(map(int, pair))].mean(axis=0) for pair in between)])
 
 

@@ -9,7 +9,8 @@ from femctrl.base.arrays import Array
 
 _OUTSIDE = 1e-6  # of the reference cell, by which rounding may put a point outside it
 _OFF_CURVE = 1e-2  # and by which the true boundary may bulge beyond a curved cell's
-_NEWTON_STEPS, _BATCH = 8, 10_000
+_NEWTON_STEPS = 8
+_BATCH = 10_000
 
 
 def located(mesh: skfem.Mesh, points: Array) -> tuple[Array, Array]:
@@ -25,9 +26,12 @@ def containing_cells(mesh: skfem.Mesh, points: Array, most_tried: float = np.inf
     from scipy.spatial import KDTree  # slow to import
 
     centres = KDTree(mesh.p[:, mesh.t].mean(axis=1).T)
-    cells, local, excess = np.full(points.shape[1], -1), np.zeros(points.shape), np.full(points.shape[1], np.inf)
+    cells = np.full(points.shape[1], -1)
+    local = np.zeros(points.shape)
+    excess = np.full(points.shape[1], np.inf)
     for first in range(0, points.shape[1], _BATCH):
-        pending, tried = np.arange(first, min(first + _BATCH, points.shape[1])), 0
+        pending = np.arange(first, min(first + _BATCH, points.shape[1]))
+        tried = 0
         while (pending := pending[excess[pending] > _OUTSIDE]).size and tried < min(mesh.nelements, most_tried):
             ranks = np.arange(tried, min(tried + max(min(tried, 50 * _BATCH // len(pending)), 2), mesh.nelements)) + 1
             candidates = centres.query(points[:, pending].T, ranks)[1].ravel()
@@ -52,7 +56,8 @@ def _inverted(mesh: skfem.Mesh, cells: Array, points: Array) -> tuple[Array, Arr
         if mesh.affine:
             change = 0 * change
             break
-    local, is_simplex = local[..., 0], corners.shape[1] == len(corners) + 1
+    local = local[..., 0]
+    is_simplex = corners.shape[1] == len(corners) + 1
     extent = local.sum(axis=0) if is_simplex else local.max(axis=0)
     has_converged = abs(change).max(axis=(0, 2)) < _OUTSIDE
     return local, np.where(has_converged, np.maximum(-local.min(axis=0), extent - 1), np.inf)

@@ -33,7 +33,8 @@ def fixed_values(space: MeshSpace, cells: Array, positions: Array) -> dict[str, 
 @cache
 def _tables(shape: Shape, degree: int, count: int) -> Array:
     """The shape functions' values, and their slopes along each axis, at the quadrature points."""
-    points, polynomials = shape.rule(count)[0], shape.polynomials(degree)
+    points = shape.rule(count)[0]
+    polynomials = shape.polynomials(degree)
     return np.concatenate([polynomials.values(points)[None], polynomials.gradients(points)])
 
 
@@ -47,12 +48,16 @@ class CellRegion:
     """All quadrature points, cell by cell. ``inverse`` has ∂ξᵢ/∂xⱼ, once for each cell if that is affine."""
 
     def __init__(self, space: MeshSpace, readings: Readings, size: int) -> None:
-        self.space, self._readings, self._size = space, readings, size
+        self.space = space
+        self._readings = readings
+        self._size = size
         points, weights = space.shape.rule(space.count)
         self._rule = space.shape, space.degree, space.count
-        self._tables, self._shape = _tables(*self._rule), (space.elements, len(weights))
+        self._tables = _tables(*self._rule)
+        self._shape = (space.elements, len(weights))
         jacobians = space.jacobians(points[:1] if space.is_affine else points)
-        self.inverse, self.volumes = np.linalg.inv(jacobians), abs(np.linalg.det(jacobians))
+        self.inverse = np.linalg.inv(jacobians)
+        self.volumes = abs(np.linalg.det(jacobians))
         self.weights = (self.volumes * weights).ravel()
         cells = np.arange(space.elements).repeat(len(weights))
         self.fixed = fixed_values(space, cells, space.positions(points).reshape(len(cells), -1))
@@ -82,7 +87,9 @@ class CellRegion:
             weighted = np.broadcast_to(load * self.weights, (rows, self.weights.size)).reshape(rows, *self._shape)
             for table, factor in self._in_reference(kind):
                 sums[first, table] = sums.get((first, table), 0) + weighted * factor
-        result, numbers, dofs = np.zeros((rows, self._size)), self.space.connectivity.ravel(), self.space.dofs
+        result = np.zeros((rows, self._size))
+        numbers = self.space.connectivity.ravel()
+        dofs = self.space.dofs
         for first in {first for first, _ in sums}:
             local: Any = sum(values @ self._tables[table] for (start, table), values in sums.items() if start == first)
             for row, values in zip(result, local, strict=True):
@@ -92,7 +99,8 @@ class CellRegion:
     @cached_property
     def _pattern(self) -> tuple[Array, Array, Array]:
         """Where each entry of each cell's matrix goes in a compressed matrix, and its indices and pointers."""
-        numbers, dofs = self.space.connectivity.astype(np.int64), self.space.dofs
+        numbers = self.space.connectivity.astype(np.int64)
+        dofs = self.space.dofs
         entries, places = np.unique((numbers[:, :, None] * dofs + numbers[:, None]).ravel(), return_inverse=True)
         return places, entries % dofs, entries.searchsorted(np.arange(dofs + 1) * dofs)
 
@@ -100,12 +108,15 @@ class CellRegion:
         """∫ coefficient · test · trial, summed over the pairs of names."""
         blocks: dict[tuple[int, int], dict[tuple[int, int], Any]] = {}
         for (test, trial), coefficient in entries.items():
-            (row, test_kind), (column, trial_kind) = self._readings[test], self._readings[trial]
-            weighted, sums = (coefficient * self.weights).reshape(self._shape), blocks.setdefault((row, column), {})
+            row, test_kind = self._readings[test]
+            column, trial_kind = self._readings[trial]
+            weighted = (coefficient * self.weights).reshape(self._shape)
+            sums = blocks.setdefault((row, column), {})
             for i, one in self._in_reference(test_kind):
                 for j, other in self._in_reference(trial_kind):
                     sums[i, j] = sums.get((i, j), 0) + weighted * (one * other)
-        (places, indices, pointers), size = self._pattern, self._size
+        places, indices, pointers = self._pattern
+        size = self._size
         terms = []
         for (row, column), sums in blocks.items():
             local = sum(values @ _products(*self._rule, *tables) for tables, values in sums.items())

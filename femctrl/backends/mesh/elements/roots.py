@@ -98,7 +98,8 @@ class RootMesh:
 
     def with_sides(self) -> "RootMesh":
         """With names for the facets that lie in a side of the bounding box."""
-        points, sides = self.nodes[:, self.shape.facets], dict[str, Array]()
+        points = self.nodes[:, self.shape.facets]
+        sides = dict[str, Array]()
         for axis, (names, ends) in enumerate(zip(SIDES, self.box, strict=False)):
             for name, end in zip(names, ends, strict=True):
                 is_there = (abs(points[..., axis] - end) <= 1e-9 * self.length).all(axis=2) & self.is_outer
@@ -171,7 +172,8 @@ class RootMesh:
             raise ValueError(
                 f"mesh.degree is {degree}, but on {self.shape.name} it can be {len(self.shape.elements)} at most"
             )
-        unknowns, most = self.unknowns(degree) * 2**halvings * fields, checks.MAX_UNKNOWNS_BY_DIMENSION[self.dimension]
+        unknowns = self.unknowns(degree) * 2**halvings * fields
+        most = checks.MAX_UNKNOWNS_BY_DIMENSION[self.dimension]
         if unknowns > most:
             raise ValueError(
                 f"the mesh has about {unknowns:,.0f} unknowns at degree {degree}, and the limit in {self.dimension}D "

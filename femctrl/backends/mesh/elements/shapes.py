@@ -19,7 +19,8 @@ class Polynomials:
     """The Lagrange polynomials on these ``nodes`` (rows), for many points at once."""
 
     def __init__(self, nodes: Array, degree: int, is_simplex: bool) -> None:
-        self.nodes, self._degree = nodes, degree
+        self.nodes = nodes
+        self._degree = degree
         exponents = product(range(degree + 1), repeat=nodes.shape[1])
         self._exponents = np.array([each for each in exponents if not is_simplex or sum(each) <= degree])
         self._coefficients = np.linalg.inv(self._modes(nodes))
@@ -46,7 +47,10 @@ class Polynomials:
 class ElementTetP3(ElementH1):
     """The cubic element that scikit-fem lacks. Like its own on triangles, it needs each cell's vertices in order."""
 
-    nodal_dofs, edge_dofs, facet_dofs, maxdeg = 1, 2, 1, 3
+    nodal_dofs = 1
+    edge_dofs = 2
+    facet_dofs = 1
+    maxdeg = 3
     dofnames = ("u",) * 4
     refdom = RefTet
     doflocs = np.array(
@@ -58,7 +62,8 @@ class ElementTetP3(ElementH1):
     )
 
     def lbasis(self, X: Array, i: int) -> tuple[Array, Array]:
-        points, polynomials = np.moveaxis(X, 0, -1), TETRAHEDRON.polynomials(3)
+        points = np.moveaxis(X, 0, -1)
+        polynomials = TETRAHEDRON.polynomials(3)
         return polynomials.values(points)[..., i], polynomials.gradients(points)[..., i]
 
 
@@ -137,12 +142,14 @@ def _rule(dimension: int, is_simplex: bool, count: int) -> tuple[Array, Array]:
     """Stroud's conical product. Some of scikit-fem's rules have negative weights, or points outside the cell."""
     from scipy.special import roots_jacobi  # slow to import
 
-    points, weights = np.zeros((1, 0)), np.ones(1)
+    points = np.zeros((1, 0))
+    weights = np.ones(1)
     for axis in range(dimension):
         power = axis if is_simplex else 0
         heights, factors = roots_jacobi(count, power, 0)
         layers = [np.column_stack([points * (1 - s * is_simplex), np.full(len(points), s)]) for s in (heights + 1) / 2]
-        points, weights = np.vstack(layers), np.outer(factors / 2 ** (power + 1), weights).ravel()
+        points = np.vstack(layers)
+        weights = np.outer(factors / 2 ** (power + 1), weights).ravel()
     return points, weights
 
 

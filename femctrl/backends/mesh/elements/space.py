@@ -18,9 +18,12 @@ class MeshSpace:
     """``connectivity`` has each cell's degrees of freedom, and ``length`` is the domain's longest side."""
 
     def __init__(self, tree: CellTree, degree: int) -> None:
-        self.tree, self.degree, self.shape = tree, degree, tree.roots.shape
+        self.tree = tree
+        self.degree = degree
+        self.shape = tree.roots.shape
         self.dimension = self.shape.dimension
-        self.polynomials, self.length = self.shape.polynomials(degree), tree.roots.length
+        self.polynomials = self.shape.polynomials(degree)
+        self.length = tree.roots.length
         self.connectivity = np.ascontiguousarray(Dofs(tree.topology(), self.shape.element(degree)).element_dofs.T)
         self.elements, self.dofs = len(tree), int(self.connectivity.max()) + 1
         #: Quadrature points along each axis. In the plane they are exact for a quadratic convection.
@@ -92,12 +95,14 @@ class MeshSpace:
     def interpolation_from(self, old: "MeshSpace") -> sparse.csr_array:
         """The matrix that interpolates a function on another refinement of the same roots."""
         cells, others = self.tree.overlaps(old.tree)
-        corners, shape = old.tree.cells.local[others], self.shape
+        corners = old.tree.cells.local[others]
+        shape = self.shape
         affine = np.linalg.pinv(np.column_stack([np.ones(len(shape.corners)), shape.corners])) @ corners
         local = (self.tree.in_root(self.polynomials.nodes, cells) - affine[:, :1]) @ np.linalg.inv(affine[:, 1:])
         outside = shape.heights(local).max(axis=2).ravel()
         # Each degree of freedom takes the old cell in which it lies deepest.
-        order, best = np.argsort(-outside), np.empty(self.dofs, int)
+        order = np.argsort(-outside)
+        best = np.empty(self.dofs, int)
         best[self.connectivity[cells].ravel()[order]] = order
         tables = old.polynomials.values(local.reshape(-1, shape.dimension)[best])
         return old.operator(others[best // local.shape[1]], tables)

@@ -26,8 +26,8 @@ from femctrl.model.equations import Equations
 from femctrl.model.scalars.unknowns import Scalars
 from femctrl.system.field import Field
 from femctrl.system.pencil import Pencil, SparseSolver
-from femctrl.system.rates import constrained_rates, crossing_time
 from femctrl.system.state import State
+from femctrl.system.states.rates import constrained_rates, crossing_time
 from femctrl.system.system import PointValues, StepValues
 from femctrl.system.transport import Transport
 from femctrl.timestep.radau import Step
@@ -45,7 +45,7 @@ class MeshSystem:
         self.space = space
         self.regions = regions or Regions(MeshLayout(equations, space))
         self.layout = cast(MeshLayout, self.regions.layout)
-        self.inputs = slice(-len(equations.inputs), None)
+        self.inputs = slice(-len(equations.names.inputs), None)
         self.is_closed = equations.scalars.is_closed
         self._blocks: dict[tuple[str, str], tuple[dict[tuple[str, str], Array], sparse.csr_array]] = {}
 
@@ -79,7 +79,8 @@ class MeshSystem:
         entries, border = derivatives_of(self.equations, scalars or self.equations.scalars)
         layout = self.layout
         first = layout.first_scalar
-        evaluate, corner = self.at(np.array([t]), y[None], rate[None]), np.zeros((len(border), len(border)))
+        evaluate = self.at(np.array([t]), y[None], rate[None])
+        corner = np.zeros((len(border), len(border)))
         blocks: dict[str, list[sparse.csr_array]] = {"mass": [], "sparse": []}
         lines = {kind: np.zeros((len(border), first)) for kind in ("column", "row")}
         for region, trees in entries.items():
@@ -165,7 +166,7 @@ class MeshSystem:
         return float(self.regions.cells.weights.sum())
 
     def energy(self, change: Array) -> float:
-        return self.value(self.equations.V, 0.0, change)
+        return self.value(self.equations.energy.V, 0.0, change)
 
     @cached_property
     def _holding_sensors(self) -> "MeshSystem":
@@ -181,7 +182,7 @@ class MeshSystem:
         system, _, clean = State(self, 0.0, y).interpolated(self._holding_sensors)
         errors = sensor_errors(self.space.tree.roots.box, draw)
         noisy = clean.copy()
-        noisy[system.layout.slices[self.equations.main_field]] += errors(system.space.points.T)
+        noisy[system.layout.slices[self.equations.names.main]] += errors(system.space.points.T)
         return system, clean, noisy
 
     def vector(self, fields: Mapping[str, Field], scalars: Mapping[str, float]) -> Array:
@@ -195,7 +196,8 @@ class MeshSystem:
 
     def interpolate(self, rows: Array, old: "MeshSystem") -> Array:
         """Vectors (rows) of a system on another refinement, interpolated to this one, with no corrections."""
-        moved, matrix = np.zeros((len(rows), self.layout.size)), self.space.interpolation_from(old.space)
+        moved = np.zeros((len(rows), self.layout.size))
+        matrix = self.space.interpolation_from(old.space)
         for name in self.equations.dynamics.fields:
             moved[:, self.layout.slices[name]] = (matrix @ rows[:, old.layout.slices[name]].T).T
         moved[:, self.layout.first_scalar :] = rows[:, old.layout.first_scalar :]
@@ -204,7 +206,7 @@ class MeshSystem:
     @cached_property
     def field_mass(self) -> sparse.csr_array:
         """The mass matrix of one field."""
-        name = self.equations.main_field
+        name = self.equations.names.main
         part = self.layout.slices[name]
         return self.regions.cells.matrix({(name, name): np.ones(1)})[part, part]
 
@@ -219,15 +221,16 @@ class MeshSystem:
 
     def projected(self, values: Array) -> Array:
         """The nodal values of the L² projection of a function that is given at the cells' quadrature points."""
-        name = self.equations.main_field
+        name = self.equations.names.main
         loads = self.regions.cells.tested({name: values}, 1)[0]
         return mass_solve(self.field_mass, loads[self.layout.slices[name]])
 
     def rates(self, t: float, y: Array) -> Array:
         """y′ of the fields and states, with the boundary's fluxes as they are."""
-        if self.equations.algebraic:
+        if self.equations.names.algebraic:
             return constrained_rates(self, t, y)
-        still, fields = 0 * y, slice(self.layout.corrections.start)
+        still = 0 * y
+        fields = slice(self.layout.corrections.start)
         rates = self.residual(np.array([t]), y[None], still[None])[0]
         rates[fields] = mass_solve(self.matrices(t, y, still).mass[fields, fields], rates[fields])
         return rates
@@ -238,7 +241,8 @@ class MeshSystem:
 
 def mass_solve(mass: sparse.csr_array, load: Array) -> Array:
     """Scaled by its diagonal, a mass matrix is well conditioned on any mesh."""
-    scales, scaled = mass.diagonal() ** -0.5, mass.tocsr(copy=True)
+    scales = mass.diagonal() ** -0.5
+    scaled = mass.tocsr(copy=True)
     scaled.data *= scales.repeat(np.diff(scaled.indptr)) * scales[scaled.indices]
     size = abs(load * scales).max() or 1.0
     return cg(scaled, load * scales / size, rtol=1e-14, maxiter=500)[0] * scales * size

@@ -39,7 +39,8 @@ class CellTree:
     @classmethod
     def of(cls, roots: RootMesh, keys: Array | None = None) -> "CellTree":
         """The coarsest conforming mesh in which no cell is coarser than the one of ``keys`` that it overlaps."""
-        count, shape = len(roots.corners), roots.shape
+        count = len(roots.corners)
+        shape = roots.shape
         starts = np.arange(count, dtype=np.int64) << _BITS
         cells = _Cells(roots.corners, np.tile(shape.corners, (count, 1, 1)), starts, np.zeros(count, np.int64))
         if keys is not None and shape.is_simplex:
@@ -48,10 +49,12 @@ class CellTree:
             cells = _divided(roots, cells)
         # The numbers depend on the cells alone, and scikit-fem's elements of high degree need a simplex's in order.
         _, first, inverse = np.unique(cells.corners, return_index=True, return_inverse=True)
-        corners, local = first.argsort().argsort()[inverse].reshape(cells.corners.shape), cells.local
+        corners = first.argsort().argsort()[inverse].reshape(cells.corners.shape)
+        local = cells.local
         if shape.is_simplex:
             order = corners.argsort(axis=1)
-            corners, local = np.take_along_axis(corners, order, 1), np.take_along_axis(local, order[..., None], 1)
+            corners = np.take_along_axis(corners, order, 1)
+            local = np.take_along_axis(local, order[..., None], 1)
         return cls(roots, cells._replace(corners=corners, local=local))
 
     def __len__(self) -> int:
@@ -90,7 +93,8 @@ class CellTree:
     @cached_property
     def boundary(self) -> tuple[Array, Array, Array]:
         """For each facet on the boundary: its cell, its number in that cell, and the number of its root's facet."""
-        shape, near = self.roots.shape, np.flatnonzero(self.roots.is_outer[self.root].any(axis=1))
+        shape = self.roots.shape
+        near = np.flatnonzero(self.roots.is_outer[self.root].any(axis=1))
         heights = shape.heights(self.cells.local[near])
         lies_in = (abs(heights) < 1e-14)[:, shape.facets].all(axis=2) & self.roots.is_outer[self.root[near], None]
         cells, facets, root_facets = np.nonzero(lies_in)
@@ -107,7 +111,8 @@ class CellTree:
 
     def as_roots(self) -> RootMesh:
         """Its cells as a first mesh, with the same names."""
-        roots, boundaries = self.roots, {}
+        roots = self.roots
+        boundaries = {}
         for name, marks in roots.boundaries.items():
             boundaries[name] = np.zeros((len(self), marks.shape[1]), bool)
             boundaries[name][self.boundary[:2]] = self.in_boundary(marks)
@@ -125,7 +130,8 @@ class CellTree:
         """The ``skfem.Mesh``, curved where its root is, and with its names."""
         from skfem.assembly import Dofs
 
-        mesh, roots = self.topology(), self.roots
+        mesh = self.topology()
+        roots = self.roots
         if roots.order == 2:
             numbers = Dofs(mesh, roots.shape.element(2)).element_dofs.T
             points = np.empty((roots.dimension, numbers.max() + 1))
@@ -158,7 +164,8 @@ def _bisected(roots: RootMesh, cells: _Cells, keys: Array) -> _Cells:
         cut = edges[marked, longest]
         new = np.setdiff1d(cut, halved)
         order = np.append(halved, new).argsort()
-        halved, middles = np.append(halved, new)[order], np.append(middles, len(points) + np.arange(len(new)))[order]
+        halved = np.append(halved, new)[order]
+        middles = np.append(middles, len(points) + np.arange(len(new)))[order]
         points = np.vstack([points, (points[new >> 32] + points[new & 0xFFFFFFFF]) / 2])
         # Which half comes first must not depend on the vertices' numbers.
         heights = _arbitrary_height(points[ends[marked, longest]])
@@ -172,7 +179,8 @@ def _arbitrary_height(points: Array) -> Array:
 
 def _lengths(ends: Array) -> Array:
     """Squared, and changed a little with their direction and place, so that neighbours break a tie alike."""
-    sides, middles = ends[..., 1, :] - ends[..., 0, :], ends[..., 1, :] + ends[..., 0, :]
+    sides = ends[..., 1, :] - ends[..., 0, :]
+    middles = ends[..., 1, :] + ends[..., 0, :]
     return ((sides**2).sum(axis=-1) + 1e-4 * _arbitrary_height(sides) ** 2) * (1 + 1e-6 * _arbitrary_height(middles))
 
 
@@ -192,7 +200,8 @@ def _halves(cells: _Cells, marked: Array, sides: Array, middles: Array) -> _Cell
 
 def _divided(roots: RootMesh, cells: _Cells) -> _Cells:
     """Each quadrilateral in four, or each hexahedron in eight. A new vertex is known by the corners around it."""
-    shape, count = roots.shape, len(roots.shape.corners)
+    shape = roots.shape
+    count = len(roots.shape.corners)
     weights = shape.polynomials(1).values((shape.corners[:, None] + shape.corners) / 2).round(12)
     around = np.where(weights > 0, cells.corners[:, None, None], -1)
     local = (weights @ cells.local[:, None]).reshape(-1, count, shape.dimension)

@@ -92,7 +92,7 @@ def test_the_bordered_matrices_are_the_derivatives(name, degree):
     y, steps, size = state.y, 1e-6 * np.eye(len(state.y)), len(state.y) - (name == "paper")
     J = (residual(state, y + steps, 0) - residual(state, y - steps, 0)).T / 2e-6
     M = (residual(state, y + 0 * steps, 0) - residual(state, y + 0 * steps, np.eye(len(y)))).T
-    found = state.system.pencil(state.t, state.y, state.system.equations.laws).dense()
+    found = state.system.pencil(state.t, state.y, state.system.equations.law.formulas).dense()
     assert found[0] == pytest.approx(M, abs=1e-9) and found[1][:size] == pytest.approx(J[:size], abs=1e-4)
     shifts, right = (
         np.array([2.0, 1 + 3j]),

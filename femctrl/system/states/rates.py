@@ -20,7 +20,8 @@ def constrained_rates(system: System, t: float, y: Array) -> Array:
     Both are the limit of one linearly implicit Euler step as its length goes to zero.
     """
     scale = min(system.crossing_time(t, y), t or 1.0)
-    shift, later = 1 / (INSTANT * scale), t + INSTANT * max(t, scale)
+    shift = 1 / (INSTANT * scale)
+    later = t + INSTANT * max(t, scale)
     solver = system.factorise(t, y, 0 * y, np.array([shift + 0j]))
     now, then = system.residual(np.array([t, later]), np.array([y, y]), np.zeros((2, len(y))))
     has_mass = solver.mass_times(np.random.default_rng(0).uniform(1, 2, len(y))) != 0

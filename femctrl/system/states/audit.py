@@ -12,24 +12,33 @@ _TIMES, _PLACES = 1025, 17  # at which an argument in t, or in t and space, is l
 
 def reads_tables(equations: Equations) -> bool:
     """Whether a table's argument depends on the state."""
-    return any(each.op in LOOKUPS and not each.data.is_strict for each in walk(equations.written().values()))
+    return any(each.op in LOOKUPS and not each.data.is_strict for each in walk(equations.written.everything.values()))
 
 
 def outside_tables(state: State, slack: float = 0.0) -> str | None:
     """A sentence on a table that has no value for this state, beyond a relative slack."""
-    system, times, states = state.system, np.array([state.t]), state.y[None]
+    system = state.system
+    times = np.array([state.t])
+    states = state.y[None]
     equations = system.equations
     if not reads_tables(equations):
         return None
-    scalars = [*equations.readings, *equations.conditions.values(), *(delay.signal for delay in equations.delays)]
+    scalars = [
+        *equations.written.readings,
+        *equations.written.conditions.values(),
+        *(delay.signal for delay in equations.delays),
+    ]
     with auditing(slack) as complaints:
-        values = [system.residual(times, states, 0 * states), system.scalars([equations.V, *scalars], times, states)]
+        values = [
+            system.residual(times, states, 0 * states),
+            system.scalars([equations.energy.V, *scalars], times, states),
+        ]
     return complaints[0] if complaints and any(np.isnan(each).any() for each in values) else None
 
 
 def require_tables_cover(equations: Equations, times: tuple[float, float]) -> None:
     """Each table of t or x must reach over these times, and along the whole of a line."""
-    trees = list(equations.written().values())
+    trees = list(equations.written.everything.values())
     if any(each.op in LOOKUPS for each in walk(trees)):
         grid = {"t": np.linspace(*times, _TIMES)[:, None]}
         if equations.scope.axes == ("x",):

@@ -17,3 +17,9 @@ class Actuator(NamedTuple):
     #: On a line, which end it is and where that lies
     end: str | None = None
     x: float | None = None
+    #: On a mesh, the name of each flux where any input sets the value, and that of the boundary's indicator
+    driven_fluxes: tuple[tuple[str, str], ...] = ()
+
+    def is_differentiated_by(self, scalar: Node) -> bool:
+        """Return whether a scalar is known to read such a flux, and so the rate of an input."""
+        return any(flux in scalar.names and boundary in scalar.names for flux, boundary in self.driven_fluxes)

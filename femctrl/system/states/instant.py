@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.system.rates import INSTANT
 from femctrl.system.state import OwnState, State
+from femctrl.system.states.rates import INSTANT
 from femctrl.timestep.radau import Problem, share_to_zero
 
 _MOST_ITERATIONS = 25
@@ -23,16 +23,17 @@ def after_instant(problem: Problem, state: OwnState, duration: float) -> OwnStat
 
     A first instant of backward Euler makes the jump, and a second leaves the fluxes without its impulse.
     """
-    equations, scalars = state.system.equations, state.scalars()
+    equations = state.system.equations
+    scalars = state.scalars()
     frozen = state.with_values({relay.mode: max(scalars[relay.level], 0.0) for relay in equations.relays})
     found = euler_steps(problem, frozen, instant_of(state, duration), 2, 1e-9)
-    kept = [*equations.rates, *(name for relay in equations.relays for name in (relay.mode, relay.level))]
+    kept = [*equations.names.states, *(name for relay in equations.relays for name in (relay.mode, relay.level))]
     return found and found[1]._replace(t=state.t).with_values({name: scalars[name] for name in kept})
 
 
 def with_rates_of(old: OwnState, new: OwnState) -> OwnState:
     """The new state, with the old one's rates. Within an instant, a rate shows only the error of a new mesh."""
-    names = new.system.equations.rate_fields
+    names = new.system.equations.names.rate_fields
     y = new.y.copy() if names else new.y
     for name in names:
         part = new.system.layout.slices[name]
@@ -44,9 +45,14 @@ def euler_steps(
     problem: Problem, state: OwnState, dt: float, count: int, accuracy: float
 ) -> tuple[OwnState, OwnState] | None:
     """The states before and after the last of so many steps of backward Euler, or None if Newton's method fails."""
-    solver, before, laws = None, state, range(len(state.y))[state.system.inputs]
+    solver = None
+    before = state
+    laws = range(len(state.y))[state.system.inputs]
     for _ in range(count):
-        before, t, increment, previous = state, state.t + dt, np.zeros((1, len(state.y))), np.inf
+        before = state
+        t = state.t + dt
+        increment = np.zeros((1, len(state.y)))
+        previous = np.inf
         residual_at = partial(_residual, problem, before, dt)
         residual = residual_at(increment)
         for _ in range(_MOST_ITERATIONS):
@@ -55,14 +61,16 @@ def euler_steps(
             size = _relative(before, before.y + increment[0] + change[0], change[0], residual[0])
             if not size > accuracy:
                 break
-            old, residual = residual, residual_at(increment + change)
+            old = residual
+            residual = residual_at(increment + change)
             # Whole corrections would cycle between two kinks of a law.
             if flipped := [row for row in laws if residual[0, row] * np.sign(old[0, row]) < -abs(old[0, row]) / 2 < 0]:
                 change = change * min(share_to_zero(residual_at, increment, change, row) for row in flipped)
                 residual = residual_at(increment + change)
             if flipped or size > _SLOW * previous:
                 solver = None
-            increment, previous = increment + change, size
+            increment = increment + change
+            previous = size
         if not size <= accuracy:
             return None
         state = State(state.system, t, before.y + increment[0] + change[0])
@@ -75,7 +83,8 @@ def _residual(problem: Problem, before: OwnState, dt: float, increment: Array) -
 
 def _relative(before: OwnState, y: Array, change: Array, residual: Array) -> float:
     """The size of a Newton correction, and of the gap in the law, which may act on the fluxes alone."""
-    sizes, inputs = np.maximum(before.sizes(y), before.sizes()), before.system.inputs
+    sizes = np.maximum(before.sizes(y), before.sizes())
+    inputs = before.system.inputs
     of_components = before.sizes(change) / (sizes + 1e-6 * sizes.max() + 1e-300)
     of_inputs = np.maximum(abs(change[inputs]), abs(residual[inputs])) / (abs(y[inputs]) + sizes[0] + 1e-300)
     return float(np.append(of_components, of_inputs).max())

@@ -3,8 +3,8 @@
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.system.instant import euler_steps, instant_of
 from femctrl.system.state import OwnState, State
+from femctrl.system.states.instant import euler_steps, instant_of
 from femctrl.timestep.radau import LinearSolver
 
 _SINGULAR = 1e9  # times the response that the coefficients explain; a larger one is rounding over a zero pivot
@@ -18,7 +18,8 @@ class _DataAsTheyAre:
     """A system's equations, less what the data miss of the values on their boundaries, so that they do not jump."""
 
     def __init__(self, data: State) -> None:
-        self._system, self._missed = data.system, np.zeros(len(data.y))
+        self._system = data.system
+        self._missed = np.zeros(len(data.y))
         rows = data.system.constraints.value_rows(data)
         self._missed[rows] = data.residual(data.system)[rows]
 
@@ -33,7 +34,7 @@ def with_algebraic_fields(state: OwnState, duration: float) -> OwnState:
     """Return the state with those fields solved for. Their values in it are Newton's first guess."""
     system = state.system
     equations = system.equations
-    if not equations.algebraic:
+    if not equations.names.algebraic:
         return state
     held = state._replace(system=system.under(equations.with_inputs_held))
     elliptic = [field for field in equations.traits if field.is_algebraic]
@@ -58,12 +59,14 @@ def with_algebraic_fields(state: OwnState, duration: float) -> OwnState:
 
 def _require_determined(state: State, duration: float) -> None:
     """Each elliptic field must answer a source with a response of about the size that its coefficients give."""
-    system, length = state.system, state.system.space.length
+    system = state.system
+    length = state.system.space.length
     solver = system.factorise(state.t, state.y, 0 * state.y, np.array([1 / instant_of(state, duration) + 0j]))
     for field, moves in zip(system.equations.traits, state.transport(), strict=True):
         if not field.is_algebraic:
             continue
-        load, part = np.zeros(len(state.y)), system.layout.slices[field.name]
+        load = np.zeros(len(state.y))
+        part = system.layout.slices[field.name]
         source = 1 + state.abscissae()
         load[part] = source / len(source) * system.volume
         response = abs(solver.solve(load[None] + 0j)[0].real[part]).max()

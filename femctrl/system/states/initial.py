@@ -47,13 +47,13 @@ def require_sound(state: State) -> None:
     """Refuse a coefficient that is not finite, a negative diffusion or capacity, and ill-posed boundaries."""
     equations = state.system.equations
     # The run judges what a law returns, and the system its boundaries.
-    skipped = set() if equations.is_prescribed else set(equations.keyed_laws)
-    for key, tree in equations.coefficients().items():
+    skipped = set() if equations.law.is_prescribed else set(equations.law.by_key)
+    for key, tree in equations.written.coefficients.items():
         if tree.value is None and key not in skipped and ".boundaries." not in key.name:
             values = _everywhere(state, tree)
             if not np.isfinite(values).all():
                 require_finite(key.name, tree, values, _variables(state, tree))
-    for name, (tree, _, may_vanish) in equations.positive.items():
+    for name, (tree, _, may_vanish) in equations.written.positive.items():
         values = _everywhere(state, tree)
         least = values.min()
         if least < -_ROUNDING * values.max() if may_vanish else least <= 0:
@@ -67,4 +67,10 @@ def _everywhere(state: State, tree: Node) -> Array:
 
 
 def _variables(state: State, tree: Node) -> dict[str, Array]:
-    return {name: _everywhere(state, variable(name)) for name in sorted(tree.free) if "@" not in name}
+    """Return the values of a tree's variables at the same points."""
+    names = [name for name in sorted(tree.free) if "@" not in name]
+    values, points, _ = state.system.everywhere(
+        tuple(map(variable, names or ["t"])), np.array([state.t]), state.y[None]
+    )
+    found = {name: each[0] for name, each in zip(names, values, strict=False)}
+    return found | dict(zip(state.system.equations.scope.axes, points.T, strict=True))

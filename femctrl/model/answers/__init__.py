@@ -1,0 +1,1 @@
+"""What every plant can say of itself, whatever form its fields' equations have."""

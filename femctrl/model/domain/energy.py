@@ -1,0 +1,83 @@
+"""The energy balance of a plant on a mesh, and what its input adds to it."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femctrl.expressions.calculus import from_powers, polynomial
+from femctrl.expressions.tree import ONE, ZERO, Node, apply, constant, total, variable
+from femctrl.model.answers.energy import Assumed, Balance, Power, power_coefficients
+from femctrl.model.answers.keys import Key
+from femctrl.model.domain.scope import BOUNDARY, CELLS, normal, over
+from femctrl.model.scope import rate_of
+from femctrl.model.typed.energy import TypedEnergy
+from femctrl.model.typed.weakform import weak_form
+
+if TYPE_CHECKING:
+    from femctrl.model.domain.equations import DomainEquations
+
+_CANCELLED = 1e-8  # of its terms, below which a moment over the actuator is rounding
+
+
+class DomainEnergy(TypedEnergy):
+    _equations: "DomainEquations"
+
+    @cached_property
+    def balance(self) -> Balance:
+        """The weak form tested with the fields themselves, so that it holds exactly on the mesh."""
+        equations = self._equations
+        inner = ZERO
+        outer = ZERO
+        for field in (each for each in equations.fields if each.of_plant):
+            u = variable(field.name)
+            slopes = [variable(f"{field.name}_{axis}") for axis in equations.domain.axes]
+            form = weak_form(field)
+            source = form.source + equations.terms[-1] * (field.name == "u") + (1 - form.inertia) * rate_of(field.name)
+            inner += u * source - total(
+                flux * slope for flux, slope in zip(equations.fluxes(field), slopes, strict=True)
+            )
+            outer += u * total(equations.through_boundary(field))
+        u = variable("u")
+        diffusive, convective = equations.through_boundary(equations.fields[0])
+        powers = [polynomial(C, "u") for C in equations.fields[0].drift]
+        carried = u * convective
+        if all(each is not None for each in powers):
+            surfaces = (from_powers(power_coefficients(each), u) for each in powers if each is not None)
+            carried = total(each * normal(axis) for each, axis in zip(surfaces, equations.domain.axes, strict=True))
+        G, power = (over(BOUNDARY, equations.on_actuator * tree) for tree in (carried, u * diffusive))
+        phi = over(CELLS, inner) + over(BOUNDARY, outer - equations.on_actuator * (carried + u * diffusive))
+        phi += total(variable(name) * equations.rates[name] for name in equations.declared.parts.states)
+        return Balance(phi, G, power, ZERO, ONE, ZERO)
+
+    def polynomial_balance(self) -> None:
+        equations = self._equations
+        if not equations.actuator.sets_value:
+            raise ValueError(
+                "the universal law needs a boundary with u = v g, for a fixed shape g; try LQR or a formula"
+            )
+        own = [Key(f"plant.boundaries.{name}") for name in equations.actuated]
+        self._require_polynomial_power("u = v g", own, equations.fields[0].drift)
+
+    def power(self, value: Callable[[Node], float], slope: float, assumed: Assumed) -> Power:
+        equations = self._equations
+        shape = equations.actuator_shape
+        powers = [polynomial(C, "u") for C in equations.fields[0].drift]
+        if assumed.convection is not None and equations.domain.direction:
+            powers = [component * assumed.convection for component in equations.domain.direction]
+        by_axis = [power_coefficients(each) for each in powers if each is not None]
+        if shape is None or len(by_axis) < len(powers):
+            raise ValueError("dV/dt is a polynomial in v only if u = v g, and the convection is a polynomial in u")
+        diffusion = equations.fields[0].diffusion if assumed.diffusion is None else constant(assumed.diffusion)
+        coefficients = np.zeros(max(2, *map(len, by_axis)))
+        coefficients[1] = value(over(BOUNDARY, shape * diffusion * variable("u_n")))
+        for k in range(2, len(coefficients)):
+            factors = [float(each[k]) if k < len(each) else 0.0 for each in by_axis]
+            crossing = total(factor * normal(axis) for factor, axis in zip(factors, equations.domain.axes, strict=True))
+            moment = value(over(BOUNDARY, shape**k * crossing))
+            size = math.hypot(*factors) * value(over(BOUNDARY, apply("abs", shape**k)))
+            coefficients[k] = moment if abs(moment) > _CANCELLED * size else 0.0
+        mean_diffusion = over(BOUNDARY, equations.on_actuator * diffusion) / over(BOUNDARY, equations.on_actuator)
+        return Power(coefficients, value(mean_diffusion))
