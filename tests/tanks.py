@@ -8,6 +8,7 @@ Its field is not called u, and it has no energy balance. y is the four levels, t
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 import femctrl as fc
 from femctrl.expressions.program import values_of
@@ -121,7 +122,7 @@ class TankSystem:
         here = self.residual(times, states, 0 * unit, scalars)
         M = here - self.residual(times, states, unit, scalars)
         J = self.residual(times, states + unit, 0 * unit, scalars) - here
-        return Pencil.of_dense(M.T, J.T, len(scalars.names))
+        return split(M.T, J.T, len(scalars.names))
 
     def factorise(self, t, state, rate, shifts):
         return SparseSolver(self.pencil(t, state, self.equations.law.formulas if self.is_closed else ()), shifts)
@@ -161,3 +162,12 @@ class TankBackend:
         state = with_initial_states(State(system, 0.0, y), {})
         features = CoefficientFeatures(equations, {}, {"x": (), "t": ()})
         return Opening(Adaptivity(system, settings), state, state, np.zeros(3), system, features)
+
+
+def split(M, J, scalars):
+    inner = slice(-scalars)
+    border = slice(-scalars, None)
+    blocks = sparse.csr_array(M[inner, inner]), sparse.csr_array(J[inner, inner])
+    states = int(np.count_nonzero(M.diagonal()[border]))
+    order = np.arange(len(M) - scalars)
+    return Pencil(*blocks, J[inner, border].T, J[border, inner], J[border, border], scalars, states, order)

@@ -4,10 +4,11 @@ import numpy as np
 
 from femctrl.model.equations import Equations
 from femctrl.simulation.record import Record
+from femctrl.system.adaptivity import Cautions
 from femctrl.system.settings import Settings
 
 _WARNINGS = {
-    "unseen": "A coefficient has a feature near x = {:.6g} that is too narrow for the mesh, so the tolerance may not "
+    "unseen": "A coefficient has a feature near {} that is too narrow for the mesh, so the tolerance may not "
     "be met. Lower mesh.min_size, or set mesh.adapt.",
     "mean": "From t = {:.4g} the solution has a travelling jump, a kink or a sharp edge, which no mesh holds at every "
     "point. So the tolerance holds in the mean, and for V and the integrals, but not for values beside that front.",
@@ -33,6 +34,10 @@ _WARNINGS = {
     "{0[1]:.1g} in the mean. Diffusion removes most of it, but Phi(0), and a first v made from it, are not accurate.",
     "cut_cells": "{} jumps inside the cells, where quadrature is of the first order, so the tolerance may not be met. "
     "Give the mesh facets along the jump, or smooth it. `femctrl converge --by mesh` measures the error.",
+    "steep": "{0[1]} is too steep for the mesh near {0[2]}: quadrature misses it by a relative {0[0]:.1g}, so the "
+    "tolerance is not met. Give the mesh facets there, or let it refine further.",
+    "young_event": "{0[0]} may turn true within {0[2]:.1g} of the jump at t = {0[1]:.6g}, before the mesh resolves the "
+    "new layer, so whether and when it fires there is not certain. Raise mesh.max_unknowns, or read further inside.",
     "drift": "The steps' errors may have added up to {:.2g} times the tolerance, along a wave that nothing damps. "
     "`femctrl converge --by tolerance` measures it.",
 }
@@ -51,7 +56,7 @@ def notes(record: Record, settings: Settings, balance: float, equations: Equatio
         remedy = "Raise mesh.max_unknowns" if settings.max_unknowns and not settings.min_size else "Lower mesh.min_size"
         remedy = remedy if settings.adapt else "Refine the mesh or set mesh.adapt"
         found.append(
-            f"Not resolved from t = {first:.4g} to {last:.4g}, between x = {low:.4g} and {high:.4g}: {cause}. "
+            f"Not resolved from t = {first:.4g} to {last:.4g}, {_between(low, high, totals.doubts)}: {cause}. "
             f"The tolerance {settings.tolerance:g} is not met. {remedy} to see how much the results move."
         )
     elif balance > 10 * settings.tolerance and not settings.step:
@@ -81,7 +86,10 @@ def notes(record: Record, settings: Settings, balance: float, equations: Equatio
             "With periodic ends no error leaves the domain, and a chaotic plant amplifies it: the tolerance bounds "
             "local errors only. `femctrl converge --by tolerance` measures what they add up to."
         )
-    found += [_WARNINGS[kind].format(value) for kind, value in totals.doubts.items() if kind in _WARNINGS]
+    doubts = dict(totals.doubts)
+    if isinstance(doubts.get("unseen"), float):  # on a line
+        doubts["unseen"] = f"x = {doubts['unseen']:.6g}"
+    found += [_WARNINGS[kind].format(value) for kind, value in doubts.items() if kind in _WARNINGS]
     unknown = () if equations.energy.balance else ("Phi", "G", "flux_power", "captured")
     if broken := [
         name for name, column in record.history.items() if name not in unknown and not np.isfinite(column[-1])
@@ -91,3 +99,10 @@ def notes(record: Record, settings: Settings, balance: float, equations: Equatio
         t, size, name = (*totals.vanished, "u")[:3]
         found.append(f"At t = {t:.6g} max|{name}| had fallen to {size:.1g} and was set to 0.")
     return tuple(found)
+
+
+def _between(low: float, high: float, doubts: Cautions) -> str:
+    """Say where a run was not resolved, in all coordinates."""
+    lows, highs = doubts.get("unresolved_across", ([], []))
+    ranges = zip("xyz", [low, *lows], [high, *highs], strict=False)
+    return "between " + ", ".join(f"{axis} = {least:.4g} and {most:.4g}" for axis, least, most in ranges)

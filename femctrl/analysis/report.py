@@ -161,7 +161,8 @@ def summarised(record: Record, equations: Equations, settings: Settings, exact: 
         "decay_rate": decay_rate(history),
         "balance_error": balance,
         "resolved": totals.unresolved is None
-        and not totals.doubts.keys() & {"unseen", "hidden", "quadrature", "cut_cells", "mean_floor"},
+        and not totals.doubts.keys()
+        & {"unseen", "hidden", "quadrature", "cut_cells", "mean_floor", "steep", "young_event"},
         "notes": notes(record, settings, balance, equations),
         "effort": float(history["effort"][-1]),
         "peak_input": totals.peak_input,

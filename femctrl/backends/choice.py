@@ -14,11 +14,15 @@ from femctrl.backends.mesh.elements.roots import RootMesh, placed
 from femctrl.backends.mesh.storage import restored_mesh_frames
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.expressions.callables import probing
+from femctrl.expressions.search.features import features
 from femctrl.model.plant import Plant
 from femctrl.system.backend import Backend
 from femctrl.system.field import Frame
 
 _DEFAULT_ELEMENTS = 8
+_MOST_CUTS = 16  # along one axis of a box
+_THINNEST = 1e-4  # of the box, between two cuts
 
 
 def chosen_backend(plant: Plant, mesh: object = None) -> tuple[Plant, Backend]:
@@ -101,4 +105,19 @@ def _first_mesh(plant: Plant, mesh: object) -> RootMesh:
             "plant.boundaries need a mesh: give mesh.file or mesh=, or a plant.domain such as [[0, 1], [0, 1]]"
         )
     divisions = None if mesh is None else checks.whole("elements", mesh, 1, checks.MAX_ELEMENTS)
-    return RootMesh.of_box(plant.box, divisions)
+    plain = RootMesh.of_box(plant.box, divisions)
+    cuts = _typed_cuts(placed(plant, plain))
+    return RootMesh.of_box(plant.box, divisions, cuts) if any(map(len, cuts)) else plain
+
+
+def _typed_cuts(plant: Plant) -> list[Array]:
+    """Return, for each axis, where a plant's expressions have a jump or a kink, unless they have very many."""
+    trees = list(plant.equations.written.everything.values())
+    cuts = []
+    for axis, (low, high) in zip(plant.axes, plant.box, strict=True):
+        with probing():
+            places = features(trees, axis, (low, high)).breaks[:, 1]
+        gaps = np.diff([low, *places, high]) / (high - low)
+        places = places[(gaps[:-1] > _THINNEST) & (high - places > _THINNEST * (high - low))]
+        cuts.append(places if len(places) <= _MOST_CUTS else places[:0])
+    return cuts

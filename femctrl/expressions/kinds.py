@@ -1,6 +1,6 @@
 """Questions about what a tree holds: kinks, jumps, and integrands that quadrature may miss."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import lru_cache
 
 from femctrl.expressions.operations import PIECEWISE, STEPS
@@ -44,3 +44,16 @@ def field_read(each: Node) -> str | None:
 
 def fields_read(trees: Iterable[Node]) -> set[str | None]:
     return set(map(field_read, walk(trees)))
+
+
+def is_polynomial_in(tree: Node, names: Collection[str]) -> bool:
+    """Whether it is one of low degree in these variables, wherever its conditions on others hold."""
+
+    def is_plain(each: Node) -> bool:
+        if each.op == "power":
+            return each.args[1].value in (1, 2, 3, 4)
+        if each.op in ("divide", "where"):
+            return each.args[each.op == "divide"].free.isdisjoint(names)
+        return each.op in _POLYNOMIAL
+
+    return all(is_plain(each) or each.free.isdisjoint(names) for each in walk([tree]))

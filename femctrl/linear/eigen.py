@@ -7,7 +7,7 @@ from scipy import linalg
 
 from femctrl.base.arrays import Array
 
-_EPSILON = 1e-15  # the relative rounding of a matrix's entries, with a margin
+ROUNDING = 1e-15  # the relative rounding of a matrix's entries, with a margin
 _INFINITE = 1e9  # times the shift; a larger eigenvalue is a constraint's, moved in from infinity by rounding
 _NEXT_SHIFT = 1e-6
 _MOST_SHIFTS = 4
@@ -39,8 +39,8 @@ def eigenpairs(M: Array, J: Array, shift: float, shifts_left: int = _MOST_SHIFTS
     left = inverse[moving].T @ left[:, finite].conj()
 
     overlap = abs((left * (M @ right)).sum(axis=0)) + 1e-300
-    of_jacobian = _EPSILON * (abs(left) * (abs(J) @ abs(right))).sum(axis=0) / overlap
-    of_shift = _EPSILON * shift * (abs(left) * (abs(M) @ abs(right))).sum(axis=0) / overlap
+    of_jacobian = ROUNDING * (abs(left) * (abs(J) @ abs(right))).sum(axis=0) / overlap
+    of_shift = ROUNDING * shift * (abs(left) * (abs(M) @ abs(right))).sum(axis=0) / overlap
     found = Eigenpairs(values, of_jacobian + 10 * of_shift, right, left)
     is_drowned = (abs(values) < _NEXT_SHIFT * shift) & (of_shift > of_jacobian)
     if shifts_left == 1 or not is_drowned.any():

@@ -4,27 +4,37 @@ The inputs are the last entries of y. In a closed loop their rows hold the law, 
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from femctrl.base.arrays import Array
 from femctrl.expressions.tree import Node
-from femctrl.linear.eigen import Eigenpairs, eigenpairs
-from femctrl.linear.krylov import input_units, slow_eigenpairs, slow_model
+from femctrl.linear.arnoldi import shift_for
+from femctrl.linear.border import Reach, border_reach, own_eigenvalues
+from femctrl.linear.eigen import ROUNDING, Eigenpairs, eigenpairs
+from femctrl.linear.krylov import input_units, slow_model
 from femctrl.linear.reduction import Reduced, reduced
+from femctrl.linear.search import rightmost_eigenpairs
 from femctrl.system.closed import ClosedSystem, LawGradient
 from femctrl.system.pencil import Factors, Pencil
 from femctrl.system.state import State
 
 _NEAR_ZERO = 1e-6  # of the slowest rate of diffusion
 _INVERSE_ITERATIONS = 6
+_ONE_SHIFT = 100.0  # times the slowest rate of diffusion
+_SEEDS = 6  # leading modes that a small model is sure to have
 
 
 class LinearModel(Protocol):
     """``state`` is where it is taken."""
 
     state: State
+
+    @property
+    def reach(self) -> Reach:
+        """How far out the border can put an eigenvalue."""
 
     def mass_times(self, x: Array) -> Array: ...
 
@@ -52,11 +62,15 @@ class LinearModel(Protocol):
 
 def linear_model(state: State, law: ClosedSystem | None = None) -> LinearModel:
     """Return the linearisation at a state. ``law`` has the loop's Python law, if it has one."""
+    kind = DenseModel if len(state.y) <= state.system.dense_limit else KrylovModel
+    return kind(state, loop_pencil(state), law)
+
+
+def loop_pencil(state: State) -> Pencil:
+    """Return M and J at a state, with a typed continuous law in the inputs' rows."""
     equations = state.system.equations
     is_typed = state.system.is_closed and not equations.law.is_prescribed
-    pencil = state.system.pencil(state.t, state.y, equations.law.formulas if is_typed else ())
-    kind = DenseModel if len(state.y) <= state.system.dense_limit else KrylovModel
-    return kind(state, pencil, law)
+    return state.system.pencil(state.t, state.y, equations.law.formulas if is_typed else ())
 
 
 def gradient(state: State, scalar: Node) -> Array:
@@ -67,16 +81,34 @@ def gradient(state: State, scalar: Node) -> Array:
     return pencil.transposed().jacobian_times(first_input) + first_input
 
 
-class DenseModel:
-    """M and J in full."""
+class _PencilModel:
+    """What the dense and the sparse model share."""
 
     def __init__(self, state: State, pencil: Pencil, law: ClosedSystem | None) -> None:
         self.state = state
+        self._pencil = pencil
+        self._law = LawGradient(law, state.t, state.y) if law else None
+
+    def _python_law_along(self, directions: Array) -> Array:
+        assert self._law is not None
+        rows = directions.T
+        slopes = self._law(rows.real) + 1j * self._law(rows.imag) if np.iscomplexobj(rows) else self._law(rows)
+        return slopes.T
+
+    @cached_property
+    def reach(self) -> Reach:
+        return border_reach(self.state, self._pencil, self._python_law_along if self._law else None)
+
+
+class DenseModel(_PencilModel):
+    """M and J in full."""
+
+    def __init__(self, state: State, pencil: Pencil, law: ClosedSystem | None) -> None:
+        super().__init__(state, pencil, law)
         self._M, self._J = pencil.dense()
         if law:
-            along = LawGradient(law, state.t, state.y)
             unit = np.eye(len(state.y))
-            self._J[state.system.inputs] += (along(unit) - along(-unit)).T / 2
+            self._J[state.system.inputs] += (self._python_law_along(unit) - self._python_law_along(-unit)) / 2
 
     def mass_times(self, x: Array) -> Array:
         return self._M @ x
@@ -106,25 +138,17 @@ class DenseModel:
         return self._J[inputs] @ directions + directions[inputs]
 
 
-class KrylovModel:
+class KrylovModel(_PencilModel):
     """Sparse factors, of which those of the last shift are kept."""
 
     def __init__(self, state: State, pencil: Pencil, law: ClosedSystem | None) -> None:
-        self.state = state
-        self._pencil = pencil
-        self._law = LawGradient(law, state.t, state.y) if law else None
+        super().__init__(state, pencil, law)
         self._last: tuple[complex, Factors] | None = None
 
     def _factors(self, shift: complex) -> Factors:
         if self._last is None or self._last[0] != shift:
             self._last = shift, _factorised(self._pencil, shift)
         return self._last[1]
-
-    def _python_law_along(self, directions: Array) -> Array:
-        assert self._law is not None
-        rows = directions.T
-        slopes = self._law(rows.real) + 1j * self._law(rows.imag) if np.iscomplexobj(rows) else self._law(rows)
-        return slopes.T
 
     def _solver(self, shift: complex) -> Callable[[Array], Array]:
         """Return the solve for one shift. A Python law's rows are added by Woodbury's formula."""
@@ -150,7 +174,12 @@ class KrylovModel:
         return _linear(self._factors(shift).solve_transposed, shift, right)
 
     def eigenpairs(self) -> Eigenpairs:
-        return slow_eigenpairs(self._solver, self.mass_times, self.state)
+        hints = own_eigenvalues(self._pencil)
+        pairs = rightmost_eigenpairs(self._solver, self.mass_times, self.state, self.reach.rates.tolist(), hints)
+        sizes = abs(pairs.right)
+        terms = (sizes * self.term_sizes(sizes, 0.0)).sum(axis=0)
+        rounding = ROUNDING * terms / (sizes * self.mass_times(sizes)).sum(axis=0)
+        return pairs._replace(noise=pairs.noise + abs(rounding))
 
     def neutral_modes(self, count: int) -> tuple[Array, Array]:
         """By inverse iteration, at a shift far below the slowest rate."""
@@ -167,8 +196,15 @@ class KrylovModel:
 
     def reduced(self) -> Reduced:
         state = self.state
-        opened = state.system.pencil(state.t, state.y, ()) if state.system.is_closed else self._pencil
-        return slow_model(lambda shift: _factorised(opened, shift).solve, self.mass_times, state)
+        pencil = state.system.pencil(state.t, state.y, ()) if state.system.is_closed else self._pencil
+        opened = KrylovModel(state, pencil, None)
+        modes = np.empty((len(state.y), 0))
+        # One shift finds the leading modes only if no reaction and no state is far faster than diffusion.
+        fastest = max(shift_for(state), abs(own_eigenvalues(pencil)).max(initial=0))
+        if fastest * max(state.time_scales()) > _ONE_SHIFT:
+            pairs = opened.eigenpairs()
+            modes = pairs.right[:, np.argsort(-pairs.values.real)[:_SEEDS]]
+        return slow_model(opened._solver, self.mass_times, state, modes)
 
     def law_along(self, directions: Array) -> Array:
         inputs = self.state.system.inputs

@@ -15,6 +15,7 @@ from femctrl.timestep.radau import Problem
 Response = Callable[[Array, Array], Array]
 
 _ITERATIONS = 60
+_STEPS = (1e-5, 1e-8, 1e-12)  # relative changes of a state, at which a coefficient is tested for being linear
 _SMOOTH = ("constant", "variable", "add", "subtract", "multiply", "square", "integral", "sample", "exp", "sin", "cos")
 
 
@@ -82,13 +83,19 @@ def without_derivative(state: State, scales: Array, law: Response | None = None)
     """The key of what has no derivative at this state. ``scales`` are typical sizes of the fields and states."""
     changes = directions(state, scales)
     for key, (tree, response) in _responses(state, law).items():
-        if key.name.endswith("capacity") or (tree and all(each.op in _SMOOTH for each in walk([tree]))):
+        if key.name.endswith("capacity") or (tree and all(_is_smooth(each) for each in walk([tree]))):
             continue
         with probing():
-            (wide, _), (narrow, size) = (_nonlinearity(state, response, step * changes) for step in (1e-5, 1e-8))
-        if not narrow <= max(1e-4 * wide, 1e-5 * size):
+            wide, narrow, least = (_nonlinearity(state, response, step * changes) for step in _STEPS)
+        rounding = least[0]  # a kink's share of this is 1e-4 of its share of the narrow one
+        if not narrow[0] <= max(1e-4 * wide[0], 1e-5 * narrow[1], 10 * rounding * (least[1] < 1e-2 * narrow[1])):
             return key.name
     return None
+
+
+def _is_smooth(tree: Node) -> bool:
+    exponent = tree.args[1].value if tree.op == "power" else None
+    return tree.op in _SMOOTH or (exponent is not None and exponent >= 0 and exponent % 1 == 0)
 
 
 def _nonlinearity(state: State, response: Response, steps: Array) -> tuple[float, float]:

@@ -18,6 +18,7 @@ from femctrl.model.answers.actuator import Actuator
 from femctrl.model.answers.energy import Energy
 from femctrl.model.answers.keys import Key, numbered
 from femctrl.model.answers.names import Names
+from femctrl.model.answers.symbol import Symbol
 from femctrl.model.answers.traits import FieldTraits, PositiveCoefficient
 from femctrl.model.answers.written import Written
 from femctrl.model.closure import Closure, Declaration
@@ -324,6 +325,11 @@ class Equations(ABC):
             positive=self._positive(),
             acting_names=names_of([*coefficients.values(), *self.scalars.gaps]),
         )
+
+    @cached_property
+    def symbol(self) -> Symbol:
+        """How the fields answer a wave."""
+        return Symbol()
 
     @property
     def is_periodic(self) -> bool:

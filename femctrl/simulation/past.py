@@ -20,6 +20,7 @@ from femctrl.model.scalars.delays import Delay
 from femctrl.simulation.events.conditions import reads_points
 from femctrl.simulation.events.firing import AHEAD_OF_READING
 from femctrl.simulation.schedule import Breaks, Forecast
+from femctrl.simulation.smoothing import REACH, Smoothed
 from femctrl.simulation.stepping.attempt import Accepted, StepAttempt
 from femctrl.timestep.seams import Decision, Shorten
 
@@ -41,12 +42,29 @@ class Past:
         self.lengths: list[float] = []
         self.modes: list[Array] = []
         self.size = 0.0  # the largest value that is remembered, or was until lately
+        self._frequency = np.inf
+        self._smoothed: Smoothed | None = None
 
     def __call__(self, times: Array) -> Array:
         """Where a state is only probed, the past is no datum of the problem, and has no value."""
         if is_probing() or not self.starts:
             return np.nan * times
+        if self.reach:
+            if self._smoothed is None:
+                starts, lengths, modes = map(np.array, (self.starts, self.lengths, self.modes))
+                self._smoothed = Smoothed(starts, lengths, modes, self._frequency)
+            return self._smoothed(times)
         return np.array([self._at(t) for t in np.ravel(times).tolist()]).reshape(np.shape(times))
+
+    @property
+    def reach(self) -> float:
+        """How far before and after a time the pieces are read."""
+        return REACH / self._frequency
+
+    def smooth(self, frequency: float) -> None:
+        """From now on, leave out what lies above this frequency, as far as half the lag allows."""
+        self._frequency = max(frequency, 2 * REACH / self.lag)
+        self._smoothed = None
 
     def _at(self, t: float) -> float:
         k = max(bisect_right(self.starts, t) - 1, 0)
@@ -73,7 +91,7 @@ class Past:
 
     def forget_before(self, t: float) -> None:
         """Drop the pieces that have acted, once they are a quarter of all."""
-        if 4 * (count := bisect_left(self.starts, t) - 1) > len(self.starts):
+        if 4 * (count := bisect_left(self.starts, t - self.reach) - 1) > len(self.starts):
             del self.starts[:count], self.lengths[:count], self.modes[:count]
             self.size = float(abs(np.array(self.modes)).sum(axis=1).max())
 
@@ -161,7 +179,13 @@ class Memory:
                 return Shorten()
         return None
 
-    def record(self, accepted: Accepted) -> None:
+    @property
+    def longest_step(self) -> float:
+        """That of a step which reads only what earlier ones have left."""
+        return min(past.lag - past.reach for _, past in self._pasts.values())
+
+    def record(self, accepted: Accepted, highest_frequency: float) -> None:
+        """Remember a step. What lies above the mesh's ``highest_frequency`` does not come back."""
         step = accepted.step
         system = accepted.end.system
         for delay, past in self._pasts.values():
@@ -170,6 +194,7 @@ class Memory:
                 return system.scalars([tree], step.times_at(fractions), step.states_at(fractions))[:, 0]
 
             past.add(self._t, step.dt, signal, self._tolerance)
+            past.smooth(highest_frequency)
             past.forget_before(self._t)
         self._t = accepted.end.t
 

@@ -50,7 +50,7 @@ class Totals:
                 if kind not in self.doubts and not self.captured:  # what was missed so far is that front, as it formed
                     self.unresolved = None
                 self.doubts.setdefault(kind, value)
-            elif kind == "corner":
+            elif kind in ("corner", "steep"):
                 self.doubts[kind] = max(list(self.doubts.get(kind, ())), list(value))
             else:
                 self.doubts.setdefault(kind, value)

@@ -182,9 +182,14 @@ class Recorder:
         if self._watcher:
             self._watcher(self.row)
 
-    def _note_unresolved(self, t: float, low: float, high: float, error: float) -> None:
-        first, _, least, greatest, worst = self.totals.unresolved or (t, t, np.inf, -np.inf, 0.0)
-        self.totals.unresolved = [first, t, min(least, low), max(greatest, high), max(worst, error)]
+    def _note_unresolved(self, t: float, low: Array, high: Array, error: float) -> None:
+        totals = self.totals
+        first, _, least, greatest, worst = totals.unresolved or (t, t, np.inf, -np.inf, 0.0)
+        totals.unresolved = [first, t, min(least, float(low[0])), max(greatest, float(high[0])), max(worst, error)]
+        if len(low) > 1:  # along y and z
+            before = totals.doubts.get("unresolved_across", (low[1:], high[1:]))
+            box = np.minimum(before[0], low[1:]), np.maximum(before[1], high[1:])
+            totals.doubts["unresolved_across"] = np.array(box).tolist()
 
     def keep_frame(self) -> None:
         if not self.frames or self.latest.t > self.frames[-1].t:

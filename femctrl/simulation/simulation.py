@@ -245,8 +245,8 @@ class Simulation:
         return min(horizons, default=None)
 
     def _longest_step(self, t: float, dt: float) -> float:
-        if self._memory and dt > self._memory.shortest_lag * (1 + 1e-9):
-            dt = self._memory.shortest_lag
+        if self._memory and dt > self._memory.longest_step * (1 + 1e-9):
+            dt = self._memory.longest_step
         if self._breaks.has_narrow and not self.settings.step:
             dt = self._breaks.longest_step(t, dt)
             self._adaptivity.prepare_step(t, dt)
@@ -259,7 +259,7 @@ class Simulation:
         if self._reads_tables and not accepted.is_in_layer:
             self._require_inside_tables(accepted.end)
         if self._memory:
-            self._memory.record(accepted)
+            self._memory.record(accepted, self._adaptivity.highest_frequency(accepted.end))
         self.recorder.record(accepted)
         self._watchdog.add(accepted)
         self._thresholds.follow(accepted.end.t, accepted.sizes)

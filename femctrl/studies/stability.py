@@ -146,4 +146,8 @@ def _message(found: Spectrum) -> str:
         motion = motion.replace("slowest mode", "leading mode") + ", which is the limit of ever faster waves"
     elif abs(leading.imag) > 10 * error:
         motion += f", with the frequency {confirmed(abs(leading.imag), error)}"
-    return f"{word}: {motion}. The loop is linearised about {where}, and the eigenvalue is good to {error:.1g}."
+    caveat = ""
+    if found.gap:
+        word += ", as far as it was searched" * (found.sign() <= 0)
+        caveat = f" A faster mode is not ruled out: {found.gap}."
+    return f"{word}: {motion}. The loop is linearised about {where}, and the eigenvalue is good to {error:.1g}.{caveat}"

@@ -93,10 +93,10 @@ class StepEnd(NamedTuple):
 
 
 class Unresolved(NamedTuple):
-    """The least and the greatest x of the cells that miss the tolerance, and their largest relative error."""
+    """The least and the greatest coordinates of the cells that miss the tolerance, and their largest relative error."""
 
-    low: float
-    high: float
+    low: Array
+    high: Array
     error: float
 
 
@@ -177,6 +177,10 @@ class Adaptivity:
     def refinements(self) -> tuple[Array, int]:
         """Return the keys from which the present mesh is made again, and how often the mesh has changed."""
         return np.empty(0, int), 0
+
+    def highest_frequency(self, state: OwnState) -> float:
+        """Return that of the undamped waves which the finest mesh allowed carries, if the solution has faster ones."""
+        return np.inf
 
     def carry(self, state: OwnState, system: OwnSystem) -> OwnState:
         """Return a state on another system. Until a step is accepted, that is made from the initial data."""

@@ -53,6 +53,18 @@ class Resumption(NamedTuple):
     front: float | None = None
 
 
+class Needs(NamedTuple):
+    """What the next mesh of a spectrum must hold better. Modes and responses are rows of y."""
+
+    steady: OwnState
+    #: The leading modes
+    modes: Array
+    #: The fields' responses to a feedback that is strong at high rates
+    responses: Array
+    #: For each cell, whether it is too large for a mode that could lead
+    is_coarse: Array
+
+
 class Meshes(Protocol):
     """The meshes on which steady states, spectra and designs are repeated until they settle."""
 
@@ -76,8 +88,8 @@ class Meshes(Protocol):
     def first_level(self, state: OwnState, most_unknowns: int) -> OwnSystem:
         """Return the first system of a series for the spectrum at this state."""
 
-    def next_level(self, system: OwnSystem, level: int, steady: OwnState | None, modes: Array) -> OwnSystem:
-        """Return the next one. ``modes`` are the leading ones at the steady state on ``system``, as rows."""
+    def next_level(self, system: OwnSystem, level: int, needs: Needs | None) -> OwnSystem:
+        """Return the next one. There are no ``needs`` if ``system`` has no steady state."""
 
     def unknowns(self, system: OwnSystem) -> int:
         """Return the size of a system, as ``most_unknowns`` counts it."""

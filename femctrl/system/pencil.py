@@ -25,19 +25,14 @@ class Pencil(NamedTuple):
     states: int
     order: Array
 
-    @classmethod
-    def of_dense(cls, M: Array, J: Array, scalars: int) -> "Pencil":
-        """Split full matrices whose last unknowns are so many scalars."""
-        inner = slice(-scalars)
-        border = slice(-scalars, None)
-        blocks = sparse.csr_array(M[inner, inner]), sparse.csr_array(J[inner, inner])
-        states = np.count_nonzero(M.diagonal()[border])
-        order = np.arange(len(M) - scalars)
-        return cls(*blocks, J[inner, border].T, J[border, inner], J[border, border], scalars, int(states), order)
-
     @property
     def size(self) -> int:
         return len(self.order) + self.scalars
+
+    @property
+    def corner_mass(self) -> Array:
+        """The block of M beside ``corner``."""
+        return np.diag(1.0 * (np.arange(len(self.corner)) < self.states))
 
     def mass_times(self, x: Array) -> Array:
         """Return M x, for a vector or for several as columns."""
@@ -77,7 +72,10 @@ class Pencil(NamedTuple):
 
 
 class Factors:
-    """For one λ. SuperLU factorises the sparse block, and the border is eliminated through its Schur complement."""
+    """For one λ. SuperLU factorises the sparse block, and the border is eliminated through its Schur complement.
+
+    ``responses`` has a row for each unknown of the border: what it makes the sparse part do.
+    """
 
     def __init__(self, pencil: Pencil, shift: complex) -> None:
         self._pencil = pencil
@@ -88,9 +86,8 @@ class Factors:
         self._scales = 1 / np.maximum.reduceat(np.append(abs(shifted.data), 0) + 1e-300, shifted.indptr[:-1])
         shifted.data *= self._scales.repeat(np.diff(shifted.indptr))
         self._lu = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
-        self._responses = np.array([self._sparse(each) if each.any() else each for each in pencil.columns])
-        masses = np.diag(np.arange(len(pencil.corner)) < pencil.states)
-        self._inverse = np.linalg.inv(factor * masses - pencil.corner - pencil.rows @ self._responses.T)
+        self.responses = np.array([self._sparse(each) if each.any() else each for each in pencil.columns])
+        self._inverse = np.linalg.inv(factor * pencil.corner_mass - pencil.corner - pencil.rows @ self.responses.T)
 
     def _sparse(self, right: Array) -> Array:
         return self._lu.solve(right[self._pencil.order] * self._scales)
@@ -104,14 +101,14 @@ class Factors:
         loads = pencil.rows @ x
         loads[: pencil.scalars] += right[inner:]
         border = self._inverse @ loads
-        return np.concatenate([x + border @ self._responses, border[: pencil.scalars]])
+        return np.concatenate([x + border @ self.responses, border[: pencil.scalars]])
 
     def solve_transposed(self, right: Array) -> Array:
         """Return (λ M − J)⁻ᵀ right."""
         pencil = self._pencil
         inner = len(self._scales)
         right = right.real if self._is_real else right
-        loads = self._responses @ right[:inner]
+        loads = self.responses @ right[:inner]
         loads[: pencil.scalars] += right[inner:]
         border = loads @ self._inverse
         permuted = self._lu.solve(right[:inner] + border @ pencil.rows, "T") * self._scales

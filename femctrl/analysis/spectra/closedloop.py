@@ -3,10 +3,18 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.analysis.spectra.delayed import delayed_eigenpairs
+from femctrl.analysis.spectra.coverage import Coverage
+from femctrl.analysis.spectra.delayed import (
+    FOR_WAVES,
+    about_frequency,
+    delayed_eigenpairs,
+    exact_radius,
+    slow_delayed_eigenpairs,
+)
 from femctrl.base.arrays import Array
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Law, inputs_of
@@ -16,7 +24,7 @@ from femctrl.control.wiring import Wiring
 from femctrl.expressions.tree import apply, walk
 from femctrl.linear import steady
 from femctrl.linear.eigen import Eigenpairs, NoSpectrum
-from femctrl.linear.model import LinearModel, linear_model
+from femctrl.linear.model import KrylovModel, LinearModel, linear_model, loop_pencil
 from femctrl.linear.sampled import sampled_eigenpairs
 from femctrl.model.equations import Equations
 from femctrl.system.backend import Meshes
@@ -31,13 +39,20 @@ from femctrl.system.system import System
 from femctrl.timestep.radau import Problem
 
 _DIFFERENCING = 1e-9  # of the slow rates, by which the differences of a Python function move an eigenvalue
-_FOLLOWED = 3  # leading modes for which the next mesh is made
 _MOST_LEVELS = 30
 
 
 @lru_cache(maxsize=8)
 def _with_delay_order(equations: Equations, order: int) -> Equations:
     return equations.under(delay_order=order)
+
+
+class Level(NamedTuple):
+    """The steady state and its eigenpairs on one mesh. ``gap`` says where a faster mode could still lie unseen."""
+
+    steady: State
+    pairs: Eigenpairs
+    gap: str | None = None
 
 
 class ClosedLoopAnalysis:
@@ -100,26 +115,28 @@ class ClosedLoopAnalysis:
         """Return the zero state at this time, on a coarse mesh."""
         return at_rest(self.meshes.coarsest(self.equations), t)
 
-    def levels(self, state: State, duration: float, most_unknowns: int) -> Iterator[tuple[State, Eigenpairs]]:
+    def levels(self, state: State, duration: float, most_unknowns: int) -> Iterator[Level]:
         """Yield the steady state and its eigenpairs on finer and finer meshes.
 
         Each starts from ``state``, which has the conserved amounts.
         """
         meshes = self.meshes
         system = meshes.first_level(state, most_unknowns)
+        coverage = Coverage(is_sampled=bool(self.period))
         for level in range(_MOST_LEVELS):
             if meshes.unknowns(system) > most_unknowns:
                 return
             moved = meshes.transfer(state, system)
             found = self.steady(moved, duration) if state.y.any() else moved
-            modes = np.empty((0, len(moved.y)))
+            needs = None
             if found:
-                pairs = self.eigenpairs(found)
-                yield found, pairs
-                modes = pairs.right.T[np.argsort(-pairs.values.real)[:_FOLLOWED]]
+                model = self.linearised(found)
+                pairs = self.eigenpairs(found, model)
+                needs, gap = coverage.review(model, pairs)
+                yield Level(found, pairs, gap)
             elif level > 1:
                 raise NoSpectrum("the steady state is lost when the mesh is refined")
-            system = meshes.next_level(system, level, found, modes)
+            system = meshes.next_level(system, level, needs)
 
     def is_steady(self, state: State, times: Array | None = None) -> bool:
         times = np.array([state.t]) if times is None else times
@@ -165,31 +182,45 @@ class ClosedLoopAnalysis:
         if key := steady.without_derivative(state, scales, self._response(state.system)):
             raise NoSpectrum(f"the loop cannot be linearised: {key} has no derivative at {where}")
 
-    def eigenpairs(self, state: State) -> Eigenpairs:
-        """On this state's mesh. A sampled loop's eigenvalues are the logarithms of its multipliers, over the period."""
+    def eigenpairs(self, state: State, model: LinearModel | None = None) -> Eigenpairs:
+        """On this state's mesh. A sampled loop's eigenvalues are the logarithms of its multipliers, over the period.
+
+        ``model`` is the linearisation there, if it is at hand.
+        """
+        equations = self.equations
+        is_sampled = self.period and not equations.law.is_prescribed
         try:
-            if not self.equations.delays:
-                return self._eigenpairs(state)
-            if self.period and not self.equations.law.is_prescribed:
-                if self.equations.acting_delays or self.law:
-                    raise ValueError("it is both sampled and delayed; controller.delay delays a law by whole samples")
-                return self._eigenpairs(state)
+            if equations.delays and is_sampled and (equations.acting_delays or self.law):
+                raise ValueError("it is both sampled and delayed; controller.delay delays a law by whole samples")
+            if is_sampled or not equations.delays:
+                return self._eigenpairs(model or self.linearised(state))
+            if equations.has_waves:
+                return slow_delayed_eigenpairs(state, partial(self._approximated, state))
             return delayed_eigenpairs(self.problem(state.system), state, partial(self._approximated, state))
         except NoSpectrum:
             raise
         except ValueError as fault:
             raise NoSpectrum(f"the loop cannot be linearised: {fault}") from None
 
+    def near_frequency(self, state: State, frequency: float) -> tuple[LinearModel, float]:
+        """Return a linearisation that holds near s = i·frequency, and up to which distance from there."""
+        equations = self.equations
+        if not equations.acting_delays:
+            return KrylovModel(state, loop_pencil(state), self._closed(state.system)), np.inf
+        if self.law:
+            raise NoSpectrum("the spectrum of waves under both a delay and a Python law is not found; type the law")
+        wider = state.under(_with_delay_order(equations, FOR_WAVES))
+        return KrylovModel(wider, about_frequency(wider, frequency), None), exact_radius(state, FOR_WAVES)
+
     def _approximated(self, state: State, order: int) -> Eigenpairs:
         """Return them with each delay's approximant of this order, whose own states are left out of the modes."""
         wider = state.under(_with_delay_order(self.equations, order))
         places = [wider.system.layout.places[name] for name in self.equations.scalars.names]
         own = np.append(np.arange(state.system.layout.first_scalar), places)
-        pairs = self._eigenpairs(wider)
+        pairs = self._eigenpairs(self.linearised(wider))
         return pairs._replace(right=pairs.right[own], left=pairs.left[:0])
 
-    def _eigenpairs(self, state: State) -> Eigenpairs:
-        model = self.linearised(state)
+    def _eigenpairs(self, model: LinearModel) -> Eigenpairs:
         if self.period and not self.equations.law.is_prescribed:
             found = sampled_eigenpairs(model, self.period, self.delay)
         else:
@@ -197,7 +228,7 @@ class ClosedLoopAnalysis:
         has_functions = any(each.op == "call" for each in walk(self.equations.written.coefficients.values()))
         if self.law is None and not has_functions:
             return found
-        return found._replace(noise=found.noise + _DIFFERENCING / max(state.time_scales()))
+        return found._replace(noise=found.noise + _DIFFERENCING / max(model.state.time_scales()))
 
     def frozen_growth(self, state: State) -> float:
         """The largest real part among the slow eigenvalues of the Jacobian at a state that need not be steady."""

@@ -11,12 +11,15 @@ import numpy as np
 
 from femctrl.base.arrays import Array
 from femctrl.linear.eigen import Eigenpairs
+from femctrl.linear.model import loop_pencil
 from femctrl.model.scalars.delays import reach
+from femctrl.system.pencil import Pencil
 from femctrl.system.state import State
 from femctrl.timestep.radau import Problem
 
 _ORDERS = (16, 32, 64, 128, 256)
 _BEYOND = np.geomspace(1, 1e4, 13)  # multiples of an approximant's reach, at which the gain is looked at
+FOR_WAVES = 64  # the order with which waves are looked at, from one frequency after another
 _NO_LOOP = 1e-13  # a gain round the delays that is only rounding
 
 
@@ -27,7 +30,7 @@ def delayed_eigenpairs(problem: Problem, state: State, of_order: Callable[[int],
         return of_order(0)
     needed = 0.0
     for order in _ORDERS:
-        if (radius := reach(order) / longest) < needed:
+        if (radius := exact_radius(state, order)) < needed:
             continue
         pairs = of_order(order)
         is_exact = abs(pairs.values) <= radius
@@ -65,3 +68,38 @@ def _gains(problem: Problem, state: State, points: Array) -> Array:
         gain = abs(np.eye(len(places)) - np.linalg.inv(responses)) * np.exp(np.minimum(-point.real * lags, 700))
         gains.append(abs(np.linalg.eigvals(gain)).max())
     return np.array(gains)
+
+
+def exact_radius(state: State, order: int) -> float:
+    """Return the |s| up to which the approximants of this order are exact."""
+    return reach(order) / max(delay.lag for delay in state.system.equations.delays)
+
+
+def slow_delayed_eigenpairs(state: State, of_order: Callable[[int], Eigenpairs]) -> Eigenpairs:
+    """Return those of a loop with waves that one approximant reaches. The faster ones need ``about_frequency``."""
+    if not state.system.equations.acting_delays:
+        return of_order(0)
+    pairs = of_order(FOR_WAVES)
+    is_exact = abs(pairs.values) <= exact_radius(state, FOR_WAVES)
+    return Eigenpairs(*(each[..., is_exact] for each in pairs))
+
+
+def about_frequency(state: State, frequency: float) -> Pencil:
+    """Return the pencil of a state that has approximants, with these centred on s = iω and not on zero.
+
+    That is exp(−s lag) = exp(−iω lag) exp(−(s − iω) lag): the approximants' states turn at the rate ω, and whatever
+    reads a delayed value reads it with a phase.
+    """
+    layout = state.system.layout
+    pencil = loop_pencil(state)
+    columns = pencil.columns.astype(complex)
+    corner = pencil.corner.astype(complex)
+    for delay in state.system.equations.delays:
+        late = layout.places[delay.name] - layout.first_scalar
+        own = [layout.places[name] - layout.first_scalar for name in delay.approximated(FOR_WAVES)[0]]
+        readers = np.delete(np.arange(len(corner)), [late, *own])
+        phase = np.exp(-1j * frequency * delay.lag)
+        corner[own, own] += 1j * frequency
+        corner[readers, late] *= phase
+        columns[late] *= phase
+    return pencil._replace(columns=columns, corner=corner)

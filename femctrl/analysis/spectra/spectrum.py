@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
+from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis, Level
 from femctrl.base.arrays import Array
 from femctrl.linear.eigen import Eigenpairs, NoSpectrum
 from femctrl.system.state import State
@@ -29,6 +29,7 @@ class Spectrum(NamedTuple):
 
     ``errors`` are their changes from the mesh before, on which the steady state was ``coarse``, plus their rounding.
     With ``is_essential``, the first real part is the limit of those of ever faster waves. It is −∞ if all leave.
+    ``gap`` says where a faster mode could still lie, if the search has not covered all such places.
     """
 
     steady: State
@@ -37,6 +38,7 @@ class Spectrum(NamedTuple):
     errors: Array
     mode: Array
     is_essential: bool = False
+    gap: str | None = None
 
     @property
     def is_zero(self) -> Array:
@@ -82,14 +84,14 @@ def spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick:
     raise NoSpectrum("the state only drifts slowly, and Newton's method finds no steady state where that ends")
 
 
-def _converged(levels: Iterator[tuple[State, Eigenpairs]], tolerance: float, most_unknowns: int) -> Spectrum:
+def _converged(levels: Iterator[Level], tolerance: float, most_unknowns: int) -> Spectrum:
     """An eigenvalue counts only if two meshes agree on it, and no other may lie to its right unless it runs off."""
     accuracy = min(max(tolerance, _TIGHTEST), _LOOSEST)
     coarse: tuple[State, Eigenpairs] | None = None
     usable = None
     doubted = []
     last_excess = np.inf
-    for state, pairs in levels:
+    for state, pairs, gap in levels:
         slow = 1 / max(state.time_scales())
         before = coarse
         coarse = (state, pairs)
@@ -101,7 +103,8 @@ def _converged(levels: Iterator[tuple[State, Eigenpairs]], tolerance: float, mos
         order = _trusted_in_order(pairs.values, changes <= _TRUSTED * (abs(pairs.values) + slow) + noise)
         if not order.size:
             continue
-        found = Spectrum(state, before[0], pairs.values[order], (changes + noise)[order], pairs.right[:, order[0]])
+        errors = changes + noise
+        found = Spectrum(state, before[0], pairs.values[order], errors[order], pairs.right[:, order[0]], gap=gap)
         others = np.delete(pairs.values, order)
         doubted.append(abs(others[others.real > found.eigenvalues[0].real + 1e-6 * abs(others)]).min(initial=np.inf))
         runs_off = len(doubted) > 2 and doubted[-1] > 2 * doubted[-2] > 4 * doubted[-3]
@@ -111,13 +114,16 @@ def _converged(levels: Iterator[tuple[State, Eigenpairs]], tolerance: float, mos
         changes = changes[leading]
         noise = noise[leading]
         is_rough = (changes > max(tolerance, _LOOSEST) * (abs(values) + slow) + noise).any()
-        if is_rough or not (doubted[-1] == np.inf or runs_off):
+        if not (doubted[-1] == np.inf or runs_off):
+            continue
+        if is_rough:
+            usable = found if found.sign() > 0 else None  # instability is certain, whatever the further digits are
             continue
         allowed = np.minimum(accuracy * abs(values), abs(values.real) / (2 * _MARGIN)) + noise
         V, change_of_V = found.steady_value("V")
         usable = found
         excess = max((changes / (allowed + 1e-300)).max(), change_of_V / (accuracy * V + 1e-300))
-        if excess <= 1 or excess > last_excess / 2:  # met, or stalled by rounding
+        if not gap and (excess <= 1 or excess > last_excess / 2):  # met, or stalled by rounding
             break
         last_excess = excess
     if usable is None:

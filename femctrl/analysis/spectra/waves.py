@@ -7,14 +7,18 @@ found from windows of fast ones, each on a mesh that resolves it.
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum, Unsettled, spectrum
 from femctrl.base.arrays import Array
+from femctrl.linear.border import own_eigenvalues
 from femctrl.linear.eigen import Eigenpairs, NoSpectrum
+from femctrl.linear.model import loop_pencil
 from femctrl.model.abilities import refusal_of
 from femctrl.system.backend import WaveMeshes
 from femctrl.system.state import State, at_rest
@@ -27,26 +31,64 @@ _TRUSTED_SAMPLED, _SLOWLY = 2e-2, 4.0
 _GONE = 9.0  # the log of the factor by which a mode falls in one transit, beyond which rounding rules it
 _WINDOWS = (0.25, 0.5, 1.0)  # of the most radians that the slowest wave may have along the domain
 _IN_A_WINDOW = 12  # eigenvalues
+_PHASES = (0.5, 1.0, 1.5)  # multiples of π, by which a delay turns a wave
+
+
+class Window(NamedTuple):
+    """The rightmost eigenvalue near one frequency, which is −∞ if there is none, and its mode on that mesh."""
+
+    value: complex
+    steady: State
+    mode: Array
 
 
 def any_spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick: bool = False) -> Spectrum:
     """That of a loop with or without waves, at a steady state."""
     if not loop.equations.has_waves:
         return spectrum(loop, state, tolerance, is_quick)
-    if loop.equations.acting_delays:
-        raise NoSpectrum(
-            "a delay moves the fastest waves' eigenvalues, and those are not found; a run shows what it does"
-        )
     if loop.period and any(field.is_velocity for field in loop.equations.traits):
         raise NoSpectrum("the spectrum of a sampled string or beam is not found; a run shows what it does")
-    slow = _slow_part(loop, state, tolerance, is_quick)
+    found = _slow_part(loop, state, tolerance, is_quick)
     # Between samples the input is held, so fast waves meet the open loop's ends.
-    line, error, frequency = _limit(loop.opened() if loop.period else loop, slow.steady)
-    if not line > slow.eigenvalues[0].real + error + slow.errors[0]:
-        return slow
-    is_finite = np.isfinite(slow.eigenvalues)
-    eigenvalues = np.append(line + 1j * frequency, slow.eigenvalues[is_finite])
-    return slow._replace(eigenvalues=eigenvalues, errors=np.append(error, slow.errors[is_finite]), is_essential=True)
+    fast_loop = loop.opened() if loop.period else loop
+    found = _with_resonances(fast_loop, found)
+    try:
+        line, error, frequency = _limit(fast_loop, found.steady)
+    except Unsettled:
+        if found.sign() > 0:
+            return found._replace(gap="the real parts of the eigenvalues keep rising with their frequency")
+        raise
+    if not line > found.eigenvalues[0].real + error + found.errors[0]:
+        return found
+    return _led_by(found, line + 1j * frequency, error)._replace(is_essential=True)
+
+
+def _led_by(found: Spectrum, value: complex, error: float) -> Spectrum:
+    is_finite = np.isfinite(found.eigenvalues)
+    eigenvalues = np.append(value, found.eigenvalues[is_finite])
+    return found._replace(eigenvalues=eigenvalues, errors=np.append(error, found.errors[is_finite]))
+
+
+def _with_resonances(loop: ClosedLoopAnalysis, found: Spectrum) -> Spectrum:
+    """Look at the frequencies at which a state resonates, and at those at which a delay has turned the phase."""
+    state = found.steady
+    length = state.system.space.length
+    delays = loop.equations.acting_delays
+    highest = _frequency(loop, state, _for_waves(loop).most_radians(loop.equations) / length)
+    seen = abs(found.eigenvalues.imag).max()
+    frequencies = [value.imag for value in own_eigenvalues(loop_pencil(state)) if value.imag > abs(value.real)]
+    frequencies += [turn * np.pi / delay.lag for delay in delays for turn in _PHASES]
+    if delays or max(frequencies, default=0) > highest:
+        found = found._replace(gap=f"the search has looked at frequencies of up to {highest:.3g} only")
+    for frequency in (each for each in frequencies if seen < each <= highest):
+        window = _window(loop, state, frequency)
+        if not window.value.real > found.eigenvalues[0].real + found.errors[0]:
+            continue
+        finer = _window(loop, state, frequency, 1.5)
+        error = abs(finer.value.real - window.value.real) + 1e-9 * abs(finer.value)
+        if finer.value.real > found.eigenvalues[0].real + found.errors[0] + error:
+            found = _led_by(found, finer.value, error)._replace(steady=finer.steady, mode=finer.mode)
+    return found
 
 
 def _for_waves(loop: ClosedLoopAnalysis) -> WaveMeshes:
@@ -85,6 +127,7 @@ def _slow_part(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quic
     usable = None
     pace = _frequency(loop, state, 1 / length)
     may_end = all(field.is_wave for field in loop.equations.traits) and not loop.equations.names.states
+    may_end = may_end and not loop.equations.acting_delays
     for (coarse, before), (fine, pairs) in pairwise(_levels(loop, state, most_unknowns)):
         values = pairs.values
         changes = abs(values[:, None] - before.values).min(axis=1) + np.minimum(
@@ -122,7 +165,8 @@ def _by_real_part(values: Array, errors: Array, is_kept: Array) -> Array:
 
 def _limit(loop: ClosedLoopAnalysis, state: State) -> tuple[float, float, float]:
     """The real part to which the eigenvalues tend, its error, and the frequency at which it was last seen."""
-    windows = [_window(loop, state, share * _for_waves(loop).most_radians(loop.equations)) for share in _WINDOWS]
+    largest = _for_waves(loop).most_radians(loop.equations) / state.system.space.length
+    windows = [_window(loop, state, _frequency(loop, state, share * largest)).value for share in _WINDOWS]
     first, middle, last = (each.real for each in windows)
     if last == -np.inf or min(first, middle) == -np.inf:
         return last, 0.0, windows[-1].imag
@@ -139,29 +183,36 @@ def _limit(loop: ClosedLoopAnalysis, state: State) -> tuple[float, float, float]
     return rightmost.real, max(abs(early), abs(late)) + 1e-8 * abs(rightmost), rightmost.imag
 
 
-def _window(loop: ClosedLoopAnalysis, state: State, radians: float) -> complex:
-    """The rightmost of the eigenvalues near the frequency of such a wave, by shift and invert."""
+def _radians(loop: ClosedLoopAnalysis, state: State, frequency: float) -> float:
+    """Return how many radians along the domain the slowest wave of this frequency has."""
     length = state.system.space.length
-    frequency = _frequency(loop, state, radians / length)
-    pace = _frequency(loop, state, 1 / length)
-    fine = _on_elements(loop, state, round(1.2 * radians / _RESOLVED / _DEGREE))
-    size = len(fine.y)
+    return brentq(lambda radians: _frequency(loop, state, radians / length) - frequency, 1e-9, 1e6, rtol=1e-6)
+
+
+def _window(loop: ClosedLoopAnalysis, state: State, frequency: float, fineness: float = 1.0) -> Window:
+    """Look near a frequency by shift and invert, on a mesh that resolves its waves."""
+    radians = _radians(loop, state, frequency)
+    pace = _frequency(loop, state, 1 / state.system.space.length)
+    fine = _on_elements(loop, state, round(fineness * max(1.2 * radians / _RESOLVED / _DEGREE, 8)))
+    model, radius = loop.near_frequency(fine, frequency)
+    size = len(model.state.y)
     shift = pace + 1j * frequency
-    solver = loop.problem(fine.system).factorise(fine.t, fine.y, 0 * fine.y, np.array([abs(shift), shift]))
 
     def inverted(x: Array) -> Array:
-        load = solver.mass_times(x.real.copy()) + 1j * solver.mass_times(x.imag.copy())
-        return solver.solve(np.array([0 * load, load]))[1]
+        return model.solve(shift, model.mass_times(x))
 
     start = inverted(np.random.default_rng(0).standard_normal(size) + 0j)
+    operator = LinearOperator((size, size), inverted, dtype=complex)
     try:
-        found = eigs(
-            LinearOperator((size, size), inverted, dtype=complex), _IN_A_WINDOW, v0=start, ncv=40, maxiter=6, tol=1e-9
-        )[0]
+        found, modes = eigs(operator, _IN_A_WINDOW, v0=start, ncv=40, maxiter=6, tol=1e-9)
     except ArpackNoConvergence as partly:  # those that have converged are the nearest
-        found = partly.eigenvalues
+        found, modes = partly.eigenvalues, partly.eigenvectors
     values = shift - 1 / found
-    is_near = (abs(values.imag - frequency) < 0.3 * frequency) & (
-        values.real > -_GONE * _frequency(loop, state, radians / length) / radians
-    )
-    return complex(max(values[is_near], key=lambda each: each.real, default=-np.inf))
+    is_near = (abs(values.imag - frequency) < 0.3 * frequency) & (abs(values - 1j * frequency) < radius)
+    kept = np.flatnonzero(is_near & (values.real > -_GONE * frequency / radians))
+    if not kept.size:
+        return Window(complex(-np.inf), fine, 0j * fine.y)
+    best = kept[values.real[kept].argmax()]
+    places = [model.state.system.layout.places[name] for name in loop.equations.scalars.names]
+    own = np.append(np.arange(fine.system.layout.first_scalar), places)
+    return Window(complex(values[best]), fine, modes[own, best])

@@ -115,6 +115,18 @@ class LineAdaptivity(Adaptivity):
     def refinements(self) -> tuple[Array, int]:
         return self._mesher.tree.keys, self._mesher.changes
 
+    def highest_frequency(self, state: LineState) -> float:
+        """Only a string or a beam has one, since upwinding damps the fast waves of transport."""
+        strings = [k for k, field in enumerate(self._equations.fields) if field.is_velocity]
+        if not strings or (self._settings.adapt and not self._is_in_mean):
+            return np.inf
+        space = state.system.space
+        moves = state.transport()
+        size = space.sizes.max()
+        if self._settings.adapt:
+            size = self._settings.min_size or self._mesher.fronts.smallest(space, moves, self._mesher.duration)
+        return min(moves[k].frequency(space.degree / size) for k in strings)
+
     def carry(self, state: LineState, system: LineSystem) -> LineState:
         if self._data:
             held = held_ends(state)

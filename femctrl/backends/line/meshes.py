@@ -22,7 +22,7 @@ from femctrl.model.equations import Equations
 from femctrl.model.features import CoefficientFeatures
 from femctrl.model.line.equations import LineEquations
 from femctrl.model.scope import at_end
-from femctrl.system.backend import InitialData
+from femctrl.system.backend import InitialData, Needs
 from femctrl.system.field import Field, Frame
 from femctrl.system.state import State
 
@@ -65,14 +65,18 @@ class LineMeshes:
         return design_system(equations, 4)
 
     def most_unknowns(self, equations: Equations, is_quick: bool) -> int:
-        return _QUICK_UNKNOWNS if is_quick else LineSystem.dense_limit
+        """Coefficients with many kinks need a large mesh, whose eigenvalues are found by Krylov vectors."""
+        if is_quick:
+            return _QUICK_UNKNOWNS
+        is_stiff = any(field.helper or field.is_wave for field in on_line(equations).fields)
+        return max(LineSystem.dense_limit, 0 if is_stiff else 4 * self.coarsest(equations).layout.size)
 
     def first_level(self, state: LineState, most_unknowns: int) -> LineSystem:
         is_small = 3 * len(state.y) <= most_unknowns
         space = (state.system if is_small else _modest(state.system.equations)).space
         return line_system(state.system.equations, space.nodes, max(space.degree, 4))
 
-    def next_level(self, system: LineSystem, level: int, steady: LineState | None, modes: Array) -> LineSystem:
+    def next_level(self, system: LineSystem, level: int, needs: Needs | None) -> LineSystem:
         """The degree is raised once, and then the elements are halved."""
         nodes = system.space.nodes
         degree = system.space.degree

@@ -7,7 +7,10 @@ import numpy as np
 from femctrl.backends.mesh.adapt.data import projected_state
 from femctrl.backends.mesh.adapt.indicator import Indicator
 from femctrl.backends.mesh.adapt.layers import Layers
+from femctrl.backends.mesh.adapt.quadrature import QuadratureCheck, QuadratureMiss
 from femctrl.backends.mesh.adapt.refiner import Refiner, corner_weights, unresolved
+from femctrl.backends.mesh.adapt.scout import Scout
+from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
 from femctrl.base.arrays import Array
@@ -30,16 +33,24 @@ from femctrl.timestep.radau import Step
 from femctrl.timestep.seams import Repeat, Timing
 
 _LOOK_AHEAD = 6  # steps of backward Euler, after which a jump is as smooth as the elements can tell
+_SOONER = 4.0  # by which the horizon is brought forward while an event may come before it
 
 
 class MeshAdaptivity(Adaptivity):
     """``rough`` has the places (rows) where the data were not resolved."""
 
     def __init__(
-        self, system: MeshSystem, settings: Settings, refiner: Refiner, rough: Array, cautions: Cautions
+        self,
+        system: MeshSystem,
+        settings: Settings,
+        refiner: Refiner,
+        quadrature: QuadratureCheck,
+        rough: Array,
+        cautions: Cautions,
     ) -> None:
         super().__init__(system, settings)
         self._refiner = refiner
+        self._quadrature = quadrature
         self._rough = rough
         self._cautions = cautions
         self._layers: Layers | None = None
@@ -92,7 +103,7 @@ class MeshAdaptivity(Adaptivity):
         self._refiner = self._refiner.with_pins(boxes)
         space = self._refiner.pinned(self.system.space)
         if space is None:
-            self._cautions.setdefault("unseen", float(boxes[0, 0].mean()))
+            self._cautions.setdefault("unseen", shown_point(boxes[0].mean(axis=1)))
         self.change(space)
 
     def restart(
@@ -108,8 +119,15 @@ class MeshAdaptivity(Adaptivity):
         space = self.system.space
         on_boundary = space.positions(space.polynomials.nodes, space.tree.boundary[0]).reshape(-1, space.dimension)
         layers = Layers.at(np.concatenate([on_boundary, self._rough]), start.placed(self.system), horizon)
-        if self._fit_to(layers, start, scales):  # without a look ahead, nothing is discounted
+        is_foreseen = self._fit_to(layers, start, scales)
+        scout = Scout()
+        while is_foreseen and self._settings.adapt and scout.sees_crossing(start, self.system, layers.horizon):
+            layers = layers.sooner(_SOONER)
+            is_foreseen = self._fit_to(layers, start, scales)
+        if is_foreseen:  # without a look ahead, nothing is discounted
             self._layers = layers
+        if scout.doubt:
+            self._cautions.setdefault("young_event", [scout.doubt, start.state.t, layers.horizon])
         equations = self.system.equations
         return Transient(layers.horizon, True, equations.allows_long_first_steps, bool(equations.relays))
 
@@ -155,8 +173,9 @@ class MeshAdaptivity(Adaptivity):
         if layer is not None:
             errors = errors * layer
         ratios = self._ratios(errors)
-        finer = self._refiner.finer(self.system.space, ratios)
-        return SpaceError(errors, ratios.max(), Repeat(finer) if finer else None, layer)
+        miss = self._quadrature.miss(end.state, end.scales, self._settings.tolerance)
+        finer = self._refiner.finer(self.system.space, np.maximum(ratios, miss.ratios))
+        return SpaceError(errors, ratios.max(), Repeat(finer) if finer else None, layer, detail=miss)
 
     def describe(self, end: StepEnd, error: SpaceError) -> tuple[Frame, Unresolved | None]:
         tolerance = self._settings.tolerance
@@ -165,10 +184,19 @@ class MeshAdaptivity(Adaptivity):
 
     def follow(self, end: StepEnd, error: SpaceError) -> None:
         self._note_corners(error.errors)
+        self._note_quadrature(error.detail)
         self._has_data = False
         self._rough = self._rough[:0]
         if error.layer is None:
-            self.change(self._refiner.coarser(self.system.space, self._ratios(error.errors)))
+            ratios = np.maximum(self._ratios(error.errors), error.detail.ratios)
+            self.change(self._refiner.coarser(self.system.space, ratios))
+
+    def _note_quadrature(self, miss: QuadratureMiss) -> None:
+        """Say which integral the mesh could not be refined for, and where."""
+        error = float(miss.ratios.max()) * self._settings.tolerance
+        if error > max(self._settings.tolerance, self._cautions.get("steep", (0,))[0]):
+            centre = self.system.space.tree.nodes[miss.ratios.argmax()].mean(axis=0)
+            self._cautions["steep"] = [error, miss.key, shown_point(centre.round(4) + 0.0)]
 
     def _note_corners(self, errors: Array) -> None:
         """Say where an error beside a corner exceeds the tolerance, since it was not counted in full."""

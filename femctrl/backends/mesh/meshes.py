@@ -8,6 +8,7 @@ from scipy import sparse
 
 from femctrl.backends.mesh.adapt.data import projected_state, require_points_inside
 from femctrl.backends.mesh.adapt.indicator import Indicator
+from femctrl.backends.mesh.adapt.quadrature import QuadratureCheck
 from femctrl.backends.mesh.adapt.refiner import Refiner
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
@@ -17,7 +18,7 @@ from femctrl.backends.mesh.field import MeshField
 from femctrl.base.arrays import Array
 from femctrl.expressions.search.boxes import peak_boxes
 from femctrl.model.equations import Equations
-from femctrl.system.backend import InitialData
+from femctrl.system.backend import InitialData, Needs
 from femctrl.system.field import Field, Frame
 from femctrl.system.settings import Settings
 from femctrl.system.state import State, at_rest
@@ -25,6 +26,8 @@ from femctrl.system.state import State, at_rest
 _FOR_SPECTRA = {1: 5_000, 2: 80_000, 3: 30_000}  # the most unknowns, by dimension
 _FOR_DESIGNS = {1: 2_000, 2: 70_000, 3: 30_000}
 _QUICK = 0.25  # of those for spectra, when a run is only judged
+_OF_QUADRATURE = 1e-4  # the relative error of the integrals on the first mesh
+_FOR_QUADRATURE = 0.06  # of the unknowns for spectra, that this may take
 _GAIN = 8.0  # by which each level aims to lower the largest error, so that its change measures the error before it
 
 
@@ -62,6 +65,11 @@ class RefinedMeshes:
         refiner = Refiner(self._settings, len(own.fields)).with_pins(peaks.boxes)
         system = MeshSystem(own, refiner.pinned(space) or space)
         require_points_inside(system)
+        check = QuadratureCheck(system)
+        while finer := refiner.finer(system.space, check.miss(_small_state(system), (), _OF_QUADRATURE).ratios):
+            if finer.dofs * len(own.fields) > _FOR_QUADRATURE * _FOR_SPECTRA[space.dimension]:
+                break
+            system = MeshSystem(own, finer)
         return system
 
     def most_unknowns(self, equations: Equations, is_quick: bool) -> int:
@@ -71,15 +79,24 @@ class RefinedMeshes:
     def first_level(self, state: MeshState, most_unknowns: int) -> MeshSystem:
         return self.coarsest(state.system.equations)
 
-    def next_level(self, system: MeshSystem, level: int, steady: MeshState | None, modes: Array) -> MeshSystem:
-        """The mesh is refined where the steady state and the modes need it."""
+    def next_level(self, system: MeshSystem, level: int, needs: Needs | None) -> MeshSystem:
+        """The mesh is refined where the steady state, the modes and the responses need it."""
         dimension = self._roots.dimension
-        if steady is None:
+        if needs is None:
             return system.refined(dimension)
-        errors = _errors(steady, modes) * system.space.sizes ** (dimension / 2 - 1)  # an eigenvalue's is the energy's
+        to_energy = system.space.sizes ** (dimension / 2 - 1)  # an eigenvalue's error is that of the energy
+        steady = needs.steady
+        halvings = self._halvings(to_energy * np.maximum(_errors_of_state(steady), _errors_of(steady, needs.modes)))
+        if len(needs.responses):
+            halvings = np.maximum(halvings, self._halvings(to_energy * _errors_of(steady, needs.responses)))
+        return system.refined(np.where(needs.is_coarse, dimension, halvings))
+
+    def _halvings(self, errors: Array) -> Array:
+        """Return how often to halve each cell, so that the largest error falls by the gain."""
+        dimension = self._roots.dimension
         shares = (errors + 1e-300) / (errors.max() + 1e-300)
         wanted = np.log2(_GAIN * shares) * dimension / np.log2(_GAIN)
-        return system.refined(np.ceil(wanted).clip(0, dimension).astype(int))
+        return np.ceil(wanted).clip(0, dimension).astype(int)
 
     def unknowns(self, system: MeshSystem) -> int:
         return system.layout.corrections.start
@@ -117,13 +134,25 @@ class RefinedMeshes:
         return system.regions.cells.matrix({(name, name): np.ones(1) for name in fields}) + sparse.diags_array(is_state)
 
 
-def _errors(steady: MeshState, modes: Array) -> Array:
-    """Return each cell's largest relative error in the steady state and in these modes."""
+def _small_state(system: MeshSystem) -> MeshState:
+    """Return one with small constant fields, at which the linear part of each coefficient shows."""
+    y = np.zeros(system.layout.size)
+    y[: system.layout.corrections.start] = 1e-3
+    return State(system, 0.0, y)
+
+
+def _errors_of_state(steady: MeshState) -> Array:
+    """Return each cell's largest relative error."""
+    size = abs(steady.y[: steady.system.layout.corrections.start]).max()
+    return Indicator(steady.system).of_combination(steady.t, steady.y[None], np.ones(1)).max(axis=0) / (size or np.inf)
+
+
+def _errors_of(steady: MeshState, modes: Array) -> Array:
+    """Return each cell's largest relative error in these small changes of a state."""
     indicator = Indicator(steady.system)
     fields = slice(steady.system.layout.corrections.start)
-    size = abs(steady.y[fields]).max()
-    errors = indicator.of_combination(steady.t, steady.y[None], np.ones(1)).max(axis=0) / (size or np.inf)
-    step = 1e-5 * (size or 1e-2)
+    errors = np.zeros(len(steady.system.space.sizes))
+    step = 1e-5 * (abs(steady.y[fields]).max() or 1e-2)
     for mode in modes:
         scale = step / (abs(mode[fields]).max() or np.inf)
         for part in (mode.real, mode.imag) if mode.imag.any() else (mode.real,):

@@ -4,11 +4,13 @@ from typing import cast
 
 import numpy as np
 
-from femctrl.backends.mesh.adapt.data import fitted_data, jumps_inside_cells, require_points_inside
+from femctrl.backends.mesh.adapt.data import Fit, fitted_data, jumps_inside_cells, require_points_inside
 from femctrl.backends.mesh.adapt.indicator import Indicator
 from femctrl.backends.mesh.adapt.layers import Layers
+from femctrl.backends.mesh.adapt.quadrature import QuadratureCheck
 from femctrl.backends.mesh.adapt.refiner import Refiner, corner_weights
 from femctrl.backends.mesh.adaptivity import MeshAdaptivity
+from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
 from femctrl.backends.mesh.field import MeshField
 from femctrl.base.arrays import Array
@@ -39,11 +41,13 @@ class MeshOpener:
         self._refiner = Refiner(settings, len(system.equations.fields))
         self._floors = settings.least_sizes(system.equations.names.components)
         self._cautions: Cautions = {}
+        self._quadrature = QuadratureCheck(system)
 
     def from_data(self, fields: InitialData, first_stop: float) -> Opening:
         equations = self._equations
         tolerance = self._settings.tolerance
         fit = fitted_data(self._pinned_for(fields), fields, self._floors, tolerance, self._refiner)
+        fit = self._with_exact_integrals(fit, fields)
         system = fit.state.system
         is_rough = fit.errors > tolerance
         if not is_rough.any():
@@ -78,8 +82,17 @@ class MeshOpener:
         self._refiner = self._refiner.with_pins(boxes)
         space = self._refiner.pinned(self._coarsest.space)
         if space is None:
-            self._cautions["unseen"] = float(boxes[0, 0].mean())
+            self._cautions["unseen"] = shown_point(boxes[0].mean(axis=1))
         return self._coarsest if space is None or space is self._coarsest.space else MeshSystem(self._equations, space)
+
+    def _with_exact_integrals(self, fit: Fit, fields: InitialData) -> Fit:
+        """Return the data on a mesh whose quadrature is good enough for the first row of the history."""
+        tolerance = self._settings.tolerance
+        while True:
+            ratios = self._quadrature.miss(fit.state, fit.state.sizes().tolist(), tolerance).ratios
+            if (finer := self._refiner.finer(fit.state.system.space, ratios)) is None:
+                return fit
+            fit = fitted_data(MeshSystem(self._equations, finer), fields, self._floors, np.inf, self._refiner)
 
     def _consistent(self, state: MeshState, errors: Array) -> tuple[MeshState, Array]:
         """Return the state with its algebraic fields solved for on a mesh that holds them, and each cell's error."""
@@ -111,7 +124,7 @@ class MeshOpener:
             is_moving = jumps_with_field and switches_with_state(tree)
             if is_moving or jumps_inside_cells(tree, self._coarsest.space, equations.domain.axes):
                 self._cautions.setdefault("cut_cells", key.name)
-        adaptivity = MeshAdaptivity(system, self._settings, self._refiner, rough, self._cautions)
+        adaptivity = MeshAdaptivity(system, self._settings, self._refiner, self._quadrature, rough, self._cautions)
         features = CoefficientFeatures(equations, {}, {"x": (), "t": self._settings.t_breaks})
         return Opening(adaptivity, state, state, errors, state.system, features)
 

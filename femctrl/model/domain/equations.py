@@ -191,6 +191,15 @@ class DomainEquations(TypedEquations):
         convective = total(C * normal(axis) for C, axis in zip(form.drift, self.domain.axes, strict=True))
         return scope.on_boundary(form.conductance) * variable(f"{field.name}_n"), scope.on_boundary(convective)
 
+    def missed_slope(self, field: FieldEquation) -> Node:
+        """By how much the gradient misses a given u_n. That includes the flux which the user's terms add."""
+        correction = variable(f"{field.name}@slope")
+        if field.name != "u":
+            return correction
+        added = total(flux * normal(axis) for flux, axis in zip(self.terms, self.domain.axes, strict=False))
+        has_slope = total(part_of("u", name) for name in field.boundaries if not gives_value(field, name))
+        return correction - only(has_slope, added / weak_form(field).conductance) if added is not ZERO else correction
+
     @cached_property
     def dynamics(self) -> DomainDynamics:
         """The equations as the sparse system solves them."""

@@ -9,6 +9,7 @@ from femctrl.expressions.kinds import fields_read
 from femctrl.expressions.operations import STEPS
 from femctrl.expressions.tree import ZERO, Node, variable, walk
 from femctrl.model.answers.keys import Key, numbered
+from femctrl.model.answers.symbol import Symbol
 from femctrl.model.answers.traits import FieldTraits, PositiveCoefficient
 from femctrl.model.closure import Closure, Declaration
 from femctrl.model.domain.scope import AXES
@@ -18,6 +19,7 @@ from femctrl.model.scope import X
 from femctrl.model.typed.field import FieldEquation
 from femctrl.model.typed.rates import effective_capacity, require_sound_rates
 from femctrl.model.typed.smallness import has_steep_sink, rounding_level
+from femctrl.model.typed.symbol import typed_symbol
 from femctrl.model.typed.terms import fluxes_and_source
 
 GEOMETRIES = ("slab", "cylinder", "sphere")
@@ -97,6 +99,10 @@ class TypedEquations(Equations):
     @cached_property
     def traits(self) -> list[FieldTraits]:
         return [self._traits_of(field) for field in self.fields]
+
+    @cached_property
+    def symbol(self) -> Symbol:
+        return typed_symbol(self.fields)
 
     def _traits_of(self, field: FieldEquation) -> FieldTraits:
         is_convected = any(C is not ZERO for C in (field.convection, *field.drift))

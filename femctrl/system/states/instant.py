@@ -10,6 +10,7 @@ from femctrl.system.states.rates import INSTANT
 from femctrl.timestep.radau import Problem, share_to_zero
 
 _MOST_ITERATIONS = 25
+_IMPULSE = 100.0  # times the change of a state in an instant without a jump
 _SLOW = 0.05  # a contraction at which Newton's method gets a new Jacobian
 
 
@@ -26,9 +27,31 @@ def after_instant(problem: Problem, state: OwnState, duration: float) -> OwnStat
     equations = state.system.equations
     scalars = state.scalars()
     frozen = state.with_values({relay.mode: max(scalars[relay.level], 0.0) for relay in equations.relays})
-    found = euler_steps(problem, frozen, instant_of(state, duration), 2, 1e-9)
+    instant = instant_of(state, duration)
+    found = euler_steps(problem, frozen, instant, 2, 1e-9)
+    if found is None:
+        return None
     kept = [*equations.names.states, *(name for relay in equations.relays for name in (relay.mode, relay.level))]
-    return found and found[1]._replace(t=state.t).with_values({name: scalars[name] for name in kept})
+    values = {name: scalars[name] for name in kept} | _after_impulses(problem, frozen, instant, found)
+    return found[1]._replace(t=state.t).with_values(values)
+
+
+def _after_impulses(
+    problem: Problem, start: OwnState, instant: float, ends: tuple[OwnState, OwnState]
+) -> dict[str, float]:
+    """Return the states that integrate a flux which is an impulse at the jump, as they are after it.
+
+    Such a state moves far more in the first instant than in the second, and by as much in an instant of another length.
+    """
+    before, after, later = (each.scalars() for each in (start, *ends))
+    names = start.system.equations.names.states
+    jumps = {name: after[name] - before[name] for name in names}
+    suspects = [name for name in names if abs(jumps[name]) > _IMPULSE * abs(later[name] - after[name])]
+    longer = euler_steps(problem, start, 4 * instant, 1, 1e-9) if suspects else None
+    if longer is None:
+        return {}
+    again = longer[1].scalars()
+    return {name: after[name] for name in suspects if abs(again[name] - after[name]) <= abs(jumps[name]) / _IMPULSE}
 
 
 def with_rates_of(old: OwnState, new: OwnState) -> OwnState:

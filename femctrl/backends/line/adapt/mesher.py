@@ -58,7 +58,7 @@ class MeshError(NamedTuple):
             is_bad |= viscosity[1:] + viscosity[:-1] > 0
         if not (index := np.flatnonzero(is_bad)).size:
             return None
-        return Unresolved(float(nodes[index[0]]), float(nodes[index[-1] + 1]), float(self.error[is_bad].max()))
+        return Unresolved(nodes[index[:1]], nodes[index[-1:] + 1], float(self.error[is_bad].max()))
 
 
 class MeshChange(NamedTuple):

@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from femctrl.backends.line.elements import elimination
 from femctrl.base.arrays import Array
 from femctrl.base.kernels import compiled_as, kernel_on
+from femctrl.system.pencil import Pencil
 
 
 class Border(NamedTuple):
@@ -130,20 +132,17 @@ def _inverses(matrices: Array) -> Array:
         return matrices * np.nan
 
 
-def dense(matrices: Matrices, size: int) -> tuple[Array, Array]:
-    """M and J in full, with the unknowns that only link eliminated."""
-    half = matrices.mass.shape[1] // 2
-    i, j = np.indices((size, size))
-    M, J = (np.where(abs(i - j) <= half, band[j, (half + i - j).clip(0, 2 * half)], 0) for band in matrices[:2])
-    if border := matrices.border:
-        own = np.arange(border.own)
-        picks = np.zeros_like(border.rows)
-        picks[own, border.first + own] = 1
-        J[border.first + own] = 0
-        links = slice(border.own, None)
-        # Each of the border's unknowns, as a function of x
-        picks[links] = np.linalg.solve(-border.corner[links, links], border.rows[links] + border.corner[links] @ picks)
-        J += border.columns.T @ picks
-        J[border.first + own] = (border.rows + border.corner @ picks)[own]
-        M[border.first + own, border.first + own] = border.mass[own]
-    return M, J
+def as_pencil(matrices: Matrices) -> Pencil:
+    """Return the same as sparse blocks. The border must have all of the scalars."""
+    border = matrices.border
+    assert border is not None
+    first = border.first
+    size, width = matrices.mass.shape
+    offsets = width // 2 - np.arange(width)
+    mass, jacobian = (
+        sparse.dia_array((band.T, offsets), (size, size)).tocsr()[:first, :first] for band in matrices[:2]
+    )
+    corner = border.corner.copy()
+    corner[:, : border.own] += border.rows[:, first:]
+    lines = border.columns[:, :first], border.rows[:, :first]
+    return Pencil(mass, jacobian, *lines, corner, border.own, int(border.mass.sum()), np.arange(first))

@@ -8,7 +8,7 @@ import numpy as np
 from femctrl.backends.line.constraints import EndConstraints, end_constraints
 from femctrl.backends.line.elements import jacobian
 from femctrl.backends.line.elements.assembly import assemble
-from femctrl.backends.line.elements.bordered import BorderedBand, Matrices, dense
+from femctrl.backends.line.elements.bordered import BorderedBand, Matrices, as_pencil
 from femctrl.backends.line.elements.field import LineField, energy
 from femctrl.backends.line.elements.quadrature import EVERYWHERE, Form, Quadrature, column
 from femctrl.backends.line.elements.space import LineSpace
@@ -171,8 +171,7 @@ class LineSystem:
     def pencil(self, t: float, y: Array, laws: Sequence[Node]) -> Pencil:
         scalars = self.equations.scalars_under([self.equations.inviscid(law) for law in laws])
         plan = jacobian.plan(self.dynamics._replace(scalars=scalars), ())
-        M, J = dense(assemble(plan, self.evaluate, t, y, 0 * y), len(y))
-        return Pencil.of_dense(M, J, len(scalars.names))
+        return as_pencil(assemble(plan, self.evaluate, t, y, 0 * y))
 
     def with_sensor_errors(
         self, y: Array, draw: Callable[[tuple[int, ...]], Array]

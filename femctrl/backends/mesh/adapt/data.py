@@ -63,6 +63,13 @@ def _just_inside(space: MeshSpace, points: Array) -> Array:
     return points + 1e-6 * (space.shape.corners.mean(axis=0) - points)
 
 
+def has_cut_cells(tree: Node, system: MeshSystem) -> bool:
+    """Whether it has a jump that lies inside cells, or that moves with a field."""
+    equations = system.equations
+    jumps_with_field = any(each.op in STEPS and each.free & {*equations.names.fields} for each in walk([tree]))
+    return jumps_with_field or jumps_inside_cells(tree, system.space, equations.domain.axes)
+
+
 def jumps_inside_cells(tree: Node, space: MeshSpace, axes: Sequence[str]) -> bool:
     """Whether it has a jump in space that does not provably follow the facets of this mesh."""
     points = np.moveaxis(space.positions(_just_inside(space, lattice(space.shape, 4))), -1, 0)

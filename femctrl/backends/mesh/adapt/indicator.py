@@ -46,6 +46,8 @@ class Indicator:
         self.system = system
         self._space = system.space
         self._tables = _tables(system.space.shape, system.space.degree, system.space.count)
+        # Across a sliver, gradients are far less accurate than values, by its flatness for each derivative.
+        self._fullness = system.space.tree.roots.fullness[system.space.tree.root]
 
     def of_step(self, t: float, y: Array, rate: Array, duration: float) -> Array:
         """A row for each field. A residual acts for ``duration`` at most, however slow the diffusion."""
@@ -105,7 +107,7 @@ class Indicator:
         for axis, flux in enumerate(fluxes):
             for i, gradient in enumerate(self._tables.gradients):
                 residual = residual + (flux @ gradient.T) * inverse[..., i, axis]
-        return abs(residual).max(axis=1)
+        return abs(residual).max(axis=1) * self._fullness**2
 
     @cached_property
     def _facets(self) -> tuple[Array, Array, Array]:
@@ -118,12 +120,14 @@ class Indicator:
         facets = facet_numbers(space.tree.cells.corners[:, space.shape.facets])
         dofs = space.connectivity[:, on_facets]
         twins = facets[..., None] * dofs.shape[2] + dofs.argsort(axis=2).argsort(axis=2)
-        return normals / np.linalg.norm(normals, axis=0), twins, np.bincount(twins.ravel()) - 1
+        weights = np.bincount(twins.ravel()) - 1.0
+        np.minimum.at(weights, twins, self._fullness[:, None, None])
+        return normals / np.linalg.norm(normals, axis=0), twins, weights
 
     def _jumps(self, fluxes: Array) -> Array:
-        normals, twins, is_inner = self._facets
+        normals, twins, weights = self._facets
         outflow = (fluxes[:, :, self._tables.on_facets] * normals).sum(axis=0)
-        return abs(np.bincount(twins.ravel(), outflow.ravel()) * is_inner)[twins].max(axis=(1, 2))
+        return abs(np.bincount(twins.ravel(), outflow.ravel()) * weights)[twins].max(axis=(1, 2))
 
     def _on_boundary(self, values: Evaluation, field: FieldEquation, factors: Array) -> Array:
         """By how much the field misses a given value between its nodes, or its gradient misses a given u_n."""
@@ -131,9 +135,9 @@ class Indicator:
         cells = self.system.regions.boundary.cells
         gap = self.system.equations.boundary_equation(field, True)
         steepness = apply("abs", total([derivative(gap, variable(field.name))]))
-        gaps, slopes, corrections = values(BOUNDARY, [gap, steepness, variable(f"{field.name}@slope")])
+        gaps, slopes, corrections = values(BOUNDARY, [gap, steepness, self.system.equations.missed_slope(field)])
         of_value = abs(factors @ gaps) / np.where(slopes[0] > 0, slopes[0], np.inf)
-        of_slope = 2 * _OF_JUMP * abs(factors @ corrections) * space.tree.sizes[cells] / space.degree
+        of_slope = 2 * _OF_JUMP * abs(factors @ corrections) * (space.tree.sizes * self._fullness)[cells] / space.degree
         errors = np.zeros(space.elements)
         np.maximum.at(errors, cells, np.maximum(of_value, of_slope))
         return errors

@@ -41,6 +41,10 @@ class Layers(NamedTuple):
             places, horizon, max((float(each.diffusivity.max() * horizon) ** 0.5 for each in moves), default=0.0)
         )
 
+    def sooner(self, factor: float) -> "Layers":
+        """Return them with a horizon that is so much shorter."""
+        return Layers(self.places, self.horizon / factor, self.width / factor**0.5)
+
     def covers(self, space: MeshSpace) -> Array:
         """Whether each cell may lie in a layer."""
         from scipy.spatial import KDTree  # slow to import

@@ -123,5 +123,5 @@ def corner_weights(tree: CellTree) -> Array:
 def unresolved(space: MeshSpace, ratios: Array, tolerance: float) -> Unresolved | None:
     if not (is_missed := ratios > 1).any():
         return None
-    x = space.tree.nodes[is_missed, :, 0]
-    return Unresolved(float(x.min()), float(x.max()), float(ratios.max() * tolerance))
+    nodes = space.tree.nodes[is_missed]
+    return Unresolved(nodes.min(axis=(0, 1)), nodes.max(axis=(0, 1)), float(ratios.max() * tolerance))

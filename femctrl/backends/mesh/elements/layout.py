@@ -20,6 +20,9 @@ from femctrl.model.domain.equations import OTHERS, DomainEquations, gives_value,
 from femctrl.model.domain.scope import BOUNDARY, CELLS, POINT, normal, on, point_named
 from femctrl.model.typed.field import FieldEquation
 
+#: For the cells and the boundary: two regions that differ only in their rules, so that quadrature can be checked
+TWO_RULES = {CELLS: (CELLS, "@cells, closed"), BOUNDARY: ("@boundary, open", "@boundary, closed")}
+
 
 def boundary_parts(field: FieldEquation, roots: RootMesh) -> dict[str, Array]:
     """For each of a field's equations, the facets of each root on which it holds."""
@@ -111,8 +114,10 @@ class MeshLayout:
 
     def region(self, name: str) -> Region:
         """Return the cells, the boundary, a field's given values or one point, by its name."""
-        if name == CELLS:
-            return CellRegion(self._space, self.readings, self.size)
+        if name in TWO_RULES[CELLS]:
+            return CellRegion(self._space, self.readings, self.size, is_closed=name != CELLS)
+        if name in TWO_RULES[BOUNDARY]:
+            return self._on_facets(is_closed=name == TWO_RULES[BOUNDARY][1])
         if name.startswith(POINT):
             return PointRegion.in_cells(self._space, self.readings, self.size, *self._space.locate(point_named(name)))
         return self.boundary() if name == BOUNDARY else self.nodes(name.partition(":")[2])
@@ -129,14 +134,14 @@ class MeshLayout:
         rows = self._picking(np.arange(count), self._firsts[2 * k], count)
         return region.extended(self._indicators(field, own.part[own.facets]), {f"{name}@value": rows})
 
-    def boundary(self) -> PointRegion:
-        """The quadrature points of all facets on the boundary."""
+    def _on_facets(self, is_closed: bool = False) -> PointRegion:
+        """Return the quadrature points of all facets on the boundary, where u_n is only the gradient's normal part."""
         space = self._space
         shape = self._space.shape
         axes = self._equations.domain.axes
-        count = self._on_facet
         cells, facets, _ = space.tree.boundary
-        points, weights = shape.rule(space.count, True)
+        points, weights = (shape.closed_rule if is_closed else shape.rule)(space.count, True)
+        count = len(weights)
         origins, sides = shape.facet_maps
         local = (origins[:, None] + points @ sides)[facets].reshape(-1, len(axes))
         region = PointRegion.in_cells(space, self.readings, self.size, cells.repeat(count), local)
@@ -147,18 +152,26 @@ class MeshLayout:
         fixed = {normal(axis).data: each / lengths for axis, each in zip(axes, normals, strict=True)}
         for name, marks in space.tree.roots.boundaries.items():
             fixed[on(name).data] = space.tree.in_boundary(marks).repeat(count) * 1.0
+        operators = {}
+        for field, own in zip(self._equations.fields, self._constraints, strict=True):
+            fixed |= self._indicators(field, own.part.repeat(count))
+            operators[f"{field.name}_n"] = region.normal_slope(field.name, normals / lengths)
+        areas = lengths * abs(np.linalg.det(jacobians)) * np.tile(weights, len(cells))
+        return region.extended(fixed, operators, areas)
+
+    def boundary(self) -> PointRegion:
+        """Return the same with each u_n corrected."""
+        region = self._on_facets()
         operators: dict[str, sparse.csr_array] = {}
         for k, (field, own) in enumerate(zip(self._equations.fields, self._constraints, strict=True)):
             name = field.name
-            has_value = own.has_value.repeat(count)
-            fixed |= self._indicators(field, own.part.repeat(count))
-            at_points = self._picking(np.flatnonzero(~has_value), self._firsts[2 * k + 1], len(local))
-            at_nodes = self._picking(k * space.dofs + own.dofs, self._firsts[2 * k], self.size)
+            has_value = own.has_value.repeat(self._on_facet)
+            at_points = self._picking(np.flatnonzero(~has_value), self._firsts[2 * k + 1], len(has_value))
+            at_nodes = self._picking(k * self._space.dofs + own.dofs, self._firsts[2 * k], self.size)
             correction = at_points + sparse.diags_array(has_value * 1.0) @ region.operator(name) @ at_nodes
             operators |= {
-                f"{name}_n": region.normal_slope(name, normals / lengths) + correction,
+                f"{name}_n": region.operator(f"{name}_n") + correction,
                 f"{name}@slope": at_points,
                 f"{name}@correction": correction,
             }
-        areas = lengths * abs(np.linalg.det(jacobians)) * np.tile(weights, len(cells))
-        return region.extended(fixed, operators, areas)
+        return region.extended({}, operators)

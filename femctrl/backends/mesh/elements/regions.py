@@ -31,9 +31,9 @@ def fixed_values(space: MeshSpace, cells: Array, positions: Array) -> dict[str, 
 
 
 @cache
-def _tables(shape: Shape, degree: int, count: int) -> Array:
+def _tables(shape: Shape, degree: int, count: int, is_closed: bool = False) -> Array:
     """The shape functions' values, and their slopes along each axis, at the quadrature points."""
-    points = shape.rule(count)[0]
+    points = (shape.closed_rule if is_closed else shape.rule)(count)[0]
     polynomials = shape.polynomials(degree)
     return np.concatenate([polynomials.values(points)[None], polynomials.gradients(points)])
 
@@ -45,22 +45,25 @@ def _products(shape: Shape, degree: int, count: int, test: int, trial: int) -> A
 
 
 class CellRegion:
-    """All quadrature points, cell by cell. ``inverse`` has ∂ξᵢ/∂xⱼ, once for each cell if that is affine."""
+    """All quadrature points, cell by cell. ``inverse`` has ∂ξᵢ/∂xⱼ, once for each cell if that is affine.
 
-    def __init__(self, space: MeshSpace, readings: Readings, size: int) -> None:
+    With ``is_closed`` they are those of the closed rule, which only reads.
+    """
+
+    def __init__(self, space: MeshSpace, readings: Readings, size: int, is_closed: bool = False) -> None:
         self.space = space
         self._readings = readings
         self._size = size
-        points, weights = space.shape.rule(space.count)
+        points, weights = (space.shape.closed_rule if is_closed else space.shape.rule)(space.count)
         self._rule = space.shape, space.degree, space.count
-        self._tables = _tables(*self._rule)
+        self._tables = _tables(*self._rule, is_closed)
         self._shape = (space.elements, len(weights))
         jacobians = space.jacobians(points[:1] if space.is_affine else points)
         self.inverse = np.linalg.inv(jacobians)
         self.volumes = abs(np.linalg.det(jacobians))
         self.weights = (self.volumes * weights).ravel()
-        cells = np.arange(space.elements).repeat(len(weights))
-        self.fixed = fixed_values(space, cells, space.positions(points).reshape(len(cells), -1))
+        self.cells = np.arange(space.elements).repeat(len(weights))
+        self.fixed = fixed_values(space, self.cells, space.positions(points).reshape(len(self.cells), -1))
 
     def read(self, name: str, states: Array, known: dict[tuple[int, bool], Array]) -> Array:
         """A row for each state. ``known`` keeps what the slopes along the several axes share."""

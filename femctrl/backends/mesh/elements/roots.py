@@ -15,6 +15,7 @@ from femctrl.model.domain.scope import Domain
 from femctrl.model.plant import Plant
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+_SLIVER = 2.0  # times flatter than its neighbours, from which on a cell counts as one
 _FLAT = 1e-10  # of its longest side to the power of the dimension, below which a cell's volume is none
 _DIVISIONS = (8, 4, 2)  # of the shortest side of an interval, a rectangle and a box
 
@@ -80,8 +81,13 @@ class RootMesh:
         return roots if facets else roots.with_sides()
 
     @classmethod
-    def of_box(cls, box: Sequence[Sequence[float]], divisions: int | None = None) -> "RootMesh":
-        """Simplices on an interval, a rectangle or a box, with so many ``divisions`` of its shortest side."""
+    def of_box(
+        cls, box: Sequence[Sequence[float]], divisions: int | None = None, cuts: Sequence[Array] = ()
+    ) -> "RootMesh":
+        """Simplices on an interval, a rectangle or a box, with so many ``divisions`` of its shortest side.
+
+        ``cuts`` has, for each axis, the coordinates at which there must be facets.
+        """
         lengths = np.ptp(box, axis=1)
         divisions = divisions or _DIVISIONS[len(box) - 1]
         counts = (divisions * np.minimum(lengths / lengths.min(), 32)).round().astype(int)
@@ -89,6 +95,8 @@ class RootMesh:
             "the number of cells", np.prod(counts, dtype=float) * (1, 2, 6)[len(box) - 1], 1, checks.MAX_ELEMENTS
         )
         axes = [np.linspace(low, high, count + 1) for (low, high), count in zip(box, counts, strict=True)]
+        for k, places in enumerate(cuts):
+            axes[k] = _with_cuts(axes[k], places)
         mesh = (LINE, TRIANGLE, TETRAHEDRON)[len(box) - 1].meshes[0].init_tensor(*axes)
         return replace(cls.of(mesh), divisions=divisions)
 
@@ -158,6 +166,19 @@ class RootMesh:
             marked[np.intersect1d(self.corners[is_inside], self.corners[~is_inside])] = True
         return marked[self.corners]
 
+    @cached_property
+    def fullness(self) -> Array:
+        """For each cell, 1 unless it is a sliver among fuller neighbours, and then about the ratio of their shapes."""
+        shape = self.shape
+        centre = shape.corners.mean(axis=0, keepdims=True)
+        jacobians = np.einsum("iqn,cnj->cji", shape.polynomials(self.order).gradients(centre), self.nodes)
+        stretches = np.linalg.svd(jacobians, compute_uv=False)
+        aspects = stretches[:, -1] / stretches[:, 0]
+        vertices = self.corners.ravel()
+        sums = np.bincount(vertices, aspects.repeat(self.corners.shape[1]))
+        around = sums[self.corners].sum(axis=1) / np.bincount(vertices)[self.corners].sum(axis=1)
+        return np.minimum(_SLIVER * aspects / around, 1)
+
     def unknowns(self, degree: int) -> float:
         """About so many has one field."""
         return (
@@ -193,6 +214,13 @@ class RootMesh:
         ):
             if cells.any():
                 raise ValueError(f"the mesh's cell near {shown_point(self.nodes[cells.argmax()].mean(axis=0))} {fault}")
+
+
+def _with_cuts(nodes: Array, cuts: Array) -> Array:
+    """Return equally spaced nodes with these among them, and without the inner ones that would lie close to those."""
+    distances = abs(nodes[1:-1, None] - cuts).min(axis=1, initial=np.inf)
+    inner = nodes[1:-1][distances > 0.4 * (nodes[1] - nodes[0])]
+    return np.concatenate([nodes[:1], np.union1d(inner, cuts), nodes[-1:]])
 
 
 def facet_numbers(vertices: Array) -> Array:

@@ -131,6 +131,10 @@ class Shape:
         """Points (rows) and weights, exact to the degree 2 ``count`` − 1."""
         return _rule(self.dimension - on_facet, self.is_simplex, count)
 
+    def closed_rule(self, count: int, on_facet: bool = False) -> tuple[Array, Array]:
+        """Return a more exact rule than ``rule``, with points so near to the cell's rim that they miss nothing there."""
+        return _closed_rule(self.dimension - on_facet, self.is_simplex, count + 2)
+
 
 @cache
 def _polynomials(shape: Shape, degree: int) -> Polynomials:
@@ -150,6 +154,24 @@ def _rule(dimension: int, is_simplex: bool, count: int) -> tuple[Array, Array]:
         layers = [np.column_stack([points * (1 - s * is_simplex), np.full(len(points), s)]) for s in (heights + 1) / 2]
         points = np.vstack(layers)
         weights = np.outer(factors / 2 ** (power + 1), weights).ravel()
+    return points, weights
+
+
+@cache
+def _closed_rule(dimension: int, is_simplex: bool, count: int) -> tuple[Array, Array]:
+    """Lobatto's rule along each axis, of a cube that is collapsed to the simplex if the cell is one."""
+    if not dimension:
+        return _rule(dimension, is_simplex, count)
+    legendre = np.polynomial.Legendre.basis(count - 1)
+    nodes = np.concatenate([[-1], legendre.deriv().roots(), [1]])
+    shares = 1 / (count * (count - 1) * legendre(nodes) ** 2)
+    index = np.indices((count,) * dimension).reshape(dimension, -1).T
+    points = (1 + (1 - 1e-9) * nodes[index]) / 2
+    weights = shares[index].prod(axis=1)
+    for axis in range(1, dimension if is_simplex else 0):
+        left = 1 - points[:, :axis].sum(axis=1)
+        points[:, axis] *= left
+        weights = weights * left
     return points, weights
 
 

@@ -140,8 +140,7 @@ class MeshSystem:
     def everywhere(self, trees: tuple[Node, ...], times: Array, states: Array) -> PointValues:
         region = self.regions.cells
         points = np.column_stack([region.fixed[axis] for axis in self.equations.domain.axes])
-        cells = np.arange(self.space.elements).repeat(len(points) // self.space.elements)
-        return PointValues(self.at(times, states)(CELLS, trees), points, cells)
+        return PointValues(self.at(times, states)(CELLS, trees), points, region.cells)
 
     def read_step(self, scalars: tuple[Node, ...], coefficients: tuple[Node, ...], step: Step) -> StepValues:
         return StepValues(

@@ -1,0 +1,40 @@
+"""The shortest waves that could grow faster than a given rate, if the coefficients were frozen in each cell.
+
+Two meshes that agree say nothing about a mode that neither holds. This says which cells are too large to hold it.
+"""
+
+import numpy as np
+
+from femctrl.base.arrays import Array
+from femctrl.expressions.callables import probing
+from femctrl.system.state import State
+
+_RADIANS = 1.0  # of a wave from one nodal value to the next, up to which a mesh holds it
+_BEYOND = np.geomspace(1, 1e3, 49)  # multiples of the largest wavenumber that a cell holds
+_STEPS_PER_OCTAVE = 8  # cells whose coefficients and sizes agree so far count as one
+
+
+def coarse_cells(state: State, rate: float) -> Array:
+    """Return, for each cell, whether a wave that is too short for it could grow faster than this rate."""
+    system = state.system
+    space = system.space
+    symbol = system.equations.symbol
+    is_coarse = np.zeros(len(space.sizes), bool)
+    if not symbol.can_grow:
+        return is_coarse
+    with probing():
+        at_points = system.everywhere(symbol.trees, np.array([state.t]), state.y[None])
+    values = np.nan_to_num([np.broadcast_to(each, (1, len(at_points.cells)))[0] for each in at_points.values])
+    is_inside = at_points.cells >= 0
+    cells = at_points.cells[is_inside]
+    values = values[:, is_inside]
+    held = _RADIANS * space.degree / space.sizes[cells]
+    suspects = np.flatnonzero(symbol.may_outgrow(values, held, rate))
+    rows = np.vstack([values[:, suspects], held[suspects]])
+    rounded = np.sign(rows) * (1e4 + np.round(_STEPS_PER_OCTAVE * np.log2(abs(rows) + 1e-300)))
+    _, firsts, kinds = np.unique(rounded, axis=1, return_index=True, return_inverse=True)
+    outgrows = symbol.growth(rows[:-1, firsts], rows[-1, firsts, None] * _BEYOND) > rate
+    # What still outgrows the rate at the shortest waves does not diffuse, and any mesh holds such a mode.
+    needs_more = outgrows.any(axis=1) & ~outgrows[:, -1]
+    is_coarse[cells[suspects[needs_more[kinds.ravel()]]]] = True
+    return is_coarse
