@@ -20,6 +20,8 @@ from femctrl.simulation.record import Record
 WORDS = ("decays", "settles", "oscillates", "grows", "undecided")
 _SMALL_MISS = 1e-2  # up to which a state counts as growing with an unstable mode
 _LEFT_OVER = 10.0  # tolerances of its largest size, that a wave leaves behind when it has gone
+_GONE = 1e-8  # of the largest V, below which a state at rest counts as zero
+_UNSURE = 1e-2  # the relative error of a run from which on its verdict carries a doubt
 _ROUNDING = 1e-10  # of its largest value in the run, below which a steady value is given as zero
 
 
@@ -30,6 +32,17 @@ class Assessment(NamedTuple):
 
 def assess(record: Record, outcome: str, tolerance: float, loop: ClosedLoopAnalysis | None) -> Assessment:
     """``loop`` is None where the equations are not known, as for a stored run that had Python functions."""
+    found = _assessed(record, outcome, tolerance, loop)
+    totals = record.totals
+    errors = [totals.doubts.get("mean_floor", 0.0), totals.doubts.get("steep", [0.0])[0]]
+    errors += totals.unresolved[-1:] if totals.unresolved and not totals.captured else []
+    if found.behaviour == "undecided" or max(errors) < _UNSURE:
+        return found
+    doubt = f"That is not certain, since the run was not resolved: its relative error reached {max(errors):.1g}."
+    return found._replace(reason=f"{found.reason} {doubt}")
+
+
+def _assessed(record: Record, outcome: str, tolerance: float, loop: ClosedLoopAnalysis | None) -> Assessment:
     t = record.history["t"][-1]
     V = record.history["V"]
     if outcome == "blow_up":
@@ -42,6 +55,13 @@ def assess(record: Record, outcome: str, tolerance: float, loop: ClosedLoopAnaly
         return Assessment("undecided", f"The run ended early, at t = {t:.6g}; one that reaches its end would tell.")
     with probing():
         return _Judge(record, tolerance, loop).assess()
+
+
+def _with_error(name: str, value: float, error: float) -> str:
+    """Return a value with the digits that its error allows, and with that error if these are fewer than two."""
+    if 0.01 * abs(value) < error < abs(value):
+        return f"{name} = {value:.2g} ± {error:.1g}"
+    return f"{name} = {confirmed(value, error)}"
 
 
 class _Judge:
@@ -62,7 +82,12 @@ class _Judge:
         if self._nearby:
             self._is_forced = self._nearby.is_forced()
             local = None if self._is_forced else self._nearby.model()
-        return self._by_spectrum(local) if local else self._by_history()
+        if local is None:
+            return self._by_history()
+        found = self._by_spectrum(local)
+        if local.spectrum.gap and found.behaviour in ("decays", "settles"):
+            return found._replace(reason=f"{found.reason} A faster mode is not ruled out: {local.spectrum.gap}.")
+        return found
 
     @property
     def _change(self) -> str:
@@ -71,16 +96,20 @@ class _Judge:
 
     def _by_spectrum(self, local: LocalModel) -> Assessment:
         history = self._history
-        _, _, third, fourth = trend.envelope(self._history)
+        first, second, third, fourth = trend.envelope(self._history)
         is_linear = local.miss < 1e-6
         if local.is_near and local.leading.real == -np.inf:
             return self._ends(local)
+        if is_linear and local.fades_slowly and fourth < second:
+            return self._fades(local)
         if is_linear and not local.sign and local.leading.imag and self._keeps_swinging(local):
             return self._oscillates() or Assessment(
                 "oscillates",
                 f"{self._change}. The leading modes neither grow nor decay, and the slowest has the period "
                 f"{2 * np.pi / abs(local.leading.imag):.4g}.",
             )
+        if local.sign < 0 and is_linear and local.is_origin and fourth > max(first, third):
+            return self._rises_for_now(local)
         if local.sign < 0 and local.is_near and (is_linear or not local.is_origin or fourth <= third):
             return self._decays(local) if local.is_origin else self._settles(local)
         if not (local.is_near and local.sign) and (found := self._oscillates()):
@@ -100,6 +129,19 @@ class _Judge:
                 f"show where that leads. Run on to t = {self._t + max(10 / local.leading.real, self._t):.3g}.",
             )
         return self._undecided()
+
+    def _fades(self, local: LocalModel) -> Assessment:
+        how = "Every mode decays, but the faster waves ever more slowly, so the fall is not exponential."
+        if local.is_origin:
+            return Assessment("decays", f"{self._change}. {how}")
+        return Assessment("settles", f"It nears the steady state with {self._steady_values(local)}. {how}")
+
+    def _rises_for_now(self, local: LocalModel) -> Assessment:
+        return Assessment(
+            "undecided",
+            f"{self._change} and is rising, although the slowest mode found decays like exp({local.rate()} t). "
+            f"Such a rise should pass. Run on to t = {self._t + max(-10 / local.leading.real, self._t):.3g}.",
+        )
 
     def _keeps_swinging(self, local: LocalModel) -> bool:
         """Whether it is a wave that is away from its steady state."""
@@ -141,9 +183,24 @@ class _Judge:
         if not self._is_forced and history["V"][-1] and trend.is_resting(history, self._signals, self._tolerance):
             if nearby and nearby.drifts:
                 return self._drifts()
-            values = ", ".join(f"{name} = {history[name][-1]:.6g}" for name in (*self._named, *self._inputs[:6], "V"))
-            return Assessment("settles", f"It has come to rest with {values}.")
+            return self._rests()
         return self._drifts() if nearby and nearby.is_neutral else self._undecided()
+
+    def _rests(self) -> Assessment:
+        """Nothing moves by more than the tolerance allows, so each value is known no better than that."""
+        history = self._history
+        loop = self._loop
+        is_gone = history["V"][-1] <= min(self._noise, _GONE * history["V"].max())
+        if is_gone and loop and not loop.switch and loop.is_steady(loop.zero(self._t)):
+            return Assessment("decays", f"{self._change}, which is zero to within the run's error.")
+        is_late = history["t"] >= self._t / 2
+
+        def shown(name: str) -> str:
+            error = np.ptp(history[name][is_late]) + self._tolerance * abs(history[name][-1])
+            return _with_error(name, history[name][-1], error)
+
+        values = ", ".join(map(shown, (*self._named, *self._inputs[:6], "V")))
+        return Assessment("settles", f"It has come to rest with {values}.")
 
     def _falls(self, nearby: LocalAnalysis, is_idle: bool) -> Assessment | None:
         """Where v has stayed at zero, the law has not shown what it does, and the open loop's spectrum must agree."""
@@ -249,7 +306,7 @@ class _Judge:
         def shown(name: str) -> str:
             value, error = local.spectrum.steady_value(name)
             noise = _ROUNDING * np.nanmax(abs(self._history[name])) * (name != "V")
-            return f"{name} = {confirmed(value, max(error, noise, local.slip * abs(value)))}"
+            return _with_error(name, value, max(error, noise, local.slip * abs(value)))
 
         outputs = list(local.spectrum.steady.system.equations.outputs)
         return ", ".join(map(shown, (*outputs[:6], *self._inputs[:6], "V")))
@@ -262,6 +319,12 @@ class _Judge:
         scales = {name: max(np.nanmax(abs(self._history[name])), least.get(name, size)) for name in self._signals}
         if (found := trend.swing(self._history, scales, self._tolerance)) is None:
             return None
+        if self._loop and self._is_forced and not found.repeats:
+            return Assessment(
+                "undecided",
+                f"{found.name} moves between {found.low:.4g} and {found.high:.4g}, but so may whatever follows an "
+                "irregular input or noise. Run it with constant inputs to see what the loop does by itself.",
+            )
         how = "irregularly" if found.period is None else f"with the period {found.period:.4g}"
         amplitude = (found.high - found.low) / 2
         return Assessment(

@@ -11,7 +11,7 @@ from femctrl.analysis.spectra.spectrum import Spectrum, Unsettled, confirmed
 from femctrl.analysis.spectra.waves import any_spectrum
 from femctrl.base.arrays import Array
 from femctrl.expressions.kinds import has_kinks
-from femctrl.linear.eigen import NoSpectrum
+from femctrl.linear.eigen import Drifting, NoSpectrum
 from femctrl.simulation.record import Record
 from femctrl.system.field import Field
 from femctrl.system.state import State
@@ -47,6 +47,15 @@ class LocalModel(NamedTuple):
         if not np.isfinite(self.leading):
             return self.miss <= _REACH
         return self.miss <= max(_REACH * min(2 * abs(self.leading.real) / abs(self.leading), 1), 1e-6)
+
+    @property
+    def fades_slowly(self) -> bool:
+        """Whether every slow mode decays, while the damping of ever faster waves tends to zero."""
+        found = self.spectrum
+        slow = np.argsort(abs(found.eigenvalues))[:4]
+        return bool(
+            found.is_essential and not self.sign and len(slow) > 1 and all(found.sign(k) < 0 for k in slow if k)
+        )
 
     @property
     def name(self) -> str:
@@ -143,7 +152,7 @@ class LocalAnalysis:
             )
         except NoSpectrum as refusal:
             self.is_unsettled = isinstance(refusal, Unsettled)
-            self.drifts = self.drifts or not (self.is_unsettled or self.loop.period)
+            self.drifts = self.drifts or isinstance(refusal, Drifting)
             return None
 
     @property

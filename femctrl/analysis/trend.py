@@ -9,6 +9,8 @@ from femctrl.base.arrays import Array
 
 _POINTS = 2000  # on which the second half of a run is resampled
 _SAME_PACE = 0.06  # the relative change of a rise from one quarter to the next, within which it is steady
+_QUADRATIC = 5e-3  # of V's gain; an exponential that rises by half misses the trapezoidal rule by more
+_SAME_SHAPE = 0.4  # of a swing's size, by which one period may differ from the one before
 _STEADY_SWING, _STEADY_CHAOS = 0.04, 0.35  # by which the log of a swing may change from one quarter to the next
 
 
@@ -17,6 +19,7 @@ class Swing(NamedTuple):
     low: float
     high: float
     period: float | None  # None if it is irregular
+    repeats: bool  # whether each period is like the one before
 
 
 def envelope(history: Mapping[str, Array]) -> Array:
@@ -46,20 +49,36 @@ def is_rising(history: Mapping[str, Array], factor: float) -> bool:
 
 
 def growth_in_words(history: Mapping[str, Array]) -> str:
-    """How a rising V grows, from its sizes at the ends of the last three quarters of the run."""
+    """How a rising V grows: from its slopes if it rises steadily, and otherwise from its envelope."""
+    t, V, slope, jumps = (history[name] for name in ("t", "V", "dVdt", "V_jumps"))
+    first = max(int(t.searchsorted(t[-1] / 2, "right")) - 1, 0)
+    span = t[-1] - t[first]
+    gain = V[-1] - V[first]
+    is_convex = (np.diff(slope[first:]) > 0).all() and abs(jumps[-1] - jumps[first]) < 1e-3 * abs(gain)
+    # The state drifts linearly where V is quadratic in t, which is where the trapezoidal rule is exact for its slope.
+    if is_convex and abs((slope[first] + slope[-1]) / 2 * span - gain) < _QUADRATIC * abs(gain):
+        return _linear_rise(((slope[-1] - slope[first]) / span) ** 0.5)
     sizes = envelope(history)[1:]
-    quarter = history["t"][-1] / 4
+    quarter = t[-1] / 4
     rises = np.diff(sizes)
     log_rises = np.diff(np.log(sizes))
     from_linear = rises[1] / rises[0] - 1
     from_exponential = log_rises[1] / log_rises[0] - 1
+    if is_convex:  # the rows may be too few for an envelope
+        from_exponential = max(from_exponential, (slope[-1] / V[-1]) * quarter / (2 * log_rises[1]) - 1, key=abs)
     if abs(from_linear) < min(_SAME_PACE, abs(from_exponential)):
-        return f"the state rises linearly: sqrt(2V) gains {np.sqrt(2) * rises[1] / quarter:.3g} in a unit of time"
+        return _linear_rise(np.sqrt(2) * rises[1] / quarter)
     if abs(from_exponential) < _SAME_PACE:
         return f"grows like exp({2 * log_rises[1] / quarter:.3g} t)"
-    if from_exponential > 0:
-        return "grows faster than exponentially"
-    return "the state rises faster than linearly, but not exponentially"
+    if from_exponential < 0:
+        return "the state rises faster than linearly, but not exponentially"
+    # An exponential that only now rises above what was there before gains pace too.
+    has_left_its_start = sizes[1] > 2 * sizes[0]
+    return "grows faster than exponentially" if has_left_its_start else "its rate of growth is still rising"
+
+
+def _linear_rise(pace: float) -> str:
+    return f"the state rises linearly: sqrt(2V) gains {pace:.3g} in a unit of time"
 
 
 def _late(history: Mapping[str, Array], names: Sequence[str]) -> tuple[Array, dict[str, Array]]:
@@ -95,5 +114,8 @@ def swing(history: Mapping[str, Array], scales: Mapping[str, float], tolerance: 
         changes = np.log([later.std() / earlier.std(), fourth / third, *[(fourth / second) ** 0.5] * (not is_regular)])
         if (is_regular or len(ups) > 4) and abs(changes).max() < allowed:
             rows = history[name][history["t"] >= t[ups[middle]]]
-            return Swing(name, float(rows.min()), float(rows.max()), float(periods.mean()) if is_regular else None)
+            period = float(periods.mean())
+            changes = (signal - np.interp(t - period, t, signal))[t > t[0] + period]
+            repeats = bool(is_regular and changes.std() < _SAME_SHAPE * signal.std())
+            return Swing(name, float(rows.min()), float(rows.max()), period if is_regular else None, repeats)
     return None

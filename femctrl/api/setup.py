@@ -133,6 +133,7 @@ def drive(driver: Driver, data: InitialData, result: Callable[[], Result]) -> Re
         if not simulation.is_open or (not simulation.has_begun and isinstance(error, ValueError)):
             raise
         cause = "Ctrl-C" if isinstance(error, KeyboardInterrupt) else f"{type(error).__name__} ({error})"
+        cause = "a lack of memory" if isinstance(error, MemoryError) else cause
         simulation.end(Ended("interrupted", simulation.t, cause=cause))
         error.run = result()  # type: ignore[attr-defined]
         error.add_note(f"The run up to t = {simulation.t:.6g} is this exception's attribute `run`.")

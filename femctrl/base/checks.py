@@ -6,6 +6,8 @@ from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 MAX_EXPRESSION_LENGTH = 20_000
 MAX_NESTING = 50
 MAX_ELEMENTS = 200_000
@@ -30,9 +32,18 @@ MAX_AMPLITUDE = 1e50
 TOLERANCES = (1e-12, 0.1)
 
 
+def plain(value: object) -> object:
+    """Return a value with NumPy's numbers and strings as Python's, also inside lists, tuples and dictionaries."""
+    if type(value) in (list, tuple) and isinstance(value, list | tuple):
+        return type(value)(map(plain, value))
+    if isinstance(value, dict):
+        return {plain(key): plain(each) for key, each in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def shown(value: object) -> str:
     """A user's value, quoted and cut short for a message."""
-    text = repr(value)
+    text = repr(plain(value))
     return text if len(text) <= 70 else text[:67] + "..."
 
 

@@ -39,7 +39,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except ValueError as error:
         return _fail(str(error), 1 if getattr(error, "solver_failed", False) else 2)
     except (OSError, MemoryError) as error:
-        return _fail(" ".join([str(error) or "out of memory", *getattr(error, "__notes__", [])]), 1)
+        cause = "out of memory; lower mesh.max_unknowns or solve.frames" if isinstance(error, MemoryError) else error
+        advice = [note for note in getattr(error, "__notes__", []) if note.startswith("- ")]  # the command's own
+        return _fail(" ".join([str(cause), *advice]), 1)
 
 
 def _fail(message: str, status: int) -> int:

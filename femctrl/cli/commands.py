@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import traceback
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -45,6 +46,19 @@ def _keeping_history(out: Path) -> Iterator[None]:
         raise
 
 
+def _write_unfinished(error: Any, out: Path, figures: str | None) -> None:
+    """Write the run that an exception has stopped. The exception's note for Python programs gives way to ours."""
+    run = error.run
+    error.__notes__ = []
+    traceback.clear_frames(error.__traceback__)  # which frees the solver's arrays
+    try:
+        run.export(out, figures=figures)
+    except MemoryError:
+        error.__notes__ = [f"- the folder {out} is incomplete, but has the history"]
+    else:
+        print(f"{run}\nWrote {out}")
+
+
 def _simulate(case: Case, out: Path, label: str, figures: str | None) -> Run:
     """Run with a journal; whatever stops the run, write what there is of it."""
     journal = Journal(Folder(out, "run"))
@@ -59,8 +73,7 @@ def _simulate(case: Case, out: Path, label: str, figures: str | None) -> Run:
             result = case.run(progress)
         except BaseException as error:
             if hasattr(error, "run"):
-                error.run.export(out, figures=figures)
-                print(f"{error.run}\nWrote {out}")
+                _write_unfinished(error, out, None if isinstance(error, MemoryError) else figures)
             raise
         journal({name: column[-1].item() for name, column in result.history.items()})
         journal.flush()

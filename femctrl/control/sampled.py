@@ -2,13 +2,14 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from typing import Any, Self
 
 import numpy as np
 
 from femctrl.base import checks
+from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
 from femctrl.control.pid import PID
 from femctrl.control.predictive import Predictive
@@ -29,7 +30,8 @@ class Sampled:
     ----------
     noise, seed
         Standard deviation of independent normal errors at equally spaced sensors, which are interpolated and added
-        to the measured field. A line has 33 sensors; a mesh has 9 along its longest side in 2D, and 5 in 3D.
+        to the measured field. The law's own states, fields and events read them too, until the next sample.
+        A line has 33 sensors; a mesh has 9 along its longest side in 2D, and 5 in 3D.
     on_demand
         Give v = 0 where Φ + α(V) ≤ 0, since V then falls fast enough unaided.
     limit
@@ -144,9 +146,7 @@ class Hold:
         options = self.options
         names = measurement.input_names
         if options["noise"]:
-            # One generator for each sample, so that a continued run draws the same numbers.
-            generator = np.random.default_rng([options["seed"], self._count])
-            measurement = measurement.with_errors(lambda shape: generator.normal(0, options["noise"], shape))
+            measurement = measurement.with_errors(self._noise(self._count))
         measurement = self._with_own_states(measurement)
         values = self._wanted(measurement)
         if options["limit"] is not None:
@@ -158,6 +158,16 @@ class Hold:
         self.t, self._count = measurement.t, self._count + 1
         self._queue.append(self._command)
         return _listed(self._queue.popleft(), len(names))
+
+    def _noise(self, count: int) -> Callable[[tuple[int, ...]], Array]:
+        """Return what draws the errors of one sample. Each has its own generator, so a continued run draws the same."""
+        seed = [self.options["seed"], count]
+        return lambda shape: np.random.default_rng(seed).normal(0, self.options["noise"], shape)
+
+    def noise_at(self, t: float) -> Callable[[tuple[int, ...]], Array]:
+        """Return what draws the errors that were held at this time, which is no later than the next sample."""
+        samples_ago = math.ceil((self.t - t) / self._design.period - 1e-9) if self.t is not None else 0
+        return self._noise(max(self._count - 1 - max(samples_ago, 0), 0))
 
     def _with_own_states(self, measurement: Measurement) -> Measurement:
         """In a user's own loop nothing else solves for the law's states, so they are integrated here."""

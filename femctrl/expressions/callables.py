@@ -149,7 +149,7 @@ def arguments(
 ) -> tuple[str, ...]:
     """Which variables a callable takes: by their names if all are ``known``, otherwise by position.
 
-    A lone argument is the first of ``positional`` whatever its name, unless ``lone_by_name``.
+    A lone argument is the first of ``positional``, unless ``lone_by_name``. One with another's name is refused.
     """
     names = signature(function, (*positional, *parameters))
     if (len(names) > 1 or lone_by_name) and all(name in known for name in names):
@@ -157,4 +157,10 @@ def arguments(
     if len(names) > len(positional) or any(n in known and n not in positional for n in names[1:]):
         by_position = f"at most the arguments ({', '.join(positional)}), or " if positional else ""
         raise ValueError(f"{key} takes {by_position}any by name of {', '.join(known)}; not {names}")
+    for name, given in zip(names, positional, strict=False):
+        if name in known and name != given:
+            raise ValueError(
+                f"{key}: the function's argument is named {name}, but in that place it is given {given}. Name it "
+                f"{given}, or take ({given}, {name}) to get {name}"
+            )
     return positional[: len(names)]

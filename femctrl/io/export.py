@@ -49,7 +49,7 @@ def export(
     figures: Mapping[str, Callable[[Path], None]],
     compared: bool = False,
 ) -> Path:
-    """The history goes first, under a summary that says incomplete until every file is there.
+    """The history and the fields go first, under a summary that says incomplete until every file is there.
 
     ``figures`` maps file names to what draws them. Without any, nothing is written for ParaView either.
     """
@@ -69,12 +69,18 @@ def export(
 
     with folder.replacing("fields.npz") as path:
         np.savez_compressed(path, **_arrays(run))
+    try:
+        verdict = {"behaviour": run.behaviour, "behaviour_message": run.behaviour_message}
+    except BaseException:  # the folder is whole without it, and a run that is loaded from there judges itself
+        folder.write("summary.json", _summary(run, {}))
+        folder.keep_only(_DATA)
+        raise
     if figures:
         _write_for_paraview(run, folder, frames)
     for name, draw in figures.items():
         with folder.replacing(name) as path:
             draw(path)
-    folder.write("summary.json", _summary(run, {}))
+    folder.write("summary.json", _summary(run, verdict))
     folder.keep_only(names)
     return folder.path
 
@@ -116,8 +122,7 @@ def _summary(run: Report, changes: Entries) -> str:
     packages = ("scikit-fem", "numpy", "scipy", "meshio", "matplotlib")
     versions = {"femctrl": femctrl.__version__, "python": platform.python_version()}
     versions |= {name: _version(name) for name in packages}
-    summary = {"format": _format(run), "behaviour": run.behaviour, "behaviour_message": run.behaviour_message}
-    summary |= {"inputs": run.record.totals.inputs, "events": run.events}
+    summary = {"format": _format(run), "inputs": run.record.totals.inputs, "events": run.events}
     summary |= {key: getattr(run, key) for key in ("least_event_interval", *SUMMARY_KEYS)} | changes
     return to_json(summary | {"fields": _field_names(run), "versions": versions, "state": asdict(run.record.totals)})
 

@@ -56,3 +56,7 @@ def eigenpairs(M: Array, J: Array, shift: float, shifts_left: int = _MOST_SHIFTS
 
 class NoSpectrum(ValueError):
     """The loop has no linearisation, or its eigenvalues could not be found. The message says which."""
+
+
+class Drifting(NoSpectrum):
+    """There is none because the state only drifts: what looked like a steady state is none."""

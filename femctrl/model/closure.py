@@ -7,6 +7,7 @@ from femctrl.base.sections import Section
 from femctrl.model.domain.scope import Domain
 from femctrl.model.parts import Parts
 from femctrl.model.scalars.delays import Delay
+from femctrl.model.scalars.sensors import SensorErrors
 from femctrl.model.scope import Scope
 
 
@@ -34,7 +35,7 @@ class Closure(NamedTuple):
     scalar function of the state gets unknowns of its own, as a run needs it. A run also gives the ``past`` of each
     delay, as a function of t. Without that, delays are replaced by approximants of the order ``delay_order``.
     ``holds_inputs`` keeps the law's equations out, and all else as it is. A formula that is a tree was ``parsed_in``
-    a scope whose delays and running integrals it may name.
+    a scope whose delays and running integrals it may name. ``sensor_errors`` are added to what the parts read of u.
     """
 
     parts: Parts = Parts("controller")
@@ -45,3 +46,4 @@ class Closure(NamedTuple):
     delay_order: int = 0
     holds_inputs: bool = False
     parsed_in: Scope | None = None
+    sensor_errors: SensorErrors | None = None

@@ -5,7 +5,7 @@ it only answers questions. Their equations belong to a subclass, and only a back
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import cached_property
 from itertools import chain, repeat
 from typing import Any, Self
@@ -27,6 +27,7 @@ from femctrl.model.scalars.delays import Delay
 from femctrl.model.scalars.events import Event, parsed_event
 from femctrl.model.scalars.laws import TypedLaw, parsed_laws
 from femctrl.model.scalars.relays import Relay, find_relays
+from femctrl.model.scalars.sensors import SensorErrors, noisy_readings
 from femctrl.model.scalars.unknowns import Scalars, scalar_equations
 from femctrl.model.scope import Scope, T
 
@@ -68,6 +69,8 @@ class Equations(ABC):
         self._parse_law()
         self._parse_parts()
         self._complete()
+        if self.closure.sensor_errors:
+            self._add_noise(self.closure.sensor_errors)
         self.relays: list[Relay] = []
         if self.closure.tracks_relays:
             self.relays, changes = self._find_relays()
@@ -113,6 +116,9 @@ class Equations(ABC):
     def _switchable(self) -> list[Node]:
         """Return the fields' trees in which a jump counts as a relay."""
         return []
+
+    def _substitute_in_fields(self, names: Collection[str], changes: Mapping[Node, Node]) -> None:  # noqa: B027
+        """Make these changes in the equations of these fields."""
 
     def _unswitchable(self) -> set[str]:
         """Return the names that may jump with a relay, and so cannot be what switches it."""
@@ -165,6 +171,18 @@ class Equations(ABC):
                     raise
         return outputs
 
+    def _add_noise(self, errors: SensorErrors) -> None:
+        """Let the controller's states, events and fields read the main field with its errors."""
+        parts = self.closure.parts
+        events = [event for event in self.events if event.name in parts.events]
+        trees = [self.rates[name] for name in parts.states]
+        trees += [tree for event in events for tree in (event.margin, *event.assignments.values())]
+        trees += [tree for key, tree in self._field_coefficients().items() if key.name.startswith("controller.")]
+        changes = noisy_readings(trees, self.field_names[0], self.scope.pointwise, errors)
+        self.rates |= {name: substitute(self.rates[name], changes) for name in parts.states}
+        self.events = [event.substituted(changes) if event in events else event for event in self.events]
+        self._substitute_in_fields(parts.fields, changes)
+
     def _find_relays(self) -> tuple[list[Relay], dict[Node, Node]]:
         laws = self.law.formulas if self.law.is_continuous else ()
         return find_relays([*self.rates.values(), *laws, *self._switchable()], self._unswitchable())
@@ -174,6 +192,7 @@ class Equations(ABC):
         self.law = self.law._replace(formulas=tuple(substitute(each, changes) for each in self.law.formulas))
         self.rates = {name: substitute(tree, changes) for name, tree in self.rates.items()}
         self.outputs = {name: substitute(tree, changes) for name, tree in self.outputs.items()}
+        self._substitute_in_fields(self.field_names, changes)
 
     def parse(self, given: object, key: str, positional: tuple[str, ...] = ()) -> Node:
         """Return the tree of a further expression, such as one that a law asks of a measurement at every call."""

@@ -68,6 +68,7 @@ class Driver:
         if self._hold and self._is_due():
             self._sample()
         elif self._hold and self._earlier:
+            _hold_noise(simulation, self._hold)
             simulation.hold([float(self._earlier.history[name][-1]) for name in names], counted=False)
         elif not simulation.equations.law.is_continuous:
             simulation.hold([0.0] * len(names), counted=False)
@@ -86,7 +87,14 @@ class Driver:
 
     def _sample(self) -> None:
         assert self._hold is not None
-        self.simulation.hold(self._hold.sample(self.simulation.measure()))
+        inputs = self._hold.sample(self.simulation.measure())
+        _hold_noise(self.simulation, self._hold)
+        self.simulation.hold(inputs)
+
+
+def _hold_noise(simulation: Simulation, hold: Hold | None) -> None:
+    if hold and simulation.sensors:
+        simulation.hold_noise(hold.noise_at(simulation.t))
 
 
 def replayed(simulation: Simulation, record: Record, frame: Frame, times: Array) -> list[Frame] | None:
@@ -100,13 +108,22 @@ def replayed(simulation: Simulation, record: Record, frame: Frame, times: Array)
     last = min(int(t.searchsorted(times[-1])), len(t) - 1)
     changes = {} if simulation.equations.law.is_continuous else _changes_of_inputs(record, first, last)
     wanted = set(times.tolist())
+    hold = None
+    samples = set()
+    if simulation.sensors and isinstance(simulation.controller, Sampled):
+        hold = Hold(simulation.controller, record.totals.hold)
+        all_samples = schedule.sample_times(simulation.controller.period, t[last]).tolist()
+        samples = {frame.t, *(each for each in all_samples if frame.t < each < t[last])}
     simulation.reopen(record, frame, float(t[last]), {})
     found: list[Frame] = []
     with simulation.running():
-        for stop in sorted({*changes, *wanted, float(t[last])} if not simulation.ended else ()):
+        for stop in sorted({*changes, *wanted, *samples, float(t[last])} if not simulation.ended else ()):
             simulation.advance(stop)
             if stop in wanted:
                 found.append(simulation.recorder.latest)
+            if stop in samples:
+                simulation.grant(STEPS_PER_INPUT)
+                _hold_noise(simulation, hold)
             if stop in changes:
                 simulation.grant(STEPS_PER_INPUT)
                 simulation.hold(changes[stop])

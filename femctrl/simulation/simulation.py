@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
@@ -15,6 +15,7 @@ from femctrl.base.arrays import Array
 from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import unmasked
 from femctrl.base.sections import Entries
+from femctrl.control.protocol import Controller
 from femctrl.control.sampled import Sampled
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.function import Function
@@ -27,6 +28,7 @@ from femctrl.simulation.readings import reading_trees
 from femctrl.simulation.record import Record
 from femctrl.simulation.recorder import Recorder
 from femctrl.simulation.schedule import Breaks, Forecast
+from femctrl.simulation.sensors import Sensors
 from femctrl.simulation.stepping.attempt import Accepted
 from femctrl.simulation.stepping.opening import close_loop, followed_law
 from femctrl.simulation.stepping.reviews import REVIEWS
@@ -68,6 +70,9 @@ class Simulation:
         self._memory = Memory(self.equations.delays, settings.tolerance) if self.equations.delays else None
         if self._memory:
             self.equations = self.equations.under(past=self._memory.past_of)
+        self.sensors = Sensors()
+        if isinstance(wiring.controller, Sampled) and wiring.controller.options["noise"]:
+            self.equations = self.equations.under(sensor_errors=self.sensors.error_of)
         self._backend = backend
         self._readings = reading_trees(self.equations, alpha.tree)
         self.values_in_a_frame = backend.values_in_a_frame(self.equations, settings.degree)
@@ -85,6 +90,10 @@ class Simulation:
     @property
     def t(self) -> float:
         return self._starter.state.t
+
+    @property
+    def controller(self) -> Controller | None:
+        return self._wiring.controller
 
     @property
     def is_open(self) -> bool:
@@ -332,6 +341,12 @@ class Simulation:
             state = self._first.with_values({name: state.scalars()[name] for name in self.equations.names.states})
         with np.errstate(all="ignore"):
             return measurement(state)
+
+    def hold_noise(self, draw: Callable[[tuple[int, ...]], Array]) -> None:
+        """Let the controller's own equations see these errors from now on."""
+        self.sensors.hold(self.measure(), draw)
+        self._starter.disturb(is_timed=True)
+        self._after_jump()
 
     def hold(self, inputs: list[float], counted: bool = True) -> None:
         """Apply these inputs from now on, and put them in the present row."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from femctrl.base.arrays import Array
 
@@ -71,6 +71,16 @@ class Pencil(NamedTuple):
         return self.mass_times(unit), self.jacobian_times(unit)
 
 
+def _sparse_lu(matrix: sparse.csc_array) -> SuperLU:
+    """SuperLU reports a lack of memory in several ways, one of which looks like a singular matrix."""
+    try:
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
+    except (RuntimeError, SystemError) as error:
+        if "singular" in str(error):
+            raise
+        raise MemoryError(str(error)) from None
+
+
 class Factors:
     """For one λ. SuperLU factorises the sparse block, and the border is eliminated through its Schur complement.
 
@@ -85,7 +95,7 @@ class Factors:
         # Rows of like size let the pivots stay on the diagonal, which keeps the fill of a symmetric ordering.
         self._scales = 1 / np.maximum.reduceat(np.append(abs(shifted.data), 0) + 1e-300, shifted.indptr[:-1])
         shifted.data *= self._scales.repeat(np.diff(shifted.indptr))
-        self._lu = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
+        self._lu = _sparse_lu(shifted.tocsc())
         self.responses = np.array([self._sparse(each) if each.any() else each for each in pencil.columns])
         self._inverse = np.linalg.inv(factor * pencil.corner_mass - pencil.corner - pencil.rows @ self.responses.T)
 

@@ -23,7 +23,7 @@ from femctrl.control.statespace import LinearController
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.tree import apply, walk
 from femctrl.linear import steady
-from femctrl.linear.eigen import Eigenpairs, NoSpectrum
+from femctrl.linear.eigen import Drifting, Eigenpairs, NoSpectrum
 from femctrl.linear.model import KrylovModel, LinearModel, linear_model, loop_pencil
 from femctrl.linear.sampled import sampled_eigenpairs
 from femctrl.model.equations import Equations
@@ -135,7 +135,7 @@ class ClosedLoopAnalysis:
                 needs, gap = coverage.review(model, pairs)
                 yield Level(found, pairs, gap)
             elif level > 1:
-                raise NoSpectrum("the steady state is lost when the mesh is refined")
+                raise Drifting("the steady state is lost when the mesh is refined")
             system = meshes.next_level(system, level, needs)
 
     def is_steady(self, state: State, times: Array | None = None) -> bool:

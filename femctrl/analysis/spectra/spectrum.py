@@ -11,7 +11,7 @@ import numpy as np
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis, Level
 from femctrl.base.arrays import Array
-from femctrl.linear.eigen import Eigenpairs, NoSpectrum
+from femctrl.linear.eigen import Drifting, Eigenpairs, NoSpectrum
 from femctrl.system.state import State
 
 _TRUSTED = 1e-3  # the relative change between two meshes below which an eigenvalue belongs to the PDE
@@ -81,7 +81,7 @@ def spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick:
         if (rested := loop.steady(state, duration)) is None:
             break
         state = rested
-    raise NoSpectrum("the state only drifts slowly, and Newton's method finds no steady state where that ends")
+    raise Drifting("the state only drifts slowly, and Newton's method finds no steady state where that ends")
 
 
 def _converged(levels: Iterator[Level], tolerance: float, most_unknowns: int) -> Spectrum:

@@ -17,7 +17,7 @@ from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum, Unsettled, spectrum
 from femctrl.base.arrays import Array
 from femctrl.linear.border import own_eigenvalues
-from femctrl.linear.eigen import Eigenpairs, NoSpectrum
+from femctrl.linear.eigen import Drifting, Eigenpairs, NoSpectrum
 from femctrl.linear.model import loop_pencil
 from femctrl.model.abilities import refusal_of
 from femctrl.system.backend import WaveMeshes
@@ -109,7 +109,7 @@ def _on_elements(loop: ClosedLoopAnalysis, state: State, elements: int) -> State
         return at_rest(system, state.t)
     found = loop.steady(loop.meshes.transfer(state, system))
     if found is None:
-        raise NoSpectrum("the steady state is lost when the mesh is refined")
+        raise Drifting("the steady state is lost when the mesh is refined")
     return found
 
 

@@ -116,9 +116,7 @@ class MeshAdaptivity(Adaptivity):
         self._layers = None
         if disturbance is None:
             return None
-        space = self.system.space
-        on_boundary = space.positions(space.polynomials.nodes, space.tree.boundary[0]).reshape(-1, space.dimension)
-        layers = Layers.at(np.concatenate([on_boundary, self._rough]), start.placed(self.system), horizon)
+        layers = Layers.at(self._rough, start.placed(self.system), horizon)
         is_foreseen = self._fit_to(layers, start, scales)
         scout = Scout()
         while is_foreseen and self._settings.adapt and scout.sees_crossing(start, self.system, layers.horizon):

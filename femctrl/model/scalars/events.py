@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from femctrl.base import checks
 from femctrl.base.sections import Section
-from femctrl.expressions.tree import Node, apply
+from femctrl.expressions.tree import Node, apply, substitute
 from femctrl.model.scope import Scope
 
 
@@ -18,6 +18,10 @@ class Event(NamedTuple):
     is_strict: bool
     assignments: dict[str, Node]
     stops: bool
+
+    def substituted(self, changes: Mapping[Node, Node]) -> "Event":
+        assignments = {name: substitute(tree, changes) for name, tree in self.assignments.items()}
+        return self._replace(margin=substitute(self.margin, changes), assignments=assignments)
 
 
 def parsed_event(key: str, table: Section, scope: Scope, states: Collection[str]) -> Event:

@@ -1,7 +1,7 @@
 """What the typed equations on a line and on a mesh share: a list of fields, each in femctrl's template."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 
 from femctrl.base.sections import Section
@@ -92,9 +92,8 @@ class TypedEquations(Equations):
         trees += [tree for field in self.fields for tree in field.boundaries.values()]
         return trees + [source.strength for field in self.fields for source in field.point_sources]
 
-    def _substitute(self, changes: Mapping[Node, Node]) -> None:
-        super()._substitute(changes)
-        self.fields = [field.substituted(changes) for field in self.fields]
+    def _substitute_in_fields(self, names: Collection[str], changes: Mapping[Node, Node]) -> None:
+        self.fields = [field.substituted(changes) if field.name in names else field for field in self.fields]
 
     @cached_property
     def traits(self) -> list[FieldTraits]:

@@ -54,17 +54,19 @@ class Conditions:
     def _values(self, state: State) -> Array:
         return state.read(self._trees) + self._bias
 
-    def _noise(self, values: Array) -> Array:
+    def _noise(self, at_stages: Array) -> Array:
         """What is added to each function in a step, where noise since the last step has taken it across zero."""
+        values = at_stages[0]
         self._sizes = np.fmax(self._sizes, abs(values))
-        is_noise = ((values > 0) != self._holds) & (abs(values) <= _NOISE * self._tolerance * self._sizes)
+        sizes = np.fmax(self._sizes, abs(at_stages).max(axis=0))  # a run may begin at a switch
+        is_noise = ((values > 0) != self._holds) & (abs(values) <= _NOISE * self._tolerance * sizes)
         return np.where(is_noise, -values, 0.0)
 
     def locate(self, attempt: StepAttempt) -> Crossing | None:
         step = attempt.step
         system = attempt.end.system
         at_stages = system.scalars(self._trees, step.times, step.states) + self._bias
-        self._offsets = self._noise(at_stages[0])
+        self._offsets = self._noise(at_stages)
         if attempt.error.age is not None:  # a new layer sends ripples through the mesh, of the size of the tolerance
             self._offsets += _NOISE * self._tolerance * self._sizes * (self._holds & self._reads_points)
         # A sliding level is no smooth function of time after a switch, so only its stages can show it out of range.

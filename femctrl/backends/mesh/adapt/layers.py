@@ -18,7 +18,7 @@ _FORCING_HALVINGS = 8
 
 
 class Layers(NamedTuple):
-    """They start at ``places`` (rows), and have spread over ``width`` after ``horizon``."""
+    """They start on the boundary and at ``places`` (rows), and have spread over ``width`` after ``horizon``."""
 
     places: Array
     horizon: float
@@ -49,7 +49,8 @@ class Layers(NamedTuple):
         """Whether each cell may lie in a layer."""
         from scipy.spatial import KDTree  # slow to import
 
-        distances = KDTree(self.places).query(space.tree.nodes.mean(axis=1))[0]
+        on_boundary = space.positions(space.polynomials.nodes, space.tree.boundary[0]).reshape(-1, space.dimension)
+        distances = KDTree(np.concatenate([on_boundary, self.places])).query(space.tree.nodes.mean(axis=1))[0]
         return distances < _REACH * self.width + space.tree.sizes
 
 

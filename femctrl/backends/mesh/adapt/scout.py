@@ -12,7 +12,7 @@ from femctrl.system.adaptivity import Start
 from femctrl.system.states.instant import euler_steps, instant_of
 from femctrl.timestep.radau import Problem
 
-_SPANS = (1 / 256, 1 / 16, 1.25)  # of the horizon, each crossed in a few steps of backward Euler
+_SPANS = (1 / 256, 1 / 16, 1.0)  # of the horizon, each crossed in a few steps of backward Euler
 _STEPS = 4
 _SAME = 0.02  # of a condition's change in the jump, by which two meshes may differ if that is its own
 _MOST_LOOKS = 16

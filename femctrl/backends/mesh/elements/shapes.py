@@ -132,7 +132,7 @@ class Shape:
         return _rule(self.dimension - on_facet, self.is_simplex, count)
 
     def closed_rule(self, count: int, on_facet: bool = False) -> tuple[Array, Array]:
-        """Return a more exact rule than ``rule``, with points so near to the cell's rim that they miss nothing there."""
+        """Return a more exact rule than ``rule``, with points so near the cell's rim that they miss nothing there."""
         return _closed_rule(self.dimension - on_facet, self.is_simplex, count + 2)
 
 
