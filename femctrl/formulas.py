@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femctrl.base.checks import shown
-
 __all__ = ["cardano_lyapunov", "descartes", "lin_sontag", "quadratic", "quartic", "sontag"]
 
 _TINY = np.finfo(float).tiny
@@ -29,7 +27,7 @@ def _demand(phi: ArrayLike, alpha: ArrayLike) -> Any:
 
 def _unit(name: str, value: ArrayLike) -> Any:
     if np.count_nonzero(abs(unit := _floats(value)) != 1):
-        raise ValueError(f"{name} must be +1 or -1, not {shown(value)}")
+        raise ValueError(f"{name} must be +1 or -1, not {value}")
     return unit
 
 
@@ -67,7 +65,7 @@ def quartic(phi: ArrayLike, beta: ArrayLike, alpha: ArrayLike, branch: ArrayLike
     w = _floats(weight)
     half = abs(_floats(beta)) / 2
     if not (w > 0).all():
-        raise ValueError(f"weight must be positive, not {shown(weight)}")
+        raise ValueError(f"weight must be positive, not {weight}")
     root_c = np.hypot(np.sqrt(_demand(phi, alpha)), np.sqrt(half) / np.sqrt(w))
     return _unit("branch", branch) * np.sqrt(_positive_root(w * half, root_c)) + 0.0
 

@@ -4,6 +4,7 @@ A history alone can mislead, since a growing mode may hide under a falling V. So
 the steady state near the run's end, its spectrum decides, and the history must show that the run is within its reach.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -58,10 +59,11 @@ def _assessed(record: Record, outcome: str, tolerance: float, loop: ClosedLoopAn
 
 
 def _with_error(name: str, value: float, error: float) -> str:
-    """Return a value with the digits that its error allows, and with that error if these are fewer than two."""
-    if 0.01 * abs(value) < error < abs(value):
-        return f"{name} = {value:.2g} ± {error:.1g}"
-    return f"{name} = {confirmed(value, error)}"
+    """Return a value with the digits that its error allows, and with that error if these are fewer than three."""
+    if not 1e-3 * abs(value) < error < abs(value):
+        return f"{name} = {confirmed(value, error)}"
+    decimals = -math.floor(math.log10(error))
+    return f"{name} = {round(value, decimals):g} ± {round(error, decimals):g}"
 
 
 class _Judge:
@@ -193,7 +195,7 @@ class _Judge:
         is_gone = history["V"][-1] <= min(self._noise, _GONE * history["V"].max())
         if is_gone and loop and not loop.switch and loop.is_steady(loop.zero(self._t)):
             return Assessment("decays", f"{self._change}, which is zero to within the run's error.")
-        is_late = history["t"] >= self._t / 2
+        is_late = history["t"] >= 0.75 * self._t
 
         def shown(name: str) -> str:
             error = np.ptp(history[name][is_late]) + self._tolerance * abs(history[name][-1])

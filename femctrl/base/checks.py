@@ -6,8 +6,6 @@ from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 MAX_EXPRESSION_LENGTH = 20_000
 MAX_NESTING = 50
 MAX_ELEMENTS = 200_000
@@ -32,13 +30,16 @@ MAX_AMPLITUDE = 1e50
 TOLERANCES = (1e-12, 0.1)
 
 
-def plain(value: object) -> object:
+def plain(value: Any) -> object:
     """Return a value with NumPy's numbers and strings as Python's, also inside lists, tuples and dictionaries."""
     if type(value) in (list, tuple) and isinstance(value, list | tuple):
         return type(value)(map(plain, value))
     if isinstance(value, dict):
         return {plain(key): plain(each) for key, each in value.items()}
-    return value.item() if isinstance(value, np.generic) else value
+    is_numpy_scalar = (
+        type(value).__module__ == "numpy" and getattr(value, "shape", None) == ()
+    )  # NumPy is slow to import
+    return value.item() if is_numpy_scalar else value
 
 
 def shown(value: object) -> str:

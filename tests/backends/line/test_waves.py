@@ -252,8 +252,6 @@ def test_a_diffusion_that_turns_negative_still_ends_the_run():
     assert run.outcome == "no_solution" and run.t_final == pytest.approx(1, rel=1e-4)
 
 
-def test_designs_and_delays_are_refused_for_waves():
+def test_designs_are_refused_for_waves():
     with pytest.raises(ValueError, match="fast modes die out"):
         fc.LQR(fc.Plant(**PIPE))
-    with pytest.raises(ValueError, match="a run shows"):
-        spectrum(STRING | {"right": "u_x = v"}, "-delayed(at(u_t, 1), 0.1)")

@@ -338,7 +338,7 @@ def test_a_stored_run_opens_and_continues():
 def test_a_heated_patch_is_seen_and_its_edges_are_judged(middle, half, is_on_facets):
     boundaries = {"left": f"u_n = (abs(y - {middle}) < {half})", "others": "u_n = 0"}
     plant = fc.Plant(1, domain=SQUARE, boundaries=boundaries, outputs={"heat": "integral(u)"})
-    run = fc.simulate(plant, 0, 0.1, tolerance=1e-3, frames=2)
+    run = fc.simulate(plant, 0, 0.1, tolerance=1e-3, frames=2, mesh=skfem.MeshTri().refined(2))
     assert run.history["heat"][-1] == pytest.approx(0.2 * half, rel=1e-6 if is_on_facets else 0.02)
     assert run.resolved == is_on_facets
 

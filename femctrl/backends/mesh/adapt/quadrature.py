@@ -1,4 +1,4 @@
-"""The error of element quadrature in every coefficient and integrand that is no polynomial, from a second rule.
+"""The error of element quadrature in every coefficient and integrand that is no polynomial, from further rules.
 
 A steep weight, a kink or a table leaves the solution smooth, so the residual indicator does not see it.
 """
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.backends.mesh.adapt.data import has_cut_cells
-from femctrl.backends.mesh.elements.layout import TWO_RULES
+from femctrl.backends.mesh.elements.layout import under_rule
 from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
 from femctrl.base.arrays import Array
 from femctrl.expressions.callables import probing
@@ -17,6 +17,11 @@ from femctrl.expressions.kinds import is_polynomial_in
 from femctrl.expressions.tree import Node, walk
 from femctrl.model.domain.equations import DomainEquations, gives_value, part_of
 from femctrl.model.domain.scope import BOUNDARY, CELLS, only
+
+#: The further points of two closed rules. One alone may agree with the usual rule on a step, by chance.
+_CLOSED_RULES = (3, 2)
+_SMOOTH = 1e-4  # of the allowed error, below which an agreement is no chance
+_SAFETY = 2.0
 
 
 class Integrand(NamedTuple):
@@ -48,31 +53,41 @@ class QuadratureCheck:
 
     def miss(self, state: MeshState, scales: Sequence[float], tolerance: float) -> QuadratureMiss:
         """An integral may be off by the tolerance of its size, and by what the fields' own errors do to it."""
-        system = state.system
-        worst = QuadratureMiss(np.zeros(system.space.elements), "")
-        disturbed = state.y.copy()
-        for name, scale in zip(system.equations.names.fields, scales, strict=False):
-            disturbed[system.layout.slices[name]] += tolerance * scale
-        times = np.full(2, state.t)
-        at_both = system.at(times, np.array([state.y, disturbed]))
-        at_state = system.at(times[:1], state.y[None])
-        for key, region, tree in self._integrands:
-            usual, closed = (system.regions[name] for name in TWO_RULES[region])
-            with probing():
-                values, moved = _finite(at_both(TWO_RULES[region][0], [tree])[0]) * usual.weights
-                exact = _finite(at_state(TWO_RULES[region][1], [tree])[0][0]) * closed.weights
-            count = system.space.elements
-            errors = abs(np.bincount(usual.cells, values, count) - np.bincount(closed.cells, exact, count))
-            allowed = tolerance * abs(exact).sum() + abs(moved - values).sum()
-            ratios = errors * (errors.sum() / (errors.max() * allowed or np.inf))
-            worst = QuadratureMiss(
-                np.maximum(ratios, worst.ratios), key if ratios.max() > worst.ratios.max() else worst.key
-            )
+        worst = QuadratureMiss(np.zeros(state.system.space.elements), "")
+        if not self._integrands:
+            return worst
+        disturbed = state._replace(y=state.y.copy())
+        shape = (1 + state.abscissae()) / 2
+        for name, scale in zip(state.system.equations.names.fields, scales, strict=False):
+            disturbed.y[state.system.layout.slices[name]] += tolerance * scale * shape
+        for integrand in self._integrands:
+            ratios = _ratios(integrand, state, disturbed, tolerance)
+            key = integrand.key if ratios.max() > worst.ratios.max() else worst.key
+            worst = QuadratureMiss(np.maximum(ratios, worst.ratios), key)
         return worst
 
 
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)
+def _ratios(integrand: Integrand, state: MeshState, disturbed: MeshState, tolerance: float) -> Array:
+    cells, values = _terms(integrand, state, 0)
+    allowed = tolerance * abs(values).sum() + abs(_terms(integrand, disturbed, 0)[1] - values).sum()
+    count = state.system.space.elements
+    usual = np.bincount(cells, values, count)
+    errors = np.zeros(count)
+    for closed in _CLOSED_RULES:
+        errors = np.maximum(errors, abs(np.bincount(*_terms(integrand, state, closed), count) - usual))
+        if errors.sum() <= _SMOOTH * allowed:
+            break
+    allowed = max(allowed, tolerance * errors.sum())  # the usual rule may have missed all of it
+    return _SAFETY * errors * (errors.sum() / (errors.max() * allowed or np.inf))
+
+
+def _terms(integrand: Integrand, state: MeshState, closed: int) -> tuple[Array, Array]:
+    """Return the cell of each point of a rule, and the integrand there times the point's weight."""
+    name = under_rule(integrand.region, closed)
+    region = state.system.regions[name]
+    with probing():
+        values = state.system.at(np.array([state.t]), state.y[None])(name, [integrand.tree])[0][0]
+    return region.cells, np.where(np.isfinite(values), values, 0.0) * region.weights
 
 
 def _integrands(equations: DomainEquations) -> Iterator[Integrand]:
@@ -87,7 +102,9 @@ def _integrands(equations: DomainEquations) -> Iterator[Integrand]:
     yield from (Integrand("plant.terms", CELLS, tree) for tree in equations.terms)
     for key, tree in equations.written.everything.items():
         integrals = [each.args for each in walk([tree]) if each.op == "integral"]
-        yield from (Integrand(key.name, region.data, inner) for inner, region in integrals if region.data in TWO_RULES)
+        yield from (
+            Integrand(key.name, region.data, inner) for inner, region in integrals if region.data in (CELLS, BOUNDARY)
+        )
 
 
 def _largest_parts(tree: Node, names: set[str]) -> list[Node]:

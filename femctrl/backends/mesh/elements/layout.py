@@ -20,8 +20,10 @@ from femctrl.model.domain.equations import OTHERS, DomainEquations, gives_value,
 from femctrl.model.domain.scope import BOUNDARY, CELLS, POINT, normal, on, point_named
 from femctrl.model.typed.field import FieldEquation
 
-#: For the cells and the boundary: two regions that differ only in their rules, so that quadrature can be checked
-TWO_RULES = {CELLS: (CELLS, "@cells, closed"), BOUNDARY: ("@boundary, open", "@boundary, closed")}
+
+def under_rule(region: str, closed: int) -> str:
+    """Return the name of the cells or the boundary under a closed rule, or for 0 the usual one."""
+    return CELLS if (region, closed) == (CELLS, 0) else f"{region}#{closed}"
 
 
 def boundary_parts(field: FieldEquation, roots: RootMesh) -> dict[str, Array]:
@@ -114,10 +116,11 @@ class MeshLayout:
 
     def region(self, name: str) -> Region:
         """Return the cells, the boundary, a field's given values or one point, by its name."""
-        if name in TWO_RULES[CELLS]:
-            return CellRegion(self._space, self.readings, self.size, is_closed=name != CELLS)
-        if name in TWO_RULES[BOUNDARY]:
-            return self._on_facets(is_closed=name == TWO_RULES[BOUNDARY][1])
+        name, _, closed = name.partition("#")
+        if name == CELLS:
+            return CellRegion(self._space, self.readings, self.size, int(closed or 0))
+        if closed:
+            return self._on_facets(int(closed))
         if name.startswith(POINT):
             return PointRegion.in_cells(self._space, self.readings, self.size, *self._space.locate(point_named(name)))
         return self.boundary() if name == BOUNDARY else self.nodes(name.partition(":")[2])
@@ -134,13 +137,13 @@ class MeshLayout:
         rows = self._picking(np.arange(count), self._firsts[2 * k], count)
         return region.extended(self._indicators(field, own.part[own.facets]), {f"{name}@value": rows})
 
-    def _on_facets(self, is_closed: bool = False) -> PointRegion:
+    def _on_facets(self, closed: int = 0) -> PointRegion:
         """Return the quadrature points of all facets on the boundary, where u_n is only the gradient's normal part."""
         space = self._space
         shape = self._space.shape
         axes = self._equations.domain.axes
         cells, facets, _ = space.tree.boundary
-        points, weights = (shape.closed_rule if is_closed else shape.rule)(space.count, True)
+        points, weights = shape.rule(space.count, True, closed)
         count = len(weights)
         origins, sides = shape.facet_maps
         local = (origins[:, None] + points @ sides)[facets].reshape(-1, len(axes))

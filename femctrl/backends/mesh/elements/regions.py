@@ -31,9 +31,9 @@ def fixed_values(space: MeshSpace, cells: Array, positions: Array) -> dict[str, 
 
 
 @cache
-def _tables(shape: Shape, degree: int, count: int, is_closed: bool = False) -> Array:
+def _tables(shape: Shape, degree: int, count: int, closed: int = 0) -> Array:
     """The shape functions' values, and their slopes along each axis, at the quadrature points."""
-    points = (shape.closed_rule if is_closed else shape.rule)(count)[0]
+    points = shape.rule(count, closed=closed)[0]
     polynomials = shape.polynomials(degree)
     return np.concatenate([polynomials.values(points)[None], polynomials.gradients(points)])
 
@@ -47,16 +47,16 @@ def _products(shape: Shape, degree: int, count: int, test: int, trial: int) -> A
 class CellRegion:
     """All quadrature points, cell by cell. ``inverse`` has ∂ξᵢ/∂xⱼ, once for each cell if that is affine.
 
-    With ``is_closed`` they are those of the closed rule, which only reads.
+    With ``closed`` they are those of a closed rule, which only reads.
     """
 
-    def __init__(self, space: MeshSpace, readings: Readings, size: int, is_closed: bool = False) -> None:
+    def __init__(self, space: MeshSpace, readings: Readings, size: int, closed: int = 0) -> None:
         self.space = space
         self._readings = readings
         self._size = size
-        points, weights = (space.shape.closed_rule if is_closed else space.shape.rule)(space.count)
+        points, weights = space.shape.rule(space.count, closed=closed)
         self._rule = space.shape, space.degree, space.count
-        self._tables = _tables(*self._rule, is_closed)
+        self._tables = _tables(*self._rule, closed)
         self._shape = (space.elements, len(weights))
         jacobians = space.jacobians(points[:1] if space.is_affine else points)
         self.inverse = np.linalg.inv(jacobians)

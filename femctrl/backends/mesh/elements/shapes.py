@@ -127,13 +127,15 @@ class Shape:
     def polynomials(self, degree: int) -> Polynomials:
         return _polynomials(self, degree)
 
-    def rule(self, count: int, on_facet: bool = False) -> tuple[Array, Array]:
-        """Points (rows) and weights, exact to the degree 2 ``count`` − 1."""
-        return _rule(self.dimension - on_facet, self.is_simplex, count)
+    def rule(self, count: int, on_facet: bool = False, closed: int = 0) -> tuple[Array, Array]:
+        """Points (rows) and weights, exact to the degree 2 ``count`` − 1.
 
-    def closed_rule(self, count: int, on_facet: bool = False) -> tuple[Array, Array]:
-        """Return a more exact rule than ``rule``, with points so near the cell's rim that they miss nothing there."""
-        return _closed_rule(self.dimension - on_facet, self.is_simplex, count + 2)
+        A ``closed`` rule has so many more points along each axis, at least two, and the outermost lie on the rim.
+        """
+        dimension = self.dimension - on_facet
+        if closed and dimension:
+            return _closed_rule(dimension, self.is_simplex, count + closed)
+        return _rule(dimension, self.is_simplex, count)
 
 
 @cache
@@ -160,8 +162,6 @@ def _rule(dimension: int, is_simplex: bool, count: int) -> tuple[Array, Array]:
 @cache
 def _closed_rule(dimension: int, is_simplex: bool, count: int) -> tuple[Array, Array]:
     """Lobatto's rule along each axis, of a cube that is collapsed to the simplex if the cell is one."""
-    if not dimension:
-        return _rule(dimension, is_simplex, count)
     legendre = np.polynomial.Legendre.basis(count - 1)
     nodes = np.concatenate([[-1], legendre.deriv().roots(), [1]])
     shares = 1 / (count * (count - 1) * legendre(nodes) ** 2)
