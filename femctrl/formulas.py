@@ -27,7 +27,7 @@ def _demand(phi: ArrayLike, alpha: ArrayLike) -> Any:
 
 def _unit(name: str, value: ArrayLike) -> Any:
     if np.count_nonzero(abs(unit := _floats(value)) != 1):
-        raise ValueError(f"{name} must be +1 or -1, not {value}")
+        raise ValueError(f"{name} must be +1 or -1, not {value!s}")
     return unit
 
 
@@ -65,7 +65,7 @@ def quartic(phi: ArrayLike, beta: ArrayLike, alpha: ArrayLike, branch: ArrayLike
     w = _floats(weight)
     half = abs(_floats(beta)) / 2
     if not (w > 0).all():
-        raise ValueError(f"weight must be positive, not {weight}")
+        raise ValueError(f"weight must be positive, not {weight!s}")
     root_c = np.hypot(np.sqrt(_demand(phi, alpha)), np.sqrt(half) / np.sqrt(w))
     return _unit("branch", branch) * np.sqrt(_positive_root(w * half, root_c)) + 0.0
 

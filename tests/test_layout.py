@@ -14,8 +14,8 @@ ON_A_LINE = {"control.kernel", "control.predictive", "gym.fixed", "gym.trial", "
 ENTRANCES = {"api.case", "api.inputs", "control.designs", "io.load", "io.series"}
 #: All that code outside the model and the back ends may ask of a loop's equations
 QUESTIONS = """names traits symbol law actuator energy written outputs rates events relays delays acting_delays
-    delayed_value initial_states scalars scope parse scalar under for_a_run with_inputs_held closure has_waves is_periodic
-    is_whole has_newer_terms tables declared"""
+    delayed_value initial_states scalars scope parse scalar under for_a_run with_inputs_held closure has_waves
+    is_periodic is_whole has_newer_terms tables declared"""
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text("utf-8"))
     for path in ROOT.glob("femctrl/**/*.py")

@@ -128,7 +128,7 @@ class LocalAnalysis:
             kind = neutrality(loop, found, self._scales)
             self.drifts = kind in ("drifts", "unknown")
             self.is_neutral = kind == "drifts"
-            if self.drifts or (rest is zero and self._distance(zero) > 10 * self._tolerance):
+            if self.drifts or (not is_at_rest and self._distance(zero) > 10 * self._tolerance):
                 return None
             # Newton's method keeps only amounts that are linear in the state.
             is_linear = all(field.has_constant_mass for field in loop.equations.traits)

@@ -8,6 +8,7 @@ from femctrl.system.adaptivity import Cautions
 from femctrl.system.settings import Settings
 
 _WARNINGS = {
+    "mesh": "{}",
     "unseen": "A coefficient has a feature near {} that is too narrow for the mesh, so the tolerance may not "
     "be met. Lower mesh.min_size, or set mesh.adapt.",
     "mean": "From t = {:.4g} the solution has a travelling jump, a kink or a sharp edge, which no mesh holds at every "
@@ -90,6 +91,7 @@ def notes(record: Record, settings: Settings, balance: float, equations: Equatio
     if isinstance(doubts.get("unseen"), float):  # on a line
         doubts["unseen"] = f"x = {doubts['unseen']:.6g}"
     found += [_WARNINGS[kind].format(value) for kind, value in doubts.items() if kind in _WARNINGS]
+    found += equations.declared.notes
     unknown = () if equations.energy.balance else ("Phi", "G", "flux_power", "captured")
     if broken := [
         name for name, column in record.history.items() if name not in unknown and not np.isfinite(column[-1])

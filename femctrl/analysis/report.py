@@ -18,6 +18,7 @@ from femctrl.base.sections import Entries
 from femctrl.expressions.function import PYTHON_OBJECT, Function
 from femctrl.model.equations import Equations
 from femctrl.simulation.record import Record
+from femctrl.system.field import Field, Frame
 from femctrl.system.settings import Settings
 
 
@@ -90,6 +91,10 @@ class Report:
 
     def _loop(self) -> ClosedLoopAnalysis | None:
         return None
+
+    def fluxes_in(self, frame: Frame) -> dict[str, list[Field]]:
+        """Return the components of each flux in a frame, by its name in ParaView, if the equations are at hand."""
+        return {}
 
     @property
     def alpha(self) -> Function | None:

@@ -1,5 +1,6 @@
 """From a case's keys to a plant and a controller, and back."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
@@ -120,7 +121,7 @@ def _designed(plant: Plant, name: str, section: Section, initial: InitialValue) 
     options = picked(section, keys.LAWS[name])
     if "set_point" in options and name != "pid":
         options |= {"set_point": number("controller.set_point", options["set_point"], plant.parameters)}
-        options |= {} if isinstance(initial, tuple) else {"guess": initial}
+        options |= {} if isinstance(initial, tuple | os.PathLike) else {"guess": initial}
     if isinstance(options.get("limit"), Mapping):  # of a law with one input
         options["limit"] = in_order("controller.limit", options["limit"], plant.inputs)[0]
     return _DESIGNS[name](plant, **options)

@@ -20,7 +20,7 @@ from femctrl.backends.choice import loaded_mesh, mesh_nodes
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries, Section
-from femctrl.base.text import locate
+from femctrl.base.text import locate, read_bytes
 from femctrl.control.protocol import Controller
 from femctrl.control.wiring import wired
 from femctrl.expressions.function import PYTHON_OBJECT, Function, InitialValue, Table, text_of
@@ -33,7 +33,23 @@ from femctrl.model.plant import Plant, parameter_values, required_plant
 from femctrl.system.backend import Backend
 from femctrl.system.settings import Settings
 
-_READERS: dict[str, Callable[[Path], Any]] = {"plant.initial_file": read_table, "mesh.file": loaded_mesh}
+_WITH_FIELDS = (".vtu", ".vtk", ".msh", ".xdmf", ".xmf", ".med", ".e", ".exo")
+
+
+class _FieldFile(NamedTuple):
+    """A mesh file with initial data, which is read once the plant is known."""
+
+    path: Path
+    digest: bytes
+
+
+def _initial_data(path: Path) -> Table | _FieldFile:
+    if path.suffix.lower() not in _WITH_FIELDS:
+        return read_table(path)
+    return _FieldFile(path.resolve(), hashlib.sha256(read_bytes(path, checks.MAX_MESH_BYTES)).digest())
+
+
+_READERS: dict[str, Callable[[Path], Any]] = {"plant.initial_file": _initial_data, "mesh.file": loaded_mesh}
 
 
 def _reader(key: str) -> Callable[[Path], Any] | None:
@@ -127,7 +143,7 @@ class Case:
                     self._contents[key] = reader(locate(value, folders))
 
     def _require_used_parameters(self) -> None:
-        texts = [each for value in self._values.values() for each in (value if isinstance(value, list) else [value])]
+        texts = [each for value in self._values.values() for each in _entries(value)]
         if self._added and not any(map(callable, texts)):
             used = set[str]().union(*(_words(text) for text in texts if isinstance(text, str)))
             for key in sorted(self._added & self._values.keys()):
@@ -170,6 +186,8 @@ class Case:
             if plant.equations.traits[0].is_algebraic:
                 return initial_function(0, plant)
             raise ValueError("the case needs plant.initial, or plant.initial_file")
+        if isinstance(initial, _FieldFile):
+            initial = initial.path
         if isinstance(initial, Table) and len(plant.axes) > 1:
             raise refusal_of("tables of initial data", "plant.initial_file")
         return initial_function(initial, plant, "plant.initial").scaled(self.get("plant.initial_scale", 1.0))
@@ -209,11 +227,18 @@ class Case:
         for _, content in sorted(self._contents.items()):
             if isinstance(content, TableFile):
                 content = np.frombuffer(content.text.encode(), np.uint8)
+            if isinstance(content, _FieldFile):
+                content = np.frombuffer(content.digest, np.uint8)
             if isinstance(content, NamedMesh):
                 digest.update(repr((list(content.boundaries), list(content.subdomains))).encode())
                 content = np.concatenate([each.ravel() for each in content.arrays().values()], dtype=float)
             digest.update(np.array([content.x, content.u] if isinstance(content, Table) else content).tobytes())
         return digest.hexdigest()
+
+
+def _entries(value: object) -> list[object]:
+    """Return a value, or those in a list or in a list of lists."""
+    return [entry for each in value for entry in _entries(each)] if isinstance(value, list) else [value]
 
 
 def _words(text: str) -> set[str]:

@@ -1,11 +1,12 @@
 """A mesh and initial data, in the forms in which users give them."""
 
 import inspect
+import os
 from typing import Any
 
 import numpy as np
 
-from femctrl.backends.cells import as_function
+from femctrl.backends.cells import as_function, field_in_file
 from femctrl.backends.choice import chosen_backend
 from femctrl.base import checks
 from femctrl.control.wiring import Wiring
@@ -25,13 +26,15 @@ def one_mesh(**given: MeshLike) -> MeshLike:
     return given[names[0]] if names else None
 
 
-def initial_function(given: Any, plant: Plant | Declaration, name: str = "initial") -> Function:
-    """A ``(basis, coefficients)`` pair, or a basis's interpolator, is taken exactly, element by element."""
+def initial_function(given: Any, plant: Plant | Declaration, name: str = "initial", field: str = "u") -> Function:
+    """A ``(basis, coefficients)`` pair, a basis's interpolator, or the ``field`` in a mesh file, is taken exactly."""
     domain = plant.domain if isinstance(plant, Declaration) else plant.placement
     axes = domain.axes if domain else ("x",)
     if getattr(given, "__qualname__", "").endswith("Basis.interpolator.<locals>.interpfun"):
         inside = inspect.getclosurevars(given).nonlocals
         given = (inside["self"], inside["y"]) if inside.keys() >= {"self", "y"} else _on_columns(given)
+    if isinstance(given, os.PathLike):
+        given = field_in_file(given, field, name, len(axes))
     if isinstance(given, tuple):
         if len(given) != 2:
             raise ValueError(f"{name} as a tuple must be (basis, coefficients)")
@@ -49,7 +52,7 @@ def initial_functions(given: object, wiring: Wiring) -> dict[str, Function]:
     given = 0 if given is None and equations.traits[0].is_algebraic else given
     others = {name: (table.get("initial", 0), f"{key}.initial") for name, (key, table) in equations.tables.items()}
     return {
-        name: initial_function(data, equations.declared, key)
+        name: initial_function(data, equations.declared, key, name)
         for name, (data, key) in (others | {equations.names.main: (given, "initial")}).items()
     }
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.sections import Entries, Section
+from femctrl.control.limits import Limit
 from femctrl.control.statespace import is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT
 from femctrl.expressions.lookup import BETWEEN
@@ -102,8 +103,23 @@ def _coefficient(key: str, value: object, _: Any) -> Any:
     return value if callable(_expression(key, value)) or has_names(key, value) else number(key, value, {})
 
 
+def _tensor(key: str, value: object, _: Any) -> Any:
+    """A coefficient, or a list of them, or a list of such lists."""
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_tensor(key, each, None) for each in value]
+    return _coefficient(key, value, None)
+
+
+def _limit(key: str, value: object, parameters: Mapping[str, float] | None) -> Any:
+    """A bound on |v|, or the least and the greatest v."""
+    if not isinstance(value, list | tuple | np.ndarray):
+        return _POSITIVE(key, value, parameters)
+    ends = [_FINITE(key, end, parameters) if isinstance(end, str) else end for end in value]
+    return ends if any(isinstance(end, str) for end in ends) else Limit.of(key, ends).as_given
+
+
 def _data(key: str, value: object, _: Any) -> Any:
-    return value if isinstance(value, tuple) else _expression(key, value)
+    return value if isinstance(value, tuple | os.PathLike) else _expression(key, value)
 
 
 def _end(key: str, value: object, _: Any) -> Any:
@@ -140,7 +156,7 @@ def _path(key: str, value: object, _: Any) -> str:
 
 _FIELD: dict[str, Check] = {
     "capacity": _coefficient,
-    "diffusion": _coefficient,
+    "diffusion": _tensor,
     "convection": _components,
     "reaction": _expression,
     "hyperdiffusion": _NOT_NEGATIVE,
@@ -156,6 +172,8 @@ _EVENT: dict[str, Check] = {"when": _expression, "stop": _flag}
 _DATA: dict[str, Check] = {
     "file": _path,
     "column": lambda key, value, _: declared.column_of(key, value),
+    "argument": lambda key, value, _: declared.column_of(key, value),
+    **dict.fromkeys(("start", "first_row"), lambda key, value, _: str(value)),
     "between": _choice(*BETWEEN),
     "source": lambda key, value, _: str(value),
     **dict.fromkeys(("x", "values"), lambda key, value, _: declared.numbers(key, value).tolist()),
@@ -205,7 +223,7 @@ KEYS: dict[str, Check] = {
     "controller.observer_initial": _expression,
     "controller.sample_period": _POSITIVE,
     "controller.on_demand": _flag,
-    "controller.limit": _POSITIVE,
+    "controller.limit": _limit,
     "controller.noise": _NOT_NEGATIVE,
     "controller.trigger": _NOT_NEGATIVE,
     "solve.t_end": _POSITIVE,
@@ -276,7 +294,10 @@ def rivals(key: str, others: Iterable[str]) -> list[str]:
     if key.startswith("tables.") and key.endswith((".file", ".x", ".values")):
         return [
             key,
-            *(f"{table}.{name}" for name in (("x", "values", "source") if key.endswith(".file") else ("file",))),
+            *(
+                f"{table}.{name}"
+                for name in (("x", "values", "source", "first_row") if key.endswith(".file") else ("file",))
+            ),
         ]
     if key in _TABLES or (table == "tables"):
         return [key, *(other for other in others if other.startswith(f"{key}."))]
@@ -301,7 +322,7 @@ def flattened(sections: Section, prefix: str = "") -> Entries:
     for name, content in sections.items():
         key = f"{prefix}{name}" if prefix else name
         if str(key).rpartition(".")[0] == "tables" and content is not None:
-            content = declared.in_full(key, content)
+            content = declared.with_dates_counted(declared.in_full(key, content))
         if not isinstance(content, Mapping):
             if key in SECTIONS:
                 raise ValueError(f"{key} must be a section, written [{key}]")

@@ -2,6 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from femctrl.expressions.callables import probing
+from femctrl.system.field import Field
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from mpl_toolkits.mplot3d import Axes3D
@@ -68,6 +71,22 @@ class Run(Report):
         ):
             return None
         return self._known[-1].analysis()
+
+    @cached_property
+    def _last_loop(self) -> ClosedLoopAnalysis | None:
+        with suppress(ValueError):
+            return self._known[-1].analysis() if self._known else None
+        return None
+
+    def fluxes_in(self, frame: Frame) -> dict[str, list[Field]]:
+        loop = self._last_loop
+        if loop is None or not frame.fields.keys() >= {*loop.equations.names.fields}:
+            return {}
+        with probing():
+            vectors = loop.meshes.flux_vectors(loop.equations, frame, self.record.row(frame.t))
+        return {
+            f"flux_{name}": components for name, components in vectors.items() if f"flux_{name}" not in frame.fields
+        }
 
     @property
     def alpha(self) -> Function | None:

@@ -1,5 +1,6 @@
 """Fields on a user's own scikit-fem basis, as a function of the coordinates and as cells for ParaView."""
 
+import os
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from femctrl.backends.basis import checked_coefficients
 from femctrl.backends.line.basis import field_of
 from femctrl.backends.mesh.elements.ordering import MESHIO_KINDS, meshio_nodes, mirrored
-from femctrl.backends.mesh.elements.points import values_at
+from femctrl.backends.mesh.elements.points import nearest_cells, values_in
 from femctrl.base.arrays import Array
 from femctrl.system.field import Frame, VtkCells
 
@@ -24,9 +25,27 @@ def as_function(basis: skfem.Basis, u: ArrayLike, name: str, dimension: int) -> 
     coefficients = checked_coefficients(basis, u, name)
     if basis.mesh.dim() != dimension:
         raise ValueError(f"{name} is on a mesh in {basis.mesh.dim()}D, but the plant is in {dimension}D")
+    return _of_coordinates(lambda points: values_in(basis, coefficients, *nearest_cells(basis.mesh, points)), dimension)
+
+
+def field_in_file(path: os.PathLike[str], field: str, name: str, dimension: int) -> Callable[..., Array]:
+    """Return the point data of this name in a mesh file, or its only one, as a function of so many coordinates."""
+    from femctrl.backends.files.reading import read_fields  # slow to import
+
+    fields = read_fields(path)
+    if field not in fields and len(fields) != 1:
+        raise ValueError(f"{name}: {path} needs point data named {field}; it has {', '.join(fields) or 'none'}")
+    found = fields.get(field) or next(iter(fields.values()))
+    if found.tree.roots.dimension != dimension:
+        raise ValueError(f"{name} is on a mesh in {found.tree.roots.dimension}D, but the plant is in {dimension}D")
+    return _of_coordinates(found.at, dimension)
+
+
+def _of_coordinates(at: Callable[[Array], Array], dimension: int) -> Callable[..., Array]:
+    """Return a function of points, which are columns, as one of x and y, or of x, y and z."""
 
     def values(*x: Array) -> Array:
-        return values_at(basis, coefficients, np.array([each.ravel() for each in x])).reshape(x[0].shape)
+        return at(np.array([each.ravel() for each in x])).reshape(x[0].shape)
 
     return (lambda x, y: values(x, y)) if dimension == 2 else lambda x, y, z: values(x, y, z)
 

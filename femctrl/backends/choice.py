@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from femctrl.backends.files.reading import read_mesh
 from femctrl.backends.line.backend import LineBackend
 from femctrl.backends.line.storage import restored_frames
 from femctrl.backends.mesh.elements.roots import RootMesh, placed
@@ -53,6 +52,8 @@ def restored_backend(arrays: Mapping[str, Array], names: Sequence[str]) -> tuple
 def loaded_mesh(mesh: object) -> Any:
     """Return a mesh with its file read, or a scikit-fem mesh in two or three dimensions checked."""
     if isinstance(mesh, str | os.PathLike):
+        from femctrl.backends.files.reading import read_mesh  # slow to import
+
         return read_mesh(mesh)
     return RootMesh.of(mesh) if hasattr(mesh, "p") and mesh.p.shape[0] > 1 else mesh
 

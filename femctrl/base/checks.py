@@ -17,6 +17,7 @@ MAX_SAMPLES = 1_000_000
 MAX_FIXED_STEPS = 10_000_000
 MAX_FRAMES = 10_000
 MAX_FILE_BYTES = 50_000_000
+MAX_MESH_BYTES = 200_000_000
 MAX_CASE_BYTES = 1_000_000
 MAX_SWEEP_POINTS = 100_000
 MAX_LEVELS = 20
@@ -36,9 +37,8 @@ def plain(value: Any) -> object:
         return type(value)(map(plain, value))
     if isinstance(value, dict):
         return {plain(key): plain(each) for key, each in value.items()}
-    is_numpy_scalar = (
-        type(value).__module__ == "numpy" and getattr(value, "shape", None) == ()
-    )  # NumPy is slow to import
+    # NumPy is too slow to import here.
+    is_numpy_scalar = type(value).__module__ == "numpy" and getattr(value, "shape", None) == ()
     return value.item() if is_numpy_scalar else value
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from femctrl.base import checks
 from femctrl.base.sections import Entries
+from femctrl.control.limits import GivenLimit, Limit
 from femctrl.control.protocol import Law
 from femctrl.expressions.function import text_of
 from femctrl.model.parts import Parts
@@ -23,7 +24,8 @@ class PID(Law):
     set_point
         A number, or an expression in t.
     limit
-        Bound on ``|v|``. While it holds, the integral is drawn back with the time constant ``kp/ki``.
+        Bound on ``|v|``, or ``[low, high]``. While it holds, the integral is drawn back with the time constant
+        ``kp/ki``.
     filter_time
         The time constant of the filter through which y is differentiated. By default a tenth of ``kd/kp``.
     """
@@ -36,7 +38,7 @@ class PID(Law):
         kp: float = 0.0,
         ki: float = 0.0,
         kd: float = 0.0,
-        limit: float | None = None,
+        limit: GivenLimit | None = None,
         filter_time: float | None = None,
     ) -> None:
         super().__init__()
@@ -45,8 +47,8 @@ class PID(Law):
             raise ValueError("the PID law needs one of controller.kp, controller.ki and controller.kd")
         if kd and not kp and filter_time is None:
             raise ValueError("with kd but no kp, the PID law needs controller.filter_time")
-        self._arguments = {"output": output, "set_point": set_point, "kp": kp, "ki": ki, "kd": kd}
-        self._arguments |= {"limit": limit, "filter_time": filter_time}
+        self._arguments: Entries = {"output": output, "set_point": set_point, "kp": kp, "ki": ki, "kd": kd}
+        self._arguments |= {"limit": Limit.of("limit", limit).as_given, "filter_time": filter_time}
         states: dict[str, Entries] = {}
         error = "(pid_set_point - pid_output)"
         wanted = f"{kp!r}*{error}" + " + pid_integral" * bool(ki)
@@ -54,15 +56,14 @@ class PID(Law):
             lag = _FILTER_SHARE * abs(kd / kp) if filter_time is None else checks.positive("filter_time", filter_time)
             states["pid_filtered"] = {"rate": f"(pid_output - pid_filtered)/{lag!r}", "initial": "pid_output"}
             wanted += f" - {kd / lag!r}*(pid_output - pid_filtered)"
-        self.expression = wanted
-        if limit is not None:
-            self.expression = f"max(-{checks.positive('limit', limit)!r}, min({float(limit)!r}, {wanted}))"
+        self.expression = Limit.of("limit", limit).around(wanted)
         if ki:
             excess = f" + {abs(ki / (kp or _FILTER_SHARE))!r}*({self.expression} - ({wanted}))" * (limit is not None)
             states["pid_integral"] = {"rate": f"{ki!r}*{error}{excess}", "initial": 0}
         self.parts = Parts("controller", {}, states, {"pid_output": output, "pid_set_point": set_point})
         self.describe("pid", **text_of(self._arguments))
 
-    def limited(self, limit: float) -> "PID":
+    def limited(self, limit: Limit) -> "PID":
         """The same law under this limit too."""
-        return PID(**self._arguments | {"limit": min(limit, self._arguments["limit"] or limit)})
+        changes: Entries = {"limit": limit.within(Limit.of("limit", self._arguments["limit"]))}
+        return PID(**self._arguments | changes)

@@ -10,6 +10,7 @@ from femctrl.backends.line.meshes import design_system
 from femctrl.backends.line.state import LineState
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.control.limits import GivenLimit, Limit
 from femctrl.control.protocol import Law, able_plant
 from femctrl.linear.design import alone
 from femctrl.model.plant import Plant
@@ -30,20 +31,20 @@ class Predictive(Law):
     Parameters
     ----------
     limit
-        Bound on ``|v|``.
+        Bound on ``|v|``, or ``[low, high]``.
     elements
         Of the model, whose degree is 3.
     """
 
     def __init__(
-        self, plant: Plant, period: float, *, horizon: int = 2, limit: float | None = None, elements: int = 15
+        self, plant: Plant, period: float, *, horizon: int = 2, limit: GivenLimit | None = None, elements: int = 15
     ) -> None:
         super().__init__(able_plant(plant, "fixed models", "the predictive law"))
         if found := obstacle(plant):
             raise ValueError(f"the predictive law cannot foresee {found}")
         self.period = checks.positive("sample_period", period)
         self._horizon = checks.whole("horizon", horizon, 1, 1000)
-        self.limit = None if limit is None else checks.positive("limit", limit)
+        self.limit = Limit.of("limit", limit).as_given
         self._elements = checks.whole("model_elements", elements, 2, 200)
         self.describe(
             "predictive",
@@ -57,10 +58,12 @@ class Predictive(Law):
     def __reduce__(self) -> tuple[object, ...]:
         return _remade, (self.plant, self.period, self._horizon, self.limit, self._elements)
 
-    def limited(self, limit: float) -> "Predictive":
+    def limited(self, limit: Limit) -> "Predictive":
         """The same law under this limit too."""
         assert self.plant is not None
-        return _remade(self.plant, self.period, self._horizon, min(limit, self.limit or limit), self._elements)
+        return _remade(
+            self.plant, self.period, self._horizon, limit.within(Limit.of("limit", self.limit)), self._elements
+        )
 
     def __call__(self, measurement: Measurement, /) -> float:
         if not np.allclose(self._system.equations.scope.interval, measurement.domain, rtol=1e-9, atol=0):
@@ -70,17 +73,17 @@ class Predictive(Law):
         with np.errstate(all="ignore"):
             start = projected(self._system, measurement, measurement.states)
             prediction = _Prediction(State(self._system, measurement.t, start), self.period)
-            limit = self.limit or np.inf
-            best = 0.0
-            reach = min(prediction.reach(), limit)
+            limit = Limit.of("limit", self.limit)
+            best = float(np.clip(0, *limit))
+            reach = min(prediction.reach(), max(limit.high - best, best - limit.low))
             for _ in range(_ROUNDS):
-                candidates = (best + reach * _CANDIDATES).clip(-limit, limit)
+                candidates = (best + reach * _CANDIDATES).clip(*limit)
                 best = candidates[prediction.least(candidates, self._horizon)]
                 reach = reach * 2 / (len(_CANDIDATES) - 1)
         return float(best)
 
 
-def _remade(plant: Plant, period: float, horizon: int, limit: float | None, elements: int) -> Predictive:
+def _remade(plant: Plant, period: float, horizon: int, limit: GivenLimit | None, elements: int) -> Predictive:
     return Predictive(plant, period, horizon=horizon, limit=limit, elements=elements)
 
 

@@ -11,13 +11,13 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
+from femctrl.control.limits import GivenLimit, Limit, limits_for
 from femctrl.control.pid import PID
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Law, as_returned, inputs_of
 from femctrl.control.states import with_law_states
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT, Given, class_k
-from femctrl.model.inputs import for_each
 from femctrl.system.measurement import Measurement
 
 
@@ -35,7 +35,7 @@ class Sampled:
     on_demand
         Give v = 0 where Φ + α(V) ≤ 0, since V then falls fast enough unaided.
     limit
-        Bound on ``|v|``: one number for all inputs, or a table by name.
+        Bound on ``|v|``, or ``[low, high]``: one for all inputs, or a table by name.
     trigger
         Keep the last command until the law differs from it by more than this fraction, in the Euclidean norm.
     delay
@@ -50,7 +50,7 @@ class Sampled:
         period: float,
         *,
         on_demand: bool = False,
-        limit: float | Mapping[str, float] | None = None,
+        limit: GivenLimit | Mapping[str, GivenLimit] | None = None,
         delay: int = 0,
         noise: float = 0.0,
         seed: int = 0,
@@ -61,7 +61,8 @@ class Sampled:
         if not callable(law) or isinstance(law, Sampled | type):
             raise ValueError(f"law must be a controller that is not sampled yet, not {checks.shown(law)}")
         if isinstance(law, PID | Predictive) and limit is not None:  # these plan with it
-            law = law.limited(min(limit.values()) if isinstance(limit, Mapping) else limit)
+            for each in limit.values() if isinstance(limit, Mapping) else [limit]:
+                law = law.limited(Limit.of("limit", each))
         self.law = law
         self.period = checks.positive("sample_period", period)
         self.alpha = class_k(alpha if alpha is not None else law.alpha if isinstance(law, Law) else "V")
@@ -80,11 +81,17 @@ class Sampled:
             self.options["limit"] = law.keys["limit"]
         self.keys = case_keys(law) | {"alpha": self.alpha.text, "sample_period": self.period} | self.options
 
-    def limits(self, inputs: Sequence[str]) -> list[float]:
-        """The bound on each of these inputs, which is infinite where there is none."""
+    def limits(self, inputs: Sequence[str]) -> list[Limit]:
+        """Return the range of each of these inputs."""
+        return limits_for("controller.limit", self.options["limit"], inputs)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether every input has a bound on both sides."""
         limit = self.options["limit"]
-        return (
-            [math.inf] * len(inputs) if limit is None else for_each("controller.limit", limit, inputs, checks.positive)
+        return all(
+            np.isfinite(Limit.of("limit", each)).all()
+            for each in (limit.values() if isinstance(limit, Mapping) else [limit])
         )
 
     def with_law(self, law: Controller) -> Self:
@@ -105,10 +112,10 @@ class Sampled:
         return self.start()(self.law.completed(measurement) if isinstance(self.law, Law) else measurement)
 
 
-def _checked_limit(limit: object) -> float | dict[str, float] | None:
+def _checked_limit(limit: object) -> GivenLimit | Entries | None:
     if isinstance(limit, Mapping):
-        return {name: checks.positive(f"limit.{name}", value) for name, value in limit.items()}
-    return None if limit is None else checks.positive("limit", limit)
+        return {name: Limit.of(f"limit.{name}", value).as_given for name, value in limit.items()}
+    return Limit.of("limit", limit).as_given
 
 
 def case_keys(controller: object) -> Entries:
@@ -150,8 +157,7 @@ class Hold:
         measurement = self._with_own_states(measurement)
         values = self._wanted(measurement)
         if options["limit"] is not None:
-            limits = np.array(self._design.limits(names))
-            values = np.clip(values, -limits, limits).tolist()
+            values = np.clip(values, *np.transpose(self._design.limits(names))).tolist()
         last = _listed(self._command, len(names))
         if not math.dist(values, last) <= options["trigger"] * math.hypot(*last):
             self._command = values[0] if len(names) == 1 else values

@@ -1,5 +1,6 @@
 """A linear system from SciPy or python-control as a controller."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,16 @@ from femctrl.system.measurement import Measurement
 
 
 def is_linear_system(given: object) -> bool:
-    """Whether this is a state-space model or a transfer function, of SciPy or of python-control."""
+    """Whether this is a state-space model or a transfer function, of SciPy or of python-control.
+
+    Any other system of python-control is refused.
+    """
+    if hasattr(given, "ninputs") and not isinstance(given, type) and not (hasattr(given, "A") or hasattr(given, "den")):
+        raise ValueError(
+            f"python-control's {type(given).__name__} cannot be a controller. "
+            "Give a StateSpace or a transfer function: "
+            "fit one to a frequency response, or linearize a nonlinear system. Nonlinear states go in a Formula"
+        )
     forms = (("A", "B", "C", "D"), ("num", "den"), ("zeros", "poles", "gain"))
     has_form = any(all(hasattr(given, name) for name in form) for form in forms)
     return has_form and hasattr(given, "dt") and not isinstance(given, type | Law)
@@ -44,15 +54,37 @@ def _matrices(system: Any) -> tuple[Any, ...]:
 
 def _realised(numerator: Array, denominator: Array) -> tuple[Array, ...]:
     """The matrices of one transfer function. SciPy would give a constant one a state, and so a pole at zero."""
-    from scipy.signal import tf2ss  # slow to import
-
     numerator = np.trim_zeros(numerator, "f")
     denominator = np.trim_zeros(denominator, "f")
     if len(numerator) > len(denominator):
         raise ValueError("the transfer function has more zeros than poles; give its derivative term a filter")
     if len(denominator) > 1 and len(numerator):
-        return tf2ss(numerator, denominator)
+        return _canonical(numerator, denominator)
     return np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.array([[numerator.sum() / denominator[0]]])
+
+
+def _canonical(numerator: Array, denominator: Array) -> tuple[Array, ...]:
+    """The controllable canonical form. SciPy's drops leading coefficients below 1e-14, as slow systems have them."""
+    order = len(denominator) - 1
+    poles = denominator[1:] / denominator[0]
+    zeros = np.pad(numerator, (order + 1 - len(numerator), 0)) / denominator[0]
+    return (
+        np.vstack([-poles, np.eye(order - 1, order)]),
+        np.eye(order, 1),
+        (zeros[1:] - zeros[0] * poles)[None],
+        zeros[None, :1],
+    )
+
+
+def _warn_of_order(labels: object, names: Sequence[str], what: str) -> None:
+    """Signals are joined by their places, which python-control's names may seem to overrule."""
+    if isinstance(labels, list) and any(
+        label in names and label != name for label, name in zip(labels, names, strict=False)
+    ):
+        warnings.warn(
+            f"the system's {what} are named {', '.join(labels)}, but they are joined in order to {', '.join(names)}",
+            stacklevel=4,
+        )
 
 
 class LinearController(Law):
@@ -113,6 +145,8 @@ class LinearController(Law):
             wanted = "one output, which is" if len(inputs) == 1 else "an output for each of"
             raise ValueError(f"a StateSpace controller needs {wanted} {', '.join(inputs)}, but it has {count}")
         law = LinearController(self.system, list(outputs) if self.reads is None else self.reads)
+        _warn_of_order(getattr(self.system, "input_labels", None), law.reads or [], "inputs")
+        _warn_of_order(getattr(self.system, "output_labels", None), inputs, "outputs")
         if not law.is_discrete:
             law._write_out(law.reads or [], inputs)
         return law

@@ -7,6 +7,7 @@ from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Formula, Law
 from femctrl.control.sampled import Hold, Sampled
 from femctrl.control.statespace import LinearController, is_linear_system
+from femctrl.expressions.kinds import has_extremes
 from femctrl.model.closure import Closure
 from femctrl.model.equations import Equations
 from femctrl.model.inputs import require_one_input
@@ -57,6 +58,8 @@ def wired(plant: Plant, given: object) -> Wiring:
         raise ValueError(
             "controller.noise is added to u, and needs a plant that diffuses, without delays, rates or elliptic fields"
         )
+    if continuous and has_extremes(equations.law.formulas):
+        raise ValueError("a law that reads a maximum or a minimum must be sampled; set controller.sample_period")
     for name in () if is_open else equations.names.unused_inputs:
         raise ValueError(
             f"controller.law gives {name}, but {name} stands nowhere in the plant; put it in "

@@ -35,7 +35,10 @@ def _letters(name: str) -> str:
 
 def _on_derivative(field: str, axes: str, variables: Collection[str]) -> str:
     if "t" in axes:
-        return f"; the only time derivative of {field} that an expression can use is {field}_t"
+        return (
+            f"; the only time derivative of {field} that an expression can use is {field}_t, "
+            f"and with inertia {field}_tt and {field}_xt"
+        )
     if set(axes) == {"x"}:
         return f"; {field}_xx and {field}_xxx exist only under dispersion or hyperdiffusion"
     slopes = [each for each in variables if each in (f"{field}_{axis}" for axis in "xyzn")]

@@ -46,6 +46,11 @@ def fields_read(trees: Iterable[Node]) -> set[str | None]:
     return set(map(field_read, walk(trees)))
 
 
+def has_extremes(trees: Iterable[Node]) -> bool:
+    """Whether any reads a maximum or a minimum over the domain."""
+    return any(each.op == "largest" for each in walk(trees))
+
+
 def is_polynomial_in(tree: Node, names: Collection[str]) -> bool:
     """Whether it is one of low degree in these variables, wherever its conditions on others hold."""
 

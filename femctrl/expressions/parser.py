@@ -5,6 +5,7 @@ build, gives ``^`` the wrong precedence and has no ``2u`` or ``|u|``.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial, reduce
 from itertools import pairwise
@@ -93,6 +94,7 @@ def _bracket_with_time(tokens: Sequence[str]) -> str | None:
 class _Parser:
     def __init__(self, text: str, variables: Mapping[str, Node], functions: Functions) -> None:
         self.tokens = ["", *reversed(tokenize(text))]
+        self.count = len(self.tokens) - 1
         self.variables = variables
         self.functions = functions
         self.depth = 0
@@ -172,7 +174,7 @@ class _Parser:
             self.in_bars = outside
             self.expect(")" if token == "(" else "|")
             return inner if token == "(" else apply("abs", inner)
-        if token in self.variables:
+        if token in self.variables and not self.can_only_be_a_call(token):
             return self.variable(token)
         if token in CONSTANTS:
             return constant(CONSTANTS[token])
@@ -185,6 +187,16 @@ class _Parser:
             allowed = f"the variables here are {', '.join(self.variables)}" if self.variables else "give a number"
             raise UnknownName(f"unknown name {shown(token)} ({allowed}){advice}")
         raise ValueError(f"unexpected {shown(token)}" if token else "it ends too early")
+
+    def can_only_be_a_call(self, name: str) -> bool:
+        """Whether a user's name that a function has too stands as in flux(u, left), or in flux(u) = 0."""
+        bracket, argument, *rest = [*self.tokens[:-5:-1], "", "", "", ""]
+        if name not in self.functions or bracket != "(" or f"{argument}_x" not in self.variables:
+            return False
+        is_call = rest[0] == "," or (rest[:2] == [")", "="] and len(self.tokens) == self.count)
+        if rest[0] == ")" and not is_call:
+            warnings.warn(f"{name} is a name of yours, so {name}({argument}) is {name}*{argument}", stacklevel=2)
+        return is_call
 
     def variable(self, name: str) -> Node:
         if self.ahead == "(":

@@ -28,6 +28,8 @@ def function_of(each: Node) -> Callable[..., Any]:
         return each.data
     if each.op == "sample":
         return lambda position, reader: reader(*each.data, position)
+    if each.op == "largest":
+        return lambda at_points, reader, *scalars: reader.largest(each, at_points, scalars)
     if each.op == "power" and each.args[1].value in MULTIPLIED_POWERS:
         return partial(_whole_power, int(each.args[1].data))
     return OPERATIONS[each.op]

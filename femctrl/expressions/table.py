@@ -12,7 +12,7 @@ import numpy as np
 from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel
 from femctrl.expressions.program import MULTIPLIED_POWERS, values_of
-from femctrl.expressions.tree import FUNCTIONALS, Node, walk
+from femctrl.expressions.tree import Node, walk
 
 #: The operations that ``compute`` knows, by their codes. The first seven are worth a loop each.
 NAMES = """add subtract multiply divide square copy whole_power power minimum maximum mod less less_equal where sqrt
@@ -38,7 +38,7 @@ def _is_fixed(tree: Node, loads: Loads) -> bool:
 
 
 def has_codes(trees: Sequence[Node], loads: Loads) -> bool:
-    return all(each.op in (*NAMES, *FUNCTIONALS, "variable") or _is_fixed(each, loads) for each in walk(trees))
+    return all(each.op in (*NAMES, "integral", "sample", "variable") or _is_fixed(each, loads) for each in walk(trees))
 
 
 class Table:

@@ -18,7 +18,7 @@ from femctrl.expressions.operations import OPERATIONS
 Result = TypeVar("Result")
 
 #: Operations that make one number of a whole field. Calculus and substitution treat them as variables.
-FUNCTIONALS = ("integral", "sample")
+FUNCTIONALS = ("integral", "sample", "largest")
 
 
 class Node:

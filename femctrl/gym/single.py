@@ -9,6 +9,7 @@ import numpy as np
 from femctrl.api.run import Run
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
+from femctrl.control.limits import GivenLimit
 from femctrl.expressions.function import InitialValue
 from femctrl.gym.task import Task, readings
 from femctrl.model.plant import Plant
@@ -25,7 +26,7 @@ class BoundaryControlEnv(gymnasium.Env[Array, Array]):
     Parameters
     ----------
     limit, input_weight
-        One number for all inputs, or a table by name.
+        One number for all inputs, or a table by name. A limit ``[low, high]`` maps the actions onto that range.
     points
         By default 33 on a line. On a mesh they are counted along its longest side, by default 17 in 2D and 9 in 3D;
         ``grid`` then has a row for each axis, with the points that lie in the mesh.
@@ -42,7 +43,7 @@ class BoundaryControlEnv(gymnasium.Env[Array, Array]):
         t_end: float,
         period: float,
         *,
-        limit: float | Mapping[str, float] = 1.0,
+        limit: GivenLimit | Mapping[str, GivenLimit] = 1.0,
         points: int | None = None,
         input_weight: float | Mapping[str, float] = 0.01,
         spread: float = 0.0,
@@ -77,7 +78,7 @@ class BoundaryControlEnv(gymnasium.Env[Array, Array]):
         task = self._task
         stepper = self._stepper
         began = self._stepper.t
-        v = task.limits * np.asarray(action, dtype=float).reshape(len(task.limits)).clip(-1, 1)
+        v = task.inputs(np.asarray(action, dtype=float).reshape(len(task.limits)))
         self._count += 1
         V = stepper.advance(v, self._count * task.period - began).V
         if stepper.outcome == "solver_failed":

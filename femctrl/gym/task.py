@@ -14,6 +14,7 @@ from femctrl.api.stepper import Stepper
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
+from femctrl.control.limits import GivenLimit, limits_for
 from femctrl.expressions.function import InitialValue
 from femctrl.model.inputs import for_each
 from femctrl.model.plant import Plant
@@ -21,6 +22,10 @@ from femctrl.system.field import Space
 from femctrl.system.measurement import Measurement
 
 _UNBOUNDED = float(np.finfo(np.float32).max)  # Gymnasium warns of an infinite bound, and wrappers cast to float32
+
+
+class _Unrendered(ValueError, TypeError):
+    """Stable-Baselines3 asks for pictures, and does without them only after a ``TypeError``."""
 
 
 class Task:
@@ -33,7 +38,7 @@ class Task:
         t_end: float,
         period: float,
         *,
-        limit: float | Mapping[str, float] = 1.0,
+        limit: GivenLimit | Mapping[str, GivenLimit] = 1.0,
         points: int | None = None,
         input_weight: float | Mapping[str, float] = 0.01,
         spread: float = 0.0,
@@ -41,7 +46,7 @@ class Task:
         **settings: Any,
     ) -> None:
         if render_mode is not None:
-            raise ValueError(f"render_mode must be None, not {checks.shown(render_mode)}; draw env.result() instead")
+            raise _Unrendered(f"render_mode must be None, not {checks.shown(render_mode)}; draw env.result() instead")
         mesh = one_mesh(**{name: settings.pop(name, None) for name in ("mesh", "elements", "nodes", "file")})
         plant, backend = first_mesh(plant, mesh)
         self.plant = plant
@@ -50,7 +55,9 @@ class Task:
         self.t_end = checks.positive("t_end", t_end)
         self.period = checks.positive("period", period)
         self.periods = max(math.ceil(self.t_end / self.period - 1e-9), 1)
-        self.limits = np.array(for_each("limit", limit, plant.inputs, checks.positive))
+        self.limits = np.array(limits_for("limit", limit, plant.inputs))
+        if not np.isfinite(self.limits).all():
+            raise ValueError("limit must be finite, since it is the range of an action")
         self.weights = np.array(for_each("input_weight", input_weight, plant.inputs, partial(checks.between, low=0)))
         self.spread = checks.between("spread", spread, 0)
         stepper = self.stepper(1.0)
@@ -72,6 +79,11 @@ class Task:
 
     def action_space(self) -> gymnasium.spaces.Box:
         return gymnasium.spaces.Box(-1.0, 1.0, (len(self.limits),), np.float32)
+
+    def inputs(self, actions: Array) -> Array:
+        """Return the inputs for actions between −1 and 1, along the last axis."""
+        low, high = self.limits.T
+        return (low + high) / 2 + (high - low) / 2 * actions.clip(-1, 1)
 
     def observation_space(self) -> gymnasium.spaces.Box:
         bounds = np.full(len(self.observation(self.start)), _UNBOUNDED)

@@ -67,7 +67,7 @@ def _episodes(task: Task, tolerance: float, periods: int) -> Iterator[_Episode]:
     observed = slice(len(task.observation(task.start)))
     plans = (largest, random[0]), (least, np.sign(random[1])), (largest, full), (largest, -full), (least, 0 * full)
     for factor, actions in plans:
-        inputs = actions * task.limits
+        inputs = task.inputs(actions)
         seen = _recorded(task, factor, inputs, max(tolerance / 3, checks.TOLERANCES[0]))
         nudged = _recorded(task, (1 + _NUDGE) * factor, (1 + _NUDGE) * inputs[: len(seen)], _NUDGE)
         if len(nudged):

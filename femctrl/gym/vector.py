@@ -23,7 +23,8 @@ from femctrl.model.plant import Plant, required_plant
 from femctrl.simulation.blowup import BLOW_UP_FACTOR
 
 _MARGIN = 1.25  # by which a size may exceed the trial's before a warning
-_OPTIONS = {*inspect.signature(Task).parameters, "tolerance", "blow_up", "trial_periods"} - {"settings"}
+_OPTIONS = {*inspect.signature(Task).parameters, "tolerance", "blow_up", "trial_periods", "max_episode_steps"}
+_OPTIONS.remove("settings")
 
 
 class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
@@ -35,6 +36,8 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
     ----------
     trial_periods
         The most periods in each of those episodes.
+    max_episode_steps
+        The steps after which an episode is truncated, if ``t_end`` has not come by then.
     options
         ``limit``, ``points``, ``input_weight``, ``spread`` and ``blow_up``, as for one environment.
 
@@ -54,10 +57,14 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
         *,
         tolerance: float = 1e-4,
         trial_periods: int = 200,
+        max_episode_steps: int | None = None,
         **options: Any,
     ) -> None:
         for name in sorted(options.keys() - _OPTIONS):
             raise ValueError(f"{name} is no option of the vector environment, which chooses its own mesh and steps")
+        self._most_steps = (
+            np.inf if max_episode_steps is None else checks.whole("max_episode_steps", max_episode_steps, 1)
+        )
         self.num_envs = checks.whole("num_envs", num_envs, 1, 10**6)
         required_plant(plant).require("fixed models", "the vector environment with a tolerance")
         self._task = task = Task(plant, initial, t_end, period, tolerance=tolerance, **options)
@@ -141,7 +148,7 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
         if restarting.any():
             rewards[restarting] = 0
             self._restart(restarting.copy())
-        truncated = (self._counts >= task.periods) & ~terminated
+        truncated = (self._counts >= min(task.periods, self._most_steps)) & ~terminated
         self._has_ended = terminated | truncated
         if not self._has_warned:
             self._warn_if_uncovered()
@@ -156,7 +163,7 @@ class BoundaryControlVectorEnv(VectorEnv[Array, Array, Array]):
             raise ValueError(f"actions must have the shape {self.action_space.shape}, not {given.shape}")
         if np.isnan(given).any():
             raise ValueError(f"the action of episode {np.argwhere(np.isnan(given))[0, 0]} is not a number")
-        return given.reshape(self.num_envs, -1).clip(-1, 1) * limits
+        return self._task.inputs(given.reshape(self.num_envs, -1))
 
     def _advance(self, began: Array, inputs: Array) -> Array:
         """Take one period, and return which episodes blew up."""
@@ -214,4 +221,7 @@ def vector_environment(num_envs: int, **arguments: Any) -> VectorEnv[Array, Arra
     has_fixed_models = "fixed models" in required_plant(arguments.get("plant")).abilities
     if has_fixed_models and arguments.get("tolerance") is not None and arguments.keys() <= _OPTIONS:
         return BoundaryControlVectorEnv(num_envs, **arguments)
+    if arguments.get("tolerance") is not None and has_fixed_models:
+        others = ", ".join(sorted(arguments.keys() - _OPTIONS))
+        warnings.warn(f"with {others}, each episode runs on the adaptive solver, which is far slower", stacklevel=3)
     return SyncVectorEnv([partial(gymnasium.make, "femctrl/BoundaryControl-v0", **arguments)] * num_envs)

@@ -90,7 +90,7 @@ def _write_for_paraview(run: Report, folder: Folder, names: list[str]) -> None:
 
     for name, frame in zip(names, run.record.frames, strict=True):
         with folder.replacing(name) as path:
-            vtk.write_frame(path, frame)
+            vtk.write_frame(path, frame, run.fluxes_in(frame))
     folder.write("solution.pvd", vtk.collection(run.times.tolist(), names))
     if run.record.backend.dimension == 1:
         with folder.replacing("spacetime.vtu") as path:
@@ -107,7 +107,7 @@ def _format(run: Report) -> int:
     has_events = run.events or any("events" in owner for owner in owners)
     if has_held_states or has_events or run.record.totals.inputs != ["v"] or "absolute_tolerance" in run.case["solve"]:
         return 3
-    if any(isinstance(run.case["controller"].get(key), Mapping) for key in ("value", "limit", "input_weight")):
+    if any(isinstance(run.case["controller"].get(key), Mapping | list) for key in ("value", "limit", "input_weight")):
         return 3
     has_new_keys = any(set(section) - set(_FORMAT_1_KEYS.get(name, "").split()) for name, section in run.case.items())
     is_paper_plant = not isinstance(run.case["plant"]["diffusion"], str) and run.case["controller"]["law"] != "formula"

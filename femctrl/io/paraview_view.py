@@ -39,7 +39,7 @@ def shown_range(summary: Summary, surface: Proxy, name: str) -> tuple[float, flo
 
 
 def drawn(
-    source: Proxy, position: str, scales: list[float], titles: list[str], colour: tuple[str, float] | None
+    source: Proxy, position: str, scales: list[float], titles: list[str], colour: tuple[str, float, float] | None
 ) -> Proxy:
     """A view in which the data, moved to ``position``, fill a box of about unit size."""
     view = simple.CreateRenderView(OrientationAxesVisibility=0, Background=[1, 1, 1], UseColorPaletteForBackground=0)
@@ -55,7 +55,7 @@ def drawn(
         simple.ColorBy(display, ("POINTS", colour[0]))
         colours = simple.GetColorTransferFunction(colour[0])
         colours.AutomaticRescaleRangeMode = "Never"
-        colours.RescaleTransferFunction(-colour[1], colour[1])
+        colours.RescaleTransferFunction(*colour[1:])
     grid = view.AxesGrid
     grid.AxesToLabel = 7  # the near side of each axis only
     grid.Visibility = 1
@@ -85,7 +85,8 @@ def views(name: str, profile: Proxy, surface: Proxy, low: float, high: float) ->
     flat.AxesGrid.CustomBounds = [sx * left, sx * right, su * low, su * high, 0, 0]
     position = f"{sx:.17e}*coordsX*iHat+{st:.17e}*coordsY*jHat+{su:.17e}*{height}*kHat"
     titles = ["\nx", "\n\nt", name + 14 * " "]  # padded, to clear the tick labels
-    deep = drawn(surface, position, [sx, st, su], titles, (name, limit))
+    colours = (low, high) if 0 < low < high or low < high < 0 else (-limit, limit)
+    deep = drawn(surface, position, [sx, st, su], titles, (name, *colours))
     show_clock(profile, flat)
     return flat, deep, [sx * (left + right) / 2, su * (low + high) / 2]
 
@@ -139,6 +140,9 @@ def coloured(source: Proxy, array: tuple[str, str], subdivisions: int) -> tuple[
     display.SetScalarBarVisibility(view, True)
     bar = simple.GetScalarBar(colours, view)
     bar.TitleColor = bar.LabelColor = [0, 0, 0]
+    bar.AutomaticLabelFormat = 0
+    bar.LabelFormat = bar.RangeLabelFormat = "%.5g"  # the default shows both 349 and 354 as 3.5e+02
+    bar.ScalarBarLength = 0.7
     bar.Orientation = "Horizontal"
     bar.WindowLocation = "Lower Center"
     return view, display

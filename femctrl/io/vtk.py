@@ -1,6 +1,6 @@
 """Files for ParaView: one .vtu for each frame, their .pvd index, and the space-time surface."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from xml.sax.saxutils import escape
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from femctrl.analysis.grids import on_grid
 from femctrl.base.arrays import Array
-from femctrl.system.field import Frame, VtkCells
+from femctrl.system.field import Field, Frame, VtkCells
 
 
 def _points(x: Array, y: Array | float = 0.0) -> Array:
@@ -28,15 +28,19 @@ def _escaped(fields: dict[str, Array]) -> dict[str, Array]:
 def write_cells(path: Path, cells: VtkCells, **of_cells: Array) -> None:
     """Write cells with their fields, and with further data that have a value for each cell."""
     padded = np.pad(cells.points, ((0, 0), (0, 3 - cells.points.shape[1])))
+    of_cells |= {} if cells.subdomains is None else {"subdomain": cells.subdomains}
     cell_data = {name: [values] for name, values in of_cells.items()}
     mesh = meshio.Mesh(padded, [(cells.kind, cells.cells)], point_data=_escaped(cells.values), cell_data=cell_data)
     meshio.vtu.write(path, mesh)
 
 
-def write_frame(path: Path, frame: Frame) -> None:
-    """Write cells of the element's degree, which hold the fields exactly."""
+def write_frame(path: Path, frame: Frame, vectors: Mapping[str, Sequence[Field]] | None = None) -> None:
+    """Write cells of the element's degree, which hold the fields exactly, and the components of some vectors."""
     space = frame.field.space
     cells = frame.field.vtk_cells(frame.fields)
+    for name, components in (vectors or {}).items():
+        values = frame.field.vtk_cells(dict(zip("xyz", components, strict=False))).values
+        cells.values[name] = np.pad(np.column_stack(list(values.values())), ((0, 0), (0, 3 - len(values))))
     if space.dimension == 1:
         x = cells.points[:, 0]
         viscosity = 0 * x if frame.viscosity is None else np.interp(x, space.vertices[:, 0], frame.viscosity)

@@ -5,7 +5,6 @@ from typing import Literal
 Ability = Literal[
     "higher orders",
     "waves",
-    "geometry",
     "moving points",
     "limits of integrals",
     "x_breaks",
@@ -20,11 +19,10 @@ Ability = Literal[
 _ON_A_LINE: dict[Ability, str] = {
     "higher orders": "a mesh solves equations of second order; write the others as several fields",
     "waves": "a mesh has no upwinding and no ends for characteristics; add some diffusion",
-    "geometry": "mesh the body itself",
     "moving points": "on a mesh the point of at must be constant",
     "limits of integrals": "on a mesh, name a subdomain or a boundary, or multiply by a comparison such as (x < 0.5)",
     "x_breaks": "on a mesh, put facets where a coefficient jumps",
-    "tables of initial data": "such a table has one coordinate; on a mesh, give plant.initial",
+    "tables of initial data": "such a table has one coordinate; on a mesh, give a .vtu file with the field",
     "backstepping": "its kernel is that of an interval; on a mesh, try LQR, PID or a formula",
     "fixed models": "its dense model would be too large on a mesh; try LQR, or the adaptive environment",
     "space-time pictures": "a mesh leaves no axis for time; see the overview or ParaView",

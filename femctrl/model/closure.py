@@ -26,6 +26,7 @@ class Declaration(NamedTuple):
     terms: Sequence[Any]
     controller_names: Sequence[str]
     domain: Domain | None = None  # of a plant with boundaries, and not ends
+    notes: tuple[str, ...] = ()  # on its tables
 
 
 class Closure(NamedTuple):

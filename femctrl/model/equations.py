@@ -11,7 +11,7 @@ from itertools import chain, repeat
 from typing import Any, Self
 
 from femctrl.expressions.callables import identity
-from femctrl.expressions.kinds import fields_read
+from femctrl.expressions.kinds import fields_read, has_extremes
 from femctrl.expressions.parser import Located
 from femctrl.expressions.tree import ZERO, Node, call, names_of, substitute, variable
 from femctrl.model.answers.actuator import Actuator
@@ -69,6 +69,8 @@ class Equations(ABC):
         self._parse_law()
         self._parse_parts()
         self._complete()
+        for key in (key for key, tree in self._field_coefficients().items() if has_extremes([tree])):
+            raise ValueError(f"{key.name} reads a maximum or a minimum, which is for outputs, events and sampled laws")
         if self.closure.sensor_errors:
             self._add_noise(self.closure.sensor_errors)
         self.relays: list[Relay] = []
@@ -275,6 +277,8 @@ class Equations(ABC):
 
     def scalars_under(self, laws: Sequence[Node]) -> Scalars:
         """Return the same with law − input = 0 as each input's equation. A law that is missing is zero."""
+        if has_extremes([*laws, *self.scalars.rates, *self.scalars.gaps]):
+            raise ValueError("a maximum or a minimum over the domain cannot be linearised")
         others = self.scalars.gaps[: len(self.relays) + len(self.delays)]
         pairs = zip(self.inputs, chain(laws, repeat(ZERO)), strict=False)
         return self.scalars._replace(gaps=(*others, *(law - variable(name) for name, law in pairs)))

@@ -34,7 +34,7 @@ def in_order(key: str, table: Mapping[str, Value], names: Sequence[str]) -> list
     return [table[name] for name in names]
 
 
-def for_each(key: str, given: object, names: Sequence[str], check: Callable[[str, Any], float]) -> list[float]:
+def for_each(key: str, given: object, names: Sequence[str], check: Callable[[str, Any], Value]) -> list[Value]:
     """From one number for all inputs, or a table by name, to a checked number for each."""
     if not isinstance(given, Mapping):
         return [check(key, given)] * len(names)

@@ -11,7 +11,7 @@ from femctrl.base import checks
 from femctrl.base.sections import Entries, Section
 from femctrl.expressions.function import PYTHON_OBJECT, Given, text_of
 from femctrl.expressions.parser import names_in
-from femctrl.expressions.tables.declared import loaded, lookup_of
+from femctrl.expressions.tables.declared import loaded, lookup_of, notes_on
 from femctrl.expressions.tree import Node, walk
 from femctrl.model.abilities import LINE_ABILITIES, MESH_ABILITIES, Ability, refusal_of
 from femctrl.model.closure import Closure, Declaration
@@ -45,6 +45,7 @@ class Plant:
     ----------
     diffusion, convection, reaction, capacity
         a, C, R and c. They may use x, t, v, V, any field and its slope, and the states, outputs and parameters.
+        On a mesh the diffusion may be a tensor: a list of its diagonal entries, or of its rows.
     actuator
         ``"left"`` or ``"right"``: the end that has u = v by default. The other has u = 0.
     domain
@@ -53,9 +54,11 @@ class Plant:
         Further terms of u's right-hand side, each a ``skfem.LinearForm`` that may use
         ``w.u``, ``w.x``, ``w.h`` and ``w.t``. They are counted in Φ.
     geometry
-        ``"slab"``, ``"cylinder"`` or ``"sphere"``, for m = 0, 1 or 2.
+        ``"slab"``, ``"cylinder"`` or ``"sphere"``, for m = 0, 1 or 2. A cylinder on a plane mesh is a body of
+        revolution, whose radius is x.
     left, right
         An equation such as ``"u_x = v"``, or a callable that must vanish; a list of them at higher order.
+        ``"periodic"`` joins the two ends, or two boundaries.
     boundaries
         On a mesh in two or three dimensions, in place of the ends: an equation for each named boundary, and under
         ``"others"`` one for the rest. The convection may then have an entry for each axis.
@@ -85,7 +88,7 @@ class Plant:
         Not for users: the mesh on which ``simulate`` has put a plant with boundaries.
     """
 
-    diffusion: Given
+    diffusion: Given | Sequence[Given] | Sequence[Sequence[Given]]
     convection: Given | Sequence[Given] = "0"
     reaction: Given = "0"
     actuator: str = "left"
@@ -129,7 +132,9 @@ class Plant:
             "events": parts.events,
             "inputs": input_names(self.inputs),
         }
-        if not isinstance(self.diffusion, str) and not callable(self.diffusion):
+        if isinstance(self.diffusion, list | tuple | np.ndarray) and np.ndim(np.array(self.diffusion, object)):
+            derived["diffusion"] = np.array(self.diffusion, object).tolist()
+        elif not isinstance(self.diffusion, str) and not callable(self.diffusion):
             derived["diffusion"] = checks.finite("plant.diffusion", self.diffusion)
         if isinstance(self.capacity, _Default):
             derived["capacity"] = float(not has_inertia("plant", {"inertia": self.inertia}, derived["parameters"]))
@@ -137,7 +142,7 @@ class Plant:
             object.__setattr__(self, name, value)
         if not self.has_equations:
             return
-        if self.geometry != "slab" and self.interval[0] < 0:
+        if self.geometry != "slab" and self.interval[0] < -1e-9 * self.interval[1] * bool(self.placement):
             raise ValueError(f"plant.domain: in a {self.geometry} x is the radius, and cannot be negative")
         self.equations  # noqa: B018  (parsing them checks them)
 
@@ -186,7 +191,8 @@ class Plant:
     @property
     def constant_diffusion(self) -> float | None:
         """u's diffusion, if that is one number and the plant has its equations."""
-        return self.equations.fields[0].diffusion.value if self.has_equations else None
+        is_scalar = self.has_equations and not isinstance(self.diffusion, list)
+        return self.equations.fields[0].diffusion.value if is_scalar else None
 
     @property
     def is_line(self) -> bool:
@@ -245,6 +251,7 @@ class Plant:
             terms=self.terms,
             controller_names=self.controller_names,
             domain=self.placement,
+            notes=notes_on(self.tables),
         )
 
     @cached_property

@@ -5,7 +5,7 @@ user can type: a time derivative ``u'``, a value at the left or right end ``u@0`
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
 
@@ -17,7 +17,7 @@ from femctrl.expressions.callables import PythonFunction, arguments
 from femctrl.expressions.lookup import Lookup, functions_of
 from femctrl.expressions.parser import FUNCTIONS, Located, parse
 from femctrl.expressions.program import values_of
-from femctrl.expressions.tree import ZERO, Node, apply, call, constant, node, substitute, total, variable, walk
+from femctrl.expressions.tree import ZERO, Node, apply, call, constant, leaves, node, substitute, total, variable, walk
 from femctrl.model.scalars.delays import Delay
 from femctrl.model.sources import PointSource, delta, has_delta, separated
 
@@ -27,6 +27,7 @@ ELEMENT_SIZE = variable("@h")
 WEIGHTS = variable("@dx")
 READER = variable("@reader")
 SIDES = ("left", "right")
+_SIGNS = {"maximum": 1, "minimum": -1}
 _NUDGE = 1e-8  # of the length; a function that is 0/0 at a point is taken this far from it
 
 
@@ -43,15 +44,32 @@ def outer_value(name: str, side: int) -> Node:
     return at_end(f"{name}_x", side)
 
 
+def normal(axis: str) -> Node:
+    """A component of the outward normal."""
+    return variable(f"@normal:{axis}")
+
+
+def flux_of(name: str) -> Node:
+    """All of a field that flows in through the boundary, until a scope puts it in terms of the field."""
+    return variable(f"@flux:{name}")
+
+
 def viscosity_of(name: str) -> Node:
     return variable(f"@viscosity:{name}")
+
+
+def spelt(name: str) -> str:
+    """Return a variable as a user types it."""
+    kind, _, own = name.rpartition(":")
+    return {"@normal": f"n_{own}", "@flux": f"flux({own})"}.get(kind, own)
 
 
 class Scope(Mapping[str, Node]):
     """``fields`` are the user's. A field u of third or fourth order has a helper field, ``u_xx``.
 
     ``delays`` and ``running`` gather the unknowns that expressions add, until the scope ``is_complete``. The second
-    maps each integrand to the name of the field that is its integral from the left end.
+    maps each integrand to the name of the field that is its integral from the left end. ``whole_flux`` gives the
+    tree of a field's flux.
     """
 
     axes: tuple[str, ...] = ("x",)
@@ -74,6 +92,7 @@ class Scope(Mapping[str, Node]):
         without_diffusion: Sequence[str] = (),
         without_derivative: Mapping[Node, str] | None = None,
         is_placed: bool = True,
+        whole_flux: Callable[[str], Node] | None = None,
     ) -> None:
         self._tables = {name: each for name, each in named_data.items() if isinstance(each, Lookup)}
         parameters = {name: each for name, each in named_data.items() if name not in self._tables}
@@ -90,6 +109,14 @@ class Scope(Mapping[str, Node]):
             self.trees |= {name: variable(name), f"{name}x": variable(f"{name}_x")}
         self.trees |= {name: variable(name) for name in (*self.rates, *inputs, *scalars)}
         self.trees |= {name: constant(value) for name, value in parameters.items()}
+        #: The names that a user may take for something else
+        self._optional = {"n_x": normal("x")} | {side: variable(f"@on:{side}") for side in SIDES}
+        for name in (name for name in fields if f"{name}_t" in fields):
+            self._optional |= dict.fromkeys((f"{name}_xt", f"{name}_tx"), variable(f"{name}_t_x"))
+            self._optional |= {f"{name}_tt": variable(f"{name}_t_t")}
+        self._fields = fields
+        self._whole_flux = whole_flux
+        self._pending_fluxes: set[str] = set()
         self._used: set[str] = set()
         self.without_derivative = without_derivative or {}  # slopes, such as u_xxx, that are no unknowns at an end
         self.without_diffusion = without_diffusion  # the fields that are read at an end by their outer values
@@ -103,7 +130,7 @@ class Scope(Mapping[str, Node]):
         self._at_sides: dict[tuple[Node, int, bool], Node] = {}
 
     def __contains__(self, name: object) -> bool:
-        return name in self.trees or name in self.outputs
+        return name in self.trees or name in self.outputs or name in self._optional
 
     def __iter__(self) -> Iterator[str]:
         return iter({**self.trees, **self.outputs})
@@ -115,6 +142,8 @@ class Scope(Mapping[str, Node]):
         self._used.add(name)
         if name in self.trees:
             return self.trees[name]
+        if name not in self.outputs:
+            return self._optional[name]
         if name not in self._resolved:
             self._resolved[name] = self._output(name)
         self._used |= self._resolved[name][1]
@@ -158,7 +187,8 @@ class Scope(Mapping[str, Node]):
 
     @cached_property
     def _functions(self) -> Entries:
-        own = {"delayed": ((2, 3), self.delayed), "delta": (1, partial(delta, axes=self.axes))}
+        own: Entries = {"delayed": ((2, 3), self.delayed), "delta": (1, partial(delta, axes=self.axes))}
+        own |= {"flux": ((1, 2), self.flux)} | {op: ((1, 2), partial(self._extreme, op)) for op in _SIGNS}
         return {**FUNCTIONS, **own, **self._measurements(), **functions_of(self._tables, (*self.axes, "t"))}
 
     def _measurements(self) -> Entries:
@@ -205,7 +235,14 @@ class Scope(Mapping[str, Node]):
     def scalar(self, given: object, key: str) -> Node:
         return self.require_scalar(self.tree(given, key), key)
 
+    def require_inside(self, tree: Node, what: str) -> Node:
+        """The tree, if it has a value inside the domain."""
+        for name in sorted(name for name in tree.names if name.startswith(("@normal:", "@flux:", "@on:"))):
+            raise ValueError(f"{what} uses {spelt(name)}, which has a value at an end only")
+        return tree
+
     def require_scalar(self, tree: Node, key: str) -> Node:
+        self.require_inside(tree, key)
         if varying := sorted(tree.free & self.pointwise, key=lambda name: (name == "x", name)):
             name = varying[0].replace("_xx_x", "_xxx")
             raise Located(
@@ -234,6 +271,46 @@ class Scope(Mapping[str, Node]):
         if delay[1:] not in self.delays:
             self._require_open("a delay")
         return variable(self.delays.setdefault((signal, delay.lag, before), delay).name)
+
+    def flux(self, field: Node, boundary: Node | None = None) -> Node:
+        """What flows in at each point of the boundary, or through the whole of a named one."""
+        if field.op != "variable" or field.data not in self._fields:
+            raise ValueError(f"the first argument of flux must be a field's name: {', '.join(self._fields)}")
+        self.has_read_newer_terms = True
+        return flux_of(field.data) if boundary is None else self._through(flux_of(field.data), boundary)
+
+    def _through(self, flux: Node, boundary: Node) -> Node:
+        ends = [variable(f"@on:{side}") for side in SIDES]
+        if boundary not in ends:
+            raise ValueError("the second argument of flux must be left or right")
+        return self.at_side(flux, ends.index(boundary))
+
+    def whole_flux(self, name: str) -> Node:
+        """Return a field's a u_x + C; on a mesh, its component along the outward normal."""
+        if self._whole_flux is None or name in self._pending_fluxes:
+            raise ValueError(f"flux({name}) cannot stand in the diffusion or the convection that make it")
+        self._pending_fluxes.add(name)
+        try:
+            return self._whole_flux(name)
+        finally:
+            self._pending_fluxes.remove(name)
+
+    def _extreme(self, op: str, tree: Node, other: Node | None = None) -> Node:
+        """Over the domain, or of two values."""
+        return self.extreme(op, tree, None) if other is None else apply(op, tree, other)
+
+    def extreme(self, op: str, tree: Node, region: Node | None) -> Node:
+        """Return the maximum or the minimum over the domain, or where the indicator ``region`` is 1.
+
+        The node's arguments are what is maximised, a reader, and the scalars in it.
+        """
+        if has_delta(self.require_inside(tree, op)):
+            raise ValueError(f"{op} cannot use delta")
+        if tree.free.isdisjoint(self.pointwise):
+            return tree
+        self.has_read_newer_terms = True
+        scalars = [leaf for leaf in leaves([tree]) if leaf.data not in self.pointwise]
+        return _SIGNS[op] * node("largest", (_SIGNS[op] * tree, READER, *scalars), region and region.data)
 
     def integral(self, tree: Node, *limits: Node) -> Node:
         """Over the domain, or between two limits."""
@@ -312,7 +389,11 @@ class Scope(Mapping[str, Node]):
         return self._at_sides[tree, side, from_inside]
 
     def _at_side(self, tree: Node, side: int, from_inside: bool) -> Node:
+        outward = 2 * side - 1
         changes = {variable(name): at_end(name, side) for name in self.pointwise}
+        changes[normal("x")] = constant(outward)
+        for name in (name for name in self._fields if flux_of(name).data in tree.free):
+            changes[flux_of(name)] = outward * self.at_side(self.whole_flux(name), side, True)
         changes |= {variable(name): outer_value(name, side) for name in self.without_diffusion}
         for slope, name in self.without_derivative.items():
             changes[slope] = node("sample", (constant(self.interval[side]), READER), (name, 1))

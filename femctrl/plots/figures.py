@@ -76,7 +76,7 @@ def tidy(ax: Axes, xlabel: str, ylabel: str) -> None:
     scales: dict[Literal["x", "y"], str] = {"x": ax.get_xscale(), "y": ax.get_yscale()}
     for name, scale in scales.items():
         if scale == "linear":
-            ax.locator_params(axis=name, nbins=6)
+            ax.locator_params(axis=name, nbins=6 if name == "y" else 4, steps=[1, 2, 2.5, 5, 10])
             ax.ticklabel_format(axis=name, scilimits=(-2, 4), useMathText=True, useOffset=False)
 
 

@@ -12,12 +12,14 @@ from femctrl.analysis.grids import on_grid, thinned
 from femctrl.analysis.report import Report
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
-from femctrl.plots.fields import draw_field, draw_sizes, slice_label
+from femctrl.plots.fields import draw_field, draw_sizes, scales_for, slice_label
 from femctrl.plots.figures import COLOURS, Panels, axes_for, new_figure, plain, symbol, tidy
 from femctrl.system.field import Frame
 
 _MOST_ROWS = 20_000  # of the history in one curve
 _MOST_FIELDS = 4  # that a mesh's overview shows
+_MOST_GROUPS = 4  # of outputs, each with an axis of its own
+_VISIBLE = 0.1  # of an axis, which each curve on it must span
 _QUIET = 0.01  # of its whole range, within which a curve has nothing more to show
 
 
@@ -140,11 +142,29 @@ def control(run: Report, ax: Axes, **style: Any) -> None:
     tidy(ax, "$t$", symbol(names[0]) if len(names) == 1 else "inputs")
 
 
-def outputs(run: Report, ax: Axes) -> None:
-    names = _curves(run)
+def _curve_groups(run: Report) -> list[list[str]]:
+    """The curves, in groups that can share an axis without one of them looking flat."""
+    groups: list[list[str]] = []
+
+    def least_share(names: list[str]) -> float:
+        columns = np.nan_to_num([run.history[name] for name in names], posinf=0, neginf=0)
+        spans = np.ptp(columns, axis=1)
+        return float(spans[spans > 0].min(initial=np.inf) / (np.ptp(columns) or 1))
+
+    for name in _curves(run):
+        best = max(groups, key=lambda group: least_share([*group, name]), default=[])
+        if best and (least_share([*best, name]) >= _VISIBLE or len(groups) == _MOST_GROUPS):
+            best.append(name)
+        else:
+            groups.append([name])
+    return groups
+
+
+def outputs(run: Report, ax: Axes, names: list[str]) -> None:
     lines = []
     states = run.case["plant"].get("states", {}) | run.case["controller"].get("states", {})
-    for k, name in enumerate(names):
+    for name in names:
+        k = _curves(run).index(name)
         style = "steps-post" if name in states and "rate" not in states[name] else "default"
         lines += ax.plot(run.history["t"], run.history[name], color=COLOURS[(k + 2) % len(COLOURS)], drawstyle=style)
     ax.legend(lines[:8], map(symbol, names[:8]), frameon=False, fontsize="small")
@@ -157,7 +177,7 @@ def _has_time_axis(run: Report) -> bool:
 
 
 def _panels(run: Report) -> int:
-    return 2 + len(run.record.frames[-1].fields) + bool(_curves(run))
+    return 2 + len(run.record.frames[-1].fields) + len(_curve_groups(run))
 
 
 def overview(run: Report, axes: Panels = None) -> Panels:
@@ -165,7 +185,9 @@ def overview(run: Report, axes: Panels = None) -> Panels:
     is_own = axes is None
     if is_own and not _has_time_axis(run):
         return _overview_on_mesh([run], [""])
-    axes = axes_for(axes, _panels(run) if is_own or np.size(axes) == _panels(run) else 3)
+    with_one_for_outputs = 2 + len(run.record.frames[-1].fields) + bool(_curves(run))
+    counts = _panels(run), with_one_for_outputs
+    axes = axes_for(axes, _panels(run) if is_own else np.size(axes) if np.size(axes) in counts else 3)
     _draw(run, axes)
     if is_own:
         axes[0].figure.suptitle(headline(run, 110), fontsize="medium")
@@ -187,7 +209,7 @@ def _draw(run: Report, axes: Panels) -> None:
 
 
 def _draw_curves(run: Report, axes: Panels) -> None:
-    """V and the inputs, and the outputs if there is a third axis."""
+    """V and the inputs, and the outputs on any further axes."""
     V = run.history["V"]
     is_level = run.behaviour not in ("decays", "grows") and V.max() < 10 * V[run.history["t"] >= run.t_final / 5].min()
     energy(run, axes[0], is_log=run.bound_applies or not is_level, color=COLOURS[0], label="$V$")
@@ -195,8 +217,9 @@ def _draw_curves(run: Report, axes: Panels) -> None:
         axes[0].plot(*bound, "--", color="0.3", linewidth=1, label=r"bound $\dot V = -\alpha(V)$")
         axes[0].legend(frameon=False, fontsize="small")
     control(run, axes[1], color=COLOURS[1])
-    if len(axes) > 2:
-        outputs(run, axes[2])
+    groups = _curve_groups(run) if len(axes) > 3 else [_curves(run)]
+    for ax, names in zip(axes[2:], groups, strict=False):
+        outputs(run, ax, names)
     if run.t_final:
         for ax in axes:
             ax.set_xlim(0, run.t_final if ax is axes[0] else window(run))
@@ -205,10 +228,11 @@ def _draw_curves(run: Report, axes: Panels) -> None:
             axes[0].legend(frameon=False, fontsize="small")
 
 
-def _snapshot(ax: Axes, frame: Frame, name: str) -> None:
-    """A field on its mesh, with a colour scale of its own."""
-    if name in frame.fields and (image := draw_field(ax, frame.fields[name])):
-        ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)))
+def _snapshot(ax: Axes, frame: Frame, name: str, scale: Entries | None = None) -> None:
+    """A field on its mesh, by default with a colour scale of its own."""
+    if name in frame.fields and (image := draw_field(ax, frame.fields[name], scale)):
+        bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), ticks=ticker.MaxNLocator("auto"))
+        bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True, useOffset=False)
     ax.set_title(f"{symbol(name)} at $t$ = {frame.t:.4g}{slice_label(frame.field.space)}", fontsize="medium")
 
 
@@ -223,9 +247,11 @@ def _overview_on_mesh(shown: list[Report], titles: list[str]) -> Panels:
         times = window(run) * np.array([0, 0.1, 0.4, 1])
         chosen = [frames[k] for k in np.unique(abs(run.times[:, None] - times).argmin(axis=0))]
         for row, name in enumerate(list(frames[-1].fields)[: count - 1]):
-            for cell, frame in zip(grid[row].subgridspec(1, len(chosen)), chosen, strict=True):
-                _snapshot(part.add_subplot(cell), frame, name)
-        _draw_curves(run, [part.add_subplot(cell) for cell in grid[-1].subgridspec(1, 2 + bool(_curves(run)))])
+            having = [frame for frame in chosen if name in frame.fields]
+            scales = scales_for([frame.fields[name] for frame in having]) if having else []
+            for cell, frame, scale in zip(grid[row].subgridspec(1, len(chosen)), having, scales, strict=False):
+                _snapshot(part.add_subplot(cell), frame, name, scale)
+        _draw_curves(run, [part.add_subplot(cell) for cell in grid[-1].subgridspec(1, 2 + len(_curve_groups(run)))])
         part.suptitle(title + headline(run), fontsize="medium")
     return np.array(figure.axes)
 

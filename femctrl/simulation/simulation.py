@@ -175,7 +175,7 @@ class Simulation:
         self._first = opening.first
         self._starter = Starter(opening.data, self._adaptivity, self._wiring.function, horizon)
         self._stepper = SystemStepper(self._starter, self._adaptivity, settings, list(self._readings.values()))
-        is_limited = isinstance(controller, Sampled) and bool(controller.options["limit"])
+        is_limited = isinstance(controller, Sampled) and controller.is_bounded
         self._thresholds = Thresholds(opening.data, level, is_default, is_limited)
         budget = settings.max_steps or STEP_BUDGET
         self._watchdog = Watchdog(opening.data, settings.tolerance, budget, self._thresholds, self._stepper)

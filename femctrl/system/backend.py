@@ -103,6 +103,9 @@ class Meshes(Protocol):
     def restore(self, equations: Equations, frame: Frame, scalars: Mapping[str, float], slope: float) -> OwnState:
         """Return the state that a frame and its row of the history hold."""
 
+    def flux_vectors(self, equations: Equations, frame: Frame, scalars: Mapping[str, float]) -> dict[str, list[Field]]:
+        """Return the components of each field's flux in a frame, wherever that is a vector."""
+
     def guess(self, system: OwnSystem, data: InitialData) -> Array:
         """Return y with these fields interpolated."""
 

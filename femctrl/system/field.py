@@ -22,12 +22,16 @@ class Samples(NamedTuple):
 
 
 class VtkCells(NamedTuple):
-    """Cells of one of meshio's kinds that hold some fields exactly, with the fields' values at their points."""
+    """Cells of one of meshio's kinds that hold some fields exactly, with the fields' values at their points.
+
+    ``subdomains`` has a number for each cell.
+    """
 
     points: Array
     kind: str
     cells: Array
     values: dict[str, Array]
+    subdomains: Array | None = None
 
 
 class Sketch(NamedTuple):

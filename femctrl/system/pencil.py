@@ -8,6 +8,9 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from femctrl.base.arrays import Array
 
+#: The relative change of a diagonal that lets a singular block be eliminated, where its border makes it regular
+NUDGE = 1e-12
+
 
 class Pencil(NamedTuple):
     """J has the blocks [[jacobian, columns.T], [rows, corner]].

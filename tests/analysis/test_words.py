@@ -47,8 +47,8 @@ def test_a_steady_value_has_no_more_digits_than_are_right():
     # The heat ∫(u + u²/2) is conserved, which Newton's method does not know.
     plant = fc.Plant(1, capacity="1 + u", **INSULATED, outputs={"far": "at(u, 1)"})
     run = fc.simulate(plant, "1 + cos(pi*x)/2", 0.3)
-    shown = re.search(r"far = ([\d.]+)", run.behaviour_message)[1]
-    assert abs(float(shown) - (np.sqrt(4.125) - 1)) <= 10.0 ** -len(shown.partition(".")[2])
+    shown, error = re.search(r"far = ([\d.]+)(?: ± ([\d.]+))?", run.behaviour_message).groups()
+    assert abs(float(shown) - (np.sqrt(4.125) - 1)) <= float(error or 10.0 ** -len(shown.partition(".")[2]))
 
 
 @pytest.mark.parametrize("eps", [0.03, 0.01])

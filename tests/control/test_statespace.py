@@ -41,3 +41,25 @@ def test_a_discrete_transfer_function(system):
 def test_an_improper_transfer_function_is_refused():
     with pytest.raises(ValueError, match="more zeros than poles"):
         fc.simulate(PLANT, 1, 1, control.tf([1, 0], [1]))
+
+
+def test_a_slow_transfer_function_keeps_its_zero():
+    day = 86_400.0
+    system = control.tf([day, 1], np.poly([-1 / day / 2] * 4) * (2 * day) ** 4)
+    plant = fc.Plant(1 / day, outputs={"one": "1"})
+    run = fc.simulate(plant, 0, 3 * day, system, frames=2)
+    s = 1.5
+    step = 1 - np.exp(-s) * (1 + s + s**2 / 2 + s**3 / 6)
+    assert run.history["v"][-1] == pytest.approx(step + np.exp(-s) * s**3 / 12, rel=1e-5)
+
+
+@pytest.mark.parametrize("system", [control.frd([1, 2], [1, 2]), control.nlsys(None, lambda t, x, u, p: u, inputs=1)])
+def test_other_systems_of_python_control_are_refused_by_name(system):
+    with pytest.raises(ValueError, match=f"{type(system).__name__} cannot be a controller"):
+        fc.simulate(fc.Plant(1, outputs={"y": "integral(u)"}), 0, 1, system)
+
+
+def test_signals_that_are_named_in_another_order_get_a_warning():
+    plant = fc.Plant(1, outputs={"mean": "integral(u)", "middle": "at(u, 0.5)"})
+    with pytest.warns(UserWarning, match="named middle, mean, but they are joined in order to mean, middle"):
+        fc.simulate(plant, 0, 0.1, control.ss([], [], [], [[1, 2]], inputs=["middle", "mean"]))

@@ -9,6 +9,7 @@ from scipy.interpolate import interp1d
 
 import femctrl as fc
 from femctrl.gym import BoundaryControlVectorEnv
+from femctrl.gym.single import BoundaryControlEnv
 
 ROD = {"plant": fc.Plant(1, reaction="2*u"), "initial": "sin(pi*x)", "t_end": 0.1, "period": 0.05}
 
@@ -127,3 +128,18 @@ def test_a_function_that_ends_with_the_episode_costs_nothing():
     envs = made(plant=plant, initial=1)
     envs.reset()
     assert envs.step(np.zeros((2, 1)))[0] == pytest.approx(1 + 0.05**2 / 2, rel=1e-6)
+
+
+def test_a_limit_of_steps_keeps_the_fixed_mesh_and_a_range_maps_the_actions():
+    plant = fc.Plant(1, reaction="v", left="u_x = 0", right="u_x = 0")
+    keys = {"plant": plant, "initial": 1, "t_end": 1, "period": 0.1, "tolerance": 1e-4, "limit": [0, 4]}
+    envs = gymnasium.make_vec("femctrl/BoundaryControl-v0", 2, max_episode_steps=1, **keys)
+    envs.reset(seed=0)
+    observations, _, _, truncated, _ = envs.step([[-1], [0.5]])
+    assert isinstance(envs.unwrapped, BoundaryControlVectorEnv) and truncated.all()
+    assert observations[:, 0] == pytest.approx([1, 1.3])
+
+
+def test_pictures_are_refused_with_the_error_that_stable_baselines_expects():
+    with pytest.raises(TypeError, match="render_mode"):
+        BoundaryControlEnv(fc.Plant(1), 0, 1, 0.1, render_mode="rgb_array")

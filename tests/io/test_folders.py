@@ -112,7 +112,7 @@ def test_the_manifest_cannot_name_files_elsewhere(tmp_path):
 
 
 def test_a_full_disk_leaves_the_history_marked_incomplete(tmp_path, monkeypatch):
-    def full(path, frame):
+    def full(path, frame, vectors):
         path.write_text("<half a fi")
         raise OSError(errno.ENOSPC, "No space left on device")
 

@@ -64,3 +64,13 @@ def test_gif(run, tmp_path):
     with Image.open(run.animate(tmp_path / "u.gif")) as gif:
         assert gif.n_frames == 6
     assert [path.name for path in tmp_path.iterdir()] == ["u.gif"]
+
+
+def test_outputs_of_different_sizes_get_axes_and_kelvin_shares_its_colours():
+    outputs = {"mean": "integral(u)", "hottest": "maximum(u)", "heat": "1e-3*t"}
+    plant = fc.Plant(1, domain=[[0, 1]] * 2, boundaries={"left": "u = 354", "others": "u_n = 0"}, outputs=outputs)
+    axes = fc.simulate(plant, 349, 0.2, tolerance=1e-2, degree=2).plot()
+    images = [ax.collections[0] for ax in axes if ax.get_title().startswith("$u$ at")]
+    assert {image.get_cmap().name for image in images} == {"viridis"} and len({each.get_clim() for each in images}) == 1
+    legends = [[text.get_text() for text in ax.get_legend().get_texts()] for ax in axes if ax.get_legend()]
+    assert ["heat"] in legends

@@ -16,11 +16,13 @@ from femctrl.analysis.spectra.delayed import (
     slow_delayed_eigenpairs,
 )
 from femctrl.base.arrays import Array
+from femctrl.control.limits import Limit
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Law, inputs_of
 from femctrl.control.sampled import Sampled
 from femctrl.control.statespace import LinearController
 from femctrl.control.wiring import Wiring
+from femctrl.expressions.kinds import has_extremes
 from femctrl.expressions.tree import apply, walk
 from femctrl.linear import steady
 from femctrl.linear.eigen import Drifting, Eigenpairs, NoSpectrum
@@ -68,9 +70,11 @@ class ClosedLoopAnalysis:
         self.period: float | None = None
         self.switch: str | None = None  # what makes the loop no smooth function of the state
         self.is_noisy = False
-        self._limits = np.full(len(equations.names.inputs), np.inf)
+        self._limits = np.array([Limit()] * len(equations.names.inputs))
         if isinstance(controller, Sampled):
             self._sample(controller)
+        if has_extremes([*equations.law.formulas, *equations.scalars.rates, *equations.scalars.gaps]):
+            self.switch = "it reads a maximum or a minimum, whose place can jump"
         if equations.events:
             self.switch = f"the event {equations.events[0].name} switches it"
 
@@ -91,8 +95,8 @@ class ClosedLoopAnalysis:
         self._limits = np.array(controller.limits(equations.names.inputs))
         self.law = None if equations.law.formulas else law
         formulas = dict(zip(equations.names.inputs, equations.law.formulas, strict=False))
-        for name, limit in zip(formulas if options["limit"] else (), self._limits, strict=False):
-            formulas[name] = apply("maximum", -limit, apply("minimum", limit, formulas[name]))
+        for name, (low, high) in zip(formulas if options["limit"] else (), self._limits, strict=False):
+            formulas[name] = apply("maximum", low, apply("minimum", high, formulas[name]))
         self.equations = equations.under(formula=formulas or None, continuous=True)
 
     def opened(self) -> "ClosedLoopAnalysis":
@@ -100,7 +104,7 @@ class ClosedLoopAnalysis:
         return ClosedLoopAnalysis(Wiring(self.equations.under(formula=None, continuous=False), None, None), self.meshes)
 
     def _inputs(self, law: Controller, measured: Measurement) -> list[float]:
-        return np.clip(inputs_of(law, measured), -self._limits, self._limits).tolist()
+        return np.clip(inputs_of(law, measured), *self._limits.T).tolist()
 
     def _closed(self, system: System) -> ClosedSystem | None:
         return None if self.law is None else ClosedSystem(system, partial(self._inputs, self.law))

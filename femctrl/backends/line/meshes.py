@@ -100,6 +100,9 @@ class LineMeshes:
         fields = {name: LineField(system.space, frame.fields[name].u) for name in equations.names.fields}
         return State(system, frame.t, system.vector(fields, {**scalars, **slope_unknown(system.equations, slope)}))
 
+    def flux_vectors(self, equations: Equations, frame: Frame, scalars: Mapping[str, float]) -> dict[str, list[Field]]:
+        return {}
+
     def guess(self, system: LineSystem, data: InitialData) -> Array:
         fields = {name: LineField(system.space, np.array(function(system.space.x))) for name, function in data.items()}
         return system.vector(fields, {})

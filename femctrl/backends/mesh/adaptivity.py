@@ -140,7 +140,7 @@ class MeshAdaptivity(Adaptivity):
                 return False
             before, end = found
             errors = self._errors(end, (end.y - before.y) / dt, scales(first.y, end.y))
-            finer = self._refiner.finer(system.space, self._ratios(errors) * layers.covers(system.space))
+            finer = self._refiner.finer(system.space, self._ratios(errors) * layers.covers(system))
             if finer is None:
                 break
             self.change(finer)
@@ -161,7 +161,7 @@ class MeshAdaptivity(Adaptivity):
             return Inspection()
         is_young = timing.age + step.dt < layers.horizon * (1 - 1e-9)
         return Inspection(
-            layer=1.0 - layers.covers(self.system.space) if is_young else None,
+            layer=1.0 - layers.covers(self.system) if is_young else None,
             damped_until=layers.horizon if self.system.equations.allows_long_first_steps else 0.0,
         )
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from femctrl.backends.mesh.elements.parts import linked_for
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.system import MeshSystem, on_domain
@@ -59,7 +60,7 @@ class MeshBackend:
         return int(self.mesh.unknowns(degree)) * len(equations.names.fields)
 
     def _opener(self, equations: Equations, settings: Settings, horizon: float) -> MeshOpener:
-        space = MeshSpace(CellTree.of(self.mesh), settings.degree)
+        space = MeshSpace(linked_for(on_domain(equations), CellTree.of(self.mesh)), settings.degree)
         return MeshOpener(MeshSystem(on_domain(equations), space), settings, horizon)
 
     def open(
@@ -80,7 +81,7 @@ class MeshBackend:
 
     def halved(self, times: int, equations: Equations, degree: int) -> tuple[RootMesh, float]:
         self.mesh.require_affordable(degree, len(equations.names.fields), self.dimension * times)
-        cells = CellTree.of(self.mesh)
+        cells = linked_for(on_domain(equations), CellTree.of(self.mesh))
         return cells.changed(self.dimension * times).as_roots(), float(cells.sizes.max()) / 2**times
 
     def finer(self, degree: int) -> Entries:

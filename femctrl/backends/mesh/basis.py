@@ -14,20 +14,23 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions, scalar_values, weak_residual
-from femctrl.backends.mesh.elements.layout import boundary_parts
-from femctrl.backends.mesh.elements.points import shapes_at, tabulated, values_at
+from femctrl.backends.mesh.elements.parts import boundary_parts
+from femctrl.backends.mesh.elements.points import located, passing_mapping, shapes_in, tabulated, values_in
 from femctrl.backends.mesh.elements.regions import PointRegion, Region, readings_of
 from femctrl.backends.mesh.elements.roots import RootMesh
+from femctrl.backends.mesh.elements.shapes import Shape
 from femctrl.backends.mesh.elements.system import mass_solve, on_domain
+from femctrl.backends.mesh.elements.tree import Facets
 from femctrl.backends.mesh.field import as_points
 from femctrl.backends.mesh.sensors import sensor_errors
 from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import polynomial
-from femctrl.expressions.tree import Node
-from femctrl.model.domain.equations import DomainEquations, gives_value, part_of
-from femctrl.model.domain.scope import AXES, BOUNDARY, CELLS, POINT, inside, normal, on, point_named
+from femctrl.expressions.tree import Node, names_of
+from femctrl.model.domain.equations import DomainEquations
+from femctrl.model.domain.fields import condition, normal_conductance, part_of
+from femctrl.model.domain.scope import AXES, BOUNDARY, CELLS, OUTER, POINT, inside, on, point_named
 from femctrl.model.equations import Equations
-from femctrl.model.scope import ELEMENT_SIZE
+from femctrl.model.scope import ELEMENT_SIZE, normal
 from femctrl.model.typed.field import FieldEquation
 from femctrl.model.typed.weakform import weak_form
 
@@ -42,7 +45,7 @@ class BasisField:
 
     def __call__(self, x: ArrayLike) -> Array:
         points = as_points(x, self.basis.mesh.dim())
-        values = values_at(self.basis, self.u, points.reshape(len(points), -1))
+        values = values_in(self.basis, self.u, *located(self.basis.mesh, points.reshape(len(points), -1)))
         return values if self.is_flat else values.reshape(points.shape[1:])[()]
 
     def in_skfem(self) -> tuple[skfem.Basis, Array]:
@@ -67,16 +70,32 @@ class BasisLayout:
         self.size = self.first_scalar + len(self.places)
         powers = [polynomial(C, "u") for C in equations.fields[0].drift]
         factors = max(4, *(0 if each is None else len(each) for each in powers))
+        outer = basis.mesh.boundary_facets()
+        cells = basis.mesh.f2t[0, outer]
+        numbers = (basis.mesh.t2f[:, cells] == outer).argmax(axis=0)
+        self.facets = Facets(cells, numbers, cells, numbers)
+        used = names_of(equations.written.everything.values())
+        for name in sorted(equations.domain.interior):
+            if on(name).data in used or any(name in field.boundaries for field in equations.fields):
+                raise ValueError(f"{name} has facets inside the domain, which need simulate or a Stepper")
         self._order = min(factors * basis.elem.maxdeg, 8 if basis.mesh.dim() == 3 else 16)
 
     def region(self, name: str) -> Region:
         basis = self._basis
         if name.startswith(POINT):
-            point = point_named(name)
-            return self._at(*shapes_at(basis, point), point)
+            cells, local = located(basis.mesh, point_named(name))
+            return self.points_in(cells, local.T)
         if name == CELLS:
             return self._on(skfem.Basis(basis.mesh, basis.elem, basis.mapping, intorder=self._order))
         return self._boundary()
+
+    @property
+    def shape(self) -> Shape:
+        return self._roots.shape
+
+    def points_in(self, cells: Array, local: Array) -> PointRegion:
+        points = passing_mapping(self._basis.mesh).F(local.T[..., None], cells)[..., 0]
+        return self._at(cells, shapes_in(self._basis, cells, local.T), points)
 
     def _at(self, cells: Array, shapes: Array, points: Array) -> PointRegion:
         fixed = dict(zip(AXES, points, strict=False))
@@ -103,6 +122,7 @@ class BasisLayout:
 
         fixed = {normal(axis).data: each for axis, each in zip(AXES, normals, strict=False)}
         fixed |= {on(name).data: indicator(marks) for name, marks in self._roots.boundaries.items()}
+        fixed[OUTER.data] = np.ones(len(region.cells))
         operators = {}
         for field in self._equations.fields:
             parts = boundary_parts(field, self._roots)
@@ -118,7 +138,9 @@ class BasisLayout:
         """Return the facets of each cell on which a field's flux is unknown: its value is given, or an input acts."""
         marks = np.zeros(self._roots.is_outer.shape, bool)
         for name, part in boundary_parts(field, self._roots).items():
-            if gives_value(field, name) or not field.boundaries[name].names.isdisjoint(self._equations.names.inputs):
+            if condition(field, name) == "value" or not field.boundaries[name].names.isdisjoint(
+                self._equations.names.inputs
+            ):
                 marks |= part
         return marks
 
@@ -171,7 +193,9 @@ class BasisSystem:
         tests = readings_of(
             {name: self.layout.slices[name] for name in self.equations.names.fields}, self.equations.domain.axes
         )
-        terms = [term for term in self.equations.dynamics.terms if term.test in tests]
+        terms = [
+            term for term in self.equations.dynamics.terms if term.test in tests and term.region in (CELLS, BOUNDARY)
+        ]
         return weak_residual(values, self._regions, terms, 1)[0]
 
     def rates(self, t: float, y: Array) -> Array:
@@ -184,7 +208,7 @@ class BasisSystem:
             if field.is_elliptic:
                 rates[part] = np.nan
                 continue
-            capacity = values(CELLS, [weak_form(field).inertia])[0][0]
+            capacity = values(CELLS, [self.equations.weight * weak_form(field).inertia])[0][0]
             mass = self._regions[CELLS].matrix({(field.name, field.name): capacity})
             rates[part] = spsolve(mass[part, part].tocsc(), loads[part])
         return rates
@@ -199,7 +223,8 @@ class BasisSystem:
             dofs = self.basis.get_dofs(np.unique(self.basis.mesh.t2f.T[self.layout.corrected(field)])).all()
             rows = self.layout.slices[field.name].start + dofs
             columns = self.layout.slices[correction_of(field.name)].start + dofs
-            conductance = values(BOUNDARY, [weak_form(field).conductance])[0][0]
+            across = self.equations.weight * normal_conductance(field, self.equations.scope)
+            conductance = values(BOUNDARY, [across])[0][0]
             mass = self._regions[BOUNDARY].matrix({(field.name, f"{field.name}@correction"): conductance})
             y[columns] = self._solve_on_boundary(mass.tocsr()[rows][:, columns], -loads[rows])
         return y

@@ -18,7 +18,7 @@ from femctrl.base.sections import Entries, Section
 from femctrl.expressions.callables import signature
 from femctrl.expressions.function import Function
 from femctrl.expressions.tree import Node, call, variable, walk
-from femctrl.model.domain.equations import OTHERS
+from femctrl.model.domain.fields import OTHERS
 from femctrl.model.domain.scope import AXES
 from femctrl.model.plant import Plant
 

@@ -10,6 +10,7 @@ from femctrl.backends.mesh.adapt.data import projected_state, require_points_ins
 from femctrl.backends.mesh.adapt.indicator import Indicator
 from femctrl.backends.mesh.adapt.quadrature import QuadratureCheck
 from femctrl.backends.mesh.adapt.refiner import Refiner
+from femctrl.backends.mesh.elements.parts import linked_for
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.system import MeshState, MeshSystem, on_domain
@@ -55,12 +56,13 @@ class RefinedMeshes:
     def for_design(self, equations: Equations, level: int) -> MeshSystem:
         halvings = level * self._roots.dimension
         self._roots.require_affordable(self._degree, len(equations.names.fields), halvings)
-        return MeshSystem(on_domain(equations), MeshSpace(CellTree.of(self._roots).changed(halvings), self._degree))
+        cells = linked_for(on_domain(equations), CellTree.of(self._roots))
+        return MeshSystem(on_domain(equations), MeshSpace(cells.changed(halvings), self._degree))
 
     def coarsest(self, equations: Equations) -> MeshSystem:
         own = on_domain(equations)
         self._roots.require_affordable(self._degree, len(own.fields))
-        space = MeshSpace(CellTree.of(self._roots), self._degree)
+        space = MeshSpace(linked_for(own, CellTree.of(self._roots)), self._degree)
         peaks = peak_boxes([*own.written.coefficients.values(), *own.law.formulas], own.domain.ranges)
         refiner = Refiner(self._settings, len(own.fields)).with_pins(peaks.boxes)
         system = MeshSystem(own, refiner.pinned(space) or space)
@@ -112,6 +114,15 @@ class RefinedMeshes:
         system = MeshSystem(on_domain(equations), cast(MeshSpace, frame.field.space))
         return State(system, frame.t, system.vector(frame.fields, scalars))
 
+    def flux_vectors(self, equations: Equations, frame: Frame, scalars: Mapping[str, float]) -> dict[str, list[Field]]:
+        system, t, y = self.restore(equations, frame, scalars, 0.0)
+        indicator = Indicator(system)
+        return {
+            field.name: [MeshField(system.space, each) for each in indicator.flux_vector(t, y, field)]
+            for field in system.equations.fields
+            if field.diffuses
+        }
+
     def guess(self, system: MeshSystem, data: InitialData) -> Array:
         points = system.space.points.T
         return system.vector(
@@ -131,7 +142,8 @@ class RefinedMeshes:
         fields = [name for name in equations.names.of_plant if name in equations.names.fields]
         is_state = np.zeros(system.layout.size)
         is_state[[system.layout.places[name] for name in equations.declared.parts.states]] = 1
-        return system.regions.cells.matrix({(name, name): np.ones(1) for name in fields}) + sparse.diags_array(is_state)
+        weight = system.regions.cells.fixed["x"] ** equations.radial
+        return system.regions.cells.matrix({(name, name): weight for name in fields}) + sparse.diags_array(is_state)
 
 
 def _small_state(system: MeshSystem) -> MeshState:

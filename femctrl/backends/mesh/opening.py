@@ -10,9 +10,12 @@ from femctrl.backends.mesh.adapt.layers import Layers
 from femctrl.backends.mesh.adapt.quadrature import QuadratureCheck
 from femctrl.backends.mesh.adapt.refiner import Refiner, corner_weights
 from femctrl.backends.mesh.adaptivity import MeshAdaptivity
+from femctrl.backends.mesh.elements.parts import linked_for
 from femctrl.backends.mesh.elements.roots import shown_point
+from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
 from femctrl.backends.mesh.field import MeshField
+from femctrl.backends.mesh.flaws import remarks_on
 from femctrl.base.arrays import Array
 from femctrl.expressions.kinds import switches_with_state
 from femctrl.expressions.operations import STEPS
@@ -66,7 +69,8 @@ class MeshOpener:
     def from_frame(self, earlier: Resumption, fields: InitialData) -> Opening:
         equations = self._equations
         known = cast(dict[str, MeshField], dict(earlier.frame.fields))
-        system = MeshSystem(equations, known[equations.names.main].space)
+        stored = known[equations.names.main].space
+        system = MeshSystem(equations, MeshSpace(linked_for(equations, stored.tree), stored.degree))
         if new := {name: fields[name] for name in equations.names.fields if name not in known}:
             added = fitted_data(system, new, self._floors, self._settings.tolerance, self._refiner).state
             system = added.system
@@ -117,6 +121,8 @@ class MeshOpener:
         equations = self._equations
         if self._settings.degree == 1 and self._settings.adapt:
             self._cautions["low_degree"] = True
+        if remarks := remarks_on(self._coarsest.space.tree):
+            self._cautions["mesh"] = " ".join(remarks)
         if equations.has_moving_jumps:
             self._cautions["front"] = True
         for key, tree in equations.written.everything.items():

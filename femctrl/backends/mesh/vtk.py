@@ -1,17 +1,25 @@
 """Fields on a mesh, as cells for ParaView."""
 
+import itertools
+import re
 from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
 
-from femctrl.backends.mesh.elements.ordering import MESHIO_KINDS, meshio_nodes, mirrored, nearest
-from femctrl.backends.mesh.elements.shapes import HEXAHEDRON, Shape
+from femctrl.backends.mesh.elements.ordering import (
+    LAGRANGE_KINDS,
+    MESHIO_KINDS,
+    meshio_nodes,
+    mirrored,
+    nearest,
+    vtk_nodes,
+)
+from femctrl.backends.mesh.elements.shapes import Shape
 from femctrl.backends.mesh.elements.space import MeshSpace
+from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.base.arrays import Array
 from femctrl.system.field import VtkCells
-
-_LAGRANGE = ("VTK_LAGRANGE_CURVE", "VTK_LAGRANGE_TRIANGLE", "VTK_LAGRANGE_TETRAHEDRON")
 
 
 def vtk_cells(space: MeshSpace, fields: Mapping[str, Array]) -> VtkCells:
@@ -31,7 +39,22 @@ def vtk_cells(space: MeshSpace, fields: Mapping[str, Array]) -> VtkCells:
     if shape.dimension > 1:  # VTK gives a left-handed cell a negative volume
         is_left_handed = np.linalg.det(space.jacobians(nodes.mean(axis=0)[None])[:, 0]) < 0
         cells[is_left_handed] = cells[is_left_handed][:, mirrored(nodes)]
-    return VtkCells(points, kind, cells, values)
+    return VtkCells(points, kind, cells, values, _subdomain_numbers(space.tree))
+
+
+def _subdomain_numbers(tree: CellTree) -> Array | None:
+    """Return the number of each cell's smallest subdomain, or 0. One that its file has not numbered gets the next."""
+    roots = tree.roots
+    first_names = roots.domain().subdomains
+    in_file = {first: int(name[9:]) for name, first in first_names.items() if re.fullmatch(r"subdomain\d{1,9}", name)}
+    unused = itertools.count(max(in_file.values(), default=0) + 1)
+    numbers = {
+        first: in_file[first] if first in in_file else next(unused) for first in dict.fromkeys(first_names.values())
+    }
+    found = np.zeros(len(roots.corners), np.int32)
+    for name in sorted(numbers, key=lambda each: -roots.subdomains[each].sum()):
+        found[roots.subdomains[name]] = numbers[name]
+    return found[tree.root] if numbers else None
 
 
 def _matching(points: Array, nodes: Array, shape: Shape) -> Array:
@@ -44,16 +67,7 @@ def _matching(points: Array, nodes: Array, shape: Shape) -> Array:
 @cache
 def _vtk_nodes(shape: Shape, degree: int) -> tuple[str, Array]:
     """VTK's kind of cell, and the reference coordinates of its nodes in their order."""
-    if shape is HEXAHEDRON and degree == 2:
-        # ParaView cannot integrate over a hexahedron27. In meshio's files, its Lagrange twin has two edges exchanged.
-        return "VTK_LAGRANGE_HEXAHEDRON", meshio_nodes(shape, 2)[[*range(18), 19, 18, *range(20, 27)]]
-    if shape.dimension > 1 and degree <= 2:
-        return next(name for name, kind in MESHIO_KINDS.items() if kind == (shape, degree)), meshio_nodes(shape, degree)
-    corners = np.vstack([np.zeros(shape.dimension), np.eye(shape.dimension)])
-    edges = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)][: len(shape.pairs)]
-    on_edges = [corners[i] + (corners[j] - corners[i]) * k / degree for i, j in edges for k in range(1, degree)]
-    if shape.dimension == 3:  # of degree 3, with one node in each face
-        inner = [corners[list(face)].mean(axis=0) for face in ((0, 1, 3), (1, 2, 3), (0, 2, 3), (0, 1, 2))]
-    else:  # a triangle of degree 3 or 4 has one of degree 0 or 1 inside
-        inner = list((1 + corners[: 3 if degree == 4 else 1] * (degree - 3)) / degree) if shape.dimension == 2 else []
-    return _LAGRANGE[shape.dimension - 1], np.array([*corners, *on_edges, *inner])
+    plain = [name for name, kind in MESHIO_KINDS.items() if kind == (shape, degree)]
+    if plain and plain != ["hexahedron27"]:  # over which ParaView cannot integrate
+        return plain[0], meshio_nodes(shape, degree)
+    return LAGRANGE_KINDS[shape], vtk_nodes(shape, degree)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
 
@@ -11,10 +12,12 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries, Section
 from femctrl.expressions.lookup import BETWEEN, Lookup
+from femctrl.expressions.tables.clock import DATE, start_of
 from femctrl.expressions.tables.reading import TableFile, measured_table
 
 #: ``x`` and ``values`` take the place of a file. A run folder has them, and the file's name as their ``source``.
-TABLE_KEYS = ("file", "column", "between", "x", "values", "source")
+#: It has the date or the time of day of the ``first_row`` too, where x counts from there.
+TABLE_KEYS = ("file", "column", "argument", "start", "between", "x", "values", "source", "first_row")
 
 _measured_table = lru_cache(maxsize=16)(measured_table)
 
@@ -25,7 +28,7 @@ def in_full(key: str, given: object) -> Entries:
         return {name: value for name, value in given.items() if value is not None}
     if isinstance(given, str | os.PathLike):
         return {"file": given}
-    if isinstance(given, list | tuple | np.ndarray) and np.ndim(given[:1]) == 2 and len(given) == 2:
+    if isinstance(given, list | tuple | np.ndarray) and len(given) == 2 and np.ndim(given[0]) == 1:
         return {"x": given[0], "values": given[1]}
     raise ValueError(f"{key} must be a file's name or a pair of arrays, not {checks.shown(given)}")
 
@@ -33,7 +36,7 @@ def in_full(key: str, given: object) -> Entries:
 def loaded(name: str, given: object) -> Entries:
     """The keys of a table, checked, and with its rows in place of its file."""
     key = f"tables.{name}"
-    table = in_full(key, given)
+    table = with_dates_counted(in_full(key, given))
     for unknown in table.keys() - set(TABLE_KEYS):
         raise ValueError(f"unknown key {checks.shown(f'{key}.{unknown}')}{checks.hint(unknown, TABLE_KEYS, 0)}")
     between = checks.choice(f"{key}.between", table.get("between", "linear"), BETWEEN)
@@ -41,8 +44,9 @@ def loaded(name: str, given: object) -> Entries:
         raise ValueError(f"{key} needs either a file, or x and values")
     if "file" in table:
         file = table["file"] if isinstance(table["file"], TableFile) else TableFile.read(Path(table["file"]))
-        rows = _measured_table(file, name, column_of(f"{key}.column", table.get("column")))
-        table = {"x": rows.x, "values": rows.u, "source": file.path.name}
+        columns = (column_of(f"{key}.{entry}", table.get(entry)) for entry in ("column", "argument"))
+        rows, zero = _measured_table(file, name, *columns, str(table["start"]) if "start" in table else None)
+        table = table | {"x": rows.x, "values": rows.u, "source": file.path.name, "first_row": zero}
     x, values = (numbers(f"{key}.{part}", table[part]) for part in ("x", "values"))
     if len(x) != len(values) or len(x) < 2:
         raise ValueError(f"{key} needs two rows or more, and as many values as x; it has {len(values)} and {len(x)}")
@@ -51,8 +55,30 @@ def loaded(name: str, given: object) -> Entries:
         raise ValueError(
             f"{key} has two rows at {x[order][repeated.argmax()]:g}; for a step, move one of them a little"
         )
-    source = {"source": str(table["source"])} if "source" in table else {}
+    source = {entry: str(table[entry]) for entry in ("source", "start", "first_row") if table.get(entry) is not None}
     return {"x": x[order].tolist(), "values": values[order].tolist(), "between": between} | source
+
+
+def with_dates_counted(table: Entries) -> Entries:
+    """Return a table's keys with any dates in x as seconds from its start, or from the earliest."""
+    given = table.get("x", ())
+    if not np.iterable(given) or not isinstance(next(iter(given), None), np.datetime64 | datetime):
+        return table
+    dates = np.array(given, "datetime64[us]")
+    if "start" in table:
+        return table | {"x": dates - np.datetime64(start_of(str(table["start"])).replace(tzinfo=None))}
+    return table | {"x": dates - dates.min(), "first_row": str(dates.min().item())}
+
+
+def notes_on(tables: Section) -> tuple[str, ...]:
+    """Return a note if dated tables count from different moments, and the user has not chosen them all."""
+    zeros = {name: own.get("start", own.get("first_row")) for name, own in tables.items()}
+    zeros = {name: zero for name, zero in zeros.items() if zero}
+    moments = {start_of(zero) if DATE.match(zero) else zero.lstrip("0") for zero in zeros.values()}
+    if len(moments) < 2 or all("start" in tables[name] for name in zeros):
+        return ()
+    listed = ", ".join(f"{name} from {zero}" for name, zero in zeros.items())
+    return (f"The dated tables count t from different moments: {listed}. To align them, give each the same start.",)
 
 
 def column_of(key: str, given: object) -> str | int | None:
@@ -61,13 +87,15 @@ def column_of(key: str, given: object) -> str | int | None:
 
 
 def numbers(key: str, given: object) -> Array:
-    """One row of finite numbers. NumPy's dates become seconds from the earliest."""
+    """One row of finite numbers. NumPy's durations become seconds, and its dates seconds from the earliest."""
+    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
+        raise ValueError(f"{key} is masked in row {np.ma.getmaskarray(given).argmax() + 1}; leave such rows out")
     try:
         row = np.asarray(given)
     except ValueError:  # a ragged sequence
         row = np.empty(())
     if row.dtype.kind in "mM" and row.size:
-        row = (row - row.min()) / np.timedelta64(1, "s")
+        row = (row - row.min() if row.dtype.kind == "M" else row) / np.timedelta64(1, "s")
     if row.ndim != 1 or row.dtype.kind not in "iuf":
         raise ValueError(f"{key} must be one row of numbers, not {checks.shown(given)}")
     if not np.isfinite(row).all():

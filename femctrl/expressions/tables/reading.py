@@ -1,12 +1,7 @@
-"""Tables of numbers, as people and spreadsheets save them.
-
-NumPy's readers and ``csv.Sniffer`` cannot tell a decimal comma from a separator, nor say
-on which line a file is ambiguous.
-"""
+"""Tables of numbers, as people, loggers and spreadsheets save them: which columns they have, and their values."""
 
 import csv
 import re
-import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,13 +13,14 @@ from femctrl.base import checks
 from femctrl.base.text import read_text
 from femctrl.expressions.function import Table
 from femctrl.expressions.tables import clock
+from femctrl.expressions.tables.rows import NUMBER, Line, Rows, plain_text, rows_of
 
-Line = tuple[int, list[str]]
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[,.][0-9]{3}")
+_TIME = re.compile(r"t|(?i:(elapsed|total|run|rel|relative)?[ _-]?(time|zeit|temps|tiempo|timestamp)|elapsed|seconds)")
 
-_NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-_REMARK = re.compile(r"#(?![A-ZÄÖÜ/0]+[!?]|N/[AV]|NV\b|#{2,}\s*[,;\t]\s*[-+.0-9])")  # but not a spreadsheet's #DIV/0!
-_SEPARATORS = (";", "\t", "|", ",", " ")
+
+#: A heading, or a number from 1
+Column = str | int | None
 
 
 class TableFile(NamedTuple):
@@ -35,8 +31,7 @@ class TableFile(NamedTuple):
 
     @classmethod
     def read(cls, path: Path) -> "TableFile":
-        text = unicodedata.normalize("NFKC", read_text(path, checks.MAX_FILE_BYTES))
-        return cls(path, clock.with_moments_joined(text.replace("−", "-").replace("–", "-")))
+        return cls(path, plain_text(read_text(path, checks.MAX_FILE_BYTES)))
 
 
 @contextmanager
@@ -51,150 +46,139 @@ def read_table(path: Path) -> Table:
     """The columns x and u of initial data."""
     text = TableFile.read(path).text
     with _naming(path):
-        above, data = _rows(text)
+        above, data, _ = rows_of(text)
         header = next((cells for cells in reversed(above) if "x" in _names(cells)), above[-1] if above else [])
-        data = [row for row in data if row[1] != header]
         return _sorted([number for number, _ in data], _values(data, _columns(header, data)), "x = ")
 
 
-def measured_table(file: TableFile, name: str, column: str | int | None) -> Table:
-    """A column against the first one, or against that of dates or clock times.
+def measured_table(
+    file: TableFile, name: str, column: Column, argument: Column, start: str | None
+) -> tuple[Table, str | None]:
+    """Return a column against the argument, and the date or the time of day of its first row if it counts from there.
 
-    ``column`` is a heading, or a number from 1. Without it there must be no choice, or a column called ``name``.
+    Without a ``column`` there must be no choice, or one called ``name``.
     """
     with _naming(file.path):
-        above, data = _rows(file.text)
-        data = [row for row in data if row[1] not in above]
-        _require_iso(data)
-        header = _header(above, data, str(column or name))
-        arguments = _argument_columns(header, data, name if column is None else column)
+        rows = rows_of(file.text)
+        data = rows.data
+        header = _header(rows, str(column or name))
+        arguments = _argument_columns(header, data, name, column, argument)
         chosen = _chosen_column(header, data, arguments, name, column)
-        if clock.MOMENT.fullmatch(data[0][1][arguments[0]]):
-            moments = [(number, "T".join(cells[arguments[0] : arguments[-1] + 1])) for number, cells in data]
-            values = [clock.seconds(moments).tolist(), *_values(data, (chosen,))]
-        else:
-            values = _values(data, (arguments[0], chosen))
-        return _sorted([number for number, _ in data], values, "")
+        numbers = [number for number, _ in data]
+        moments = [(number, " ".join(_cell(cells, k) for k in arguments)) for number, cells in data]
+        if not clock.MOMENT.fullmatch(moments[0][1]):
+            if start is not None:
+                raise ValueError(f"tables.{name}.start is for dates and times, and its argument is a number")
+            return _sorted(numbers, _values(data, (arguments[0], chosen)), ""), None
+        times = clock.times_of(moments, _cell(header, arguments[-1]), start)
+        return _sorted(numbers, [times.seconds.tolist(), *_values(data, (chosen,))], ""), times.zero
 
 
-def _require_iso(data: list[Line]) -> None:
-    for number, cells in data[:1]:
-        if found := clock.LOCAL_STYLE.search(" ".join(cells)):
-            raise ValueError(f"line {number}: {checks.shown(found[0])} is ambiguous; write 2024-01-31 13:00")
+def _cell(cells: list[str], k: int) -> str:
+    return cells[k] if k < len(cells) else ""
 
 
-def _header(above: list[list[str]], data: list[Line], wanted: str) -> list[str]:
+def _header(rows: Rows, wanted: str) -> list[str]:
     """The row of headings. A row of units may stand between it and the data."""
-    width = len(data[0][1])
-    rows = [_without_loose_units(cells, width) for cells in above]
-    fitting = [cells for cells in rows if len(cells) >= width] or [
-        cells for cells in rows[-1:] if len(cells) > 1 < width - 1
-    ]
-    return next((cells for cells in reversed(fitting) if _matching(cells, wanted)), fitting[-1] if fitting else [])
+    first_row = rows.data[0][1]
+    width = len(first_row)
+    above = [_fitted_to(cells, first_row) for cells in rows.above] if rows.is_spaced else rows.above
+    fitting = [cells for cells in above if len(cells) >= width]
+    fitting = fitting or [cells for cells in above[-1:] if len(cells) > 1 < width - 1]
+    header = next((cells for cells in reversed(fitting) if _matching(cells, wanted)), fitting[-1] if fitting else [])
+    if rows.is_spaced and len(header) > width:
+        if width > 2 and _matching(header, wanted):
+            raise ValueError(
+                f"it has {len(header)} words in its headings and {width} columns, so they cannot be matched; "
+                "separate the columns by commas, semicolons or tabs"
+            )
+        return [header[0], wanted] if width == 2 else []
+    return header
 
 
-def _without_loose_units(cells: list[str], width: int) -> list[str]:
-    """Where spaces separate the columns, a unit such as [K] has become a cell of its own."""
-    kept = [cell for cell in cells if not cell.startswith(("(", "["))]
-    return kept if len(cells) > width == len(kept) else cells
+def _fitted_to(cells: list[str], row: list[str]) -> list[str]:
+    """Between spaces, a unit such as [K] has become a cell of its own, and a date with its time has one for two."""
+    headings: list[str] = []
+    for cell in cells:
+        if headings and len(cells) > len(row) and cell.startswith(("(", "[", "#")):
+            headings[-1] += f" {cell}"
+        else:
+            headings.append(cell)
+    for k, cell in enumerate(row):
+        if len(headings) > len(row) and " " in cell and clock.MOMENT.fullmatch(cell):
+            words = min(len(cell.split()), len(headings) - len(row) + 1)
+            headings[k : k + words] = [" ".join(headings[k : k + words])]
+    return headings
 
 
 def _matching(header: list[str], wanted: str) -> list[int]:
     """The columns with this heading; or else those that have it but for their case and their units."""
+    wanted = plain_text(wanted)
     exact = [k for k, cell in enumerate(header) if cell == wanted]
-    bare = [re.split(r"\s*[(\[/]", cell, maxsplit=1)[0].lower() for cell in header]
-    return exact or [k for k, cell in enumerate(header) if wanted.lower() in (cell.lower(), bare[k])]
+    cased = [k for k, cell in enumerate(header) if _bare(cell) == wanted]
+    return (
+        exact or cased or [k for k, cell in enumerate(header) if wanted.lower() in (cell.lower(), _bare(cell).lower())]
+    )
+
+
+def _bare(heading: str) -> str:
+    """Return it without its unit."""
+    return re.split(r"\s*[(\[/]|[_ ](?:in )?(?:s|sec|ms|min|h)$", heading, maxsplit=1)[0]
 
 
 def _filled(data: list[Line]) -> list[int]:
     return sorted({k for _, row in data for k, cell in enumerate(row) if cell})
 
 
-def _argument_columns(header: list[str], data: list[Line], wanted: str | int) -> list[int]:
-    """One column; or two, where the time of day stands beside the date."""
+def _argument_columns(header: list[str], data: list[Line], name: str, column: Column, argument: Column) -> list[int]:
+    """One column; or two, where the date and the time of day stand apart."""
     first_row = data[0][1]
+    dates, clocks, moments = (
+        [k for k, cell in enumerate(first_row) if pattern.fullmatch(cell)]
+        for pattern in (clock.DATE, clock.CLOCK, clock.MOMENT)
+    )
+    if argument is not None:
+        named = [argument - 1] if isinstance(argument, int) else _matching(header, argument)
+        if len(named) != 1 or named[0] >= len(first_row):
+            choices = ", ".join(map(checks.shown, header)) or f"1 to {len(first_row)}"
+            raise ValueError(f"it has no one column {checks.shown(argument)}; tables.{name}.argument can be {choices}")
+        return [dates[0], clocks[0]] if dates and clocks and named[0] in (dates[0], clocks[0]) else named
+    if whole := [k for k in moments if k not in (*dates, *clocks)]:
+        return whole[:1]
+    if moments:
+        return [*dates[:1], *clocks[:1]]
+    own = [column - 1] if isinstance(column, int) else _matching(header, column or name)
     filled = _filled(data)
-    for k, cell in enumerate(first_row):
-        if clock.DATE.fullmatch(cell) and clock.CLOCK.fullmatch("".join(first_row[k + 1 : k + 2])):
-            return [k, k + 1]
-        if clock.MOMENT.fullmatch(cell):
-            return [k]
-    has_row_numbers = len(filled) > 2 and filled[0] == 0 and header[:1] == [""]  # as pandas and R write them
-    is_swapped = len(filled) == 2 and _matching(header, str(wanted)) == filled[:1]
-    return [filled[has_row_numbers or is_swapped]]
+    times = [k for k in filled if _TIME.fullmatch(_bare(_cell(header, k))) and own != [k]]
+    if times:
+        return times[:1]
+    if len(filled) > 2 and header[:1] == [""] and _counts_rows(data):  # as pandas and R write them
+        steps = np.diff(_values(data, (filled[1],))[0])
+        if steps.min(initial=0) < 0 < steps.max(initial=0):
+            raise ValueError(f"it has no column of times; name the argument in tables.{name}.argument")
+        return [filled[1]]
+    return [filled[len(filled) == 2 and own == filled[:1] and not isinstance(column, int)]]
 
 
-def _chosen_column(
-    header: list[str], data: list[Line], arguments: list[int], name: str, column: str | int | None
-) -> int:
+def _counts_rows(data: list[Line]) -> bool:
+    """Whether the first column has whole numbers that rise by 1 more often than not."""
+    firsts = [cells[0] for _, cells in data]
+    return all(map(str.isdecimal, firsts)) and 2 * sum(np.diff(np.array(firsts, float)) == 1) >= len(firsts) - 1
+
+
+def _chosen_column(header: list[str], data: list[Line], arguments: list[int], name: str, column: Column) -> int:
     filled = _filled(data)
     others = [k for k in filled if k not in arguments and (k > 0 or header[:1] != [""])]
     if header and filled[-1] >= len(header):
         raise ValueError("it has more columns than headings; with decimal commas, separate the columns by semicolons")
     found = [column - 1] if isinstance(column, int) else _matching(header, column or name)
-    if column is None and not found:
+    if column is None and found in ([], arguments):
         found = others
     if len(found) == 1 and found[0] not in arguments:
         return found[0]
     choices = ", ".join(checks.shown(header[k]) if header else str(k + 1) for k in others) or "none"
     fault = "it has several columns of values" if column is None else f"it has no one column {checks.shown(column)}"
-    raise ValueError(f"{fault}; the first is the argument, and tables.{name}.column can be {choices}")
-
-
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("%") or bool(_REMARK.match(line.lstrip()))
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    line = line.strip().lstrip("#%") if _is_comment(line) else _REMARK.split(line, maxsplit=1)[0]
-    if separator == " ":
-        line = " ".join(line.split())
-    cells = (
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        if '"' in line
-        else line.split(separator)
-    )
-    cells = [cell.strip().strip("'") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _numbers_in(cells: list[str]) -> int:
-    return sum(bool(_NUMBER.fullmatch(cell) or clock.MOMENT.fullmatch(cell)) for cell in cells)
-
-
-def _rows(text: str) -> tuple[list[list[str]], list[Line]]:
-    """The cells of the rows above the data, and of the data."""
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if re.search(r'[^\s,;|"]', line)]
-    comments = {number for number, line in lines if _is_comment(line)}
-    if len(lines) > checks.MAX_ELEMENTS:
-        raise ValueError(f"it has more than {checks.MAX_ELEMENTS:,} rows")
-    sample = [line for number, line in lines if number not in comments][-200:]
-
-    def score(separator: str) -> tuple[int, int]:
-        rows = [_cells(line, separator) for line in sample]
-        return sum(map(_is_data, rows)), -sum(len(c) - c.count("") - _numbers_in(c) for c in rows)
-
-    separator = max(_SEPARATORS, key=score)
-    rows = [(number, _cells(line, separator)) for number, line in lines]
-    first = next((k for k, (n, cells) in enumerate(rows) if n not in comments and _is_data(cells)), None)
-    if first is None:
-        _require_iso(rows[-1:])
-        raise ValueError("it has no rows of two numbers")
-    # A row with one bad cell just above the data must be reported, and not taken for a title.
-    while first and rows[first - 1][0] not in comments and _is_broken(rows[first - 1][1], rows[first][1]):
-        first -= 1
-    return [cells for _, cells in rows[:first]], [row for row in rows[first:] if row[0] not in comments]
-
-
-def _is_data(cells: list[str]) -> bool:
-    numbers = _numbers_in(cells)
-    return numbers >= 2 and numbers > (len(cells) - cells.count("")) / 2 - _numbers_in(cells[:1]) / 2
-
-
-def _is_broken(cells: list[str], below: list[str]) -> bool:
-    return len(cells) <= len(below) and _numbers_in(cells) > 0
+    raise ValueError(f"{fault} beside its argument; tables.{name}.column can be {choices}")
 
 
 def _names(header: list[str]) -> list[str]:
@@ -220,9 +204,9 @@ def _columns(header: list[str], data: list[Line]) -> tuple[int, int]:
 
 
 def _values(data: list[Line], columns: tuple[int, ...]) -> list[list[float]]:
-    found = [(number, cells[k] if k < len(cells) else "") for number, cells in data for k in columns]
+    found = [(number, _cell(cells, k)) for number, cells in data for k in columns]
     for number, cell in found:
-        if not _NUMBER.fullmatch(cell):
+        if not NUMBER.fullmatch(cell):
             raise ValueError(
                 f"line {number}: " + (f"{checks.shown(cell)} is not a number" if cell else "a value is missing")
             )
@@ -233,6 +217,13 @@ def _values(data: list[Line], columns: tuple[int, ...]) -> list[list[float]]:
             f"line {commas[0][0]} has {commas[0][1]} but line {point[0]} has {point[1]}; "
             "use one decimal mark, and no thousands separator"
         )
+    if point and all(_GROUPED.fullmatch(cell) for _, cell in found if "." in cell):
+        others = ((number, cell) for number, cells in data for cell in cells if "," in cell and NUMBER.fullmatch(cell))
+        for number, cell in others:
+            raise ValueError(
+                f"line {number} has {cell}, so {point[1]} in line {point[0]} may be a decimal or a thousands; "
+                "use one decimal mark, and no thousands separator"
+            )
     if commas and all(_GROUPED.fullmatch(cell) for _, cell in commas):
         raise ValueError(
             f"line {commas[0][0]}: {commas[0][1]} may be a decimal or a thousands; write it with a point or neither"

@@ -11,7 +11,8 @@ from femctrl.expressions.calculus import from_powers, polynomial
 from femctrl.expressions.tree import ONE, ZERO, Node, apply, constant, total, variable
 from femctrl.model.answers.energy import Assumed, Balance, Power, power_coefficients
 from femctrl.model.answers.keys import Key
-from femctrl.model.domain.scope import BOUNDARY, CELLS, normal, over
+from femctrl.model.domain.fields import normal_conductance, through_boundary
+from femctrl.model.domain.scope import BOUNDARY, CELLS, over
 from femctrl.model.scope import rate_of
 from femctrl.model.typed.energy import TypedEnergy
 from femctrl.model.typed.weakform import weak_form
@@ -39,16 +40,18 @@ class DomainEnergy(TypedEnergy):
             inner += u * source - total(
                 flux * slope for flux, slope in zip(equations.fluxes(field), slopes, strict=True)
             )
-            outer += u * total(equations.through_boundary(field))
+            outer += u * equations.inflow(field)
         u = variable("u")
-        diffusive, convective = equations.through_boundary(equations.fields[0])
+        diffusive, convective = through_boundary(equations.fields[0], equations.scope)
         powers = [polynomial(C, "u") for C in equations.fields[0].drift]
         carried = u * convective
         if all(each is not None for each in powers):
             surfaces = (from_powers(power_coefficients(each), u) for each in powers if each is not None)
-            carried = total(each * normal(axis) for each, axis in zip(surfaces, equations.domain.axes, strict=True))
-        G, power = (over(BOUNDARY, equations.on_actuator * tree) for tree in (carried, u * diffusive))
-        phi = over(CELLS, inner) + over(BOUNDARY, outer - equations.on_actuator * (carried + u * diffusive))
+            carried = equations.scope.outer * equations.scope.outward(list(surfaces))
+        weight = equations.weight
+        G, power = (over(BOUNDARY, weight * equations.on_actuator * tree) for tree in (carried, u * diffusive))
+        elsewhere = outer - equations.on_actuator * (carried + u * diffusive)
+        phi = over(CELLS, weight * inner) + over(BOUNDARY, weight * elsewhere)
         phi += total(variable(name) * equations.rates[name] for name in equations.declared.parts.states)
         return Balance(phi, G, power, ZERO, ONE, ZERO)
 
@@ -58,6 +61,8 @@ class DomainEnergy(TypedEnergy):
             raise ValueError(
                 "the universal law needs a boundary with u = v g, for a fixed shape g; try LQR or a formula"
             )
+        if equations.fields[0].tensor:
+            raise ValueError("the universal law needs a diffusion that is no tensor; try LQR or a formula")
         own = [Key(f"plant.boundaries.{name}") for name in equations.actuated]
         self._require_polynomial_power("u = v g", own, equations.fields[0].drift)
 
@@ -70,14 +75,16 @@ class DomainEnergy(TypedEnergy):
         by_axis = [power_coefficients(each) for each in powers if each is not None]
         if shape is None or len(by_axis) < len(powers):
             raise ValueError("dV/dt is a polynomial in v only if u = v g, and the convection is a polynomial in u")
-        diffusion = equations.fields[0].diffusion if assumed.diffusion is None else constant(assumed.diffusion)
+        own = normal_conductance(equations.fields[0], equations.scope)
+        diffusion = own if assumed.diffusion is None else constant(assumed.diffusion)
+        weight = equations.weight
         coefficients = np.zeros(max(2, *map(len, by_axis)))
-        coefficients[1] = value(over(BOUNDARY, shape * diffusion * variable("u_n")))
+        coefficients[1] = value(over(BOUNDARY, weight * shape * diffusion * variable("u_n")))
         for k in range(2, len(coefficients)):
             factors = [float(each[k]) if k < len(each) else 0.0 for each in by_axis]
-            crossing = total(factor * normal(axis) for factor, axis in zip(factors, equations.domain.axes, strict=True))
+            crossing = weight * equations.scope.outer * equations.scope.outward(list(map(constant, factors)))
             moment = value(over(BOUNDARY, shape**k * crossing))
-            size = math.hypot(*factors) * value(over(BOUNDARY, apply("abs", shape**k)))
+            size = math.hypot(*factors) * value(over(BOUNDARY, weight * apply("abs", shape**k)))
             coefficients[k] = moment if abs(moment) > _CANCELLED * size else 0.0
         mean_diffusion = over(BOUNDARY, equations.on_actuator * diffusion) / over(BOUNDARY, equations.on_actuator)
         return Power(coefficients, value(mean_diffusion))

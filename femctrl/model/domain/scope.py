@@ -3,7 +3,7 @@
 Every scalar of a field is an integral over a region, which is the domain, its boundary, or a single point.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -12,15 +12,17 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries, Section
 from femctrl.expressions.parser import Located
-from femctrl.expressions.tree import Node, apply, substitute, total, variable
+from femctrl.expressions.tree import FUNCTIONALS, ONE, Node, apply, fold, substitute, total, variable
 from femctrl.model.abilities import refusal_of
-from femctrl.model.scope import Scope
+from femctrl.model.scope import Scope, flux_of, normal, spelt
 from femctrl.model.sources import has_delta
 
 AXES = ("x", "y", "z")
 CELLS = "@cells"
 BOUNDARY = "@boundary"
 POINT = "@at:"
+#: 1 on the outer boundary, and 0 on named facets inside the domain
+OUTER = variable("@outer")
 
 
 @runtime_checkable
@@ -40,14 +42,16 @@ class NamedMesh(Protocol):
 class Domain(NamedTuple):
     """What the equations need to know of a mesh. ``roots`` is that mesh, for whoever solves them.
 
-    ``direction`` is that of a convection which was given as one expression.
+    Each boundary and subdomain maps to the first name that has the same members. ``interior`` are the boundaries that
+    have facets inside the domain. ``direction`` is that of a convection which was given as one expression.
     """
 
     box: tuple[tuple[float, float], ...]
-    boundaries: tuple[str, ...]
-    subdomains: tuple[str, ...]
+    boundaries: Mapping[str, str]
+    subdomains: Mapping[str, str]
     roots: NamedMesh
     direction: tuple[float, ...] | None = None
+    interior: frozenset[str] = frozenset()
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -59,9 +63,10 @@ class Domain(NamedTuple):
         return dict(zip(self.axes, self.box, strict=True))
 
 
-def normal(axis: str) -> Node:
-    """A component of the outward normal."""
-    return variable(f"@normal:{axis}")
+def listed(names: Mapping[str, str]) -> str:
+    """Return boundaries or subdomains for a message, with each one's further names in brackets."""
+    alike = [[name for name in names if names[name] == first] for first in dict.fromkeys(names.values())]
+    return ", ".join(first + (f" ({', '.join(others)})" if others else "") for first, *others in alike)
 
 
 def inside(name: str) -> Node:
@@ -94,20 +99,26 @@ class DomainScope(Scope):
         inputs: Sequence[str],
         scalars: Sequence[str],
         outputs: Section,
+        whole_flux: Callable[[str], Node] | None = None,
     ) -> None:
-        super().__init__(domain.box[0], named_data, fields, [], inputs, scalars, outputs)
+        super().__init__(domain.box[0], named_data, fields, [], inputs, scalars, outputs, whole_flux=whole_flux)
         self.domain = domain
         self.axes = domain.axes
+        #: Each field and boundary whose flux an expression integrates
+        self.supplies: set[tuple[str, str]] = set()
+        self.outer = OUTER if domain.interior else ONE
+        own = {*self}
         slopes = [f"{name}_{axis}" for name in fields for axis in (*domain.axes[1:], "n")]
         added = {name: variable(name) for name in (*domain.axes[1:], *slopes)}
-        added |= {name: inside(name) for name in domain.subdomains}
-        for name in added.keys() & {*self}:
+        added |= {name: inside(name) for name, first in domain.subdomains.items() if name == first or name not in own}
+        for name in added.keys() & own:
             raise ValueError(f"the name {name} is a coordinate, a slope or a subdomain on this mesh, and so is taken")
-        added |= {name: on(name) for name in domain.boundaries if name not in self and name not in added}
+        added |= {name: on(name) for name in domain.boundaries if name not in own and name not in added}
         self.trees |= added
+        self._optional = {f"n_{axis}": normal(axis) for axis in domain.axes}
         self.of_boundary = {*(f"{name}_n" for name in fields), *(on(name).data for name in domain.boundaries)}
-        self.of_boundary |= {normal(axis).data for axis in domain.axes}
-        self.pointwise |= {tree.data for tree in added.values()}
+        self.of_boundary |= {each.data for each in (*map(normal, domain.axes), *map(flux_of, fields), OUTER)}
+        self.pointwise |= {tree.data for tree in added.values()} | self.of_boundary
 
     def _measurements(self) -> Entries:
         return {"at": (1 + len(self.domain.box), self.at), "integral": ((1, 2, 3), self.integral)}
@@ -123,36 +134,75 @@ class DomainScope(Scope):
         return self.integral(tree, inside(region) if region in self.domain.subdomains else on(region))
 
     def require_scalar(self, tree: Node, key: str) -> Node:
+        tree = self._with_extremes_over_names(tree)
         if varying := sorted(tree.free & self.pointwise, key=lambda name: (name in AXES, name)):
             point = ", ".join(f"{axis}0" for axis in self.domain.axes)
-            name = varying[0].partition(":")[2] or varying[0]
             raise Located(
-                f"{key} must be one number, but {name} varies in space; use at(..., {point}) or integral(...)"
+                f"{key} must be one number, but {spelt(varying[0])} varies in space; "
+                f"use at(..., {point}) or integral(...)"
             )
         return tree
 
+    def _with_extremes_over_names(self, tree: Node) -> Node:
+        """In a scalar, maximum(f, NAME) is taken over that name. In a coefficient it is the greater of two values."""
+
+        def visit(each: Node, args: list[Node]) -> Node:
+            if each.op in ("maximum", "minimum") and str(args[1].data).startswith(("@in:", "@on:")):
+                return self.extreme(each.op, args[0], self._only_region(args[1], each.op))
+            return substitute(each, dict(zip(each.args, args, strict=False)))
+
+        has_names = any(name.startswith(("@in:", "@on:")) for name in tree.free)
+        return fold([tree], visit, FUNCTIONALS)[tree] if has_names else tree
+
+    def _only_region(self, region: Node, function: str) -> Node:
+        """Return a boundary's or a subdomain's indicator, unless both have that name."""
+        domain = self.domain
+        if region not in (*map(on, domain.boundaries), *map(inside, domain.subdomains)):
+            names = ", ".join(filter(None, map(listed, (domain.boundaries, domain.subdomains)))) or "none"
+            raise ValueError(
+                f"the second argument of {function} must name a boundary or a subdomain; the mesh has {names}"
+            )
+        name = region.data.partition(":")[2]
+        if name in domain.boundaries and name in domain.subdomains:
+            raise ValueError(
+                f"{name} is both a boundary and a subdomain; use another of its names. "
+                f"The boundaries are {listed(domain.boundaries)}, and the subdomains {listed(domain.subdomains)}"
+            )
+        return region
+
     def require_inside(self, tree: Node, what: str) -> Node:
         """The tree, if it has a value inside the domain."""
-        for name in tree.free & self.of_boundary:
-            raise ValueError(f"{what} uses {name.rpartition(':')[2]}, which has a value on the boundary only")
+        for name in sorted(tree.free & self.of_boundary):
+            raise ValueError(f"{what} uses {spelt(name)}, which has a value on the boundary only")
         return tree
 
     def integral(self, tree: Node, *limits: Node) -> Node:
         """Over the domain, or over the subdomain or the named boundary that takes the place of the limits."""
         if len(limits) > 1 or has_delta(tree):
             raise refusal_of("limits of integrals", "an integral with limits or with delta")
-        region = limits[0] if limits else None
-        if region is not None and region in map(on, self.domain.boundaries):
+        region = self._only_region(limits[0], "integral") if limits else ONE
+        if region in map(on, self.domain.boundaries):
+            name = region.data.partition(":")[2]
+            self.require_two_sided(tree, name)
+            self.supplies |= {(field, name) for field in self._fields if flux_of(field).data in tree.free}
             return over(BOUNDARY, only(region, self.on_boundary(tree)))
-        self.require_inside(tree, "an integral over cells")
-        if region is None:
-            return over(CELLS, tree)
-        if region not in map(inside, self.domain.subdomains):
-            names = ", ".join((*self.domain.boundaries, *self.domain.subdomains)) or "none"
+        return over(CELLS, only(region, self.require_inside(tree, "an integral over cells")))
+
+    def require_two_sided(self, tree: Node, boundary: str) -> None:
+        """Refuse, on facets inside the domain, what needs an outward direction."""
+        outward = {*(f"{name}_n" for name in self._fields), *(normal(axis).data for axis in self.axes)}
+        for name in sorted(tree.free & outward) if boundary in self.domain.interior else ():
             raise ValueError(
-                f"the second argument of integral must name a boundary or a subdomain; the mesh has {names}"
+                f"{boundary} has facets inside the domain, where {spelt(name)} has no outward direction. "
+                "It can be given a value, or a source by flux(...) = ..."
             )
-        return over(CELLS, only(region, tree))
+
+    def _through(self, flux: Node, boundary: Node) -> Node:
+        name = str(boundary.data).partition(":")[2]
+        if name not in self.domain.boundaries:
+            raise ValueError(f"the second argument of flux must name a boundary: {listed(self.domain.boundaries)}")
+        self.supplies.add((flux.data.partition(":")[2], name))
+        return over(BOUNDARY, only(on(name), self.on_boundary(flux)))
 
     def at(self, tree: Node, *position: Node) -> Node:
         if any(each.value is None for each in position):
@@ -161,14 +211,25 @@ class DomainScope(Scope):
         return over(POINT + point, self.require_inside(tree, "at"))
 
     def on_boundary(self, tree: Node) -> Node:
-        """With each gradient's normal part taken from u_n, which is more accurate."""
+        """With each gradient's normal part taken from u_n, which is more accurate, and each flux written out.
+
+        Inside the domain u_n is the jump of the normal slope, and a flux is what the facet supplies to both sides.
+        """
         changes: dict[Node, Node] = {}
         for name in (name for name in self.unknowns if name not in self.rates):
-            slopes = [variable(f"{name}_{axis}") for axis in self.domain.axes]
-            normals = [normal(axis) for axis in self.domain.axes]
-            excess = variable(f"{name}_n") - total(slope * n for slope, n in zip(slopes, normals, strict=True))
-            changes |= {slope: slope + n * excess for slope, n in zip(slopes, normals, strict=True)}
+            slopes = self.gradient(name)
+            excess = self.outer * (variable(f"{name}_n") - self.outward(slopes))
+            changes |= {slope: slope + normal(axis) * excess for slope, axis in zip(slopes, self.axes, strict=True)}
+        for name in (name for name in self._fields if flux_of(name).data in tree.free):
+            changes[flux_of(name)] = self.whole_flux(name)
         return substitute(tree, changes)
+
+    def gradient(self, name: str) -> list[Node]:
+        return [variable(f"{name}_{axis}") for axis in self.axes]
+
+    def outward(self, vector: Sequence[Node]) -> Node:
+        """Return a vector's component along the outward normal."""
+        return total(each * normal(axis) for each, axis in zip(vector, self.axes, strict=True))
 
 
 def point_named(region: str) -> Array:

@@ -13,7 +13,14 @@ from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import ZERO, Node, apply, constant, variable
 from femctrl.model.scope import SIDES, Scope, at_end
 from femctrl.model.sources import PointSource
-from femctrl.model.typed.field import FieldEquation, has_inertia, higher_orders, lacks_diffusion, require_consistent
+from femctrl.model.typed.field import (
+    FieldEquation,
+    has_inertia,
+    higher_orders,
+    is_periodic,
+    lacks_diffusion,
+    require_consistent,
+)
 
 _COUNTS = ("no equation", "one equation", "two equations")
 
@@ -25,6 +32,8 @@ def field_equation(name: str, key: str, table: Section, scope: Scope, radial: in
         raise ValueError(f"{key}.boundaries: u has left and right ends, and so must every field")
     if radial and (d or k):
         raise ValueError(f'{key}.{"hyperdiffusion" if d else "dispersion"} needs the geometry "slab"')
+    if isinstance(table.get("diffusion"), list | tuple):
+        raise ValueError(f"{key}.diffusion is a tensor, which is for a mesh with boundaries")
     m = inertia_of(name, key, table, scope)
     defaults = {"capacity": float(m is ZERO), "diffusion": 1}
     c, a = (scope.tree(table.get(n, usual), f"{key}.{n}", (name, "x", "t")) for n, usual in defaults.items())
@@ -35,7 +44,10 @@ def field_equation(name: str, key: str, table: Section, scope: Scope, radial: in
     is_first_order = require_consistent(field, table, [f"{each}_x" for each in scope.without_diffusion])
     if is_first_order:
         _require_first_order(field, scope, radial)
+    is_joined = _is_joined(key, table, radial)
     if not field.diffuses:
+        if is_joined:
+            return replace(field, ends=_joined_ends(field, scope, _entering(field)))
         left, right = (_equations(name, key, table, scope, side) for side in (0, 1))
         return replace(field, ends=(left, right))
     if m is not ZERO:
@@ -44,8 +56,51 @@ def field_equation(name: str, key: str, table: Section, scope: Scope, radial: in
             speed=apply("sqrt", apply("abs", a + derivative(a, variable(f"{name}_x")) * variable(f"{name}_x")) / m),
         )
     counts = (2, 2) if d else (1, 2) if k > 0 else (2, 1) if k else (1, 1)
+    if is_joined:
+        return replace(field, ends=_joined_ends(field, scope, counts))
     left, right = (_end(name, key, table, scope, side, counts, radial) for side in (0, 1))
     return replace(field, ends=(left, right))
+
+
+def whole_flux(name: str, key: str, table: Section, scope: Scope) -> Node:
+    """Return a u_x + C − d u_xxx − k u_xx, with the user's own C."""
+    a = scope.tree(table.get("diffusion", 1), f"{key}.diffusion", (name, "x", "t"))
+    C = scope.tree(table.get("convection", 0), f"{key}.convection", (name,), lone_by_name=False)
+    d, k = higher_orders(key, table, scope.parameters)
+    return a * variable(f"{name}_x") + C - d * variable(f"{name}_xx_x") - k * variable(f"{name}_xx")
+
+
+def _is_joined(key: str, table: Section, radial: int) -> bool:
+    left, right = (is_periodic(table.get(side)) for side in SIDES)
+    if left != right:
+        raise ValueError(f'{key}: "periodic" joins two ends, so left and right must both have it')
+    if left and radial:
+        raise ValueError(f'{key}: periodic ends need the geometry "slab"')
+    return left
+
+
+def _entering(field: FieldEquation) -> tuple[int, int]:
+    """Return how many equations each end of a first-order field takes."""
+    value, slope = variable(field.name), variable(f"{field.name}_x")
+    leftward = (derivative(field.convection, value) + derivative(field.reaction, slope)).value
+    if not leftward:
+        raise ValueError(
+            f'{field.key}: without diffusion, "periodic" needs a constant speed. '
+            f"Write {field.name} = at({field.name}, x0) at the end where the flow enters, with x0 the other end"
+        )
+    return (0, 1) if leftward > 0 else (1, 0)
+
+
+def _joined_ends(
+    field: FieldEquation, scope: Scope, counts: tuple[int, int]
+) -> tuple[tuple[Node, ...], tuple[Node, ...]]:
+    """Return so many equations for each end, which say that the field and its derivatives agree at the two."""
+    name = field.name
+    equal = [variable(name + suffix) for suffix in ("", "_x", "_xx", "_xx_x")]
+    if not field.helper and "x" in field.diffusion.free | field.convection.free:
+        equal[1] = field.diffusion * equal[1] + field.convection
+    gaps = [scope.at_side(each, 0, True) - scope.at_side(each, 1, True) for each in equal[: sum(counts)]]
+    return tuple(gaps[: counts[0]]), tuple(gaps[counts[0] :])
 
 
 def _require_first_order(field: FieldEquation, scope: Scope, radial: int) -> None:

@@ -11,7 +11,7 @@ from femctrl.model.answers.traits import FieldTraits
 from femctrl.model.line.characteristics import Characteristics
 from femctrl.model.line.determined import require_determined
 from femctrl.model.line.dynamics import Dynamics, line_dynamics
-from femctrl.model.line.ends import field_equation
+from femctrl.model.line.ends import field_equation, whole_flux
 from femctrl.model.line.energy import LineEnergy
 from femctrl.model.line.strings import stored_energy, velocity_equation, with_velocities
 from femctrl.model.parts import FieldTables
@@ -53,7 +53,11 @@ class LineEquations(TypedEquations):
             without_diffusion=without_diffusion,
             without_derivative=without_derivative,
             is_placed=not self._is_alone or plant.has_domain,
+            whole_flux=self._whole_flux,
         )
+
+    def _whole_flux(self, name: str) -> Node:
+        return whole_flux(name, *self.tables[name], self.scope)
 
     def _stored_energy(self) -> Node:
         return total(stored_energy(name, *self.tables[name], self.scope) for name in ("u", *self.declared.parts.fields))
@@ -65,6 +69,8 @@ class LineEquations(TypedEquations):
     def _complete(self) -> None:
         self.side = self._actuated_side()
         super()._complete()
+        for key, tree in self._field_coefficients().items():
+            self.scope.require_inside(tree, key.name)
         require_determined(self.fields, self.declared.controller_names)
         found = self._characteristics()
         self.fields = [replace(field, speed=found.speed) if field in found.carried else field for field in self.fields]

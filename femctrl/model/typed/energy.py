@@ -20,6 +20,8 @@ class TypedEnergy(Energy):
 
     def phi_under(self, diffusion: float) -> Node:
         own = self._equations.fields[0].diffusion
+        if self._equations.fields[0].tensor:
+            raise ValueError("assumed_diffusion is one number, and this plant's diffusion is a tensor")
         if own.value == diffusion:
             return ZERO
         squares = total(variable(f"u_{axis}") ** 2 for axis in self._equations.scope.axes)

@@ -22,7 +22,8 @@ class FieldEquation:
 
     On a mesh with named ``boundaries``, they take the place of the ends, and ``drift`` has C along each axis.
     A field with ``inertia`` is followed by its velocity, a field that ``is_velocity`` and has no equation of its own.
-    ``speed`` is that of a field's waves, if it has any.
+    ``speed`` is that of a field's waves, if it has any. Where the diffusion is a ``tensor``, ``diffusion`` is about
+    its least eigenvalue. ``sheets`` is the part of the drift that stands for sources on lines or planes.
     """
 
     name: str
@@ -40,6 +41,8 @@ class FieldEquation:
     inertia: Node = ZERO
     is_velocity: bool = False
     speed: Node | None = None
+    tensor: tuple[tuple[Node, ...], ...] = ()
+    sheets: tuple[Node, ...] = ()
 
     @property
     def is_wave(self) -> bool:
@@ -116,6 +119,7 @@ class FieldEquation:
         for side, trees in zip(SIDES, self.ends, strict=True):
             found |= numbered(f"{self.key}.{side}", trees)
         found |= numbered(f"{self.key}.convection", self.drift)
+        found |= numbered(f"{self.key}.diffusion", (entry for row in self.tensor for entry in row), first=1)
         return found | numbered(f"{self.key}.reaction", (source.flux for source in self.point_sources), first=1)
 
     def guarded(self, coefficient: Node) -> Node:
@@ -134,6 +138,11 @@ class FieldEquation:
     def powers(self) -> Array | None:
         """C's coefficients, if it is a polynomial in this field alone."""
         return polynomial(self.convection, self.name)
+
+
+def is_periodic(equation: object) -> bool:
+    """Whether this is the word that joins two ends or boundaries."""
+    return isinstance(equation, str) and equation.strip().lower() == "periodic"
 
 
 def number(key: str, given: object, parameters: Mapping[str, float]) -> float:
@@ -159,7 +168,11 @@ def has_inertia(key: str, table: Section, parameters: Mapping[str, float]) -> bo
 
 def _is_zero(key: str, table: Section, entry: str, parameters: Mapping[str, float]) -> bool:
     given = table.get(entry, 1)
-    if callable(given) or isinstance(given, Node) or (isinstance(given, str) and has_unknown_names(given, parameters)):
+    if (
+        callable(given)
+        or isinstance(given, Node | list)
+        or (isinstance(given, str) and has_unknown_names(given, parameters))
+    ):
         return False
     return number(f"{key}.{entry}", given, parameters) == 0
 

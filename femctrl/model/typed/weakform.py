@@ -5,9 +5,10 @@
 The public scikit-fem forms and every discretisation take their integrands from ``weak_form``.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from femctrl.expressions.tree import Node
+from femctrl.expressions.tree import Node, total
 from femctrl.model.scope import X
 from femctrl.model.typed.field import FieldEquation
 
@@ -40,3 +41,10 @@ def weak_form(field: FieldEquation, radial: int = 0) -> WeakTerms:
         higher_flux=field.higher_flux,
         weight=X**radial,
     )
+
+
+def conducted(field: FieldEquation, vector: Sequence[Node]) -> list[Node]:
+    """Return the diffusion times a vector, whether that is a scalar or a tensor."""
+    if field.tensor:
+        return [total(entry * each for entry, each in zip(row, vector, strict=True)) for row in field.tensor]
+    return [weak_form(field).conductance * each for each in vector]

@@ -76,9 +76,8 @@ def test_a_mesh_saved_by_an_editor(tmp_path, encoding, newline):
     assert read_mesh(tmp_path / "m.msh") == pytest.approx((1.3 ** np.arange(13) - 1) / (1.3**12 - 1), abs=1e-7)
 
 
-def test_a_partly_tagged_file_says_what_to_change():
-    with pytest.raises(ValueError, match="save_all"):
-        read_mesh(DATA / "partly-tagged.msh")
+def test_a_partly_tagged_file_is_read():
+    assert read_mesh(DATA / "partly-tagged.msh")[[0, -1]] == pytest.approx([0, 1])
 
 
 @pytest.mark.parametrize("degree", [1, 2, 6])
@@ -139,7 +138,8 @@ def test_every_kind_of_cell_is_read_with_its_nodes_in_order(kind, suffix, tmp_pa
 @pytest.mark.parametrize(
     ("cells", "height", "cause"),
     [
-        ([("triangle", [[1, 4, 2]]), ("quad", [[0, 1, 2, 3]])], 0, "mixes quad and triangle"),
+        ([("wedge", [[0, 1, 2, 3, 4, 4]])], 1, "wedge cells.*tetrahedra alone"),
+        ([("line", [[0, 1], [1, 2]])], 0, "Physical Surface"),
         ([("triangle", [[0, 1, 2], [0, 1, 4]])], 0, "degenerate"),
         ([("triangle", [[0, 1, 2], [0, 2, 3]])], 1, "surface in space"),
     ],

@@ -8,7 +8,7 @@ from scipy import sparse
 from femctrl.backends.line.elements import elimination
 from femctrl.base.arrays import Array
 from femctrl.base.kernels import compiled_as, kernel_on
-from femctrl.system.pencil import Pencil
+from femctrl.system.pencil import NUDGE, Pencil
 
 
 class Border(NamedTuple):
@@ -56,7 +56,13 @@ class BorderedBand(NamedTuple):
         border = matrices.border
         if border is None:
             return cls(band, 0, *_NO_BORDER)
-        return cls(band, border.first, border.mass[: border.own], *_eliminated(band, border, shifts))
+        readers, responses = _eliminated(band, border, shifts)
+        if responses.size and np.isnan(responses[0, -1, 0]):  # the band alone may be singular
+            jacobian = matrices.jacobian.copy()
+            jacobian[:, jacobian.shape[1] // 2] *= 1 + NUDGE
+            band = elimination.factorised(matrices.mass, jacobian, shifts)
+            readers, responses = _eliminated(band, border, shifts)
+        return cls(band, border.first, border.mass[: border.own], readers, responses)
 
     @kernel_on(1)
     def solve(self, right: Array) -> Array:

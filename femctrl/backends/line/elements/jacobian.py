@@ -59,7 +59,8 @@ class _Border:
         self._names = set(scalar_names(dynamics.fields, dynamics.scalars.solved))
 
     def _scalars(self, tree: Node) -> list[Node]:
-        return [leaf for leaf in leaves([tree]) if leaf.op != "variable" or leaf.data in self._names]
+        """A maximum has no derivative, and Newton's method does without."""
+        return [leaf for leaf in leaves([tree]) if leaf.op in ("integral", "sample") or leaf.data in self._names]
 
     def _index(self, leaf: Node) -> int:
         if leaf not in self.unknowns:

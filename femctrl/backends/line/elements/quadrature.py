@@ -6,7 +6,7 @@ other tree gives a column.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -18,9 +18,10 @@ from femctrl.backends.line.elements.space import LineSpace
 from femctrl.base.arrays import Array
 from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import kernel
-from femctrl.expressions.program import Program, program
-from femctrl.expressions.tree import ZERO, Node, node
+from femctrl.expressions.program import Program, program, values_of
+from femctrl.expressions.tree import ZERO, Node, constant, node, substitute
 from femctrl.model.scope import ELEMENT_SIZE, READER, WEIGHTS, T, viscosity_of
+from femctrl.system.extremes import greatest, leading
 
 #: A factor that gives a tree a value at every quadrature point.
 EVERYWHERE = ELEMENT_SIZE / ELEMENT_SIZE
@@ -193,9 +194,22 @@ class Quadrature:
             self._stencils[name, order, position] = self.layout.index[self._names[0].index(name), k], weights
         return self._stencils[name, order, position]
 
+    def inside(self, tree: Node, y: Array, elements: Array, local: Array) -> Array:
+        """Return a tree of x and the fields at some reference coordinates of each of these elements."""
+        space = self.space
+        sizes = space.sizes[elements, None]
+        xi = local[..., 0].clip(1e-12, 1 - 1e-12)  # a coefficient may jump at a node
+        shapes = element.shapes(space.degree, xi)
+        values = {"x": space.nodes[elements, None] + sizes * xi}
+        for name, index in zip(self._names[0], self.layout.index, strict=True):
+            nodal = y[index[elements]]
+            values[name] = np.einsum("epn,en->ep", shapes, nodal)
+            values[f"{name}_x"] = np.einsum("epn,en->ep", shapes, nodal @ element.differentiation(space.degree)) / sizes
+        return values_of([tree], values)[tree]
+
 
 class _Reader:
-    """Gives the ``sample`` operation its values."""
+    """Gives the operations ``sample`` and ``largest`` their values."""
 
     __slots__ = ("quadrature", "states")
 
@@ -209,6 +223,21 @@ class _Reader:
             return self.states.take(places, axis=1).dot(weights)[:, None]
         stencils = (self.quadrature.stencil(name, order, x) for x in position.ravel().tolist())
         return np.array([[y[places] @ weights] for y, (places, weights) in zip(self.states, stencils, strict=True)])
+
+    def largest(self, leaf: Node, at_points: Array, scalars: Sequence[Array]) -> Array:
+        """Return it as a column, from its values at the quadrature points and those of the scalars in it."""
+        quadrature = self.quadrature
+        count = len(self.states)
+        on_elements = np.broadcast_to(at_points, (count, len(quadrature.x))).reshape(
+            count, quadrature.space.elements, -1
+        )
+        found = np.empty((count, 1))
+        for row, y in enumerate(self.states):
+            known = [np.broadcast_to(each, (count, 1))[row, 0] for each in scalars]
+            tree = substitute(leaf.args[0], dict(zip(leaf.args[2:], map(constant, known), strict=True)))
+            elements = leading(on_elements[row].max(axis=1))
+            found[row] = greatest(partial(quadrature.inside, tree, y, elements), len(elements), 1, False)[0].max()
+        return found
 
 
 @kernel

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.backends.mesh.elements.system import MeshState
+from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
 from femctrl.base.arrays import Array
 
 _WIDEST = 1 / 8  # of the domain; a wider layer feels the far side
@@ -45,11 +44,12 @@ class Layers(NamedTuple):
         """Return them with a horizon that is so much shorter."""
         return Layers(self.places, self.horizon / factor, self.width / factor**0.5)
 
-    def covers(self, space: MeshSpace) -> Array:
+    def covers(self, system: MeshSystem) -> Array:
         """Whether each cell may lie in a layer."""
         from scipy.spatial import KDTree  # slow to import
 
-        on_boundary = space.positions(space.polynomials.nodes, space.tree.boundary[0]).reshape(-1, space.dimension)
+        space = system.space
+        on_boundary = space.positions(space.polynomials.nodes, system.layout.facets.cells).reshape(-1, space.dimension)
         distances = KDTree(np.concatenate([on_boundary, self.places])).query(space.tree.nodes.mean(axis=1))[0]
         return distances < _REACH * self.width + space.tree.sizes
 

@@ -15,7 +15,8 @@ from femctrl.base.arrays import Array
 from femctrl.expressions.callables import probing
 from femctrl.expressions.kinds import is_polynomial_in
 from femctrl.expressions.tree import Node, walk
-from femctrl.model.domain.equations import DomainEquations, gives_value, part_of
+from femctrl.model.domain.equations import DomainEquations
+from femctrl.model.domain.fields import boundaries_with, part_of
 from femctrl.model.domain.scope import BOUNDARY, CELLS, only
 
 #: The further points of two closed rules. One alone may agree with the usual rule on a step, by chance.
@@ -93,10 +94,11 @@ def _terms(integrand: Integrand, state: MeshState, closed: int) -> tuple[Array, 
 def _integrands(equations: DomainEquations) -> Iterator[Integrand]:
     """Yield the coefficients, the data in the equations for a flux, and what stands in an integral."""
     for field in equations.fields:
-        inside = {"capacity": [field.capacity], "diffusion": [field.diffusion], "reaction": [field.reaction]}
+        diffusion = [entry for row in field.tensor for entry in row] or [field.diffusion]
+        inside = {"capacity": [field.capacity], "diffusion": diffusion, "reaction": [field.reaction]}
         for entry, trees in (inside | {"convection": list(field.drift)}).items():
             yield from (Integrand(f"{field.key}.{entry}", CELLS, tree) for tree in trees)
-        for name in (name for name in field.boundaries if not gives_value(field, name)):
+        for name in boundaries_with(field, "slope"):
             for data in _largest_parts(field.boundaries[name], {*equations.domain.axes, "t"}):
                 yield Integrand(f"{field.key}.boundaries.{name}", BOUNDARY, only(part_of(field.name, name), data))
     yield from (Integrand("plant.terms", CELLS, tree) for tree in equations.terms)

@@ -27,7 +27,7 @@ def derivatives_of(equations: DomainEquations, scalars: Scalars) -> Derivatives:
     fields = equations.scope.unknowns
     border = list(map(variable, scalars.names))
     entries = dict[str | None, dict[tuple[str, Any, Any], Node]]()
-    read = {name + suffix for name in fields for suffix in ("", "_x", "_y", "_z", "_n")}
+    read = {name + suffix for name in fields for suffix in ("", "_x", "_y", "_z", "_n", "@twin", "@value")}
 
     def index(leaf: Node) -> int | None:
         if leaf.op == "integral" and leaf not in border:

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
-from typing import Any, Protocol, cast
+from typing import Any, cast
 
 import numpy as np
 
-from femctrl.backends.mesh.elements.regions import CellRegion, PointRegion, Readings, Region
+from femctrl.backends.mesh.elements.extremes import largest
+from femctrl.backends.mesh.elements.regions import CellRegion, PointRegion, Region, RegionLayout
 from femctrl.base.arrays import Array
 from femctrl.expressions.program import Program, program
-from femctrl.expressions.tree import Node, leaves, substitute, variable
+from femctrl.expressions.tree import Node, constant, leaves, substitute, variable
 from femctrl.model.domain.equations import Term
 from femctrl.model.domain.scope import BOUNDARY, CELLS
 
@@ -23,15 +24,6 @@ def _compiled(trees: tuple[Node, ...], fixed: tuple[str, ...]) -> tuple[Program,
     renamed = {leaf: variable(f"@{k}") for k, leaf in enumerate(taken)}
     plain = tuple(substitute(tree, renamed) for tree in trees)
     return program(plain, tuple(each.data for each in renamed.values()), fixed), taken
-
-
-class RegionLayout(Protocol):
-    """Where the scalars and the fields lie in y, and the regions that read them."""
-
-    places: dict[str, int]
-    readings: Readings
-
-    def region(self, name: str) -> Region: ...
 
 
 class Regions:
@@ -90,15 +82,32 @@ class Evaluation:
         return [values if np.shape(values) == shape else np.broadcast_to(values, shape) for values in found]
 
     def _value(self, region: str | None, leaf: Node) -> Array:
-        key = None if leaf.op == "integral" else region, leaf
-        if key not in self._known:
-            self._known[key] = self._integral(leaf) if leaf.op == "integral" else self._variable(region, leaf.data)
+        key = region if leaf.op == "variable" else None, leaf
+        if key not in self._known and leaf.op == "variable":
+            self._known[key] = self._variable(region, leaf.data)
+        elif key not in self._known:
+            self._known[key] = self._integral(leaf) if leaf.op == "integral" else self._largest(leaf)
         return self._known[key]
 
     def _integral(self, leaf: Node) -> Array:
         integrand = leaf.args[0]
         region = leaf.args[1].data
         return (self(region, [integrand])[0] @ self._regions[region].weights)[:, None]
+
+    def _largest(self, leaf: Node) -> Array:
+        tree, _, *scalars = leaf.args
+        known = self(None, scalars) if scalars else []
+        regions = [BOUNDARY] if str(leaf.data).startswith("@on:") else [CELLS, BOUNDARY]
+        ranked = [(self._regions[name], self(name, [tree])[0]) for name in regions]
+        found = np.empty((len(self._states), 1))
+        for row, y in enumerate(self._states):
+            own = substitute(
+                tree, {each: constant(values[row, 0]) for each, values in zip(scalars, known, strict=True)}
+            )
+            found[row] = largest(
+                self._regions.layout, own, leaf.data, y, [(each, values[row]) for each, values in ranked]
+            )
+        return found
 
     def _variable(self, region: str | None, name: str) -> Array:
         if name == "t":

@@ -4,7 +4,8 @@
 
 A field's u_n is its gradient's normal part plus a correction. Where the boundary's equation is for u_n, there is a
 correction at each quadrature point, which that equation gives. Where it is for the value, the correction is a
-Lagrange multiplier at each node, so u_n is the flux of the weak form.
+Lagrange multiplier at each node, so u_n is the flux of the weak form. On a named facet inside the domain, u_n is the
+correction alone. A node on a periodic boundary is held to its twin by a multiplier too.
 """
 
 from typing import NamedTuple
@@ -12,12 +13,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from femctrl.backends.mesh.elements.parts import boundary_parts, links_of
+from femctrl.backends.mesh.elements.periodic import Link, twins_of
 from femctrl.backends.mesh.elements.regions import CellRegion, PointRegion, Region, readings_of
-from femctrl.backends.mesh.elements.roots import RootMesh, shown_point
+from femctrl.backends.mesh.elements.shapes import Shape
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.base.arrays import Array
-from femctrl.model.domain.equations import OTHERS, DomainEquations, gives_value, part_of
-from femctrl.model.domain.scope import BOUNDARY, CELLS, POINT, normal, on, point_named
+from femctrl.model.domain.equations import DomainEquations
+from femctrl.model.domain.fields import condition, part_of
+from femctrl.model.domain.scope import BOUNDARY, CELLS, OUTER, POINT, on, point_named
+from femctrl.model.scope import normal
 from femctrl.model.typed.field import FieldEquation
 
 
@@ -26,34 +31,19 @@ def under_rule(region: str, closed: int) -> str:
     return CELLS if (region, closed) == (CELLS, 0) else f"{region}#{closed}"
 
 
-def boundary_parts(field: FieldEquation, roots: RootMesh) -> dict[str, Array]:
-    """For each of a field's equations, the facets of each root on which it holds."""
-    parts: dict[str, Array] = {}
-    free = roots.is_outer.copy()
-    for name in field.boundaries:
-        parts[name] = free.copy() if name == OTHERS else roots.boundaries[name]
-        if (parts[name] & ~free).any():
-            other = next(each for each in parts if (parts[each] & parts[name]).any())
-            raise ValueError(f"{field.key}.boundaries: {other} and {name} share facets, which take one equation each")
-        free &= ~parts[name]
-    if free.any():
-        cell, facet = np.argwhere(free)[0]
-        names = [name for name, marks in roots.boundaries.items() if (marks & free).any()]
-        place = shown_point(roots.nodes[cell, roots.shape.facets[facet]].mean(axis=0))
-        raise ValueError(
-            f"{field.key}.boundaries: the facet at {place} has no equation; add one for {' or '.join([*names, OTHERS])}"
-        )
-    return parts
-
-
 class _Constraints(NamedTuple):
-    """A field's boundary. ``part`` has each facet's equation, and the rest are of the nodes whose value is given."""
+    """A field's boundary. ``part`` has the number of each facet's equation, or −1 if it has none.
+
+    The last four are of the nodes whose value is given, or is that of a twin on a periodic boundary.
+    """
 
     part: Array
     has_value: Array  # for each facet
+    has_slope: Array
     dofs: Array
     facets: Array  # one that holds each node
     local: Array  # the node's number in that facet's cell
+    twins: Array  # the node itself, where it has none
 
 
 class MeshLayout:
@@ -78,9 +68,13 @@ class MeshLayout:
         self.blocks = list(self.slices.values())
         self.unknowns = dofs * self.count
         self.readings = readings_of(self.slices, axes)
+        roots = space.tree.roots
+        #: The outer facets, and those inside that have a name
+        self.facets = space.tree.facets_in(np.logical_or.reduce([roots.is_outer, *roots.boundaries.values()]))
+        self.is_outer = self.facets.marked(roots.is_outer)
         self._constraints = [self._constraints_of(field) for field in equations.fields]
         self._on_facet = len(space.shape.rule(space.count, True)[1])
-        counts = [(len(each.dofs), (~each.has_value).sum() * self._on_facet) for each in self._constraints]
+        counts = [(len(each.dofs), each.has_slope.sum() * self._on_facet) for each in self._constraints]
         self._firsts = (len(names) * dofs + np.append(0, np.cumsum(counts))).tolist()
         self.corrections, self.first_scalar = slice(len(names) * dofs, self._firsts[-1]), self._firsts[-1]
         self.multipliers = np.concatenate([np.arange(*self._firsts[2 * k : 2 * k + 2]) for k in range(self.count)])
@@ -94,18 +88,35 @@ class MeshLayout:
 
     def _constraints_of(self, field: FieldEquation) -> _Constraints:
         space = self._space
-        shape = self._space.shape
-        parts = [space.tree.in_boundary(marks) for marks in boundary_parts(field, space.tree.roots).values()]
-        part = np.argmax(parts, axis=0)
-        has_value = np.array([gives_value(field, name) for name in field.boundaries])[part]
+        roots = space.tree.roots
+        part = np.full(len(self.facets.cells), -1)
+        for k, marks in enumerate(boundary_parts(field, roots).values()):
+            part[self.facets.marked(marks)] = k
+        conditions = np.array([*(condition(field, name) for name in field.boundaries), "none"])[part]
         # A node between two boundaries that give values obeys the one that is listed first.
-        facets = np.flatnonzero(has_value)
-        facets = facets[part[facets].argsort(kind="stable")]
-        cells, numbers, _ = space.tree.boundary
-        heights = shape.heights(space.polynomials.nodes)
-        rows, local = np.nonzero(abs(heights.T[numbers[facets]]) < 1e-12)
-        dofs, first = np.unique(space.connectivity[cells[facets[rows]], local], return_index=True)
-        return _Constraints(part, has_value, dofs, facets[rows[first]], local[first])
+        held = np.flatnonzero(conditions == "value")
+        found = [self._nodes_on(held[part[held].argsort(kind="stable")])]
+        twins = [found[0][0]]
+        for link in links_of(field, roots):
+            found.append(self._nodes_on(np.flatnonzero(self.facets.marked(link.images))))
+            twins.append(self.twins_under(link, found[-1][0]))
+        dofs, facets, local = map(np.concatenate, zip(*found, strict=True))
+        first = np.unique(dofs, return_index=True)[1]
+        nodes = dofs[first], facets[first], local[first], np.concatenate(twins)[first]
+        return _Constraints(part, conditions == "value", conditions == "slope", *nodes)
+
+    def _nodes_on(self, facets: Array) -> tuple[Array, Array, Array]:
+        """Return the nodes of each of these facets, with the facet and the node's number in its cell."""
+        space = self._space
+        heights = space.shape.heights(space.polynomials.nodes)
+        rows, local = np.nonzero(abs(heights.T[self.facets.numbers[facets]]) < 1e-12)
+        return space.connectivity[self.facets.cells[facets[rows]], local], facets[rows], local
+
+    def twins_under(self, link: Link, dofs: Array) -> Array:
+        """Return the node of which each of these, on a periodic boundary, is the image."""
+        points = self._space.points
+        originals = self._nodes_on(np.flatnonzero(self.facets.marked(link.originals)))[0]
+        return originals[twins_of(points[dofs.ravel()] - link.shift, points[originals], np.inf)].reshape(dofs.shape)
 
     def _indicators(self, field: FieldEquation, part: Array) -> dict[str, Array]:
         return {part_of(field.name, name).data: (part == k) * 1.0 for k, name in enumerate(field.boundaries)}
@@ -122,8 +133,16 @@ class MeshLayout:
         if closed:
             return self._on_facets(int(closed))
         if name.startswith(POINT):
-            return PointRegion.in_cells(self._space, self.readings, self.size, *self._space.locate(point_named(name)))
+            return self.points_in(*self._space.locate(point_named(name)))
         return self.boundary() if name == BOUNDARY else self.nodes(name.partition(":")[2])
+
+    def points_in(self, cells: Array, local: Array) -> PointRegion:
+        """Return one point in each of these cells, from its reference coordinates (rows)."""
+        return PointRegion.in_cells(self._space, self.readings, self.size, cells, local)
+
+    @property
+    def shape(self) -> Shape:
+        return self._space.shape
 
     def nodes(self, name: str) -> PointRegion:
         """The nodes at which a field's value is given."""
@@ -131,36 +150,42 @@ class MeshLayout:
         field = self._equations.fields[k]
         own = self._constraints[k]
         space = self._space
-        cells = space.tree.boundary[0][own.facets]
+        cells = self.facets.cells[own.facets]
         count = len(own.dofs)
-        region = PointRegion.in_cells(space, self.readings, self.size, cells, space.polynomials.nodes[own.local])
+        region = self.points_in(cells, space.polynomials.nodes[own.local])
         rows = self._picking(np.arange(count), self._firsts[2 * k], count)
-        return region.extended(self._indicators(field, own.part[own.facets]), {f"{name}@value": rows})
+        operators = {f"{name}@value": rows}
+        for each in (each for each in (name, field.rate) if each in self.slices):
+            entries = np.ones(count), (np.arange(count), self.slices[each].start + own.twins)
+            operators[f"{each}@twin"] = sparse.csr_array(entries, (count, self.size))
+        return region.extended(self._indicators(field, own.part[own.facets]), operators)
 
     def _on_facets(self, closed: int = 0) -> PointRegion:
         """Return the quadrature points of all facets on the boundary, where u_n is only the gradient's normal part."""
         space = self._space
         shape = self._space.shape
         axes = self._equations.domain.axes
-        cells, facets, _ = space.tree.boundary
+        cells, facets, *_ = self.facets
         points, weights = shape.rule(space.count, True, closed)
         count = len(weights)
         origins, sides = shape.facet_maps
         local = (origins[:, None] + points @ sides)[facets].reshape(-1, len(axes))
-        region = PointRegion.in_cells(space, self.readings, self.size, cells.repeat(count), local)
+        region = self.points_in(cells.repeat(count), local)
         jacobians = space.jacobians(local[:, None], region.cells)[:, 0]
         # Nanson's formula gives the normal, times the facet's measure.
         normals = np.einsum("pi,pij->jp", shape.normals[facets].repeat(count, axis=0), np.linalg.inv(jacobians))
         lengths = np.linalg.norm(normals, axis=0)
         fixed = {normal(axis).data: each / lengths for axis, each in zip(axes, normals, strict=True)}
         for name, marks in space.tree.roots.boundaries.items():
-            fixed[on(name).data] = space.tree.in_boundary(marks).repeat(count) * 1.0
+            fixed[on(name).data] = self.facets.marked(marks).repeat(count) * 1.0
+        fixed[OUTER.data] = outer = self.is_outer.repeat(count) * 1.0
         operators = {}
         for field, own in zip(self._equations.fields, self._constraints, strict=True):
             fixed |= self._indicators(field, own.part.repeat(count))
-            operators[f"{field.name}_n"] = region.normal_slope(field.name, normals / lengths)
+            operators[f"{field.name}_n"] = region.normal_slope(field.name, outer * normals / lengths)
         areas = lengths * abs(np.linalg.det(jacobians)) * np.tile(weights, len(cells))
-        return region.extended(fixed, operators, areas)
+        # A facet inside comes once for each side.
+        return region.extended(fixed, operators, areas * (1 + outer) / 2)
 
     def boundary(self) -> PointRegion:
         """Return the same with each u_n corrected."""
@@ -169,7 +194,9 @@ class MeshLayout:
         for k, (field, own) in enumerate(zip(self._equations.fields, self._constraints, strict=True)):
             name = field.name
             has_value = own.has_value.repeat(self._on_facet)
-            at_points = self._picking(np.flatnonzero(~has_value), self._firsts[2 * k + 1], len(has_value))
+            at_points = self._picking(
+                np.flatnonzero(own.has_slope.repeat(self._on_facet)), self._firsts[2 * k + 1], len(has_value)
+            )
             at_nodes = self._picking(k * self._space.dofs + own.dofs, self._firsts[2 * k], self.size)
             correction = at_points + sparse.diags_array(has_value * 1.0) @ region.operator(name) @ at_nodes
             operators |= {

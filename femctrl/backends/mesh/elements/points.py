@@ -6,11 +6,14 @@ import numpy as np
 import skfem
 
 from femctrl.base.arrays import Array
+from femctrl.system.extremes import greatest
 
 _OUTSIDE = 1e-6  # of the reference cell, by which rounding may put a point outside it
 _OFF_CURVE = 1e-2  # and by which the true boundary may bulge beyond a curved cell's
 _NEWTON_STEPS = 8
 _BATCH = 10_000
+_MOST_NEAR = 50  # cells, among which a point is looked for before it counts as outside
+_JUST_OUTSIDE = 0.01  # of the mesh's length; or half a cell, if that is more
 
 
 def located(mesh: skfem.Mesh, points: Array) -> tuple[Array, Array]:
@@ -21,7 +24,9 @@ def located(mesh: skfem.Mesh, points: Array) -> tuple[Array, Array]:
     return cells, local
 
 
-def containing_cells(mesh: skfem.Mesh, points: Array, most_tried: float = np.inf) -> tuple[Array, Array]:
+def containing_cells(
+    mesh: skfem.Mesh, points: Array, most_tried: float = np.inf, may_bulge: bool = True
+) -> tuple[Array, Array]:
     """The same, with the cell −1 for a point that is in none of so many nearest cells."""
     from scipy.spatial import KDTree  # slow to import
 
@@ -40,8 +45,38 @@ def containing_cells(mesh: skfem.Mesh, points: Array, most_tried: float = np.inf
             owners, best = (each[outside[best] < excess[pending]] for each in (pending, best))
             cells[owners], local[:, owners], excess[owners] = candidates[best], found[:, best], outside[best]
             tried = ranks[-1]
-    is_curved = len(mesh.elem.doflocs) > mesh.t.shape[0]
+    is_curved = may_bulge and len(mesh.elem.doflocs) > mesh.t.shape[0]
     return np.where(excess <= (_OFF_CURVE if is_curved else _OUTSIDE), cells, -1), local
+
+
+def nearest_cells(mesh: skfem.Mesh, points: Array) -> tuple[Array, Array]:
+    """The same as ``located``, where a point just outside the mesh stands for the nearest one in it."""
+    from scipy.spatial import KDTree  # slow to import
+
+    cells, local = containing_cells(mesh, points, _MOST_NEAR)
+    corners = mesh.p[:, mesh.t]
+    centres = KDTree(corners.mean(axis=1).T)
+    reach = np.maximum(np.ptp(corners, axis=1).max(axis=0) / 2, _JUST_OUTSIDE * np.ptp(mesh.p, axis=1).max())
+    outside = np.flatnonzero(cells < 0)
+    for batch in np.array_split(outside, 1 + 50 * len(outside) // _BATCH) if outside.size else ():
+        ranks = np.arange(min(2 ** mesh.dim(), mesh.nelements)) + 1
+        candidates = centres.query(points[:, batch].T, ranks)[1].ravel()
+        distances, found = _nearest_in(mesh, candidates, points[:, batch.repeat(len(ranks))])
+        best = distances.reshape(len(batch), -1).argmin(axis=1) + np.arange(len(batch)) * len(ranks)
+        cells[batch], local[:, batch] = candidates[best], found[best].T
+        if (far := batch[distances[best] > reach[cells[batch]]]).size:
+            cells[far], local[:, far] = located(mesh, points[:, far])
+    return cells, local
+
+
+def _nearest_in(mesh: skfem.Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
+    """Each point's distance from its cell, and the reference coordinates (rows) of the nearest point there."""
+
+    def closeness(local: Array) -> Array:
+        return -np.linalg.norm(passing_mapping(mesh).F(np.moveaxis(local, -1, 0), cells) - points[..., None], axis=0)
+
+    values, local = greatest(closeness, len(cells), mesh.dim(), len(mesh.t) == mesh.dim() + 1)
+    return -values, local
 
 
 def _inverted(mesh: skfem.Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
@@ -68,12 +103,10 @@ def passing_mapping(mesh: skfem.Mesh) -> "skfem.mapping.Mapping":
     return mesh.mapping() if mesh.affine else skfem.MappingIsoparametric(mesh, mesh.elem(), mesh.bndelem)
 
 
-def shapes_at(basis: skfem.Basis, points: Array) -> tuple[Array, Array]:
-    """Return each point's cell, and the basis's values and slopes there: by kind, point and shape function."""
-    cells, local = located(basis.mesh, points)
+def shapes_in(basis: skfem.Basis, cells: Array, local: Array) -> Array:
+    """Return the basis's values and slopes at one point (a column) of each cell: by kind, point and shape function."""
     mapping = passing_mapping(basis.mesh)
-    shapes = [basis.elem.gbasis(mapping, local[..., None], k, tind=cells)[0] for k in range(basis.Nbfun)]
-    return cells, tabulated(shapes)
+    return tabulated([basis.elem.gbasis(mapping, local[..., None], k, tind=cells)[0] for k in range(basis.Nbfun)])
 
 
 def tabulated(shapes: Sequence["skfem.DiscreteField"]) -> Array:
@@ -82,7 +115,6 @@ def tabulated(shapes: Sequence["skfem.DiscreteField"]) -> Array:
     return np.stack([table.reshape(len(table), -1) for table in tables], axis=-1)
 
 
-def values_at(basis: skfem.Basis, u: Array, points: Array) -> Array:
-    """Return the field with the coefficients ``u`` at these points."""
-    cells, shapes = shapes_at(basis, points)
-    return (shapes[0] * u[basis.element_dofs.T[cells]]).sum(axis=1)
+def values_in(basis: skfem.Basis, u: Array, cells: Array, local: Array) -> Array:
+    """Return the field with the coefficients ``u`` at such points."""
+    return (shapes_in(basis, cells, local)[0] * u[basis.element_dofs.T[cells]]).sum(axis=1)

@@ -7,13 +7,14 @@ values. A region reads fields at its points, and does the reverse: it tests valu
 from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from femctrl.backends.mesh.elements.shapes import Shape
 from femctrl.backends.mesh.elements.space import MeshSpace
+from femctrl.backends.mesh.elements.tree import Facets
 from femctrl.base.arrays import Array
 from femctrl.model.domain.scope import AXES, inside
 from femctrl.model.scope import ELEMENT_SIZE
@@ -211,6 +212,22 @@ class PointRegion:
 
 
 Region = CellRegion | PointRegion
+
+
+class RegionLayout(Protocol):
+    """Where the scalars and the fields lie in y, and the regions that read them."""
+
+    places: dict[str, int]
+    readings: Readings
+
+    facets: Facets
+
+    @property
+    def shape(self) -> Shape: ...
+
+    def region(self, name: str) -> Region: ...
+
+    def points_in(self, cells: Array, local: Array) -> PointRegion: ...
 
 
 def readings_of(slices: Mapping[str, slice], axes: Sequence[str]) -> Readings:

@@ -1,6 +1,8 @@
 """The user's mesh, which is the first and the coarsest of a run, with its named boundaries and subdomains."""
 
 import math
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -32,6 +34,9 @@ class RootMesh:
         The positions of its corners, and in a curved mesh then of its other nodes of degree 2.
     boundaries, subdomains
         By name: whether each of its facets is in that boundary, and whether it is in that subdomain.
+        A facet inside the domain is marked in both its cells.
+    remarks, is_periodic_in_file
+        What a user should know of how its file was read, and whether that file pairs some boundaries.
     """
 
     shape: Shape
@@ -40,25 +45,29 @@ class RootMesh:
     boundaries: Mapping[str, Array]
     subdomains: Mapping[str, Array]
     divisions: int | None = None  # of the shortest side, if it was made for a box
+    remarks: tuple[str, ...] = ()
+    is_periodic_in_file: bool = False
 
     @classmethod
     def checked(
         cls, shape: Shape, corners: Array, nodes: Array, facets: Mapping[str, Array], subdomains: Mapping[str, Array]
     ) -> "RootMesh":
-        """``facets`` has the vertices of each named facet. Those inside the domain are passed over."""
+        """``facets`` has the vertices of each named facet."""
         checks.whole("the number of cells", len(corners), 1, checks.MAX_ELEMENTS)
         if not np.isfinite(nodes).all():
             raise ValueError("the mesh has a node that is not finite")
         bare = cls(shape, corners, nodes, {}, subdomains)
         bare.require_sound()
         own = corners[:, shape.facets].reshape(-1, shape.facets.shape[1])
-        boundaries = {}
+        boundaries: dict[str, Array] = {}
         for name, vertices in facets.items():
-            numbers = facet_numbers(np.concatenate([own, vertices]))
-            is_named = np.isin(numbers[: len(own)], numbers[len(own) :]).reshape(bare.is_outer.shape) & bare.is_outer
-            if is_named.any():
-                boundaries[name] = is_named
-        return cls(shape, corners, nodes, boundaries, subdomains)
+            near = np.flatnonzero(np.isin(own, vertices).all(axis=1))
+            if near.size:
+                numbers = facet_numbers(np.concatenate([own[near], vertices]))
+                is_named = np.zeros(len(own), bool)
+                is_named[near] = np.isin(numbers[: len(near)], numbers[len(near) :])
+                boundaries |= {name: is_named.reshape(len(corners), -1)} if is_named.any() else {}
+        return cls(shape, corners, nodes, _with_plain_names(boundaries), _with_plain_names(subdomains))
 
     @classmethod
     def of(cls, mesh: skfem.Mesh) -> "RootMesh":
@@ -71,14 +80,16 @@ class RootMesh:
         if mesh.p.shape[0] != shape.dimension:
             raise ValueError(f"mesh: its {shape.name} lie in {mesh.p.shape[0]} dimensions, as a surface in space does")
         facets = {
-            str(name): mesh.facets[:, np.asarray(index, int)].T for name, index in (mesh.boundaries or {}).items()
+            str(name): mesh.facets.T[_marked(f"boundary {name}", index, mesh.nfacets)]
+            for name, index in (mesh.boundaries or {}).items()
         }
         subdomains = {
-            str(name): np.isin(np.arange(mesh.nelements), index) for name, index in (mesh.subdomains or {}).items()
+            str(name): _marked(f"subdomain {name}", index, mesh.nelements)
+            for name, index in (mesh.subdomains or {}).items()
         }
         nodes = mesh.doflocs.T[mesh.dofs.element_dofs.T]
         roots = cls.checked(shape, mesh.t.T.astype(np.int64), nodes, facets, subdomains)
-        return roots if facets else roots.with_sides()
+        return roots if roots.names_outer_facets else roots.with_sides()
 
     @classmethod
     def of_box(
@@ -105,14 +116,18 @@ class RootMesh:
         return cls.of(LINE.meshes[0].init_tensor(nodes))
 
     def with_sides(self) -> "RootMesh":
-        """With names for the facets that lie in a side of the bounding box."""
+        """With names for the facets that lie in a side of the bounding box, unless they are taken."""
         points = self.nodes[:, self.shape.facets]
         sides = dict[str, Array]()
         for axis, (names, ends) in enumerate(zip(SIDES, self.box, strict=False)):
             for name, end in zip(names, ends, strict=True):
                 is_there = (abs(points[..., axis] - end) <= 1e-9 * self.length).all(axis=2) & self.is_outer
-                sides |= {name: is_there} if is_there.any() else {}
-        return RootMesh(self.shape, self.corners, self.nodes, sides, self.subdomains)
+                sides |= {name: is_there} if is_there.any() and name not in self.boundaries else {}
+        return replace(self, boundaries={**self.boundaries, **sides})
+
+    @property
+    def names_outer_facets(self) -> bool:
+        return any((marks & self.is_outer).any() for marks in self.boundaries.values())
 
     def arrays(self) -> dict[str, Array]:
         """What a run folder stores of it, besides its names."""
@@ -145,7 +160,8 @@ class RootMesh:
     def domain(self, direction: tuple[float, ...] | None = None) -> Domain:
         """Return what a plant's equations need to know of it."""
         box = tuple(map(tuple, self.box.tolist()))
-        return Domain(box, tuple(self.boundaries), tuple(self.subdomains), self, direction)
+        interior = frozenset(name for name, marks in self.boundaries.items() if (marks & ~self.is_outer).any())
+        return Domain(box, _first_names(self.boundaries), _first_names(self.subdomains), self, direction, interior)
 
     @cached_property
     def _cells_at_facets(self) -> Array:
@@ -159,9 +175,11 @@ class RootMesh:
 
     @cached_property
     def is_on_interface(self) -> Array:
-        """Whether each corner of each cell lies on the boundary, or between two subdomains."""
+        """Whether each corner of each cell lies on a boundary, or between two subdomains."""
         marked = np.zeros(self.corners.max() + 1, bool)
         marked[self.corners[:, self.shape.facets][self.is_outer]] = True
+        for is_named in self.boundaries.values():
+            marked[self.corners[:, self.shape.facets][is_named]] = True
         for is_inside in self.subdomains.values():
             marked[np.intersect1d(self.corners[is_inside], self.corners[~is_inside])] = True
         return marked[self.corners]
@@ -214,6 +232,34 @@ class RootMesh:
         ):
             if cells.any():
                 raise ValueError(f"the mesh's cell near {shown_point(self.nodes[cells.argmax()].mean(axis=0))} {fault}")
+
+
+def _marked(name: str, given: Array, count: int) -> Array:
+    """Return a mask from indices or from a mask, either of which scikit-fem keeps as it was given."""
+    given = np.ravel(given)
+    if given.dtype != bool:
+        return np.isin(np.arange(count), given)
+    if len(given) != count:
+        raise ValueError(f"mesh: the mask of the {name} has {len(given):,} entries, and needs {count:,}")
+    return given
+
+
+def _with_plain_names(named: Mapping[str, Array]) -> dict[str, Array]:
+    """Return them with a name that an expression can use beside each other one, as hot_wall is beside hot wall."""
+    plain = {name: re.sub(r"\W+|^(?=\d)", "_", name.strip()) for name in named}
+    counts = Counter(plain.values())
+    found = {}
+    for name, marks in named.items():
+        found[name] = marks
+        if counts[plain[name]] == 1:
+            found[plain[name]] = marks
+    return found
+
+
+def _first_names(named: Mapping[str, Array]) -> dict[str, str]:
+    """Return, for each name, the first one that has the same members."""
+    firsts: dict[bytes, str] = {}
+    return {name: firsts.setdefault(np.packbits(marks).tobytes(), name) for name, marks in named.items()}
 
 
 def _with_cuts(nodes: Array, cuts: Array) -> Array:

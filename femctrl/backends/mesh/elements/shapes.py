@@ -1,5 +1,6 @@
 """The kinds of cell, with their Lagrange elements and quadrature rules on the reference cell."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import combinations, product
@@ -123,6 +124,9 @@ class Shape:
 
     def element(self, degree: int) -> Any:
         return self.elements[degree - 1]()
+
+    def node_count(self, degree: int) -> int:
+        return math.comb(degree + self.dimension, degree) if self.is_simplex else (degree + 1) ** self.dimension
 
     def polynomials(self, degree: int) -> Polynomials:
         return _polynomials(self, degree)

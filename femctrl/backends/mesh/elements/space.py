@@ -42,7 +42,7 @@ class MeshSpace:
 
     def positions(self, points: Array, cells: Array | slice = slice(None)) -> Array:
         """Where points of the reference cell lie in each of these cells. They may differ from cell to cell."""
-        return self.shape.polynomials(self.tree.roots.order).values(points) @ self.tree.nodes[cells]
+        return self.tree.positions(points, cells)
 
     def jacobians(self, points: Array, cells: Array | slice = slice(None)) -> Array:
         """∂xᵢ/∂ξⱼ there, along the last two axes."""
@@ -58,7 +58,7 @@ class MeshSpace:
 
     @cached_property
     def mesh(self) -> skfem.Mesh:
-        return self.tree.skfem_mesh()
+        return self.tree.skfem_mesh
 
     @cached_property
     def basis(self) -> skfem.Basis:
@@ -70,7 +70,7 @@ class MeshSpace:
         return np.unique(self.mesh.p[:, np.unique(self.mesh.t)].T, axis=0)
 
     def contains(self, points: Array) -> Array:
-        return containing_cells(self.mesh, points, most_tried=50)[0] >= 0
+        return containing_cells(self.tree.bare_mesh, points, most_tried=50)[0] >= 0
 
     def on_cells(self, u: Array, points: Array) -> Array:
         """Return a function at these points of the reference cell, with a row for each cell."""
@@ -83,7 +83,7 @@ class MeshSpace:
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         """The cell of each point (a column), and its coordinates there (a row)."""
-        cells, local = located(self.mesh, points)
+        cells, local = located(self.tree.bare_mesh, points)
         return cells, local.T
 
     def operator(self, cells: Array, tables: Array) -> sparse.csr_array:

@@ -20,7 +20,8 @@ from femctrl.backends.mesh.sensors import sensor_errors, sensor_spacing
 from femctrl.backends.mesh.transport import mesh_transport
 from femctrl.base.arrays import Array
 from femctrl.expressions.tree import Node
-from femctrl.model.domain.equations import DomainEquations, part_of
+from femctrl.model.domain.equations import DomainEquations
+from femctrl.model.domain.fields import part_of
 from femctrl.model.domain.scope import BOUNDARY, CELLS
 from femctrl.model.equations import Equations
 from femctrl.model.scalars.unknowns import Scalars
@@ -162,7 +163,8 @@ class MeshSystem:
 
     @property
     def volume(self) -> float:
-        return float(self.regions.cells.weights.sum())
+        cells = self.regions.cells
+        return float(cells.weights @ cells.fixed["x"] ** self.equations.radial)
 
     def energy(self, change: Array) -> float:
         return self.value(self.equations.energy.V, 0.0, change)

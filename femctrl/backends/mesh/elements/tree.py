@@ -5,13 +5,16 @@ triangular grids suitable for adaptive and multigrid techniques*. Quadrilaterals
 scikit-fem's own refinement cannot coarsen, straightens curved cells, and loses or misplaces the boundaries' names.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import skfem
+from skfem.assembly import Dofs
 
+from femctrl.backends.mesh.elements.periodic import Link, twins_of
 from femctrl.backends.mesh.elements.roots import RootMesh, facet_numbers
 from femctrl.base.arrays import Array
 
@@ -31,10 +34,26 @@ class _Cells(NamedTuple):
     depth: Array
 
 
+class Facets(NamedTuple):
+    """For each: its cell, its number in that cell, its cell's root, and its number in that root."""
+
+    cells: Array
+    numbers: Array
+    roots: Array
+    root_numbers: Array
+
+    def marked(self, of_roots: Array) -> Array:
+        """Return a mark for each, from one on each facet of each root."""
+        return of_roots[self.roots, self.root_numbers]
+
+
 @dataclass(frozen=True, eq=False)
 class CellTree:
+    """The two sides of each of its ``links`` are refined alike."""
+
     roots: RootMesh
     cells: _Cells
+    links: tuple[Link, ...] = ()
 
     @classmethod
     def of(cls, roots: RootMesh, keys: Array | None = None) -> "CellTree":
@@ -72,7 +91,17 @@ class CellTree:
     def changed(self, halvings: Array | int) -> "CellTree":
         """With each cell halved so many times more, or fewer. Cells merge only where all their parts may."""
         depths = (self.cells.depth + halvings).clip(0, np.maximum(self.cells.depth, MOST_DEPTH))
-        return CellTree.of(self.roots, np.column_stack([self.cells.start, depths]))
+        tree = _at_depths(self, depths)
+        while self.roots.shape.is_simplex and (lagging := _lagging(tree)).any():
+            tree = _at_depths(tree, tree.cells.depth + lagging)
+        return tree
+
+    def linked(self, links: Iterable[Link]) -> "CellTree":
+        return CellTree(self.roots, self.cells, tuple(links))
+
+    def positions(self, points: Array, cells: Array | slice = slice(None)) -> Array:
+        """Where points of the reference cell lie in each of these cells. They may differ from cell to cell."""
+        return self.roots.shape.polynomials(self.roots.order).values(points) @ self.nodes[cells]
 
     def in_root(self, points: Array, cells: Array | slice = slice(None)) -> Array:
         """Points of the reference cell (rows), in the reference cell of each cell's root."""
@@ -90,19 +119,14 @@ class CellTree:
         first, second = self.roots.shape.pairs.T
         return np.linalg.norm(self.nodes[:, first] - self.nodes[:, second], axis=2).max(axis=1)
 
-    @cached_property
-    def boundary(self) -> tuple[Array, Array, Array]:
-        """For each facet on the boundary: its cell, its number in that cell, and the number of its root's facet."""
+    def facets_in(self, marks: Array) -> Facets:
+        """Those that lie in the marked facets of the roots. One inside the domain comes once for each of its cells."""
         shape = self.roots.shape
-        near = np.flatnonzero(self.roots.is_outer[self.root].any(axis=1))
+        near = np.flatnonzero(marks[self.root].any(axis=1))
         heights = shape.heights(self.cells.local[near])
-        lies_in = (abs(heights) < 1e-14)[:, shape.facets].all(axis=2) & self.roots.is_outer[self.root[near], None]
-        cells, facets, root_facets = np.nonzero(lies_in)
-        return near[cells], facets, root_facets
-
-    def in_boundary(self, of_roots: Array) -> Array:
-        """From a mark on each facet of each root, to one on each facet of ``boundary``."""
-        return of_roots[self.root[self.boundary[0]], self.boundary[2]]
+        lies_in = (abs(heights) < 1e-14)[:, shape.facets].all(axis=2) & marks[self.root[near], None]
+        cells, numbers, root_numbers = np.nonzero(lies_in)
+        return Facets(near[cells], numbers, self.root[near[cells]], root_numbers)
 
     def overlaps(self, other: "CellTree") -> tuple[Array, Array]:
         """Each pair of a cell of this mesh and a cell of another refinement, of which one holds the other."""
@@ -115,9 +139,13 @@ class CellTree:
         boundaries = {}
         for name, marks in roots.boundaries.items():
             boundaries[name] = np.zeros((len(self), marks.shape[1]), bool)
-            boundaries[name][self.boundary[:2]] = self.in_boundary(marks)
+            named = self.facets_in(marks)
+            boundaries[name][named.cells, named.numbers] = True
         subdomains = {name: marks[self.root] for name, marks in roots.subdomains.items()}
-        return RootMesh(roots.shape, self.cells.corners, self.nodes, boundaries, subdomains)
+        corners = self.cells.corners
+        return replace(
+            roots, corners=corners, nodes=self.nodes, boundaries=boundaries, subdomains=subdomains, divisions=None
+        )
 
     def topology(self) -> skfem.Mesh:
         """A straight ``skfem.Mesh`` without names."""
@@ -126,19 +154,27 @@ class CellTree:
         points.T[corners] = self.nodes[:, : corners.shape[1]]
         return self.roots.shape.meshes[0](points, np.ascontiguousarray(corners.T))
 
-    def skfem_mesh(self) -> skfem.Mesh:
-        """The ``skfem.Mesh``, curved where its root is, and with its names."""
-        from skfem.assembly import Dofs
-
+    @cached_property
+    def bare_mesh(self) -> skfem.Mesh:
+        """The ``skfem.Mesh``, curved where its root is, and without names."""
         mesh = self.topology()
         roots = self.roots
-        if roots.order == 2:
-            numbers = Dofs(mesh, roots.shape.element(2)).element_dofs.T
-            points = np.empty((roots.dimension, numbers.max() + 1))
-            points.T[numbers] = self.nodes
-            mesh = roots.shape.meshes[1](points, mesh.t)
-        facets = mesh.t2f[self.boundary[1], self.boundary[0]]
-        mesh = mesh.with_boundaries({name: facets[self.in_boundary(each)] for name, each in roots.boundaries.items()})
+        if roots.order == 1:
+            return mesh
+        numbers = Dofs(mesh, roots.shape.element(2)).element_dofs.T
+        points = np.empty((roots.dimension, numbers.max() + 1))
+        points.T[numbers] = self.nodes
+        return roots.shape.meshes[1](points, mesh.t)
+
+    @cached_property
+    def skfem_mesh(self) -> skfem.Mesh:
+        """The same with its names."""
+        mesh = self.bare_mesh
+        roots = self.roots
+        named = {name: self.facets_in(marks) for name, marks in roots.boundaries.items()}
+        mesh = mesh.with_boundaries(
+            {name: np.unique(mesh.t2f[each.numbers, each.cells]) for name, each in named.items()}
+        )
         return mesh.with_subdomains({name: np.flatnonzero(each[self.root]) for name, each in roots.subdomains.items()})
 
 
@@ -208,3 +244,27 @@ def _divided(roots: RootMesh, cells: _Cells) -> _Cells:
     depth = cells.depth.repeat(count) + shape.dimension
     start = cells.start.repeat(count) + (np.tile(np.arange(count), len(cells.start)) << (_BITS - depth))
     return _Cells(facet_numbers(around).reshape(-1, count), local, start, depth)
+
+
+def _lagging(tree: CellTree) -> Array:
+    """Whether each cell has an edge on a periodic boundary that is halved on the other side."""
+    shape = tree.roots.shape
+    nodes = shape.polynomials(2).nodes
+    is_corner = np.arange(len(nodes)) < len(shape.corners)
+    marked = np.zeros(len(tree), bool)
+    for link in tree.links:
+        corners, middles, cells = [], [], []
+        for marks, shift in ((link.originals, link.shift), (link.images, 0)):
+            facets = tree.facets_in(marks)
+            points = tree.positions(nodes, facets.cells) + shift
+            lies_in = abs(shape.heights(nodes).T[facets.numbers]) < 1e-12
+            corners.append(points[lies_in & is_corner])
+            middles.append(points[lies_in & ~is_corner])
+            cells.append(facets.cells[np.nonzero(lies_in & ~is_corner)[0]])
+        for own, others, owners in zip(middles, corners[::-1], cells, strict=True):
+            marked[owners[twins_of(own, others, tree.sizes[owners]) >= 0]] = True
+    return marked
+
+
+def _at_depths(tree: CellTree, depths: Array) -> CellTree:
+    return CellTree.of(tree.roots, np.column_stack([tree.cells.start, depths])).linked(tree.links)

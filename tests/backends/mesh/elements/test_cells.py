@@ -48,7 +48,7 @@ def test_a_rule_integrates_its_highest_power(shape):
 @EACH_MESH
 def test_a_refinement_conforms_and_keeps_its_names(mesh):
     tree = refined(RootMesh.of(mesh))
-    finer = tree.skfem_mesh()
+    finer = tree.skfem_mesh
     assert len(finer.boundary_facets()) == len(tree.boundary[0])  # a hanging facet would count as one
     on_left = finer.facets_satisfying(lambda x: np.isclose(x[0], mesh.p[0].min()), boundaries_only=True)
     assert set(finer.boundaries["left"]) == set(on_left)
@@ -58,7 +58,7 @@ def test_a_refinement_conforms_and_keeps_its_names(mesh):
 
 def test_a_curved_boundary_stays_on_its_curve():
     tree = CellTree.of(RootMesh.of(skfem.MeshTri2.init_circle(2))).changed(4)
-    mesh = tree.skfem_mesh()
+    mesh = tree.skfem_mesh
     radii = np.linalg.norm(mesh.p[:, mesh.boundary_nodes()], axis=0)
     assert abs(radii - 1).max() < 1e-4  # the straight sides would be off by 2e-2
 
