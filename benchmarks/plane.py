@@ -70,7 +70,7 @@ PROBLEMS: dict[str, tuple[float, Callable[[], Any], dict[str, Solver]]] = {
         1e-4,
         lambda: peers.plate_in_ngsolve(10, 4, 1000),
         {
-            "femctrl": Solver(plate, product([4], [4, 3, 2]), TOLERANCES),
+            "femctrl": Solver(plate, [(8, 1), (10, 1), (6, 2), (4, 3)], TOLERANCES),
             "NGSolve": Solver(peers.plate_in_ngsolve, product([8, 10, 6], [1, 2]), steps(9, 9)),
             "scikit-fem, P2": Solver(peers.plate_in_scikit_fem, product([2], [24, 20, 32]), steps(200, 7)),
         },
@@ -79,7 +79,7 @@ PROBLEMS: dict[str, tuple[float, Callable[[], Any], dict[str, Solver]]] = {
         1e-4,
         lambda: peers.spot(*peers.AROUND_SPOT, 1),
         {
-            "femctrl": Solver(hot_spot, [(4, 4)], TOLERANCES[4:]),
+            "femctrl": Solver(hot_spot, [(6, 4), (5, 4), (4, 4)], TOLERANCES[4:]),
             "NGSolve": Solver(peers.hot_spot_in_ngsolve, [(12, 16), (9, 24)], (200, 240, 290, 350, 420)),
         },
     ),
@@ -87,7 +87,7 @@ PROBLEMS: dict[str, tuple[float, Callable[[], Any], dict[str, Solver]]] = {
         1e-4,
         lambda: 12 - 9.6397238440219,
         {
-            "femctrl": Solver(l_shape, product([4], [1, 2]), TOLERANCES),
+            "femctrl": Solver(l_shape, product([4, 3], [1, 2]), TOLERANCES),
             "NGSolve": Solver(peers.l_shape_in_ngsolve, [(20, 3), (16, 5), (13, 8), (10, 12)], steps(9, 3)),
         },
     ),
@@ -95,7 +95,7 @@ PROBLEMS: dict[str, tuple[float, Callable[[], Any], dict[str, Solver]]] = {
         2e-3,
         lambda: peers.box_in_ngsolve(8, 2, 20),
         {
-            "femctrl": Solver(box, [(3, 2)], TOLERANCES[1:5]),
+            "femctrl": Solver(box, [(7, 1), (5, 1), (5, 2), (3, 2)], TOLERANCES[:5]),
             "NGSolve": Solver(peers.box_in_ngsolve, product([4, 3, 6], [1, 2]), (1, 2, 3, 4, 6)),
         },
     ),

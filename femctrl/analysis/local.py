@@ -16,6 +16,7 @@ from femctrl.simulation.record import Record
 from femctrl.system.field import Field
 from femctrl.system.state import State
 
+_SHORT = 1 / 128  # of the way back, over which the loop is taken to be linear
 _REACH = 0.25  # of the distance to the steady state, by which the linear model may miss it
 
 
@@ -187,12 +188,14 @@ class LocalAnalysis:
         problem = self.loop.problem(rest.system)
         away = self.last.y - rest.y
         shift = 1e-3 / max(rest.time_scale(), t)
-        states = rest.y + np.outer([1, 0], away)
+        states = rest.y + np.outer([1, 0, _SHORT], away)
         # M·shift·away is what the shifted matrix adds to the linear model's residual.
-        residuals = problem.residual(np.full(2, t), states, np.outer([shift, 0], away))
+        residuals = problem.residual(np.full(3, t), states, np.outer([shift, 0, shift * _SHORT], away))
         solver = problem.factorise(t, rest.y, 0 * away, np.array([shift + 0j]))
-        left = away + solver.solve((residuals[:1] - residuals[1:]) + 0j)[0].real
+        whole, short = residuals[[0, 2]] - residuals[1]
+        # The first form has less rounding. The second does not need an exact solver.
+        lefts = away + solver.solve(whole[None] + 0j)[0].real, solver.solve((whole - short / _SHORT)[None] + 0j)[0].real
         distance = self._distance(rest)
         size = (rest.sizes() / self._scales).max()
-        miss = (rest.sizes(left) / self._scales).max()
+        miss = min((rest.sizes(left) / self._scales).max() for left in lefts)
         return 0.0 if distance <= 1e-7 * size else float(np.nan_to_num(miss / distance, nan=np.inf))

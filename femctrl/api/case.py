@@ -172,14 +172,14 @@ class Case:
         return self._plant_on_mesh(build.resolved(self._values))[1]
 
     def settings(self) -> Settings:
-        """Its tolerance and its degree, with the defaults of its mesh."""
-        given = {name: self.get(key) for name, key in (("tolerance", "solve.tolerance"), ("degree", "mesh.degree"))}
-        return self.backend().settings(**given)
+        """Those that its studies need, with the defaults of its mesh."""
+        wanted = "solve.tolerance", "solve.linear_solver", "mesh.degree", "mesh.max_degree"
+        return self.backend().settings(**{key.partition(".")[2]: self.get(key) for key in wanted if self.get(key)})
 
     def loop(self) -> ClosedLoopAnalysis:
         """Its plant under its controller, for the analysis of stability."""
         plant, _, controller = self.parts()
-        return ClosedLoopAnalysis(wired(plant, controller), self.backend().meshes(self.settings().degree))
+        return ClosedLoopAnalysis(wired(plant, controller), self.backend().meshes(self.settings()))
 
     def _initial(self, plant: Plant) -> Function:
         if (initial := self._contents.get("plant.initial_file", self.get("plant.initial"))) is None:
@@ -197,7 +197,7 @@ class Case:
         plant, nodes, controller = self.parts()
         values = build.resolved(self._values)
         options = keys.section(values, "solve") | build.picked(
-            keys.section(values, "mesh"), ("degree", "adapt", "min_size", "max_unknowns", "x_breaks")
+            keys.section(values, "mesh"), ("degree", "adapt", "min_size", "max_unknowns", "max_degree", "x_breaks")
         )
         options |= {"alpha": values.get("controller.alpha"), "exact": values.get("plant.exact"), "progress": progress}
         try:

@@ -20,6 +20,7 @@ from femctrl.model.inputs import input_names
 from femctrl.model.parts import require_name
 from femctrl.model.typed.equations import GEOMETRIES
 from femctrl.model.typed.field import number
+from femctrl.system.settings import LINEAR_SOLVERS
 
 #: From a key, its value and the parameters, to the checked value. Without parameters, text that needs them stays text.
 Check = Callable[[str, Any, Mapping[str, float] | None], Any]
@@ -192,7 +193,8 @@ WHOLE: dict[str, tuple[float, ...]] = {
     "solve.stages": (1, 7),
     "solve.max_steps": (1,),
     "mesh.elements": (1, checks.MAX_ELEMENTS),
-    "mesh.max_unknowns": (1, checks.MAX_UNKNOWNS),
+    "mesh.max_unknowns": (1, checks.MAX_MESH_UNKNOWNS),
+    "mesh.max_degree": (1, checks.MAX_DEGREE),
     "mesh.degree": (1, checks.MAX_DEGREE),
 }
 KEYS: dict[str, Check] = {
@@ -233,6 +235,7 @@ KEYS: dict[str, Check] = {
     "solve.t_breaks": _numbers,
     "solve.blow_up": _POSITIVE,
     "solve.step": _POSITIVE,
+    "solve.linear_solver": _choice(*LINEAR_SOLVERS),
     "mesh.file": _path,
     "mesh.nodes": lambda key, value, parameters: (
         value if isinstance(value, NamedMesh) else _numbers(key, value, parameters)

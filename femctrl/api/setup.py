@@ -69,7 +69,7 @@ class Setup:
 
     def analysis(self) -> ClosedLoopAnalysis:
         """Return the plant under its controller, for the analysis of stability."""
-        return ClosedLoopAnalysis(self.wiring(), self.backend.meshes(self.settings.degree))
+        return ClosedLoopAnalysis(self.wiring(), self.backend.meshes(self.settings))
 
     @property
     def checked_alpha(self) -> Function:
@@ -104,8 +104,9 @@ class Setup:
         mesh = {name: numerics.pop(name) for name in ("degree", "adapt", "min_size")} | (
             {"x_breaks": x_breaks} if x_breaks else {}
         )
-        if (most := numerics.pop("max_unknowns")) is not None:
-            mesh["max_unknowns"] = most
+        mesh |= {name: most for name in ("max_unknowns", "max_degree") if (most := numerics.pop(name)) is not None}
+        if numerics["linear_solver"] == "auto":
+            del numerics["linear_solver"]
         case = build.described_plant(self.plant)
         law: Entries = case_keys(controller) | {"alpha": self.checked_alpha.text}
         case["plant"] |= {"domain": self._described_domain(), "exact": exact and exact.text} | own.get("plant", {})

@@ -34,6 +34,8 @@ def simulate(
     adapt: bool = True,
     min_size: float | None = None,
     max_unknowns: int | None = None,
+    max_degree: int | None = None,
+    linear_solver: str = "auto",
     blow_up: float | None = None,
     step: float | None = None,
     stages: int | None = None,
@@ -66,9 +68,13 @@ def simulate(
         The same, under the names that a case has for it.
     degree, adapt, min_size
         The elements' degree, whether the mesh adapts, and the smallest size that it may use.
-        The degree is by default 6 on lines, 4 on triangles, 3 on tetrahedra and 2 on other cells.
+        The degree is by default 6 on a line. On a mesh it suits the cells, and rises while that pays.
+    max_degree
+        That up to which it may rise on a mesh. By default 8, unless ``degree`` is given.
+    linear_solver
+        ``"direct"`` or ``"iterative"`` on a mesh, in place of the choice by size.
     max_unknowns
-        Beyond these a mesh is not refined, and the run is marked as not resolved: 60,000 in 2D and 25,000 in 3D.
+        Beyond these a mesh is not refined, and the run is marked as not resolved: 200,000 in 2D and 150,000 in 3D.
     blow_up
         Stop when max |u| reaches this. By default a million times the data, raised while the growth is bounded.
     step, stages
@@ -103,6 +109,8 @@ def simulate(
         t_breaks=t_breaks,
         absolute_tolerance=absolute_tolerance,
         max_unknowns=max_unknowns,
+        max_degree=max_degree,
+        linear_solver=linear_solver,
     )
     plan = Schedule.checked(t_end, times, backend.defaults.frames if frames is None else frames)
     setup = Setup(plant, controller, backend, settings, alpha, exact)

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import threading
 import traceback
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -17,22 +18,37 @@ from femctrl.io.export import OPEN_LOOP, check_folder
 from femctrl.io.folder import Folder
 from femctrl.io.history import PARTIAL, Journal
 
+_TICK = 0.5  # seconds
+
 
 def _case(options: Namespace) -> tuple[Case, Path]:
-    case = Case.read(options.case).set(arguments.changes(options.set))
+    with _bar("reading"):
+        case = Case.read(options.case).set(arguments.changes(options.set))
     return case, Path(options.out) if options.out else Path("runs") / case.name
 
 
 @contextlib.contextmanager
 def _bar(label: str) -> Iterator[Callable[[float, float], None]]:
-    """A progress bar on a terminal, and nothing elsewhere."""
+    """A progress bar on a terminal, and nothing elsewhere. Its clock runs while a long step or a file holds it up."""
     if not sys.stderr.isatty():
         yield lambda done, total: None
         return
     from tqdm import tqdm
 
     with tqdm(desc=label, total=1.0, leave=False, miniters=0, bar_format="{l_bar}{bar}| {elapsed}") as bar:
-        yield lambda done, total: bar.update(min(done / total, 1.0) - bar.n)
+        has_ended = threading.Event()
+
+        def keep_time() -> None:
+            while not has_ended.wait(_TICK):
+                bar.refresh()
+
+        clock = threading.Thread(target=keep_time, daemon=True)
+        clock.start()
+        try:
+            yield lambda done, total: bar.update(min(done / total, 1.0) - bar.n)
+        finally:
+            has_ended.set()
+            clock.join()
 
 
 @contextlib.contextmanager
@@ -99,7 +115,7 @@ def run(options: Namespace) -> int:
             with _keeping_history(out / OPEN_LOOP):
                 baseline.export(out / OPEN_LOOP, figures=figures)
     finally:
-        with _keeping_history(out):
+        with _keeping_history(out), _bar("judging and writing"):
             result.export(out, figures=figures, surface=options.surface, open_loop=baseline)
     print(result if baseline is None else f"Open loop\n{baseline}\n\nClosed loop\n{result}")
     print(f"\nWrote {out}" + (f": see overview.{figures}, or open solution.pvd in ParaView." if figures else ""))

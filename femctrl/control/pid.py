@@ -51,15 +51,19 @@ class PID(Law):
         self._arguments |= {"limit": Limit.of("limit", limit).as_given, "filter_time": filter_time}
         states: dict[str, Entries] = {}
         error = "(pid_set_point - pid_output)"
-        wanted = f"{kp!r}*{error}" + " + pid_integral" * bool(ki)
+        others = " + pid_integral" * bool(ki)
         if kd:
             lag = _FILTER_SHARE * abs(kd / kp) if filter_time is None else checks.positive("filter_time", filter_time)
             states["pid_filtered"] = {"rate": f"(pid_output - pid_filtered)/{lag!r}", "initial": "pid_output"}
-            wanted += f" - {kd / lag!r}*(pid_output - pid_filtered)"
+            others += f" - {kd / lag!r}*(pid_output - pid_filtered)"
+        wanted = f"{kp!r}*{error}{others}"
         self.expression = Limit.of("limit", limit).around(wanted)
         if ki:
             excess = f" + {abs(ki / (kp or _FILTER_SHARE))!r}*({self.expression} - ({wanted}))" * (limit is not None)
-            states["pid_integral"] = {"rate": f"{ki!r}*{error}{excess}", "initial": 0}
+            rate = f"{ki!r}*{error}{excess}"
+            if limit is not None and ki * kp > 0:  # the same, without two terms that cancel to rounding at a limit
+                rate = f"{ki / kp!r}*({self.expression} - ({others}))"
+            states["pid_integral"] = {"rate": rate, "initial": 0}
         self.parts = Parts("controller", {}, states, {"pid_output": output, "pid_set_point": set_point})
         self.describe("pid", **text_of(self._arguments))
 

@@ -10,6 +10,8 @@ Ability = Literal[
     "x_breaks",
     "tables of initial data",
     "max_unknowns",
+    "max_degree",
+    "iteration",
     "backstepping",
     "fixed models",
     "space-time pictures",
@@ -28,7 +30,11 @@ _ON_A_LINE: dict[Ability, str] = {
     "space-time pictures": "a mesh leaves no axis for time; see the overview or ParaView",
 }
 #: The same for a plant with boundaries.
-_ON_A_MESH: dict[Ability, str] = {"max_unknowns": "on a line, set mesh.min_size"}
+_ON_A_MESH: dict[Ability, str] = {
+    "max_unknowns": "on a line, set mesh.min_size",
+    "max_degree": "a line keeps its degree",
+    "iteration": "a line's band is factorised in linear time",
+}
 
 LINE_ABILITIES = frozenset(_ON_A_LINE)
 MESH_ABILITIES = frozenset(_ON_A_MESH)

@@ -50,7 +50,7 @@ class Watchdog:
         self.budget += attempts
 
     def add(self, accepted: Accepted) -> None:
-        self.trail.append(accepted)
+        self.trail.append(accepted._replace(step=accepted.step.without_solver()))
         self._state = accepted.end
         self._elapsed += accepted.step.dt
         self._largest = list(map(max, accepted.sizes, self._largest)) if len(self.trail) > 1 else accepted.sizes

@@ -114,7 +114,7 @@ def _other_error(run: Run, case: Case, by: str, name: str) -> tuple[str, float, 
         other = "the time stepping"
         advice = f"Lower solve.{'step' if solve['step'] else 'tolerance'}."
     else:
-        changes = run.record.backend.finer(mesh["degree"]) | (tighter if by == "time" else {})
+        changes = {"mesh.degree": min(mesh["degree"] + 2, checks.MAX_DEGREE)} | (tighter if by == "time" else {})
         changes["mesh.min_size"] = mesh["min_size"] and mesh["min_size"] / 2
         other = "the mesh"
         advice = "Refine the mesh, or raise its degree."

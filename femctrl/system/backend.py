@@ -94,6 +94,9 @@ class Meshes(Protocol):
     def unknowns(self, system: OwnSystem) -> int:
         """Return the size of a system, as ``most_unknowns`` counts it."""
 
+    def is_costly(self, system: OwnSystem) -> bool:
+        """Return whether a system is so large that a finer one is not worth further digits."""
+
     def transfer(self, state: OwnState, system: OwnSystem) -> OwnState:
         """Return a state on another of these systems, with its conserved amounts."""
 
@@ -161,7 +164,7 @@ class Backend(Protocol):
     ) -> Opening:
         """The same from a frame of an earlier run. ``data`` has the fields that the frame lacks."""
 
-    def meshes(self, degree: int | None = None) -> Meshes: ...
+    def meshes(self, settings: Settings | None = None) -> Meshes: ...
 
     def comparable(self, function: Function, t: float) -> Differentiable:
         """Return a function of the coordinates and t at one time, in a form that a field can be compared with."""
@@ -171,9 +174,6 @@ class Backend(Protocol):
 
         Refuses one that is too large to solve these equations on.
         """
-
-    def finer(self, degree: int) -> Entries:
-        """Return the changes to a case that lower its error in space, on a mesh that is not adapted."""
 
     def case_keys(self) -> Entries:
         """Return the ``mesh`` section of a case that makes this mesh."""

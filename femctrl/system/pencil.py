@@ -1,15 +1,26 @@
 """The matrices M and J of a system as sparse blocks with a dense border, and solving (λ M − J) x = b with them."""
 
-from typing import NamedTuple
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from femctrl.base.arrays import Array
+from femctrl.system.direct import NUDGE, Inverse, factorised
 
-#: The relative change of a diagonal that lets a singular block be eliminated, where its border makes it regular
-NUDGE = 1e-12
+
+class Inverter(Protocol):
+    def __call__(self, pencil: "Pencil", shift: complex, is_rough: bool) -> Inverse:
+        """Return the inverse of the sparse block of λ M − J. A rough one need only serve Newton's method.
+
+        It raises ``LinAlgError``, at once or in a solve, if it has no answer.
+        """
+
+
+def by_factors(pencil: "Pencil", shift: complex, is_rough: bool) -> Inverse:
+    return factorised((shift * pencil.mass - pencil.jacobian).tocsr(), pencil.order)
 
 
 class Pencil(NamedTuple):
@@ -27,6 +38,7 @@ class Pencil(NamedTuple):
     scalars: int
     states: int
     order: Array
+    invert: Inverter = by_factors
 
     @property
     def size(self) -> int:
@@ -74,43 +86,43 @@ class Pencil(NamedTuple):
         return self.mass_times(unit), self.jacobian_times(unit)
 
 
-def _sparse_lu(matrix: sparse.csc_array) -> SuperLU:
-    """SuperLU reports a lack of memory in several ways, one of which looks like a singular matrix."""
-    try:
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
-    except (RuntimeError, SystemError) as error:
-        if "singular" in str(error):
-            raise
-        raise MemoryError(str(error)) from None
-
-
 class Factors:
-    """For one λ. SuperLU factorises the sparse block, and the border is eliminated through its Schur complement.
+    """For one λ. The border is eliminated through its Schur complement.
 
     ``responses`` has a row for each unknown of the border: what it makes the sparse part do.
     """
 
-    def __init__(self, pencil: Pencil, shift: complex) -> None:
+    def __init__(self, pencil: Pencil, shift: complex, is_rough: bool = False) -> None:
         self._pencil = pencil
         self._is_real = not shift.imag
         factor = shift.real if self._is_real else shift
-        shifted = (factor * pencil.mass - pencil.jacobian).tocsr()[pencil.order]
-        # Rows of like size let the pivots stay on the diagonal, which keeps the fill of a symmetric ordering.
-        self._scales = 1 / np.maximum.reduceat(np.append(abs(shifted.data), 0) + 1e-300, shifted.indptr[:-1])
-        shifted.data *= self._scales.repeat(np.diff(shifted.indptr))
-        self._lu = _sparse_lu(shifted.tocsc())
-        self.responses = np.array([self._sparse(each) if each.any() else each for each in pencil.columns])
-        self._inverse = np.linalg.inv(factor * pencil.corner_mass - pencil.corner - pencil.rows @ self.responses.T)
+        try:
+            self._block = pencil.invert(pencil, factor, is_rough)
+        except np.linalg.LinAlgError:
+            if not (pencil.columns.any() and pencil.rows.any()):
+                raise
+            nudged = pencil.jacobian + sparse.diags_array(NUDGE * pencil.jacobian.diagonal())
+            self._block = by_factors(pencil._replace(jacobian=nudged), factor, is_rough)
+        # Where the border does not read the fields, it is solved for first, and needs no responses.
+        self._is_triangular = not pencil.rows.any()
+        coupling = 0 if self._is_triangular else pencil.rows @ self.responses.T
+        self._inverse = np.linalg.inv(factor * pencil.corner_mass - pencil.corner - coupling)
 
-    def _sparse(self, right: Array) -> Array:
-        return self._lu.solve(right[self._pencil.order] * self._scales)
+    @cached_property
+    def responses(self) -> Array:
+        columns = self._pencil.columns if self._is_real else self._pencil.columns + 0j
+        return np.array([self._block.solve(each) if each.any() else each for each in columns])
 
     def solve(self, right: Array) -> Array:
         """Return (λ M − J)⁻¹ right. A real shift takes a real right-hand side."""
         pencil = self._pencil
-        inner = len(self._scales)
-        right = right.real if self._is_real else right
-        x = self._sparse(right[:inner])
+        inner = len(pencil.order)
+        right = right.real if self._is_real else right.astype(complex, copy=False)
+        if self._is_triangular:
+            border = self._inverse[:, : pencil.scalars] @ right[inner:]
+            x = self._block.solve(right[:inner] + border @ pencil.columns)
+            return np.concatenate([x, border[: pencil.scalars]])
+        x = self._block.solve(right[:inner])
         loads = pencil.rows @ x
         loads[: pencil.scalars] += right[inner:]
         border = self._inverse @ loads
@@ -119,31 +131,30 @@ class Factors:
     def solve_transposed(self, right: Array) -> Array:
         """Return (λ M − J)⁻ᵀ right."""
         pencil = self._pencil
-        inner = len(self._scales)
-        right = right.real if self._is_real else right
+        inner = len(pencil.order)
+        right = right.real if self._is_real else right.astype(complex, copy=False)
         loads = self.responses @ right[:inner]
         loads[: pencil.scalars] += right[inner:]
         border = loads @ self._inverse
-        permuted = self._lu.solve(right[:inner] + border @ pencil.rows, "T") * self._scales
-        x = np.empty_like(permuted)
-        x[pencil.order] = permuted
+        x = self._block.solve_transposed(right[:inner] + border @ pencil.rows)
         return np.concatenate([x, border[: pencil.scalars]])
 
 
 class SparseSolver:
-    """The factors for several shifts, as the integrator needs them. Where a matrix is singular, solutions are NaN."""
+    """The factors for several shifts, as the integrator needs them. Where there is no solution, it is NaN."""
 
     def __init__(self, pencil: Pencil, shifts: Array) -> None:
         self._pencil = pencil
         try:
-            self._factors = [Factors(pencil, complex(shift)) for shift in shifts]
-        except (RuntimeError, np.linalg.LinAlgError):
+            self._factors = [Factors(pencil, complex(shift), is_rough=True) for shift in shifts]
+        except np.linalg.LinAlgError:
             self._factors = []
 
     def solve(self, right: Array) -> Array:
-        if not self._factors:
-            return np.nan * right
-        return np.array([factors.solve(row) for factors, row in zip(self._factors, right, strict=False)], complex)
+        with suppress(np.linalg.LinAlgError):
+            if self._factors:
+                return np.array([each.solve(row) for each, row in zip(self._factors, right, strict=False)], complex)
+        return np.nan * right
 
     def mass_times(self, x: Array) -> Array:
         return self._pencil.mass_times(x)

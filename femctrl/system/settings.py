@@ -9,6 +9,8 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.base.sections import Entries, Section
 
+LINEAR_SOLVERS = ("auto", "direct", "iterative")
+
 
 class Defaults(NamedTuple):
     """What a first mesh suggests where the user gives nothing."""
@@ -45,6 +47,8 @@ class Settings:
     t_breaks: Sequence[float] = ()
     absolute_tolerance: float | Mapping[str, float] | None = None
     max_unknowns: int | None = None
+    max_degree: int | None = None
+    linear_solver: str = "auto"
 
     def __post_init__(self) -> None:
         checked: Entries = {
@@ -69,6 +73,9 @@ class Settings:
             checked["max_steps"] = checks.whole("max_steps", self.max_steps, 1)
         if self.max_unknowns is not None:
             checked["max_unknowns"] = checks.whole("max_unknowns", self.max_unknowns, 1)
+        if self.max_degree is not None:
+            checked["max_degree"] = checks.whole("max_degree", self.max_degree, 1, checks.MAX_DEGREE)
+        checks.choice("linear_solver", self.linear_solver, LINEAR_SOLVERS)
         if self.stages is not None:
             checked["stages"] = checks.whole("stages", self.stages, 1, 7)
             if checked["stages"] % 2 == 0:

@@ -108,7 +108,7 @@ class StepSizeController:
         self.failures += 1
 
     def repeat(self, step: Step) -> None:
-        self.guide = Guide(step, 0.0)
+        self.guide = Guide(step.without_solver(), 0.0)
 
     def aim(self, step: Step, fraction: float) -> None:
         """Take only this much of a good step."""
@@ -134,7 +134,7 @@ class StepSizeController:
     def accepted(self, step: Step, error: StepError) -> None:
         """In a singular transient the steps grow geometrically, but for the last few."""
         ratio, age, left, most_growth = error
-        self.guide = Guide(step, 1.0)
+        self.guide = Guide(step.without_solver(), 1.0)
         if self._transient:
             count = self._transient / step.dt
             self.guide = None

@@ -5,7 +5,7 @@ Equations II*, section IV.8.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -77,6 +77,10 @@ class Step(NamedTuple):
         tables = self.tableau.uniform / self.dt, self.tableau.backward[-1]
         return _surviving(self.solver, error, tables, weights, steps, enough)
 
+    def without_solver(self) -> "Step":
+        """The same for keeping, without its factors, which take far more memory than all else."""
+        return self._replace(solver=cast(LinearSolver, None))
+
     def states_at(self, fractions: Array) -> Array:
         """The collocation polynomial, with a row for each fraction of the step."""
         return self.states[0] + self.tableau.interpolation(fractions).dot(self.increments)
@@ -118,6 +122,7 @@ class Radau:
             if self._solver is None or not reused:
                 shifts = method.eigenvalues / dt
                 rate = derivative[middle + 1].dot(guess)
+                self._solver = solver = None  # which frees the old factors first
                 self._solver = self.problem.factorise(times[middle + 1], y + guess[middle], rate, shifts)
                 self._dt = dt
                 self._credit = 0

@@ -55,6 +55,7 @@ class Level(NamedTuple):
     steady: State
     pairs: Eigenpairs
     gap: str | None = None
+    is_costly: bool = False
 
 
 class ClosedLoopAnalysis:
@@ -137,7 +138,7 @@ class ClosedLoopAnalysis:
                 model = self.linearised(found)
                 pairs = self.eigenpairs(found, model)
                 needs, gap = coverage.review(model, pairs)
-                yield Level(found, pairs, gap)
+                yield Level(found, pairs, gap, meshes.is_costly(system))
             elif level > 1:
                 raise Drifting("the steady state is lost when the mesh is refined")
             system = meshes.next_level(system, level, needs)

@@ -91,7 +91,7 @@ def _converged(levels: Iterator[Level], tolerance: float, most_unknowns: int) ->
     usable = None
     doubted = []
     last_excess = np.inf
-    for state, pairs, gap in levels:
+    for state, pairs, gap, is_costly in levels:
         slow = 1 / max(state.time_scales())
         before = coarse
         coarse = (state, pairs)
@@ -123,7 +123,7 @@ def _converged(levels: Iterator[Level], tolerance: float, most_unknowns: int) ->
         V, change_of_V = found.steady_value("V")
         usable = found
         excess = max((changes / (allowed + 1e-300)).max(), change_of_V / (accuracy * V + 1e-300))
-        if not gap and (excess <= 1 or excess > last_excess / 2):  # met, or stalled by rounding
+        if not gap and (excess <= 1 or is_costly or excess > last_excess / 2):  # met, or stalled by rounding
             break
         last_excess = excess
     if usable is None:

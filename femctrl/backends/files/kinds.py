@@ -7,7 +7,8 @@ import meshio
 import numpy as np
 
 from femctrl.backends.mesh.elements.ordering import LAGRANGE_KINDS, MESHIO_KINDS, meshio_nodes, vtk_nodes
-from femctrl.backends.mesh.elements.shapes import HEXAHEDRON, QUADRILATERAL, Polynomials, Shape
+from femctrl.backends.mesh.elements.polynomials import Polynomials
+from femctrl.backends.mesh.elements.shapes import HEXAHEDRON, QUADRILATERAL, Shape
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 

@@ -37,6 +37,10 @@ class LineBackend:
     def settings(self, **given: Any) -> Settings:
         if given.get("max_unknowns") is not None:
             raise refusal_of("max_unknowns", "mesh.max_unknowns")
+        if given.get("max_degree") is not None:
+            raise refusal_of("max_degree", "mesh.max_degree")
+        if given.get("linear_solver") == "iterative":
+            raise refusal_of("iteration", 'solve.linear_solver = "iterative"')
         return Settings(**self.defaults.filled(given))
 
     def values_in_a_frame(self, equations: Equations, degree: int) -> int:
@@ -56,7 +60,7 @@ class LineBackend:
     ) -> Opening:
         return LineOpener(on_line(equations), self.mesh, settings, horizon).from_frame(earlier, data)
 
-    def meshes(self, degree: int | None = None) -> LineMeshes:
+    def meshes(self, settings: Settings | None = None) -> LineMeshes:
         return LineMeshes()
 
     def comparable(self, function: Function, t: float) -> LineField:
@@ -71,9 +75,6 @@ class LineBackend:
         for _ in range(times):
             tree = tree.split(tree.sizes > 0)
         return tree.nodes, float(tree.sizes.max())
-
-    def finer(self, degree: int) -> Entries:
-        return {"mesh.degree": min(degree + 2, checks.MAX_DEGREE)}
 
     def case_keys(self) -> Entries:
         nodes = self.mesh

@@ -87,6 +87,9 @@ class LineMeshes:
     def unknowns(self, system: LineSystem) -> int:
         return system.layout.size
 
+    def is_costly(self, system: LineSystem) -> bool:
+        return False
+
     def transfer(self, state: LineState, system: LineSystem) -> LineState:
         return transferred(state, system)
 

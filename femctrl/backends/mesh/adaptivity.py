@@ -56,6 +56,7 @@ class MeshAdaptivity(Adaptivity):
         self._layers: Layers | None = None
         self._peaks = np.empty((0, system.space.dimension + 1, 2))
         self._has_data = True
+        self._carried: tuple[Array, MeshState] | None = None  # a start is asked for several times
         self._goal = 0.0
         self._changes = 0
         self._use(system)
@@ -71,20 +72,23 @@ class MeshAdaptivity(Adaptivity):
 
     @property
     def cautions(self) -> Cautions:
-        return dict(self._cautions)
+        return self._cautions | ({"low_degree": True} if self.system.space.degree == 1 and self._settings.adapt else {})
 
     def refinements(self) -> tuple[Array, int]:
         return self.system.space.tree.keys, self._changes
 
     def change(self, change: MeshSpace | None) -> None:
         if change and change is not self.system.space:
-            self._use(MeshSystem(self.system.equations, change))
+            self.system.regions.forget()  # earlier steps keep their systems
+            self._use(self.system.on(change))
             self._changes += 1
 
     def carry(self, state: MeshState, system: MeshSystem) -> MeshState:
         if system is state.system:
             return state
-        return projected_state(state, system) if self._has_data else state.interpolated(system)
+        if self._carried is None or self._carried[0] is not state.y or self._carried[1].system is not system:
+            self._carried = state.y, projected_state(state, system) if self._has_data else state.interpolated(system)
+        return self._carried[1]._replace(t=state.t)
 
     def forecast(self, times: tuple[float, float]) -> Array:
         equations = self.system.equations

@@ -1,7 +1,7 @@
 """The ``Backend`` of a plant with boundaries."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,9 +29,12 @@ from femctrl.system.settings import Defaults, Settings
 #: By dimension. The degree is that of the mesh's cells.
 _DEFAULTS = {
     1: Defaults(tolerance=1e-6, degree=0, frames=21, max_unknowns=100_000, accuracy=1e-4, points=33),
-    2: Defaults(tolerance=1e-4, degree=0, frames=21, max_unknowns=60_000, accuracy=1e-4, points=17),
-    3: Defaults(tolerance=1e-3, degree=0, frames=21, max_unknowns=25_000, accuracy=1e-4, points=9),
+    2: Defaults(tolerance=1e-4, degree=0, frames=21, max_unknowns=200_000, accuracy=1e-4, points=17),
+    3: Defaults(tolerance=1e-3, degree=0, frames=21, max_unknowns=150_000, accuracy=1e-4, points=9),
 }
+#: By dimension, the unknowns up to which a first mesh gets its usual degree
+_MODEST = {1: 50_000, 2: 30_000, 3: 10_000}
+_HIGHEST_DEGREE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +49,24 @@ class MeshBackend:
 
     @property
     def defaults(self) -> Defaults:
-        return _DEFAULTS[self.dimension]._replace(degree=self.mesh.shape.default_degree)
+        return _DEFAULTS[self.dimension]._replace(degree=self._first_degree(_MODEST[self.dimension]))
+
+    def _first_degree(self, budget: float) -> int:
+        """Return the usual one, or a lower one on a fine mesh. Degree 1 is so much worse than 2 that it comes late."""
+        mesh = self.mesh
+        fitting = [degree for degree in range(3, mesh.shape.usual_degree + 1) if mesh.unknowns(degree) <= budget]
+        return max(fitting, default=2 if mesh.unknowns(2) <= (_DEFAULTS[self.dimension].max_unknowns or 0) else 1)
 
     def settings(self, **given: Any) -> Settings:
         settings = Settings(**self.defaults.filled(given))
-        checks.whole("mesh.max_unknowns", settings.max_unknowns, 1, checks.MAX_UNKNOWNS_BY_DIMENSION[self.dimension])
+        checks.whole("mesh.max_unknowns", settings.max_unknowns, 1, checks.MAX_MESH_UNKNOWNS)
         if settings.x_breaks:
             raise refusal_of("x_breaks", "mesh.x_breaks")
-        return settings
+        if given.get("degree") is not None:
+            return settings
+        highest = settings.max_degree or _HIGHEST_DEGREE
+        degree = settings.degree if settings.adapt else self._first_degree(settings.max_unknowns or 0)
+        return replace(settings, degree=min(degree, highest), max_degree=highest if settings.adapt else None)
 
     def values_in_a_frame(self, equations: Equations, degree: int) -> int:
         self.mesh.require_affordable(degree, len(equations.names.fields))
@@ -61,7 +74,7 @@ class MeshBackend:
 
     def _opener(self, equations: Equations, settings: Settings, horizon: float) -> MeshOpener:
         space = MeshSpace(linked_for(on_domain(equations), CellTree.of(self.mesh)), settings.degree)
-        return MeshOpener(MeshSystem(on_domain(equations), space), settings, horizon)
+        return MeshOpener(MeshSystem(on_domain(equations), space, settings.linear_solver), settings, horizon)
 
     def open(
         self, equations: Equations, settings: Settings, data: InitialData, horizon: float, first_stop: float
@@ -73,8 +86,12 @@ class MeshBackend:
     ) -> Opening:
         return self._opener(equations, settings, horizon).from_frame(earlier, data)
 
-    def meshes(self, degree: int | None = None) -> RefinedMeshes:
-        return RefinedMeshes(self.mesh, self.settings(degree=degree))
+    def meshes(self, settings: Settings | None = None) -> RefinedMeshes:
+        """They keep a run's degrees and its linear solver, and adapt whether the run does or not."""
+        own = settings or self.settings()
+        return RefinedMeshes(
+            self.mesh, self.settings(degree=own.degree, max_degree=own.max_degree, linear_solver=own.linear_solver)
+        )
 
     def comparable(self, function: Function, t: float) -> Differentiable:
         return _AtOneTime(function, t)
@@ -83,10 +100,6 @@ class MeshBackend:
         self.mesh.require_affordable(degree, len(equations.names.fields), self.dimension * times)
         cells = linked_for(on_domain(equations), CellTree.of(self.mesh))
         return cells.changed(self.dimension * times).as_roots(), float(cells.sizes.max()) / 2**times
-
-    def finer(self, degree: int) -> Entries:
-        """The cells are halved, since they may have no higher degree."""
-        return {"mesh.nodes": CellTree.of(self.mesh).changed(self.dimension).as_roots()}
 
     def case_keys(self) -> Entries:
         """A mesh that is not the default of a box is a Python object, unless a case names its file."""

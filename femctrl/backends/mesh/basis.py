@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions, scalar_values, weak_residual
+from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions, scalar_values
 from femctrl.backends.mesh.elements.parts import boundary_parts
 from femctrl.backends.mesh.elements.points import located, passing_mapping, shapes_in, tabulated, values_in
-from femctrl.backends.mesh.elements.regions import PointRegion, Region, readings_of
+from femctrl.backends.mesh.elements.readings import readings_of
+from femctrl.backends.mesh.elements.regions import PointRegion, Region
+from femctrl.backends.mesh.elements.residual import WeakResidual
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.shapes import Shape
 from femctrl.backends.mesh.elements.system import mass_solve, on_domain
@@ -188,7 +190,7 @@ class BasisSystem:
         errors = self.basis.project(sensor_errors(np.array(self.equations.domain.box), draw))
         return self, y, y + self.vector({self.equations.names.main: errors})
 
-    def _residual(self, values: Evaluation) -> Array:
+    def _residual(self, t: float, y: Array, rates: Array) -> Array:
         """Return the weak form of the user's fields against each function of the basis."""
         tests = readings_of(
             {name: self.layout.slices[name] for name in self.equations.names.fields}, self.equations.domain.axes
@@ -196,20 +198,22 @@ class BasisSystem:
         terms = [
             term for term in self.equations.dynamics.terms if term.test in tests and term.region in (CELLS, BOUNDARY)
         ]
-        return weak_residual(values, self._regions, terms, 1)[0]
+        weak = self._regions.remembered("residual", lambda: WeakResidual(self._regions, terms))
+        at = np.array([t]), y[None], rates[None]
+        return weak(Evaluation(self._regions, *at), *at)[0]
 
     def rates(self, t: float, y: Array) -> Array:
         """Return y′ of the fields from the weak form. That of an elliptic field is not known, and is NaN."""
         values = Evaluation(self._regions, np.array([t]), y[None])
-        loads = self._residual(values)
         rates = np.zeros(len(y))
+        loads = self._residual(t, y, rates)
         for field in self.equations.fields:
             part = self.layout.slices[field.name]
             if field.is_elliptic:
                 rates[part] = np.nan
                 continue
             capacity = values(CELLS, [self.equations.weight * weak_form(field).inertia])[0][0]
-            mass = self._regions[CELLS].matrix({(field.name, field.name): capacity})
+            mass = self._regions[CELLS].matrix([{(field.name, field.name): capacity}])
             rates[part] = spsolve(mass[part, part].tocsc(), loads[part])
         return rates
 
@@ -217,7 +221,7 @@ class BasisSystem:
         """Return y with these fields' fluxes corrected, so that the weak form holds on the boundary at these rates."""
         _require_continuous(self.basis)
         values = Evaluation(self._regions, np.array([t]), y[None], rates[None])
-        loads = self._residual(values)
+        loads = self._residual(t, y, rates)
         y = y.copy()
         for field in (each for each in self.equations.fields if each.name in names):
             dofs = self.basis.get_dofs(np.unique(self.basis.mesh.t2f.T[self.layout.corrected(field)])).all()
@@ -225,7 +229,7 @@ class BasisSystem:
             columns = self.layout.slices[correction_of(field.name)].start + dofs
             across = self.equations.weight * normal_conductance(field, self.equations.scope)
             conductance = values(BOUNDARY, [across])[0][0]
-            mass = self._regions[BOUNDARY].matrix({(field.name, f"{field.name}@correction"): conductance})
+            mass = self._regions[BOUNDARY].matrix([{(field.name, f"{field.name}@correction"): conductance}])
             y[columns] = self._solve_on_boundary(mass.tocsr()[rows][:, columns], -loads[rows])
         return y
 

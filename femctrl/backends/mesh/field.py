@@ -52,13 +52,17 @@ class MeshField:
         return Samples(points, volumes.ravel(), space.on_cells(self.u, local).ravel(), gradients.reshape(points.shape))
 
     def peak(self) -> tuple[float, Place]:
-        """max |u| and where it is, by a fine sampling of the cells around the largest nodal value."""
+        """max |u| and where it is, by sampling the cells around the largest nodal value ever more closely."""
         space = self.space
-        cells = np.flatnonzero((space.connectivity == abs(self.u).argmax()).any(axis=1))
-        points, table = _samples(space.shape, space.degree)
-        values = abs(self.u[space.connectivity[cells]] @ table)
-        cell, k = np.unravel_index(values.argmax(), values.shape)
-        return float(values[cell, k]), place_of(space.positions(points[k : k + 1], cells[[cell]]).ravel())
+        cells = np.flatnonzero(space.connectivity.ravel() == abs(self.u).argmax()) // space.connectivity.shape[1]
+        points, table, around = _samples(space.shape, space.degree)
+        local = self.u[space.connectivity[cells]]
+        cell, k = np.unravel_index(abs(local @ table).argmax(), (len(cells), len(points)))
+        near = (points[k] + around).clip(0, 1)
+        near /= np.maximum(near.sum(axis=1, keepdims=True), 1) if space.shape.is_simplex else 1
+        values = abs(space.polynomials.values(near) @ local[cell])
+        place = space.positions(near[values.argmax()][None], cells[[cell]])
+        return float(values.max()), place_of(place.ravel())
 
     def in_skfem(self) -> tuple[skfem.Basis, Array]:
         return self.space.basis, self.u.copy()
@@ -83,7 +87,10 @@ def as_points(x: ArrayLike, dimension: int) -> Array:
 
 
 @cache
-def _samples(shape: Shape, degree: int) -> tuple[Array, Array]:
-    points = lattice(shape, 12 * degree // (1, 1, 3)[shape.dimension - 1])
-    points = np.vstack([shape.polynomials(degree).nodes, points])
-    return points, shape.polynomials(degree).values(points).T
+def _samples(shape: Shape, degree: int) -> tuple[Array, Array, Array]:
+    """Return points all over the cell, the shape functions there, and the offsets of closer ones around any."""
+    divisions = (12, 4, 2)[shape.dimension - 1] * degree
+    points = np.vstack([shape.polynomials(degree).nodes, lattice(shape, divisions)])
+    steps = np.linspace(-0.6, 0.6, 7 if shape.dimension == 3 else 13) / divisions
+    around = steps[np.indices((len(steps),) * shape.dimension).reshape(shape.dimension, -1).T]
+    return points, shape.polynomials(degree).values(points).T, around

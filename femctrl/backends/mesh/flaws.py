@@ -8,7 +8,7 @@ from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.base.arrays import Array
 
 _BEYOND = 1e-3  # of a cell, at which distance outside its facet another cell is looked for
-_NEIGHBOURS = 12
+_NEIGHBOURS = 8
 
 
 def remarks_on(tree: CellTree) -> list[str]:

@@ -18,6 +18,7 @@ from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.backends.mesh.field import MeshField
 from femctrl.base.arrays import Array
 from femctrl.expressions.search.boxes import peak_boxes
+from femctrl.model.domain.scope import CELLS
 from femctrl.model.equations import Equations
 from femctrl.system.backend import InitialData, Needs
 from femctrl.system.field import Field, Frame
@@ -54,29 +55,41 @@ class RefinedMeshes:
         return self.design_levels(equations)
 
     def for_design(self, equations: Equations, level: int) -> MeshSystem:
+        """A mesh that is too fine to be halved gets a higher degree."""
         halvings = level * self._roots.dimension
-        self._roots.require_affordable(self._degree, len(equations.names.fields), halvings)
-        cells = linked_for(on_domain(equations), CellTree.of(self._roots))
-        return MeshSystem(on_domain(equations), MeshSpace(cells.changed(halvings), self._degree))
+        if self._first_unknowns(equations) * 2**halvings > _FOR_DESIGNS[self._roots.dimension]:
+            return self._system(equations, self._degree + level)
+        system = self._system(equations, self._degree)
+        return system.refined(halvings) if halvings else system
+
+    def _system(self, equations: Equations, degree: int) -> MeshSystem:
+        own = on_domain(equations)
+        self._roots.require_affordable(degree, len(own.fields))
+        space = MeshSpace(linked_for(own, CellTree.of(self._roots)), degree)
+        return MeshSystem(own, space, self._settings.linear_solver)
 
     def coarsest(self, equations: Equations) -> MeshSystem:
-        own = on_domain(equations)
-        self._roots.require_affordable(self._degree, len(own.fields))
-        space = MeshSpace(linked_for(own, CellTree.of(self._roots)), self._degree)
+        """On a large first mesh it has a lower degree, so that the mesh's own has something to be compared with."""
+        is_large = self._first_unknowns(equations) > _QUICK * _FOR_SPECTRA[self._roots.dimension]
+        system = self._system(equations, max(self._degree - is_large, 1))
+        own = system.equations
         peaks = peak_boxes([*own.written.coefficients.values(), *own.law.formulas], own.domain.ranges)
         refiner = Refiner(self._settings, len(own.fields)).with_pins(peaks.boxes)
-        system = MeshSystem(own, refiner.pinned(space) or space)
+        if (space := refiner.pinned(system.space)) not in (None, system.space):
+            system = system.on(space or system.space)
         require_points_inside(system)
         check = QuadratureCheck(system)
         while finer := refiner.finer(system.space, check.miss(_small_state(system), (), _OF_QUADRATURE).ratios):
-            if finer.dofs * len(own.fields) > _FOR_QUADRATURE * _FOR_SPECTRA[space.dimension]:
+            if finer.dofs * len(own.fields) > _FOR_QUADRATURE * _FOR_SPECTRA[finer.dimension]:
                 break
-            system = MeshSystem(own, finer)
+            system = system.on(finer)
         return system
 
     def most_unknowns(self, equations: Equations, is_quick: bool) -> int:
         most = _FOR_SPECTRA[self._roots.dimension]
-        return int(most * _QUICK if is_quick else max(most, 5 * self._first_unknowns(equations)))
+        first = self._first_unknowns(equations)
+        affordable = self._roots.most_unknowns(self._degree + 1)
+        return int(max(most * _QUICK, 1.1 * first) if is_quick else max(most, 1.1 * first, min(9 * first, affordable)))
 
     def first_level(self, state: MeshState, most_unknowns: int) -> MeshSystem:
         return self.coarsest(state.system.equations)
@@ -84,14 +97,24 @@ class RefinedMeshes:
     def next_level(self, system: MeshSystem, level: int, needs: Needs | None) -> MeshSystem:
         """The mesh is refined where the steady state, the modes and the responses need it."""
         dimension = self._roots.dimension
-        if needs is None:
-            return system.refined(dimension)
+        space = system.space
+        higher = MeshSpace(space.tree, space.degree + 1) if space.degree < self._degree else None
+        if higher or needs is None:
+            return system.on(higher) if higher else system.refined(dimension)
         to_energy = system.space.sizes ** (dimension / 2 - 1)  # an eigenvalue's error is that of the energy
         steady = needs.steady
         halvings = self._halvings(to_energy * np.maximum(_errors_of_state(steady), _errors_of(steady, needs.modes)))
         if len(needs.responses):
             halvings = np.maximum(halvings, self._halvings(to_energy * _errors_of(steady, needs.responses)))
-        return system.refined(np.where(needs.is_coarse, dimension, halvings))
+        halvings = np.where(needs.is_coarse, dimension, halvings)
+        growth = (2.0**halvings).mean()
+        is_too_large = self.unknowns(system) * growth > _FOR_SPECTRA[dimension] and space.degree == self._degree
+        is_smooth = np.median(halvings) > 0 and not needs.is_coarse.any()
+        if is_too_large and growth > 2:
+            return system.on(MeshSpace(space.tree, space.degree + 1))
+        if is_smooth and space.degree < (self._settings.max_degree or 0):
+            return system.on(MeshSpace(space.tree, min(space.degree + 2, self._settings.max_degree or 0)))
+        return system.refined(halvings)
 
     def _halvings(self, errors: Array) -> Array:
         """Return how often to halve each cell, so that the largest error falls by the gain."""
@@ -99,6 +122,9 @@ class RefinedMeshes:
         shares = (errors + 1e-300) / (errors.max() + 1e-300)
         wanted = np.log2(_GAIN * shares) * dimension / np.log2(_GAIN)
         return np.ceil(wanted).clip(0, dimension).astype(int)
+
+    def is_costly(self, system: MeshSystem) -> bool:
+        return self.unknowns(system) > _FOR_SPECTRA[self._roots.dimension]
 
     def unknowns(self, system: MeshSystem) -> int:
         return system.layout.corrections.start
@@ -111,7 +137,7 @@ class RefinedMeshes:
         return state
 
     def restore(self, equations: Equations, frame: Frame, scalars: Mapping[str, float], slope: float) -> MeshState:
-        system = MeshSystem(on_domain(equations), cast(MeshSpace, frame.field.space))
+        system = MeshSystem(on_domain(equations), cast(MeshSpace, frame.field.space), self._settings.linear_solver)
         return State(system, frame.t, system.vector(frame.fields, scalars))
 
     def flux_vectors(self, equations: Equations, frame: Frame, scalars: Mapping[str, float]) -> dict[str, list[Field]]:
@@ -142,8 +168,8 @@ class RefinedMeshes:
         fields = [name for name in equations.names.of_plant if name in equations.names.fields]
         is_state = np.zeros(system.layout.size)
         is_state[[system.layout.places[name] for name in equations.declared.parts.states]] = 1
-        weight = system.regions.cells.fixed["x"] ** equations.radial
-        return system.regions.cells.matrix({(name, name): weight for name in fields}) + sparse.diags_array(is_state)
+        factor, matrix = system.regions.matrix(CELLS, {(name, name): equations.weight for name in fields})
+        return factor * matrix + sparse.diags_array(is_state)
 
 
 def _small_state(system: MeshSystem) -> MeshState:

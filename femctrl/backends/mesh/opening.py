@@ -70,7 +70,7 @@ class MeshOpener:
         equations = self._equations
         known = cast(dict[str, MeshField], dict(earlier.frame.fields))
         stored = known[equations.names.main].space
-        system = MeshSystem(equations, MeshSpace(linked_for(equations, stored.tree), stored.degree))
+        system = self._coarsest.on(MeshSpace(linked_for(equations, stored.tree), stored.degree))
         if new := {name: fields[name] for name in equations.names.fields if name not in known}:
             added = fitted_data(system, new, self._floors, self._settings.tolerance, self._refiner).state
             system = added.system
@@ -87,7 +87,7 @@ class MeshOpener:
         space = self._refiner.pinned(self._coarsest.space)
         if space is None:
             self._cautions["unseen"] = shown_point(boxes[0].mean(axis=1))
-        return self._coarsest if space is None or space is self._coarsest.space else MeshSystem(self._equations, space)
+        return self._coarsest if space is None or space is self._coarsest.space else self._coarsest.on(space)
 
     def _with_exact_integrals(self, fit: Fit, fields: InitialData) -> Fit:
         """Return the data on a mesh whose quadrature is good enough for the first row of the history."""
@@ -96,7 +96,7 @@ class MeshOpener:
             ratios = self._quadrature.miss(fit.state, fit.state.sizes().tolist(), tolerance).ratios
             if (finer := self._refiner.finer(fit.state.system.space, ratios)) is None:
                 return fit
-            fit = fitted_data(MeshSystem(self._equations, finer), fields, self._floors, np.inf, self._refiner)
+            fit = fitted_data(self._coarsest.on(finer), fields, self._floors, np.inf, self._refiner)
 
     def _consistent(self, state: MeshState, errors: Array) -> tuple[MeshState, Array]:
         """Return the state with its algebraic fields solved for on a mesh that holds them, and each cell's error."""
@@ -115,12 +115,10 @@ class MeshOpener:
             finer = self._refiner.finer(space, errors * corner_weights(space.tree) / self._settings.tolerance)
             if finer is None:
                 return state, errors
-            state = state.interpolated(MeshSystem(self._equations, finer))
+            state = state.interpolated(self._coarsest.on(finer))
 
     def _opening(self, state: MeshState, errors: Array, system: MeshSystem, rough: Array) -> Opening:
         equations = self._equations
-        if self._settings.degree == 1 and self._settings.adapt:
-            self._cautions["low_degree"] = True
         if remarks := remarks_on(self._coarsest.space.tree):
             self._cautions["mesh"] = " ".join(remarks)
         if equations.has_moving_jumps:

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from femctrl.backends.mesh.elements.roots import RootMesh
+from femctrl.backends.mesh.elements.roots import RootMesh, cells_at_facets
 from femctrl.backends.mesh.elements.shapes import shape_named
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree
@@ -34,7 +34,8 @@ def restored_mesh_frames(arrays: Mapping[str, Array], names: Sequence[str]) -> t
     subdomains = dict(zip(arrays["subdomain_names"].tolist(), arrays["root_subdomains"], strict=True))
     shape = shape_named(str(arrays["cell_shape"]))
     divisions = int(arrays["divisions"]) or None
-    roots = RootMesh(shape, arrays["root_corners"], arrays["root_nodes"], boundaries, subdomains, divisions)
+    is_outer = cells_at_facets(shape, arrays["root_corners"]) == 1
+    roots = RootMesh(shape, arrays["root_corners"], arrays["root_nodes"], boundaries, subdomains, is_outer, divisions)
     elements, degrees, dofs = arrays["shape"].T
     keys, indicators = (np.split(arrays[name], elements.cumsum()[:-1]) for name in ("cells", "indicator"))
     frames = list[Frame]()

@@ -1,10 +1,11 @@
 """How fast each field spreads, travels and reacts on the cells of a mesh."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import numpy as np
 
-from femctrl.backends.mesh.elements.evaluation import Evaluation
+from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions
 from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.callables import probing
@@ -15,23 +16,32 @@ from femctrl.model.typed.field import FieldEquation
 from femctrl.system.transport import FieldTransport, Transport
 
 
-def mesh_transport(equations: DomainEquations, values: Evaluation, cells: int) -> Transport:
-    """Return it at the one state that ``values`` has, on a mesh with so many cells."""
+def mesh_transport(equations: DomainEquations, values: Evaluation, regions: Regions) -> Transport:
+    """Return it at the one state that ``values`` has."""
     found = []
     for field in equations.fields:
-        with probing():
-            rows = values(CELLS, _transport_trees(field, equations.domain.axes))
-        diffusivity, speed, capacity, rate = (_finite_size(row).reshape(cells, -1) for row in rows)
-        least = np.maximum(diffusivity.min(axis=1), 1e-300)
-        on_cells = least, speed.max(axis=1), capacity.max(axis=1)
-        found.append(FieldTransport(*on_cells, float(rate.max()), 2, least.min(), field.spreads))
+        trees = _transport_trees(field, equations.domain.axes)
+        on_cells = []
+        for tree, choose in zip(trees, (np.min, np.max, np.max, np.max), strict=True):
+            find = partial(_on_cells, values, regions, tree, choose)
+            is_fixed = tree.names <= regions.fixed_names(CELLS)
+            on_cells.append(regions.remembered((tree, choose), find) if is_fixed else find())
+        diffusivity, speed, capacity, rate = on_cells
+        least = np.maximum(diffusivity, 1e-300)
+        found.append(FieldTransport(least, speed, capacity, float(rate.max()), 2, least.min(), field.spreads))
     return found
 
 
-def _finite_size(values: Array) -> Array:
-    """Where a value is the same at all points, it is looked at once."""
-    own = values if values.strides[-1] else values[:, :1]
-    return np.broadcast_to(np.nan_to_num(abs(own), posinf=0), values.shape)
+def _on_cells(values: Evaluation, regions: Regions, tree: Node, choose: Callable[..., Array]) -> Array:
+    """Return the least or the greatest size of a tree in each cell, where that is finite."""
+    if tree.value is not None:
+        return np.full(regions.cells.space.elements, abs(tree.value))
+    parts = []
+    with probing():
+        for block, (own,) in zip(regions.cells.blocks, values.by_block(CELLS, [tree]), strict=True):
+            sizes = abs(own).reshape(block.shape)
+            parts.append(choose(sizes if np.isfinite(sizes).all() else np.nan_to_num(sizes, posinf=0), axis=1))
+    return np.concatenate(parts)
 
 
 @lru_cache(maxsize=32)

@@ -30,7 +30,7 @@ def vtk_cells(space: MeshSpace, fields: Mapping[str, Array]) -> VtkCells:
         lifting = curved.interpolation_from(space)
         return vtk_cells(curved, {name: lifting @ u for name, u in fields.items()})
     kind, nodes = _vtk_nodes(shape, space.degree)
-    cells = space.connectivity[:, _matching(nodes, space.polynomials.nodes, shape)]
+    cells = space.connectivity[:, nearest(nodes, shape.lattice_of(space.degree))]
     points = np.empty(space.points.shape)
     points[cells] = space.positions(nodes)
     values = {name: np.empty(space.dofs) for name in fields}
@@ -55,13 +55,6 @@ def _subdomain_numbers(tree: CellTree) -> Array | None:
     for name in sorted(numbers, key=lambda each: -roots.subdomains[each].sum()):
         found[roots.subdomains[name]] = numbers[name]
     return found[tree.root] if numbers else None
-
-
-def _matching(points: Array, nodes: Array, shape: Shape) -> Array:
-    """For each point, its node. On a line they are matched in order, since its own nodes are not equally spaced."""
-    if shape.dimension == 1:
-        return nodes[:, 0].argsort()[points[:, 0].argsort().argsort()]
-    return nearest(points, nodes)
 
 
 @cache

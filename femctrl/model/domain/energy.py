@@ -30,17 +30,23 @@ class DomainEnergy(TypedEnergy):
     def balance(self) -> Balance:
         """The weak form tested with the fields themselves, so that it holds exactly on the mesh."""
         equations = self._equations
+        weight = equations.weight
         inner = ZERO
         outer = ZERO
+        phi = ZERO
         for field in (each for each in equations.fields if each.of_plant):
             u = variable(field.name)
             slopes = [variable(f"{field.name}_{axis}") for axis in equations.domain.axes]
             form = weak_form(field)
-            source = form.source + equations.terms[-1] * (field.name == "u") + (1 - form.inertia) * rate_of(field.name)
-            inner += u * source - total(
-                flux * slope for flux, slope in zip(equations.fluxes(field), slopes, strict=True)
-            )
-            outer += u * equations.inflow(field)
+            source = form.source + equations.terms[-1] * (field.name == "u")
+            fluxes = zip(equations.fluxes(field), slopes, strict=True)
+            own = u * source - total(flux * slope for flux, slope in fluxes)
+            inflow = u * equations.inflow(field)
+            if form.inertia is ONE or field.is_elliptic:
+                inner += own + (1 - form.inertia) * u * rate_of(field.name)
+                outer += inflow
+            else:
+                phi += _with_capacity(field.name, form.inertia, own, inflow, weight)
         u = variable("u")
         diffusive, convective = through_boundary(equations.fields[0], equations.scope)
         powers = [polynomial(C, "u") for C in equations.fields[0].drift]
@@ -48,10 +54,9 @@ class DomainEnergy(TypedEnergy):
         if all(each is not None for each in powers):
             surfaces = (from_powers(power_coefficients(each), u) for each in powers if each is not None)
             carried = equations.scope.outer * equations.scope.outward(list(surfaces))
-        weight = equations.weight
         G, power = (over(BOUNDARY, weight * equations.on_actuator * tree) for tree in (carried, u * diffusive))
         elsewhere = outer - equations.on_actuator * (carried + u * diffusive)
-        phi = over(CELLS, weight * inner) + over(BOUNDARY, weight * elsewhere)
+        phi += over(CELLS, weight * inner) + over(BOUNDARY, weight * elsewhere)
         phi += total(variable(name) * equations.rates[name] for name in equations.declared.parts.states)
         return Balance(phi, G, power, ZERO, ONE, ZERO)
 
@@ -88,3 +93,16 @@ class DomainEnergy(TypedEnergy):
             coefficients[k] = moment if abs(moment) > _CANCELLED * size else 0.0
         mean_diffusion = over(BOUNDARY, equations.on_actuator * diffusion) / over(BOUNDARY, equations.on_actuator)
         return Power(coefficients, value(mean_diffusion))
+
+
+def _with_capacity(name: str, capacity: Node, inner: Node, inflow: Node, weight: Node) -> Node:
+    """Return a field's share of dV/dt, from the integrands of ∫ c u u_t.
+
+    These are divided by the mean capacity. Otherwise one of 1e6 would magnify the residual of Newton's method so much.
+    """
+    stored = over(CELLS, weight * inner) + over(BOUNDARY, weight * inflow)
+    if capacity.value is not None:
+        return stored / capacity
+    change = weight * variable(name) * rate_of(name)
+    mean = over(CELLS, capacity) / over(CELLS, ONE)
+    return over(CELLS, change) + (stored - over(CELLS, capacity * change)) / mean

@@ -134,7 +134,7 @@ class SystemStepper:
         error, relies_on_damping = self._judge.error_in_time(read, timing, seen, allowance)
         if not (error.ratio <= 1 or (error.ratio < math.inf and not timing.is_controlled)):
             return StepAttempt(*known, True, seen, error)
-        state = State(system, timing.t + step.dt, step.states[-1].copy())
+        state = State(system, float(step.times[-1]), step.states[-1].copy())  # which is short of any jump
         end = StepEnd(state, state.fields(), timing, step.rates[-1], scales, seen, relies_on_damping, self._repeats)
         return StepAttempt(*known, True, seen, error, *self._in_space(read, end))
 

@@ -101,7 +101,7 @@ def test_a_peak_crosses_two_pairs_of_periodic_sides(tmp_path):
 
     plant = fc.Plant(0.01, ["-u", "-u"], domain=SQUARE, boundaries={"others": "periodic"}, outputs={"m": "integral(u)"})
     images = "+".join(f"exp(-((x - {0.8 - i})^2 + (y - {0.7 - j})^2)/0.02)" for i in (0, 1) for j in (0, 1))
-    fc.simulate(plant, f"({images})/(0.02*pi)", 0.2, tolerance=1e-3, frames=2).export(tmp_path, figures=None)
+    fc.simulate(plant, f"({images})/(0.02*pi)", 0.2, tolerance=1e-3, frames=2, degree=4).export(tmp_path, figures=None)
     run = fc.load(tmp_path).resume(0.4)
     x, y = np.random.default_rng(0).uniform(size=(2, 300))
     assert run([x, y]) == pytest.approx(exact(x, y, 0.4), abs=1e-3 * 9)

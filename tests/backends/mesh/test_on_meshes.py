@@ -46,7 +46,7 @@ def test_the_mesh_follows_a_carried_spot():
         return np.exp(-((x - 0.25 - 0.5 * t) ** 2 + (y - 0.3 - 0.3 * t) ** 2) / (0.003 + 0.008 * t)) / (1 + t / 0.375)
 
     plant = fc.Plant(0.002, ["-0.5*u", "-0.3*u"], domain=SQUARE, boundaries=COLD)
-    run = fc.simulate(plant, lambda x, y: spot(x, y, 0), 0.8, tolerance=1e-3, frames=5)
+    run = fc.simulate(plant, lambda x, y: spot(x, y, 0), 0.8, tolerance=1e-3, frames=5, degree=4)
     assert worst_error(run, spot) < 1.5
     last = run.record.frames[-1].field.space
     behind, ahead = last.sizes[last.locate(np.array([[0.2, 0.65], [0.25, 0.54]]))[0]]
@@ -307,8 +307,8 @@ def test_the_linearisation_has_the_exact_gain():
         ({"plant.diffusion": "x - 0.5"}, "plant.diffusion must be positive"),
         ({"plant.boundaries.others": "u = log(x - 2)"}, "plant.boundaries.others is not finite"),
         ({"plant.initial": "sqrt(y - 0.5)"}, "initial is not finite"),
-        ({"mesh.degree": 5}, "mesh.degree.*4 at most"),
-        ({"mesh.elements": 300}, "limit in 2D"),
+        ({"mesh.degree": 13}, "mesh.degree.*between 1 and 12"),
+        ({"mesh.elements": 200, "mesh.degree": 8}, "limit in 2D"),
         ({"controller.law": "backstepping"}, "on a line"),
         ({"controller.law": "universal"}, "u = v g"),
     ],

@@ -8,7 +8,8 @@ from scipy import sparse
 from femctrl.backends.line.elements import elimination
 from femctrl.base.arrays import Array
 from femctrl.base.kernels import compiled_as, kernel_on
-from femctrl.system.pencil import NUDGE, Pencil
+from femctrl.system.direct import NUDGE
+from femctrl.system.pencil import Pencil
 
 
 class Border(NamedTuple):

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from femctrl.backends.mesh.adapt.refiner import Refiner
 from femctrl.backends.mesh.elements.space import MeshSpace, lattice
@@ -35,27 +34,36 @@ def fitted_data(
         fit = _projection(system, data, floors)
         if (finer := refiner.finer(system.space, fit.errors / accuracy)) is None:
             return fit
-        system = MeshSystem(system.equations, finer)
+        system = system.on(finer)
 
 
 def _projection(system: MeshSystem, data: Mapping[str, Function], floors: Mapping[str, float]) -> Fit:
-    cells = system.regions.cells
     space = system.space
-    fields = {}
-    points = space.shape.rule(space.count)[0]
+    cells = system.regions.cells
+    # A jump may lie between a facet and the nearest quadrature point.
     rim = _just_inside(space, space.polynomials.nodes)
-    inside = np.zeros(len(cells.weights))
-    at_rim = np.zeros((space.elements, len(rim)))
+    fields = {}
+    errors = np.zeros(space.elements)
+    mean_error = 0.0
     for name, function in data.items():
-        values = function.checked(*(cells.fixed[axis] for axis in system.equations.domain.axes))
-        fields[name] = field = MeshField(space, system.projected(values))
-        size = max(abs(values).max(), floors.get(name, 0.0), 1e-300)
-        inside = np.maximum(inside, abs(space.on_cells(field.u, points).ravel() - values) / size)
-        # A jump may lie between a facet and the nearest quadrature point.
-        outer = function.checked(*space.positions(rim).reshape(-1, space.dimension).T).reshape(at_rim.shape)
-        at_rim = np.maximum(at_rim, abs(space.on_cells(field.u, rim) - outer) / max(size, abs(outer).max()))
-    errors = np.maximum(inside.reshape(space.elements, -1).max(axis=1), at_rim.max(axis=1))
-    return Fit(State(system, 0.0, system.vector(fields, {})), errors, float(np.average(inside, weights=cells.weights)))
+        values = [_in_cells(function, space, cells.rule.points, block.part) for block in cells.blocks]
+        fields[name] = field = MeshField(space, system.projected(each.ravel() for each in values))
+        size = max(*(abs(each).max() for each in values), floors.get(name, 0.0), 1e-300)
+        total_error = volume = 0.0
+        for block, own in zip(cells.blocks, values, strict=True):
+            inside = abs(space.on_cells(field.u, cells.rule.points, block.part) - own) / size
+            outer = _in_cells(function, space, rim, block.part)
+            at_rim = abs(space.on_cells(field.u, rim, block.part) - outer) / max(size, abs(outer).max())
+            errors[block.part] = np.maximum(errors[block.part], np.hstack([inside, at_rim]).max(axis=1))
+            total_error += block.integral(inside).item()
+            volume += block.weights.sum()
+        mean_error = max(mean_error, total_error / volume)
+    return Fit(State(system, 0.0, system.vector(fields, {})), errors, mean_error)
+
+
+def _in_cells(function: Function, space: MeshSpace, points: Array, cells: slice) -> Array:
+    """Return a function at these points of the reference cell, with a row for each of the cells."""
+    return function.checked(*space.positions(points, cells).reshape(-1, space.dimension).T).reshape(-1, len(points))
 
 
 def _just_inside(space: MeshSpace, points: Array) -> Array:
@@ -72,10 +80,10 @@ def has_cut_cells(tree: Node, system: MeshSystem) -> bool:
 
 def jumps_inside_cells(tree: Node, space: MeshSpace, axes: Sequence[str]) -> bool:
     """Whether it has a jump in space that does not provably follow the facets of this mesh."""
-    points = np.moveaxis(space.positions(_just_inside(space, lattice(space.shape, 4))), -1, 0)
     for step in (each for each in walk([tree]) if each.op in STEPS and not each.free.isdisjoint(axes)):
         if not step.names <= {*axes}:
             return True
+        points = np.moveaxis(space.positions(_just_inside(space, lattice(space.shape, 4))), -1, 0)
         values = values_of([step], dict(zip(axes, points, strict=True)))[step]
         if np.ptp(values, axis=1).any() or not np.ptp(values):  # or it is too narrow to show at these points
             return True
@@ -89,12 +97,14 @@ def projected_state(state: MeshState, system: MeshSystem) -> MeshState:
     own, theirs = tree.overlaps(others)
     depths = np.maximum(tree.cells.depth[own], others.cells.depth[theirs])
     keys = np.column_stack([np.union1d(tree.cells.start, others.cells.start), depths])
-    both = MeshSystem(system.equations, MeshSpace(type(tree).of(tree.roots, keys), system.space.degree))
+    degree = max(system.space.degree, state.system.space.degree)
+    if len(own) == len(tree) and degree == system.space.degree:  # the new space holds the old one
+        return state.interpolated(system)
+    both = system.on(MeshSpace(type(tree).of(tree.roots, keys), degree))
     lifted = both.space.interpolation_from(system.space)
     exact = state.interpolated(both)
-    loads = sparse.csr_array(lifted.T) @ both.field_mass
     fields = {
-        name: MeshField(system.space, mass_solve(system.field_mass, loads @ field.u))
+        name: MeshField(system.space, mass_solve(system.field_mass, (both.field_mass @ field.u) @ lifted))
         for name, field in exact.fields().items()
     }
     return State(system, state.t, system.vector(fields, state.scalars()))

@@ -5,7 +5,8 @@ They are weighted as in Demlow and Kopteva, *Maximum-norm a posteriori error est
 elliptic reaction-diffusion problems*.
 """
 
-from functools import cache, cached_property
+from collections.abc import Sequence
+from functools import cache, cached_property, lru_cache
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -14,11 +15,12 @@ import numpy as np
 from femctrl.backends.mesh.elements.evaluation import Evaluation
 from femctrl.backends.mesh.elements.parts import links_of
 from femctrl.backends.mesh.elements.roots import facet_numbers
-from femctrl.backends.mesh.elements.shapes import Shape
+from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.system import MeshSystem
 from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import derivative
-from femctrl.expressions.tree import ZERO, Node, apply, total, variable
+from femctrl.expressions.tree import ZERO, Node, apply, variable
+from femctrl.model.domain.equations import DomainEquations
 from femctrl.model.domain.fields import boundaries_with, boundary_equation
 from femctrl.model.domain.scope import BOUNDARY, CELLS
 from femctrl.model.typed.field import FieldEquation
@@ -48,6 +50,23 @@ def _tables(shape: Shape, degree: int, count: int) -> _Tables:
     return _Tables(fit.T, polynomials.values(points), polynomials.gradients(points), on_facets, facet_fits)
 
 
+class _Trees(NamedTuple):
+    """A field's. On the boundary they are the gap in its value, that gap's slope, and the gap in its u_n."""
+
+    source: Node
+    fluxes: list[Node]
+    inflow: Node
+    on_boundary: list[Node]
+
+
+@lru_cache(maxsize=32)
+def _trees(equations: DomainEquations, field: FieldEquation) -> _Trees:
+    gap = boundary_equation(field, "value")
+    steepness = apply("abs", derivative(gap, variable(field.name)))
+    on_boundary = [gap, steepness, equations.missed_slope(field)] if field.diffuses else []
+    return _Trees(equations.source(field), equations.fluxes(field), equations.inflow(field), on_boundary)
+
+
 class Indicator:
     """For the states of one system."""
 
@@ -72,8 +91,8 @@ class Indicator:
                 errors.append(self._without_diffusion(values, field, capacity * (forgetting + reaction)))
                 continue
             removal = capacity * (diffusivity / lengths**2 + speed / lengths + forgetting)
-            fluxes = self._fluxes(values, field, np.ones(1))
-            inside = _OF_RESIDUAL * self._residuals(values, field, fluxes) / removal
+            residuals, fluxes = self._residuals(values, field)
+            inside = _OF_RESIDUAL * residuals / removal
             across = (
                 _OF_JUMP * self._jumps(field, fluxes, self._supplied(values, field, np.ones(1))) / (lengths * removal)
             )
@@ -96,7 +115,7 @@ class Indicator:
 
     def _without_diffusion(self, values: Evaluation, field: FieldEquation, removal: Array) -> Array:
         """Such a field has no flux. Its error is that of its shape, and what its residual adds up to."""
-        residual = values(CELLS, [self.system.equations.source(field)])[0].reshape(self._space.elements, -1)
+        residual = values(CELLS, [_trees(self.system.equations, field).source])[0].reshape(self._space.elements, -1)
         return np.maximum(self._roughness(values, field, np.ones(1)), _OF_JUMP * abs(residual).max(axis=1) / removal)
 
     def _roughness(self, values: Evaluation, field: FieldEquation, factors: Array) -> Array:
@@ -106,7 +125,7 @@ class Indicator:
         return _OF_JUMP * jumps * self._space.tree.sizes / self._space.degree
 
     def _fluxes(self, values: Evaluation, field: FieldEquation, factors: Array) -> Array:
-        return self._fitted(values, self.system.equations.fluxes(field), factors)
+        return self._fitted(values, _trees(self.system.equations, field).fluxes, factors)
 
     def flux_vector(self, t: float, y: Array, field: FieldEquation) -> list[Array]:
         """Return the nodal values of −(a ∇u + C) along each axis, as the mean of each node's cells."""
@@ -122,19 +141,37 @@ class Indicator:
 
     def _fitted(self, values: Evaluation, vector: list[Node], factors: Array) -> Array:
         """A vector as a polynomial in each cell: by axis, cell and node."""
-        at_points = np.array([factors @ each for each in values(CELLS, vector)])
-        return at_points.reshape(len(at_points), self._space.elements, -1) @ self._tables.fit
+        parts = [self._polynomials([factors @ each for each in own]) for own in values.by_block(CELLS, vector)]
+        return np.concatenate(parts, axis=1)
 
-    def _residuals(self, values: Evaluation, field: FieldEquation, fluxes: Array) -> Array:
-        residual = values(CELLS, [self.system.equations.source(field)])[0].reshape(self._space.elements, -1)
-        inverse = self.system.regions.cells.inverse
-        for axis, flux in enumerate(fluxes):
-            for i, gradient in enumerate(self._tables.gradients):
-                residual = residual + (flux @ gradient.T) * inverse[..., i, axis]
-        if radial := self.system.equations.radial:
-            x = self.system.regions.cells.fixed["x"].reshape(residual.shape)
-            residual = (x * residual + radial * fluxes[0] @ self._tables.values.T) / x.max(axis=1, keepdims=True)
-        return abs(residual).max(axis=1) * self._fullness**2
+    def _polynomials(self, at_points: Sequence[Array]) -> Array:
+        fit = self._tables.fit
+        return np.array([each.reshape(-1, len(fit)) @ fit for each in at_points])
+
+    def _residuals(self, values: Evaluation, field: FieldEquation) -> tuple[Array, Array]:
+        """Return the size of each cell's residual, and the flux as a polynomial there."""
+        equations = self.system.equations
+        blocks = self.system.regions.cells.blocks
+        trees = [_trees(equations, field).source, *_trees(equations, field).fluxes]
+        sizes = []
+        polynomials = []
+        for block, (source, *at_points) in zip(blocks, values.by_block(CELLS, trees), strict=True):
+            fluxes = self._polynomials(at_points)
+            residual = source.reshape(block.shape) + self._divergence(fluxes, block.inverse)
+            if equations.radial:
+                x = block.fixed["x"].reshape(block.shape)
+                residual = (x * residual + equations.radial * fluxes[0] @ self._tables.values.T) / x.max(axis=1)[
+                    :, None
+                ]
+            sizes.append(abs(residual).max(axis=1))
+            polynomials.append(fluxes)
+        return np.concatenate(sizes) * self._fullness**2, np.concatenate(polynomials, axis=1)
+
+    def _divergence(self, fluxes: Array, inverse: Array) -> Array:
+        slopes = self._tables.gradients.transpose(0, 2, 1)
+        if inverse.shape[-1] == 1:
+            return ((inverse * fluxes).sum(axis=1) @ slopes).sum(axis=0)
+        return (inverse * (fluxes @ slopes[:, None])).sum(axis=(0, 1))
 
     @cached_property
     def _normals(self) -> Array:
@@ -142,8 +179,10 @@ class Indicator:
         space = self._space
         on_facets = self._tables.on_facets
         points = space.polynomials.nodes[on_facets[:, :1] if space.is_affine else on_facets]
-        inverse = np.linalg.inv(space.jacobians(points.reshape(-1, points.shape[-1])))
-        normals = np.einsum("fi,cfnij->jcfn", space.shape.normals, inverse.reshape(-1, *points.shape, points.shape[-1]))
+        along_facets = []
+        for normal, own in zip(space.shape.normals, points, strict=True):
+            along_facets.append(np.moveaxis(normal @ inverted(space.jacobians(own))[0], -1, 0))
+        normals = np.stack(along_facets, axis=2)
         return normals / np.linalg.norm(normals, axis=0)
 
     def _paired(self, field: FieldEquation) -> tuple[Array, Array]:
@@ -158,7 +197,8 @@ class Indicator:
             facets = facet_numbers(dofs[..., : space.shape.facets.shape[1]])  # by their corners, which come first
             twins = facets[..., None] * dofs.shape[2] + dofs.argsort(axis=2).argsort(axis=2)
             weights = np.bincount(twins.ravel()) - 1.0
-            np.minimum.at(weights, twins, self._fullness[:, None, None])
+            slivers = np.flatnonzero(self._fullness < 1)
+            np.minimum.at(weights, twins[slivers], self._fullness[slivers, None, None])
             self._twins[key] = twins, weights
         return self._twins[key]
 
@@ -167,24 +207,24 @@ class Indicator:
         layout = self.system.layout
         if layout.is_outer.all():
             return None
-        inflow = factors @ values(BOUNDARY, [self.system.equations.inflow(field)])[0]
+        inflow = factors @ values(BOUNDARY, [_trees(self.system.equations, field).inflow])[0]
         at_points = inflow.reshape(len(layout.is_outer), -1) * ~layout.is_outer[:, None]
         return np.einsum("fnq,fq->fn", self._tables.facet_fits[layout.facets.numbers], at_points)
 
     def _jumps(self, field: FieldEquation, fluxes: Array, supplied: Array | None) -> Array:
         twins, weights = self._paired(field)
-        outflow = (fluxes[:, :, self._tables.on_facets] * self._normals).sum(axis=0)
+        outflow = np.zeros(twins.shape)
+        for flux, normal in zip(fluxes, self._normals, strict=True):
+            outflow += flux[:, self._tables.on_facets] * normal
         if supplied is not None:
             outflow[self.system.layout.facets[:2]] -= supplied / 2
-        return abs(np.bincount(twins.ravel(), outflow.ravel()) * weights)[twins].max(axis=(1, 2))
+        return abs(np.bincount(twins.ravel(), outflow.ravel()) * weights)[twins].reshape(len(twins), -1).max(axis=1)
 
     def _on_boundary(self, values: Evaluation, field: FieldEquation, factors: Array) -> Array:
         """By how much the field misses a given value between its nodes, or its gradient misses a given u_n."""
         space = self._space
         cells = self.system.regions.boundary.cells
-        gap = boundary_equation(field, "value")
-        steepness = apply("abs", total([derivative(gap, variable(field.name))]))
-        gaps, slopes, corrections = values(BOUNDARY, [gap, steepness, self.system.equations.missed_slope(field)])
+        gaps, slopes, corrections = values(BOUNDARY, _trees(self.system.equations, field).on_boundary)
         of_value = abs(factors @ gaps) / np.where(slopes[0] > 0, slopes[0], np.inf)
         of_slope = 2 * _OF_JUMP * abs(factors @ corrections) * (space.tree.sizes * self._fullness)[cells] / space.degree
         errors = np.zeros(space.elements)

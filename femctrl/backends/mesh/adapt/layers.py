@@ -49,8 +49,13 @@ class Layers(NamedTuple):
         from scipy.spatial import KDTree  # slow to import
 
         space = system.space
-        on_boundary = space.positions(space.polynomials.nodes, system.layout.facets.cells).reshape(-1, space.dimension)
-        distances = KDTree(np.concatenate([on_boundary, self.places])).query(space.tree.nodes.mean(axis=1))[0]
+
+        def from_sources() -> Array:
+            on_boundary = space.tree.topology.p.T[np.unique(space.tree.cells.corners[system.layout.facets.cells])]
+            sources = KDTree(np.concatenate([on_boundary, self.places]), balanced_tree=False)
+            return sources.query(space.tree.nodes.mean(axis=1), eps=0.2)[0]
+
+        distances = system.regions.remembered(("distances", self.places.tobytes()), from_sources)
         return distances < _REACH * self.width + space.tree.sizes
 
 

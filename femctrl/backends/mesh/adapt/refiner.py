@@ -4,6 +4,7 @@ from copy import copy
 
 import numpy as np
 
+from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import MOST_DEPTH, CellTree
 from femctrl.base.arrays import Array
@@ -13,6 +14,8 @@ from femctrl.system.settings import Settings
 _TARGET = 0.3  # of the tolerance, at which a new mesh aims so that it lasts for some steps
 _MERGED = 0.1  # of the tolerance, which the error of merged cells is expected to stay below
 _WORTH_MERGING = 0.75  # of the cells; a new mesh costs about as much as a step
+_GATHERED = 0.02  # of the largest error; if most cells' are smaller, it has gathered in a few
+_FOR_EACH_DEGREE = 6.0  # by which a smooth solution's error falls
 _CORNER = 0.03  # of a root, within which the error beside one of its corners counts by its distance
 _PIN = 1.01  # a cell on a narrow peak is no longer than the peak's box, but for rounding
 
@@ -38,12 +41,28 @@ class Refiner:
         ratios = np.nan_to_num(ratios, posinf=0) * self._may_halve(tree)
         if not self._settings.adapt or ratios.max() <= 1:
             return None
+        if higher := self.of_higher_degree(space, ratios / _TARGET):
+            return higher
         wanted = np.ceil(_halvings_for(space, ratios / _TARGET)).clip(0, dimension + 1).astype(int)
         # Where the limit on unknowns does not allow all of that, the worst cells go first.
         for least in (0.0, *(ratios.max() / factor for factor in (100, 10, 2))):
             halvings = np.where(ratios > least, np.minimum(wanted, 1) if least else wanted, 0)
             if finer := self._within_limit(space, halvings):
                 return finer
+        return None
+
+    def of_higher_degree(self, space: MeshSpace, factors: Array) -> MeshSpace | None:
+        """Return the same cells at a higher degree, if most of them must lower their errors by some factors.
+
+        That pays where the solution is smooth. Where it is not, the errors soon gather in a few cells.
+        """
+        typical = np.median(factors) if space.shape.is_simplex else factors.max()  # others are all divided alike
+        if typical <= max(1, _GATHERED * factors.max()):
+            return None
+        wanted = space.degree + int(np.clip(np.ceil(np.log(typical) / np.log(_FOR_EACH_DEGREE)), 1, 2))
+        for degree in range(min(wanted, self._settings.max_degree or 0), space.degree, -1):
+            if self._fits_at(degree, space.dofs * (degree / space.degree) ** space.dimension, space.tree.roots):
+                return MeshSpace(space.tree, degree)
         return None
 
     def coarser(self, space: MeshSpace, ratios: Array) -> MeshSpace | None:
@@ -68,7 +87,10 @@ class Refiner:
         return (tree.cells.depth < MOST_DEPTH) & (tree.sizes > 1.5 * (self._settings.min_size or 0))
 
     def _fits(self, space: MeshSpace) -> bool:
-        return space.dofs * self._fields <= (self._settings.max_unknowns or np.inf)
+        return self._fits_at(space.degree, space.dofs, space.tree.roots)
+
+    def _fits_at(self, degree: int, dofs: float, roots: RootMesh) -> bool:
+        return dofs * self._fields <= min(self._settings.max_unknowns or np.inf, roots.most_unknowns(degree))
 
     def _within_limit(self, space: MeshSpace, halvings: Array) -> MeshSpace | None:
         least_unknowns = space.dofs * self._fields * (2.0**halvings).mean()
@@ -111,12 +133,13 @@ def corner_weights(tree: CellTree) -> Array:
     reach = np.full(len(tree), _CORNER)
     if not shape.is_simplex or shape.dimension == 1:
         return reach / _CORNER
-    depths = -shape.heights(tree.cells.local)
-    is_special = tree.roots.is_on_interface[tree.root]
+    near = np.flatnonzero(tree.roots.is_on_interface[tree.root].any(axis=1) & (tree.cells.depth > 0))
+    depths = -shape.heights(tree.cells.local[near])
+    is_special = tree.roots.is_on_interface[tree.root[near]]
     for first, second in shape.pairs:  # of facets, which meet in a corner or an edge
         shared = np.intersect1d(shape.facets[first], shape.facets[second])
         distance = (depths[..., first] + depths[..., second]).max(axis=1)
-        reach = np.where(is_special[:, shared].all(axis=1), np.minimum(reach, distance), reach)
+        reach[near] = np.where(is_special[:, shared].all(axis=1), np.minimum(reach[near], distance), reach[near])
     return reach / _CORNER
 
 

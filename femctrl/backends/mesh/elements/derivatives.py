@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.tree import ZERO, Node, leaves, variable
-from femctrl.model.domain.equations import DomainEquations
+from femctrl.model.domain.equations import Term
 from femctrl.model.domain.scope import over
 from femctrl.model.scalars.unknowns import Scalars
 
@@ -22,9 +22,8 @@ class Derivatives(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def derivatives_of(equations: DomainEquations, scalars: Scalars) -> Derivatives:
-    """Return them with these equations for the scalars. A held input has the equation that it does not change."""
-    fields = equations.scope.unknowns
+def derivatives_of(terms: tuple[Term, ...], fields: tuple[str, ...], scalars: Scalars) -> Derivatives:
+    """Return those of these terms and equations for scalars. A held input has the equation that it does not change."""
     border = list(map(variable, scalars.names))
     entries = dict[str | None, dict[tuple[str, Any, Any], Node]]()
     read = {name + suffix for name in fields for suffix in ("", "_x", "_y", "_z", "_n", "@twin", "@value")}
@@ -38,7 +37,7 @@ def derivatives_of(equations: DomainEquations, scalars: Scalars) -> Derivatives:
         if tree is not ZERO:
             entries.setdefault(region, {})[key] = tree
 
-    for region, test, tree in equations.dynamics.terms:
+    for region, test, tree in terms:
         for leaf in leaves([tree]):
             if (k := index(leaf)) is not None:
                 add(region, ("column", k, test), derivative(tree, leaf))

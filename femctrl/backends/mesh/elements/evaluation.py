@@ -1,48 +1,54 @@
 """Trees evaluated on the regions of a mesh, for many states at once."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
+from scipy import sparse
 
+from femctrl.backends.mesh.elements.cells import CellRegion
 from femctrl.backends.mesh.elements.extremes import largest
-from femctrl.backends.mesh.elements.regions import CellRegion, PointRegion, Region, RegionLayout
+from femctrl.backends.mesh.elements.regions import PointRegion, Region, RegionLayout
 from femctrl.base.arrays import Array
 from femctrl.expressions.program import Program, program
-from femctrl.expressions.tree import Node, constant, leaves, substitute, variable
-from femctrl.model.domain.equations import Term
+from femctrl.expressions.separation import Product, separated
+from femctrl.expressions.tree import ONE, ZERO, Node, constant, leaves, substitute, total, variable
 from femctrl.model.domain.scope import BOUNDARY, CELLS
 
-_MOST_KEPT = 256  # programs and regions on one mesh; a law may ask for a new tree or point at every call
+_MOST_KEPT = 256  # programs, regions and vectors on one mesh; a law may ask for a new tree or point at every call
+_MOST_MATRICES = 24
+
+Kept = TypeVar("Kept")
+#: The coefficient of each pair of a test and a trial
+Pairs = Mapping[tuple[str, str], Node]
 
 
 @lru_cache(maxsize=512)
-def _compiled(trees: tuple[Node, ...], fixed: tuple[str, ...]) -> tuple[Program, list[Node]]:
-    """The program, and the variables and integrals that it takes."""
-    taken = [leaf for leaf in leaves(trees) if leaf.data not in fixed]
+def _compiled(trees: tuple[Node, ...], fixed: frozenset[str]) -> tuple[Program, list[Node], tuple[str, ...]]:
+    """The program, the variables and integrals that it takes, and the fixed values that it needs."""
+    taken = [leaf for leaf in leaves(trees) if leaf.data not in fixed or leaf.op != "variable"]
+    needed = tuple(leaf.data for leaf in leaves(trees) if leaf not in taken)
     renamed = {leaf: variable(f"@{k}") for k, leaf in enumerate(taken)}
     plain = tuple(substitute(tree, renamed) for tree in trees)
-    return program(plain, tuple(each.data for each in renamed.values()), fixed), taken
+    return program(plain, tuple(each.data for each in renamed.values()), needed), taken, needed
 
 
 class Regions:
-    """The regions of one mesh by their names, and the programs that are bound to their fixed values."""
+    """The regions of one mesh by their names, with the programs, vectors and matrices that do not change on it."""
 
     def __init__(self, layout: RegionLayout) -> None:
         self.layout = layout
-        self._regions: dict[str, Region] = {}
-        self._bound: dict[tuple[str | None, tuple[Node, ...]], tuple[Callable[..., Any], list[Node]]] = {}
+        self._scalars = frozenset(["t", *layout.places, *(f"{name}'" for name in layout.places)])
+        self._regions: dict[Hashable, Region] = {}
+        self._known: dict[Hashable, Any] = {}
+        self._matrices: dict[Hashable, sparse.csr_array] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Regions, (self.layout,)
 
     def __getitem__(self, name: str) -> Region:
-        if name not in self._regions:
-            if len(self._regions) > _MOST_KEPT:
-                self._regions.clear()
-            self._regions[name] = self.layout.region(name)
-        return self._regions[name]
+        return self._regions.get(name) or _kept(self._regions, name, lambda: self.layout.region(name), _MOST_KEPT)
 
     @property
     def cells(self) -> CellRegion:
@@ -52,47 +58,180 @@ class Regions:
     def boundary(self) -> PointRegion:
         return cast(PointRegion, self[BOUNDARY])
 
-    def bound(self, region: str | None, trees: tuple[Node, ...]) -> tuple[Callable[..., Any], list[Node]]:
-        """The function that computes these trees there, and what it takes. Scalars need no region."""
-        if (region, trees) not in self._bound:
-            if len(self._bound) > _MOST_KEPT:
-                self._bound.clear()
-            fixed = self[region].fixed if region else {}
-            compiled, taken = _compiled(trees, tuple(fixed))
-            self._bound[region, trees] = compiled.bind(list(fixed.values())), taken
-        return self._bound[region, trees]
+    def remembered(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """Return what belongs to this mesh under a key, and make it on first use."""
+        return _kept(self._known, key, make, _MOST_KEPT)
+
+    def forget(self) -> None:
+        """Free all that can be made again."""
+        for known in (self._regions, self._known, self._matrices):
+            known.clear()
+
+    def fixed_names(self, region: str | None) -> frozenset[str]:
+        return self.remembered(("names", region), lambda: frozenset(self[region].fixed if region else ()))
+
+    def products(self, region: str, tree: Node) -> tuple[Product, ...]:
+        """Return a tree there as a sum of products."""
+        return separated(tree, self.fixed_names(region), self._scalars)
+
+    def bound(self, region: str | None, trees: tuple[Node, ...]) -> tuple[list[Callable[..., Any]], list[Node]]:
+        """The function that computes these trees on each block, and what it takes. Scalars need no region."""
+
+        def bind() -> tuple[list[Callable[..., Any]], list[Node]]:
+            compiled, taken, needed = _compiled(trees, self.fixed_names(region))
+            fixed: list[Mapping[str, Array]] = [block.fixed for block in self[region].blocks] if region else [{}]
+            return [compiled.bind([own[name] for name in needed]) for own in fixed], taken
+
+        return self._known.get((region, trees)) or self.remembered((region, trees), bind)
+
+    def _fixed(self, region: str, trees: Mapping[Any, Node]) -> Iterator[dict[Any, Array]]:
+        """Yield the values of trees that do not change, for each block. They are not kept."""
+        compiled, _, needed = _compiled(tuple(trees.values()), self.fixed_names(region))
+        for block in self[region].blocks:
+            with np.errstate(all="ignore"):
+                values = compiled.bind([block.fixed[name] for name in needed])([])
+            yield {key: np.broadcast_to(each, block.count) for key, each in zip(trees, values, strict=True)}
+
+    def vector(self, region: str, test: str, coefficient: Node) -> Array:
+        """Return ∫ coefficient · test, for a coefficient that does not change."""
+        return self.remembered(
+            (region, test, coefficient), lambda: self[region].tested(self._fixed(region, {test: coefficient}), 1)[0]
+        )
+
+    def matrix(self, region: str, pairs: Pairs) -> tuple[float, sparse.csr_array]:
+        """Return ∫ coefficient · test · trial as a number times a matrix, which equal forms share."""
+        first = next(iter(pairs.values()))
+        factor = (first.args[0].value if first.op == "multiply" else first.value) or 1.0
+        unit = {pair: tree / factor for pair, tree in pairs.items()}
+        key = region, frozenset(unit.items())
+        return factor, _kept(
+            self._matrices, key, lambda: self[region].matrix(self._fixed(region, unit)), _MOST_MATRICES
+        )
+
+    def by_kinds(self, pairs: Pairs) -> list[Pairs]:
+        """Return them in groups by their count of slopes, so that a mass matrix is assembled only once."""
+        groups: dict[int, dict[tuple[str, str], Node]] = {}
+        readings = self.layout.readings
+        for pair, tree in pairs.items():
+            groups.setdefault(sum(name in readings and readings[name].kind > 0 for name in pair), {})[pair] = tree
+        return list(groups.values())
+
+    def without_levels(self, states: Array) -> tuple[Array, Array]:
+        """Return states less each field's first value, and those values. Their slopes have less rounding."""
+        firsts, spans = self.remembered("levels", self._fields)
+        levels = states[:, firsts]
+        shifted = states.copy()
+        for span, level in zip(spans, levels.T, strict=True):
+            shifted[:, span] -= level[:, None]
+        return shifted, levels
+
+    def _fields(self) -> tuple[list[int], list[slice]]:
+        own = {each.first: each.space.dofs for each in self.layout.readings.values() if each.space}
+        return list(own), [slice(first, first + dofs) for first, dofs in own.items()]
+
+    @property
+    def field_spans(self) -> list[slice]:
+        return self.remembered("levels", self._fields)[1]
+
+
+def _kept(known: dict[Hashable, Any], key: Hashable, make: Callable[[], Kept], most: int) -> Kept:
+    if key not in known:
+        made = make()
+        if len(known) > most:
+            known.clear()
+        known[key] = made
+    return known[key]
+
+
+class _CellIntegral:
+    """An integral over the cells. Its parts of up to second degree in the fields are vectors and matrices."""
+
+    def __init__(self, regions: Regions, integrand: Node) -> None:
+        self._regions = regions
+        self._linear = np.zeros(regions.layout.size)
+        pairs = {}
+        rest = []
+        for each in regions.products(CELLS, integrand):
+            names = each.readings or ()
+            is_plain = each.scalar is ONE and all(name in regions.layout.readings for name in names)
+            if is_plain and len(names) == 1:
+                self._linear += regions.vector(CELLS, names[0], each.coefficient)
+            elif is_plain and len(names) == 2:
+                pairs[names[0], names[1]] = each.coefficient
+            else:
+                rest.append(each.tree)
+        self._forms = [(self._has_only_slopes(own), *regions.matrix(CELLS, own)) for own in regions.by_kinds(pairs)]
+        self.rest = total(rest)
+
+    def _has_only_slopes(self, pairs: Pairs) -> bool:
+        return all(self._regions.layout.readings[name].kind for pair in pairs for name in pair)
+
+    def assembled_part(self, states: Array) -> Array:
+        values = states @ self._linear
+        for has_only_slopes, factor, matrix in self._forms:
+            own = self._regions.without_levels(states)[0] if has_only_slopes else states
+            values = values + factor * np.einsum("sn,ns->s", own, matrix @ own.T)
+        return values
 
 
 class Evaluation:
-    """Trees at some states, which are rows. Each field is read once, and each integral is taken once."""
+    """Trees at some states, which are rows. Each integral is taken once, as is each reading on a small mesh."""
 
     def __init__(self, regions: Regions, times: Array, states: Array, rates: Array | None = None) -> None:
         self._regions = regions
         self._times = times
         self._states = states
         self._rates = np.zeros(states.shape) if rates is None else rates
-        self._known: dict[tuple[str | None, Node], Array] = {}
-        self._shared: dict[tuple[str, bool], dict[tuple[int, bool], Array]] = {}
+        self._scalars: dict[Node, Array] = {}
+        self._read: dict[str | None, dict[Any, Any]] = {}
 
     def __call__(self, region: str | None, trees: Sequence[Node]) -> list[Array]:
         """Each tree with a row for each state, and a column for each point of the region."""
-        run, taken = self._regions.bound(region, tuple(trees))
-        shape = len(self._states), len(self._regions[region].weights) if region else 1
-        found = run([self._value(region, leaf) for leaf in taken])
-        return [values if np.shape(values) == shape else np.broadcast_to(values, shape) for values in found]
+        blocks = list(self.by_block(region, trees))
+        if len(blocks) == 1:
+            return blocks[0]
+        shape = len(self._states), self._regions[region or CELLS].count
+        return [
+            np.concatenate(parts, axis=1) if parts[0].strides[1] else np.broadcast_to(parts[0][:, :1], shape)
+            for parts in zip(*blocks, strict=True)
+        ]
 
-    def _value(self, region: str | None, leaf: Node) -> Array:
-        key = region if leaf.op == "variable" else None, leaf
-        if key not in self._known and leaf.op == "variable":
-            self._known[key] = self._variable(region, leaf.data)
-        elif key not in self._known:
-            self._known[key] = self._integral(leaf) if leaf.op == "integral" else self._largest(leaf)
-        return self._known[key]
+    def by_block(self, region: str | None, trees: Sequence[Node]) -> Iterator[list[Array]]:
+        """Yield the same for each of the region's blocks."""
+        programs, taken = self._regions.bound(region, tuple(trees))
+        blocks: Sequence[Any] = self._regions[region].blocks if region else [None]
+        for block, run in zip(blocks, programs, strict=True):
+            known = self._read.setdefault(region, {}) if len(blocks) == 1 else {}
+            shape = len(self._states), block.count if block else 1
+            found = run([self._value(block, leaf, known) for leaf in taken])
+            yield [values if values.shape == shape else np.broadcast_to(values, shape) for values in found]
+
+    def named(self, region: str | None, trees: Mapping[Any, Node]) -> Iterator[dict[Any, Array]]:
+        """Yield them for each block, under the keys of their trees."""
+        return (dict(zip(trees, values, strict=True)) for values in self.by_block(region, list(trees.values())))
+
+    def _value(self, block: Any, leaf: Node, known: dict[Any, Any]) -> Array:
+        if leaf.op != "variable":
+            if leaf not in self._scalars:
+                self._scalars[leaf] = self._integral(leaf) if leaf.op == "integral" else self._largest(leaf)
+            return self._scalars[leaf]
+        if leaf not in known:
+            known[leaf] = self._variable(block, leaf.data, known)
+        return known[leaf]
 
     def _integral(self, leaf: Node) -> Array:
         integrand = leaf.args[0]
         region = leaf.args[1].data
-        return (self(region, [integrand])[0] @ self._regions[region].weights)[:, None]
+        values = np.zeros(len(self._states))
+        if region == CELLS:
+            split = self._regions.remembered(leaf, lambda: _CellIntegral(self._regions, integrand))
+            values = split.assembled_part(self._states)
+            integrand = split.rest
+        if integrand is not ZERO:
+            blocks: Sequence[Any] = self._regions[region].blocks
+            for block, (own,) in zip(blocks, self.by_block(region, [integrand]), strict=True):
+                values = values + block.integral(own)
+        return values[:, None]
 
     def _largest(self, leaf: Node) -> Array:
         tree, _, *scalars = leaf.args
@@ -101,15 +240,12 @@ class Evaluation:
         ranked = [(self._regions[name], self(name, [tree])[0]) for name in regions]
         found = np.empty((len(self._states), 1))
         for row, y in enumerate(self._states):
-            own = substitute(
-                tree, {each: constant(values[row, 0]) for each, values in zip(scalars, known, strict=True)}
-            )
-            found[row] = largest(
-                self._regions.layout, own, leaf.data, y, [(each, values[row]) for each, values in ranked]
-            )
+            changes = {each: constant(values[row, 0]) for each, values in zip(scalars, known, strict=True)}
+            own = [(region, values[row]) for region, values in ranked]
+            found[row] = largest(self._regions.layout, substitute(tree, changes), leaf.data, y, own)
         return found
 
-    def _variable(self, region: str | None, name: str) -> Array:
+    def _variable(self, block: Any, name: str, known: dict[Any, Any]) -> Array:
         if name == "t":
             return self._times[:, None]
         is_rate = name.endswith("'")
@@ -118,23 +254,11 @@ class Evaluation:
         states = self._rates if is_rate else self._states
         if name in layout.places:
             return states[:, layout.places[name], None]
-        if region is None or name.partition("@")[0].removesuffix("_n") not in layout.readings:
+        if block is None or name.partition("@")[0].removesuffix("_n") not in layout.readings:
             raise ValueError(f"{name} belongs to a controller, and has no value without it")
-        return self._regions[region].read(name, states, self._shared.setdefault((region, is_rate), {}))
+        return block.read(name, states, known.setdefault(is_rate, {}))
 
 
 def scalar_values(values: Evaluation, trees: Sequence[Node]) -> Array:
     """Return a row for each state, with the value of each tree."""
     return np.concatenate(values(None, trees), axis=1)
-
-
-def weak_residual(values: Evaluation, regions: Regions, terms: Iterable[Term], count: int) -> Array:
-    """Return the sum of these terms against every test function, with a row for each of so many states."""
-    by_region: dict[str, dict[str, Node]] = {}
-    for region, test, tree in terms:
-        by_region.setdefault(region, {})[test] = tree
-    parts = []
-    for region, trees in by_region.items():
-        loads = dict(zip(trees, values(region, list(trees.values())), strict=True))
-        parts.append(regions[region].tested(loads, count))
-    return sum(parts[1:], parts[0])

@@ -13,17 +13,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from femctrl.backends.mesh.elements.cells import CellRegion
 from femctrl.backends.mesh.elements.parts import boundary_parts, links_of
 from femctrl.backends.mesh.elements.periodic import Link, twins_of
-from femctrl.backends.mesh.elements.regions import CellRegion, PointRegion, Region, readings_of
-from femctrl.backends.mesh.elements.shapes import Shape
+from femctrl.backends.mesh.elements.readings import readings_of
+from femctrl.backends.mesh.elements.regions import PointRegion, Region
+from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.base.arrays import Array
 from femctrl.model.domain.equations import DomainEquations
-from femctrl.model.domain.fields import condition, part_of
+from femctrl.model.domain.fields import boundaries_with, condition, part_of
 from femctrl.model.domain.scope import BOUNDARY, CELLS, OUTER, POINT, on, point_named
 from femctrl.model.scope import normal
 from femctrl.model.typed.field import FieldEquation
+from femctrl.system.direct import with_rows_scaled
 
 
 def under_rule(region: str, closed: int) -> str:
@@ -67,7 +70,7 @@ class MeshLayout:
         self.slices = {name: slice(k * dofs, (k + 1) * dofs) for k, name in enumerate(names)}
         self.blocks = list(self.slices.values())
         self.unknowns = dofs * self.count
-        self.readings = readings_of(self.slices, axes)
+        self.readings = readings_of(self.slices, axes, space)
         roots = space.tree.roots
         #: The outer facets, and those inside that have a name
         self.facets = space.tree.facets_in(np.logical_or.reduce([roots.is_outer, *roots.boundaries.values()]))
@@ -78,7 +81,7 @@ class MeshLayout:
         self._firsts = (len(names) * dofs + np.append(0, np.cumsum(counts))).tolist()
         self.corrections, self.first_scalar = slice(len(names) * dofs, self._firsts[-1]), self._firsts[-1]
         self.multipliers = np.concatenate([np.arange(*self._firsts[2 * k : 2 * k + 2]) for k in range(self.count)])
-        self.free_slopes = np.setdiff1d(np.arange(self._firsts[0], self._firsts[-1]), self.multipliers)
+        self.free_slopes = np.concatenate([np.arange(*self._firsts[2 * k + 1 : 2 * k + 3]) for k in range(self.count)])
         self.held = np.concatenate([k * dofs + each.dofs for k, each in enumerate(self._constraints)])
         self.places = {name: k for k, name in enumerate(equations.scalars.names, self.first_scalar)}
         self.slices |= {name: slice(k, k + 1) for name, k in self.places.items()}
@@ -123,7 +126,9 @@ class MeshLayout:
 
     def _picking(self, rows: Array, first: int, count: int) -> sparse.csr_array:
         """The matrix with so many rows, of which these pick successive entries of y."""
-        return sparse.csr_array((np.ones(len(rows)), (rows, first + np.arange(len(rows)))), (count, self.size))
+        pointers = rows.searchsorted(np.arange(count + 1)).astype(np.int32)
+        columns = np.arange(first, first + len(rows), dtype=np.int32)
+        return sparse.csr_array((np.ones(len(rows)), columns, pointers), (count, self.size))
 
     def region(self, name: str) -> Region:
         """Return the cells, the boundary, a field's given values or one point, by its name."""
@@ -155,7 +160,7 @@ class MeshLayout:
         region = self.points_in(cells, space.polynomials.nodes[own.local])
         rows = self._picking(np.arange(count), self._firsts[2 * k], count)
         operators = {f"{name}@value": rows}
-        for each in (each for each in (name, field.rate) if each in self.slices):
+        for each in (each for each in (name, field.rate) if each in self.slices and boundaries_with(field, "periodic")):
             entries = np.ones(count), (np.arange(count), self.slices[each].start + own.twins)
             operators[f"{each}@twin"] = sparse.csr_array(entries, (count, self.size))
         return region.extended(self._indicators(field, own.part[own.facets]), operators)
@@ -171,9 +176,9 @@ class MeshLayout:
         origins, sides = shape.facet_maps
         local = (origins[:, None] + points @ sides)[facets].reshape(-1, len(axes))
         region = self.points_in(cells.repeat(count), local)
-        jacobians = space.jacobians(local[:, None], region.cells)[:, 0]
+        inverse, determinants = inverted(space.jacobians(local[:, None], region.cells)[:, 0])
         # Nanson's formula gives the normal, times the facet's measure.
-        normals = np.einsum("pi,pij->jp", shape.normals[facets].repeat(count, axis=0), np.linalg.inv(jacobians))
+        normals = np.einsum("pi,pij->jp", shape.normals[facets].repeat(count, axis=0), inverse)
         lengths = np.linalg.norm(normals, axis=0)
         fixed = {normal(axis).data: each / lengths for axis, each in zip(axes, normals, strict=True)}
         for name, marks in space.tree.roots.boundaries.items():
@@ -183,7 +188,7 @@ class MeshLayout:
         for field, own in zip(self._equations.fields, self._constraints, strict=True):
             fixed |= self._indicators(field, own.part.repeat(count))
             operators[f"{field.name}_n"] = region.normal_slope(field.name, outer * normals / lengths)
-        areas = lengths * abs(np.linalg.det(jacobians)) * np.tile(weights, len(cells))
+        areas = lengths * abs(determinants) * np.tile(weights, len(cells))
         # A facet inside comes once for each side.
         return region.extended(fixed, operators, areas * (1 + outer) / 2)
 
@@ -198,7 +203,7 @@ class MeshLayout:
                 np.flatnonzero(own.has_slope.repeat(self._on_facet)), self._firsts[2 * k + 1], len(has_value)
             )
             at_nodes = self._picking(k * self._space.dofs + own.dofs, self._firsts[2 * k], self.size)
-            correction = at_points + sparse.diags_array(has_value * 1.0) @ region.operator(name) @ at_nodes
+            correction = at_points + with_rows_scaled(region.operator(name), has_value * 1.0) @ at_nodes
             operators |= {
                 f"{name}_n": region.operator(f"{name}_n") + correction,
                 f"{name}@slope": at_points,

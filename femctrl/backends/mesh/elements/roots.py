@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import skfem
 
-from femctrl.backends.mesh.elements.shapes import LINE, SHAPES, TETRAHEDRON, TRIANGLE, Shape
+from femctrl.backends.mesh.elements.shapes import LINE, SHAPES, TETRAHEDRON, TRIANGLE, Shape, inverted
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.model.domain.scope import Domain
@@ -44,6 +44,8 @@ class RootMesh:
     nodes: Array
     boundaries: Mapping[str, Array]
     subdomains: Mapping[str, Array]
+    #: Whether each facet of each cell lies on the boundary
+    is_outer: Array
     divisions: int | None = None  # of the shortest side, if it was made for a box
     remarks: tuple[str, ...] = ()
     is_periodic_in_file: bool = False
@@ -53,21 +55,22 @@ class RootMesh:
         cls, shape: Shape, corners: Array, nodes: Array, facets: Mapping[str, Array], subdomains: Mapping[str, Array]
     ) -> "RootMesh":
         """``facets`` has the vertices of each named facet."""
-        checks.whole("the number of cells", len(corners), 1, checks.MAX_ELEMENTS)
+        checks.whole("the number of cells", len(corners), 1, checks.MAX_CELLS)
         if not np.isfinite(nodes).all():
             raise ValueError("the mesh has a node that is not finite")
-        bare = cls(shape, corners, nodes, {}, subdomains)
-        bare.require_sound()
+        neighbours = cells_at_facets(shape, corners)
+        bare = cls(shape, corners, nodes, {}, subdomains, neighbours == 1)
+        bare.require_sound(neighbours)
         own = corners[:, shape.facets].reshape(-1, shape.facets.shape[1])
         boundaries: dict[str, Array] = {}
         for name, vertices in facets.items():
-            near = np.flatnonzero(np.isin(own, vertices).all(axis=1))
+            near = np.flatnonzero(np.isin(own, vertices, kind="table").all(axis=1))
             if near.size:
                 numbers = facet_numbers(np.concatenate([own[near], vertices]))
                 is_named = np.zeros(len(own), bool)
                 is_named[near] = np.isin(numbers[: len(near)], numbers[len(near) :])
                 boundaries |= {name: is_named.reshape(len(corners), -1)} if is_named.any() else {}
-        return cls(shape, corners, nodes, _with_plain_names(boundaries), _with_plain_names(subdomains))
+        return bare.named(_with_plain_names(boundaries), _with_plain_names(subdomains))
 
     @classmethod
     def of(cls, mesh: skfem.Mesh) -> "RootMesh":
@@ -102,9 +105,7 @@ class RootMesh:
         lengths = np.ptp(box, axis=1)
         divisions = divisions or _DIVISIONS[len(box) - 1]
         counts = (divisions * np.minimum(lengths / lengths.min(), 32)).round().astype(int)
-        checks.whole(
-            "the number of cells", np.prod(counts, dtype=float) * (1, 2, 6)[len(box) - 1], 1, checks.MAX_ELEMENTS
-        )
+        checks.whole("the number of cells", np.prod(counts, dtype=float) * (1, 2, 6)[len(box) - 1], 1, checks.MAX_CELLS)
         axes = [np.linspace(low, high, count + 1) for (low, high), count in zip(box, counts, strict=True)]
         for k, places in enumerate(cuts):
             axes[k] = _with_cuts(axes[k], places)
@@ -117,13 +118,19 @@ class RootMesh:
 
     def with_sides(self) -> "RootMesh":
         """With names for the facets that lie in a side of the bounding box, unless they are taken."""
-        points = self.nodes[:, self.shape.facets]
+        cells, facets = np.nonzero(self.is_outer)
+        points = self.nodes[cells[:, None], self.shape.facets[facets]]
         sides = dict[str, Array]()
         for axis, (names, ends) in enumerate(zip(SIDES, self.box, strict=False)):
             for name, end in zip(names, ends, strict=True):
-                is_there = (abs(points[..., axis] - end) <= 1e-9 * self.length).all(axis=2) & self.is_outer
+                is_there = np.zeros_like(self.is_outer)
+                is_there[cells, facets] = (abs(points[..., axis] - end) <= 1e-9 * self.length).all(axis=1)
                 sides |= {name: is_there} if is_there.any() and name not in self.boundaries else {}
-        return replace(self, boundaries={**self.boundaries, **sides})
+        return self.named({**self.boundaries, **sides}, self.subdomains)
+
+    def named(self, boundaries: Mapping[str, Array], subdomains: Mapping[str, Array]) -> "RootMesh":
+        """Return it with these names."""
+        return replace(self, boundaries=boundaries, subdomains=subdomains)
 
     @property
     def names_outer_facets(self) -> bool:
@@ -164,16 +171,6 @@ class RootMesh:
         return Domain(box, _first_names(self.boundaries), _first_names(self.subdomains), self, direction, interior)
 
     @cached_property
-    def _cells_at_facets(self) -> Array:
-        numbers = facet_numbers(self.corners[:, self.shape.facets])
-        return np.bincount(numbers.ravel())[numbers]
-
-    @property
-    def is_outer(self) -> Array:
-        """Whether each facet of each cell lies on the boundary."""
-        return self._cells_at_facets == 1
-
-    @cached_property
     def is_on_interface(self) -> Array:
         """Whether each corner of each cell lies on a boundary, or between two subdomains."""
         marked = np.zeros(self.corners.max() + 1, bool)
@@ -188,47 +185,57 @@ class RootMesh:
     def fullness(self) -> Array:
         """For each cell, 1 unless it is a sliver among fuller neighbours, and then about the ratio of their shapes."""
         shape = self.shape
-        centre = shape.corners.mean(axis=0, keepdims=True)
-        jacobians = np.einsum("iqn,cnj->cji", shape.polynomials(self.order).gradients(centre), self.nodes)
-        stretches = np.linalg.svd(jacobians, compute_uv=False)
-        aspects = stretches[:, -1] / stretches[:, 0]
+        jacobians = self._jacobians(shape.corners.mean(axis=0))
+        sizes = [np.einsum("cij,cij->c", each, each) for each in (jacobians, inverted(jacobians)[0])]
+        aspects = (sizes[0] * sizes[1]) ** -0.5  # one over the condition number
         vertices = self.corners.ravel()
         sums = np.bincount(vertices, aspects.repeat(self.corners.shape[1]))
         around = sums[self.corners].sum(axis=1) / np.bincount(vertices)[self.corners].sum(axis=1)
         return np.minimum(_SLIVER * aspects / around, 1)
 
-    def unknowns(self, degree: int) -> float:
+    @cached_property
+    def _part_counts(self) -> list[int]:
+        """Those of the vertices, edges, faces and solids. Euler's formula gives the edges, but for holes."""
+        cells = len(self.corners)
+        vertices = int(np.count_nonzero(np.bincount(self.corners.ravel())))
+        facets = int(self.is_outer.size + self.is_outer.sum()) // 2
+        edges = vertices + facets - cells - 1
+        return [vertices, *[edges, facets][3 - self.dimension :], cells]
+
+    def unknowns(self, degree: int) -> int:
         """About so many has one field."""
-        return (
-            len(self.corners)
-            * degree**self.dimension
-            / (math.factorial(self.dimension) if self.shape.is_simplex else 1)
-        )
+        inside = (math.comb(degree - 1, k) if self.shape.is_simplex else (degree - 1) ** k for k in range(4))
+        return sum(count * nodes for count, nodes in zip(self._part_counts, inside, strict=False))
 
     def require_affordable(self, degree: int, fields: int = 1, halvings: int = 0) -> None:
-        """Refuse a degree that these cells lack, and more unknowns than the memory of a usual machine can factorise."""
-        if degree > len(self.shape.elements):
-            raise ValueError(
-                f"mesh.degree is {degree}, but on {self.shape.name} it can be {len(self.shape.elements)} at most"
-            )
+        """Refuse more unknowns than the memory of a usual machine can hold."""
         unknowns = self.unknowns(degree) * 2**halvings * fields
-        most = checks.MAX_UNKNOWNS_BY_DIMENSION[self.dimension]
+        most = self.most_unknowns(degree)
         if unknowns > most:
             raise ValueError(
                 f"the mesh has about {unknowns:,.0f} unknowns at degree {degree}, and the limit in {self.dimension}D "
-                f"is {most:,}; use a coarser mesh, or lower mesh.degree"
+                f"is {most:,} at that degree; use a coarser mesh, or lower mesh.degree"
             )
 
-    def require_sound(self) -> None:
+    def most_unknowns(self, degree: int) -> int:
+        """At a high degree each unknown has more entries in the matrices, so fewer fit."""
+        entries = len(self.corners) * self.shape.node_count(degree) ** 2 / self.unknowns(degree)
+        return int(min(checks.MAX_MESH_UNKNOWNS, float(f"{checks.MAX_MATRIX_ENTRIES / entries:.2g}")))
+
+    def _jacobians(self, point: Array) -> Array:
+        """The transposed Jacobian of each cell's map, at one point of the reference cell."""
+        return self.shape.polynomials(self.order).gradients(point) @ self.nodes
+
+    def require_sound(self, neighbours: Array) -> None:
         """No cell may be degenerate or folded, and no facet may have more than two cells."""
         shape = self.shape
-        gradients = shape.polynomials(self.order).gradients(shape.polynomials(2).nodes)
-        volumes = np.linalg.det(np.einsum("iqn,cnj->cqji", gradients, self.nodes))
+        points = shape.polynomials(2).nodes[: 1 if shape.is_simplex and self.order == 1 else None]
+        volumes = np.array([inverted(self._jacobians(point))[1] for point in points]).T
         least = _FLAT * np.ptp(self.nodes, axis=1).max(axis=1) ** self.dimension
         is_bad = (volumes.min(axis=1) <= least) & (volumes.max(axis=1) >= -least)
         for fault, cells in (
             ("is degenerate or folded", is_bad),
-            ("overlaps another", self._cells_at_facets.max(axis=1) > 2),
+            ("overlaps another", neighbours.max(axis=1) > 2),
         ):
             if cells.any():
                 raise ValueError(f"the mesh's cell near {shown_point(self.nodes[cells.argmax()].mean(axis=0))} {fault}")
@@ -272,10 +279,24 @@ def _with_cuts(nodes: Array, cuts: Array) -> Array:
 def facet_numbers(vertices: Array) -> Array:
     """A number for each row of vertices, which is the same for the same vertices in any order."""
     rows = np.sort(vertices.reshape(-1, vertices.shape[-1]), axis=1)
-    order = np.lexsort(rows.T)
-    numbers = np.empty(len(rows), np.int64)
-    numbers[order] = np.append(0, np.diff(rows[order], axis=0).any(axis=1).cumsum())
-    return numbers.reshape(vertices.shape[:-1])
+    lowest = rows.min(initial=0)
+    base = int(rows.max(initial=0) - lowest) + 1
+    keys = np.zeros(len(rows), np.int64)
+    for column in rows.T[::-1]:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = _ranks(keys)
+        keys = keys * base + (column - lowest)
+    return _ranks(keys).reshape(vertices.shape[:-1])
+
+
+def _ranks(keys: Array) -> Array:
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def cells_at_facets(shape: Shape, corners: Array) -> Array:
+    """Return the count of the cells that share each facet of each cell."""
+    numbers = facet_numbers(corners[:, shape.facets])
+    return np.bincount(numbers.ravel())[numbers]
 
 
 def shown_point(point: Array) -> str:

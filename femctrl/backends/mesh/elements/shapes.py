@@ -3,79 +3,26 @@
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import combinations, product
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import skfem
-from numpy.polynomial import legendre
-from skfem.element import ElementH1
-from skfem.refdom import RefTet
 
 from femctrl.backends.line.elements.element import ElementLineLobatto
+from femctrl.backends.mesh.elements.lagrange import ElementLagrange
+from femctrl.backends.mesh.elements.polynomials import Polynomials
 from femctrl.base.arrays import Array
-
-
-class Polynomials:
-    """The Lagrange polynomials on these ``nodes`` (rows), for many points at once."""
-
-    def __init__(self, nodes: Array, degree: int, is_simplex: bool) -> None:
-        self.nodes = nodes
-        self._degree = degree
-        exponents = product(range(degree + 1), repeat=nodes.shape[1])
-        self._exponents = np.array([each for each in exponents if not is_simplex or sum(each) <= degree])
-        self._coefficients = np.linalg.inv(self._modes(nodes))
-
-    def _modes(self, points: Array, along: int | None = None) -> Array:
-        """Products of Legendre polynomials, or their derivatives ``along`` an axis."""
-        modes = np.ones(())
-        for axis, exponents in enumerate(self._exponents.T):
-            table = legendre.legvander(2 * points[..., axis] - 1, self._degree)
-            if axis == along:
-                table = 2 * table[..., :-1] @ legendre.legder(np.eye(self._degree + 1))
-            modes = modes * table[..., exponents]
-        return modes
-
-    def values(self, points: Array) -> Array:
-        """The points' last axis has their coordinates, and the result's has the polynomials."""
-        return self._modes(points) @ self._coefficients
-
-    def gradients(self, points: Array) -> Array:
-        """The same, with a first axis for the direction."""
-        return np.array([self._modes(points, axis) @ self._coefficients for axis in range(points.shape[-1])])
-
-
-class ElementTetP3(ElementH1):
-    """The cubic element that scikit-fem lacks. Like its own on triangles, it needs each cell's vertices in order."""
-
-    nodal_dofs = 1
-    edge_dofs = 2
-    facet_dofs = 1
-    maxdeg = 3
-    dofnames = ("u",) * 4
-    refdom = RefTet
-    doflocs = np.array(
-        [
-            *RefTet.p.T,
-            *(RefTet.p[:, edge] @ weights / 3 for edge in RefTet.edges for weights in ([2, 1], [1, 2])),
-            *(RefTet.p[:, facet].mean(axis=1) for facet in RefTet.facets),
-        ]
-    )
-
-    def lbasis(self, X: Array, i: int) -> tuple[Array, Array]:
-        points = np.moveaxis(X, 0, -1)
-        polynomials = TETRAHEDRON.polynomials(3)
-        return polynomials.values(points)[..., i], polynomials.gradients(points)[..., i]
 
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """``meshes`` are scikit-fem's classes for straight and curved cells, and ``elements`` those of each degree."""
+    """``meshes`` are scikit-fem's classes for straight and curved cells, and ``elements`` its own by degree."""
 
     name: str
     meshes: tuple[Any, ...]
     elements: tuple[Any, ...]
-    default_degree: int
+    usual_degree: int
 
     def __reduce__(self) -> tuple[Any, ...]:
         return shape_named, (self.name,)
@@ -122,8 +69,14 @@ class Shape:
         """How far points of the reference cell lie outside each facet, along a new last axis in place of theirs."""
         return points @ self.normals.T - (self.facet_maps[0] * self.normals).sum(axis=1)
 
-    def element(self, degree: int) -> Any:
-        return self.elements[degree - 1]()
+    def element(self, degree: int) -> "skfem.Element":
+        return _element(self, degree)
+
+    def lattice_of(self, degree: int) -> Array:
+        """Equally spaced points, in the order of the nodes that stand for them."""
+        if self.dimension == 1:
+            return self.polynomials(degree).nodes.argsort(axis=0).argsort(axis=0) / degree
+        return getattr(self.element(degree), "lattice", self.polynomials(degree).nodes)
 
     def node_count(self, degree: int) -> int:
         return math.comb(degree + self.dimension, degree) if self.is_simplex else (degree + 1) ** self.dimension
@@ -143,8 +96,18 @@ class Shape:
 
 
 @cache
+def _element(shape: Shape, degree: int) -> "skfem.Element":
+    if shape.dimension == 1:
+        return ElementLineLobatto(degree)
+    return shape.elements[degree - 1]() if degree <= len(shape.elements) else ElementLagrange(shape.elements[0], degree)
+
+
+@cache
 def _polynomials(shape: Shape, degree: int) -> Polynomials:
-    return Polynomials(np.asarray(shape.element(degree).doflocs, float), degree, shape.is_simplex)
+    element = shape.element(degree)
+    if isinstance(element, ElementLagrange):
+        return element.polynomials
+    return Polynomials(np.asarray(element.doflocs, float), degree, shape.is_simplex)
 
 
 @cache
@@ -179,11 +142,7 @@ def _closed_rule(dimension: int, is_simplex: bool, count: int) -> tuple[Array, A
     return points, weights
 
 
-def _line_element(degree: int) -> Any:
-    return lambda: ElementLineLobatto(degree)
-
-
-LINE = Shape("lines", (skfem.MeshLine1,), tuple(map(_line_element, range(1, 9))), 6)
+LINE = Shape("lines", (skfem.MeshLine1,), (), 6)
 TRIANGLE = Shape(
     "triangles",
     (skfem.MeshTri1, skfem.MeshTri2),
@@ -191,12 +150,26 @@ TRIANGLE = Shape(
     4,
 )
 QUADRILATERAL = Shape("quadrilaterals", (skfem.MeshQuad1, skfem.MeshQuad2), (skfem.ElementQuad1, skfem.ElementQuad2), 2)
-TETRAHEDRON = Shape(
-    "tetrahedra", (skfem.MeshTet1, skfem.MeshTet2), (skfem.ElementTetP1, skfem.ElementTetP2, ElementTetP3), 3
-)
+TETRAHEDRON = Shape("tetrahedra", (skfem.MeshTet1, skfem.MeshTet2), (skfem.ElementTetP1, skfem.ElementTetP2), 3)
 HEXAHEDRON = Shape("hexahedra", (skfem.MeshHex1, skfem.MeshHex2), (skfem.ElementHex1, skfem.ElementHex2), 2)
 SHAPES = (LINE, TRIANGLE, QUADRILATERAL, TETRAHEDRON, HEXAHEDRON)
 
 
 def shape_named(name: str) -> Shape:
     return {shape.name: shape for shape in SHAPES}[name]
+
+
+def inverted(matrices: Array) -> tuple[Array, Array]:
+    """Return the inverses and the determinants of many matrices of up to three rows, far faster than LAPACK does."""
+    size = matrices.shape[-1]
+    if size < 3:
+        signs = np.array([[1, -1], [-1, 1]])
+        adjugate = np.ones_like(matrices) if size == 1 else signs * matrices[..., ::-1, ::-1].swapaxes(-1, -2)
+    else:
+        entries = np.moveaxis(matrices, (-2, -1), (0, 1)).copy()
+        one, other = entries[[1, 2, 0]], entries[[2, 0, 1]]
+        cofactors = one[:, [1, 2, 0]] * other[:, [2, 0, 1]] - one[:, [2, 0, 1]] * other[:, [1, 2, 0]]
+        adjugate = np.moveaxis(cofactors, (0, 1), (-1, -2))
+    determinants = sum(matrices[..., 0, k] * adjugate[..., k, 0] for k in range(size))
+    with np.errstate(all="ignore"):
+        return adjugate / np.asarray(determinants)[..., None, None], np.asarray(determinants)

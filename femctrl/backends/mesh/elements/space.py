@@ -8,8 +8,9 @@ import skfem
 from scipy import sparse
 from skfem.assembly import Dofs
 
+from femctrl.backends.mesh.elements.lagrange import ElementLagrange
 from femctrl.backends.mesh.elements.points import containing_cells, located
-from femctrl.backends.mesh.elements.shapes import Shape
+from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.base.arrays import Array
 
@@ -24,10 +25,14 @@ class MeshSpace:
         self.dimension = self.shape.dimension
         self.polynomials = self.shape.polynomials(degree)
         self.length = tree.roots.length
-        self.connectivity = np.ascontiguousarray(Dofs(tree.topology(), self.shape.element(degree)).element_dofs.T)
+        self.element = self.shape.element(degree)
+        numbers = Dofs(tree.topology, self.element).element_dofs.T
+        if isinstance(self.element, ElementLagrange):
+            numbers = np.take_along_axis(numbers, self.element.slots(tree.cells.corners), axis=1)
+        self.connectivity = np.ascontiguousarray(numbers, np.intp)
         self.elements, self.dofs = len(tree), int(self.connectivity.max()) + 1
         #: Quadrature points along each axis. In the plane they are exact for a quadratic convection.
-        self.count = degree + (1 if self.shape.dimension == 3 else 2) + (degree > 4) * (degree - 1)
+        self.count = (2 * degree + 1, max(degree + 2, (3 * degree + 1) // 2), degree + 1)[self.dimension - 1]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return MeshSpace, (self.tree, self.degree)
@@ -63,7 +68,9 @@ class MeshSpace:
     @cached_property
     def basis(self) -> skfem.Basis:
         points, weights = self.shape.rule(self.count)
-        return skfem.Basis(self.mesh, self.shape.element(self.degree), quadrature=(points.T, weights))
+        basis = skfem.Basis(self.mesh, self.element, quadrature=(points.T, weights))
+        basis.doflocs = self.points.T
+        return basis
 
     @cached_property
     def vertices(self) -> Array:
@@ -72,14 +79,14 @@ class MeshSpace:
     def contains(self, points: Array) -> Array:
         return containing_cells(self.tree.bare_mesh, points, most_tried=50)[0] >= 0
 
-    def on_cells(self, u: Array, points: Array) -> Array:
+    def on_cells(self, u: Array, points: Array, cells: Array | slice = slice(None)) -> Array:
         """Return a function at these points of the reference cell, with a row for each cell."""
-        return u[self.connectivity] @ self.polynomials.values(points).T
+        return u[self.connectivity[cells]] @ self.polynomials.values(points).T
 
     def slopes(self, cells: Array, local: Array) -> Array:
         """Return the shape functions' slopes along each axis, at one point (a row) of each of these cells."""
-        inverse = np.linalg.inv(self.jacobians(local[:, None], cells)[:, 0])
-        return np.einsum("ipn,pij->jpn", self.polynomials.gradients(local), inverse)
+        inverse = inverted(self.jacobians(local[:, None], cells)[:, 0])[0]
+        return (inverse.transpose(0, 2, 1) @ self.polynomials.gradients(local).transpose(1, 0, 2)).transpose(1, 0, 2)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         """The cell of each point (a column), and its coordinates there (a row)."""
@@ -92,16 +99,29 @@ class MeshSpace:
         rows = np.arange(len(cells) + 1) * width
         return sparse.csr_array((tables.ravel(), self.connectivity[cells].ravel(), rows), (len(cells), self.dofs))
 
+    def from_vertices(self) -> sparse.csr_array:
+        """The matrix that interpolates a function of degree 1 on the same cells."""
+        weights = self.shape.polynomials(1).values(self.polynomials.nodes).round(12)
+        places = np.empty(self.dofs, int)
+        places[self.connectivity.ravel()] = np.arange(self.connectivity.size)
+        cells, nodes = np.divmod(places, len(weights))
+        corners = self.tree.cells.corners[cells]
+        matrix = sparse.csr_array(
+            (weights[nodes].ravel(), corners.ravel(), np.arange(0, corners.size + 1, corners.shape[1]))
+        )
+        matrix.eliminate_zeros()
+        return matrix
+
     def interpolation_from(self, old: "MeshSpace") -> sparse.csr_array:
         """The matrix that interpolates a function on another refinement of the same roots."""
         cells, others = self.tree.overlaps(old.tree)
         corners = old.tree.cells.local[others]
         shape = self.shape
         affine = np.linalg.pinv(np.column_stack([np.ones(len(shape.corners)), shape.corners])) @ corners
-        local = (self.tree.in_root(self.polynomials.nodes, cells) - affine[:, :1]) @ np.linalg.inv(affine[:, 1:])
-        outside = shape.heights(local).max(axis=2).ravel()
+        local = (self.tree.in_root(self.polynomials.nodes, cells) - affine[:, :1]) @ inverted(affine[:, 1:])[0]
         # Each degree of freedom takes the old cell in which it lies deepest.
-        order = np.argsort(-outside)
+        is_nested = len(cells) == self.elements
+        order = np.arange(local[..., 0].size) if is_nested else np.argsort(-shape.heights(local).max(axis=2).ravel())
         best = np.empty(self.dofs, int)
         best[self.connectivity[cells].ravel()[order]] = order
         tables = old.polynomials.values(local.reshape(-1, shape.dimension)[best])

@@ -1,30 +1,33 @@
 """The discrete system M y′ = F(t, y) of a plant on any mesh. Its integrands are those of ``model.weakform``."""
 
-import operator
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, reduce
-from typing import Any, TypeAlias, cast
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TypeAlias, cast
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from femctrl.backends.mesh.constraints import BoundaryConstraints
 from femctrl.backends.mesh.elements.derivatives import derivatives_of
-from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions, scalar_values, weak_residual
+from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions, scalar_values
+from femctrl.backends.mesh.elements.jacobian import PencilBlocks
 from femctrl.backends.mesh.elements.layout import MeshLayout
+from femctrl.backends.mesh.elements.residual import WeakResidual
 from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.field import MeshField
 from femctrl.backends.mesh.sensors import sensor_errors, sensor_spacing
+from femctrl.backends.mesh.solvers.choice import MeshInverter
 from femctrl.backends.mesh.transport import mesh_transport
 from femctrl.base.arrays import Array
-from femctrl.expressions.tree import Node
+from femctrl.expressions.tree import ONE, Node
 from femctrl.model.domain.equations import DomainEquations
 from femctrl.model.domain.fields import part_of
-from femctrl.model.domain.scope import BOUNDARY, CELLS
+from femctrl.model.domain.scope import BOUNDARY, CELLS, over
 from femctrl.model.equations import Equations
 from femctrl.model.scalars.unknowns import Scalars
+from femctrl.system.direct import DenseFactors, is_small, leading_block
 from femctrl.system.field import Field
 from femctrl.system.pencil import Pencil, SparseSolver
 from femctrl.system.state import State
@@ -41,25 +44,35 @@ class MeshSystem:
     #: Beyond this size, Krylov vectors find the slow modes faster.
     dense_limit = 250
 
-    def __init__(self, equations: DomainEquations, space: MeshSpace, regions: Regions | None = None) -> None:
+    def __init__(
+        self, equations: DomainEquations, space: MeshSpace, linear_solver: str = "auto", regions: Regions | None = None
+    ) -> None:
         self.equations = equations
         self.space = space
         self.regions = regions or Regions(MeshLayout(equations, space))
         self.layout = cast(MeshLayout, self.regions.layout)
         self.inputs = slice(-len(equations.names.inputs), None)
         self.is_closed = equations.scalars.is_closed
-        self._blocks: dict[tuple[str, str], tuple[dict[tuple[str, str], Array], sparse.csr_array]] = {}
+        self._linear_solver = linear_solver
 
     def under(self, equations: Equations) -> "MeshSystem":
         has_same_layout = equations.scalars.names == self.equations.scalars.names
-        return MeshSystem(on_domain(equations), self.space, self.regions if has_same_layout else None)
+        return MeshSystem(
+            on_domain(equations), self.space, self._linear_solver, self.regions if has_same_layout else None
+        )
 
     def refined(self, halvings: Array | int) -> "MeshSystem":
         """Return the same system with each cell halved so many times more, or fewer."""
-        return MeshSystem(self.equations, MeshSpace(self.space.tree.changed(halvings), self.space.degree))
+        return self.on(MeshSpace(self.space.tree.changed(halvings), self.space.degree))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_blocks": {}}
+    def on(self, space: MeshSpace) -> "MeshSystem":
+        """Return the same system in another space."""
+        return MeshSystem(self.equations, space, self._linear_solver)
+
+    @property
+    def _weak(self) -> WeakResidual:
+        terms = self.equations.dynamics.terms
+        return self.regions.remembered(terms, lambda: WeakResidual(self.regions, terms))
 
     def at(self, times: Array, states: Array, rates: Array | None = None) -> Evaluation:
         return Evaluation(self.regions, times, states, rates)
@@ -67,7 +80,7 @@ class MeshSystem:
     def residual(self, times: Array, states: Array, rates: Array) -> Array:
         """Return F − M y′, with a row for each state."""
         values = self.at(times, states, rates)
-        residual = weak_residual(values, self.regions, self.equations.dynamics.terms, len(states))
+        residual = self._weak(values, times, states, rates)
         for row, column in enumerate(values(None, self.equations.scalars.residuals()), self.layout.first_scalar):
             residual[:, row] = column[:, 0]
         return residual
@@ -77,42 +90,19 @@ class MeshSystem:
 
     def matrices(self, t: float, y: Array, rate: Array, scalars: Scalars | None = None) -> Pencil:
         """Return M and ∂(F − M y′)/∂y, by default with the system's own equations for the scalars."""
-        entries, border = derivatives_of(self.equations, scalars or self.equations.scalars)
         layout = self.layout
-        first = layout.first_scalar
-        evaluate = self.at(np.array([t]), y[None], rate[None])
-        corner = np.zeros((len(border), len(border)))
-        blocks: dict[str, list[sparse.csr_array]] = {"mass": [], "sparse": []}
-        lines = {kind: np.zeros((len(border), first)) for kind in ("column", "row")}
-        for region, trees in entries.items():
-            # What does not exist, as the slope of √u at 0, is left out.
-            values = [np.nan_to_num(each[0], posinf=0, neginf=0) for each in evaluate(region, list(trees.values()))]
-            pairs: dict[str, dict[tuple[str, str], Array]] = {"mass": {}, "sparse": {}}
-            for (kind, a, b), value in zip(trees, values, strict=True):
-                if region is None:
-                    corner[a, b] = value[0]
-                elif kind in lines:
-                    lines[kind][a] += self.regions[region].tested({b: value}, 1)[0, :first]
-                else:
-                    pairs[kind][a, b] = value
-            for kind in (kind for kind in blocks if region and pairs[kind]):
-                blocks[kind].append(self._block(region or CELLS, kind, pairs[kind]))
-        order = np.arange(first)
-        order[layout.held], order[layout.multipliers] = layout.multipliers, layout.held
-        mass, jacobian = (
-            reduce(operator.add, each) if each else sparse.csr_array((first, first)) for each in blocks.values()
+        regions = self.regions
+        fields = tuple(self.equations.scope.unknowns)
+        derivatives = derivatives_of(self._weak.varying, fields, scalars or self.equations.scalars)
+        values = self.at(np.array([t]), y[None], rate[None])
+        blocks = regions.remembered(
+            ("blocks", self._weak), lambda: PencilBlocks(regions, self._weak, layout.first_scalar)
         )
+        order = np.arange(layout.first_scalar)
+        order[layout.held], order[layout.multipliers] = layout.multipliers, layout.held
         counts = len(layout.places), len(self.equations.scalars.rates)
-        return Pencil(mass, jacobian, lines["column"], lines["row"], corner, *counts, order)
-
-    def _block(self, region: str, kind: str, coefficients: dict[tuple[str, str], Array]) -> sparse.csr_array:
-        """A region's part of M or of the Jacobian. It is assembled again only if its coefficients have changed."""
-        before, block = self._blocks.get((region, kind), (None, None))
-        if before is None or not all(map(np.array_equal, before.values(), coefficients.values())):
-            first = self.layout.first_scalar
-            block = self.regions[region].matrix(coefficients)[:first, :first].tocsr()
-            self._blocks[region, kind] = coefficients, block
-        return block
+        invert = regions.remembered("inverter", lambda: MeshInverter(self.space, layout, self._linear_solver))
+        return Pencil(*blocks.at(derivatives, values), *counts, order, invert)
 
     def factorise(self, t: float, state: Array, rate: Array, shifts: Array) -> SparseSolver:
         return SparseSolver(self.matrices(t, state, rate), shifts)
@@ -139,9 +129,13 @@ class MeshSystem:
             return self.scalars([tree], np.array([t]), y[None]).item()
 
     def everywhere(self, trees: tuple[Node, ...], times: Array, states: Array) -> PointValues:
+        return PointValues(self.at(times, states)(CELLS, trees), *self._points)
+
+    @cached_property
+    def _points(self) -> tuple[Array, Array]:
+        """The quadrature points as rows, and their cells."""
         region = self.regions.cells
-        points = np.column_stack([region.fixed[axis] for axis in self.equations.domain.axes])
-        return PointValues(self.at(times, states)(CELLS, trees), points, region.cells)
+        return self.space.positions(region.rule.points).reshape(region.count, -1), region.cells
 
     def read_step(self, scalars: tuple[Node, ...], coefficients: tuple[Node, ...], step: Step) -> StepValues:
         return StepValues(
@@ -161,10 +155,9 @@ class MeshSystem:
                     point = np.array([region.fixed[axis][is_broken.argmax()] for axis in self.equations.domain.axes])
                     raise ValueError(f"{field.key}.boundaries.{name} is not finite at {shown_point(point)}")
 
-    @property
+    @cached_property
     def volume(self) -> float:
-        cells = self.regions.cells
-        return float(cells.weights @ cells.fixed["x"] ** self.equations.radial)
+        return self.value(over(CELLS, self.equations.weight), 0.0, np.zeros(self.layout.size))
 
     def energy(self, change: Array) -> float:
         return self.value(self.equations.energy.V, 0.0, change)
@@ -208,8 +201,7 @@ class MeshSystem:
     def field_mass(self) -> sparse.csr_array:
         """The mass matrix of one field."""
         name = self.equations.names.main
-        part = self.layout.slices[name]
-        return self.regions.cells.matrix({(name, name): np.ones(1)})[part, part]
+        return leading_block(self.regions.matrix(CELLS, {(name, name): ONE})[1], self.space.dofs)
 
     def crossing_time(self, t: float, y: Array) -> float:
         """The least time in which the equations move a nodal value by its own size."""
@@ -220,10 +212,10 @@ class MeshSystem:
         """The field whose integrals against the basis functions are these."""
         return MeshField(self.space, mass_solve(self.field_mass, load))
 
-    def projected(self, values: Array) -> Array:
-        """The nodal values of the L² projection of a function that is given at the cells' quadrature points."""
+    def projected(self, values: Iterable[Array]) -> Array:
+        """The nodal values of the L² projection of a function that is given at each block's quadrature points."""
         name = self.equations.names.main
-        loads = self.regions.cells.tested({name: values}, 1)[0]
+        loads = self.regions.cells.tested(({name: each} for each in values), 1)[0]
         return mass_solve(self.field_mass, loads[self.layout.slices[name]])
 
     def rates(self, t: float, y: Array) -> Array:
@@ -233,20 +225,21 @@ class MeshSystem:
         still = 0 * y
         fields = slice(self.layout.corrections.start)
         rates = self.residual(np.array([t]), y[None], still[None])[0]
-        rates[fields] = mass_solve(self.matrices(t, y, still).mass[fields, fields], rates[fields])
+        rates[fields] = mass_solve(leading_block(self.matrices(t, y, still).mass, fields.stop), rates[fields])
         return rates
 
     def transport(self, t: float, y: Array) -> Transport:
-        return mesh_transport(self.equations, self.at(np.array([t]), y[None]), self.space.elements)
+        return mesh_transport(self.equations, self.at(np.array([t]), y[None]), self.regions)
 
 
 def mass_solve(mass: sparse.csr_array, load: Array) -> Array:
     """Scaled by its diagonal, a mass matrix is well conditioned on any mesh."""
+    if is_small(mass):
+        return DenseFactors(mass.toarray()).solve(load)
     scales = mass.diagonal() ** -0.5
-    scaled = mass.tocsr(copy=True)
-    scaled.data *= scales.repeat(np.diff(scaled.indptr)) * scales[scaled.indices]
+    scaled = LinearOperator(mass.shape, lambda x: scales * (mass @ (scales * x)), dtype=float)
     size = abs(load * scales).max() or 1.0
-    return cg(scaled, load * scales / size, rtol=1e-14, maxiter=500)[0] * scales * size
+    return cg(scaled, load * scales / size, rtol=1e-14, maxiter=5000)[0] * scales * size
 
 
 MeshState: TypeAlias = State[MeshSystem]

@@ -7,7 +7,7 @@ scikit-fem's own refinement cannot coarsen, straightens curved cells, and loses 
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ import skfem
 from skfem.assembly import Dofs
 
 from femctrl.backends.mesh.elements.periodic import Link, twins_of
-from femctrl.backends.mesh.elements.roots import RootMesh, facet_numbers
+from femctrl.backends.mesh.elements.roots import RootMesh, cells_at_facets, facet_numbers
 from femctrl.base.arrays import Array
 
 MOST_DEPTH = 40  # halvings that may be asked for; a neighbour may need a few more
@@ -116,8 +116,8 @@ class CellTree:
     @cached_property
     def sizes(self) -> Array:
         """The greatest distance between two corners."""
-        first, second = self.roots.shape.pairs.T
-        return np.linalg.norm(self.nodes[:, first] - self.nodes[:, second], axis=2).max(axis=1)
+        sides = (self.nodes[:, first] - self.nodes[:, second] for first, second in self.roots.shape.pairs)
+        return np.sqrt(reduce(np.maximum, (np.einsum("ci,ci->c", side, side) for side in sides)))
 
     def facets_in(self, marks: Array) -> Facets:
         """Those that lie in the marked facets of the roots. One inside the domain comes once for each of its cells."""
@@ -143,10 +143,18 @@ class CellTree:
             boundaries[name][named.cells, named.numbers] = True
         subdomains = {name: marks[self.root] for name, marks in roots.subdomains.items()}
         corners = self.cells.corners
+        is_outer = cells_at_facets(roots.shape, corners) == 1
         return replace(
-            roots, corners=corners, nodes=self.nodes, boundaries=boundaries, subdomains=subdomains, divisions=None
+            roots,
+            corners=corners,
+            nodes=self.nodes,
+            boundaries=boundaries,
+            subdomains=subdomains,
+            is_outer=is_outer,
+            divisions=None,
         )
 
+    @cached_property
     def topology(self) -> skfem.Mesh:
         """A straight ``skfem.Mesh`` without names."""
         corners = self.cells.corners
@@ -157,7 +165,7 @@ class CellTree:
     @cached_property
     def bare_mesh(self) -> skfem.Mesh:
         """The ``skfem.Mesh``, curved where its root is, and without names."""
-        mesh = self.topology()
+        mesh = self.topology
         roots = self.roots
         if roots.order == 1:
             return mesh

@@ -49,7 +49,7 @@ def test_a_rule_integrates_its_highest_power(shape):
 def test_a_refinement_conforms_and_keeps_its_names(mesh):
     tree = refined(RootMesh.of(mesh))
     finer = tree.skfem_mesh
-    assert len(finer.boundary_facets()) == len(tree.boundary[0])  # a hanging facet would count as one
+    assert len(finer.boundary_facets()) == len(tree.facets_in(tree.roots.is_outer).cells)  # so none hangs
     on_left = finer.facets_satisfying(lambda x: np.isclose(x[0], mesh.p[0].min()), boundaries_only=True)
     assert set(finer.boundaries["left"]) == set(on_left)
     assert np.array_equal(CellTree.of(tree.roots, tree.keys).keys, tree.keys)
@@ -75,9 +75,9 @@ def test_interpolation_holds_a_polynomial(mesh):
 
 
 @EACH_MESH
-def test_the_matrices_are_those_of_scikit_fem(mesh):
-    roots = RootMesh.of(mesh)
-    system = system_on(roots, min(roots.shape.default_degree, 4))
+@pytest.mark.parametrize("degree", [2, 4])
+def test_the_matrices_are_those_of_scikit_fem(mesh, degree):
+    system = system_on(RootMesh.of(mesh), degree + (degree > 2 and mesh.dim() < 3))
     basis, u = system.space.basis, np.random.default_rng(0).standard_normal(system.space.dofs)
     assert system.field_mass @ u == pytest.approx(mass.assemble(basis) @ u, abs=1e-12)
     inner, y = basis.complement_dofs(basis.get_dofs()), system.vector({"u": MeshField(system.space, u)}, {})
@@ -120,3 +120,38 @@ def test_a_narrow_peak_is_found_and_a_wide_one_is_not(x, y):
 
     assert 0 < len(boxes(1e-4)) < 20 and abs(boxes(1e-4).mean(axis=2) - [x, y]).max() < 1e-3
     assert not len(boxes(0.3))
+
+
+def turned(mesh):
+    """The same cells, each with its vertices in an order of its own."""
+    corners = mesh.refdom.p.T
+    rng = np.random.default_rng(0)
+    t = mesh.t.copy()
+    for cell in t.T:
+        moved = abs(corners[:, rng.permutation(mesh.dim())] - rng.integers(0, 2, mesh.dim()))
+        cell[:] = cell[abs(moved[:, None] - corners).sum(axis=2).argmin(axis=1)]
+    return type(mesh)(mesh.p, t)
+
+
+@pytest.mark.parametrize(
+    ("mesh", "degree"),
+    [
+        (skfem.MeshTri().refined(1), 12),
+        (turned(skfem.MeshQuad().refined(1)), 8),
+        (skfem.MeshTet(), 8),
+        (turned(skfem.MeshHex().refined(1)), 4),
+    ],
+    ids=["triangles", "quadrilaterals", "tetrahedra", "hexahedra"],
+)
+def test_a_basis_of_high_degree_holds_a_polynomial(mesh, degree):
+    def polynomial(x):
+        return (0.3 + x[0] - 0.6 * x[1] + 0.2 * x[-1]) ** degree
+
+    space = MeshSpace(CellTree.of(RootMesh.of(mesh)), degree)
+    basis, u = MeshField(space, polynomial(space.points.T)).in_skfem()
+    assert RootMesh.of(mesh).unknowns(degree) == basis.N
+    for own in (basis, skfem.InteriorFacetBasis(basis.mesh, basis.elem, intorder=2, side=1)):
+        assert np.asarray(own.interpolate(u)) == pytest.approx(
+            polynomial(np.asarray(own.global_coordinates())), abs=1e-9
+        )
+    assert basis.probes(np.full((mesh.dim(), 1), 0.3)) @ u == pytest.approx(polynomial(np.full(mesh.dim(), 0.3)))

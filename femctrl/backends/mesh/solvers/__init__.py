@@ -1,0 +1,1 @@
+"""Solving the shifted systems of a mesh, by factors or by iteration."""
