@@ -99,7 +99,8 @@ def test_a_series_has_the_right_volume_and_integrals_on_every_kind_of_cell(tmp_p
 
 def test_a_run_on_a_mesh_has_its_values_and_integrals_in_paraview(tmp_path):
     paraview("pvpython", "--version")
-    cells = [(skfem.MeshTri().refined(1), degree) for degree in (1, 2, 3, 4)]
+    cells = [(skfem.MeshTri().refined(1), degree) for degree in (1, 2, 3, 4, 8)]
+    cells += [(skfem.MeshQuad().refined(1), 5), (skfem.MeshTet(), 7), (skfem.MeshHex(), 4)]
     cells += [(skfem.MeshTet(), 2), (skfem.MeshTet(), 3), (skfem.MeshQuad(), 2), (skfem.MeshHex(), 2)]
     for k, (mesh, degree) in enumerate(cells):
         plant, data = fc.Plant(1, boundaries={"others": "u_n = 0"}), f"x + ((x + 2*y)/3)^{degree}"

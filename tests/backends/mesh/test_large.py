@@ -82,7 +82,7 @@ def test_a_run_and_a_spectrum_by_iteration_in_many_blocks(monkeypatch, many_leve
     root = 1.0768739863118038  # of k tan k = 2
     plant = fc.Plant(1, domain=CUBE, boundaries={"left": "u_n = v", "others": "u_n = 0"})
     law = fc.Formula("-2*integral(u, left)")
-    case = fc.Case.of(plant, f"cos({root}*(1 - x))", 0.2, law, mesh=3, degree=3, frames=2, linear_solver="iterative")
+    case = fc.Case.of(plant, f"cos({root}*(1 - x))", 0.2, law, mesh=2, degree=3, frames=2, linear_solver="iterative")
     case.run().export(tmp_path, figures=None)
     run = fc.load(tmp_path).resume(0.4)
     assert run([1, 0.2, 0.3]) == pytest.approx(np.exp(-0.4 * root**2), rel=1e-4)

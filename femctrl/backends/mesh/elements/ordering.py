@@ -79,7 +79,7 @@ def _lagrange_nodes(shape: Shape, corners: Array, degree: int) -> list[Array]:
         return [corners[0]] * (degree == 0)
     edges, faces = ([corners[list(map(int, part))] for part in parts.split()] for parts in _VTK_PARTS[shape])
     nodes = [*corners, *(start + (end - start) * k / degree for start, end in edges for k in range(1, degree))]
-    solids = [corners if shape.is_simplex else corners[[0, 1, 3, 4]]] * (shape.dimension == 3)
+    solids = [corners if shape.is_simplex else corners[[0, 1, 3, 4]]] if shape.dimension == 3 else []
     for part in (*faces, *solids):
         if shape.is_simplex:  # a smaller simplex lies inside it
             inner = part + (part.sum(axis=0) - len(part) * part) / degree
