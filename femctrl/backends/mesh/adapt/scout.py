@@ -15,6 +15,7 @@ from femctrl.timestep.radau import Problem
 _SPANS = (1 / 256, 1 / 16, 1.0)  # of the horizon, each crossed in a few steps of backward Euler
 _STEPS = 4
 _SAME = 0.02  # of a condition's change in the jump, by which two meshes may differ if that is its own
+_NEAR = 0.5  # of a condition's margin; backward Euler damps a ripple, and may step over its crest
 _MOST_LOOKS = 16
 
 
@@ -28,7 +29,7 @@ class Scout:
         self._looks = 0
 
     def sees_crossing(self, start: Start, system: MeshSystem, horizon: float) -> bool:
-        """Whether a condition changes its sign within the horizon, and a shorter one may still help."""
+        """Whether a condition comes near to zero within the horizon, and a shorter one may still help."""
         conditions = system.equations.written.conditions
         if not conditions:
             return False
@@ -41,10 +42,11 @@ class Scout:
         # What starts at zero has just fired. What the jump itself moves across zero does so on every mesh.
         jumps = values[1] - values[0]
         is_away = abs(values[0]) > 1e-3 * abs(values - values[0]).max(axis=0)
-        crosses = (values[1:] * values[0] < 0).any(axis=0) & is_away & reads_fields
+        is_near = values[1:] * values[0] < _NEAR * values[0] ** 2
+        crosses = is_near.any(axis=0) & is_away & reads_fields
         is_finer = system is not self._system
         if self._jumps is not None and is_finer:
-            crosses &= ~((values[1] * values[0] < 0) & (abs(jumps - self._jumps) <= _SAME * abs(jumps)))
+            crosses &= ~(is_near[0] & (abs(jumps - self._jumps) <= _SAME * abs(jumps)))
         self._system = system
         self._jumps = jumps
         self._looks += 1
