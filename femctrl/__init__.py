@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from femctrl.control.statespace import LinearController as LinearController
     from femctrl.control.universal import UniversalLaw as UniversalLaw
     from femctrl.io.series import Series as Series
+    from femctrl.model.forms.plant import FormPlant as FormPlant
     from femctrl.model.plant import Plant as Plant
     from femctrl.studies.compare import compare as compare
     from femctrl.studies.converge import converge as converge
@@ -41,6 +42,7 @@ _HOMES = {
     "Backstepping": "control.backstepping",
     "Case": "api.case",
     "Controller": "control.protocol",
+    "FormPlant": "model.forms.plant",
     "Formula": "control.protocol",
     "LQR": "control.lqr",
     "LinearController": "control.statespace",

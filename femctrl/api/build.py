@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from typing import Any
 
 from femctrl.api import keys
@@ -17,8 +16,10 @@ from femctrl.control.sampled import Sampled
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.control.universal import UniversalLaw
 from femctrl.expressions.function import PYTHON_OBJECT, Function, InitialValue, class_k, text_of
+from femctrl.model.base import BasePlant, parameter_values
+from femctrl.model.forms.plant import FormPlant
 from femctrl.model.inputs import in_order
-from femctrl.model.plant import Plant, parameter_values
+from femctrl.model.plant import Plant
 from femctrl.model.typed.field import number
 
 _DESIGNS: dict[str, Callable[..., Controller]] = {
@@ -41,14 +42,12 @@ _NEEDS = {
     "predictive": ("sample_period", "for which each v is held"),
 }
 _OWN_SECTIONS = ("parameters", "tables", "outputs")
-_PLANT_KEYS = tuple(
-    each.name for each in fields(Plant) if each.name not in (*_OWN_SECTIONS, "controller_names", "placement")
-)
 _PARTS = ("fields", "states", "events")
-_ALWAYS_DESCRIBED = ("diffusion", "convection", "reaction", "actuator")
+#: The keys of the section ``plant`` that are no arguments of a plant
+_OF_A_RUN = ("initial", "initial_file", "initial_scale", "exact")
 
 
-def _in_time(value: Any, plant: Plant, key: str = "controller.value") -> Any:
+def _in_time(value: Any, plant: BasePlant, key: str = "controller.value") -> Any:
     if isinstance(value, Mapping):
         return {name: _in_time(each, plant, f"{key}.{name}") for name, each in value.items()}
     return Function(value, ("t",), key, plant.named_data)
@@ -64,25 +63,30 @@ def resolved(values: Section) -> Entries:
     return {key: keys.checked(key, value, parameters) for key, value in values.items() if value is not None}
 
 
-def build_plant(values: Section, domain: tuple[float, float] | None = None) -> Plant:
+def build_plant(values: Section, domain: tuple[float, float] | None = None) -> BasePlant:
     """``domain`` is that of a mesh, for a plant that has none."""
     controller = keys.section(values, "controller")
-    section = picked(keys.section(values, "plant"), _PLANT_KEYS)
+    section = {key: value for key, value in keys.section(values, "plant").items() if key not in _OF_A_RUN}
+    theirs = (*controller.get("fields", ()), *controller.get("states", ()))
+    named: Entries = {name: keys.section(values, name) for name in _OWN_SECTIONS} | {"controller_names": theirs}
+    if "forms" in section:
+        for key in section.keys() - {"forms", "boundaries", "states", "events", "inputs"}:
+            raise ValueError(f"plant.{key} is for a typed plant, and this one has the user's forms")
+        return FormPlant.of(**named | section)
     if "diffusion" not in section:
         raise ValueError("the case needs plant.diffusion")
-    theirs = (*controller.get("fields", ()), *controller.get("states", ()))
-    named: Entries = {name: keys.section(values, name) for name in _OWN_SECTIONS}
-    named |= {"domain": domain, "controller_names": theirs}
-    return Plant(**named | section)
+    return Plant(**named | {"domain": domain} | section)
 
 
-def build_controller(plant: Plant, values: Section) -> Controller | None:
+def build_controller(plant: BasePlant, values: Section) -> Controller | None:
     """Keys of other laws are passed over, so that one key switches the law."""
     section = keys.section(values, "controller")
     if "law" not in section and (stray := [name for name in section if name not in ("alpha", *_PARTS)]):
         raise ValueError(f"controller.{stray[0]} is given, but controller.law is not")
     name = section.get("law", "none")
-    law = _designed(plant, name, section, values.get("plant.initial")) if isinstance(name, str) else name
+    law = (
+        _designed(plant, name, section, keys.section(values, "plant").get("initial")) if isinstance(name, str) else name
+    )
     law = LinearController(law).joined_to(plant) if is_linear_system(law) else law
     if "observer" in section:
         options = {
@@ -113,7 +117,7 @@ class _Measuring:
         return self._law(measurement)
 
 
-def _designed(plant: Plant, name: str, section: Section, initial: InitialValue) -> Any:
+def _designed(plant: BasePlant, name: str, section: Section, initial: InitialValue) -> Any:
     if name == "none":
         return None
     if name in _NEEDS and _NEEDS[name][0] not in section:
@@ -121,34 +125,29 @@ def _designed(plant: Plant, name: str, section: Section, initial: InitialValue) 
     options = picked(section, keys.LAWS[name])
     if "set_point" in options and name != "pid":
         options |= {"set_point": number("controller.set_point", options["set_point"], plant.parameters)}
-        options |= {} if isinstance(initial, tuple | os.PathLike) else {"guess": initial}
+        options |= {} if isinstance(initial, tuple | os.PathLike) or initial is None else {"guess": initial}
     if isinstance(options.get("limit"), Mapping):  # of a law with one input
         options["limit"] = in_order("controller.limit", options["limit"], plant.inputs)[0]
     return _DESIGNS[name](plant, **options)
 
 
-def plant_values(plant: Plant) -> Entries:
+def plant_values(plant: BasePlant) -> Entries:
     """Its sections, with the keys that it does not use left out."""
-    usual = {each.name: each.default for each in fields(Plant)}
     given = plant.arguments
-    own = {n: given[n] for n in _PLANT_KEYS if n in _ALWAYS_DESCRIBED or not _is_default(given[n], usual[n])}
-    own |= {} if plant.inertia is None else {"capacity": plant.capacity}  # whose default that changes
-    return {"plant": own} | {name: dict(given[name]) for name in _OWN_SECTIONS if given[name]}
+    return {"plant": plant.case_keys} | {name: dict(given[name]) for name in _OWN_SECTIONS if given[name]}
 
 
-def _is_default(value: object, default: object) -> bool:
-    return not callable(value) and value in (default, {})
-
-
-def described_plant(plant: Plant) -> dict[str, Entries]:
+def described_plant(plant: BasePlant) -> dict[str, Entries]:
+    """Return its sections as a run folder stores them."""
     described = text_of(plant_values(plant))
-    for name in ("convection", "reaction"):
-        if not isinstance(value := described["plant"][name], str | list):
-            described["plant"][name] = repr(float(value))
-    return described | {"plant": described["plant"] | ({"terms": PYTHON_OBJECT} if plant.terms else {})}
+    own = described["plant"]
+    for name in own.keys() & {"convection", "reaction"}:
+        if not isinstance(own[name], str | list):
+            own[name] = repr(float(own[name]))
+    return described | {"plant": own | ({"terms": PYTHON_OBJECT} if "terms" in own else {})}
 
 
-def controller_values(plant: Plant, controller: object) -> Entries:
+def controller_values(plant: BasePlant, controller: object) -> Entries:
     """The keys from which a built-in law is designed anew; any other controller stays an object."""
     if isinstance(controller, Sampled):
         law = controller.law
@@ -169,7 +168,7 @@ def controller_values(plant: Plant, controller: object) -> Entries:
     if PYTHON_OBJECT in repr(values) or "outputs" in values:
         return {"law": controller}
     assumed = controller.assumed_diffusion
-    return values | {"assumed_diffusion": None if assumed == plant.diffusion else assumed}
+    return values | {"assumed_diffusion": None if assumed == plant.arguments.get("diffusion") else assumed}
 
 
 def _source(signal: Function | str) -> Any:

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +13,7 @@ import numpy as np
 import femctrl
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.api import build, keys
-from femctrl.api.inputs import first_mesh, initial_function, one_mesh
+from femctrl.api.inputs import first_mesh, initial_function, initial_functions, one_mesh, started_at
 from femctrl.api.run import Run
 from femctrl.api.simulate import simulate
 from femctrl.backends.choice import loaded_mesh, mesh_nodes
@@ -23,13 +23,14 @@ from femctrl.base.sections import Entries, Section
 from femctrl.base.text import locate, read_bytes
 from femctrl.control.protocol import Controller
 from femctrl.control.wiring import wired
-from femctrl.expressions.function import PYTHON_OBJECT, Function, InitialValue, Table, text_of
+from femctrl.expressions.function import PYTHON_OBJECT, InitialValue, Table, text_of
 from femctrl.expressions.parser import names_in
 from femctrl.expressions.tables.reading import TableFile, read_table
 from femctrl.io.casefile import read_case
 from femctrl.model.abilities import refusal_of
+from femctrl.model.base import BasePlant, parameter_values, required_plant
 from femctrl.model.domain.scope import NamedMesh
-from femctrl.model.plant import Plant, parameter_values, required_plant
+from femctrl.model.forms.declared import Forms
 from femctrl.system.backend import Backend
 from femctrl.system.settings import Settings
 
@@ -58,7 +59,7 @@ def _reader(key: str) -> Callable[[Path], Any] | None:
 
 
 class Parts(NamedTuple):
-    plant: Plant
+    plant: BasePlant
     nodes: Array | NamedMesh  # of a line; for a plant with boundaries, its mesh
     controller: Controller | None
 
@@ -90,10 +91,11 @@ class Case:
 
     @classmethod
     def of(
-        cls, plant: Plant, initial: InitialValue, t_end: float, controller: Controller | None = None, **options: Any
+        cls, plant: BasePlant, initial: InitialValue, t_end: float, controller: Controller | None = None, **options: Any
     ) -> Self:
         """From the arguments of ``simulate``. The built-in laws are designed anew when keys change."""
-        values = build.plant_values(required_plant(plant)) | {"controller": build.controller_values(plant, controller)}
+        plant, initial = started_at(required_plant(plant), initial)
+        values = build.plant_values(plant) | {"controller": build.controller_values(plant, controller)}
         values |= {"plant.initial": initial, "solve.t_end": t_end}
         mesh = one_mesh(**{name: options.pop(name, None) for name in ("mesh", "elements", "nodes", "file")})
         if mesh is None and plant.placement:
@@ -144,7 +146,7 @@ class Case:
 
     def _require_used_parameters(self) -> None:
         texts = [each for value in self._values.values() for each in _entries(value)]
-        if self._added and not any(map(callable, texts)):
+        if self._added and not any(callable(each) or isinstance(each, Forms) for each in texts):
             used = set[str]().union(*(_words(text) for text in texts if isinstance(text, str)))
             for key in sorted(self._added & self._values.keys()):
                 if (name := key.partition(".")[2]) not in used:
@@ -158,7 +160,7 @@ class Case:
         plant, backend = self._plant_on_mesh(values)
         return Parts(plant, backend.mesh, build.build_controller(plant, values))
 
-    def _plant_on_mesh(self, values: Section) -> tuple[Plant, Backend]:
+    def _plant_on_mesh(self, values: Section) -> tuple[BasePlant, Backend]:
         mesh = self._contents.get("mesh.file", values.get("mesh.nodes", values.get("mesh.elements")))
         nodes = mesh_nodes(mesh)
         files = {key: file for key, file in self._contents.items() if isinstance(file, TableFile)}
@@ -181,16 +183,31 @@ class Case:
         plant, _, controller = self.parts()
         return ClosedLoopAnalysis(wired(plant, controller), self.backend().meshes(self.settings()))
 
-    def _initial(self, plant: Plant) -> Function:
-        if (initial := self._contents.get("plant.initial_file", self.get("plant.initial"))) is None:
-            if plant.equations.traits[0].is_algebraic:
-                return initial_function(0, plant)
+    @property
+    def _given_initial(self) -> Any:
+        return keys.section(self._values, "plant").get("initial")
+
+    def initial(self, plant: BasePlant) -> InitialValue:
+        """Return its initial data for its plant, as ``simulate`` takes them."""
+        initial = self._contents.get("plant.initial_file", self._given_initial)
+        if initial is None and not plant.equations.traits[0].is_algebraic:
             raise ValueError("the case needs plant.initial, or plant.initial_file")
         if isinstance(initial, _FieldFile):
             initial = initial.path
         if isinstance(initial, Table) and len(plant.axes) > 1:
             raise refusal_of("tables of initial data", "plant.initial_file")
-        return initial_function(initial, plant, "plant.initial").scaled(self.get("plant.initial_scale", 1.0))
+        equations = plant.equations
+        scale = self.get("plant.initial_scale", 1.0)
+        main = equations.traits[0]
+        if not isinstance(initial, Mapping) and not main.is_vector:
+            return initial_function(0 if initial is None else initial, plant, "plant.initial", main.name).scaled(scale)
+        if scale == 1:
+            return initial
+        functions = {name: each.scaled(scale) for name, each in initial_functions(initial, equations).items()}
+        return {
+            name: functions[name] if name in functions else [functions[each] for each in equations.components[name]]
+            for name in (initial if isinstance(initial, Mapping) else [main.name])
+        }
 
     def run(self, progress: Callable[[dict[str, float]], None] | None = None) -> Run:
         """Simulate it. ``progress`` is that of ``simulate``."""
@@ -201,7 +218,7 @@ class Case:
         )
         options |= {"alpha": values.get("controller.alpha"), "exact": values.get("plant.exact"), "progress": progress}
         try:
-            return self._described(simulate(plant, self._initial(plant), controller=controller, mesh=nodes, **options))
+            return self._described(simulate(plant, self.initial(plant), controller=controller, mesh=nodes, **options))
         except BaseException as error:
             if hasattr(error, "run"):
                 error.run = self._described(error.run)
@@ -211,7 +228,7 @@ class Case:
         """Restore the keys that ``simulate`` saw only as numbers and functions."""
         case = {name: dict(section) for name, section in run.case.items()}
         case["plant"] |= {
-            "initial": None if self.get("plant.initial") is None else case["plant"]["initial"],
+            "initial": None if self._given_initial is None else case["plant"]["initial"],
             "initial_file": self.get("plant.initial_file"),
             "initial_scale": self.get("plant.initial_scale", 1.0),
         }

@@ -2,17 +2,19 @@
 
 import inspect
 import os
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from femctrl.backends.cells import as_function, field_in_file
 from femctrl.backends.choice import chosen_backend
 from femctrl.base import checks
-from femctrl.control.wiring import Wiring
-from femctrl.expressions.function import Function
+from femctrl.expressions.function import PYTHON_OBJECT, Function, InitialValue
+from femctrl.model.base import BasePlant, required_plant
 from femctrl.model.closure import Declaration
-from femctrl.model.plant import Plant, required_plant
+from femctrl.model.equations import Equations
 from femctrl.system.backend import Backend, MeshLike
 
 
@@ -26,7 +28,7 @@ def one_mesh(**given: MeshLike) -> MeshLike:
     return given[names[0]] if names else None
 
 
-def initial_function(given: Any, plant: Plant | Declaration, name: str = "initial", field: str = "u") -> Function:
+def initial_function(given: Any, plant: BasePlant | Declaration, name: str = "initial", field: str = "u") -> Function:
     """A ``(basis, coefficients)`` pair, a basis's interpolator, or the ``field`` in a mesh file, is taken exactly."""
     domain = plant.domain if isinstance(plant, Declaration) else plant.placement
     axes = domain.axes if domain else ("x",)
@@ -46,17 +48,63 @@ def _on_columns(interpolator: Any) -> Any:
     return lambda x: interpolator(np.atleast_2d(x))
 
 
-def initial_functions(given: object, wiring: Wiring) -> dict[str, Function]:
-    """u's, and those that the other fields declare."""
-    equations = wiring.equations
-    given = 0 if given is None and equations.traits[0].is_algebraic else given
-    others = {name: (table.get("initial", 0), f"{key}.initial") for name, (key, table) in equations.tables.items()}
-    return {
-        name: initial_function(data, equations.declared, key, name)
-        for name, (data, key) in (others | {equations.names.main: (given, "initial")}).items()
-    }
+def initial_functions(given: object, equations: Equations) -> dict[str, Function]:
+    """Return the data of each component, from the first field's or from a table by field."""
+    main = equations.traits[0]
+    table = given if isinstance(given, Mapping) else {} if given is None and main.is_algebraic else {main.name: given}
+    found = {}
+    for name, (data, key) in equations.initial_data(table).items():
+        components = equations.components[name]
+        parts = [data] if components == (name,) else _by_component(data, key, name, len(components))
+        for component, part in zip(components, parts, strict=True):
+            found[component] = initial_function(part, equations.declared, key, component)
+    return found
 
 
-def first_mesh(plant: object, mesh: MeshLike) -> tuple[Plant, Backend]:
+def _by_component(given: Any, key: str, field: str, count: int) -> Sequence[Any]:
+    """Return a vector's data as those of its components."""
+    if isinstance(given, tuple) and len(given) == 2 and hasattr(given[0], "split_bases"):
+        given = [(basis, coefficients) for coefficients, basis in given[0].split(np.asarray(given[1]))]
+    if isinstance(given, os.PathLike) or (np.isscalar(given) and given in (0, "0")):
+        return [given] * count
+    if not isinstance(given, list | tuple) or len(given) != count:
+        raise ValueError(
+            f"{key}: {field} is a vector, so its data are 0 or a list of {count}, not {checks.shown(given)}"
+        )
+    return given
+
+
+def described_initial(given: object) -> Any:
+    """Return initial data as a run folder stores them."""
+    if isinstance(given, Mapping):
+        return {name: described_initial(each) for name, each in given.items()}
+    if isinstance(given, list):
+        return [described_initial(each) for each in given]
+    if given is None or isinstance(given, int | float | np.number):
+        return repr(float(given or 0))
+    return given.text if isinstance(given, Function) else given if isinstance(given, str) else PYTHON_OBJECT
+
+
+def first_mesh(plant: object, mesh: MeshLike) -> tuple[BasePlant, Backend]:
     """Return a plant on its first mesh, and its back end."""
     return chosen_backend(required_plant(plant), mesh)
+
+
+@runtime_checkable
+class StartingPoint(Protocol):
+    """A state that may serve as initial data, as a steady one does."""
+
+    @property
+    def states(self) -> Mapping[str, float]: ...
+
+    def as_initial(self) -> Mapping[str, Any]:
+        """Return its fields as a table of initial data."""
+
+
+def started_at(plant: BasePlant, initial: Any) -> tuple[BasePlant, InitialValue]:
+    """Return a plant and its initial data. If those are a whole state, the plant's states start there too."""
+    if not isinstance(initial, StartingPoint):
+        return plant, initial
+    values = initial.states
+    states = {name: {**table, "initial": values.get(name, table["initial"])} for name, table in plant.states.items()}
+    return replace(plant, states=states) if states else plant, initial.as_initial()

@@ -16,6 +16,7 @@ from femctrl.expressions.lookup import BETWEEN
 from femctrl.expressions.parser import names_in
 from femctrl.expressions.tables import declared
 from femctrl.model.domain.scope import NamedMesh
+from femctrl.model.forms.declared import Forms
 from femctrl.model.inputs import input_names
 from femctrl.model.parts import require_name
 from femctrl.model.typed.equations import GEOMETRIES
@@ -31,7 +32,7 @@ LAWS = {
     "none": (),
     "prescribed": ("value",),
     "formula": ("value",),
-    "universal": ("alpha", "branch", "assumed_diffusion"),
+    "universal": ("alpha", "branch", "assumed_diffusion", "G"),
     "backstepping": ("decay", "assumed_diffusion"),
     "lqr": ("input_weight", "assumed_diffusion", *_SET_POINT),
     "sontag": ("modes", "assumed_diffusion", *_SET_POINT),
@@ -95,8 +96,10 @@ def _domain(key: str, value: object, parameters: Mapping[str, float] | None) -> 
     return _numbers(key, value, parameters)
 
 
-def _equation(key: str, value: object, _: Any) -> Any:
-    return _end(key, [value], None)[0]
+def _forms(key: str, value: object) -> Forms:
+    if not isinstance(value, Forms):
+        raise ValueError(f"{key} cannot be set: forms are Python, and come into a case by Case.of(FormPlant(...), ...)")
+    return value
 
 
 def _coefficient(key: str, value: object, _: Any) -> Any:
@@ -120,6 +123,9 @@ def _limit(key: str, value: object, parameters: Mapping[str, float] | None) -> A
 
 
 def _data(key: str, value: object, _: Any) -> Any:
+    """Initial data; of a vector, a list of them."""
+    if isinstance(value, list):
+        return [_data(key, each, None) for each in value]
     return value if isinstance(value, tuple | os.PathLike) else _expression(key, value)
 
 
@@ -181,7 +187,13 @@ _DATA: dict[str, Check] = {
 }
 _SECTION_KEYS = {"fields": _FIELD, "states": _STATE, "events": _EVENT}
 #: The keys whose value may also be a table, by input or by field and state.
-_TABLES = ("controller.value", "controller.limit", "controller.input_weight", "solve.absolute_tolerance")
+_TABLES = (
+    "plant.initial",
+    "controller.value",
+    "controller.limit",
+    "controller.input_weight",
+    "solve.absolute_tolerance",
+)
 #: The keys whose values are whole numbers, with their ranges.
 WHOLE: dict[str, tuple[float, ...]] = {
     "controller.modes": (1,),
@@ -207,10 +219,12 @@ KEYS: dict[str, Check] = {
     "plant.domain": _domain,
     "plant.inputs": _names,
     "plant.exact": _expression,
+    "plant.forms": lambda key, value, _: _forms(key, value),
     "plant.terms": lambda key, value, _: value,
     "controller.law": _law,
     "controller.value": _expression,
     "controller.alpha": _expression,
+    "controller.G": _expression,
     "controller.branch": _choice("auto", "positive", "negative"),
     "controller.assumed_diffusion": _POSITIVE,
     "controller.decay": _NOT_NEGATIVE,
@@ -263,7 +277,7 @@ def _check(key: str) -> Check:
     if isinstance(key, str) and (match := _BOUNDARY.fullmatch(key)):
         if not match[2]:
             raise ValueError(f'{key} must be a section, written [{key}], with equations such as others = "u = 0"')
-        return _equation
+        return _end
     if isinstance(key, str) and key.rpartition(".")[0] in _TABLES:
         require_name(key, key.rpartition(".")[2])
         return KEYS[key.rpartition(".")[0]]

@@ -14,14 +14,14 @@ from femctrl.base import checks
 from femctrl.control.designs import design_for
 from femctrl.linear.design import OperatingPoint
 from femctrl.linear.response import small_model
+from femctrl.model.base import BasePlant, required_plant
 from femctrl.model.parts import named
-from femctrl.model.plant import Plant, required_plant
 
 _DELAY_ORDER = 48  # of the Padé approximant of each delay
 
 
 def linearize(
-    plant: Plant,
+    plant: BasePlant,
     outputs: Section | None = None,
     *,
     bandwidth: float | None = None,

@@ -42,7 +42,7 @@ from femctrl.control.sampled import Sampled, case_keys
 from femctrl.expressions.function import Function
 from femctrl.io import load as stored_runs
 from femctrl.io.export import export
-from femctrl.model.plant import Plant
+from femctrl.model.base import BasePlant
 from femctrl.simulation.driver import Driver, replayed
 from femctrl.simulation.schedule import Schedule
 from femctrl.system.field import Frame
@@ -173,7 +173,7 @@ class Run(Report):
         near = self.record.frames[max(after - 2, 0) : after + 2]
         return PchipInterpolator([frame.t for frame in near], [frame.fields[name](x) for frame in near])(t)
 
-    def resume(self, t_end: float, *, plant: Plant | None = None, controller: Controller | None = None) -> "Run":
+    def resume(self, t_end: float, *, plant: BasePlant | None = None, controller: Controller | None = None) -> "Run":
         """The run continued to a later time.
 
         A loaded run needs ``plant`` or ``controller`` again if it was made from Python functions.
@@ -209,7 +209,7 @@ class Run(Report):
                 **setup.summary(simulation, later, wiring.controller, own), record=later, _setups=(*self._known, setup)
             )
 
-        return drive(driver, initial_functions(0, wiring), result)
+        return drive(driver, initial_functions(0, wiring.equations), result)
 
     def export(
         self,

@@ -17,7 +17,7 @@ from femctrl.control.sampled import Sampled, case_keys
 from femctrl.control.universal import UniversalLaw
 from femctrl.control.wiring import Wiring, wired
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, class_k
-from femctrl.model.plant import Plant
+from femctrl.model.base import BasePlant
 from femctrl.simulation.driver import Driver
 from femctrl.simulation.record import Record
 from femctrl.simulation.simulation import Simulation
@@ -32,7 +32,7 @@ Result = TypeVar("Result")
 class Setup:
     """``alpha`` is None unless the user has set it apart from the controller."""
 
-    plant: Plant
+    plant: BasePlant
     controller: Controller | None
     backend: Backend
     settings: Settings
@@ -41,7 +41,7 @@ class Setup:
 
     @classmethod
     def of_case(
-        cls, case: Section, backend: Backend, plant: Plant | None = None, controller: Controller | None = None
+        cls, case: Section, backend: Backend, plant: BasePlant | None = None, controller: Controller | None = None
     ) -> "Setup":
         """From a stored case. What is given here is not built from it, and may have been a Python object."""
         values = {key: value for key, value in keys.flattened(case).items() if value is not None}

@@ -5,19 +5,19 @@ from collections.abc import Callable, Mapping, Sequence
 
 from numpy.typing import ArrayLike
 
-from femctrl.api.inputs import first_mesh, initial_functions, one_mesh
+from femctrl.api.inputs import described_initial, first_mesh, initial_functions, one_mesh, started_at
 from femctrl.api.run import Run
 from femctrl.api.setup import Setup, drive
 from femctrl.control.protocol import Controller
 from femctrl.expressions.function import Given, InitialValue
-from femctrl.model.plant import Plant
+from femctrl.model.base import BasePlant, required_plant
 from femctrl.simulation.driver import Driver
 from femctrl.simulation.schedule import Schedule
 from femctrl.system.backend import MeshLike
 
 
 def simulate(
-    plant: Plant,
+    plant: BasePlant,
     initial: InitialValue,
     t_end: float,
     controller: Controller | None = None,
@@ -52,6 +52,7 @@ def simulate(
     ----------
     initial
         u₀: an expression in the coordinates, a number, a callable, or ``(basis, coefficients)`` in scikit-fem.
+        For a vector it is a list of them. It may also be a table by field, or a steady state.
     controller
         None for v = 0, ``Prescribed``, ``Sampled``, or any other law, callable or ``StateSpace`` for a
         continuous loop.
@@ -95,6 +96,7 @@ def simulate(
     An exception from your own functions, or Ctrl-C, passes through with the run so far
     attached as its attribute ``run``.
     """
+    plant, initial = started_at(required_plant(plant), initial)
     plant, backend = first_mesh(plant, one_mesh(mesh=mesh, elements=elements, nodes=nodes, file=file))
     settings = backend.settings(
         tolerance=tolerance,
@@ -116,14 +118,14 @@ def simulate(
     setup = Setup(plant, controller, backend, settings, alpha, exact)
     wiring = setup.wiring()
     _ = setup.known_solution
-    data = initial_functions(initial, wiring)
+    data = initial_functions(initial, wiring.equations)
     simulation = setup.simulation(wiring, plan.frames * (plan.frames > 2))
     simulation.recorder.report_to(progress)
     driver = Driver(simulation, wiring.controller, plan)
 
     def result() -> Run:
         record = driver.record()
-        own = {"plant": {"initial": data[wiring.equations.names.main].text}, "solve": plan.keys()}
+        own = {"plant": {"initial": described_initial(initial)}, "solve": plan.keys()}
         return Run(**setup.summary(simulation, record, wiring.controller, own), record=record, _setups=(setup,))
 
     return drive(driver, data, result)

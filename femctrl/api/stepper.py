@@ -5,15 +5,15 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from femctrl.api.inputs import first_mesh, initial_functions, one_mesh
+from femctrl.api.inputs import described_initial, first_mesh, initial_functions, one_mesh, started_at
 from femctrl.api.run import Run
 from femctrl.api.setup import Setup
 from femctrl.base import checks
 from femctrl.control.protocol import Controller, Formula, Law
 from femctrl.control.sampled import Sampled
 from femctrl.expressions.function import PYTHON_OBJECT, Given, InitialValue
+from femctrl.model.base import BasePlant, required_plant
 from femctrl.model.inputs import input_values
-from femctrl.model.plant import Plant
 from femctrl.simulation.simulation import STEPS_PER_INPUT
 from femctrl.system.backend import MeshLike
 from femctrl.system.measurement import Measurement
@@ -28,7 +28,7 @@ class Stepper:
 
     def __init__(
         self,
-        plant: Plant,
+        plant: BasePlant,
         initial: InitialValue,
         *,
         mesh: MeshLike = None,
@@ -36,6 +36,8 @@ class Stepper:
         controller: Controller | None = None,
         **settings: Any,
     ) -> None:
+        plant, initial = started_at(required_plant(plant), initial)
+        self._described_initial = described_initial(initial)
         plant, backend = first_mesh(
             plant, one_mesh(mesh=mesh, **{n: settings.pop(n, None) for n in ("elements", "nodes", "file")})
         )
@@ -45,7 +47,7 @@ class Stepper:
         self._setup = Setup(plant, carried, backend, backend.settings(**settings), None if alpha == "V" else alpha)
         wiring = self._setup.wiring()
         self._simulation = self._setup.simulation(wiring)
-        self._data = initial_functions(initial, wiring)
+        self._data = initial_functions(initial, wiring.equations)
         self._simulation.open(self._data, 1.0, 1.0)
 
     @property
@@ -79,6 +81,8 @@ class Stepper:
             raise ValueError(f"the run has ended: {self.result().message}")
         if target == self.t:
             raise ValueError(f"duration {duration:g} is too short to add to t = {self.t:g}")
+        if any(inputs):
+            simulation.equations.require_feedback()
         for name in simulation.equations.names.unused_inputs:
             if inputs[names.index(name)]:
                 raise ValueError(
@@ -99,7 +103,7 @@ class Stepper:
         record = self._simulation.record()
         setup = self._setup
         own = {
-            "plant": {"initial": self._data[self._simulation.equations.names.main].text},
+            "plant": {"initial": self._described_initial},
             "controller": {"law": PYTHON_OBJECT},
             "solve": {"t_end": self.t},
         }

@@ -15,7 +15,7 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.expressions.callables import probing
 from femctrl.expressions.search.features import features
-from femctrl.model.plant import Plant
+from femctrl.model.base import BasePlant
 from femctrl.system.backend import Backend
 from femctrl.system.field import Frame
 
@@ -24,7 +24,7 @@ _MOST_CUTS = 16  # along one axis of a box
 _THINNEST = 1e-4  # of the box, between two cuts
 
 
-def chosen_backend(plant: Plant, mesh: object = None) -> tuple[Plant, Backend]:
+def chosen_backend(plant: BasePlant, mesh: object = None) -> tuple[BasePlant, Backend]:
     """Return the plant on a mesh, and its back end.
 
     The mesh is a count of elements, a file, a ``skfem.Mesh``, a line's nodes, or None for the plant's own domain.
@@ -33,10 +33,9 @@ def chosen_backend(plant: Plant, mesh: object = None) -> tuple[Plant, Backend]:
     if plant.is_line and not isinstance(mesh, RootMesh):
         plant, nodes = _on_line(plant, mesh)
         return plant, LineBackend(nodes)
-    from femctrl.backends.mesh.backend import MeshBackend  # slow to import
+    from femctrl.backends.mesh.placement import on_mesh  # slow to import
 
-    roots = _first_mesh(plant, mesh)
-    return placed(plant, roots), MeshBackend(roots)
+    return on_mesh(plant, _first_mesh(plant, mesh))
 
 
 def restored_backend(arrays: Mapping[str, Array], names: Sequence[str]) -> tuple[Backend, tuple[Frame, ...]]:
@@ -46,7 +45,8 @@ def restored_backend(arrays: Mapping[str, Array], names: Sequence[str]) -> tuple
     from femctrl.backends.mesh.backend import MeshBackend  # slow to import
 
     roots, frames = restored_mesh_frames(arrays, names)
-    return MeshBackend(roots), frames
+    degree = int(arrays["shape"][0, 1]) if "element_names" in arrays else None
+    return MeshBackend(roots, degree), frames
 
 
 def loaded_mesh(mesh: object) -> Any:
@@ -77,7 +77,7 @@ def mesh_nodes(mesh: Any) -> Array | None:
     return nodes
 
 
-def _on_line(plant: Plant, mesh: object) -> tuple[Plant, Array]:
+def _on_line(plant: BasePlant, mesh: object) -> tuple[BasePlant, Array]:
     """Return a plant with ends on the mesh's interval, and the mesh's nodes."""
     nodes = mesh_nodes(mesh)
     if nodes is None:
@@ -91,7 +91,7 @@ def _on_line(plant: Plant, mesh: object) -> tuple[Plant, Array]:
     return plant, np.concatenate([plant.domain[:1], nodes[1:-1], plant.domain[1:]])
 
 
-def _first_mesh(plant: Plant, mesh: object) -> RootMesh:
+def _first_mesh(plant: BasePlant, mesh: object) -> RootMesh:
     """Return that of a plant with boundaries. Without one, or for a count of divisions, it is one of its domain."""
     if mesh is None and plant.placement:
         mesh = plant.placement.roots
@@ -102,6 +102,8 @@ def _first_mesh(plant: Plant, mesh: object) -> RootMesh:
     if (nodes := mesh_nodes(mesh)) is not None:
         return RootMesh.of_line(nodes)
     if plant.domain is None:
+        if plant.elements:
+            raise ValueError("a FormPlant needs a mesh: give mesh= a skfem.Mesh or a file")
         raise ValueError(
             "plant.boundaries need a mesh: give mesh.file or mesh=, or a plant.domain such as [[0, 1], [0, 1]]"
         )
@@ -111,7 +113,7 @@ def _first_mesh(plant: Plant, mesh: object) -> RootMesh:
     return RootMesh.of_box(plant.box, divisions, cuts) if any(map(len, cuts)) else plain
 
 
-def _typed_cuts(plant: Plant) -> list[Array]:
+def _typed_cuts(plant: BasePlant) -> list[Array]:
     """Return, for each axis, where a plant's expressions have a jump or a kink, unless they have very many."""
     trees = list(plant.equations.written.everything.values())
     cuts = []

@@ -20,8 +20,9 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Section
 from femctrl.expressions.function import Given
+from femctrl.model.base import required_plant
 from femctrl.model.domain.scope import BOUNDARY, over
-from femctrl.model.plant import Plant, required_plant
+from femctrl.model.plant import Plant
 from femctrl.system.measurement import Measurement, measurements
 from femctrl.system.system import System
 

@@ -6,11 +6,11 @@ from femctrl.backends.choice import chosen_backend
 from femctrl.base.sections import Entries
 from femctrl.expressions.function import Given, text_of
 from femctrl.linear.design import Design, OperatingPoint
-from femctrl.model.plant import Plant
+from femctrl.model.base import BasePlant
 
 
 def design_for(
-    plant: Plant,
+    plant: BasePlant,
     purpose: str,
     point: OperatingPoint,
     *,
@@ -30,7 +30,7 @@ def point_keys(output: Given, set_point: float | None) -> Entries:
     return {} if set_point is None else {"output": text_of(output), "set_point": set_point}
 
 
-def placed_like(plant: Plant, design: Design) -> Plant:
+def placed_like(plant: BasePlant, design: Design) -> BasePlant:
     """Return the plant as it was given, on the domain and the mesh of its design."""
     own = design.plant
     if own.domain == plant.domain and own.placement is plant.placement:

@@ -14,8 +14,8 @@ from femctrl.control.gains import Gains, left_modes, riccati
 from femctrl.control.protocol import Law
 from femctrl.expressions.function import Given
 from femctrl.linear.design import Design, Linearised, OperatingPoint
+from femctrl.model.base import BasePlant, required_plant
 from femctrl.model.inputs import for_each
-from femctrl.model.plant import Plant, required_plant
 from femctrl.system.backend import MeshLike
 
 _SETTLED = 4.5e-4  # the relative change from one mesh to the next at which a design stops
@@ -41,7 +41,7 @@ class LQR(Law):
 
     def __init__(
         self,
-        plant: Plant,
+        plant: BasePlant,
         *,
         input_weight: float | Mapping[str, float] = 1.0,
         assumed_diffusion: float | None = None,

@@ -17,7 +17,7 @@ from femctrl.control.protocol import Law, single_input_plant
 from femctrl.expressions.function import Given
 from femctrl.expressions.tree import call
 from femctrl.linear.design import Design, Linearised, OperatingPoint
-from femctrl.model.plant import Plant
+from femctrl.model.base import BasePlant
 from femctrl.system.backend import MeshLike
 from femctrl.system.measurement import Measurement
 
@@ -40,7 +40,7 @@ class ModalSontag(Law):
 
     def __init__(
         self,
-        plant: Plant,
+        plant: BasePlant,
         *,
         modes: int | None = None,
         bound: float | None = None,

@@ -14,9 +14,9 @@ from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, class_k
 from femctrl.expressions.parser import FUNCTIONS, called_names, parse
 from femctrl.expressions.tree import Node, variable
 from femctrl.model.abilities import Ability
+from femctrl.model.base import BasePlant, required_plant
 from femctrl.model.inputs import input_values, require_one_input
 from femctrl.model.parts import Parts
-from femctrl.model.plant import Plant, required_plant
 from femctrl.system.measurement import Measurement
 
 
@@ -44,14 +44,19 @@ class Law:
     expression
         v as an expression or a tree, or a table of them by input, if it is one.
         A continuous loop then differentiates it exactly.
+    power
+        The coefficients of the G in dV/dt, if it has them from the user.
     """
 
-    def __init__(self, plant: Plant | None = None, assumed_diffusion: float | None = None, alpha: Given = "V") -> None:
+    def __init__(
+        self, plant: BasePlant | None = None, assumed_diffusion: float | None = None, alpha: Given = "V"
+    ) -> None:
         self.plant = plant
         self.alpha = class_k(alpha, getattr(plant, "parameters", None))
         self.keys: Entries = {}
         self.parts = Parts("controller")
         self.expression: Any = None
+        self.power: tuple[float, ...] = ()
         self.assumed_diffusion = None
         if assumed_diffusion is not None:
             self.assumed_diffusion = checks.positive("assumed_diffusion", assumed_diffusion)
@@ -94,7 +99,7 @@ class Law:
                 "give the plant that domain"
             )
 
-    def require_plant(self, plant: Plant) -> None:
+    def require_plant(self, plant: BasePlant) -> None:
         """Make the checks that had to wait until the plant had a mesh."""
 
     def continuous_from(self, start: Measurement) -> Self:
@@ -102,14 +107,14 @@ class Law:
         return self
 
 
-def single_input_plant(plant: object, law: str) -> Plant:
+def single_input_plant(plant: object, law: str) -> BasePlant:
     """Return the plant, if it has one input, as this law needs."""
     checked = required_plant(plant)
     require_one_input(checked.inputs, law)
     return checked
 
 
-def able_plant(plant: object, ability: Ability, law: str) -> Plant:
+def able_plant(plant: object, ability: Ability, law: str) -> BasePlant:
     """Return the plant, if it has one input and its back end has this ability, as this law needs."""
     checked = single_input_plant(plant, law)
     checked.require(ability, law)
@@ -180,6 +185,7 @@ class Formula(Law):
         if inner:
             self.keys = dict(inner.keys)
             self.expression = inner.expression
+            self.power = inner.power
         elif value is None or self._takes_measurement(value):
             self.keys = {"law": "none" if value is None else PYTHON_OBJECT}
         else:
@@ -210,7 +216,7 @@ class Formula(Law):
         names = measurement.input_names
         return as_returned([0.0] * len(names) if self.value is None else inputs_of(self.value, measurement), names)
 
-    def require_plant(self, plant: Plant) -> None:
+    def require_plant(self, plant: BasePlant) -> None:
         if isinstance(self.value, Law):
             self.value.require_plant(plant)
 

@@ -11,8 +11,8 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.protocol import Law
 from femctrl.expressions.function import PYTHON_OBJECT
+from femctrl.model.base import BasePlant
 from femctrl.model.parts import Parts
-from femctrl.model.plant import Plant
 from femctrl.system.measurement import Measurement
 
 
@@ -134,7 +134,7 @@ class LinearController(Law):
         self.parts = Parts("controller", {}, states)
         self.keys = {"law": "formula", "value": self.expression} | ({"states": states} if states else {})
 
-    def joined_to(self, plant: Plant) -> "LinearController":
+    def joined_to(self, plant: BasePlant) -> "LinearController":
         """Return the same law driving this plant's inputs, and by default reading its outputs."""
         return self.driving(plant.inputs, list(plant.outputs))
 

@@ -9,13 +9,18 @@ from femctrl import formulas
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.protocol import Law, single_input_plant
-from femctrl.expressions.function import Given
+from femctrl.expressions.calculus import polynomial
+from femctrl.expressions.function import Function, Given
 from femctrl.model.answers.energy import power_coefficients
+from femctrl.model.base import BasePlant
 from femctrl.model.equations import Equations
-from femctrl.model.plant import Plant
 from femctrl.system.measurement import Measurement
 
 _SIGNS = {"positive": 1, "negative": -1}
+_NEEDS_G = (
+    "the universal law cannot see in a form the polynomial G for which dV/dt = Φ + β v + G(v); "
+    'give it, as in G="-v^2/2"'
+)
 
 
 class UniversalLaw(Law):
@@ -33,15 +38,19 @@ class UniversalLaw(Law):
         Auto keeps the sign of u₀ at the actuator in a continuous loop, and otherwise opposes ∫u.
     assumed_diffusion
         The constant diffusion used in the law and in its Φ, in place of the plant's.
+    G
+        For a ``FormPlant``: the polynomial in v for which dV/dt = Φ + β v + G(v), where β is the flux through the
+        actuator, weighted by its shape.
     """
 
     def __init__(
         self,
-        plant: Plant,
+        plant: BasePlant,
         alpha: Given = "V",
         *,
         branch: str = "auto",
         assumed_diffusion: float | None = None,
+        G: str | None = None,
     ) -> None:
         super().__init__(single_input_plant(plant, "the universal law"), assumed_diffusion, alpha)
         self._branch = checks.choice("branch", branch, ("auto", *_SIGNS))
@@ -49,9 +58,14 @@ class UniversalLaw(Law):
         self._powers: Array | None = None  # C's coefficients, if it is a scalar
         if plant.has_equations and plant.equations.actuator.end:
             self._require_helpful(plant.equations)
-        self.describe("universal", branch=branch)
+        if (G is not None) != bool(plant.elements):
+            raise ValueError(_NEEDS_G if G is None else "G is for a FormPlant; a typed plant's convection gives it")
+        if G is not None:
+            self.power = _coefficients(G, plant)
+            self._signs(np.array([0.0, 0.0, *self.power[2:]]), f"in G = {G}", "choose another actuator")
+        self.describe("universal", branch=branch, **({} if G is None else {"G": G}))
 
-    def require_plant(self, plant: Plant) -> None:
+    def require_plant(self, plant: BasePlant) -> None:
         """Where the convection is a vector, the law takes it from the plant that it is run on."""
         if plant.equations.actuator.end is None:
             plant.equations.energy.polynomial_balance()
@@ -125,9 +139,22 @@ class UniversalLaw(Law):
         return law
 
 
+def _coefficients(G: str, plant: BasePlant) -> tuple[float, ...]:
+    """Return those of the user's G, in rising powers."""
+    name = plant.inputs[0]
+    powers = polynomial(Function(G, (name,), "G", plant.parameters).tree, name)
+    if powers is None or len(powers) < 3 or powers[0]:
+        raise ValueError(f"G must be a polynomial in {name} of degree 2 or more, with G(0) = 0, not {checks.shown(G)}")
+    return tuple(powers.tolist())
+
+
 def _against_bulk(measurement: Measurement) -> int:
     # An odd state has no bulk; without a margin, rounding would choose the branch.
-    return 1 if measurement.integral("u") < -1e-9 * np.sqrt(measurement.V * measurement.integral("1")) else -1
+    return (
+        1
+        if measurement.integral(measurement.field_names[0]) < -1e-9 * np.sqrt(measurement.V * measurement.integral("1"))
+        else -1
+    )
 
 
 def _helpful_signs(g: Array) -> list[int]:

@@ -8,11 +8,11 @@ from femctrl.control.protocol import Controller, Formula, Law
 from femctrl.control.sampled import Hold, Sampled
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.kinds import has_extremes
+from femctrl.model.base import BasePlant
 from femctrl.model.closure import Closure
 from femctrl.model.equations import Equations
 from femctrl.model.inputs import require_one_input
 from femctrl.model.parts import Parts
-from femctrl.model.plant import Plant, equations_of
 
 
 class Wiring(NamedTuple):
@@ -23,15 +23,17 @@ class Wiring(NamedTuple):
     function: Controller | None
 
 
-def wired(plant: Plant, given: object) -> Wiring:
+def wired(plant: BasePlant, given: object) -> Wiring:
     controller = normalised(plant, given)
     law = controller.law if isinstance(controller, Sampled) else controller
     parts = Parts("controller")
     formula = None
+    power: tuple[float, ...] = ()
     is_open = law is None
     if isinstance(law, Law):
         parts = law.parts
         formula = law.expression
+        power = law.power
         is_open = law.keys.get("law") == "none"
         law.require_fit(plant.extent)
         law.require_plant(plant)
@@ -44,19 +46,22 @@ def wired(plant: Plant, given: object) -> Wiring:
             raise ValueError(f"the law was designed for the {designed_end} end, but the plant has the other")
     continuous = not is_open and not isinstance(controller, Sampled)
     equations = plant.equations
-    if parts or formula is not None or continuous or not equations.is_whole:
-        equations = equations_of(plant, Closure(parts, formula, continuous))
+    if isinstance(controller, Sampled) and not is_open:
+        equations.require_feedback()
+    if parts or formula is not None or continuous or power or not equations.is_whole:
+        equations = plant.equations_under(Closure(parts, formula, continuous, power=power))
     if (
         isinstance(controller, Sampled)
         and controller.options["noise"]
         and (
             equations.delays
             or equations.names.algebraic
-            or not all(field.diffuses or field.is_velocity for field in equations.traits)
+            or not all((field.diffuses or field.is_velocity) and not field.is_vector for field in equations.traits)
         )
     ):
         raise ValueError(
-            "controller.noise is added to u, and needs a plant that diffuses, without delays, rates or elliptic fields"
+            "controller.noise is added to u, and needs scalar fields that diffuse, "
+            "without delays, rates or elliptic fields"
         )
     if continuous and has_extremes(equations.law.formulas):
         raise ValueError("a law that reads a maximum or a minimum must be sampled; set controller.sample_period")
@@ -68,7 +73,7 @@ def wired(plant: Plant, given: object) -> Wiring:
     return Wiring(equations, controller, law if continuous and formula is None else None)
 
 
-def normalised(plant: Plant, given: object) -> Controller | None:
+def normalised(plant: BasePlant, given: object) -> Controller | None:
     """A controller as ``simulate`` takes it, with what it leaves to the plant filled in."""
     if isinstance(given, Sampled):
         given.limits(plant.inputs)
@@ -90,6 +95,6 @@ def normalised(plant: Plant, given: object) -> Controller | None:
     return _by_name(plant, given)
 
 
-def _by_name(plant: Plant, law: object) -> Any:
+def _by_name(plant: BasePlant, law: object) -> Any:
     """A formula's one argument may be named after an output or a state of the plant, which only now is known."""
     return law.taking({*plant.outputs, *plant.states}) if isinstance(law, Formula) else law

@@ -3,8 +3,7 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    import skfem
-    from numpy.typing import ArrayLike
+    pass
 
 from collections.abc import Callable, Mapping
 from copy import copy
@@ -27,8 +26,9 @@ Given: TypeAlias = str | float | Callable[..., Any]
 PYTHON_OBJECT = "<python object>"
 
 
-#: Initial data as users give them: the same, or a scikit-fem basis and its coefficients
-InitialValue: TypeAlias = "Given | Function | tuple[skfem.Basis, ArrayLike] | None"
+#: Initial data as users give them: the same, or a scikit-fem basis and its coefficients; for a vector a list
+#: of those; a table of them by field; or a steady state
+InitialValue: TypeAlias = Any
 
 
 def text_of(given: object) -> Any:

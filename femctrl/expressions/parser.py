@@ -174,6 +174,7 @@ class _Parser:
             self.in_bars = outside
             self.expect(")" if token == "(" else "|")
             return inner if token == "(" else apply("abs", inner)
+        token = self.with_index(token)
         if token in self.variables and not self.can_only_be_a_call(token):
             return self.variable(token)
         if token in CONSTANTS:
@@ -187,6 +188,17 @@ class _Parser:
             allowed = f"the variables here are {', '.join(self.variables)}" if self.variables else "give a number"
             raise UnknownName(f"unknown name {shown(token)} ({allowed}){advice}")
         raise ValueError(f"unexpected {shown(token)}" if token else "it ends too early")
+
+    def with_index(self, name: str) -> str:
+        """Return the name of a vector's component, as in u[0] or u[0]_x, if one follows. Its tokens are taken."""
+        opening, index, closing, suffix = [*self.tokens[:-5:-1], "", "", "", ""][:4]
+        component = f"{name}[{index}]"
+        if (opening, closing) != ("(", ")") or component not in self.variables:
+            if name not in self.variables and f"{name}[0]" in self.variables:
+                raise ValueError(f"{name} is a vector; name one of its components, such as {name}[0]")
+            return name
+        del self.tokens[-3:]
+        return component + self.tokens.pop() if suffix.startswith("_") else component
 
     def can_only_be_a_call(self, name: str) -> bool:
         """Whether a user's name that a function has too stands as in flux(u, left), or in flux(u) = 0."""

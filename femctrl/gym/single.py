@@ -12,7 +12,7 @@ from femctrl.base.sections import Entries
 from femctrl.control.limits import GivenLimit
 from femctrl.expressions.function import InitialValue
 from femctrl.gym.task import Task, readings
-from femctrl.model.plant import Plant
+from femctrl.model.base import BasePlant
 
 
 class BoundaryControlEnv(gymnasium.Env[Array, Array]):
@@ -38,7 +38,7 @@ class BoundaryControlEnv(gymnasium.Env[Array, Array]):
 
     def __init__(
         self,
-        plant: Plant,
+        plant: BasePlant,
         initial: InitialValue,
         t_end: float,
         period: float,

@@ -16,8 +16,8 @@ from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
 from femctrl.control.limits import GivenLimit, limits_for
 from femctrl.expressions.function import InitialValue
+from femctrl.model.base import BasePlant
 from femctrl.model.inputs import for_each
-from femctrl.model.plant import Plant
 from femctrl.system.field import Space
 from femctrl.system.measurement import Measurement
 
@@ -33,7 +33,7 @@ class Task:
 
     def __init__(
         self,
-        plant: Plant,
+        plant: BasePlant,
         initial: InitialValue,
         t_end: float,
         period: float,

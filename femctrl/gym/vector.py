@@ -19,7 +19,8 @@ from femctrl.base.sections import Entries
 from femctrl.expressions.function import InitialValue
 from femctrl.gym.task import Task
 from femctrl.gym.trial import chosen_by_trial, refusal
-from femctrl.model.plant import Plant, required_plant
+from femctrl.model.base import required_plant
+from femctrl.model.plant import Plant
 from femctrl.simulation.blowup import BLOW_UP_FACTOR
 
 _MARGIN = 1.25  # by which a size may exceed the trial's before a warning

@@ -37,10 +37,12 @@ def write_cells(path: Path, cells: VtkCells, **of_cells: Array) -> None:
 def write_frame(path: Path, frame: Frame, vectors: Mapping[str, Sequence[Field]] | None = None) -> None:
     """Write cells of the element's degree, which hold the fields exactly, and the components of some vectors."""
     space = frame.field.space
-    cells = frame.field.vtk_cells(frame.fields)
-    for name, components in (vectors or {}).items():
-        values = frame.field.vtk_cells(dict(zip("xyz", components, strict=False))).values
-        cells.values[name] = np.pad(np.column_stack(list(values.values())), ((0, 0), (0, 3 - len(values))))
+    vectors = vectors or {}
+    parts = {f"{name} {k}": each for name, own in vectors.items() for k, each in enumerate(own)}
+    cells = frame.field.vtk_cells({**frame.fields, **parts})
+    for name, own in vectors.items():
+        columns = [cells.values.pop(f"{name} {k}") for k in range(len(own))]
+        cells.values[name] = np.pad(np.column_stack(columns), ((0, 0), (0, 3 - len(own))))
     if space.dimension == 1:
         x = cells.points[:, 0]
         viscosity = 0 * x if frame.viscosity is None else np.interp(x, space.vertices[:, 0], frame.viscosity)

@@ -13,7 +13,7 @@ from femctrl.expressions.tree import Node
 from femctrl.linear import steady
 from femctrl.linear.model import gradient, linear_model
 from femctrl.linear.reduction import Reduced
-from femctrl.model.plant import Plant
+from femctrl.model.base import BasePlant
 from femctrl.system.backend import Backend
 from femctrl.system.state import State, at_rest
 from femctrl.system.states.audit import outside_tables
@@ -34,7 +34,7 @@ class Linearised(NamedTuple):
     model: Reduced
 
 
-def alone(plant: Plant) -> Plant:
+def alone(plant: BasePlant) -> BasePlant:
     """Without the outputs that read a controller's fields and states."""
     equations = plant.equations
     own = {
@@ -50,7 +50,7 @@ class Design:
     """
 
     def __init__(
-        self, plant: Plant, backend: Backend, purpose: str, point: OperatingPoint, delay_order: int = 0
+        self, plant: BasePlant, backend: Backend, purpose: str, point: OperatingPoint, delay_order: int = 0
     ) -> None:
         self.plant = alone(plant)
         self.equations = self.plant.equations.under(delay_order=delay_order)

@@ -55,12 +55,12 @@ def directions(state: State, scales: Array) -> Array:
     """Two smooth changes of everything, and their sum."""
     system = state.system
     rows = []
-    s = state.abscissae()
+    names = system.equations.names
     for wave in (1.3, -3.7):
         row = np.cos(wave * np.arange(len(state.y))) * scales[0]
-        for k, name in enumerate(system.equations.names.components):
-            part = row[system.layout.slices[name]]
-            part[:] = scales[k] * np.cos(wave * s + k + 0.2)[: len(part)]
+        for k, name in enumerate(names.components):
+            heights = state.abscissae(name) if name in names.fields else 0.0
+            row[system.layout.slices[name]] = scales[k] * np.cos(wave * heights + k + 0.2)
         rows.append(row)
     return np.array([*rows, rows[0] + rows[1]])
 

@@ -21,10 +21,12 @@ class Declaration(NamedTuple):
     inputs: tuple[str, ...]
     interval: tuple[float, float]
     has_domain: bool
-    geometry: str
-    actuator: str
-    terms: Sequence[Any]
     controller_names: Sequence[str]
+    geometry: str = "slab"
+    actuator: str = "left"
+    terms: Sequence[Any] = ()
+    main: str = "u"  # the first field
+    forms: Any = None  # of a FormPlant
     domain: Domain | None = None  # of a plant with boundaries, and not ends
     notes: tuple[str, ...] = ()  # on its tables
 
@@ -48,3 +50,5 @@ class Closure(NamedTuple):
     holds_inputs: bool = False
     parsed_in: Scope | None = None
     sensor_errors: SensorErrors | None = None
+    #: The coefficients of the G in dV/dt, where a law has them from the user
+    power: tuple[float, ...] = ()

@@ -10,6 +10,8 @@ from functools import cached_property
 from itertools import chain, repeat
 from typing import Any, Self
 
+from femctrl.base import checks
+from femctrl.base.sections import Section
 from femctrl.expressions.callables import identity
 from femctrl.expressions.kinds import fields_read, has_extremes
 from femctrl.expressions.parser import Located
@@ -55,7 +57,7 @@ class Equations(ABC):
         self._is_alone = closure is None
         self.inputs = declared.inputs
         self._owners = [declared.parts, self.closure.parts]
-        require_distinct(declared.named_data, self._owners, self.inputs)
+        require_distinct(declared.named_data, self._owners, self.inputs, declared.main)
         self.tables = self._field_tables()
         self.field_names = tuple(self.tables)
         self.state_tables = {
@@ -235,7 +237,28 @@ class Equations(ABC):
         """The same without the law's equations."""
         return self.under(holds_inputs=True) if self.scalars.is_closed else self
 
+    def require_feedback(self) -> None:  # noqa: B027
+        """Refuse a plant whose inputs can only be functions of time."""
+
     # The unknowns
+
+    @cached_property
+    def components(self) -> dict[str, tuple[str, ...]]:
+        """The names of the scalars that make up each field. Only a vector has others than its own."""
+        return {name: (name,) for name in self.tables}
+
+    def initial_data(self, table: Section) -> dict[str, tuple[object, str]]:
+        """Return each field's data and their key: those in this table, or else those that the field declares."""
+        for name in table.keys() - self.tables.keys():
+            known = ", ".join(self.tables)
+            raise ValueError(
+                f"initial.{name}: there is no such field; there are {known}{checks.hint(name, self.tables)}"
+            )
+        declared = {name: (own.get("initial", 0), f"{key}.initial") for name, (key, own) in self.tables.items()}
+        main = self.names.main
+        return declared | {
+            name: (data, "initial" if name == main else f"initial.{name}") for name, data in table.items()
+        }
 
     @cached_property
     def traits(self) -> list[FieldTraits]:
@@ -254,6 +277,7 @@ class Equations(ABC):
             of_plant=(*(field.name for field in self.traits if field.of_plant), *self.declared.parts.states),
             auxiliaries=auxiliaries,
             rate_fields=rate_fields,
+            multipliers=tuple(field.name for field in self.traits if field.is_multiplier),
             algebraic=(*(field.name for field in self.traits if field.is_algebraic), *auxiliaries),
             unused_inputs=self._unused_inputs,
             foreign=tuple(self.foreign),

@@ -103,19 +103,21 @@ def _tables(key: str, given: object, keys: tuple[str, ...], required: tuple[str,
     return tables
 
 
-def require_distinct(named_data: Section, owners: list[Parts], inputs: Sequence[str]) -> None:
-    """Refuse a name that is taken, and more parts than the limits allow."""
+def require_distinct(named_data: Section, owners: list[Parts], inputs: Sequence[str], main: str) -> None:
+    """Refuse a name that is taken, and more parts than the limits allow. ``main`` is the first field."""
     limits = checks.MAX_FIELDS, checks.MAX_STATES, checks.MAX_OUTPUTS, checks.MAX_EVENTS
     for kind, limit in zip(KINDS, limits, strict=True):
         if (count := sum(len(getattr(parts, kind)) for parts in owners) + (kind == "fields")) > limit:
             raise ValueError(f"the plant and its controller have {count:,} {kind}; the limit is {limit}")
-    taken = dict.fromkeys(_BUILT_IN, "femctrl's expressions") | {f"u{d}": "the field u" for d in DERIVATIVES}
+    taken = dict.fromkeys(_BUILT_IN, "femctrl's expressions")
 
     def claim(key: str, name: str, elsewhere: tuple[str, ...] = ()) -> None:
         if name in taken or name in elsewhere:
             raise ValueError(f"{key}: the name {name} is taken by {taken.get(name, 'the files of a run')}")
         taken[name] = key
 
+    for suffix in DERIVATIVES:
+        claim(f"the field {main}", main + suffix)
     for name in owners[0].events.keys() & owners[1].events.keys():
         raise ValueError(f"controller.events.{name}: the plant has an event of that name")
     for name in inputs:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,22 +9,22 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.base.sections import Entries, Section
 from femctrl.expressions.function import PYTHON_OBJECT, Given, text_of
-from femctrl.expressions.parser import names_in
-from femctrl.expressions.tables.declared import loaded, lookup_of, notes_on
 from femctrl.expressions.tree import Node, walk
-from femctrl.model.abilities import LINE_ABILITIES, MESH_ABILITIES, Ability, refusal_of
+from femctrl.model.base import BasePlant, parameter_values
 from femctrl.model.closure import Closure, Declaration
 from femctrl.model.domain.equations import DomainEquations
-from femctrl.model.domain.scope import AXES, Domain
-from femctrl.model.inputs import input_names
+from femctrl.model.domain.scope import Domain
 from femctrl.model.line.equations import LineEquations
-from femctrl.model.parts import FIELD_KEYS, Parts, named
+from femctrl.model.parts import FIELD_KEYS, Parts
 from femctrl.model.scope import SIDES
 from femctrl.model.typed.equations import GEOMETRIES, TypedEquations
-from femctrl.model.typed.field import has_inertia, lacks_diffusion, number
+from femctrl.model.typed.field import has_inertia, lacks_diffusion
 
 _PARSED: dict[tuple[str, Node | None], TypedEquations] = {}
 _REMEMBERED = 32  # plants
+_ALWAYS_IN_A_CASE = ("diffusion", "convection", "reaction", "actuator")
+#: The arguments that a case has elsewhere than in its section ``plant``, or not at all
+_ELSEWHERE = ("parameters", "tables", "outputs", "controller_names", "placement")
 
 
 class _Default(float):
@@ -35,8 +34,8 @@ class _Default(float):
 _UNIT_CAPACITY = _Default(1.0)
 
 
-@dataclass(frozen=True, eq=False)
-class Plant:
+@dataclass(frozen=True, eq=False, repr=False)
+class Plant(BasePlant):
     """m u_tt + c u_t = −d u_xxxx − k u_xxx + x^-m (x^m (a u_x + C))_x + R, with an equation at each end.
 
     A coefficient is a number, an expression, or a callable whose arguments are named as an expression's variables are.
@@ -124,69 +123,21 @@ class Plant:
         derived: Entries = {
             "domain": None if self.domain is None else _extent(self.domain),
             "terms": terms,
-            "parameters": parameter_values(self.parameters),
-            "tables": {name: loaded(name, table) for name, table in named("tables", self.tables).items()},
             "fields": parts.fields,
-            "states": parts.states,
-            "outputs": parts.outputs,
-            "events": parts.events,
-            "inputs": input_names(self.inputs),
         }
         if isinstance(self.diffusion, list | tuple | np.ndarray) and np.ndim(np.array(self.diffusion, object)):
             derived["diffusion"] = np.array(self.diffusion, object).tolist()
         elif not isinstance(self.diffusion, str) and not callable(self.diffusion):
             derived["diffusion"] = checks.finite("plant.diffusion", self.diffusion)
         if isinstance(self.capacity, _Default):
-            derived["capacity"] = float(not has_inertia("plant", {"inertia": self.inertia}, derived["parameters"]))
-        for name, value in derived.items():
-            object.__setattr__(self, name, value)
+            parameters = parameter_values(self.parameters)
+            derived["capacity"] = float(not has_inertia("plant", {"inertia": self.inertia}, parameters))
+        self._settle(derived, parts)
         if not self.has_equations:
             return
         if self.geometry != "slab" and self.interval[0] < -1e-9 * self.interval[1] * bool(self.placement):
             raise ValueError(f"plant.domain: in a {self.geometry} x is the radius, and cannot be negative")
         self.equations  # noqa: B018  (parsing them checks them)
-
-    def __getstate__(self) -> Entries:
-        return self.arguments
-
-    def __repr__(self) -> str:
-        usual = {each.name: each.default for each in fields(self)}
-        given = (
-            f"{name}={value!r}"
-            for name, value in self.arguments.items()
-            if value not in (usual[name], {}) and name not in ("placement", "tables")
-        )
-        return f"Plant({', '.join(given)})"
-
-    @property
-    def arguments(self) -> Entries:
-        """What makes this plant again."""
-        return {each.name: getattr(self, each.name) for each in fields(self)}
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        """The domain's extent along x, with its default."""
-        return self.placement.box[0] if self.placement else self.box[0]
-
-    @property
-    def box(self) -> tuple[tuple[float, float], ...]:
-        """The domain's ends along each axis, with their default."""
-        return self.domain if np.ndim(self.domain) == 2 else (self.domain or (0.0, 1.0),)
-
-    @property
-    def extent(self) -> Any:
-        """The interval of a plant with ends, and the bounding box of one on a mesh."""
-        return self.placement.box if self.placement else self.interval
-
-    @property
-    def has_equations(self) -> bool:
-        """A plant with boundaries has them only on a mesh."""
-        return self.is_line or self.placement is not None
-
-    @property
-    def axes(self) -> tuple[str, ...]:
-        """The names of the coordinates."""
-        return self.placement.axes if self.placement else AXES[: len(self.box)]
 
     @property
     def constant_diffusion(self) -> float | None:
@@ -205,20 +156,6 @@ class Plant:
         )
 
     @property
-    def abilities(self) -> frozenset[Ability]:
-        """What its back end can do that some others cannot."""
-        return LINE_ABILITIES if self.is_line else MESH_ABILITIES
-
-    def require(self, ability: Ability, subject: str) -> None:
-        """Refuse a ``subject``, such as a key or a law, that needs an ability which this plant's back end lacks."""
-        if ability not in self.abilities:
-            raise refusal_of(ability, subject)
-
-    @property
-    def parts(self) -> Parts:
-        return Parts("plant", self.fields, self.states, self.outputs, self.events)
-
-    @property
     def table(self) -> Entries:
         """u's keys, as a further field would have them."""
         table = {key: getattr(self, key, None) for key in FIELD_KEYS}
@@ -228,43 +165,30 @@ class Plant:
                 table[side] = f"u = {self.inputs[0]}" if side == self.actuator else "u = 0"
         return table
 
-    @cached_property
-    def named_data(self) -> Entries:
-        """The parameters' values, and the tables as functions."""
-        for name in self.tables.keys() & self.parameters.keys():
-            raise ValueError(f"tables.{name}: the name {name} is taken by parameters.{name}")
-        return {**self.parameters, **{name: lookup_of(name, table) for name, table in self.tables.items()}}
-
     @property
     def declaration(self) -> Declaration:
-        """Its values, as the equations take them."""
-        return Declaration(
-            table=self.table,
-            parts=self.parts,
-            parameters=self.parameters,
-            named_data=self.named_data,
-            inputs=tuple(self.inputs),
-            interval=self.interval,
-            has_domain=self.domain is not None,
-            geometry=self.geometry,
-            actuator=self.actuator,
-            terms=self.terms,
-            controller_names=self.controller_names,
-            domain=self.placement,
-            notes=notes_on(self.tables),
-        )
+        return self._declaration(self.table)._replace(geometry=self.geometry, actuator=self.actuator, terms=self.terms)
 
-    @cached_property
-    def equations(self) -> TypedEquations:
-        return equations_of(self)
+    @property
+    def case_keys(self) -> Entries:
+        usual = {each.name: each.default for each in fields(self)}
+        own = {
+            name: value
+            for name, value in self.arguments.items()
+            if name not in _ELSEWHERE
+            and (name in _ALWAYS_IN_A_CASE or callable(value) or value not in (usual[name], {}))
+        }
+        return own | ({} if self.inertia is None else {"capacity": self.capacity})  # whose default that changes
+
+    def equations_under(self, closure: Closure | None) -> TypedEquations:
+        if self.is_line:
+            return _line_equations(self, closure)
+        self._require_mesh()
+        return DomainEquations(self.declaration, closure)
 
 
-def equations_of(plant: Plant, closure: Closure | None = None) -> TypedEquations:
+def _line_equations(plant: Plant, closure: Closure | None) -> TypedEquations:
     """Equal plants under equal laws share them, since a study builds both anew for every run."""
-    if not plant.is_line:
-        if plant.placement is None:
-            raise ValueError("this plant has boundaries, so it needs a mesh here: pass mesh=, or give it a domain")
-        return DomainEquations(plant.declaration, closure)
     parts, formula, continuous, *_ = closure or Closure()
     tree = formula if isinstance(formula, Node) and all(each.op != "call" for each in walk([formula])) else None
     if plant.tables:  # their rows would make a long key
@@ -277,19 +201,6 @@ def equations_of(plant: Plant, closure: Closure | None = None) -> TypedEquations
             _PARSED.clear()
         found = _PARSED[text, tree] = LineEquations(plant.declaration, closure)
     return found
-
-
-def parameter_values(given: object) -> dict[str, float]:
-    """Each is a number, or an expression of the others."""
-    waiting = named("parameters", given)
-    values = dict[str, float]()
-    while waiting:
-        ready = [n for n, value in waiting.items() if not (isinstance(value, str) and names_in(value) & waiting.keys())]
-        if not ready:
-            raise ValueError(f"parameters.{next(iter(waiting))}: parameters cannot need each other in a circle")
-        for name in ready:
-            values[name] = number(f"parameters.{name}", waiting.pop(name), values)
-    return values
 
 
 def _extent(domain: Any) -> Any:
@@ -309,9 +220,3 @@ def _interval(domain: object) -> tuple[float, float]:
     if not b - a > max(1e-8 * max(abs(a), abs(b)), 1e-30):
         raise ValueError(f"domain must run from left to right over a length that floats resolve, not {[a, b]}")
     return a, b
-
-
-def required_plant(plant: object) -> Plant:
-    if not isinstance(plant, Plant):
-        raise ValueError(f"plant must be a femctrl.Plant, not {checks.shown(plant)}")
-    return plant

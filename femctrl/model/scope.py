@@ -24,6 +24,8 @@ from femctrl.model.sources import PointSource, delta, has_delta, separated
 X = variable("x")
 T = variable("t")
 ELEMENT_SIZE = variable("@h")
+#: scikit-fem's ``w.h``: the root of the Jacobian determinant of a cell, or of a facet
+FORM_SIZE = variable("@form:h")
 WEIGHTS = variable("@dx")
 READER = variable("@reader")
 SIDES = ("left", "right")

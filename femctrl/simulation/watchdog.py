@@ -156,10 +156,12 @@ class Watchdog:
             moves = [each.step.dt for each in list(self.trail)[1:]] * np.sqrt(peaks[1:] * peaks[:-1]) / rises
             if np.log(moves[-1] / moves[0]) < -0.1 * rises[1:].sum() and moves[-1] < 0.1 * size:
                 value = float(last.end.y[last.end.system.layout.slices[name]][rates[-1].argmax()])
-                return Ended("quenching", t, name=name, rate=peaks[-1], value=value, place=_place(last.end, rates[-1]))
+                return Ended(
+                    "quenching", t, name=name, rate=peaks[-1], value=value, place=_place(last.end, name, rates[-1])
+                )
         return None
 
 
-def _place(state: State, values: Array) -> Place | None:
+def _place(state: State, name: str, values: Array) -> Place | None:
     """Where a field's values are largest. A state has no place."""
-    return place_of(state.system.space.points[np.argmax(values)]) if len(values) > 1 else None
+    return place_of(state.positions(name)[np.argmax(values)]) if len(values) > 1 else None

@@ -13,7 +13,7 @@ from femctrl.api.case import Case
 from femctrl.api.run import Run
 from femctrl.control.protocol import Controller
 from femctrl.expressions.function import Given
-from femctrl.model.plant import Plant
+from femctrl.model.base import BasePlant
 from femctrl.studies.result import Result
 from femctrl.studies.sweep import figures
 from femctrl.studies.threshold import NoThreshold, threshold
@@ -47,7 +47,7 @@ class Comparison(Result):
 
 
 def compare(
-    plant: Plant,
+    plant: BasePlant,
     initial: Given,
     t_end: float,
     controllers: Mapping[str, Controller | None],

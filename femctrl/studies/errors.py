@@ -57,7 +57,13 @@ def between(run: Run, other: Run) -> dict[str, float]:
         return {"t": abs(run.t_final - other.t_final)}
     one = final(run)
     two = final(other)
-    found = _norms([distance(one.fields[name], field) for name, field in two.fields.items()])
+    found = _norms(
+        [
+            distance(*pair)
+            for name, field in two.fields.items()
+            for pair in zip(one.fields[name].components(), field.components(), strict=True)
+        ]
+    )
     return found | {"v": abs(one.v - two.v), "ux": abs(one.ux - two.ux), "V": abs(one.V - two.V)}
 
 

@@ -47,6 +47,8 @@ class Sketch(NamedTuple):
     edges: Array
     #: The ends of the domain along each axis
     box: Array
+    #: The components (rows) of a vector, whose length ``values`` then has
+    vectors: Array | None = None
 
 
 class Space(Protocol):
@@ -88,6 +90,9 @@ class Field(Differentiable, Protocol):
 
     @property
     def u(self) -> Array: ...
+
+    def components(self) -> Sequence["Field"]:
+        """Return the scalars that make it up. Only they have a gradient and samples."""
 
     def __call__(self, x: ArrayLike) -> Array:
         """Return its values at points as users give them: on a line numbers, and otherwise [x, y] or [x, y, z]."""

@@ -72,15 +72,24 @@ class Measurement:
         return self._equations.names.inputs
 
     @property
+    def field_names(self) -> tuple[str, ...]:
+        """Those of the plant's fields and of the controller's, with u first."""
+        return self._equations.names.fields
+
+    @property
     def basis(self) -> "skfem.Basis":
         return self._own[0] if self._own else self._state.field().in_skfem()[0]
+
+    def basis_of(self, field: str) -> "skfem.Basis":
+        """Return that of a field, which in a ``FormPlant`` may differ from the first field's."""
+        return self._own[0] if self._own else self._state.field(self._field_named(field)).in_skfem()[0]
 
     @property
     def u(self) -> Array:
         return self.coefficients()
 
     def coefficients(self, field: str | None = None) -> Array:
-        """Return those of a field in ``basis``, by default u's."""
+        """Return those of a field in its basis, by default u's."""
         name = self._field_named(field)
         return self._own[1][name] if self._own else self._state.field(name).in_skfem()[1]
 

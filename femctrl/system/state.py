@@ -104,9 +104,13 @@ class State(NamedTuple, Generic[SystemType]):
         """Return that of the fastest field."""
         return min(self.time_scales())
 
-    def abscissae(self) -> Array:
+    def positions(self, name: str) -> Array:
+        """Return the position of each of a field's nodal values, as rows."""
+        return np.concatenate([each.space.points for each in self.field(name).components()])
+
+    def abscissae(self, name: str) -> Array:
         """Return a number between 0 and 1 for each of a field's nodal values, which changes smoothly in space."""
-        points = self.system.space.points
+        points = self.positions(name)
         heights = points @ np.array([1, 0.61, 0.37])[: points.shape[1]]
         return (heights - heights.min()) / np.ptp(heights)
 

@@ -14,7 +14,6 @@ from femctrl.control.wiring import Wiring
 from femctrl.expressions.function import Function, class_k
 from femctrl.linear.model import DenseModel, KrylovModel, gradient, linear_model
 from femctrl.model.closure import Closure
-from femctrl.model.plant import equations_of
 from femctrl.simulation.driver import Driver
 from femctrl.simulation.schedule import Schedule
 from femctrl.simulation.simulation import Simulation
@@ -37,7 +36,7 @@ class Problem(NamedTuple):
 
 def typed(plant, mesh=None):
     plant, backend = chosen_backend(plant, mesh)
-    return backend, lambda **closure: equations_of(plant, Closure(**closure))
+    return backend, lambda **closure: plant.equations_under(Closure(**closure))
 
 
 def strip(mesh):

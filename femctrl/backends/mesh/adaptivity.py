@@ -13,6 +13,7 @@ from femctrl.backends.mesh.adapt.scout import Scout
 from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
+from femctrl.backends.mesh.levels import imbalance
 from femctrl.base.arrays import Array
 from femctrl.expressions.search.boxes import peak_boxes
 from femctrl.system.adaptivity import (
@@ -187,6 +188,7 @@ class MeshAdaptivity(Adaptivity):
     def follow(self, end: StepEnd, error: SpaceError) -> None:
         self._note_corners(error.errors)
         self._note_quadrature(error.detail)
+        self._cautions |= imbalance(end.state, self._settings.tolerance, self._cautions.get("imbalance", (0,))[0])
         self._has_data = False
         self._rough = self._rough[:0]
         if error.layer is None:

@@ -39,9 +39,14 @@ _HIGHEST_DEGREE = 8
 
 @dataclass(frozen=True, eq=False)
 class MeshBackend:
-    mesh: RootMesh
+    """``degree`` is that of the user's own elements, if the plant has them."""
 
-    oldest_format = 3
+    mesh: RootMesh
+    degree: int | None = None
+
+    @property
+    def oldest_format(self) -> int:
+        return 3 if self.degree is None else 4
 
     @property
     def dimension(self) -> int:
@@ -53,6 +58,8 @@ class MeshBackend:
 
     def _first_degree(self, budget: float) -> int:
         """Return the usual one, or a lower one on a fine mesh. Degree 1 is so much worse than 2 that it comes late."""
+        if self.degree:
+            return self.degree
         mesh = self.mesh
         fitting = [degree for degree in range(3, mesh.shape.usual_degree + 1) if mesh.unknowns(degree) <= budget]
         return max(fitting, default=2 if mesh.unknowns(2) <= (_DEFAULTS[self.dimension].max_unknowns or 0) else 1)
@@ -62,15 +69,17 @@ class MeshBackend:
         checks.whole("mesh.max_unknowns", settings.max_unknowns, 1, checks.MAX_MESH_UNKNOWNS)
         if settings.x_breaks:
             raise refusal_of("x_breaks", "mesh.x_breaks")
-        if given.get("degree") is not None:
+        if self.degree and (settings.degree != self.degree or settings.max_degree):
+            raise ValueError("a FormPlant keeps its elements, so it takes no other mesh.degree and no mesh.max_degree")
+        if self.degree or given.get("degree") is not None:
             return settings
         highest = settings.max_degree or _HIGHEST_DEGREE
         degree = settings.degree if settings.adapt else self._first_degree(settings.max_unknowns or 0)
         return replace(settings, degree=min(degree, highest), max_degree=highest if settings.adapt else None)
 
     def values_in_a_frame(self, equations: Equations, degree: int) -> int:
-        self.mesh.require_affordable(degree, len(equations.names.fields))
-        return int(self.mesh.unknowns(degree)) * len(equations.names.fields)
+        self.mesh.require_affordable(degree, len(on_domain(equations).fields))
+        return int(self.mesh.unknowns(degree)) * len(on_domain(equations).fields)
 
     def _opener(self, equations: Equations, settings: Settings, horizon: float) -> MeshOpener:
         space = MeshSpace(linked_for(on_domain(equations), CellTree.of(self.mesh)), settings.degree)
@@ -97,7 +106,7 @@ class MeshBackend:
         return _AtOneTime(function, t)
 
     def halved(self, times: int, equations: Equations, degree: int) -> tuple[RootMesh, float]:
-        self.mesh.require_affordable(degree, len(equations.names.fields), self.dimension * times)
+        self.mesh.require_affordable(degree, len(on_domain(equations).fields), self.dimension * times)
         cells = linked_for(on_domain(equations), CellTree.of(self.mesh))
         return cells.changed(self.dimension * times).as_roots(), float(cells.sizes.max()) / 2**times
 

@@ -17,7 +17,7 @@ from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions, scala
 from femctrl.backends.mesh.elements.parts import boundary_parts
 from femctrl.backends.mesh.elements.points import located, passing_mapping, shapes_in, tabulated, values_in
 from femctrl.backends.mesh.elements.readings import readings_of
-from femctrl.backends.mesh.elements.regions import PointRegion, Region
+from femctrl.backends.mesh.elements.regions import PointRegion, Region, Tables
 from femctrl.backends.mesh.elements.residual import WeakResidual
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.shapes import Shape
@@ -104,7 +104,9 @@ class BasisLayout:
         fixed |= {inside(name).data: marks[cells] * 1.0 for name, marks in self._roots.subdomains.items()}
         extents = np.ptp(self._roots.nodes, axis=1)
         fixed[ELEMENT_SIZE.data] = np.linalg.norm(extents, axis=1)[cells]
-        return PointRegion(self.readings, self.size, cells, self._basis.element_dofs.T[cells], shapes, fixed)
+        return PointRegion(
+            self.readings, self.size, cells, lambda _: Tables(self._basis.element_dofs.T[cells], shapes), fixed
+        )
 
     def _on(self, part: "skfem.AbstractBasis") -> PointRegion:
         """Return the quadrature points of a basis on the cells or on some facets."""

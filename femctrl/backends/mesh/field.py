@@ -8,29 +8,49 @@ import numpy as np
 import skfem
 from numpy.typing import ArrayLike
 
+from femctrl.backends.mesh.elements.nodal import nodal_polynomials
+from femctrl.backends.mesh.elements.polynomials import ShapeFunctions
 from femctrl.backends.mesh.elements.shapes import Shape
 from femctrl.backends.mesh.elements.space import MeshSpace, lattice
 from femctrl.backends.mesh.sketch import sketch
 from femctrl.backends.mesh.vtk import vtk_cells
 from femctrl.base.arrays import Array
+from femctrl.model.forms.elements import FieldElement
 from femctrl.system.field import Differentiable, Place, Samples, Sketch, VtkCells, place_of
 
 
 @dataclass(frozen=True, eq=False)
 class MeshField:
-    """``u`` holds the nodal values."""
+    """``u`` holds the nodal values; of a vector, those of one component after the other.
+
+    ``element`` is the user's, if it has one. A vector's values at points have a first axis for its components.
+    """
 
     space: MeshSpace
     u: Array
+    element: FieldElement | None = None
+
+    @property
+    def is_vector(self) -> bool:
+        return bool(self.element and self.element.components)
+
+    def components(self) -> list["MeshField"]:
+        return [MeshField(self.space, u) for u in self.u.reshape(-1, self.space.dofs)] if self.is_vector else [self]
+
+    @property
+    def _columns(self) -> Array:
+        """The nodal values, with a column for each component of a vector."""
+        return self.u.reshape(-1, self.space.dofs).T if self.is_vector else self.u
 
     def __call__(self, x: ArrayLike) -> Array:
         """Return its values at points whose coordinates run along the first axis, as in scikit-fem."""
         points = as_points(x, self.space.dimension)
-        return self.at(points.reshape(len(points), -1)).reshape(points.shape[1:])[()]
+        values = self.at(points.reshape(len(points), -1))
+        return values.reshape(values.shape[:-1] + points.shape[1:])[()]
 
     def at(self, points: Array) -> Array:
         cells, local = self.space.locate(points)
-        return self.space.operator(cells, self.space.polynomials.values(local)) @ self.u
+        return (self.space.operator(cells, self.space.polynomials.values(local)) @ self._columns).T
 
     def gradient(self, points: Array) -> Array:
         cells, local = self.space.locate(points)
@@ -38,7 +58,8 @@ class MeshField:
 
     def on(self, space: MeshSpace) -> "MeshField":
         """Return it interpolated to another refinement of the same roots, or to another degree."""
-        return MeshField(space, space.interpolation_from(self.space) @ self.u)
+        own = space.of(self.element)
+        return MeshField(own, (own.interpolation_from(self.space) @ self._columns).T.ravel(), self.element)
 
     def samples(self, other: Differentiable | None = None) -> Samples:
         """They lie in its own cells, so of two fields this should be the one on the finer mesh."""
@@ -53,9 +74,11 @@ class MeshField:
 
     def peak(self) -> tuple[float, Place]:
         """max |u| and where it is, by sampling the cells around the largest nodal value ever more closely."""
+        if self.is_vector:
+            return max(each.peak() for each in self.components())
         space = self.space
         cells = np.flatnonzero(space.connectivity.ravel() == abs(self.u).argmax()) // space.connectivity.shape[1]
-        points, table, around = _samples(space.shape, space.degree)
+        points, table, around = _samples(space.shape, space.degree, space.polynomials)
         local = self.u[space.connectivity[cells]]
         cell, k = np.unravel_index(abs(local @ table).argmax(), (len(cells), len(points)))
         near = (points[k] + around).clip(0, 1)
@@ -65,13 +88,22 @@ class MeshField:
         return float(values.max()), place_of(place.ravel())
 
     def in_skfem(self) -> tuple[skfem.Basis, Array]:
-        return self.space.basis, self.u.copy()
+        if self.element is None:
+            return self.space.basis, self.u.copy()
+        space = self.space
+        basis = space.basis_of(self.element)
+        nodes = space.shape.polynomials(space.degree).nodes
+        to_coefficients = nodal_polynomials(space.shape, self.element).coefficients.T
+        local = [space.on_cells(each.u, nodes) @ to_coefficients for each in self.components()]
+        coefficients = np.empty(basis.N)
+        coefficients[basis.element_dofs.T] = np.stack(local, axis=-1).reshape(space.elements, -1)
+        return basis, coefficients
 
     def vtk_cells(self, fields: Mapping[str, "MeshField"]) -> VtkCells:
-        return vtk_cells(self.space, {name: field.u for name, field in fields.items()})
+        return vtk_cells({name: (field.space, field._columns) for name, field in fields.items()})
 
     def sketch(self) -> Sketch:
-        return sketch(self.space, self.u)
+        return sketch(self.space, self._columns)
 
 
 def as_points(x: ArrayLike, dimension: int) -> Array:
@@ -87,10 +119,10 @@ def as_points(x: ArrayLike, dimension: int) -> Array:
 
 
 @cache
-def _samples(shape: Shape, degree: int) -> tuple[Array, Array, Array]:
+def _samples(shape: Shape, degree: int, polynomials: ShapeFunctions) -> tuple[Array, Array, Array]:
     """Return points all over the cell, the shape functions there, and the offsets of closer ones around any."""
     divisions = (12, 4, 2)[shape.dimension - 1] * degree
     points = np.vstack([shape.polynomials(degree).nodes, lattice(shape, divisions)])
     steps = np.linspace(-0.6, 0.6, 7 if shape.dimension == 3 else 13) / divisions
     around = steps[np.indices((len(steps),) * shape.dimension).reshape(shape.dimension, -1).T]
-    return points, shape.polynomials(degree).values(points).T, around
+    return points, polynomials.values(points).T, around

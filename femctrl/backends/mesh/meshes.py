@@ -1,7 +1,6 @@
 """Refinements of any mesh for steady states, spectra and designs."""
 
 from collections.abc import Mapping, Sequence
-from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +15,9 @@ from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.system import MeshState, MeshSystem, on_domain
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.backends.mesh.field import MeshField
+from femctrl.backends.mesh.storage import lagrange_space
 from femctrl.base.arrays import Array
 from femctrl.expressions.search.boxes import peak_boxes
-from femctrl.model.domain.scope import CELLS
 from femctrl.model.equations import Equations
 from femctrl.system.backend import InitialData, Needs
 from femctrl.system.field import Field, Frame
@@ -44,7 +43,7 @@ class RefinedMeshes:
         self._degree = settings.degree
 
     def _first_unknowns(self, equations: Equations) -> float:
-        return self._roots.unknowns(self._degree) * len(equations.names.fields)
+        return self._roots.unknowns(self._degree) * len(on_domain(equations).fields)
 
     def design_levels(self, equations: Equations) -> Sequence[int]:
         dimension = self._roots.dimension
@@ -55,9 +54,10 @@ class RefinedMeshes:
         return self.design_levels(equations)
 
     def for_design(self, equations: Equations, level: int) -> MeshSystem:
-        """A mesh that is too fine to be halved gets a higher degree."""
+        """A mesh that is too fine to be halved gets a higher degree, unless the elements are the user's."""
         halvings = level * self._roots.dimension
-        if self._first_unknowns(equations) * 2**halvings > _FOR_DESIGNS[self._roots.dimension]:
+        is_too_fine = self._first_unknowns(equations) * 2**halvings > _FOR_DESIGNS[self._roots.dimension]
+        if is_too_fine and not on_domain(equations).elements:
             return self._system(equations, self._degree + level)
         system = self._system(equations, self._degree)
         return system.refined(halvings) if halvings else system
@@ -71,10 +71,12 @@ class RefinedMeshes:
     def coarsest(self, equations: Equations) -> MeshSystem:
         """On a large first mesh it has a lower degree, so that the mesh's own has something to be compared with."""
         is_large = self._first_unknowns(equations) > _QUICK * _FOR_SPECTRA[self._roots.dimension]
-        system = self._system(equations, max(self._degree - is_large, 1))
+        system = self._system(
+            equations, self._degree if on_domain(equations).elements else max(self._degree - is_large, 1)
+        )
         own = system.equations
         peaks = peak_boxes([*own.written.coefficients.values(), *own.law.formulas], own.domain.ranges)
-        refiner = Refiner(self._settings, len(own.fields)).with_pins(peaks.boxes)
+        refiner = Refiner(self._settings, system.values_per_node).with_pins(peaks.boxes)
         if (space := refiner.pinned(system.space)) not in (None, system.space):
             system = system.on(space or system.space)
         require_points_inside(system)
@@ -110,7 +112,7 @@ class RefinedMeshes:
         growth = (2.0**halvings).mean()
         is_too_large = self.unknowns(system) * growth > _FOR_SPECTRA[dimension] and space.degree == self._degree
         is_smooth = np.median(halvings) > 0 and not needs.is_coarse.any()
-        if is_too_large and growth > 2:
+        if is_too_large and growth > 2 and not system.equations.elements:
             return system.on(MeshSpace(space.tree, space.degree + 1))
         if is_smooth and space.degree < (self._settings.max_degree or 0):
             return system.on(MeshSpace(space.tree, min(space.degree + 2, self._settings.max_degree or 0)))
@@ -137,7 +139,7 @@ class RefinedMeshes:
         return state
 
     def restore(self, equations: Equations, frame: Frame, scalars: Mapping[str, float], slope: float) -> MeshState:
-        system = MeshSystem(on_domain(equations), cast(MeshSpace, frame.field.space), self._settings.linear_solver)
+        system = MeshSystem(on_domain(equations), lagrange_space(frame), self._settings.linear_solver)
         return State(system, frame.t, system.vector(frame.fields, scalars))
 
     def flux_vectors(self, equations: Equations, frame: Frame, scalars: Mapping[str, float]) -> dict[str, list[Field]]:
@@ -146,30 +148,32 @@ class RefinedMeshes:
         return {
             field.name: [MeshField(system.space, each) for each in indicator.flux_vector(t, y, field)]
             for field in system.equations.fields
-            if field.diffuses
+            if field.diffuses and field.name in frame.fields
         }
 
     def guess(self, system: MeshSystem, data: InitialData) -> Array:
-        points = system.space.points.T
-        return system.vector(
-            {name: MeshField(system.space, np.array(each(*points))) for name, each in data.items()}, {}
-        )
+        y = np.zeros(system.layout.size)
+        for name, function in data.items():
+            y[system.layout.slices[name]] = function(*system.layout.spaces[name].points.T)
+        return y
 
     def gains(self, state: MeshState, row: Array, is_smoothed: bool) -> tuple[dict[str, Field], dict[str, float]]:
         system = state.system
         slices = system.layout.slices
         fields: dict[str, Field] = {
-            name: system.represented(row[slices[name]]) for name in system.equations.names.fields
+            name: system.represented(name, row[slices[name]])
+            for field, own in system.equations.components.items()
+            if field not in system.equations.names.multipliers
+            for name in own
         }
         return fields, {name: float(row[slices[name]][0]) for name in system.equations.rates}
 
     def energy_matrix(self, system: MeshSystem) -> sparse.csr_array:
         equations = system.equations
-        fields = [name for name in equations.names.of_plant if name in equations.names.fields]
         is_state = np.zeros(system.layout.size)
         is_state[[system.layout.places[name] for name in equations.declared.parts.states]] = 1
-        factor, matrix = system.regions.matrix(CELLS, {(name, name): equations.weight for name in fields})
-        return factor * matrix + sparse.diags_array(is_state)
+        scaled = [system.regions.matrix(region, pairs) for region, pairs in equations.energy_pairs().items() if pairs]
+        return sum((factor * matrix for factor, matrix in scaled), sparse.diags_array(is_state).tocsr())
 
 
 def _small_state(system: MeshSystem) -> MeshState:
@@ -179,20 +183,25 @@ def _small_state(system: MeshSystem) -> MeshState:
     return State(system, 0.0, y)
 
 
+def _largest(steady: MeshState, y: Array) -> float:
+    """Return the largest value of any field in a vector, a pressure apart."""
+    names = steady.system.equations.names
+    return float((steady.sizes(y) * names.is_weighed)[: len(names.fields)].max())
+
+
 def _errors_of_state(steady: MeshState) -> Array:
     """Return each cell's largest relative error."""
-    size = abs(steady.y[: steady.system.layout.corrections.start]).max()
+    size = _largest(steady, steady.y)
     return Indicator(steady.system).of_combination(steady.t, steady.y[None], np.ones(1)).max(axis=0) / (size or np.inf)
 
 
 def _errors_of(steady: MeshState, modes: Array) -> Array:
     """Return each cell's largest relative error in these small changes of a state."""
     indicator = Indicator(steady.system)
-    fields = slice(steady.system.layout.corrections.start)
     errors = np.zeros(len(steady.system.space.sizes))
-    step = 1e-5 * (abs(steady.y[fields]).max() or 1e-2)
+    step = 1e-5 * (_largest(steady, steady.y) or 1e-2)
     for mode in modes:
-        scale = step / (abs(mode[fields]).max() or np.inf)
+        scale = step / (_largest(steady, mode) or np.inf)
         for part in (mode.real, mode.imag) if mode.imag.any() else (mode.real,):
             states = steady.y + np.outer([0, scale], part)
             of_mode = indicator.of_combination(steady.t, states, np.array([-1, 1]) / step)

@@ -1,5 +1,6 @@
 """A run's first mesh and state, on any mesh: refined until it holds the data."""
 
+from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
@@ -16,11 +17,13 @@ from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
 from femctrl.backends.mesh.field import MeshField
 from femctrl.backends.mesh.flaws import remarks_on
+from femctrl.backends.mesh.storage import lagrange_space
 from femctrl.base.arrays import Array
 from femctrl.expressions.kinds import switches_with_state
 from femctrl.expressions.operations import STEPS
 from femctrl.expressions.search.boxes import peak_boxes
 from femctrl.expressions.tree import walk
+from femctrl.model.domain.equations import DomainEquations
 from femctrl.model.features import CoefficientFeatures
 from femctrl.system.adaptivity import Cautions
 from femctrl.system.backend import InitialData, Opening, Resumption
@@ -41,7 +44,7 @@ class MeshOpener:
         self._equations = system.equations
         self._settings = settings
         self._horizon = horizon
-        self._refiner = Refiner(settings, len(system.equations.fields))
+        self._refiner = Refiner(settings, system.values_per_node)
         self._floors = settings.least_sizes(system.equations.names.components)
         self._cautions: Cautions = {}
         self._quadrature = QuadratureCheck(system)
@@ -69,10 +72,12 @@ class MeshOpener:
     def from_frame(self, earlier: Resumption, fields: InitialData) -> Opening:
         equations = self._equations
         known = cast(dict[str, MeshField], dict(earlier.frame.fields))
-        stored = known[equations.names.main].space
+        stored = lagrange_space(earlier.frame)
         system = self._coarsest.on(MeshSpace(linked_for(equations, stored.tree), stored.degree))
-        if new := {name: fields[name] for name in equations.names.fields if name not in known}:
-            added = fitted_data(system, new, self._floors, self._settings.tolerance, self._refiner).state
+        _require_same_elements(known, equations)
+        if new := [name for name in equations.names.fields if name not in known]:
+            data = {each: fields[each] for name in new for each in equations.components[name]}
+            added = fitted_data(system, data, self._floors, self._settings.tolerance, self._refiner).state
             system = added.system
             known = {name: field.on(system.space) for name, field in known.items()}
             known |= {name: system.field(added.y, name) for name in new}
@@ -100,7 +105,9 @@ class MeshOpener:
 
     def _consistent(self, state: MeshState, errors: Array) -> tuple[MeshState, Array]:
         """Return the state with its algebraic fields solved for on a mesh that holds them, and each cell's error."""
-        elliptic = [k for k, field in enumerate(self._equations.fields) if field.is_elliptic]
+        elliptic = [
+            k for k, field in enumerate(self._equations.traits) if field.is_algebraic and not field.is_multiplier
+        ]
         while True:
             try:
                 state = with_algebraic_fields(state, self._horizon)
@@ -137,3 +144,11 @@ def _coarsened(system: MeshSystem, size: float) -> MeshSystem:
     """Return it with the cells merged up to this size. Rough data need no finer ones once they have spread so far."""
     space = system.space
     return system.refined(np.ceil(space.dimension * np.log2(space.sizes / size)).clip(max=0).astype(int))
+
+
+def _require_same_elements(stored: Mapping[str, MeshField], equations: DomainEquations) -> None:
+    for name, field in stored.items():
+        if name in equations.names.fields and field.element != equations.elements.get(name):
+            raise ValueError(
+                f"a run goes on with the element that it had for {name}; for another, start from run.state()"
+            )

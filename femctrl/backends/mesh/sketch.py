@@ -81,11 +81,13 @@ def _edges(shape: Shape) -> Array:
 
 
 def sketch(space: MeshSpace, u: Array) -> Sketch:
-    """Return these nodal values on triangles that are small enough to show their degree."""
+    """Return these nodal values on triangles that are small enough to show their degree. A vector has columns."""
     section = _Section.of(space)
     count = np.clip((_MOST_TRIANGLES / max(len(section.cells), 1)) ** 0.5, 1, 3 * space.degree)
     local, triangles = section.divided(int(count))
-    values = space.polynomials.values(local) @ u[space.connectivity[section.cells]][..., None]
+    values = space.polynomials.values(local) @ u.reshape(len(u), -1)[space.connectivity[section.cells]]
     x, y = space.positions(local, section.cells)[..., :2].reshape(-1, 2).T
     sizes = space.sizes[section.cells].repeat(int(count) ** 2)
-    return Sketch(x, y, triangles, values.ravel(), sizes, section.edges, space.tree.roots.box)
+    vectors = values.reshape(len(x), -1).T if u.ndim > 1 else None
+    shown = values.ravel() if vectors is None else np.linalg.norm(vectors, axis=0)
+    return Sketch(x, y, triangles, shown, sizes, section.edges, space.tree.roots.box, vectors)

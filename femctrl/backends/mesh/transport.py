@@ -1,7 +1,7 @@
 """How fast each field spreads, travels and reacts on the cells of a mesh."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 
 import numpy as np
 
@@ -17,8 +17,20 @@ from femctrl.system.transport import FieldTransport, Transport
 
 
 def mesh_transport(equations: DomainEquations, values: Evaluation, regions: Regions) -> Transport:
-    """Return it at the one state that ``values`` has."""
-    found = []
+    """Return that of each field, at the one state that ``values`` has. A vector's is that of its fastest component."""
+    each = dict(
+        zip((field.name for field in equations.fields), component_transport(equations, values, regions), strict=True)
+    )
+    return [reduce(_faster, (each[name] for name in own)) for own in equations.components.values()]
+
+
+def _faster(one: FieldTransport, other: FieldTransport) -> FieldTransport:
+    return one._replace(speed=np.maximum(one.speed, other.speed), rate=max(one.rate, other.rate))
+
+
+def component_transport(equations: DomainEquations, values: Evaluation, regions: Regions) -> Transport:
+    """Return the same for each scalar component. A velocity has the waves of its displacement."""
+    found = {}
     for field in equations.fields:
         trees = _transport_trees(field, equations.domain.axes)
         on_cells = []
@@ -28,8 +40,9 @@ def mesh_transport(equations: DomainEquations, values: Evaluation, regions: Regi
             on_cells.append(regions.remembered((tree, choose), find) if is_fixed else find())
         diffusivity, speed, capacity, rate = on_cells
         least = np.maximum(diffusivity, 1e-300)
-        found.append(FieldTransport(least, speed, capacity, float(rate.max()), 2, least.min(), field.spreads))
-    return found
+        own = FieldTransport(least, speed, capacity, float(rate.max()), 2, least.min(), field.spreads, field.is_wave)
+        found[field.name] = found[field.name.removesuffix("_t")] if field.is_velocity else own
+    return list(found.values())
 
 
 def _on_cells(values: Evaluation, regions: Regions, tree: Node, choose: Callable[..., Array]) -> Array:
@@ -53,4 +66,6 @@ def _transport_trees(field: FieldEquation, axes: tuple[str, ...]) -> tuple[Node,
         for C, axis in zip(field.drift, axes, strict=True)
     )
     speed = apply("sqrt", total(each**2 for each in velocity))
+    if field.speed is not None:
+        return field.diffusion / c, field.speed, c, apply("sqrt", apply("abs", derivative(field.reaction, u) / c))
     return field.diffusion / c, speed / c, c, derivative(field.reaction, u) / c

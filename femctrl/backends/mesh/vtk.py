@@ -22,20 +22,29 @@ from femctrl.base.arrays import Array
 from femctrl.system.field import VtkCells
 
 
-def vtk_cells(space: MeshSpace, fields: Mapping[str, Array]) -> VtkCells:
-    """Return cells that hold these nodal values exactly."""
+def vtk_cells(fields: Mapping[str, tuple[MeshSpace, Array]]) -> VtkCells:
+    """Return cells that hold some fields exactly. Each is a space on the same cells, and nodal values in it.
+
+    A vector has a column for each component. If a field is discontinuous, the cells share no points.
+    """
+    spaces = [space for space, _ in fields.values()]
+    space = max(spaces, key=lambda each: each.degree)
+    if space.other or space.degree < space.tree.roots.order:
+        space = MeshSpace(space.tree, max(space.degree, space.tree.roots.order))
     shape = space.shape
-    if space.degree < space.tree.roots.order:
-        curved = MeshSpace(space.tree, space.tree.roots.order)
-        lifting = curved.interpolation_from(space)
-        return vtk_cells(curved, {name: lifting @ u for name, u in fields.items()})
     kind, nodes = _vtk_nodes(shape, space.degree)
     cells = space.connectivity[:, nearest(nodes, shape.lattice_of(space.degree))]
-    points = np.empty(space.points.shape)
+    if any(each.other and not each.other.is_continuous for each in spaces):
+        cells = np.arange(cells.size).reshape(cells.shape)
+    points = np.empty((cells.max() + 1, shape.dimension))
     points[cells] = space.positions(nodes)
-    values = {name: np.empty(space.dofs) for name in fields}
-    for name, u in fields.items():
-        values[name][cells] = space.on_cells(u, nodes)
+    values = {}
+    for name, (own, u) in fields.items():
+        columns = u.reshape(len(u), -1)
+        at_points = np.zeros((len(points), max(columns.shape[1], 3) if u.ndim > 1 else 1))  # ParaView's vectors have 3
+        for k, column in enumerate(columns.T):
+            at_points[cells, k] = own.on_cells(column, nodes)
+        values[name] = at_points if u.ndim > 1 else at_points[:, 0]
     if shape.dimension > 1:  # VTK gives a left-handed cell a negative volume
         is_left_handed = np.linalg.det(space.jacobians(nodes.mean(axis=0)[None])[:, 0]) < 0
         cells[is_left_handed] = cells[is_left_handed][:, mirrored(nodes)]

@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from femctrl.base.arrays import Array
+
 
 @dataclass(frozen=True, eq=False)
 class Names:
@@ -18,6 +22,8 @@ class Names:
     rate_fields: tuple[str, ...]
     #: The fields that follow from the others at each instant, with the auxiliaries
     algebraic: tuple[str, ...]
+    #: Those among them that hold a constraint, as a pressure does
+    multipliers: tuple[str, ...]
     #: The inputs that stand nowhere in the plant
     unused_inputs: tuple[str, ...]
     #: A controller's fields and states, while the plant is alone
@@ -32,6 +38,11 @@ class Names:
     def components(self) -> tuple[str, ...]:
         """The fields and states, each of which is held to the tolerance."""
         return *self.fields, *self.states
+
+    @cached_property
+    def is_weighed(self) -> Array:
+        """Whether each component counts in the error of a step or of Newton's method. A multiplier has index 2."""
+        return np.array([name not in self.multipliers for name in self.components])
 
     @property
     def size_columns(self) -> list[str]:

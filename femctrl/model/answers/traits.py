@@ -13,6 +13,9 @@ class FieldTraits(NamedTuple):
     key: str
     #: Whether it has no time derivative
     is_algebraic: bool = False
+    #: Whether its own equation lacks it too, as div u = 0 lacks the pressure
+    is_multiplier: bool = False
+    is_vector: bool = False
     #: Whether it has a term of second or higher order
     diffuses: bool = True
     #: Whether its fast modes last, as those of transport or of a string do

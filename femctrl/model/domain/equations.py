@@ -1,14 +1,17 @@
 """The equations of a plant on a mesh in any dimension: c u_t = div(a ∇u + C) + R, with an equation on each boundary."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
 from femctrl.expressions.calculus import derivative
-from femctrl.expressions.tree import ZERO, Node, apply, substitute, total, variable
+from femctrl.expressions.tree import ZERO, Node, apply, substitute, total, variable, walk
 from femctrl.model.answers.actuator import Actuator
+from femctrl.model.answers.energy import Energy
 from femctrl.model.domain.energy import DomainEnergy
 from femctrl.model.domain.fields import (
+    boundaries_with,
     boundary_equation,
     condition,
     domain_field,
@@ -19,6 +22,8 @@ from femctrl.model.domain.fields import (
     where_given,
 )
 from femctrl.model.domain.scope import BOUNDARY, CELLS, Domain, DomainScope, on, only, over
+from femctrl.model.forms.declared import GivenField
+from femctrl.model.forms.elements import FieldElement
 from femctrl.model.scope import X, rate_of
 from femctrl.model.typed.equations import TypedEquations
 from femctrl.model.typed.field import FieldEquation
@@ -53,6 +58,23 @@ class DomainEquations(TypedEquations):
     """``on_actuator`` is 1 on the boundaries of u in whose equations the first input stands."""
 
     scope: DomainScope
+    #: Whether the mass matrix is symmetric and definite on the fields that have a time derivative
+    has_plain_mass = True
+
+    @property
+    def elements(self) -> Mapping[str, FieldElement]:
+        """Those that the user has chosen, by field. The others are Lagrange elements of the mesh's degree."""
+        return {}
+
+    @property
+    def data(self) -> Mapping[str, GivenField]:
+        """The given fields that the equations read."""
+        return {}
+
+    def element_of(self, component: str) -> FieldElement | None:
+        """Return that of a field's component, or of its rate."""
+        field = next((name for name, own in self.components.items() if {component, component[:-2]} & {*own}), None)
+        return self.elements.get(field or "")
 
     @property
     def domain(self) -> Domain:
@@ -111,12 +133,12 @@ class DomainEquations(TypedEquations):
 
     @property
     def on_actuator(self) -> Node:
-        return total(part_of("u", name) for name in self.actuated)
+        return total(part_of(self.fields[0].name, name) for name in self.actuated)
 
     @cached_property
     def actuator_shape(self) -> Node | None:
         """g on the actuator and zero elsewhere, if the equations there are u = v g."""
-        u = variable("u")
+        u = variable(self.fields[0].name)
         v = variable(self.inputs[0])
         parts = []
         for name in self.actuated if not self.law.is_prescribed else ():
@@ -127,7 +149,7 @@ class DomainEquations(TypedEquations):
                 condition(self.fields[0], name) == "value" and is_fixed and substitute(tree, {u: ZERO, v: ZERO}) is ZERO
             ):
                 return None
-            parts.append(only(part_of("u", name), shape))
+            parts.append(only(part_of(u.data, name), shape))
         return total(parts) if parts else None
 
     def fluxes(self, field: FieldEquation) -> list[Node]:
@@ -167,30 +189,58 @@ class DomainEquations(TypedEquations):
         for field in self.rated:
             source = substitute(self.source(field), {rate_of(field.name): variable(field.rate)})
             terms += self._weak_terms(field, field.rate, source)
+        names = (*(field.name for field in self.fields), *self.names.auxiliaries)
         kept = tuple(term for term in terms if term.tree is not ZERO)
-        return DomainDynamics((*self.tables, *self.names.auxiliaries), kept, (*self.scalars.rates, *self.scalars.gaps))
+        return DomainDynamics(names, kept, (*self.scalars.rates, *self.scalars.gaps))
 
-    def _weak_terms(self, field: FieldEquation, test: str, source: Node) -> list[Term]:
-        """A field's weak form, in the rows of the field ``test``."""
+    def _weak_terms(self, field: FieldEquation, test: str, source: Node, held: str | None = None) -> list[Term]:
+        """A field's weak form, in the rows of the field ``test``. The multipliers are its own, or those of ``held``."""
+        held = held or field.name
         fluxes = zip(self.domain.axes, self.fluxes(field), strict=True)
-        exchanged = where_given(field, "periodic") * variable(f"{field.name}@value")
+        exchanged = total(part_of(held, name) for name in boundaries_with(field, "periodic")) * variable(
+            f"{held}@value"
+        )
         return [
             Term(CELLS, test, self.weight * source),
             *(Term(CELLS, f"{test}_{axis}", -(self.weight * flux)) for axis, flux in fluxes),
             Term(BOUNDARY, test, self.weight * self.inflow(field)),
-            Term(nodes_of(field.name), test, exchanged),
-            Term(nodes_of(field.name), f"{test}@twin", -exchanged),
+            Term(nodes_of(held), test, exchanged),
+            Term(nodes_of(held), f"{test}@twin", -exchanged),
         ]
 
+    def integrands(self, field: FieldEquation) -> list[tuple[str, str, Node]]:
+        """Return the key, the region and the tree of a field's coefficients, and of the data for its flux."""
+        diffusion = [entry for row in field.tensor for entry in row] or [field.diffusion]
+        inside = {"capacity": [field.capacity], "diffusion": diffusion, "reaction": [field.reaction]}
+        inside["convection"] = list(field.drift)
+        found = [(f"{field.key}.{entry}", CELLS, tree) for entry, trees in inside.items() for tree in trees]
+        for name in boundaries_with(field, "slope"):
+            for data in _largest_parts(field.boundaries[name], {*self.domain.axes, "t"}):
+                found.append((f"{field.key}.boundaries.{name}", BOUNDARY, only(part_of(field.name, name), data)))
+        return found
+
+    def energy_pairs(self) -> dict[str, dict[tuple[str, str], Node]]:
+        """Return, by region, the factor of each product of two readings in 2 V."""
+        return {CELLS: {(field.name, field.name): self.weight for field in self.fields if field.of_plant}}
+
     @cached_property
-    def actuator(self) -> Actuator:
-        """Its slope is the mean of u's slope into the domain, times g where the equation there is u = v g."""
-        driven = tuple(
+    def imbalances(self) -> dict[str, Node]:
+        """For each field whose level is free: the share of its equation's terms that no solution can balance."""
+        return {}
+
+    @property
+    def _driven_fluxes(self) -> tuple[tuple[str, str], ...]:
+        return tuple(
             (f"{field.name}_n", on(name).data)
             for field in self.fields
             for name, tree in field.boundaries.items()
             if condition(field, name) == "value" and not tree.names.isdisjoint(self.inputs)
         )
+
+    @cached_property
+    def actuator(self) -> Actuator:
+        """Its slope is the mean of u's slope into the domain, times g where the equation there is u = v g."""
+        driven = self._driven_fluxes
         if not self.actuated:
             return Actuator(driven_fluxes=driven)
         shape = self.actuator_shape
@@ -201,5 +251,10 @@ class DomainEquations(TypedEquations):
         return Actuator(True, value, slope, frozenset(["u_n"]), driven_fluxes=driven)
 
     @cached_property
-    def energy(self) -> DomainEnergy:
+    def energy(self) -> Energy:
         return DomainEnergy(self)
+
+
+def _largest_parts(tree: Node, names: set[str]) -> list[Node]:
+    """Return those that depend on these variables alone."""
+    return [arg for each in walk([tree]) if not each.names <= names for arg in each.args if arg.names <= names]

@@ -6,7 +6,7 @@ from typing import Literal
 
 from femctrl.base import checks
 from femctrl.base.sections import Section
-from femctrl.expressions.tree import ZERO, Node, apply, constant, substitute, total, variable
+from femctrl.expressions.tree import ONE, ZERO, Node, apply, constant, substitute, total, variable
 from femctrl.model.abilities import refusal_of
 from femctrl.model.domain.scope import DomainScope, listed, only
 from femctrl.model.domain.tensors import Tensor, least_diffusion, parsed_tensor
@@ -18,7 +18,9 @@ from femctrl.model.typed.weakform import conducted, weak_form
 OTHERS = "others"
 #: The boundary of a body of revolution that lies on its axis, which takes no equation from the user
 AXIS = "@axis"
-Condition = Literal["value", "slope", "periodic"]
+#: What stands for the equation of a boundary on which a user's forms hold as they are
+NATURAL = ONE
+Condition = Literal["value", "slope", "periodic", "natural"]
 
 
 def part_of(field: str, boundary: str) -> Node:
@@ -29,7 +31,9 @@ def part_of(field: str, boundary: str) -> Node:
 def condition(field: FieldEquation, boundary: str) -> Condition:
     """What that boundary's equation gives. A periodic one has no tree."""
     tree = field.boundaries[boundary]
-    return "periodic" if tree is ZERO else "slope" if f"{field.name}_n" in tree.free else "value"
+    if tree is ZERO or tree is NATURAL:
+        return "periodic" if tree is ZERO else "natural"
+    return "slope" if f"{field.name}_n" in tree.free else "value"
 
 
 def boundaries_with(field: FieldEquation, wanted: Condition) -> list[str]:

@@ -52,6 +52,8 @@ class Domain(NamedTuple):
     roots: NamedMesh
     direction: tuple[float, ...] | None = None
     interior: frozenset[str] = frozenset()
+    #: The fields whose level nothing fixes on this mesh, each with a point inside it
+    floating: Mapping[str, tuple[float, ...]] = {}
 
     @property
     def axes(self) -> tuple[str, ...]:

@@ -49,7 +49,7 @@ class TypedEquations(Equations):
         """Return a field's equation, followed by that of its velocity if it has one."""
 
     def _field_tables(self) -> FieldTables:
-        tables: FieldTables = {"u": ("plant", self.declared.table)}
+        tables: FieldTables = {self.declared.main: ("plant", self.declared.table)}
         for parts in self._owners:
             tables |= {name: (f"{parts.owner}.fields.{name}", table) for name, table in parts.fields.items()}
         return tables
@@ -121,9 +121,7 @@ class TypedEquations(Equations):
 
     def _positive(self) -> dict[str, PositiveCoefficient]:
         found = {}
-        for field in self.fields:
-            if field.is_velocity:
-                continue
+        for field in self._positive_fields():
             trees = {"capacity": effective_capacity(field) if field in self.rated else field.capacity}
             if not field.hyperdiffusion:
                 trees["diffusion"] = field.diffusion
@@ -134,6 +132,10 @@ class TypedEquations(Equations):
                         tree, field.name, self._may_vanish(field, entry)
                     )
         return found
+
+    def _positive_fields(self) -> list[FieldEquation]:
+        """Return those whose coefficients the user has typed."""
+        return [field for field in self.fields if not field.is_velocity]
 
     def _may_vanish(self, field: FieldEquation, entry: str) -> bool:
         """Return whether the back end can follow a field where this coefficient reaches zero."""
@@ -158,7 +160,7 @@ class TypedEquations(Equations):
         coupled = 0
         for field in self.fields:
             read = field.reaction.free.union(*(C.free for C in (field.convection, *field.drift)))
-            others = [name for name in self.field_names if name != field.name]
+            others = [other.name for other in self.fields if other is not field]
             coupled += any(name + suffix in read for name in others for suffix in ("", "_x", "_y", "_z"))
         return coupled < 2
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel_on, largest
+from femctrl.model.answers.names import Names
 from femctrl.system.system import Layout
 
 
@@ -51,12 +52,13 @@ class NewtonNorm(NamedTuple):
 
 @lru_cache(maxsize=8)
 def norm_tables(
-    layout: Layout, components: tuple[str, ...], inputs: tuple[str, ...], watched: tuple[tuple[str, str, float], ...]
+    layout: Layout, names: Names, inputs: tuple[str, ...], watched: tuple[tuple[str, str, float], ...]
 ) -> tuple[Array, ...]:
     """All of a norm but its floors. Each of ``watched`` is a row's name, an unknown like it, and its factor."""
+    components = names.components
     owners = np.full(layout.size, len(components))
-    for k, name in enumerate(components):
-        owners[layout.slices[name]] = k
+    for k in np.flatnonzero(names.is_weighed):
+        owners[layout.slices[components[k]]] = k
     spans = np.array([layout.slices[name].indices(layout.size) for name in components])
     places = np.array([layout.places[name] for name in inputs], int)
     rows = np.array([layout.places[row] for row, _, _ in watched], int)

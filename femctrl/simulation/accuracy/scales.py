@@ -182,13 +182,13 @@ class ErrorScales:
     def weights(self, layout: Layout, scales: list[float]) -> Array:
         """One over the scale of each entry of y that is held to the tolerance."""
         inverses = [1 / scale for scale in scales] + [0.0]
-        return np.array(inverses).take(norm_tables(layout, self._names, self._inputs, self._watched)[1])
+        return np.array(inverses).take(norm_tables(layout, self._equations.names, self._inputs, self._watched)[1])
 
     def newton_norm(self, layout: Layout, start: list[float]) -> NewtonNorm:
         floors = [
             max(size, each.onset, each.lasting, each.pinned) for each, size in zip(self.components, start, strict=True)
         ]
-        return NewtonNorm(np.array(floors), *norm_tables(layout, self._names, self._inputs, self._watched))
+        return NewtonNorm(np.array(floors), *norm_tables(layout, self._equations.names, self._inputs, self._watched))
 
     def floored(self) -> Cautions:
         """Under the key "floored": when the first component became too small to follow, its floor, and its name."""

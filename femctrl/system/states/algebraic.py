@@ -41,8 +41,10 @@ def with_algebraic_fields(state: OwnState, duration: float) -> OwnState:
     other_guess = held.y.copy()  # at zero, a term such as w³ has no slope
     for field in elliptic:
         other_guess[system.layout.slices[field.name]] += 1
+    # The first instant projects the data on a constraint, so that its multiplier is an impulse there.
+    instants = 2 if equations.names.multipliers else 1
     for guess in (held, held._replace(y=other_guess)):
-        if found := euler_steps(_DataAsTheyAre(held), guess, instant_of(guess, duration), 1, 1e-9):
+        if found := euler_steps(_DataAsTheyAre(held), guess, instant_of(guess, duration), instants, 1e-9):
             break
     _require_determined(found[1] if found else guess, duration)
     if found is None:
@@ -51,7 +53,7 @@ def with_algebraic_fields(state: OwnState, duration: float) -> OwnState:
             f"Newton's method finds no solution of the equations of {keys} at the start; "
             "there may be none, or an elliptic field may need a first guess as its initial"
         )
-    solved = system.constraints.algebraic_entries(state)
+    solved = slice(system.layout.first_scalar) if instants > 1 else system.constraints.algebraic_entries(state)
     y = state.y.copy()
     y[solved] = found[1].y[solved]
     return state._replace(y=y)
@@ -63,11 +65,11 @@ def _require_determined(state: State, duration: float) -> None:
     length = state.system.space.length
     solver = system.factorise(state.t, state.y, 0 * state.y, np.array([1 / instant_of(state, duration) + 0j]))
     for field, moves in zip(system.equations.traits, state.transport(), strict=True):
-        if not field.is_algebraic:
+        if not field.is_algebraic or field.is_multiplier:
             continue
         load = np.zeros(len(state.y))
         part = system.layout.slices[field.name]
-        source = 1 + state.abscissae()
+        source = 1 + state.abscissae(field.name)
         load[part] = source / len(source) * system.volume
         response = abs(solver.solve(load[None] + 0j)[0].real[part]).max()
         if not response * max(moves.spreading / length**moves.order, moves.rate) < _SINGULAR:

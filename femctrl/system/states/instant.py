@@ -106,8 +106,9 @@ def _residual(problem: Problem, before: OwnState, dt: float, increment: Array) -
 
 def _relative(before: OwnState, y: Array, change: Array, residual: Array) -> float:
     """The size of a Newton correction, and of the gap in the law, which may act on the fluxes alone."""
-    sizes = np.maximum(before.sizes(y), before.sizes())
+    is_weighed = before.system.equations.names.is_weighed
+    sizes = np.maximum(before.sizes(y), before.sizes()) * is_weighed
     inputs = before.system.inputs
-    of_components = before.sizes(change) / (sizes + 1e-6 * sizes.max() + 1e-300)
+    of_components = before.sizes(change) * is_weighed / (sizes + 1e-6 * sizes.max() + 1e-300)
     of_inputs = np.maximum(abs(change[inputs]), abs(residual[inputs])) / (abs(y[inputs]) + sizes[0] + 1e-300)
     return float(np.append(of_components, of_inputs).max())

@@ -35,6 +35,9 @@ class LineField:
     def at(self, points: Array) -> Array:
         return self(points[0])
 
+    def components(self) -> list["LineField"]:
+        return [self]
+
     def gradient(self, points: Array) -> Array:
         return self.derivative(points[0])[None]
 

@@ -1,14 +1,14 @@
 """Initial data on a mesh: fitted to the tolerance, and checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from femctrl.backends.mesh.adapt.refiner import Refiner
 from femctrl.backends.mesh.elements.space import MeshSpace, lattice
-from femctrl.backends.mesh.elements.system import MeshState, MeshSystem, mass_solve
-from femctrl.backends.mesh.field import MeshField
+from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
 from femctrl.base.arrays import Array
 from femctrl.expressions.function import Function
 from femctrl.expressions.operations import STEPS
@@ -45,20 +45,34 @@ def _projection(system: MeshSystem, data: Mapping[str, Function], floors: Mappin
     fields = {}
     errors = np.zeros(space.elements)
     mean_error = 0.0
-    for name, function in data.items():
-        values = [_in_cells(function, space, cells.rule.points, block.part) for block in cells.blocks]
-        fields[name] = field = MeshField(space, system.projected(each.ravel() for each in values))
-        size = max(*(abs(each).max() for each in values), floors.get(name, 0.0), 1e-300)
+    for name, function, values, size in _at_quadrature_points(system, data, floors):
+        fields[name] = field = system.projected(name, (each.ravel() for each in values))
         total_error = volume = 0.0
         for block, own in zip(cells.blocks, values, strict=True):
-            inside = abs(space.on_cells(field.u, cells.rule.points, block.part) - own) / size
+            inside = abs(field.space.on_cells(field.u, cells.rule.points, block.part) - own) / size
             outer = _in_cells(function, space, rim, block.part)
-            at_rim = abs(space.on_cells(field.u, rim, block.part) - outer) / max(size, abs(outer).max())
+            at_rim = abs(field.space.on_cells(field.u, rim, block.part) - outer) / max(size, abs(outer).max())
             errors[block.part] = np.maximum(errors[block.part], np.hstack([inside, at_rim]).max(axis=1))
             total_error += block.integral(inside).item()
             volume += block.weights.sum()
         mean_error = max(mean_error, total_error / volume)
     return Fit(State(system, 0.0, system.vector(fields, {})), errors, mean_error)
+
+
+def _at_quadrature_points(
+    system: MeshSystem, data: Mapping[str, Function], floors: Mapping[str, float]
+) -> Iterator[tuple[str, Function, list[Array], float]]:
+    """Yield each component's name, its data, their values in each block of cells, and the size of its whole field."""
+    cells = system.regions.cells
+    for field, components in system.equations.components.items():
+        if field in system.equations.names.multipliers or components[0] not in data:  # it follows from the others
+            continue
+        values = {
+            name: [_in_cells(data[name], system.space, cells.rule.points, block.part) for block in cells.blocks]
+            for name in components
+        }
+        size = max(*(abs(each).max() for own in values.values() for each in own), floors.get(field, 0.0), 1e-300)
+        yield from ((name, data[name], own, size) for name, own in values.items())
 
 
 def _in_cells(function: Function, space: MeshSpace, points: Array, cells: slice) -> Array:
@@ -101,12 +115,12 @@ def projected_state(state: MeshState, system: MeshSystem) -> MeshState:
     if len(own) == len(tree) and degree == system.space.degree:  # the new space holds the old one
         return state.interpolated(system)
     both = system.on(MeshSpace(type(tree).of(tree.roots, keys), degree))
-    lifted = both.space.interpolation_from(system.space)
+    lifting = cache(MeshSpace.interpolation_from)
     exact = state.interpolated(both)
-    fields = {
-        name: MeshField(system.space, mass_solve(system.field_mass, (both.field_mass @ field.u) @ lifted))
-        for name, field in exact.fields().items()
-    }
+    fields = {}
+    for name in (field.name for field in system.equations.fields):
+        loads = both.field_mass(name) @ exact.y[both.layout.slices[name]]
+        fields[name] = system.represented(name, loads @ lifting(both.layout.spaces[name], system.layout.spaces[name]))
     return State(system, state.t, system.vector(fields, state.scalars()))
 
 

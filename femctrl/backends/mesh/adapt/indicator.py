@@ -17,6 +17,7 @@ from femctrl.backends.mesh.elements.parts import links_of
 from femctrl.backends.mesh.elements.roots import facet_numbers
 from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.system import MeshSystem
+from femctrl.backends.mesh.transport import component_transport
 from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.tree import ZERO, Node, apply, variable
@@ -24,6 +25,7 @@ from femctrl.model.domain.equations import DomainEquations
 from femctrl.model.domain.fields import boundaries_with, boundary_equation
 from femctrl.model.domain.scope import BOUNDARY, CELLS
 from femctrl.model.typed.field import FieldEquation
+from femctrl.system.transport import FieldTransport
 
 #: The error over h J / (p a) for a jump J, and over h² R / (p² a) for a residual R. Fitted to exact solutions.
 _OF_JUMP, _OF_RESIDUAL = 0.1, 0.05
@@ -73,6 +75,9 @@ class Indicator:
     def __init__(self, system: MeshSystem) -> None:
         self.system = system
         self._space = system.space
+        components = system.equations.components
+        multipliers = system.equations.names.multipliers
+        self._estimated = [name for field, own in components.items() if field not in multipliers for name in own]
         self._twins: dict[str, tuple[Array, Array]] = {}
         self._tables = _tables(system.space.shape, system.space.degree, system.space.count)
         # Across a sliver, gradients are far less accurate than values, by its flatness for each derivative.
@@ -84,37 +89,59 @@ class Indicator:
         space = self._space
         errors = []
         lengths = space.tree.sizes / space.degree
-        for field, moves in zip(self.system.equations.fields, self.system.transport(t, y), strict=True):
+        for field, moves in self._transports(t, y):
             diffusivity, speed, capacity, reaction = moves[:4]
             forgetting = 0.0 if field.is_elliptic else 1 / duration
             if not field.diffuses:
-                errors.append(self._without_diffusion(values, field, capacity * (forgetting + reaction)))
+                removal = capacity * (forgetting + reaction + speed / lengths)
+                errors.append(self._without_diffusion(values, field, removal))
                 continue
-            removal = capacity * (diffusivity / lengths**2 + speed / lengths + forgetting)
+            passing = forgetting**2 if field.is_wave else speed / lengths + forgetting
+            removal = capacity * (diffusivity / lengths**2 + passing)
             residuals, fluxes = self._residuals(values, field)
             inside = _OF_RESIDUAL * residuals / removal
             across = (
                 _OF_JUMP * self._jumps(field, fluxes, self._supplied(values, field, np.ones(1))) / (lengths * removal)
             )
             errors.append(np.maximum(np.maximum(inside, across), self._on_boundary(values, field, np.ones(1))))
-        return np.array(errors)
+        return self._by_field(errors)
 
     def of_combination(self, t: float, states: Array, factors: Array) -> Array:
         """The same without the residual inside, for a linear combination of states, such as their difference."""
         values = self.system.at(np.full(len(states), t), states)
         space = self._space
         errors = []
-        for field, moves in zip(self.system.equations.fields, self.system.transport(t, states[0]), strict=True):
+        for field, moves in self._transports(t, states[0]):
             if not field.diffuses:
                 errors.append(self._roughness(values, field, factors))
                 continue
             jumps = self._jumps(field, self._fluxes(values, field, factors), self._supplied(values, field, factors))
             across = _OF_JUMP * jumps * space.tree.sizes / space.degree / (moves.diffusivity * moves.capacity)
             errors.append(np.maximum(across, self._on_boundary(values, field, factors)))
-        return np.array(errors)
+        return self._by_field(errors)
+
+    def _transports(self, t: float, y: Array) -> list[tuple[FieldEquation, FieldTransport]]:
+        """Return each component whose error is estimated. That of a pressure shows in the residual of the velocity."""
+        system = self.system
+        equations = system.equations
+        moves = component_transport(equations, system.at(np.array([t]), y[None]), system.regions)
+        return [pair for pair in zip(equations.fields, moves, strict=True) if pair[0].name in self._estimated]
+
+    def _by_field(self, errors: list[Array]) -> Array:
+        """Return a row for each field, from one for each component whose error is estimated."""
+        found = dict(zip(self._estimated, errors, strict=True))
+        none = np.zeros(self._space.elements)
+        return np.array(
+            [
+                np.max([found.get(name, none) for name in own], axis=0)
+                for own in self.system.equations.components.values()
+            ]
+        )
 
     def _without_diffusion(self, values: Evaluation, field: FieldEquation, removal: Array) -> Array:
-        """Such a field has no flux. Its error is that of its shape, and what its residual adds up to."""
+        """Such a field's error is that of its shape, and where it has no flux, what its residual adds up to."""
+        if any(flux is not ZERO for flux in _trees(self.system.equations, field).fluxes):
+            return self._roughness(values, field, np.ones(1))
         residual = values(CELLS, [_trees(self.system.equations, field).source])[0].reshape(self._space.elements, -1)
         return np.maximum(self._roughness(values, field, np.ones(1)), _OF_JUMP * abs(residual).max(axis=1) / removal)
 
@@ -193,7 +220,7 @@ class Indicator:
             dofs = space.connectivity[:, self._tables.on_facets]
             for link in links_of(field, space.tree.roots):
                 images = space.tree.facets_in(link.images)[:2]
-                dofs[images] = self.system.layout.twins_under(link, dofs[images])
+                dofs[images] = self.system.layout.twins_under(link, space, dofs[images])
             facets = facet_numbers(dofs[..., : space.shape.facets.shape[1]])  # by their corners, which come first
             twins = facets[..., None] * dofs.shape[2] + dofs.argsort(axis=2).argsort(axis=2)
             weights = np.bincount(twins.ravel()) - 1.0

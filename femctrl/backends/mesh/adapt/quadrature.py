@@ -16,8 +16,7 @@ from femctrl.expressions.callables import probing
 from femctrl.expressions.kinds import is_polynomial_in
 from femctrl.expressions.tree import Node, walk
 from femctrl.model.domain.equations import DomainEquations
-from femctrl.model.domain.fields import boundaries_with, part_of
-from femctrl.model.domain.scope import BOUNDARY, CELLS, only
+from femctrl.model.domain.scope import BOUNDARY, CELLS
 
 #: The further points of two closed rules. One alone may agree with the usual rule on a step, by chance.
 _CLOSED_RULES = (3, 2)
@@ -58,9 +57,8 @@ class QuadratureCheck:
         if not self._integrands:
             return worst
         disturbed = state._replace(y=state.y.copy())
-        shape = (1 + state.abscissae()) / 2
         for name, scale in zip(state.system.equations.names.fields, scales, strict=False):
-            disturbed.y[state.system.layout.slices[name]] += tolerance * scale * shape
+            disturbed.y[state.system.layout.slices[name]] += tolerance * scale * (1 + state.abscissae(name)) / 2
         for integrand in self._integrands:
             ratios = _ratios(integrand, state, disturbed, tolerance)
             key = integrand.key if ratios.max() > worst.ratios.max() else worst.key
@@ -94,21 +92,10 @@ def _terms(integrand: Integrand, state: MeshState, closed: int) -> tuple[Array, 
 def _integrands(equations: DomainEquations) -> Iterator[Integrand]:
     """Yield the coefficients, the data in the equations for a flux, and what stands in an integral."""
     for field in equations.fields:
-        diffusion = [entry for row in field.tensor for entry in row] or [field.diffusion]
-        inside = {"capacity": [field.capacity], "diffusion": diffusion, "reaction": [field.reaction]}
-        for entry, trees in (inside | {"convection": list(field.drift)}).items():
-            yield from (Integrand(f"{field.key}.{entry}", CELLS, tree) for tree in trees)
-        for name in boundaries_with(field, "slope"):
-            for data in _largest_parts(field.boundaries[name], {*equations.domain.axes, "t"}):
-                yield Integrand(f"{field.key}.boundaries.{name}", BOUNDARY, only(part_of(field.name, name), data))
+        yield from (Integrand(*each) for each in equations.integrands(field))
     yield from (Integrand("plant.terms", CELLS, tree) for tree in equations.terms)
     for key, tree in equations.written.everything.items():
         integrals = [each.args for each in walk([tree]) if each.op == "integral"]
         yield from (
             Integrand(key.name, region.data, inner) for inner, region in integrals if region.data in (CELLS, BOUNDARY)
         )
-
-
-def _largest_parts(tree: Node, names: set[str]) -> list[Node]:
-    """Return those that depend on these variables alone."""
-    return [arg for each in walk([tree]) if not each.names <= names for arg in each.args if arg.names <= names]

@@ -23,7 +23,7 @@ _PIN = 1.01  # a cell on a narrow peak is no longer than the peak's box, but for
 class Refiner:
     """``ratios`` are each cell's error over what is allowed. ``pins`` are boxes on which the cells must stay small."""
 
-    def __init__(self, settings: Settings, fields: int) -> None:
+    def __init__(self, settings: Settings, fields: float) -> None:
         self._settings = settings
         self._fields = fields
         self.pins = np.empty((0, 0, 2))

@@ -5,14 +5,14 @@ values. It reads fields at the points, and does the reverse: it tests values the
 """
 
 from collections.abc import Iterable, Mapping
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.elements.polynomials import Polynomials
-from femctrl.backends.mesh.elements.readings import FixedValues, Readings
+from femctrl.backends.mesh.elements.polynomials import ShapeFunctions
+from femctrl.backends.mesh.elements.readings import Data, FixedValues, Readings
 from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.base.arrays import Array
@@ -38,19 +38,19 @@ class Rule(NamedTuple):
 
 
 @cache
-def tables_of(rule: Rule, polynomials: Polynomials) -> Array:
+def tables_of(rule: Rule, polynomials: ShapeFunctions) -> Array:
     """The shape functions' values, and their slopes along each axis: by kind, point and function."""
     return np.concatenate([polynomials.values(rule.points)[None], polynomials.gradients(rule.points)])
 
 
 @cache
-def _integrals(rule: Rule, test: Polynomials, trial: Polynomials, kinds: tuple[int, int]) -> Array:
+def _integrals(rule: Rule, test: ShapeFunctions, trial: ShapeFunctions, kinds: tuple[int, int]) -> Array:
     """Those of all pairs of shape functions over the reference cell, as one row."""
     return ((tables_of(rule, test)[kinds[0]].T * rule.weights) @ tables_of(rule, trial)[kinds[1]]).ravel()
 
 
 @cache
-def _products(rule: Rule, test: Polynomials, trial: Polynomials, kinds: tuple[int, int]) -> Array:
+def _products(rule: Rule, test: ShapeFunctions, trial: ShapeFunctions, kinds: tuple[int, int]) -> Array:
     """The terms of those integrals, with a row for each point."""
     tests = tables_of(rule, test)[kinds[0]] * rule.weights[:, None]
     return (tests[:, :, None] * tables_of(rule, trial)[kinds[1]][:, None]).reshape(len(tests), -1)
@@ -59,7 +59,7 @@ def _products(rule: Rule, test: Polynomials, trial: Polynomials, kinds: tuple[in
 class CellBlock:
     """The points of some successive cells. ``inverse`` has ∂ξᵢ/∂xⱼ by i, j, cell and point, or one for a whole cell."""
 
-    def __init__(self, space: MeshSpace, readings: Readings, rule: Rule, part: slice) -> None:
+    def __init__(self, space: MeshSpace, readings: Readings, rule: Rule, part: slice, data: Data) -> None:
         self.part = part
         self._readings = readings
         self._rule = rule
@@ -69,7 +69,7 @@ class CellBlock:
         self._volumes = abs(determinants)
         self.shape = (len(determinants), len(points))
         self.count = len(determinants) * len(points)
-        self.fixed = FixedValues(space.tree, part, len(points), partial(space.positions, points, part))
+        self.fixed = FixedValues(space, part, points, data)
 
     def integral(self, values: Array) -> Array:
         """Return that of each row."""
@@ -141,7 +141,7 @@ class CellBlock:
             found[pair] = self._local_matrices(pair[2].polynomials, pair[3].polynomials, own)
         return found
 
-    def _local_matrices(self, test: Polynomials, trial: Polynomials, by_kinds: Mapping[Any, Array]) -> Array:
+    def _local_matrices(self, test: ShapeFunctions, trial: ShapeFunctions, by_kinds: Mapping[Any, Array]) -> Array:
         rule = self._rule
         constant = {kinds: values for kinds, values in by_kinds.items() if values.shape[1] == 1}
         parts = []
@@ -208,15 +208,17 @@ class CellRegion:
     Values at the points are given block by block, in the order of ``blocks``.
     """
 
-    def __init__(self, space: MeshSpace, readings: Readings, size: int, closed: int = 0) -> None:
+    def __init__(self, space: MeshSpace, readings: Readings, size: int, data: Data, closed: int = 0) -> None:
         self.space = space
         self._size = size
         self.rule = rule = Rule(space.shape, space.count, closed)
         count = len(rule.weights)
         cells = max(_BLOCK // count, 1)
-        self.blocks = [CellBlock(space, readings, rule, slice(k, k + cells)) for k in range(0, space.elements, cells)]
+        self.blocks = [
+            CellBlock(space, readings, rule, slice(k, k + cells), data) for k in range(0, space.elements, cells)
+        ]
         self.count = space.elements * count
-        whole = FixedValues(space.tree, slice(None), count, partial(space.positions, rule.points))
+        whole = FixedValues(space, slice(None), rule.points, data)
         self.fixed = whole if len(self.blocks) > 1 else self.blocks[0].fixed
         self._patterns: dict[tuple[MeshSpace, MeshSpace], _Pattern] = {}
 

@@ -26,7 +26,9 @@ def derivatives_of(terms: tuple[Term, ...], fields: tuple[str, ...], scalars: Sc
     """Return those of these terms and equations for scalars. A held input has the equation that it does not change."""
     border = list(map(variable, scalars.names))
     entries = dict[str | None, dict[tuple[str, Any, Any], Node]]()
-    read = {name + suffix for name in fields for suffix in ("", "_x", "_y", "_z", "_n", "@twin", "@value")}
+    read = {
+        name + suffix for name in fields for suffix in ("", "_x", "_y", "_z", "_n", "@twin", "@value", "@correction")
+    }
 
     def index(leaf: Node) -> int | None:
         if leaf.op == "integral" and leaf not in border:

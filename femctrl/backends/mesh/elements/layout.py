@@ -24,7 +24,7 @@ from femctrl.base.arrays import Array
 from femctrl.model.domain.equations import DomainEquations
 from femctrl.model.domain.fields import boundaries_with, condition, part_of
 from femctrl.model.domain.scope import BOUNDARY, CELLS, OUTER, POINT, on, point_named
-from femctrl.model.scope import normal
+from femctrl.model.scope import FORM_SIZE, normal
 from femctrl.model.typed.field import FieldEquation
 from femctrl.system.direct import with_rows_scaled
 
@@ -56,6 +56,8 @@ class MeshLayout:
     ----------
     corrections, multipliers, free_slopes
         The entries of all corrections, of those among them that are Lagrange multipliers, and of the others.
+    spaces
+        That of each field, and of each component.
     held
         For each multiplier, the entry of y whose value it holds.
     """
@@ -64,13 +66,21 @@ class MeshLayout:
         self._equations = equations
         self._space = space
         self.count = len(equations.fields)
-        dofs = space.dofs
         axes = equations.domain.axes
         names = equations.dynamics.fields
-        self.slices = {name: slice(k * dofs, (k + 1) * dofs) for k, name in enumerate(names)}
+        self.spaces = {name: space.of(equations.element_of(name)) for name in names}
+        starts = np.append(0, np.cumsum([own.dofs for own in self.spaces.values()])).tolist()
+        self.slices = {name: slice(*starts[k : k + 2]) for k, name in enumerate(names)}
         self.blocks = list(self.slices.values())
-        self.unknowns = dofs * self.count
-        self.readings = readings_of(self.slices, axes, space)
+        self.unknowns = starts[self.count]
+        self.readings = readings_of(self.slices, axes, self.spaces)
+        for name, own in equations.components.items():
+            self.slices[name] = slice(self.slices[own[0]].start, self.slices[own[-1]].stop)
+            self.spaces[name] = self.spaces[own[0]]
+        #: Whether all fields have the same Lagrange element, and none is a wave or holds a constraint
+        self.is_plain = {*self.spaces.values()} == {space} and not any(
+            each.is_wave or each.is_multiplier for each in equations.traits
+        )
         roots = space.tree.roots
         #: The outer facets, and those inside that have a name
         self.facets = space.tree.facets_in(np.logical_or.reduce([roots.is_outer, *roots.boundaries.values()]))
@@ -78,11 +88,11 @@ class MeshLayout:
         self._constraints = [self._constraints_of(field) for field in equations.fields]
         self._on_facet = len(space.shape.rule(space.count, True)[1])
         counts = [(len(each.dofs), each.has_slope.sum() * self._on_facet) for each in self._constraints]
-        self._firsts = (len(names) * dofs + np.append(0, np.cumsum(counts))).tolist()
-        self.corrections, self.first_scalar = slice(len(names) * dofs, self._firsts[-1]), self._firsts[-1]
+        self._firsts = (starts[-1] + np.append(0, np.cumsum(counts))).tolist()
+        self.corrections, self.first_scalar = slice(starts[-1], self._firsts[-1]), self._firsts[-1]
         self.multipliers = np.concatenate([np.arange(*self._firsts[2 * k : 2 * k + 2]) for k in range(self.count)])
         self.free_slopes = np.concatenate([np.arange(*self._firsts[2 * k + 1 : 2 * k + 3]) for k in range(self.count)])
-        self.held = np.concatenate([k * dofs + each.dofs for k, each in enumerate(self._constraints)])
+        self.held = np.concatenate([starts[k] + each.dofs for k, each in enumerate(self._constraints)])
         self.places = {name: k for k, name in enumerate(equations.scalars.names, self.first_scalar)}
         self.slices |= {name: slice(k, k + 1) for name, k in self.places.items()}
         self.size = self.first_scalar + len(self.places)
@@ -90,7 +100,7 @@ class MeshLayout:
         self.fluxes = np.arange(self.corrections.start, self.corrections.stop)
 
     def _constraints_of(self, field: FieldEquation) -> _Constraints:
-        space = self._space
+        space = self.spaces[field.name]
         roots = space.tree.roots
         part = np.full(len(self.facets.cells), -1)
         for k, marks in enumerate(boundary_parts(field, roots).values()):
@@ -98,27 +108,26 @@ class MeshLayout:
         conditions = np.array([*(condition(field, name) for name in field.boundaries), "none"])[part]
         # A node between two boundaries that give values obeys the one that is listed first.
         held = np.flatnonzero(conditions == "value")
-        found = [self._nodes_on(held[part[held].argsort(kind="stable")])]
+        found = [self._nodes_on(space, held[part[held].argsort(kind="stable")])]
         twins = [found[0][0]]
         for link in links_of(field, roots):
-            found.append(self._nodes_on(np.flatnonzero(self.facets.marked(link.images))))
-            twins.append(self.twins_under(link, found[-1][0]))
+            found.append(self._nodes_on(space, np.flatnonzero(self.facets.marked(link.images))))
+            twins.append(self.twins_under(link, space, found[-1][0]))
         dofs, facets, local = map(np.concatenate, zip(*found, strict=True))
         first = np.unique(dofs, return_index=True)[1]
         nodes = dofs[first], facets[first], local[first], np.concatenate(twins)[first]
         return _Constraints(part, conditions == "value", conditions == "slope", *nodes)
 
-    def _nodes_on(self, facets: Array) -> tuple[Array, Array, Array]:
+    def _nodes_on(self, space: MeshSpace, facets: Array) -> tuple[Array, Array, Array]:
         """Return the nodes of each of these facets, with the facet and the node's number in its cell."""
-        space = self._space
         heights = space.shape.heights(space.polynomials.nodes)
         rows, local = np.nonzero(abs(heights.T[self.facets.numbers[facets]]) < 1e-12)
         return space.connectivity[self.facets.cells[facets[rows]], local], facets[rows], local
 
-    def twins_under(self, link: Link, dofs: Array) -> Array:
+    def twins_under(self, link: Link, space: MeshSpace, dofs: Array) -> Array:
         """Return the node of which each of these, on a periodic boundary, is the image."""
-        points = self._space.points
-        originals = self._nodes_on(np.flatnonzero(self.facets.marked(link.originals)))[0]
+        points = space.points
+        originals = self._nodes_on(space, np.flatnonzero(self.facets.marked(link.originals)))[0]
         return originals[twins_of(points[dofs.ravel()] - link.shift, points[originals], np.inf)].reshape(dofs.shape)
 
     def _indicators(self, field: FieldEquation, part: Array) -> dict[str, Array]:
@@ -134,7 +143,7 @@ class MeshLayout:
         """Return the cells, the boundary, a field's given values or one point, by its name."""
         name, _, closed = name.partition("#")
         if name == CELLS:
-            return CellRegion(self._space, self.readings, self.size, int(closed or 0))
+            return CellRegion(self._space, self.readings, self.size, self._equations.data, int(closed or 0))
         if closed:
             return self._on_facets(int(closed))
         if name.startswith(POINT):
@@ -143,7 +152,7 @@ class MeshLayout:
 
     def points_in(self, cells: Array, local: Array) -> PointRegion:
         """Return one point in each of these cells, from its reference coordinates (rows)."""
-        return PointRegion.in_cells(self._space, self.readings, self.size, cells, local)
+        return PointRegion.in_cells(self._space, self.readings, self.size, cells, local, self._equations.data)
 
     @property
     def shape(self) -> Shape:
@@ -151,10 +160,10 @@ class MeshLayout:
 
     def nodes(self, name: str) -> PointRegion:
         """The nodes at which a field's value is given."""
-        k = list(self._equations.tables).index(name)
+        k = [field.name for field in self._equations.fields].index(name)
         field = self._equations.fields[k]
         own = self._constraints[k]
-        space = self._space
+        space = self.spaces[name]
         cells = self.facets.cells[own.facets]
         count = len(own.dofs)
         region = self.points_in(cells, space.polynomials.nodes[own.local])
@@ -188,7 +197,9 @@ class MeshLayout:
         for field, own in zip(self._equations.fields, self._constraints, strict=True):
             fixed |= self._indicators(field, own.part.repeat(count))
             operators[f"{field.name}_n"] = region.normal_slope(field.name, outer * normals / lengths)
-        areas = lengths * abs(determinants) * np.tile(weights, len(cells))
+        stretch = lengths * abs(determinants)
+        fixed[FORM_SIZE.data] = stretch ** (1 / (len(axes) - 1)) if len(axes) > 1 else 0 * stretch
+        areas = stretch * np.tile(weights, len(cells))
         # A facet inside comes once for each side.
         return region.extended(fixed, operators, areas * (1 + outer) / 2)
 
@@ -202,7 +213,7 @@ class MeshLayout:
             at_points = self._picking(
                 np.flatnonzero(own.has_slope.repeat(self._on_facet)), self._firsts[2 * k + 1], len(has_value)
             )
-            at_nodes = self._picking(k * self._space.dofs + own.dofs, self._firsts[2 * k], self.size)
+            at_nodes = self._picking(self.slices[name].start + own.dofs, self._firsts[2 * k], self.size)
             correction = at_points + with_rows_scaled(region.operator(name), has_value * 1.0) @ at_nodes
             operators |= {
                 f"{name}_n": region.operator(f"{name}_n") + correction,

@@ -23,9 +23,10 @@ def boundary_parts(field: FieldEquation, roots: RootMesh) -> dict[str, Array]:
             parts[name] = on_axis if name == AXIS else roots.is_outer & ~taken
         else:
             parts[name] = roots.boundaries[name] & ~on_axis
-            if not parts[name].any() and condition(field, name) != "slope":
+            if not parts[name].any() and condition(field, name) in ("value", "periodic"):
                 raise ValueError(f"{field.key}.boundaries.{name} lies on the axis, which takes no condition")
-            for other in (each for each in parts if each != name and (parts[each] & parts[name]).any()):
+            rivals = [each for each in parts if each != name and condition(field, each) != "natural"]
+            for other in (each for each in rivals if (parts[each] & parts[name]).any()):
                 raise ValueError(
                     f"{field.key}.boundaries: {other} and {name} share facets, which take one equation each"
                 )

@@ -1,6 +1,7 @@
 """A field's values at any points of a scikit-fem mesh. scikit-fem's own ``probes`` cannot search a curved one."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 
 import numpy as np
 import skfem
@@ -118,3 +119,17 @@ def tabulated(shapes: Sequence["skfem.DiscreteField"]) -> Array:
 def values_in(basis: skfem.Basis, u: Array, cells: Array, local: Array) -> Array:
     """Return the field with the coefficients ``u`` at such points."""
     return (shapes_in(basis, cells, local)[0] * u[basis.element_dofs.T[cells]]).sum(axis=1)
+
+
+def readings_near(basis: skfem.Basis, u: Array, points: Array, beside: Array) -> Array:
+    """Return a field's components and then their slopes (rows), in the cells that hold the points ``beside`` these."""
+    cells = nearest_cells(basis.mesh, beside)[0]
+    local = _inverted(basis.mesh, cells, points)[0][..., None]
+    mapping = passing_mapping(basis.mesh)
+    element = deepcopy(basis.elem)  # some keep their values at the last points
+    found = np.zeros(1)
+    for k, dofs in enumerate(basis.element_dofs):
+        shape = element.gbasis(mapping, local, k, tind=cells)[0]
+        rows = [np.reshape(part, (-1, len(cells))) for part in (np.asarray(shape), shape.grad)]
+        found = found + np.concatenate(rows) * u[dofs[cells]]
+    return found

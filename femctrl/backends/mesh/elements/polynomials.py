@@ -2,6 +2,7 @@
 
 from functools import cache
 from itertools import product
+from typing import Protocol
 
 import numpy as np
 
@@ -9,6 +10,18 @@ from femctrl.backends.line.elements.element import lobatto
 from femctrl.base.arrays import Array
 
 _COMPLEX_STEP = 1e-30
+
+
+class ShapeFunctions(Protocol):
+    """Functions on a reference cell, each of which is 1 at one of the ``nodes`` (rows) and 0 at the others."""
+
+    nodes: Array
+
+    def values(self, points: Array) -> Array: ...
+
+    def gradients(self, points: Array) -> Array: ...
+
+    def __hash__(self) -> int: ...
 
 
 class Polynomials:

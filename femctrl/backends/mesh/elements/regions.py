@@ -1,15 +1,16 @@
 """Sets of points at which trees are evaluated: the cells' quadrature points, the boundary's, and any others."""
 
-from collections.abc import Iterable, Mapping
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
-from functools import partial
-from typing import Protocol
+from functools import cache
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from femctrl.backends.mesh.elements.cells import CellRegion
-from femctrl.backends.mesh.elements.readings import FixedValues, Readings
+from femctrl.backends.mesh.elements.readings import Data, FixedValues, Readings
 from femctrl.backends.mesh.elements.shapes import Shape
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import Facets
@@ -17,40 +18,56 @@ from femctrl.base.arrays import Array
 from femctrl.system.direct import with_rows_scaled
 
 
+class Tables(NamedTuple):
+    """For each point, the ``dofs`` of its cell. ``shapes`` has their values and slopes, by kind, point and function."""
+
+    dofs: Array
+    shapes: Array
+
+
 class PointRegion:
     """Points in these ``cells``, at which each reading is a sparse matrix.
 
-    ``dofs`` has a row for each point, with the degrees of freedom of its cell. ``shapes`` has their functions' values
-    and slopes, by kind, point and function. ``size`` is that of y.
+    ``tables`` gives those of a reading's space at the points. ``size`` is that of y.
     """
 
     def __init__(
-        self, readings: Readings, size: int, cells: Array, dofs: Array, shapes: Array, fixed: Mapping[str, Array]
+        self,
+        readings: Readings,
+        size: int,
+        cells: Array,
+        tables: Callable[[MeshSpace | None], Tables],
+        fixed: Mapping[str, Array],
     ) -> None:
         self._readings = readings
         self._size = size
-        self._dofs = dofs
-        self._shapes = shapes
+        self._tables = tables
         self.cells = cells
-        self.fixed = dict(fixed)
+        self.fixed = fixed
         self.count = len(cells)
         self.weights = np.ones(len(cells))
         self._operators: dict[str, sparse.csr_array] = {}
         self._transposes: dict[str, sparse.csr_array] = {}
 
     @classmethod
-    def in_cells(cls, space: MeshSpace, readings: Readings, size: int, cells: Array, local: Array) -> "PointRegion":
+    def in_cells(
+        cls, space: MeshSpace, readings: Readings, size: int, cells: Array, local: Array, data: Data
+    ) -> "PointRegion":
         """Return the points with these reference coordinates (rows)."""
-        shapes = np.concatenate([space.polynomials.values(local)[None], space.slopes(cells, local)])
-        fixed = FixedValues(space.tree, cells, 1, partial(space.positions, local[:, None], cells))
-        return cls(readings, size, cells, space.connectivity[cells], shapes, fixed)
+
+        @cache
+        def tables(own: MeshSpace) -> Tables:
+            shapes = np.concatenate([own.polynomials.values(local)[None], own.slopes(cells, local)])
+            return Tables(own.connectivity[cells], shapes)
+
+        return cls(readings, size, cells, tables, FixedValues(space, cells, local[:, None], data))
 
     def extended(
         self, fixed: Mapping[str, Array], operators: Mapping[str, sparse.csr_array], weights: Array | None = None
     ) -> "PointRegion":
         """Return it with further fixed values and readings, and with the weights of a quadrature."""
         wider = copy(self)
-        wider.fixed = self.fixed | dict(fixed)
+        wider.fixed = ChainMap(dict(fixed), self.fixed)  # type: ignore[arg-type]
         wider._operators = self._operators | dict(operators)
         wider.weights = self.weights if weights is None else weights
         return wider
@@ -58,22 +75,25 @@ class PointRegion:
     def operator(self, name: str) -> sparse.csr_array:
         """Return the matrix from y to this reading at each point."""
         if name not in self._operators:
-            first, kind, _ = self._readings[name]
-            table = self._shapes[kind]
+            first, kind, space = self._readings[name]
+            dofs, shapes = self._tables(space)
+            table = shapes[kind]
             if not kind:  # most functions vanish on a facet, but for rounding
                 table = table * (abs(table) > 1e-10)
-            self._operators[name] = self._applying(table, first)
+            self._operators[name] = self._applying(table, dofs + first)
         return self._operators[name]
 
     def normal_slope(self, name: str, normals: Array) -> sparse.csr_array:
         """Return the matrix from y to a field's gradient along these normals, which have a row for each axis."""
-        return self._applying(np.einsum("ip,ipn->pn", normals, self._shapes[1:]), self._readings[name].first)
+        first, _, space = self._readings[name]
+        dofs, shapes = self._tables(space)
+        return self._applying(np.einsum("ip,ipn->pn", normals, shapes[1:]), dofs + first)
 
-    def _applying(self, table: Array, first: int) -> sparse.csr_array:
-        """Return the matrix that applies each row of a table to a field's values in its point's cell."""
+    def _applying(self, table: Array, places: Array) -> sparse.csr_array:
+        """Return the matrix that applies each row of a table to the entries of y at these places."""
         rows, columns = np.nonzero(table)
         pointers = rows.searchsorted(np.arange(len(table) + 1))
-        entries = table[rows, columns], (self._dofs[rows, columns] + first).astype(np.int32), pointers.astype(np.int32)
+        entries = table[rows, columns], places[rows, columns].astype(np.int32), pointers.astype(np.int32)
         return sparse.csr_array(entries, (len(table), self._size))
 
     def _transposed(self, name: str) -> sparse.csr_array:

@@ -13,8 +13,8 @@ import skfem
 from femctrl.backends.mesh.elements.shapes import LINE, SHAPES, TETRAHEDRON, TRIANGLE, Shape, inverted
 from femctrl.base import checks
 from femctrl.base.arrays import Array
+from femctrl.model.base import BasePlant
 from femctrl.model.domain.scope import Domain
-from femctrl.model.plant import Plant
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _SLIVER = 2.0  # times flatter than its neighbours, from which on a cell counts as one
@@ -303,7 +303,7 @@ def shown_point(point: Array) -> str:
     return "(" + ", ".join(f"{each:.6g}" for each in point) + ")"
 
 
-def placed(plant: Plant, roots: RootMesh) -> Plant:
+def placed(plant: BasePlant, roots: RootMesh) -> BasePlant:
     """Return a plant with boundaries on this mesh, which must fill its domain if it has one."""
     if plant.placement and plant.placement.roots is roots:
         return plant

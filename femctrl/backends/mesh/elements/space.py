@@ -1,4 +1,4 @@
-"""Continuous Lagrange elements on a refined mesh, numbered as in scikit-fem."""
+"""Scalar functions on a refined mesh, by their nodal values, numbered as in scikit-fem."""
 
 from functools import cached_property
 from typing import Any
@@ -9,33 +9,54 @@ from scipy import sparse
 from skfem.assembly import Dofs
 
 from femctrl.backends.mesh.elements.lagrange import ElementLagrange
+from femctrl.backends.mesh.elements.nodal import nodal_polynomials
 from femctrl.backends.mesh.elements.points import containing_cells, located
+from femctrl.backends.mesh.elements.polynomials import ShapeFunctions
 from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.base.arrays import Array
+from femctrl.model.forms.elements import FieldElement
 
 
 class MeshSpace:
-    """``connectivity`` has each cell's degrees of freedom, and ``length`` is the domain's longest side."""
+    """Continuous Lagrange elements, or those of ``other``, whose polynomials have this degree at most.
 
-    def __init__(self, tree: CellTree, degree: int) -> None:
+    ``connectivity`` has each cell's degrees of freedom, and ``length`` is the domain's longest side.
+    """
+
+    def __init__(self, tree: CellTree, degree: int, other: FieldElement | None = None) -> None:
         self.tree = tree
         self.degree = degree
         self.shape = tree.roots.shape
         self.dimension = self.shape.dimension
-        self.polynomials = self.shape.polynomials(degree)
+        self.other = other
+        nodal = nodal_polynomials(self.shape, other) if other else None
+        self.polynomials: ShapeFunctions = nodal or self.shape.polynomials(degree)
         self.length = tree.roots.length
-        self.element = self.shape.element(degree)
+        self.element = nodal.element if nodal else self.shape.element(degree)
         numbers = Dofs(tree.topology, self.element).element_dofs.T
         if isinstance(self.element, ElementLagrange):
             numbers = np.take_along_axis(numbers, self.element.slots(tree.cells.corners), axis=1)
         self.connectivity = np.ascontiguousarray(numbers, np.intp)
+        self._siblings: dict[tuple[int, FieldElement | None], MeshSpace] = {}
         self.elements, self.dofs = len(tree), int(self.connectivity.max()) + 1
         #: Quadrature points along each axis. In the plane they are exact for a quadratic convection.
         self.count = (2 * degree + 1, max(degree + 2, (3 * degree + 1) // 2), degree + 1)[self.dimension - 1]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return MeshSpace, (self.tree, self.degree)
+        return MeshSpace, (self.tree, self.degree, self.other)
+
+    def of(self, element: FieldElement | None) -> "MeshSpace":
+        """Return the space of an element's components on the same cells; for None, this one."""
+        if element is None:
+            return self
+        nodal = nodal_polynomials(self.shape, element)
+        key = nodal.degree, None if nodal.is_lagrange else element.scalar
+        if key == (self.degree, self.other):
+            return self
+        if key not in self._siblings:
+            self._siblings[key] = MeshSpace(self.tree, *key)
+        return self._siblings[key]
 
     @property
     def sizes(self) -> Array:
@@ -71,6 +92,11 @@ class MeshSpace:
         basis = skfem.Basis(self.mesh, self.element, quadrature=(points.T, weights))
         basis.doflocs = self.points.T
         return basis
+
+    def basis_of(self, element: FieldElement) -> skfem.Basis:
+        """Return scikit-fem's basis of a user's element whose components lie in this space."""
+        points, weights = self.shape.rule(self.count)
+        return skfem.Basis(self.mesh, element.in_skfem(), quadrature=(points.T, weights))
 
     @cached_property
     def vertices(self) -> Array:

@@ -1,7 +1,7 @@
 """The discrete system M y′ = F(t, y) of a plant on any mesh. Its integrands are those of ``model.weakform``."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -122,7 +122,13 @@ class MeshSystem:
         return [values(self.region_of(tree), [tree])[0] for tree in trees]
 
     def field(self, y: Array, name: str) -> MeshField:
-        return MeshField(self.space, y[self.layout.slices[name]])
+        element = self.equations.elements.get(name)
+        return MeshField(self.layout.spaces[name], y[self.layout.slices[name]], element)
+
+    @property
+    def values_per_node(self) -> float:
+        """The fields' nodal values, over the nodes of ``space``."""
+        return self.layout.unknowns / self.space.dofs
 
     def value(self, tree: Node, t: float, y: Array) -> float:
         with np.errstate(all="ignore"):
@@ -176,13 +182,14 @@ class MeshSystem:
         system, _, clean = State(self, 0.0, y).interpolated(self._holding_sensors)
         errors = sensor_errors(self.space.tree.roots.box, draw)
         noisy = clean.copy()
-        noisy[system.layout.slices[self.equations.names.main]] += errors(system.space.points.T)
+        main = self.equations.names.main
+        noisy[system.layout.slices[main]] += errors(system.layout.spaces[main].points.T)
         return system, clean, noisy
 
     def vector(self, fields: Mapping[str, Field], scalars: Mapping[str, float]) -> Array:
         """y from the fields on this mesh, with no corrections."""
         y = np.zeros(self.layout.size)
-        for name in fields.keys() & self.equations.dynamics.fields:
+        for name in fields.keys() & self.layout.spaces.keys():
             y[self.layout.slices[name]] = fields[name].u
         for name in scalars.keys() & self.layout.places.keys():
             y[self.layout.places[name]] = scalars[name]
@@ -191,36 +198,42 @@ class MeshSystem:
     def interpolate(self, rows: Array, old: "MeshSystem") -> Array:
         """Vectors (rows) of a system on another refinement, interpolated to this one, with no corrections."""
         moved = np.zeros((len(rows), self.layout.size))
-        matrix = self.space.interpolation_from(old.space)
+        interpolation = cache(MeshSpace.interpolation_from)
         for name in self.equations.dynamics.fields:
+            matrix = interpolation(self.layout.spaces[name], old.layout.spaces[name])
             moved[:, self.layout.slices[name]] = (matrix @ rows[:, old.layout.slices[name]].T).T
         moved[:, self.layout.first_scalar :] = rows[:, old.layout.first_scalar :]
         return moved
 
-    @cached_property
-    def field_mass(self) -> sparse.csr_array:
-        """The mass matrix of one field."""
-        name = self.equations.names.main
-        return leading_block(self.regions.matrix(CELLS, {(name, name): ONE})[1], self.space.dofs)
+    def field_mass(self, name: str) -> sparse.csr_array:
+        """Return the mass matrix of the space of a scalar field, or of a component."""
+        spaces = self.layout.spaces
+        first = next(each for each in spaces if spaces[each] is spaces[name])
+        part = self.layout.slices[first]
+
+        def block() -> sparse.csr_array:
+            whole = self.regions.matrix(CELLS, {(first, first): ONE})[1]
+            return whole[part, part] if part.start else leading_block(whole, part.stop)
+
+        return self.regions.remembered(("mass", first), block)
 
     def crossing_time(self, t: float, y: Array) -> float:
         """The least time in which the equations move a nodal value by its own size."""
         matrices = self.matrices(t, y, 0 * y)
         return crossing_time(matrices.mass.diagonal(), matrices.jacobian.diagonal())
 
-    def represented(self, load: Array) -> MeshField:
-        """The field whose integrals against the basis functions are these."""
-        return MeshField(self.space, mass_solve(self.field_mass, load))
+    def represented(self, name: str, load: Array) -> MeshField:
+        """Return the function in a component's space whose integrals against the basis functions are these."""
+        return MeshField(self.layout.spaces[name], mass_solve(self.field_mass(name), load))
 
-    def projected(self, values: Iterable[Array]) -> Array:
-        """The nodal values of the L² projection of a function that is given at each block's quadrature points."""
-        name = self.equations.names.main
+    def projected(self, name: str, values: Iterable[Array]) -> MeshField:
+        """Return the L² projection on a component's space of values at each block's quadrature points."""
         loads = self.regions.cells.tested(({name: each} for each in values), 1)[0]
-        return mass_solve(self.field_mass, loads[self.layout.slices[name]])
+        return self.represented(name, loads[self.layout.slices[name]])
 
     def rates(self, t: float, y: Array) -> Array:
         """y′ of the fields and states, with the boundary's fluxes as they are."""
-        if self.equations.names.algebraic:
+        if self.equations.names.algebraic or not self.equations.has_plain_mass:
             return constrained_rates(self, t, y)
         still = 0 * y
         fields = slice(self.layout.corrections.start)

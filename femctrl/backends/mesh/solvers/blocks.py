@@ -31,7 +31,7 @@ class FreeBlocks:
             self.unknowns = kept
             mass, jacobian = mass[kept][:, kept], self._without_slopes.jacobian
         self._held = Held.of(jacobian, layout.held, self.unknowns.searchsorted(layout.multipliers))
-        self.may_be_iterated = self._held is not None and len(self.unknowns) == len(kept)
+        self.may_be_iterated = layout.is_plain and self._held is not None and len(self.unknowns) == len(kept)
         self._order = None if self._held else self.unknowns.searchsorted(pencil.order[self.unknowns])
         both = mass + 1j * jacobian
         if self._held and len(values := layout.held):

@@ -53,8 +53,9 @@ class MeshInverter:
             return False
         if not blocks.may_be_iterated and (self._method == "iterative" or size > _FACTORISED[dimension]):
             raise ValueError(
-                "the iterative solver cannot take periodic boundaries, rates such as u_t, or boundaries that couple "
-                f'fields; use solve.linear_solver = "direct", '
+                "the iterative solver cannot take periodic boundaries, rates such as u_t, boundaries that couple "
+                "fields, a pressure, a second order in time, or elements other than one Lagrange element; "
+                f'use solve.linear_solver = "direct", '
                 f"whose memory allows about {_FACTORISED[dimension]:,} unknowns"
             )
         return blocks.may_be_iterated

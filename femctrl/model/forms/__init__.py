@@ -1,0 +1,1 @@
+"""A plant from the user's own scikit-fem forms."""

@@ -1,0 +1,71 @@
+"""V of a form plant, and its balance: the forms, tested with the fields themselves."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femctrl.expressions.calculus import from_powers
+from femctrl.expressions.tree import ONE, ZERO, Node, total, variable
+from femctrl.model.answers.energy import Assumed, Balance, Energy, Power
+from femctrl.model.domain.scope import BOUNDARY, over
+from femctrl.model.forms.rows import integrated
+
+if TYPE_CHECKING:
+    from femctrl.model.forms.equations import FormEquations
+
+
+class FormEnergy(Energy):
+    def __init__(self, equations: "FormEquations") -> None:
+        super().__init__(equations.V)
+        self._equations = equations
+
+    @cached_property
+    def balance(self) -> Balance | None:
+        """There is none unless the forms in V are symmetric and do not change with time."""
+        equations = self._equations
+        if not equations.model.has_symmetric_energy:
+            return None
+        axes = equations.domain.axes
+        integrands = equations.model.stored_power()
+        power = ZERO
+        for field in equations.form_fields:
+            if field.test in equations.model.moving:
+                inside, on_boundary = field.forces.tested_with(field.test, axes)
+                held = variable(field.test) * equations.reaction_on_boundary(field)
+                driven = equations.on_actuator if field is equations.fields[0] else ZERO
+                integrands.append((inside, on_boundary + (1 - driven) * held))
+                power += driven * held
+        G = from_powers(np.array(equations.closure.power or [0.0]), equations.actuator.value)
+        of_states = total(variable(name) * equations.rates[name] for name in equations.declared.parts.states)
+        return Balance(integrated(integrands) - G + of_states, G, over(BOUNDARY, power), ZERO, ONE, ZERO)
+
+    def polynomial_balance(self) -> None:
+        equations = self._equations
+        self.required_balance()
+        if not equations.actuator.sets_value:
+            raise ValueError(
+                "the universal law needs a scalar first field, of first order in time, with a boundary on which "
+                "u = v g for a fixed shape g; try LQR or a formula"
+            )
+        name = equations.inputs[0]
+        own = [equations.fields[0].boundaries[boundary] for boundary in equations.actuated]
+        for key, tree in equations.written.coefficients.items():
+            if name in tree.names and tree not in own:
+                raise ValueError(f"the universal law needs {name} in u = v g alone, but it stands in {key} too")
+
+    def power(self, value: Callable[[Node], float], slope: float, assumed: Assumed) -> Power:
+        equations = self._equations
+        if not equations.closure.power or equations.actuator_shape is None:
+            raise ValueError(
+                "a form does not show the G in dV/dt = Φ + β v + G(v); give it as UniversalLaw(plant, G=...)"
+            )
+        field = equations.form_fields[0]
+        coefficients = np.array(equations.closure.power)
+        coefficients[1] += value(over(BOUNDARY, equations.actuator_shape * equations.reaction_on_boundary(field)))
+        on_actuator = equations.on_actuator
+        return Power(coefficients, value(over(BOUNDARY, on_actuator * field.diffusion) / over(BOUNDARY, on_actuator)))
+
+    def phi_under(self, diffusion: float) -> Node:
+        raise ValueError("assumed_diffusion is for a typed plant; a form does not say which of its terms that is")

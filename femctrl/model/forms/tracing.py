@@ -1,0 +1,223 @@
+"""A scikit-fem form as trees: what multiplies the value and each slope of each test function.
+
+The form is called on symbols. If it does what they cannot follow, each tree calls the form itself, on numbers.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from femctrl.base import checks
+from femctrl.base.arrays import Array
+from femctrl.expressions.callables import probing
+from femctrl.expressions.program import values_of
+from femctrl.expressions.tree import ZERO, Node, call, leaves, total, variable
+from femctrl.model.forms.symbols import Symbols, as_tree
+
+_PROBES = 400  # points at which a form is tried on numbers
+
+
+class Argument(NamedTuple):
+    """A function that a form takes, as variables: one, or a list of them for a vector. A gradient adds an axis."""
+
+    value: Any
+    grad: Any = None
+
+    @classmethod
+    def of(cls, components: Sequence[str], is_vector: bool, axes: Sequence[str], suffix: str = "") -> "Argument":
+        """Return the function with these components. ``suffix`` ends the name of each variable."""
+        values = [variable(name + suffix) for name in components]
+        slopes = [[variable(f"{name}_{axis}{suffix}") for axis in axes] for name in components]
+        return cls(values, slopes) if is_vector else cls(values[0], slopes[0])
+
+    @property
+    def variables(self) -> list[Node]:
+        parts = [self.value] if self.grad is None else [self.value, self.grad]
+        return [each for part in parts for each in np.array(part, object).ravel()]
+
+    def on_numbers(self, values: Mapping[Node, Array | float], shape: tuple[int, ...]) -> Array:
+        """Return it as a ``DiscreteField`` at some points. A variable that has no value is zero."""
+        from skfem import DiscreteField  # slow to import
+
+        def filled(part: Any) -> Array:
+            if isinstance(part, list):
+                return np.array([filled(each) for each in part])
+            return np.broadcast_to(values.get(part, 0.0), shape)
+
+        return DiscreteField(filled(self.value), None if self.grad is None else filled(self.grad))
+
+
+class MissingName(ValueError, AttributeError):
+    """A form has read what its ``w`` lacks."""
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """A form's function, and what it is called with. ``key`` names it in messages.
+
+    ``w`` has, by name, numbers, functions in space, and the variables of scalars that change with time. ``lacking``
+    has the reason for each name that is kept from it.
+    """
+
+    key: str
+    function: Callable[..., Array]
+    trials: Sequence[Argument]
+    tests: Sequence[Argument]
+    w: Mapping[str, float | Argument | Node]
+    lacking: Mapping[str, str]
+
+    def on_numbers(self, functions: Sequence[Array], values: Mapping[Node, Any], shape: tuple[int, ...]) -> Array:
+        """Call it on these trial and test functions, where the variables have these values."""
+
+        def entry(given: Argument | Node) -> Any:
+            return given.on_numbers(values, shape) if isinstance(given, Argument) else values[given]
+
+        return self.function(*functions, _Names(self, entry))
+
+
+class _Names(Mapping[str, Any]):
+    """A form's ``w``. ``make`` turns a function or a scalar into what the form gets."""
+
+    def __init__(self, form: Form, make: Callable[[Any], Any]) -> None:
+        self._form = form
+        self._make = make
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._form.w)
+
+    def __len__(self) -> int:
+        return len(self._form.w)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._form.w
+
+    def __getitem__(self, name: str) -> Any:
+        form = self._form
+        if name not in form.w:
+            usual = f"w lacks it, and has {', '.join(form.w)}{checks.hint(name, form.w)}"
+            raise MissingName(f"{form.key} reads w.{name}, but {form.lacking.get(name, usual)}")
+        given = form.w[name]
+        return given if isinstance(given, float) else self._make(given)
+
+    def __getattr__(self, name: str) -> Any:
+        return self[name]
+
+
+def integrands(form: Form, ranges: Mapping[str, tuple[float, float]]) -> dict[str, Node]:
+    """Return the factor of each variable of the tests, by its name; for a functional, its integrand under "".
+
+    ``ranges`` has the ends of the domain along each axis.
+    """
+    tests = [each for test in form.tests for each in test.variables] or [variable("")]
+    try:
+        with probing():
+            trees = {test.data: _traced(form, test) for test in tests}
+    except MissingName:
+        raise
+    except Exception:  # if the fault is the form's own, it shows on numbers too
+        trees = None
+    trees = trees or _on_numbers(form, tests, ranges)
+    return {name: tree for name, tree in trees.items() if tree is not ZERO}
+
+
+def _traced(form: Form, test: Node) -> Node:
+    def symbols(given: Argument | Node) -> Symbols:
+        return Symbols.of(*given) if isinstance(given, Argument) else Symbols.of(given)
+
+    units = [each.on_numbers({test: 1.0}, (1, 1)) for each in form.tests]
+    found = form.function(*map(symbols, form.trials), *units, _Names(form, symbols))
+    return as_tree(np.asarray(found, object).item())
+
+
+@dataclass(frozen=True, eq=False)
+class _Coefficient:
+    """A form as a function of the ``variables``, where the trials and tests are zero but for two that are 1."""
+
+    form: Form
+    trial: Node | None
+    test: Node
+    variables: tuple[Node, ...]
+
+    def __call__(self, *values: Array) -> Array:
+        arrays = dict(zip(self.variables, np.broadcast_arrays(*values), strict=True))
+        shape = arrays[self.variables[0]].shape
+        scalars = [each for each in self.form.w.values() if isinstance(each, Node) and each in arrays]
+        table = np.reshape([arrays[each] for each in scalars], (len(scalars), int(np.prod(shape))))
+        changes = np.flatnonzero((table[:, 1:] != table[:, :-1]).any(axis=0)) + 1
+        result = np.empty(table.shape[1])
+        for first, last in zip([0, *changes], [*changes, len(result)], strict=True):
+            own: dict[Node, Any] = {name: array.flat[first:last][None] for name, array in arrays.items()}
+            own |= {each: float(own[each][0, 0]) for each in scalars if last > first}
+            result[first:last] = self.at(own, last - first) if last > first else 0.0
+        return result.reshape(shape)
+
+    def at(self, values: Mapping[Node, Any], count: int) -> Array:
+        """Return it at so many points, at which each scalar is one number."""
+        form = self.form
+        shape = (1, count)
+        trials = [each.on_numbers({self.trial: 1.0} if self.trial else {}, shape) for each in form.trials]
+        tests = [each.on_numbers({self.test: 1.0}, shape) for each in form.tests]
+        found = np.asarray(form.on_numbers([*trials, *tests], values, shape), float)
+        if found.shape not in (shape, ()):
+            raise ValueError(
+                f"{form.key} must give one number at each point, but at {shape} points its result has the shape "
+                f"{found.shape}. An array with a value for each cell must come through data, since the mesh changes"
+            )
+        return np.broadcast_to(found, shape)[0]
+
+
+class _Noting(dict[Node, Any]):
+    """Values of variables, which note those that were ``read``."""
+
+    def __init__(self, values: Mapping[Node, Any]) -> None:
+        super().__init__(values)
+        self.read: set[Node] = set()
+
+    def __getitem__(self, name: Node) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+
+def _on_numbers(form: Form, tests: list[Node], ranges: Mapping[str, tuple[float, float]]) -> dict[str, Node]:
+    """Every function in ``w`` is an argument of each tree, since a branch of the form may read it."""
+    functions = [each for given in form.w.values() if isinstance(given, Argument) for each in given.variables]
+    scalars = [given for given in form.w.values() if isinstance(given, Node)]
+    samples = _Noting(_samples(functions, ranges) | dict.fromkeys(scalars, 0.5))
+    trials = [each for trial in form.trials for each in trial.variables] or [None]
+    pairs = [(trial, test) for test in tests for trial in trials]
+    try:
+        with probing():
+            found = {pair: _Coefficient(form, *pair, ()).at(samples, _PROBES) for pair in pairs}
+    except Exception as error:
+        if not isinstance(error, MissingName):
+            error.add_note(f"This happened in {form.key}.")
+        raise
+    # A form that reads no scalar here cannot branch on one, except after a branch on a function's values.
+    variables = (*functions, *(each for each in scalars if samples.read))
+    is_constant = bool(form.trials) and not samples.read
+    trees: dict[str, list[Node]] = {test.data: [] for test in tests}
+    for trial, test in pairs:
+        if found[trial, test].any() or not is_constant:
+            coefficient = call(_Coefficient(form, trial, test, variables), *variables)
+            trees[test.data].append(coefficient * trial if trial else coefficient)
+    return {name: total(terms) for name, terms in trees.items()}
+
+
+def _samples(variables: Sequence[Node], ranges: Mapping[str, tuple[float, float]]) -> dict[Node, Array]:
+    random = np.random.default_rng(0)
+    return {each: random.uniform(*ranges.get(each.data, (0.5, 1.5)), (1, _PROBES)) for each in variables}
+
+
+def vanishes(tree: Node, ranges: Mapping[str, tuple[float, float]], beside: Node = ZERO) -> bool:
+    """Return whether a tree is zero at many points and states, or mere rounding ``beside`` another."""
+    if tree is ZERO:
+        return True
+    variables = leaves([tree, beside])
+    samples = {each.data: values[0] for each, values in _samples(variables, ranges).items()}
+    samples |= {name: np.full(_PROBES, values[0]) for name, values in samples.items() if name == "t"}
+    samples |= {name: 1.0 * (values > 1) for name, values in samples.items() if name.startswith(("@in:", "@on:"))}
+    with probing():
+        values = values_of([tree, beside], samples)
+    return not (abs(values[tree]) > 1e-12 * abs(values[beside])).any()
