@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from femctrl.studies.compare import compare as compare
     from femctrl.studies.converge import converge as converge
     from femctrl.studies.stability import stability as stability
+    from femctrl.studies.steady import steady as steady
     from femctrl.studies.sweep import sweep as sweep
     from femctrl.studies.threshold import threshold as threshold
     from femctrl.system.measurement import Measurement as Measurement
@@ -66,6 +67,7 @@ _HOMES = {
     "measure": "backends.measure",
     "simulate": "api.simulate",
     "stability": "studies.stability",
+    "steady": "studies.steady",
     "sweep": "studies.sweep",
     "threshold": "studies.threshold",
 }

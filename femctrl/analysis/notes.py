@@ -39,6 +39,9 @@ _WARNINGS = {
     "tolerance is not met. Give the mesh facets there, or let it refine further.",
     "young_event": "{0[0]} may turn true within {0[2]:.1g} of the jump at t = {0[1]:.6g}, before the mesh resolves the "
     "new layer, so whether and when it fires there is not certain. Raise mesh.max_unknowns, or read further inside.",
+    "imbalance": "Nothing fixes the level of {0[1]}, so the sources in its equation must add up to zero, as the flow "
+    "into a closed box must. They miss that by a relative {0[0]:.1g}. The problem as it is posed has no solution: the "
+    "excess was removed evenly over the domain.",
     "drift": "The steps' errors may have added up to {:.2g} times the tolerance, along a wave that nothing damps. "
     "`femctrl converge --by tolerance` measures it.",
 }
@@ -90,7 +93,7 @@ def notes(record: Record, settings: Settings, balance: float, equations: Equatio
     doubts = dict(totals.doubts)
     if isinstance(doubts.get("unseen"), float):  # on a line
         doubts["unseen"] = f"x = {doubts['unseen']:.6g}"
-    found += [_WARNINGS[kind].format(value) for kind, value in doubts.items() if kind in _WARNINGS]
+    found += warnings_in(doubts)
     found += equations.declared.notes
     unknown = () if equations.energy.balance else ("Phi", "G", "flux_power", "captured")
     if broken := [
@@ -101,6 +104,11 @@ def notes(record: Record, settings: Settings, balance: float, equations: Equatio
         t, size, name = (*totals.vanished, "u")[:3]
         found.append(f"At t = {t:.6g} max|{name}| had fallen to {size:.1g} and was set to 0.")
     return tuple(found)
+
+
+def warnings_in(cautions: Cautions) -> list[str]:
+    """Return a back end's cautions in words."""
+    return [_WARNINGS[kind].format(value) for kind, value in cautions.items() if kind in _WARNINGS]
 
 
 def _between(low: float, high: float, doubts: Cautions) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 import femctrl
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.api import build, keys
-from femctrl.api.inputs import first_mesh, initial_function, initial_functions, one_mesh, started_at
+from femctrl.api.inputs import StartingPoint, first_mesh, initial_function, initial_functions, one_mesh, started_at
 from femctrl.api.run import Run
 from femctrl.api.simulate import simulate
 from femctrl.backends.choice import loaded_mesh, mesh_nodes
@@ -30,9 +30,11 @@ from femctrl.io.casefile import read_case
 from femctrl.model.abilities import refusal_of
 from femctrl.model.base import BasePlant, parameter_values, required_plant
 from femctrl.model.domain.scope import NamedMesh
+from femctrl.model.equations import Equations
 from femctrl.model.forms.declared import Forms
 from femctrl.system.backend import Backend
 from femctrl.system.settings import Settings
+from femctrl.system.state import State
 
 _WITH_FIELDS = (".vtu", ".vtk", ".msh", ".xdmf", ".xmf", ".med", ".e", ".exo")
 
@@ -173,15 +175,29 @@ class Case:
         """Return the back end that solves it, which has its first mesh."""
         return self._plant_on_mesh(build.resolved(self._values))[1]
 
-    def settings(self) -> Settings:
+    def settings(self, **others: Any) -> Settings:
         """Those that its studies need, with the defaults of its mesh."""
         wanted = "solve.tolerance", "solve.linear_solver", "mesh.degree", "mesh.max_degree"
-        return self.backend().settings(**{key.partition(".")[2]: self.get(key) for key in wanted if self.get(key)})
+        return self.backend().settings(
+            **{key.partition(".")[2]: self.get(key) for key in wanted if self.get(key)}, **others
+        )
 
     def loop(self) -> ClosedLoopAnalysis:
         """Its plant under its controller, for the analysis of stability."""
         plant, _, controller = self.parts()
         return ClosedLoopAnalysis(wired(plant, controller), self.backend().meshes(self.settings()))
+
+    def first_state(self, equations: Equations, initial: InitialValue = None) -> State:
+        """Return its initial data, or these, on a mesh that holds them, as a guess at the state at t_end."""
+        plant, backend = self._plant_on_mesh(build.resolved(self._values))
+        given = self.initial(plant) if initial is None else started_at(plant, initial)[1]
+        settings = self.settings(adapt=self.get("mesh.adapt", True))
+        t_end = self.get("solve.t_end")
+        state = backend.open(equations, settings, initial_functions(given, equations), t_end, t_end).data
+        if isinstance(initial, StartingPoint):
+            known = {**initial.states, **initial.inputs}
+            state = state.with_values({name: known[name] for name in known.keys() & state.system.layout.places})
+        return state._replace(t=t_end)
 
     @property
     def _given_initial(self) -> Any:

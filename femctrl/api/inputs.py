@@ -97,6 +97,9 @@ class StartingPoint(Protocol):
     @property
     def states(self) -> Mapping[str, float]: ...
 
+    @property
+    def inputs(self) -> Mapping[str, float]: ...
+
     def as_initial(self) -> Mapping[str, Any]:
         """Return its fields as a table of initial data."""
 

@@ -30,8 +30,9 @@ def linearize(
     output: Given = "v",
     guess: Given | None = None,
     mesh: MeshLike = None,
+    about: object = None,
 ) -> "StateSpace":
-    """A ``scipy.signal.StateSpace`` of modest order from the inputs to the outputs, about zero or a set point.
+    """A ``scipy.signal.StateSpace`` of modest order from the inputs to the outputs, about zero or a steady state.
 
     Parameters
     ----------
@@ -41,7 +42,7 @@ def linearize(
         The gains are met to this relative accuracy for ``|s|`` up to the bandwidth, wherever they are above a
         thousandth of their largest. By default the bandwidth is ten times the second slowest pole, and
         the accuracy is 1e-7 on a line and 1e-4 on other meshes.
-    set_point, output, guess, mesh
+    set_point, output, guess, mesh, about
         As for ``LQR``.
     """
     from scipy.signal import StateSpace  # slow to import
@@ -49,7 +50,7 @@ def linearize(
     if not (outputs := named("outputs", required_plant(plant).outputs if outputs is None else outputs)):
         raise ValueError('linearize needs outputs, as in outputs={"far": "at(u, 1)"}')
     bandwidth = None if bandwidth is None else checks.positive("bandwidth", bandwidth)
-    point = OperatingPoint(output, set_point, guess)
+    point = OperatingPoint.checked(output, set_point, guess, about)
     design = design_for(plant, "linearize", point, mesh=mesh, delay_order=_DELAY_ORDER)
     accuracy = design.backend.defaults.accuracy if accuracy is None else accuracy
     model = small_model(design, outputs, bandwidth, checks.between("accuracy", accuracy, 1e-10, 0.1))

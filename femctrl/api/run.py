@@ -116,6 +116,7 @@ class Run(Report):
         """A field at (x, t), by default at the last time; x and t broadcast. In 2D and 3D, x is [x, y] or [x, y, z].
 
         Between stored times it is solved for again from the frame before, so it meets the tolerance there too.
+        A vector's components run along a further first axis.
         """
         t = np.asarray(self.t_final if t is None else t, dtype=float)
         dimension = self.record.backend.dimension
@@ -128,7 +129,8 @@ class Run(Report):
             x = np.array(coordinates)
         name = self._name(field)
         moments = np.unique(t)
-        u = np.empty(t.shape)
+        like = self.record.frames[-1].fields[name]
+        u = np.empty((len(like.components()),) * (like.components()[0] is not like) + t.shape)
         if outside := [moment for moment in moments if not 0 <= moment <= self.t_final * (1 + 1e-9)]:
             raise ValueError(f"t must lie between 0 and {self.t_final:g}, not {outside[0]:g}")
         frames = {moment: self._stored(min(moment, self.t_final)) for moment in moments}
@@ -137,7 +139,7 @@ class Run(Report):
         for k in np.unique(before):
             frames |= dict(zip(missing[before == k], self._between(k, missing[before == k]), strict=True))
         for moment, frame in frames.items():
-            u[t == moment] = (
+            u[..., t == moment] = (
                 values_of(frame, name, x[..., t == moment])
                 if frame
                 else self._interpolated(x[..., t == moment], moment, name)

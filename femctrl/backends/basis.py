@@ -8,8 +8,8 @@ import skfem
 from femctrl.base.arrays import Array
 
 
-def checked_coefficients(basis: skfem.Basis, u: Any, name: str) -> Array:
-    """Checked, with the basis, which must be a continuous scalar one on a whole mesh."""
+def checked_coefficients(basis: skfem.Basis, u: Any, name: str, may_be_vector: bool = False) -> Array:
+    """Checked, with the basis, which must be a continuous one on a whole mesh."""
     if (
         not hasattr(basis, "X")
         or not hasattr(basis, "mesh")
@@ -18,7 +18,7 @@ def checked_coefficients(basis: skfem.Basis, u: Any, name: str) -> Array:
     ):
         raise ValueError("basis must be a skfem.Basis on a whole mesh")
     kind = type(basis.elem).__name__
-    if len(basis.basis[0]) != 1 or np.ndim(basis.basis[0][0]) != 2:
+    if len(basis.basis[0]) != 1 or np.ndim(basis.basis[0][0]) > 2 + may_be_vector:
         raise ValueError(f"basis needs a scalar element, not {kind}; give each field its own coefficients on one")
     if not basis.elem.nodal_dofs:
         raise ValueError(f"basis needs a continuous element, and {kind} is not: where u jumps, Phi is infinite")

@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 import skfem
@@ -12,7 +14,7 @@ from femctrl.backends.line.basis import field_of
 from femctrl.backends.mesh.elements.ordering import MESHIO_KINDS, meshio_nodes, mirrored
 from femctrl.backends.mesh.elements.points import nearest_cells, values_in
 from femctrl.base.arrays import Array
-from femctrl.system.field import Frame, VtkCells
+from femctrl.system.field import Field, Frame, VtkCells
 
 #: meshio's cell for each of scikit-fem's reference cells
 _CELLS = {"RefTri": "triangle6", "RefQuad": "quad9", "RefTet": "tetra10", "RefHex": "hexahedron"}
@@ -41,31 +43,56 @@ def field_in_file(path: os.PathLike[str], field: str, name: str, dimension: int)
     return _of_coordinates(found.at, dimension)
 
 
+def as_initial_data(field: Field) -> object:
+    """Return a scalar field in a form that initial data may have."""
+    return field.in_skfem() if field.space.dimension == 1 else _of_coordinates(field.at, field.space.dimension)
+
+
 def _of_coordinates(at: Callable[[Array], Array], dimension: int) -> Callable[..., Array]:
     """Return a function of points, which are columns, as one of x and y, or of x, y and z."""
-
-    def values(*x: Array) -> Array:
-        return at(np.array([each.ravel() for each in x])).reshape(x[0].shape)
-
-    return (lambda x, y: values(x, y)) if dimension == 2 else lambda x, y, z: values(x, y, z)
+    return partial(_in_plane if dimension == 2 else _in_space, at)
 
 
-def for_paraview(basis: skfem.Basis, given: Mapping[str, ArrayLike], t: float) -> Frame | VtkCells:
+def _in_plane(at: Callable[[Array], Array], x: Array, y: Array) -> Array:
+    return at(np.array([x.ravel(), y.ravel()])).reshape(x.shape)
+
+
+def _in_space(at: Callable[[Array], Array], x: Array, y: Array, z: Array) -> Array:
+    return at(np.array([x.ravel(), y.ravel(), z.ravel()])).reshape(x.shape)
+
+
+def for_paraview(basis: skfem.Basis, given: Mapping[str, Any], t: float) -> Frame | VtkCells:
     """Return these fields as a frame where one can hold them exactly, and otherwise on cells of degree 2 at most."""
-    fields = {name: checked_coefficients(basis, values, name) for name, values in given.items()}
+    fields = {name: _on_basis(basis, each, name) for name, each in given.items()}
     if basis.mesh.dim() == 1:
-        lines = {name: field_of(basis, values, name) for name, values in fields.items()}
+        lines = {name: field_of(*each, name) for name, each in fields.items()}
         return Frame(t, lines, np.zeros(basis.nelems))
     if (name := basis.mesh.refdom.__name__) not in _CELLS:
         raise ValueError(f"a series takes lines, triangles, quadrilaterals, tetrahedra and hexahedra, not {name}")
     kind = _CELLS[name]
     nodes = meshio_nodes(*MESHIO_KINDS[kind])
-    at_nodes = skfem.Basis(basis.mesh, basis.elem, basis.mapping, quadrature=(nodes.T, np.ones(len(nodes))))
-    points = np.asarray(at_nodes.global_coordinates()).reshape(basis.mesh.dim(), -1).T
+    points = basis.mapping.F(nodes.T).reshape(basis.mesh.dim(), -1).T
     _, first, cells = np.unique((points / np.ptp(points)).round(11), axis=0, return_index=True, return_inverse=True)
-    values = {name: np.asarray(at_nodes.interpolate(u)).ravel()[first] for name, u in fields.items()}
+    values = {name: _at_nodes(*each, nodes)[first] for name, each in fields.items()}
     # scikit-fem does not orient its cells, and VTK gives a left-handed one a negative volume.
     cells = cells.reshape(-1, len(nodes))
     is_left_handed = basis.mapping.detDF(nodes.mean(axis=0)[:, None])[:, 0] < 0
     cells[is_left_handed] = cells[is_left_handed][:, mirrored(nodes)]
     return VtkCells(points[first], kind, cells, values)
+
+
+def _on_basis(basis: skfem.Basis, given: Any, name: str) -> tuple[skfem.Basis, Array]:
+    """Return a field's basis and its checked coefficients. It may have a basis of its own on the same mesh."""
+    own, u = given if isinstance(given, tuple) and len(given) == 2 and hasattr(given[0], "mesh") else (basis, given)
+    if own is not basis and not np.array_equal(own.mesh.t, basis.mesh.t):
+        raise ValueError(f"{name} must be on the mesh of the first field")
+    return own, checked_coefficients(own, u, name, may_be_vector=True)
+
+
+def _at_nodes(basis: skfem.Basis, u: Array, nodes: Array) -> Array:
+    """Return a field at these points of each cell. A vector has three columns, as ParaView needs."""
+    at_nodes = skfem.Basis(basis.mesh, basis.elem, basis.mapping, quadrature=(nodes.T, np.ones(len(nodes))))
+    values = np.asarray(at_nodes.interpolate(u))
+    if values.ndim == 2:
+        return values.ravel()
+    return np.pad(values.reshape(len(values), -1).T, ((0, 0), (0, max(3 - len(values), 0))))

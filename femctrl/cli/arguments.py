@@ -48,6 +48,8 @@ def parser() -> argparse.ArgumentParser:
 
     command("stability", "linearise the loop about its steady state, and find the eigenvalues")
 
+    command("steady", "find a steady state of the loop, stable or not, from the initial data")
+
     command("cases", "list the bundled cases, or print one", False).add_argument("name", nargs="?", metavar="NAME")
 
     converge = command("converge", "measure the errors and their orders under refinement")

@@ -156,6 +156,12 @@ def stability(options: Namespace) -> int:
     return _study(options, Stability, lambda case, _: stability(case))
 
 
+def steady(options: Namespace) -> int:
+    from femctrl.studies.steady import Steady, steady
+
+    return _study(options, Steady, lambda case, _: steady(case))
+
+
 def sweep(options: Namespace) -> int:
     from femctrl.studies.sweep import sweep
 

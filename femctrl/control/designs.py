@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from femctrl.backends.choice import chosen_backend
 from femctrl.base.sections import Entries
-from femctrl.expressions.function import Given, text_of
+from femctrl.expressions.function import text_of
 from femctrl.linear.design import Design, OperatingPoint
 from femctrl.model.base import BasePlant
 
@@ -19,15 +19,21 @@ def design_for(
     delay_order: int = 0,
 ) -> Design:
     """Return a plant's design on a mesh in any form. ``diffusion`` takes the place of u's own."""
-    plant, backend = chosen_backend(plant, mesh)
-    if diffusion not in (None, plant.diffusion):
+    if point.about and mesh is not None:
+        raise ValueError("give about or mesh, not both: a steady state has its own mesh")
+    plant, backend = chosen_backend(plant, point.about.backend.mesh if point.about else mesh)
+    if diffusion not in (None, plant.arguments.get("diffusion")):
+        if plant.elements:
+            raise ValueError("assumed_diffusion is for a typed plant; set a parameter in designed_for instead")
         plant = replace(plant, diffusion=diffusion)
     return Design(plant, backend, purpose, point, delay_order)
 
 
-def point_keys(output: Given, set_point: float | None) -> Entries:
+def point_keys(point: OperatingPoint) -> Entries:
     """Return the keys of a case that describe an operating point."""
-    return {} if set_point is None else {"output": text_of(output), "set_point": set_point}
+    if point.about:
+        return {"about": point.about}
+    return {} if point.set_point is None else {"output": text_of(point.output), "set_point": point.set_point}
 
 
 def placed_like(plant: BasePlant, design: Design) -> BasePlant:
@@ -35,4 +41,4 @@ def placed_like(plant: BasePlant, design: Design) -> BasePlant:
     own = design.plant
     if own.domain == plant.domain and own.placement is plant.placement:
         return plant
-    return replace(plant, domain=own.domain, placement=own.placement)
+    return replace(plant, **{name: own.arguments[name] for name in ("domain", "placement") if name in own.arguments})

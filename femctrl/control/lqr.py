@@ -37,6 +37,9 @@ class LQR(Law):
         The u from which Newton's method seeks that state.
     mesh
         For a plant with no domain: the mesh, as ``simulate`` takes it, on whose refinements the gain is designed.
+    about
+        A steady state from ``steady``, in place of a set point and a mesh. If its mesh did not adapt, the gain is
+        designed on that mesh alone.
     """
 
     def __init__(
@@ -49,25 +52,25 @@ class LQR(Law):
         output: Given = "v",
         guess: Given | None = None,
         mesh: MeshLike = None,
+        about: object = None,
     ) -> None:
         super().__init__(required_plant(plant), assumed_diffusion)
         names = plant.inputs
         weights = for_each("controller.input_weight", input_weight, names, checks.positive)
-        design = design_for(
-            plant, "LQR", OperatingPoint(output, set_point, guess), diffusion=self.assumed_diffusion, mesh=mesh
-        )
+        point = OperatingPoint.checked(output, set_point, guess, about)
+        design = design_for(plant, "LQR", point, diffusion=self.assumed_diffusion, mesh=mesh)
         self.plant = placed_like(plant, design)
         linear, gains, _ = _settled(design, weights)
         self._gains = dict(zip(names, gains, strict=True))
         laws = [steady + each.tree(linear) for steady, each in zip(linear.steady.inputs, gains, strict=True)]
         self.expression = laws[0] if len(names) == 1 else dict(zip(names, laws, strict=True))
         described = dict(zip(names, weights, strict=True)) if isinstance(input_weight, Mapping) else weights[0]
-        self.describe("lqr", input_weight=described, **point_keys(output, set_point))
+        self.describe("lqr", input_weight=described, **point_keys(point))
 
-    def gain(self, x: ArrayLike, field: str = "u", input: str | None = None) -> Array:
-        """The gain from a field to an input, by default the first."""
+    def gain(self, x: ArrayLike, field: str | None = None, input: str | None = None) -> Array:
+        """The gain from a field or a component such as ``"u[0]"`` to an input, by default the first of each."""
         gains = self._gains[checks.choice("input", input or next(iter(self._gains)), self._gains)]
-        return gains.fields[checks.choice("field", field, gains.fields)](x)
+        return gains.fields[checks.choice("field", field or next(iter(gains.fields)), gains.fields)](x)
 
 
 class _Regulator(NamedTuple):
@@ -81,6 +84,8 @@ class _Regulator(NamedTuple):
 def _settled(design: Design, weights: list[float]) -> _Regulator:
     """Return the regulator on the first mesh on which it hardly differs from that on the mesh before."""
     coarse = _regulator(design, design.levels[0], weights)
+    if design.is_fixed:
+        return coarse
     for level in design.levels[1:]:
         fine = _regulator(design, level, weights)
         change = _change_of_gains(fine, coarse) if design.meshes.gains_converge else _change_of_poles(fine, coarse)

@@ -18,7 +18,7 @@ from femctrl.io.folder import Folder
 from femctrl.io.history import PARTIAL, write_history
 from femctrl.model.parts import COLUMNS
 
-FORMAT = 3
+FORMAT = 4
 OPEN_LOOP = "open-loop"
 COMPARED = "open-loop.owned"  # no file: an entry of the manifest, which says that OPEN_LOOP belongs to this run
 _DATA = ("summary.json", "history.csv", "fields.npz")
@@ -100,6 +100,8 @@ def _write_for_paraview(run: Report, folder: Folder, names: list[str]) -> None:
 
 def _format(run: Report) -> int:
     """The oldest that holds the run."""
+    if run.record.backend.oldest_format == 4:
+        return 4
     if run.record.backend.oldest_format == 3 or "tables" in run.case or run.record.totals.has_newer_terms:
         return 3
     owners = run.case["plant"], run.case["controller"]

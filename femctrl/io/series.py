@@ -1,6 +1,7 @@
 """States on a user's own scikit-fem bases, as a time series for ParaView."""
 
 import os
+from typing import Any
 
 import skfem
 from numpy.typing import ArrayLike
@@ -24,8 +25,11 @@ class Series:
         self._folder.check(["solution.pvd", frame_name(0)])
         self._times: list[float] = []
 
-    def write(self, t: float, basis: skfem.Basis, u: ArrayLike, **others: ArrayLike) -> None:
-        """Add the coefficients ``u``, and those of any other fields on the same basis, at a time after the last."""
+    def write(self, t: float, basis: skfem.Basis, u: ArrayLike, **others: Any) -> None:
+        """Add the coefficients ``u``, and those of any other fields, at a time after the last.
+
+        A vector is written as one. A field on another element of the same mesh is given as ``(basis, coefficients)``.
+        """
         if self._times and checks.finite("t", t) <= self._times[-1]:
             raise ValueError(f"t must be later than the last frame's {self._times[-1]:g}, not {t:g}")
         for name in others:

@@ -41,7 +41,8 @@ class Reach(NamedTuple):
 def border_reach(state: State, pencil: Pencil, law_along: Callable[[Array], Array] | None) -> Reach:
     """``law_along`` is a Python law's derivative along directions (columns), which the pencil lacks."""
     nowhere = Reach(np.empty(0), np.empty(0), np.empty((0, pencil.size)))
-    if not (pencil.columns.any() and (law_along or pencil.rows.any())):
+    columns, rows = (np.delete(each, pencil.levels, axis=0) for each in (pencil.columns, pencil.rows))
+    if not (columns.any() and (law_along or rows.any())):
         return nowhere
     rates = [_STEP * shift_for(state)]
     fastest = _STEP * _fastest_rate(pencil)
@@ -74,8 +75,15 @@ def _gain(state: State, pencil: Pencil, law_along: Callable[[Array], Array] | No
     if law_along:
         inputs = slice(pencil.scalars - len(state.inputs), pencil.scalars)
         through_fields[inputs] += law_along(responses.T)
-    loop = np.linalg.solve(rate * pencil.corner_mass - pencil.corner, through_fields)
-    return float(abs(np.linalg.eigvals(loop)).max()), responses
+    alone = rate * pencil.corner_mass - pencil.corner
+    levels = list(pencil.levels)
+    others = np.delete(np.arange(len(alone)), levels)
+    whole = alone - through_fields
+    by_levels = whole[np.ix_(others, levels)] @ np.linalg.solve(
+        whole[np.ix_(levels, levels)], whole[np.ix_(levels, others)]
+    )
+    loop = np.linalg.solve(alone[np.ix_(others, others)], through_fields[np.ix_(others, others)] + by_levels)
+    return float(abs(np.linalg.eigvals(loop)).max()), responses[others]
 
 
 def own_eigenvalues(pencil: Pencil) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,18 +15,37 @@ from femctrl.linear.model import gradient, linear_model
 from femctrl.linear.reduction import Reduced
 from femctrl.model.base import BasePlant
 from femctrl.system.backend import Backend
+from femctrl.system.field import Frame
 from femctrl.system.state import State, at_rest
 from femctrl.system.states.audit import outside_tables
 from femctrl.system.states.initial import with_initial_states
 from femctrl.system.system import System
 
 
+class RestingState(NamedTuple):
+    """A steady state, and the back end on whose meshes it was found. If it ``is_fixed``, that is the first alone."""
+
+    state: State
+    backend: Backend
+    is_fixed: bool
+
+
 class OperatingPoint(NamedTuple):
-    """The steady state at which ``output`` equals ``set_point``, sought from ``guess``; zero without a set point."""
+    """The steady state ``about``, or that at which ``output`` equals ``set_point``, sought from ``guess``; or zero."""
 
     output: Given = "v"
     set_point: float | None = None
     guess: Given | None = None
+    about: RestingState | None = None
+
+    @classmethod
+    def checked(cls, output: Given, set_point: float | None, guess: Given | None, about: Any) -> "OperatingPoint":
+        """Return it from a law's arguments."""
+        if about is not None and not isinstance(getattr(about, "resting", None), RestingState):
+            raise ValueError(f"about must be a steady state from femctrl.steady, not {checks.shown(about)}")
+        if about is not None and set_point is not None:
+            raise ValueError("give about or set_point, not both")
+        return cls(output, set_point, guess, None if about is None else about.resting)
 
 
 class Linearised(NamedTuple):
@@ -56,9 +75,13 @@ class Design:
         self.equations = self.plant.equations.under(delay_order=delay_order)
         self.backend = backend
         self.meshes = backend.meshes()
-        self.levels = self.meshes.design_levels(self.equations)
+        #: Whether it is made on one mesh, which is that of a steady state whose mesh did not adapt
+        self.is_fixed = bool(point.about and point.about.is_fixed)
+        self.levels = [0] if self.is_fixed else self.meshes.design_levels(self.equations)
+        self._steady: dict[int, State] = {}
         self.point = point
         where = "u = 0" if point.set_point is None else "the set point"
+        where = "the steady state" if point.about else where
         self.refusal = f"{purpose} needs the plant's linearisation at {where}, but "
         self._require_suitable(purpose, delay_order)
         self._require_derivative(self.steady(self.levels[0]))
@@ -93,13 +116,40 @@ class Design:
 
     def steady(self, level: int) -> State:
         """Return the operating point on a level of the meshes."""
+        if level not in self._steady:
+            self._steady = {level: self._operating_point(level)}
+        return self._steady[level]
+
+    def _operating_point(self, level: int) -> State:
+        if about := self.point.about:
+            return self._near(about, level)
         zero = at_rest(self.meshes.for_design(self.equations, level))
         if self.point.set_point is not None:
             return zero._replace(y=self._set_point(zero.system).y)
         with np.errstate(all="ignore"):
             if not (abs(zero.residual(zero.system)) <= 1e-14).all():
-                raise ValueError(self.refusal + "the origin is no equilibrium; give a set_point")
+                raise ValueError(
+                    self.refusal + "the origin is no equilibrium; give a set_point, or a steady state as about"
+                )
         return zero
+
+    def _near(self, about: RestingState, level: int) -> State:
+        """Return the plant's steady state on a level, from one that may have been found with a controller."""
+        names = self.equations.names
+        known = about.state.system.equations
+        if missing := [
+            name for name in (*names.components, *names.inputs) if name not in (*known.names.components, *known.inputs)
+        ]:
+            raise ValueError(self.refusal + f"that state has no {missing[0]}, and so is one of another plant")
+        scalars = {name: about.state.value(known.scope[name]) for name in (*names.states, *names.inputs)}
+        frame = Frame.of({name: about.state.field(name) for name in names.fields})
+        given = self.meshes.restore(self.equations, frame, scalars, about.state.value(known.actuator.slope))
+        guess = given if about.is_fixed else self.meshes.transfer(given, self.meshes.for_design(self.equations, level))
+        with np.errstate(all="ignore"):
+            found = steady.steady_state(guess.system, guess, guess.time_scale())
+        if found is None:
+            raise ValueError(self.refusal + "Newton's method finds none near it; is it one of this plant?")
+        return found
 
     def _set_point(self, system: System) -> State:
         output, target, guess = self.point
@@ -119,9 +169,15 @@ class Design:
     def _guess(self, system: System, main: Given) -> State:
         """Return the state with this main field, and with the declared initial values of all else."""
         plant = self.plant
-        given = {name: table.get("initial", 0) for name, table in plant.fields.items()}
-        given[self.equations.names.main] = main
-        data = {name: Function(each, plant.axes, "initial", plant.named_data) for name, each in given.items()}
+        equations = self.equations
+        given = equations.initial_data(main if isinstance(main, Mapping) else {equations.names.main: main})
+        data = {}
+        for name, (each, key) in given.items():
+            components = equations.components[name]
+            for component, part in zip(
+                components, each if isinstance(each, list) else [each] * len(components), strict=True
+            ):
+                data[component] = Function(part, plant.axes, key, plant.named_data)
         return with_initial_states(State(system, 0.0, self.meshes.guess(system, data)), {})
 
     def on(self, level: int) -> Linearised:

@@ -53,6 +53,8 @@ def small_model(design: Design, outputs: Section, bandwidth: float | None, toler
         raise ValueError(f"with a lag of {lag:g}, the bandwidth can be {widest:.3g} at most")
     usual = max(10 * np.sort(abs(poles))[:2].max(), 3 * abs(poles[poles.real > 0]).max(initial=0))
     points = _FREQUENCIES * (bandwidth or min(usual, widest / 4))
+    if design.is_fixed:
+        return _truncated(coarse, points, coarse.response(points), tolerance)
     for level in design.levels[1:]:
         full = _full(design, outputs, level)
         if _differs(coarse.response(points), wanted := full.response(points)) <= 10 * tolerance:

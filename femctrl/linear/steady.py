@@ -9,12 +9,15 @@ from femctrl.expressions.callables import probing
 from femctrl.expressions.tree import Node, walk
 from femctrl.model.answers.keys import Key
 from femctrl.system.state import State
+from femctrl.system.states.instant import euler_steps
 from femctrl.timestep.radau import Problem
 
 #: From times and states, with a row for each, to a row of values for each.
 Response = Callable[[Array, Array], Array]
 
 _ITERATIONS = 60
+_NEWTON_TRIALS, _PSEUDO_STEPS = 8, 8  # the second between two of the first
+_FIRST_PSEUDO_STEP = 1e-3  # of the time in which a field spreads
 _STEPS = (1e-5, 1e-8, 1e-12)  # relative changes of a state, at which a coefficient is tested for being linear
 _SMOOTH = ("constant", "variable", "add", "subtract", "multiply", "square", "integral", "sample", "exp", "sin", "cos")
 
@@ -48,6 +51,24 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
             else:
                 return state if size < 1e-6 else None  # as near as rounding allows
             state = state._replace(y=state.y + share * change)
+    return None
+
+
+def steady_state_in_pseudo_time(problem: Problem, guess: State, duration: float) -> State | None:
+    """By Newton's method, and where that fails, from the states that ever longer steps of backward Euler lead to.
+
+    That is the pseudo-transient continuation of Kelley and Keyes. Long steps lead to unstable steady states too.
+    """
+    state = guess
+    dt = _FIRST_PSEUDO_STEP * min(duration, guess.time_scale())
+    for _ in range(_NEWTON_TRIALS):
+        if found := steady_state(problem, state, duration):
+            return found
+        for _ in range(_PSEUDO_STEPS):
+            with np.errstate(all="ignore"):
+                step = euler_steps(problem, state, dt, 1, 1e-3)
+            state = step[1]._replace(t=guess.t) if step else state
+            dt *= 2 if step else 0.25
     return None
 
 

@@ -378,6 +378,11 @@ class Equations(ABC):
         """How the fields answer a wave."""
         return Symbol()
 
+    @cached_property
+    def imbalances(self) -> dict[str, Node]:
+        """For each field whose level is free: the share of its equation's terms that no solution can balance."""
+        return {}
+
     @property
     def is_periodic(self) -> bool:
         """Whether nothing can leave the domain, since its ends are joined."""

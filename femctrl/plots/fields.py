@@ -1,6 +1,6 @@
 """Pictures of a field on a mesh. Of a solid they show the slice through its middle in z."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib import colors
@@ -12,10 +12,12 @@ from matplotlib.tri import Triangulation
 
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
-from femctrl.plots.figures import tidy
+from femctrl.plots.figures import symbol, tidy
 from femctrl.system.field import Field, Sketch, Space
 
 _ONE_SIGN = 0.01  # of its size, up to which a field may have the other sign and still count as having one
+_DISPLACED = 0.1  # of the domain's length, by which the largest displacement moves the picture
+_GRID = 80  # points along each side of a square, between which streamlines are followed
 _VISIBLE = 0.1  # of the colours, which each picture must span for several to share them
 
 
@@ -33,29 +35,73 @@ def scale_for(values: Array, among: Array | None = None) -> Entries:
 
 def scales_for(fields: Sequence[Field]) -> list[Entries]:
     """The colours for each of several pictures of one field. They share a range unless that would blank some."""
-    every = np.concatenate([field.u for field in fields])
-    spreads = [np.ptp(field.u) for field in fields if np.ptp(field.u) > 1e-9 * abs(every).max()]
+    values = [_nodal_values(field) for field in fields]
+    every = np.concatenate(values)
+    spreads = [np.ptp(own) for own in values if np.ptp(own) > 1e-9 * abs(every).max()]
     if min(spreads, default=np.inf) >= _VISIBLE * np.ptp(every):
         return [scale_for(every)] * len(fields)
-    return [scale_for(field.u, every) for field in fields]
+    return [scale_for(own, every) for own in values]
 
 
-def draw_field(ax: Axes, field: Field, scale: Entries | None = None) -> ScalarMappable | None:
-    """Draw a field in the plane, or a solid's middle slice. Returns what a colour bar can be made from."""
+def _nodal_values(field: Field) -> Array:
+    """Return those of a scalar, or the lengths of a vector."""
+    components = field.components()
+    return field.u if components[0] is field else np.linalg.norm([each.u for each in components], axis=0)
+
+
+def magnification(name: str, frames: Sequence[Mapping[str, Field]]) -> float | None:
+    """Return the factor by which to draw a displacement, which is a vector that has a velocity; otherwise None."""
+    fields = [each[name] for each in frames if f"{name}_t" in each]
+    if not fields or len(fields[0].components()) != fields[0].space.dimension:
+        return None
+    largest = max(_nodal_values(field).max() for field in fields)
+    return float(f"{_DISPLACED * fields[0].space.length / (largest or np.inf):.1g}")
+
+
+def field_label(name: str, field: Field, magnified: float | None = None) -> str:
+    """Return a field's name as a title has it."""
+    label = symbol(name) if field.components()[0] is field else f"|{symbol(name)}|"
+    return label + (f", displaced × {magnified:g}," if magnified else "")
+
+
+def draw_field(
+    ax: Axes, field: Field, scale: Entries | None = None, magnified: float | None = None
+) -> ScalarMappable | None:
+    """Draw a field in the plane, or a solid's middle slice. Returns what a colour bar can be made from.
+
+    A vector's colour is its length. It displaces the picture if it is ``magnified``, and otherwise has streamlines.
+    """
     sketch = field.sketch()
     if not len(sketch.triangles):
         ax.set_title("the middle plane misses the mesh")
         return None
     colours = scale or scale_for(sketch.values)
-    image = ax.tripcolor(
-        Triangulation(sketch.x, sketch.y, sketch.triangles),
-        sketch.values,
-        shading="gouraud",
-        rasterized=True,
-        **colours,
-    )
+    points = np.array([sketch.x, sketch.y])
+    has_direction = sketch.vectors is not None and len(sketch.vectors) == len(sketch.box)
+    if magnified is not None and sketch.vectors is not None:
+        points = points + magnified * sketch.vectors[:2]
+        both = np.hstack([points, sketch.box[:2]])
+        sketch = sketch._replace(box=np.column_stack([both.min(axis=1), both.max(axis=1)]))
+    elif has_direction and sketch.values.any():
+        _streamlines(ax, field, sketch)
+        sketch = sketch._replace(edges=sketch.edges[:0])
+    triangles = Triangulation(*points, sketch.triangles)
+    image = ax.tripcolor(triangles, sketch.values, shading="gouraud", rasterized=True, **colours)
     _frame(ax, sketch)
     return image
+
+
+def _streamlines(ax: Axes, field: Field, sketch: Sketch) -> None:
+    """Matplotlib follows them on a regular grid, which is masked outside the domain."""
+    lengths = np.ptp(sketch.box[:2], axis=1)
+    shares = np.sqrt(lengths / lengths[::-1])
+    x, y = (np.linspace(*ends, int(_GRID * share) + 2) for ends, share in zip(sketch.box, shares, strict=False))
+    grid = np.array(np.meshgrid(x, y, *sketch.box[2:].mean(axis=1))).reshape(len(sketch.box), -1)
+    is_inside = field.space.contains(grid)
+    velocity = np.full((2, grid.shape[1]), np.nan)
+    velocity[:, is_inside] = field.at(grid[:, is_inside])[:2]
+    style = {"color": "white", "linewidth": 0.5, "arrowsize": 0.5, "zorder": 2}
+    ax.streamplot(x, y, *velocity.reshape(2, len(y), len(x)), density=0.7 * shares, **style)
 
 
 def draw_sizes(ax: Axes, field: Field) -> ScalarMappable:

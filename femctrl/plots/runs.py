@@ -12,7 +12,7 @@ from femctrl.analysis.grids import on_grid, thinned
 from femctrl.analysis.report import Report
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
-from femctrl.plots.fields import draw_field, draw_sizes, scales_for, slice_label
+from femctrl.plots.fields import draw_field, draw_sizes, field_label, magnification, scales_for, slice_label
 from femctrl.plots.figures import COLOURS, Panels, axes_for, new_figure, plain, symbol, tidy
 from femctrl.system.field import Frame
 
@@ -202,7 +202,8 @@ def _draw(run: Report, axes: Panels) -> None:
         if _has_time_axis(run):
             field(run, ax, name)
         else:
-            _snapshot(ax, run.record.frames[-1], name)
+            last = run.record.frames[-1]
+            _snapshot(ax, last, name, None, magnification(name, [last.fields]))
     _draw_curves(run, [axes[1], axes[2], *axes[3 + len(others) :]])
     for ax in [axes[0], *axes[3 : 3 + len(others)]] if run.t_final and _has_time_axis(run) else ():
         ax.set_xlim(0, window(run))
@@ -228,12 +229,17 @@ def _draw_curves(run: Report, axes: Panels) -> None:
             axes[0].legend(frameon=False, fontsize="small")
 
 
-def _snapshot(ax: Axes, frame: Frame, name: str, scale: Entries | None = None) -> None:
+def _snapshot(ax: Axes, frame: Frame, name: str, scale: Entries | None = None, magnified: float | None = None) -> None:
     """A field on its mesh, by default with a colour scale of its own."""
-    if name in frame.fields and (image := draw_field(ax, frame.fields[name], scale)):
+    if name not in frame.fields:
+        return
+    if image := draw_field(ax, frame.fields[name], scale, magnified):
         bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), ticks=ticker.MaxNLocator("auto"))
         bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True, useOffset=False)
-    ax.set_title(f"{symbol(name)} at $t$ = {frame.t:.4g}{slice_label(frame.field.space)}", fontsize="medium")
+    ax.set_title(
+        f"{field_label(name, frame.fields[name], magnified)} at $t$ = {frame.t:.4g}{slice_label(frame.field.space)}",
+        fontsize="medium",
+    )
 
 
 def _overview_on_mesh(shown: list[Report], titles: list[str]) -> Panels:
@@ -249,8 +255,9 @@ def _overview_on_mesh(shown: list[Report], titles: list[str]) -> Panels:
         for row, name in enumerate(list(frames[-1].fields)[: count - 1]):
             having = [frame for frame in chosen if name in frame.fields]
             scales = scales_for([frame.fields[name] for frame in having]) if having else []
+            magnified = magnification(name, [frame.fields for frame in having])
             for cell, frame, scale in zip(grid[row].subgridspec(1, len(chosen)), having, scales, strict=False):
-                _snapshot(part.add_subplot(cell), frame, name, scale)
+                _snapshot(part.add_subplot(cell), frame, name, scale, magnified)
         _draw_curves(run, [part.add_subplot(cell) for cell in grid[-1].subgridspec(1, 2 + len(_curve_groups(run)))])
         part.suptitle(title + headline(run), fontsize="medium")
     return np.array(figure.axes)

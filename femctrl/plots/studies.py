@@ -11,7 +11,7 @@ from femctrl.analysis.report import Report
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries, Section
 from femctrl.plots import runs
-from femctrl.plots.fields import draw_field, slice_label
+from femctrl.plots.fields import draw_field, field_label, magnification, slice_label
 from femctrl.plots.figures import COLOURS, VERDICT_COLOURS, Panels, axes_for, plain, symbol, tidy
 from femctrl.system.field import Field
 
@@ -156,12 +156,30 @@ def mode_on_line(ax: Axes, x: Array, mode: Mapping[str, Array]) -> None:
 
 
 def mode_on_mesh(ax: Axes, real_parts: Mapping[str, Field], is_complex: bool) -> None:
-    """The field in which it is largest."""
-    name = max(real_parts, key=lambda each: abs(real_parts[each].u).max())
-    if image := draw_field(ax, real_parts[name]):
+    """The field in which it is largest, other than a solid's velocity."""
+    shown = [name for name in real_parts if name.removesuffix("_t") == name or name[:-2] not in real_parts]
+    name = max(shown, key=lambda each: abs(real_parts[each].u).max())
+    if image := draw_field(ax, real_parts[name], None, magnification(name, [real_parts])):
         ax.figure.colorbar(image, ax=ax, pad=0.02)
     title = f"leading mode of {symbol(name)}" + ", real part" * is_complex + slice_label(real_parts[name].space)
     ax.set_title(title, fontsize="medium")
+
+
+def steady_fields(fields: Mapping[str, Field], axes: Panels) -> Panels:
+    """Each field on axes of its own."""
+    axes = axes_for(axes, len(fields), 4.8, 3.4)
+    for ax, (name, field) in zip(np.ravel(axes), fields.items(), strict=True):
+        if field.space.dimension == 1:
+            ends = field.space.vertices[:, 0]
+            x = np.linspace(ends[:-1], ends[1:], 25, axis=1).ravel()
+            ax.plot(x, field(x).T)
+            tidy(ax, "$x$", symbol(name))
+            continue
+        magnified = magnification(name, [fields])
+        if image := draw_field(ax, field, None, magnified):
+            ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.04, 1)))
+        ax.set_title(f"{field_label(name, field, magnified)} at rest{slice_label(field.space)}", fontsize="medium")
+    return axes
 
 
 def comparison(results: Mapping[str, Report], axes: Panels) -> Panels:

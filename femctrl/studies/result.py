@@ -21,6 +21,7 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
 from femctrl.io.folder import Folder
+from femctrl.system.field import Frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +31,7 @@ class Result:
     rows: Sequence[Entries]
     stem: ClassVar[str]  # of its files' names
     _suffixes: ClassVar[tuple[str, ...]] = ("csv", "tex")
+    _for_paraview: ClassVar[tuple[str, ...]] = ()  # the files of its ``_frames``
 
     def __getitem__(self, name: str) -> Array:
         values = [row[name] for row in self.rows]
@@ -67,23 +69,36 @@ class Result:
     def _texts(self) -> dict[str, str]:
         return {"csv": as_csv(self.rows), "tex": self.table("latex_booktabs") + "\n"}
 
+    def _frames(self) -> list[Frame]:
+        return []
+
     @classmethod
     def file_names(cls, figures: str | None = "png") -> list[str]:
         """What ``export`` writes."""
-        pictures = () if figures is None else (checks.choice("figures", figures, ("png", "pdf", "svg")),)
-        return [f"{cls.stem}.{suffix}" for suffix in (*cls._suffixes, *pictures)]
+        texts = [f"{cls.stem}.{suffix}" for suffix in cls._suffixes]
+        if figures is None:
+            return texts
+        return [*texts, *cls._for_paraview, f"{cls.stem}.{checks.choice('figures', figures, ('png', 'pdf', 'svg'))}"]
 
     def export(self, directory: str | os.PathLike[str], *, figures: str | None = "png") -> Path:
-        """Write the rows as CSV and LaTeX, and the figure as ``"png"``, ``"pdf"`` or ``"svg"``, or not at all."""
+        """Write the rows as CSV and LaTeX, and the figure as ``"png"``, ``"pdf"`` or ``"svg"``, or not at all.
+
+        With a figure come the files for ParaView, if it has fields.
+        """
         folder = Folder(directory, self.stem)
         names = self.file_names(figures)
         folder.claim(names)
         folder.remove([f"{self.stem}.{suffix}" for suffix in ("png", "pdf", "svg") if suffix != figures])
+        folder.remove(() if figures else self._for_paraview)
         for suffix, text in self._texts().items():
             folder.write(f"{self.stem}.{suffix}", text)
         if figures:
+            from femctrl.io.vtk import write_frame
             from femctrl.plots.figures import saver
 
+            for name, frame in zip(self._for_paraview, self._frames(), strict=True):
+                with folder.replacing(name) as path:
+                    write_frame(path, frame)
             with folder.replacing(names[-1]) as path:
                 saver(self.plot)(path)
         return folder.path

@@ -11,14 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum, confirmed
-from femctrl.analysis.spectra.stability import spectrum_of
+from femctrl.analysis.spectra.stability import spectrum_about, spectrum_of
 from femctrl.api.case import Case, as_case
+from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.io.export import to_json
 from femctrl.simulation.record import Record
 from femctrl.studies.result import Result
-from femctrl.system.field import Field
+from femctrl.studies.steady import Steady
+from femctrl.system.field import Field, Frame
 
 _LISTED, _PRINTED = 40, 6  # eigenvalues
 _GUESS_TOLERANCE = 1e-4  # of the run that only leads Newton's method to the steady state
@@ -41,8 +44,11 @@ class Stability(Result):
     _errors: Array
     _outputs: tuple[str, ...]
     _mode: dict[str, tuple[Field, ...]]
+    _steady_fields: dict[str, Field]
+    _weighed: list[str]  # the fields, without a pressure
     stem = "stability"
     _suffixes = ("csv", "tex", "json")
+    _for_paraview = ("stability.vtu",)
 
     def mode(self, x: ArrayLike, field: str | None = None) -> Array:
         """Return the leading mode of a field, by default u. It is complex, and its largest value is 1."""
@@ -73,8 +79,13 @@ class Stability(Result):
             x = np.linspace(ends[:-1], ends[1:], 25, axis=1).ravel()
             mode_on_line(axes[1], x, {name: self.mode(x, name) for name in self._mode})
         else:
-            mode_on_mesh(axes[1], {name: parts[0] for name, parts in self._mode.items()}, self.frequency > 0)
+            mode_on_mesh(axes[1], {name: self._mode[name][0] for name in self._weighed}, self.frequency > 0)
         return axes
+
+    def _frames(self) -> list[Frame]:
+        real = {f"mode_{name}": parts[0] for name, parts in self._mode.items()}
+        imaginary = {f"mode_{name}_imaginary": parts[1] for name, parts in self._mode.items() if self.frequency}
+        return [Frame.of(self._steady_fields | real | imaginary)]
 
     def _texts(self) -> dict[str, str]:
         content = {name: getattr(self, name) for name in ("stable", "growth_rate", "frequency", "message", "steady")}
@@ -86,23 +97,35 @@ class Stability(Result):
         return super()._texts() | {"json": to_json({"format": 1} | content | {"eigenvalues": pairs})}
 
 
-def stability(case: Case | str | os.PathLike[str]) -> Stability:
+def spectrum_of_case(case: Case, loop: ClosedLoopAnalysis, about: Steady | None) -> Spectrum:
+    """Return that of a case's loop, as ``stability`` describes."""
+    tolerance = case.settings().tolerance
+    if about is not None:
+        if not isinstance(about, Steady):
+            raise ValueError(f"about must be a steady state from femctrl.steady, not {checks.shown(about)}")
+        return spectrum_about(loop, case.first_state(loop.equations, about), tolerance, case.get("mesh.adapt", True))
+
+    def record() -> Record:
+        rough = {"solve.tolerance": max(tolerance, _GUESS_TOLERANCE), "solve.times": None, "solve.frames": 41}
+        return case.set(rough).run().record
+
+    return spectrum_of(loop, case.get("solve.t_end"), tolerance, record)
+
+
+def stability(case: Case | str | os.PathLike[str], *, about: Steady | None = None) -> Stability:
     """Linearise a case's loop, continuous or sampled, and find its eigenvalues to the case's tolerance.
 
     That is about zero if zero is a steady state, and otherwise about the steady state that Newton's method finds
-    from the last part of the run. A loop with no derivative there is refused.
+    from the last part of the run. The loop must be differentiable there.
+
+    Parameters
+    ----------
+    about
+        A steady state of the loop, from ``steady``, in place of those. If the case has ``mesh.adapt = false`` too,
+        the eigenvalues are those of its mesh as it is.
     """
     case = as_case(case)
-    tolerance = case.settings().tolerance
-
-    def record() -> Record:
-        return (
-            case.set({"solve.tolerance": max(tolerance, _GUESS_TOLERANCE), "solve.times": None, "solve.frames": 41})
-            .run()
-            .record
-        )
-
-    found = spectrum_of(case.loop(), case.get("solve.t_end"), tolerance, record)
+    found = spectrum_of_case(case, case.loop(), about)
     state = found.steady
     eigenvalues = found.eigenvalues[:_LISTED]
     equations = found.steady.system.equations
@@ -112,18 +135,33 @@ def stability(case: Case | str | os.PathLike[str]) -> Stability:
         name: found.steady_value(name)[0]
         for name in (*equations.names.inputs, "V", *equations.outputs, *equations.names.states)
     }
-    everywhere = np.concatenate([found.mode[state.system.layout.slices[name]] for name in equations.names.fields])
+    weighed = [name for name in equations.names.fields if name not in equations.names.multipliers]
+    everywhere = np.concatenate([found.mode[state.system.layout.slices[name]] for name in weighed])
     scaled = found.mode / (everywhere[abs(everywhere).argmax()] or 1)
     parts = scaled.real.copy(), scaled.imag.copy()
     mode = {name: tuple(state.system.field(part, name) for part in parts) for name in equations.names.fields}
     rows = [{"real": float(value.real), "imaginary": float(value.imag)} for value in eigenvalues]
     outputs = tuple(equations.outputs)
     is_stable = found.sign() < 0
-    message = _message(found)
-    return Stability(rows, is_stable, rate, frequency, eigenvalues, steady, message, found.errors, outputs, mode)
+    message = spectrum_in_words(found)
+    return Stability(
+        rows,
+        is_stable,
+        rate,
+        frequency,
+        eigenvalues,
+        steady,
+        message,
+        found.errors,
+        outputs,
+        mode,
+        state.fields(),
+        weighed,
+    )
 
 
-def _message(found: Spectrum) -> str:
+def spectrum_in_words(found: Spectrum) -> str:
+    """Return the verdict, with the leading mode and where the loop is linearised."""
     leading = found.eigenvalues[0]
     error = float(found.errors[0])
     where = "u = 0"
@@ -150,4 +188,7 @@ def _message(found: Spectrum) -> str:
     if found.gap:
         word += ", as far as it was searched" * (found.sign() <= 0)
         caveat = f" A faster mode is not ruled out: {found.gap}."
-    return f"{word}: {motion}. The loop is linearised about {where}, and the eigenvalue is good to {error:.1g}.{caveat}"
+    accuracy = f"the eigenvalue is good to {error:.1g}"
+    if found.steady is found.coarse:
+        accuracy = "the eigenvalue is that of the first mesh, whose error is not estimated"
+    return f"{word}: {motion}. The loop is linearised about {where}, and {accuracy}.{caveat}"

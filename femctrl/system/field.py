@@ -133,6 +133,11 @@ class Frame(NamedTuple):
     indicator: Array
     viscosity: Array | None = None
 
+    @classmethod
+    def of(cls, fields: Mapping[str, Field], t: float = 0.0) -> "Frame":
+        """Return one whose errors are not estimated."""
+        return cls(t, fields, np.zeros(len(next(iter(fields.values())).space.sizes)))
+
     @property
     def field(self) -> Field:
         """The first, which is u in a typed plant."""

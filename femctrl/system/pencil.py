@@ -39,6 +39,8 @@ class Pencil(NamedTuple):
     states: int
     order: Array
     invert: Inverter = by_factors
+    #: The border's unknowns that only fix the level of a field, and so belong to the fields' own equations
+    levels: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:

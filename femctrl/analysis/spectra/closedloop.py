@@ -163,11 +163,15 @@ class ClosedLoopAnalysis:
         """Return the linearisation of the continuous loop."""
         return linear_model(state, self._closed(state.system))
 
-    def steady(self, guess: State, duration: float | None = None) -> State | None:
-        """By Newton's method. What hardly moves within ``duration`` is kept as ``guess`` has it."""
+    def steady(self, guess: State, duration: float | None = None, *, may_be_far: bool = False) -> State | None:
+        """By Newton's method. What hardly moves within ``duration`` is kept as ``guess`` has it.
+
+        From a guess that ``may_be_far``, the loop is followed in pseudo-time until that converges.
+        """
         if isinstance(self.law, Law) and not self.period:
             self.law = self.law.continuous_from(measurement(guess))
-        return steady.steady_state(self.problem(guess.system), guess, duration or max(guess.time_scale(), guess.t))
+        solve = steady.steady_state_in_pseudo_time if may_be_far else steady.steady_state
+        return solve(self.problem(guess.system), guess, duration or max(guess.time_scale(), guess.t))
 
     def changing(self, state: State, scales: Array) -> str | None:
         """The key of what still changes with time after this state's."""

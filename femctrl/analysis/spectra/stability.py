@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from femctrl.analysis.equilibrium import relative_change
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum
 from femctrl.analysis.spectra.waves import any_spectrum
@@ -12,6 +13,8 @@ from femctrl.linear import steady
 from femctrl.linear.eigen import NoSpectrum
 from femctrl.simulation.record import Record
 from femctrl.system.state import State
+
+_SAME_STATE = 0.05  # the relative change up to which two meshes have the same steady state
 
 
 def spectrum_of(loop: ClosedLoopAnalysis, t_end: float, tolerance: float, run: Callable[[], Record]) -> Spectrum:
@@ -25,13 +28,34 @@ def spectrum_of(loop: ClosedLoopAnalysis, t_end: float, tolerance: float, run: C
     with probing():
         if record:
             state = _steady_state(loop, record)
-        scales = steady.scales_of(state)
-        if key := loop.changing(state._replace(t=t_end), scales):
-            raise NoSpectrum(
-                f"the loop has no steady state to linearise about: {key} still changes with time after t_end"
-            )
-        loop.require_derivative(state, scales)
+        _require_linearisable(loop, state._replace(t=t_end))
         return any_spectrum(loop, state._replace(t=t_end), tolerance)
+
+
+def spectrum_about(loop: ClosedLoopAnalysis, guess: State, tolerance: float, adapts: bool) -> Spectrum:
+    """About the steady state that this one stands for. Unless the mesh ``adapts``, it is that of this state's mesh."""
+    if loop.switch:
+        raise NoSpectrum(f"the loop has no derivative at its steady state: {loop.switch}")
+    with probing():
+        state = loop.steady(guess)
+        if state is None or relative_change(state, guess) > _SAME_STATE:
+            raise NoSpectrum(
+                "about is no steady state of this loop: the plant or its parameters differ, "
+                "or the law does not give the inputs that hold it there"
+            )
+        _require_linearisable(loop, state)
+        if adapts or loop.equations.has_waves:
+            return any_spectrum(loop, state, tolerance)
+        pairs = loop.eigenpairs(state)
+    order = np.lexsort((-pairs.values.imag, -pairs.values.real))
+    return Spectrum(state, state, pairs.values[order], pairs.noise[order], pairs.right[:, order[0]])
+
+
+def _require_linearisable(loop: ClosedLoopAnalysis, state: State) -> None:
+    scales = steady.scales_of(state)
+    if key := loop.changing(state, scales):
+        raise NoSpectrum(f"the loop has no steady state to linearise about: {key} still changes with time after t_end")
+    loop.require_derivative(state, scales)
 
 
 def _steady_state(loop: ClosedLoopAnalysis, record: Record) -> State:

@@ -13,7 +13,6 @@ from femctrl.backends.mesh.adapt.scout import Scout
 from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
-from femctrl.backends.mesh.levels import imbalance
 from femctrl.base.arrays import Array
 from femctrl.expressions.search.boxes import peak_boxes
 from femctrl.system.adaptivity import (
@@ -28,6 +27,7 @@ from femctrl.system.adaptivity import (
 )
 from femctrl.system.field import Frame
 from femctrl.system.settings import Settings
+from femctrl.system.states.audit import imbalance
 from femctrl.system.states.instant import euler_steps
 from femctrl.timestep.control import Transient
 from femctrl.timestep.radau import Step

@@ -4,13 +4,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
+from femctrl.backends.mesh.elements.system import MeshSystem
 from femctrl.base.arrays import Array
-from femctrl.system.adaptivity import Cautions
 
 _ROUNDING = 1e-9  # of its terms, below which a sum is zero
 _SINGULAR = 1e-12  # of the largest, below which an eigenvalue of B Bᵀ is zero
-_BALANCED = 10  # tolerances, within which the mesh's own error may explain an imbalance
 
 
 def floating_fields(system: MeshSystem) -> dict[str, tuple[float, ...]]:
@@ -65,11 +63,3 @@ def _require_regular(system: MeshSystem, name: str, columns: sparse.csr_array, i
             "functions act on nothing. Use a pair that is stable, such as Taylor and Hood's: degree 2 for a velocity "
             "and 1 for its pressure. If the pair is one, the mesh is too coarse or has separate parts"
         )
-
-
-def imbalance(state: MeshState, tolerance: float, worst_so_far: float = 0.0) -> Cautions:
-    """Return a caution if a field of free level has no solution, as in a closed box into which a fluid is pumped."""
-    for name, tree in state.system.equations.imbalances.items():
-        if (share := abs(state.value(tree))) > max(_BALANCED * tolerance, worst_so_far):
-            return {"imbalance": [share, name]}
-    return {}

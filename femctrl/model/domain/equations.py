@@ -224,9 +224,9 @@ class DomainEquations(TypedEquations):
         return {CELLS: {(field.name, field.name): self.weight for field in self.fields if field.of_plant}}
 
     @cached_property
-    def imbalances(self) -> dict[str, Node]:
-        """For each field whose level is free: the share of its equation's terms that no solution can balance."""
-        return {}
+    def level_integrals(self) -> frozenset[Node]:
+        """Those by which the fields whose level is free get mean zero."""
+        return frozenset()
 
     @property
     def _driven_fluxes(self) -> tuple[tuple[str, str], ...]:

@@ -280,6 +280,11 @@ class FormEquations(DomainEquations):
         return [Term(point, name, over(point, value) - value), Term(CELLS, name, -over(CELLS, value))]
 
     @cached_property
+    def level_integrals(self) -> frozenset[Node]:
+        trees = [term.tree for name in self.domain.floating for term in self._level_terms(name)]
+        return frozenset(leaf for leaf in leaves(trees) if leaf.op == "integral")
+
+    @cached_property
     def imbalances(self) -> dict[str, Node]:
         found = {}
         for field in (each for each in self.form_fields if each.name in self.domain.floating):

@@ -5,9 +5,12 @@ import numpy as np
 from femctrl.expressions.lookup import LOOKUPS, auditing, outside_table
 from femctrl.expressions.tree import walk
 from femctrl.model.equations import Equations
+from femctrl.system.adaptivity import Cautions
 from femctrl.system.state import State
 
 _TIMES, _PLACES = 1025, 17  # at which an argument in t, or in t and space, is looked at
+
+_BALANCED = 10  # tolerances, within which the mesh's own error may explain an imbalance
 
 
 def reads_tables(equations: Equations) -> bool:
@@ -45,3 +48,11 @@ def require_tables_cover(equations: Equations, times: tuple[float, float]) -> No
             grid["x"] = np.linspace(*equations.scope.interval, _PLACES)
         if complaint := outside_table(trees, grid):
             raise ValueError(complaint)
+
+
+def imbalance(state: State, tolerance: float, worst_so_far: float = 0.0) -> Cautions:
+    """Return a caution if a field of free level has no solution, as in a closed box into which a fluid is pumped."""
+    for name, tree in state.system.equations.imbalances.items():
+        if (share := abs(state.value(tree))) > max(_BALANCED * tolerance, worst_so_far):
+            return {"imbalance": [share, name]}
+    return {}

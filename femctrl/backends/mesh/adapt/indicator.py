@@ -76,8 +76,8 @@ class Indicator:
         self.system = system
         self._space = system.space
         components = system.equations.components
-        multipliers = system.equations.names.multipliers
-        self._estimated = [name for field, own in components.items() if field not in multipliers for name in own]
+        estimated = [field for field in system.equations.traits if not (field.is_multiplier or field.is_velocity)]
+        self._estimated = [name for field in estimated for name in components[field.name]]
         self._twins: dict[str, tuple[Array, Array]] = {}
         self._tables = _tables(system.space.shape, system.space.degree, system.space.count)
         # Across a sliver, gradients are far less accurate than values, by its flatness for each derivative.
@@ -121,7 +121,10 @@ class Indicator:
         return self._by_field(errors)
 
     def _transports(self, t: float, y: Array) -> list[tuple[FieldEquation, FieldTransport]]:
-        """Return each component whose error is estimated. That of a pressure shows in the residual of the velocity."""
+        """Return each component whose error is estimated.
+
+        That of a flow's pressure, or of a solid's velocity, shows in the residual of the balance of momentum.
+        """
         system = self.system
         equations = system.equations
         moves = component_transport(equations, system.at(np.array([t]), y[None]), system.regions)

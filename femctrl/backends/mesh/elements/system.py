@@ -102,7 +102,8 @@ class MeshSystem:
         order[layout.held], order[layout.multipliers] = layout.multipliers, layout.held
         counts = len(layout.places), len(self.equations.scalars.rates)
         invert = regions.remembered("inverter", lambda: MeshInverter(self.space, layout, self._linear_solver))
-        return Pencil(*blocks.at(derivatives, values), *counts, order, invert)
+        levels = tuple(k for k, each in enumerate(derivatives.border) if each in self.equations.level_integrals)
+        return Pencil(*blocks.at(derivatives, values), *counts, order, invert, levels)
 
     def factorise(self, t: float, state: Array, rate: Array, shifts: Array) -> SparseSolver:
         return SparseSolver(self.matrices(t, state, rate), shifts)
