@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from femctrl.backends.measure import measure as measure
     from femctrl.control.backstepping import Backstepping as Backstepping
     from femctrl.control.backstepping import Observer as Observer
+    from femctrl.control.lqg import LQG as LQG
     from femctrl.control.lqr import LQR as LQR
     from femctrl.control.modal import ModalSontag as ModalSontag
     from femctrl.control.pid import PID as PID
@@ -32,10 +33,13 @@ if TYPE_CHECKING:
     from femctrl.model.plant import Plant as Plant
     from femctrl.studies.compare import compare as compare
     from femctrl.studies.converge import converge as converge
+    from femctrl.studies.fit import fit as fit
+    from femctrl.studies.margins import margins as margins
     from femctrl.studies.stability import stability as stability
     from femctrl.studies.steady import steady as steady
     from femctrl.studies.sweep import sweep as sweep
     from femctrl.studies.threshold import threshold as threshold
+    from femctrl.studies.tune import tune as tune
     from femctrl.system.measurement import Measurement as Measurement
 
 # Imported on first use, so that `femctrl --help` and `femctrl.formulas` do not load SciPy.
@@ -45,6 +49,7 @@ _HOMES = {
     "Controller": "control.protocol",
     "FormPlant": "model.forms.plant",
     "Formula": "control.protocol",
+    "LQG": "control.lqg",
     "LQR": "control.lqr",
     "LinearController": "control.statespace",
     "Measurement": "system.measurement",
@@ -62,14 +67,17 @@ _HOMES = {
     "WeakForm": "backends.forms",
     "compare": "studies.compare",
     "converge": "studies.converge",
+    "fit": "studies.fit",
     "linearize": "api.linearize",
     "load": "api.run",
+    "margins": "studies.margins",
     "measure": "backends.measure",
     "simulate": "api.simulate",
     "stability": "studies.stability",
     "steady": "studies.steady",
     "sweep": "studies.sweep",
     "threshold": "studies.threshold",
+    "tune": "studies.tune",
 }
 __all__ = ["formulas"]
 __all__ += list(_HOMES)

@@ -1,12 +1,14 @@
 """From a case's keys to a plant and a controller, and back."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from femctrl.api import keys
+from femctrl.base import checks
 from femctrl.base.sections import Entries, Section
 from femctrl.control.backstepping import Backstepping, Observer
+from femctrl.control.lqg import LQG
 from femctrl.control.lqr import LQR
 from femctrl.control.modal import ModalSontag
 from femctrl.control.pid import PID
@@ -28,6 +30,7 @@ _DESIGNS: dict[str, Callable[..., Controller]] = {
     "universal": UniversalLaw,
     "backstepping": Backstepping,
     "lqr": LQR,
+    "lqg": LQG,
     "sontag": ModalSontag,
     "lin-sontag": lambda plant, bound=1.0, **options: ModalSontag(plant, bound=bound, **options),
     "pid": lambda _, **options: PID(**options),
@@ -38,9 +41,12 @@ _DESIGNS: dict[str, Callable[..., Controller]] = {
 _NEEDS = {
     "prescribed": ("value", "an expression in t"),
     "formula": ("value", "an expression for v"),
+    "lqg": ("sensors", 'the outputs that it reads, such as ["far"]'),
     "pid": ("output", 'such as "at(u, 1)"'),
     "predictive": ("sample_period", "for which each v is held"),
 }
+#: The laws that are made from a model of the plant
+_FROM_A_MODEL = ("universal", "backstepping", "lqr", "lqg", "sontag", "lin-sontag", "predictive")
 _OWN_SECTIONS = ("parameters", "tables", "outputs")
 _PARTS = ("fields", "states", "events")
 #: The keys of the section ``plant`` that are no arguments of a plant
@@ -78,7 +84,55 @@ def build_plant(values: Section, domain: tuple[float, float] | None = None) -> B
     return Plant(**named | {"domain": domain} | section)
 
 
-def build_controller(plant: BasePlant, values: Section) -> Controller | None:
+def controller_for(plant: BasePlant, given: Section, build_model: Callable[[Section], BasePlant]) -> Controller | None:
+    """Return a case's controller, from its keys as they were given.
+
+    With ``controller.designed_for`` it is designed on a model with those parameters, which ``build_model`` makes.
+    """
+    section = keys.section(given, "controller")
+    assumed = section.get("designed_for")
+    if assumed is None or section.get("law", "none") == "none":
+        return build_controller(plant, resolved(given))
+    if not isinstance(assumed, Mapping):
+        raise ValueError("controller.designed_for must give parameters by name, as in designed_for = { lam = 10 }")
+    for name in assumed.keys() - plant.parameters.keys():
+        raise ValueError(
+            f"controller.designed_for.{name}: there is no such parameter{checks.hint(name, plant.parameters, 0)}"
+        )
+    if not _has_model(section) and section["law"] != "pid":
+        raise ValueError(
+            "controller.designed_for is for a law that femctrl designs; give a formula parameters of its own, "
+            "or make a Python law from the model"
+        )
+    numbers = {
+        name: number(f"controller.designed_for.{name}", each, plant.parameters) for name, each in assumed.items()
+    }
+    values = resolved({**given, **{f"parameters.{name}": value for name, value in numbers.items()}})
+    model = build_model(values)
+    differing = {name: value for name, value in model.parameters.items() if value != plant.parameters[name]}
+    return build_controller(model, values, numbers | differing)
+
+
+def _has_model(controller: Section) -> bool:
+    return "observer" in controller or (isinstance(controller.get("law"), str) and controller["law"] in _FROM_A_MODEL)
+
+
+def note_on_design(values: Section, varied: Collection[str]) -> str:
+    """Say whether a law stays the same while a study varies these keys of the plant."""
+    controller = keys.section(values, "controller")
+    assumed = {f"parameters.{name}" for name in controller.get("designed_for") or ()}
+    of_plant = [key for key in varied if key.startswith(("parameters.", "plant.", "tables.")) and ".initial" not in key]
+    if isinstance(law := controller.get("law"), Law) and law.plant and not isinstance(law, UniversalLaw) and of_plant:
+        return "The law is the one that was given, and is not designed anew."
+    if (changing := [key for key in of_plant if key not in assumed]) and _has_model(controller):
+        return (
+            f"The law is designed anew for each value of {', '.join(changing)}, so this says nothing of a law that "
+            "meets a plant other than its model. For that, give the model's parameters in controller.designed_for."
+        )
+    return ""
+
+
+def build_controller(plant: BasePlant, values: Section, designed_for: Section | None = None) -> Controller | None:
     """Keys of other laws are passed over, so that one key switches the law."""
     section = keys.section(values, "controller")
     if "law" not in section and (stray := [name for name in section if name not in ("alpha", *_PARTS)]):
@@ -87,6 +141,7 @@ def build_controller(plant: BasePlant, values: Section) -> Controller | None:
     law = (
         _designed(plant, name, section, keys.section(values, "plant").get("initial")) if isinstance(name, str) else name
     )
+    law = law.as_a_model(designed_for) if designed_for and isinstance(law, Law) else law
     law = LinearController(law).joined_to(plant) if is_linear_system(law) else law
     if "observer" in section:
         options = {
@@ -120,6 +175,8 @@ class _Measuring:
 def _designed(plant: BasePlant, name: str, section: Section, initial: InitialValue) -> Any:
     if name == "none":
         return None
+    if "about" in section:
+        raise ValueError("controller.about cannot be a key; design the law in Python, and give it as controller.law")
     if name in _NEEDS and _NEEDS[name][0] not in section:
         raise ValueError("the {} law needs controller.{}, {}".format(name, *_NEEDS[name]))
     options = picked(section, keys.LAWS[name])
@@ -162,13 +219,32 @@ def controller_values(plant: BasePlant, controller: object) -> Entries:
             {name: _source(each) for name, each in value.items()} if isinstance(value, Mapping) else _source(value)
         )
         return {"law": "prescribed", "value": sources}
-    if not isinstance(controller, Law) or controller.plant not in (None, plant):
+    if not isinstance(controller, Law) or (controller.plant and not _are_alike(controller.plant, plant)):
         return {"law": "none" if controller is None else controller}
     values = controller.keys | {"alpha": None if controller.alpha.source == "V" else controller.alpha.source}
     if PYTHON_OBJECT in repr(values) or "outputs" in values:
         return {"law": controller}
     assumed = controller.assumed_diffusion
     return values | {"assumed_diffusion": None if assumed == plant.arguments.get("diffusion") else assumed}
+
+
+def _are_alike(model: BasePlant, plant: BasePlant) -> bool:
+    """Return whether two plants have the same equations and outputs, on whichever mesh."""
+    one, other = (each.arguments | {"placement": None, "forms": None} for each in (model, plant))
+    if plant.domain is None:  # a design puts its plant on its mesh
+        one["domain"] = other["domain"] = None
+    return type(model) is type(plant) and all(_is_same(one[name], other[name]) for name in one.keys() & plant.arguments)
+
+
+def _is_same(one: object, other: object) -> bool:
+    """Compare plain values by what they hold, and all else by identity."""
+    if isinstance(one, Mapping) and isinstance(other, Mapping):
+        return one.keys() == other.keys() and all(_is_same(one[name], other[name]) for name in one)
+    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
+        return len(one) == len(other) and all(map(_is_same, one, other))
+    return one is other or (
+        isinstance(one, str | int | float) and isinstance(other, str | int | float) and one == other
+    )
 
 
 def _source(signal: Function | str) -> Any:

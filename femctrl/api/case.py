@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
@@ -158,9 +158,13 @@ class Case:
     def parts(self) -> Parts:
         """Its plant, its first mesh's nodes and its controller."""
         self._require_used_parameters()
-        values = build.resolved(self._values)
-        plant, backend = self._plant_on_mesh(values)
-        return Parts(plant, backend.mesh, build.build_controller(plant, values))
+        plant, backend = self._plant_on_mesh(build.resolved(self._values))
+        controller = build.controller_for(plant, self._values, lambda values: self._plant_on_mesh(values)[0])
+        return Parts(plant, backend.mesh, controller)
+
+    def note_on_design(self, varied: Collection[str]) -> str:
+        """Say whether its law is designed anew when these keys change; nothing if that is no question."""
+        return build.note_on_design(self._values, varied)
 
     def _plant_on_mesh(self, values: Section) -> tuple[BasePlant, Backend]:
         mesh = self._contents.get("mesh.file", values.get("mesh.nodes", values.get("mesh.elements")))

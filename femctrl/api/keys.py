@@ -35,6 +35,7 @@ LAWS = {
     "universal": ("alpha", "branch", "assumed_diffusion", "G"),
     "backstepping": ("decay", "assumed_diffusion"),
     "lqr": ("input_weight", "assumed_diffusion", *_SET_POINT),
+    "lqg": ("sensors", "input_weight", "sensor_noise", "assumed_diffusion", *_SET_POINT),
     "sontag": ("modes", "assumed_diffusion", *_SET_POINT),
     "lin-sontag": ("modes", "bound", "assumed_diffusion", *_SET_POINT),
     "pid": ("kp", "ki", "kd", "limit", "filter_time", *_SET_POINT),
@@ -144,6 +145,13 @@ def _names(key: str, value: object, _: Any) -> list[str]:
     return list(input_names(value))
 
 
+def _sensors(key: str, value: object, _: Any) -> list[str]:
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not names or not all(isinstance(each, str) for each in names):
+        raise ValueError(f'{key} must list the names of outputs, as in ["far"], not {checks.shown(value)}')
+    return list(names)
+
+
 def _law(key: str, value: object, _: Any) -> Any:
     return value if callable(value) or is_linear_system(value) else _choice(*LAWS)(key, value, None)
 
@@ -186,12 +194,15 @@ _DATA: dict[str, Check] = {
     **dict.fromkeys(("x", "values"), lambda key, value, _: declared.numbers(key, value).tolist()),
 }
 _SECTION_KEYS = {"fields": _FIELD, "states": _STATE, "events": _EVENT}
-#: The keys whose value may also be a table, by input or by field and state.
+#: The keys whose value may also be a table, by input, output, parameter, field or state.
 _TABLES = (
     "plant.initial",
     "controller.value",
     "controller.limit",
     "controller.input_weight",
+    "controller.noise",
+    "controller.sensor_noise",
+    "controller.designed_for",
     "solve.absolute_tolerance",
 )
 #: The keys whose values are whole numbers, with their ranges.
@@ -225,6 +236,10 @@ KEYS: dict[str, Check] = {
     "controller.value": _expression,
     "controller.alpha": _expression,
     "controller.G": _expression,
+    "controller.about": lambda key, value, _: value,
+    "controller.designed_for": _FINITE,
+    "controller.sensors": _sensors,
+    "controller.sensor_noise": _POSITIVE,
     "controller.branch": _choice("auto", "positive", "negative"),
     "controller.assumed_diffusion": _POSITIVE,
     "controller.decay": _NOT_NEGATIVE,

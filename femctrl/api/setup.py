@@ -55,10 +55,18 @@ class Setup:
             key for key in values if key.endswith((".initial", ".initial_rate")) and values[key] == PYTHON_OBJECT
         ]:
             values[key] = 0.0  # a continued run does not read them
-        values = build.resolved({key: value for key, value in values.items() if not key.startswith(tuple(unused))})
-        plant = plant or build.build_plant(values)
-        plant = first_mesh(plant, backend.mesh)[0]
-        controller = build.build_controller(plant, values) if controller is None else controller
+        values = {key: value for key, value in values.items() if not key.startswith(tuple(unused))}
+        given = plant
+
+        def placed(own: Section) -> BasePlant:
+            return first_mesh(
+                replace(given, parameters=keys.section(own, "parameters")) if given else build.build_plant(own),
+                backend.mesh,
+            )[0]
+
+        checked = build.resolved(values)
+        plant = first_mesh(given, backend.mesh)[0] if given else placed(checked)
+        controller = build.controller_for(plant, values, placed) if controller is None else controller
         settings = Settings(**build.picked(case["solve"] | case["mesh"], tuple(each.name for each in fields(Settings))))
         alpha = None if isinstance(controller, Law | Sampled) and controller.alpha.text != "V" else alpha
         alpha = keys.checked("controller.alpha", None if alpha == "V" else alpha)

@@ -65,9 +65,28 @@ def parser() -> argparse.ArgumentParser:
         "--vary", action="append", required=True, metavar="KEY=A,B,C", help="values, or FIRST:LAST:COUNT"
     )
     sweep.add_argument("--by", choices=("behaviour", "stability"), default="behaviour", help="default: behaviour")
-    where = sweep.add_mutually_exclusive_group()
-    where.add_argument("--jobs", type=int, default=1, metavar="N", help="local processes (default: 1)")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler; needs the extra [dask]")
+
+    command("margins", "find how far the gain, the phase and the delay may change before the loop is unstable")
+
+    tune = command("tune", "find the values of some keys at which the loop costs least")
+    tune.add_argument("--cost", metavar="EXPRESSION", help='integrated over the run, as in "2*V + v^2"')
+    tune.add_argument("--final-cost", metavar="EXPRESSION", help="added at the run's end")
+    tune.add_argument("--by", choices=("cost", "stability"), default="cost", help="default: cost")
+
+    fit = command("fit", "find the values of some keys at which the outputs match logged ones")
+    fit.add_argument("--log", action="append", required=True, metavar="OUTPUT=FILE", help="an output's logged values")
+    fit.add_argument(
+        "--column", action="append", default=[], metavar="OUTPUT=HEADING", help="by default the output's name"
+    )
+
+    for search in (tune, fit):
+        search.add_argument(
+            "--vary", action="append", required=True, metavar="KEY=LOW:HIGH", help="a key and its range"
+        )
+    for parallel in (sweep, tune, fit):
+        where = parallel.add_mutually_exclusive_group()
+        where.add_argument("--jobs", type=int, default=1, metavar="N", help="local processes (default: 1)")
+        where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler; needs the extra [dask]")
 
     threshold = command("threshold", "find the value of a key at which the answer changes")
     threshold.add_argument("--of", metavar="KEY", help="any numeric key (default: a factor on the initial data)")
@@ -95,7 +114,7 @@ def value_of(key: str, text: str) -> Any:
         "["
     ):
         return [value_of("", part) for part in split(text)]
-    if key == "plant.inputs" and not text.startswith("["):
+    if key in ("plant.inputs", "controller.sensors") and not text.startswith("["):
         return split(text)
     if key.endswith((".left", ".right")) and text[0] not in "[\"'" and len(split(text)) > 1:
         return split(text)
@@ -134,3 +153,20 @@ def values_of(key: str, text: str) -> list[Any]:
 
 def changes(assignments: list[str]) -> Entries:
     return {key: value_of(key, text) for key, text in map(assignment, assignments)}
+
+
+def by_key(option: str, assignments: list[str]) -> dict[str, str]:
+    """Return the text after each key of an option that may be given several times."""
+    found = dict(map(assignment, assignments))
+    if len(found) < len(assignments):
+        raise ValueError(f"{option} names a key twice")
+    return found
+
+
+def range_of(key: str, text: str) -> tuple[float, float]:
+    """Return the two ends in LOW:HIGH, or in LOW,HIGH."""
+    try:
+        low, high = map(float, re.split("[:,]", text.strip("[]() ")))
+    except ValueError:
+        raise ValueError(f"the range of {key} must be LOW:HIGH, as in 0:30, not {checks.shown(text)}") from None
+    return low, high

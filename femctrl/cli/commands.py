@@ -162,6 +162,42 @@ def steady(options: Namespace) -> int:
     return _study(options, Steady, lambda case, _: steady(case))
 
 
+def margins(options: Namespace) -> int:
+    from femctrl.studies.margins import Margins, margins
+
+    return _study(options, Margins, lambda case, _: margins(case))
+
+
+def _ranges(options: Namespace) -> dict[str, tuple[float, float]]:
+    return {key: arguments.range_of(key, text) for key, text in arguments.by_key("--vary", options.vary).items()}
+
+
+def tune(options: Namespace) -> int:
+    from femctrl.studies.tune import Tuning, tune
+
+    ranges = _ranges(options)
+    chosen = {name: getattr(options, name) for name in ("cost", "final_cost", "by")}
+    with _executor(options) as executor:
+        return _study(
+            options, Tuning, lambda case, advance: tune(case, ranges, **chosen, executor=executor, progress=advance)
+        )
+
+
+def fit(options: Namespace) -> int:
+    from femctrl.studies.fit import Fit, fit
+
+    ranges = _ranges(options)
+    columns = arguments.by_key("--column", options.column)
+    files = arguments.by_key("--log", options.log)
+    for name in columns.keys() - files.keys():
+        raise ValueError(f"--column names {checks.shown(name)}, which has no --log")
+    logs = {
+        name: {"file": file, "column": arguments.value_of("", columns.get(name, ""))} for name, file in files.items()
+    }
+    with _executor(options) as executor:
+        return _study(options, Fit, lambda case, advance: fit(case, ranges, logs, executor=executor, progress=advance))
+
+
 def sweep(options: Namespace) -> int:
     from femctrl.studies.sweep import sweep
 

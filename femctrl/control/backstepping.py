@@ -6,7 +6,7 @@ from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.designs import design_for
 from femctrl.control.kernel import NormalForm
-from femctrl.control.protocol import Controller, Formula, Law, able_plant, input_of
+from femctrl.control.protocol import ESTIMATION_ERROR, Controller, Formula, Law, able_plant, input_of
 from femctrl.expressions.function import Given, text_of
 from femctrl.expressions.tree import FUNCTIONALS, Node, apply, call, fold, node, variable
 from femctrl.linear.design import OperatingPoint
@@ -22,7 +22,7 @@ class Backstepping(Law):
     """v = ∫ gain(x) u dx + end_gain · u(actuator), under which the linearised plant decays like the heat equation.
 
     The plant has one field of second order, and any linear condition at either end. ``end_gain`` is zero if v sets
-    the value of u.
+    the value of u. A disturbance, which is a source or a boundary value that does not depend on u, is left out.
 
     Parameters
     ----------
@@ -34,7 +34,9 @@ class Backstepping(Law):
 
     def __init__(self, plant: Plant, *, decay: float = 0.0, assumed_diffusion: float | None = None) -> None:
         super().__init__(able_plant(plant, "backstepping", "backstepping"), assumed_diffusion)
-        design = design_for(plant, "backstepping", OperatingPoint(), diffusion=self.assumed_diffusion)
+        design = design_for(
+            plant, "backstepping", OperatingPoint(may_be_disturbed=True), diffusion=self.assumed_diffusion
+        )
         side = SIDES.index(str(plant.equations.actuator.end))
         self._gain, self.end_gain = NormalForm(design, side).feedback(checks.between("decay", decay, 0))
         weighted = apply("integral", call(self._gain, X) * variable("u"), WEIGHTS)
@@ -48,7 +50,8 @@ class Backstepping(Law):
 class Observer(Law):
     """Feeds a state law with an estimate of u, the field ``u_hat``, that is made from one sensor.
 
-    The estimate obeys the plant's own equation, corrected by backstepping gains.
+    The estimate obeys the plant's own equation, corrected by backstepping gains. The history has the L² norm of its
+    error as ``estimation_error``.
 
     Parameters
     ----------
@@ -68,7 +71,10 @@ class Observer(Law):
         self.law = inner = law if isinstance(law, Law) else Formula(law)
         super().__init__(able_plant(plant, "backstepping", "the observer"), inner.assumed_diffusion, inner.alpha)
         side = SIDES.index(checks.choice("observer", sensor, SIDES))
-        form = NormalForm(design_for(plant, "the observer", OperatingPoint(), diffusion=self.assumed_diffusion), side)
+        form = NormalForm(
+            design_for(plant, "the observer", OperatingPoint(may_be_disturbed=True), diffusion=self.assumed_diffusion),
+            side,
+        )
         gain, end_gain, reads = form.injection(checks.between("observer_decay", decay, 0))
         field = plant.equations.fields[0]
         miss = at_end(reads.replace("u", ESTIMATE), side) - at_end(reads, side)
@@ -77,7 +83,12 @@ class Observer(Law):
         }
         table["reaction"] += call(gain, X) * miss
         table |= {name: _of_estimate(field.ends[k][0]) + (k == side) * end_gain * miss for k, name in enumerate(SIDES)}
-        self.parts = inner.parts.joined(Parts("controller", {ESTIMATE: table | {"initial": initial}}))
+        error = (
+            {}
+            if ESTIMATION_ERROR in plant.equations.scope
+            else {ESTIMATION_ERROR: f"sqrt(integral((u - {ESTIMATE})^2))"}
+        )
+        self.parts = inner.parts.joined(Parts("controller", {ESTIMATE: table | {"initial": initial}}, outputs=error))
         if isinstance(inner.expression, Node):
             self.expression = _of_estimate(inner.expression)
         own = {"observer": sensor, "observer_decay": float(decay), "observer_initial": text_of(initial)}

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from femctrl.backends.choice import chosen_backend
 from femctrl.base.sections import Entries
-from femctrl.expressions.function import text_of
+from femctrl.expressions.function import PYTHON_OBJECT, text_of
 from femctrl.linear.design import Design, OperatingPoint
 from femctrl.model.base import BasePlant
 
@@ -32,7 +32,7 @@ def design_for(
 def point_keys(point: OperatingPoint) -> Entries:
     """Return the keys of a case that describe an operating point."""
     if point.about:
-        return {"about": point.about}
+        return {"about": PYTHON_OBJECT}
     return {} if point.set_point is None else {"output": text_of(point.output), "set_point": point.set_point}
 
 

@@ -1,5 +1,6 @@
 """A linear function of a design's coordinates, as gains that apply on any mesh."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,9 +44,14 @@ class Gains(NamedTuple):
         """Return it applied to the distance from the steady state."""
         scope = linear.steady.system.equations.scope
         axes = [variable(axis) for axis in scope.axes]
-        integrand = total(call(_OfCoordinates(gain), *axes) * variable(name) for name, gain in self.fields.items())
+        integrand = total(at_points(gain, axes) * variable(name) for name, gain in self.fields.items())
         tree = scope.integral(integrand) + total(gain * variable(name) for name, gain in self.states.items())
         return tree - linear.steady.value(tree)
+
+
+def at_points(field: Field, axes: Sequence[Node]) -> Node:
+    """Return a scalar field as a tree in the coordinates."""
+    return call(_OfCoordinates(field), *axes)
 
 
 @dataclass(frozen=True)
@@ -59,32 +65,27 @@ class _OfCoordinates:
         return self.field.at(points.reshape(len(points), -1)).reshape(points.shape[1:])
 
 
+def shown_eigenvalue(value: complex) -> str:
+    """Return it as a message has it, with its conjugate."""
+    return f"{value.real:.5g}" + (f" ± {abs(value.imag):.5g}i" if value.imag else "")
+
+
+def count_not_stable(rates: Array) -> int:
+    """Return how many eigenvalues lie on the imaginary axis, to rounding, or to its right."""
+    return int(np.sum(rates.real > -1e-8 * np.sort(abs(rates))[min(2, len(rates) - 1)]))
+
+
 def left_modes(linear: Linearised, law: str) -> tuple[Array, Array, int]:
     """The eigenvalues from the most unstable on, the left eigenvectors as rows, and how many are not stable."""
     rates, vectors = linalg.eig(linear.model.A.T)
     order = np.lexsort((-rates.imag, -rates.real))
     rates = rates[order]
     vectors = vectors.T[order]
-    unstable = int(np.sum(rates.real > -1e-8 * np.sort(abs(rates))[min(2, len(rates) - 1)]))
+    unstable = count_not_stable(rates)
     reach = abs(vectors[: unstable + 4] @ linear.model.B).max(axis=1)
     for k in np.flatnonzero(reach[:unstable] <= _UNREACHED * reach.max()):
-        rate = f"{rates[k].real:.5g}" + (f" ± {abs(rates[k].imag):.5g}i" if rates[k].imag else "")
         raise ValueError(
             f"{law} cannot stabilise the plant: of its unstable modes, v cannot reach mode {k + 1}, "
-            f"whose eigenvalue is {rate}; move the actuator or change its shape"
+            f"whose eigenvalue is {shown_eigenvalue(rates[k])}; move the actuator or change its shape"
         )
     return rates, vectors, unstable
-
-
-def riccati(A: Array, B: Array, Q: Array, R: Array, law: str) -> Array:
-    """P of the problem with the cost zᵀQz + vᵀRv, checked to stabilise z′ = A z + B v."""
-    try:
-        P = linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2)
-        if not np.linalg.eigvals(A - B @ np.linalg.solve(R, B.T @ P)).real.max() < 0:
-            raise ValueError("its solution does not stabilise the model")
-    except ValueError as error:
-        raise ValueError(
-            f"{law}'s Riccati equation could not be solved ({str(error).rstrip('.')}); "
-            "the plant has unstable modes that the actuator barely reaches"
-        ) from None
-    return P

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.designs import design_for, placed_like, point_keys
-from femctrl.control.gains import Gains, left_modes, riccati
+from femctrl.control.gains import Gains
 from femctrl.control.protocol import Law
+from femctrl.control.riccati import regulator
 from femctrl.expressions.function import Given
 from femctrl.linear.design import Design, Linearised, OperatingPoint
 from femctrl.model.base import BasePlant, required_plant
@@ -101,7 +102,7 @@ def _settled(design: Design, weights: list[float]) -> _Regulator:
 
 def _regulator(design: Design, level: int, weights: list[float]) -> _Regulator:
     linear = design.on(level)
-    rows = _feedback(design, linear, weights)
+    rows = regulator(design, linear, weights, "LQR")
     gains = [Gains.of(design, linear, row, is_smoothed=True) for row in rows]
     return _Regulator(linear, gains, np.linalg.eigvals(linear.model.A + linear.model.B @ rows))
 
@@ -114,16 +115,3 @@ def _change_of_gains(fine: _Regulator, coarse: _Regulator) -> float:
 def _change_of_poles(fine: _Regulator, coarse: _Regulator) -> float:
     slowest = fine.poles[np.argsort(-fine.poles.real)[:3]]
     return float(abs(slowest[:, None] - coarse.poles).min(axis=1).max() / abs(slowest).max())
-
-
-def _feedback(design: Design, linear: Linearised, weights: list[float]) -> Array:
-    """From the model's coordinates to each input."""
-    left_modes(linear, "LQR")
-    model = linear.model
-    W = design.meshes.energy_matrix(linear.steady.system)
-    # An input may be part of u at once. Then it has a share in V, and a product with ξ that is taken out first.
-    R = np.diag(weights) + model.direct.T @ W @ model.direct
-    cross = np.linalg.solve(R, model.direct.T @ W @ model.basis)
-    Q = model.basis.T @ W @ model.basis - cross.T @ R @ cross
-    P = riccati(model.A - model.B @ cross, model.B, Q, R, "LQR")
-    return -np.linalg.solve(R, model.B.T @ P) - cross

@@ -12,8 +12,9 @@ from femctrl import formulas
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.designs import design_for, placed_like, point_keys
-from femctrl.control.gains import Gains, left_modes, riccati
+from femctrl.control.gains import Gains, left_modes
 from femctrl.control.protocol import Law, single_input_plant
+from femctrl.control.riccati import riccati
 from femctrl.expressions.function import Given
 from femctrl.expressions.tree import call
 from femctrl.linear.design import Design, Linearised, OperatingPoint
@@ -34,7 +35,7 @@ class ModalSontag(Law):
     bound
         With it, Lin and Sontag's formula for ``|v| <= bound``. Where no such v lowers W,
         the input saturates.
-    set_point, output, guess, mesh
+    set_point, output, guess, mesh, about
         As for ``LQR``.
     """
 
@@ -49,9 +50,10 @@ class ModalSontag(Law):
         output: Given = "v",
         guess: Given | None = None,
         mesh: MeshLike = None,
+        about: object = None,
     ) -> None:
         super().__init__(single_input_plant(plant, "Sontag's law"), assumed_diffusion)
-        point = OperatingPoint(output, set_point, guess)
+        point = OperatingPoint.checked(output, set_point, guess, about)
         design = design_for(plant, "Sontag's law", point, diffusion=self.assumed_diffusion, mesh=mesh)
         self.plant = placed_like(plant, design)
         linear, rows = _leading_modes(design, modes)
@@ -65,7 +67,7 @@ class ModalSontag(Law):
         self._P = riccati(A, B[:, None], np.eye(count), np.eye(1), "Sontag's law")
         self._amplitudes = [Gains.of(design, linear, row).tree(linear) for row in rows]
         self.expression = steady + call(_Sontag(A, B, self._P, bound and bound - abs(steady)), *self._amplitudes)
-        keys = {"modes": count} | ({} if bound is None else {"bound": float(bound)}) | point_keys(output, set_point)
+        keys = {"modes": count} | ({} if bound is None else {"bound": float(bound)}) | point_keys(point)
         self.describe("sontag" if bound is None else "lin-sontag", **keys)
 
     def lyapunov(self, measurement: Measurement) -> float:
@@ -76,7 +78,7 @@ class ModalSontag(Law):
 
 def _leading_modes(design: Design, modes: int | None) -> tuple[Linearised, Array]:
     """Return the first linearisation that resolves the leading modes, and their real adjoint modes as rows."""
-    first, *finer = design.meshes.modal_levels(design.equations)
+    first, *finer = [*design.levels] * 2 if design.is_fixed else design.meshes.modal_levels(design.equations)
     coarse = np.linalg.eigvals(design.on(first).model.A)
     for level in finer:
         linear = design.on(level)

@@ -19,6 +19,9 @@ from femctrl.model.inputs import input_values, require_one_input
 from femctrl.model.parts import Parts
 from femctrl.system.measurement import Measurement
 
+#: The output in which an observer reports the L² norm of its error
+ESTIMATION_ERROR = "estimation_error"
+
 
 class Controller(Protocol):
     """Any callable that takes a measurement and returns v; for several inputs, a mapping or a sequence in order.
@@ -98,6 +101,16 @@ class Law:
                 f"the law was designed on {np.array(own).tolist()} but the mesh spans {np.array(domain).tolist()}; "
                 "give the plant that domain"
             )
+
+    def as_a_model(self, parameters: Section) -> Self:
+        """Return it marked as designed for these parameters, which need not be those of the plant that it meets."""
+        law = copy(self)
+        law.keys = self.keys | {"designed_for": dict(parameters)}
+        return law
+
+    def unforced(self, measurement: Measurement) -> float:
+        """Return the dV/dt that it expects with no input."""
+        return measurement.unforced(self.assumed_diffusion)
 
     def require_plant(self, plant: BasePlant) -> None:
         """Make the checks that had to wait until the plant had a mesh."""
@@ -215,6 +228,9 @@ class Formula(Law):
         measurement = self.completed(measurement)
         names = measurement.input_names
         return as_returned([0.0] * len(names) if self.value is None else inputs_of(self.value, measurement), names)
+
+    def unforced(self, measurement: Measurement) -> float:
+        return self.value.unforced(measurement) if isinstance(self.value, Law) else super().unforced(measurement)
 
     def require_plant(self, plant: BasePlant) -> None:
         if isinstance(self.value, Law):

@@ -19,6 +19,7 @@ from femctrl.control.states import with_law_states
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT, Given, class_k
 from femctrl.system.measurement import Measurement
+from femctrl.system.sensors import OutputSensors
 
 
 class Sampled:
@@ -32,6 +33,7 @@ class Sampled:
         Standard deviation of independent normal errors at equally spaced sensors, which are interpolated and added
         to the measured field. The law's own states, fields and events read them too, until the next sample.
         A line has 33 sensors; a mesh has 9 along its longest side in 2D, and 5 in 3D.
+        A table gives instead the deviation of each named output, wherever the law reads it by that name.
     on_demand
         Give v = 0 where Φ + α(V) ≤ 0, since V then falls fast enough unaided.
     limit
@@ -52,7 +54,7 @@ class Sampled:
         on_demand: bool = False,
         limit: GivenLimit | Mapping[str, GivenLimit] | None = None,
         delay: int = 0,
-        noise: float = 0.0,
+        noise: float | Mapping[str, float] = 0.0,
         seed: int = 0,
         trigger: float = 0.0,
         alpha: Given | None = None,
@@ -73,7 +75,7 @@ class Sampled:
             "on_demand": checks.flag("on_demand", on_demand),
             "limit": _checked_limit(limit),
             "delay": checks.whole("delay", delay, 0, checks.MAX_SAMPLES),
-            "noise": checks.between("noise", noise, 0),
+            "noise": _checked_noise(noise),
             "seed": checks.whole("seed", seed, 0),
             "trigger": checks.between("trigger", trigger, 0),
         }
@@ -94,6 +96,11 @@ class Sampled:
             for each in (limit.values() if isinstance(limit, Mapping) else [limit])
         )
 
+    @property
+    def noisy_outputs(self) -> list[str]:
+        """The names of those that have noise of their own."""
+        return list(self.options["noise"]) if isinstance(self.options["noise"], Mapping) else []
+
     def with_law(self, law: Controller) -> Self:
         """Return the same sampling of another form of its law."""
         changed = copy(self)
@@ -110,6 +117,12 @@ class Sampled:
         if isinstance(self.law, LinearController) and self.law.is_discrete:
             raise ValueError("a discrete system needs memory: call .start() once, and use what it returns")
         return self.start()(self.law.completed(measurement) if isinstance(self.law, Law) else measurement)
+
+
+def _checked_noise(noise: object) -> float | dict[str, float]:
+    if isinstance(noise, Mapping):
+        return {name: checks.between(f"noise.{name}", value, 0) for name, value in noise.items()}
+    return checks.between("noise", noise, 0)
 
 
 def _checked_limit(limit: object) -> GivenLimit | Entries | None:
@@ -136,6 +149,7 @@ class Hold:
         self._count = memory["count"]
         self._internal = memory.get("internal")
         self._law = design.law
+        self._outputs = OutputSensors(design.noisy_outputs)
         self._previous: Measurement | None = None
         # A command is a number where it is the same for all inputs, and otherwise a list.
         self._command = memory["command"]
@@ -152,7 +166,10 @@ class Hold:
         """The value of each input until the next sample."""
         options = self.options
         names = measurement.input_names
-        if options["noise"]:
+        if self._outputs:
+            self._outputs.hold(measurement, self._noise(self._count))
+            measurement = measurement.with_output_errors(self._outputs.errors)
+        elif options["noise"]:
             measurement = measurement.with_errors(self._noise(self._count))
         measurement = self._with_own_states(measurement)
         values = self._wanted(measurement)
@@ -168,7 +185,9 @@ class Hold:
     def _noise(self, count: int) -> Callable[[tuple[int, ...]], Array]:
         """Return what draws the errors of one sample. Each has its own generator, so a continued run draws the same."""
         seed = [self.options["seed"], count]
-        return lambda shape: np.random.default_rng(seed).normal(0, self.options["noise"], shape)
+        noise = self.options["noise"]
+        deviations = list(noise.values()) if isinstance(noise, Mapping) else noise
+        return lambda shape: np.random.default_rng(seed).normal(0, deviations, shape)
 
     def noise_at(self, t: float) -> Callable[[tuple[int, ...]], Array]:
         """Return what draws the errors that were held at this time, which is no later than the next sample."""
@@ -196,7 +215,7 @@ class Hold:
 
     def _decays(self, measurement: Measurement) -> bool:
         law = self._design.law
-        phi = measurement.unforced(law.assumed_diffusion if isinstance(law, Law) else None)
+        phi = law.unforced(measurement) if isinstance(law, Law) else measurement.unforced()
         return bool(phi + self._design.alpha(np.float64(measurement.V)) <= 0)
 
 

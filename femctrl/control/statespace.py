@@ -127,7 +127,7 @@ class LinearController(Law):
     def _write_out(self, reads: list[str], inputs: Sequence[str]) -> None:
         """Express a continuous system as states and a formula for each of these inputs."""
         names = [f"linear_{k}" for k in range(self._order)]
-        rows = [_combination(row, [*names, *reads]) for row in self._matrix]
+        rows = [linear_combination(row, [*names, *reads]) for row in self._matrix]
         states = {name: {"rate": rate, "initial": 0} for name, rate in zip(names, rows, strict=False)}
         laws = rows[self._order :]
         self.expression = laws[0] if len(laws) == 1 else dict(zip(inputs, laws, strict=True))
@@ -171,5 +171,6 @@ class LinearController(Law):
         return result[self._order :], result[: self._order]
 
 
-def _combination(row: Array, terms: list[str]) -> str:
+def linear_combination(row: Array, terms: list[str]) -> str:
+    """Return the text of a sum of these expressions, each times its number in the row."""
     return " + ".join(f"{float(c)!r}*({term})" for c, term in zip(row, terms, strict=True) if c) or "0"

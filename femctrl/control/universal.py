@@ -1,4 +1,4 @@
-"""The universal laws for polynomial convection, from dV/dt = Φ + G(v) − σ v."""
+"""The universal laws for polynomial convection, from dV/dt = Φ + G(v) − σ v, and Sontag's for a flux heater."""
 
 from copy import copy
 from typing import Self
@@ -24,10 +24,12 @@ _NEEDS_G = (
 
 
 class UniversalLaw(Law):
-    """The feedback that makes dV/dt ≤ −α(V), for a plant with helpful polynomial convection.
+    """The feedback that makes dV/dt ≤ −α(V), for a plant with helpful polynomial convection or a flux heater.
 
-    A single term in u, u² or u³ gets the quadratic, Cardano-Lyapunov or quartic formula;
-    any other polynomial gets the Descartes root.
+    Where v gives a flux, dV/dt = a + b v, and it is Sontag's formula for a + α(V) and b. That has no guarantee at a
+    state with b = 0 and a + α(V) > 0, near which v grows without bound. Where v gives the value, a single
+    term in u, u² or u³ gets the quadratic, Cardano-Lyapunov or quartic formula; any other polynomial gets the
+    Descartes root.
 
     Parameters
     ----------
@@ -56,10 +58,10 @@ class UniversalLaw(Law):
         self._branch = checks.choice("branch", branch, ("auto", *_SIGNS))
         self._known: dict[tuple[float, ...], tuple[Array, list[int]]] = {}  # G, and the signs that it allows
         self._powers: Array | None = None  # C's coefficients, if it is a scalar
-        if plant.has_equations and plant.equations.actuator.end:
+        if plant.has_equations and plant.equations.actuator.end and not self._is_affine(plant):
             self._require_helpful(plant.equations)
-        if (G is not None) != bool(plant.elements):
-            raise ValueError(_NEEDS_G if G is None else "G is for a FormPlant; a typed plant's convection gives it")
+        if G is not None and not plant.elements:
+            raise ValueError("G is for a FormPlant; a typed plant's convection gives it")
         if G is not None:
             self.power = _coefficients(G, plant)
             self._signs(np.array([0.0, 0.0, *self.power[2:]]), f"in G = {G}", "choose another actuator")
@@ -67,8 +69,26 @@ class UniversalLaw(Law):
 
     def require_plant(self, plant: BasePlant) -> None:
         """Where the convection is a vector, the law takes it from the plant that it is run on."""
-        if plant.equations.actuator.end is None:
+        if plant.equations.actuator.end is None and not self._is_affine(plant):
             plant.equations.energy.polynomial_balance()
+            if plant.elements and not self.power:
+                raise ValueError(_NEEDS_G)
+
+    def _is_affine(self, plant: BasePlant) -> bool:
+        if plant.equations.energy.affine_terms is None:
+            return False
+        if self.power or self.assumed_diffusion not in (None, plant.constant_diffusion):
+            raise ValueError("where v gives a flux, the universal law takes neither G nor another assumed_diffusion")
+        return True
+
+    def _as_designed(self, measurement: Measurement) -> Measurement:
+        """Return a measurement with the Φ of the law's own model, if it was designed for other parameters."""
+        return measurement.under_model(self.plant) if self.plant and "designed_for" in self.keys else measurement
+
+    def unforced(self, measurement: Measurement) -> float:
+        measurement = self._as_designed(measurement)
+        affine = measurement.affine_balance()
+        return affine[0] if affine else super().unforced(measurement)
 
     def _require_helpful(self, equations: Equations) -> None:
         """At the end of a line G is known before any run, and so is whether it helps."""
@@ -103,6 +123,10 @@ class UniversalLaw(Law):
         return f"{self._powers[k]:g}*u" + (f"^{k}" if k > 1 else "")
 
     def __call__(self, measurement: Measurement, /) -> float:
+        measurement = self._as_designed(measurement)
+        alpha = max(float(self.alpha(np.float64(measurement.V))), 0.0)
+        if affine := measurement.affine_balance():
+            return float(formulas.sontag(affine[0] + alpha, affine[1]))
         phi = measurement.unforced(self.assumed_diffusion)
         power = measurement.power(self.assumed_diffusion, self._powers)
         beta = float(power.coefficients[1])
@@ -116,7 +140,6 @@ class UniversalLaw(Law):
             }
         g, signs = self._known[higher]
         sign = signs[0] if len(signs) == 1 else _against_bulk(measurement)
-        alpha = max(float(self.alpha(np.float64(measurement.V))), 0.0)
         degree = len(g) - 1
         size = abs(g[-1])
         if np.count_nonzero(g) > 1 or degree > 4:
@@ -131,6 +154,8 @@ class UniversalLaw(Law):
         return float(formulas.quartic(phi, beta, alpha, sign, 1 / power.diffusion if power.diffusion > 0 else 1.0))
 
     def continuous_from(self, start: Measurement) -> Self:
+        if start.affine_balance():
+            return self
         law = copy(self)
         law._known = {}
         g = np.trim_zeros(np.append([0.0, 0.0], start.power(None, self._powers).coefficients[2:]), "b")

@@ -53,6 +53,7 @@ def wired(plant: BasePlant, given: object) -> Wiring:
     if (
         isinstance(controller, Sampled)
         and controller.options["noise"]
+        and not controller.noisy_outputs
         and (
             equations.delays
             or equations.names.algebraic
@@ -61,7 +62,7 @@ def wired(plant: BasePlant, given: object) -> Wiring:
     ):
         raise ValueError(
             "controller.noise is added to u, and needs scalar fields that diffuse, "
-            "without delays, rates or elliptic fields"
+            "without delays, rates or elliptic fields; give it by output instead, as in noise = { far = 0.01 }"
         )
     if continuous and has_extremes(equations.law.formulas):
         raise ValueError("a law that reads a maximum or a minimum must be sampled; set controller.sample_period")

@@ -100,7 +100,9 @@ def _write_for_paraview(run: Report, folder: Folder, names: list[str]) -> None:
 
 def _format(run: Report) -> int:
     """The oldest that holds the run."""
-    if run.record.backend.oldest_format == 4:
+    law = run.case["controller"]
+    has_tables = any(isinstance(each, Mapping) for each in (law.get("noise"), run.case["plant"].get("initial")))
+    if run.record.backend.oldest_format == 4 or has_tables or law.keys() & {"designed_for", "sensors", "about"}:
         return 4
     if run.record.backend.oldest_format == 3 or "tables" in run.case or run.record.totals.has_newer_terms:
         return 3

@@ -37,6 +37,8 @@ class OperatingPoint(NamedTuple):
     set_point: float | None = None
     guess: Given | None = None
     about: RestingState | None = None
+    #: Whether zero serves although a disturbance drives the plant away from it
+    may_be_disturbed: bool = False
 
     @classmethod
     def checked(cls, output: Given, set_point: float | None, guess: Given | None, about: Any) -> "OperatingPoint":
@@ -111,7 +113,8 @@ class Design:
         scales = steady.scales_of(state)
         if key := steady.without_derivative(state, scales):
             raise ValueError(self.refusal + f"{key} has no derivative there")
-        if key := steady.changing_with_time(state, 1e-6 * scales, np.append(0, np.geomspace(1.1e-6, 1e3, 19))):
+        times = np.append(0, np.geomspace(1.1e-6, 1e3, 19))
+        if key := steady.changing_with_time(state, 1e-6 * scales, times, only_slopes=self.point.may_be_disturbed):
             raise ValueError(self.refusal + f"{key} changes with time")
 
     def steady(self, level: int) -> State:
@@ -127,7 +130,7 @@ class Design:
         if self.point.set_point is not None:
             return zero._replace(y=self._set_point(zero.system).y)
         with np.errstate(all="ignore"):
-            if not (abs(zero.residual(zero.system)) <= 1e-14).all():
+            if not self.point.may_be_disturbed and not (abs(zero.residual(zero.system)) <= 1e-14).all():
                 raise ValueError(
                     self.refusal + "the origin is no equilibrium; give a set_point, or a steady state as about"
                 )

@@ -1,15 +1,18 @@
 """Steady states, and whether the equations have a derivative there that does not change with time."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from femctrl.base.arrays import Array
+from femctrl.expressions.calculus import derivative
 from femctrl.expressions.callables import probing
-from femctrl.expressions.tree import Node, walk
+from femctrl.expressions.tree import Node, leaves, total, walk
 from femctrl.model.answers.keys import Key
 from femctrl.system.state import State
 from femctrl.system.states.instant import euler_steps
+from femctrl.system.system import System
 from femctrl.timestep.radau import Problem
 
 #: From times and states, with a row for each, to a row of values for each.
@@ -86,16 +89,15 @@ def directions(state: State, scales: Array) -> Array:
     return np.array([*rows, rows[0] + rows[1]])
 
 
+def _evaluated(system: System, tree: Node, times: Array, states: Array) -> Array:
+    return system.evaluate((tree,), times, states)[0] + 0 * times[:, None]
+
+
 def _responses(state: State, law: Response | None) -> dict[Key, tuple[Node | None, Response]]:
     """Each coefficient as it acts, by its key. A Python law has no tree."""
-    system = state.system
-    trees = system.equations.written.as_they_act
-
-    def response(tree: Node) -> Response:
-        return lambda times, states: system.evaluate((tree,), times, states)[0] + 0 * times[:, None]
-
+    trees = state.system.equations.written.as_they_act
     found: dict[Key, tuple[Node | None, Response]] = {
-        key: (tree, response(tree)) for key, tree in trees.items() if tree.names
+        key: (tree, partial(_evaluated, state.system, tree)) for key, tree in trees.items() if tree.names
     }
     return found | ({Key("the law"): (None, law)} if law else {})
 
@@ -126,13 +128,19 @@ def _nonlinearity(state: State, response: Response, steps: Array) -> tuple[float
     return abs(np.array([a + b - both, a + minus_a, b + minus_b])).max() - 1e-14 * abs(values).max(), abs(changes).max()
 
 
-def changing_with_time(state: State, scales: Array, times: Array, law: Response | None = None) -> str | None:
-    """The key of what differs between these times, near this state.
+def changing_with_time(
+    state: State, scales: Array, times: Array, law: Response | None = None, *, only_slopes: bool = False
+) -> str | None:
+    """The key of what differs between these times, near this state. With ``only_slopes``, a forcing does not count.
 
     A function that is not defined at all of them is judged by the last quarter of the time before them.
     """
+    axes = state.system.equations.scope.axes
     near = np.tile(state.y + 0.01 * directions(state, scales)[0], (len(times) + 17, 1))
     for key, (tree, response) in _responses(state, law).items():
+        if only_slopes and tree is not None:
+            tree = total(derivative(tree, leaf) * leaf for leaf in leaves([tree]) if leaf.data not in (*axes, "t"))
+            response = partial(_evaluated, state.system, tree)
         if tree is None or "t" in tree.names:
             with probing():
                 values = response(np.append(np.linspace(0, times[0], 17), times), near)

@@ -50,5 +50,7 @@ class Closure(NamedTuple):
     holds_inputs: bool = False
     parsed_in: Scope | None = None
     sensor_errors: SensorErrors | None = None
+    #: What is added to these outputs, as functions of t, wherever the controller reads them
+    output_errors: Mapping[str, Callable[..., Any]] | None = None
     #: The coefficients of the G in dV/dt, where a law has them from the user
     power: tuple[float, ...] = ()

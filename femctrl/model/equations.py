@@ -15,7 +15,7 @@ from femctrl.base.sections import Section
 from femctrl.expressions.callables import identity
 from femctrl.expressions.kinds import fields_read, has_extremes
 from femctrl.expressions.parser import Located
-from femctrl.expressions.tree import ZERO, Node, call, names_of, substitute, variable
+from femctrl.expressions.tree import ZERO, Node, call, names_of, substitute, variable, walk
 from femctrl.model.answers.actuator import Actuator
 from femctrl.model.answers.energy import Energy
 from femctrl.model.answers.keys import Key, numbered
@@ -75,6 +75,8 @@ class Equations(ABC):
             raise ValueError(f"{key.name} reads a maximum or a minimum, which is for outputs, events and sampled laws")
         if self.closure.sensor_errors:
             self._add_noise(self.closure.sensor_errors)
+        if self._output_errors:
+            self._require_noise_read()
         self.relays: list[Relay] = []
         if self.closure.tracks_relays:
             self.relays, changes = self._find_relays()
@@ -130,13 +132,32 @@ class Equations(ABC):
 
     # Parsing
 
+    @cached_property
+    def _output_errors(self) -> dict[str, Node]:
+        errors = self.closure.output_errors or {}
+        for name in errors.keys() - self.scope.outputs.keys():
+            raise ValueError(
+                f"controller.noise.{name}: there is no such output{checks.hint(name, self.scope.outputs, 0)}"
+            )
+        return {name: call(error, T) for name, error in errors.items()}
+
+    def _require_noise_read(self) -> None:
+        """Refuse noise on an output that a typed law never reads by its name."""
+        own = [tree for key, tree in self._everything().items() if not key.name.startswith(("plant.", "outputs."))]
+        read = walk([*own, *self.law.formulas])
+        for name, error in self._output_errors.items() if self.closure.formula is not None else ():
+            if error not in read:
+                raise ValueError(f"controller.noise.{name}: the law does not read the output {name} by its name")
+
     def _parse_law(self) -> None:
         scope = self.scope
         if self.closure.parsed_in:
             scope.adopt(self.closure.parsed_in)
         self.V = self._energy()
         scope.define("V", self.V)
+        scope.read_with(self._output_errors)
         formulas = parsed_laws(self.closure.formula, self.inputs, scope)
+        scope.read_with({})
         self.law = TypedLaw(self.inputs, formulas, self.closure.continuous)
         for name, tree in zip(self.inputs, self.law.values, strict=True):
             scope.define(name, tree)
@@ -146,8 +167,9 @@ class Equations(ABC):
         self.events: list[Event] = []
         used = self._parse(self.declared.parts)
         self._unused_inputs = tuple(name for name in self.inputs if name not in used)
-        self._parse(self.closure.parts)
         self.outputs = self._parsed_outputs()
+        self.scope.read_with(self._output_errors)  # the controller's parts, and whatever a law asks later, see them
+        self._parse(self.closure.parts)
         lacks_outputs = len(self.outputs) < len(self.declared.parts.outputs)
         is_partial = self.declared.controller_names or lacks_outputs or self.scope.strays
         self.is_whole = not (self._is_alone and is_partial)

@@ -129,6 +129,7 @@ class Scope(Mapping[str, Node]):
         self.strays = False  # whether anything was let pass on that account
         self._resolved: dict[str, tuple[Node, set[str]]] = {}
         self._pending: list[str] = []
+        self._errors: Mapping[str, Node] = {}
         self._at_sides: dict[tuple[Node, int, bool], Node] = {}
 
     def __contains__(self, name: object) -> bool:
@@ -160,7 +161,7 @@ class Scope(Mapping[str, Node]):
         self._pending.append(name)
         try:
             with self.noting_names() as used:
-                return self.scalar(self.outputs[name], f"outputs.{name}"), used
+                return self.scalar(self.outputs[name], f"outputs.{name}") + self._errors.get(name, ZERO), used
         finally:
             self._pending.pop()
 
@@ -177,6 +178,12 @@ class Scope(Mapping[str, Node]):
     def define(self, name: str, tree: Node) -> None:
         if self.trees.get(name) is not tree:
             self.trees[name] = tree
+            self._resolved.clear()
+
+    def read_with(self, errors: Mapping[str, Node]) -> None:
+        """From now on, add these errors to the outputs of these names, as a controller sees them."""
+        if errors or self._errors:
+            self._errors = errors
             self._resolved.clear()
 
     def complete(self) -> None:

@@ -12,6 +12,7 @@ from femctrl.analysis.grids import on_grid, thinned
 from femctrl.analysis.report import Report
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
+from femctrl.control.protocol import ESTIMATION_ERROR
 from femctrl.plots.fields import draw_field, draw_sizes, field_label, magnification, scales_for, slice_label
 from femctrl.plots.figures import COLOURS, Panels, axes_for, new_figure, plain, symbol, tidy
 from femctrl.system.field import Frame
@@ -34,7 +35,9 @@ def headline(run: Report, width: int = 130) -> str:
 def _curves(run: Report) -> list[str]:
     """The outputs, and a few states."""
     named = run.record.named
-    outputs = [name for name in named if name in run.case.get("outputs", ())]
+    outputs = [name for name in named if name in (*run.case.get("outputs", ()), ESTIMATION_ERROR)]
+    if ESTIMATION_ERROR in named:  # which says more than an estimate's many states
+        named = [name for name in named if not name.startswith("estimate_")]
     repeated = [name for name in named if any(np.array_equal(run.history[name], run.history[o]) for o in outputs)]
     return outputs + [name for name in named if name not in repeated][: max(6 - len(outputs), 0)]
 

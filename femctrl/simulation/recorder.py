@@ -14,6 +14,7 @@ from femctrl.model.parts import COLUMNS
 from femctrl.simulation.readings import BALANCE
 from femctrl.simulation.record import Record, Totals
 from femctrl.simulation.stepping.attempt import Accepted
+from femctrl.simulation.trace import Trace
 from femctrl.system.field import Frame
 from femctrl.system.state import State
 from femctrl.timestep.radau import Step
@@ -132,6 +133,9 @@ class Recorder:
             self.row = row
             self.latest = accepted.frame
             self._is_provisional = accepted.is_provisional
+        if isinstance(self._watcher, Trace):
+            columns = [list(self._readings).index(name) for name in self._watcher.names]
+            self._watcher.add(step, accepted.readings[:, columns])
         totals.steps += 1
         totals.max_dofs, totals.peak_input = max(totals.max_dofs, accepted.unknowns), max(totals.peak_input, peak_input)
         totals.captured |= accepted.frame.viscosity is not None

@@ -28,7 +28,6 @@ from femctrl.simulation.readings import reading_trees
 from femctrl.simulation.record import Record
 from femctrl.simulation.recorder import Recorder
 from femctrl.simulation.schedule import Breaks, Forecast
-from femctrl.simulation.sensors import Sensors
 from femctrl.simulation.stepping.attempt import Accepted
 from femctrl.simulation.stepping.opening import close_loop, followed_law
 from femctrl.simulation.stepping.reviews import REVIEWS
@@ -39,6 +38,7 @@ from femctrl.system.adaptivity import Ending
 from femctrl.system.backend import Backend, InitialData, Opening, Resumption
 from femctrl.system.field import Frame
 from femctrl.system.measurement import Measurement, measurement
+from femctrl.system.sensors import OutputSensors, Sensors
 from femctrl.system.settings import Settings
 from femctrl.system.state import State
 from femctrl.system.states.audit import outside_tables, reads_tables, require_tables_cover
@@ -70,8 +70,14 @@ class Simulation:
         self._memory = Memory(self.equations.delays, settings.tolerance) if self.equations.delays else None
         if self._memory:
             self.equations = self.equations.under(past=self._memory.past_of)
-        self.sensors = Sensors()
-        if isinstance(wiring.controller, Sampled) and wiring.controller.options["noise"]:
+        self.sensors: Sensors | OutputSensors = Sensors()
+        sampled = wiring.controller if isinstance(wiring.controller, Sampled) else None
+        if sampled and sampled.noisy_outputs:
+            outputs = OutputSensors(sampled.noisy_outputs)
+            noisy = self.equations.under(output_errors=outputs.errors)
+            if self.equations.closure.parts:  # otherwise only the law reads them, at the samples
+                self.sensors, self.equations = outputs, noisy
+        elif sampled and sampled.options["noise"]:
             self.equations = self.equations.under(sensor_errors=self.sensors.error_of)
         self._backend = backend
         self._readings = reading_trees(self.equations, alpha.tree)

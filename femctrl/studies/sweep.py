@@ -46,6 +46,7 @@ FIGURES = (
 )
 _OF_STABILITY = ("outcome", "stable", "growth_rate", "frequency")
 _COLUMNS = {"behaviour": FIGURES, "stability": _OF_STABILITY}
+_PRINTED = 4  # outputs and states
 _JOURNAL = "sweep.jsonl"
 
 
@@ -69,15 +70,21 @@ def failure(error: BaseException, by: str) -> Entries:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Result):
-    """One row for each point, in the grid's order. ``reused`` of them came from disk."""
+    """One row for each point, in the grid's order. ``reused`` of them came from disk.
+
+    A row of a run ends with the last value of each output and state.
+    """
 
     keys: tuple[str, ...]
     reused: int
     by: str = "behaviour"
+    #: Whether the law was designed anew for each point
+    note: str = ""
     stem = "sweep"
 
     def _columns(self) -> list[str]:
-        return [*self.keys, *(FIGURES[:-2] if self.by == "behaviour" else _OF_STABILITY)]
+        last_values = [name for name in self.rows[0] if name not in (*self.keys, *_COLUMNS[self.by], "message")]
+        return [*self.keys, *(FIGURES[:-2] if self.by == "behaviour" else _OF_STABILITY), *last_values[:_PRINTED]]
 
     def _verdicts(self) -> list[str]:
         """Each point's behaviour; or its outcome, where that says more."""
@@ -87,7 +94,7 @@ class Sweep(Result):
         counts = ", ".join(f"{count} {outcome}" for outcome, count in Counter(self._verdicts()).items())
         failed = dict.fromkeys(row["message"] for row in self.rows if row["outcome"] in ("invalid", "error", "refused"))
         reused = f" ({self.reused} were on disk already)" * bool(self.reused)
-        return "\n".join([f"{len(self.rows)} points{reused}: {counts}.", *list(failed)[:5]])
+        return "\n".join([f"{len(self.rows)} points{reused}: {counts}.", *list(failed)[:5], self.note]).rstrip()
 
     def plot(self, axes: "Panels | None" = None) -> "Panels":
         """Maps of the verdict and the rate, on two axes."""
@@ -139,7 +146,8 @@ def sweep(
     done |= reused
 
     def rows() -> list[Entries]:
-        return [labels[index] | done[index] for index in sorted(done)]
+        columns = dict.fromkeys(name for index in sorted(done) for name in done[index])
+        return [labels[index] | columns | done[index] for index in sorted(done)]
 
     tasks = {index: partial(run_point, point, by) for index, point in cases.items() if index not in done}
     try:
@@ -152,7 +160,7 @@ def sweep(
     except KeyboardInterrupt:
         store.table(rows())
         raise
-    result = Sweep(rows(), tuple(vary), len(reused), by)
+    result = Sweep(rows(), tuple(vary), len(reused), by, case.note_on_design(vary))
     if out is not None:
         result.export(out, figures=figures)
     return result
@@ -174,11 +182,18 @@ def _grid(vary: Mapping[str, Sequence[Any]]) -> list[Entries]:
 def run_point(case: Case, by: str) -> Entries:
     try:
         with unmasked():
-            return figures(case.run()) if by == "behaviour" else _spectrum(case)
+            return _row_of(case.run()) if by == "behaviour" else _spectrum(case)
     except NoSpectrum as error:
         return dict.fromkeys(_OF_STABILITY) | {"outcome": "refused", "message": str(error)}
     except Exception as error:
         return failure(error, by)
+
+
+def _row_of(run: Run) -> Entries:
+    """Return a run's figures, and the last value of each output and state. A name that is taken gets a suffix."""
+    own = figures(run)
+    last = {name: float(run.history[name][-1]) for name in run.record.named}
+    return own | {f"{name}_final" if name in (*own, "case") else name: value for name, value in last.items()}
 
 
 def _spectrum(case: Case) -> Entries:
@@ -199,9 +214,12 @@ class _Store:
             self.folder.remove(Sweep.file_names(figures))
             with contextlib.suppress(FileNotFoundError):
                 for line in (self.folder.path / _JOURNAL).read_bytes().splitlines():
-                    with contextlib.suppress(ValueError, KeyError, TypeError):  # a line cut short by a crash
+                    with contextlib.suppress(
+                        ValueError, KeyError, TypeError, AttributeError
+                    ):  # a line cut short by a crash
                         entry = json.loads(line)
-                        self.earlier[entry["case"]] = {name: entry[name] for name in (*_COLUMNS[by], "message")}
+                        mark = entry.pop("case")
+                        self.earlier[mark] = {name: entry[name] for name in (*_COLUMNS[by], "message")} | entry
 
     def add(self, mark: str | None, found: Entries, rows: Callable[[], list[Entries]]) -> None:
         if self.folder is None:

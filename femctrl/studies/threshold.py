@@ -48,6 +48,8 @@ class Threshold(Result):
     t_end: float
     of: str
     by: str
+    #: Whether the law was designed anew for each value
+    note: str = ""
     stem = "threshold"
     _suffixes = ("csv", "tex", "json")
 
@@ -74,7 +76,7 @@ class Threshold(Result):
             words += " That run shows no singularity in finite time, so this value depends on solve.blow_up."
         if any(row.get("outcome") == "completed" and not row["resolved"] for row in (low, high)):
             words += " The run that completes was not resolved; check it with a smaller mesh.min_size."
-        return words
+        return f"{words} {self.note}".rstrip()
 
     def plot(self, axes: "Panels | None" = None) -> "Panels":
         """Each trial's end time, or its growth rate, against the value."""
@@ -165,7 +167,12 @@ def threshold(
             )
         return str(row["answer"])
 
-    first = _require_change(low, high, answer(low), answer(high))
+    note = case.note_on_design([key])
+    try:
+        first = _require_change(low, high, answer(low), answer(high))
+    except NoThreshold as error:
+        error.args = (f"{error}. {note}",) if note else error.args
+        raise
     finest = 1e-30 if key == _SCALE else 1e-9 * (high - low)
     is_whole = key in keys.WHOLE
     while high - low > max(precision * max(abs(low), abs(high)), 1.0 * is_whole):
@@ -180,7 +187,7 @@ def threshold(
             break
         low, high = (middle, high) if found == first else (low, middle)
     return Threshold(
-        sorted(rows, key=lambda row: row["value"]), (low + high) / 2, low, high, case.get("solve.t_end"), key, by
+        sorted(rows, key=lambda row: row["value"]), (low + high) / 2, low, high, case.get("solve.t_end"), key, by, note
     )
 
 

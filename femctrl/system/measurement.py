@@ -14,6 +14,7 @@ from femctrl.base.arrays import Array
 from femctrl.expressions.function import Given
 from femctrl.expressions.tree import Node, constant
 from femctrl.model.answers.energy import UNKNOWN, Assumed, Power
+from femctrl.model.base import BasePlant
 from femctrl.model.equations import Equations
 from femctrl.model.parts import Parts
 from femctrl.system.state import State
@@ -129,7 +130,7 @@ class Measurement:
 
     @property
     def outputs(self) -> dict[str, float]:
-        return {name: self[tree] for name, tree in self._equations.outputs.items()}
+        return {name: self[self._equations.scope[name]] for name in self._equations.outputs}
 
     @property
     def states(self) -> dict[str, float]:
@@ -151,6 +152,19 @@ class Measurement:
         The arguments take the place of the plant's a, and of C's coefficients in rising powers.
         """
         return self._equations.energy.power(self._value, self.slope, Assumed(diffusion, convection))
+
+    def affine_balance(self) -> tuple[float, float] | None:
+        """Return a and b in dV/dt = a + b v, where v gives a flux; otherwise None."""
+        terms = self._equations.energy.affine_terms
+        return terms and (self._value(terms[0]), self._value(terms[1]))
+
+    def under_model(self, model: BasePlant) -> "Measurement":
+        """Return what a plant with other parameters would have at the same state."""
+        return measurement(self._state._replace(t=self.t).under(_of_model(self._equations, model)))
+
+    def with_output_errors(self, errors: Mapping[str, Callable[[Array], Array]]) -> "Measurement":
+        """Return it with these functions of t added to the outputs of these names, wherever a law reads them."""
+        return replace(self, _state=self._state.under(_with_output_errors(self._equations, tuple(errors.items()))))
 
     def at_actuator(self) -> float:
         """Return u at the actuated end; on a mesh, the v whose u = v g is nearest to u on the actuator."""
@@ -197,6 +211,16 @@ class Measurement:
         """Return the rates that these states would have at these values."""
         trees = [self._equations.rates[name] for name in states]
         return self._state.with_values(states).read(trees).tolist()
+
+
+@lru_cache(maxsize=8)
+def _of_model(equations: Equations, model: BasePlant) -> Equations:
+    return model.equations_under(equations.closure)
+
+
+@lru_cache(maxsize=8)
+def _with_output_errors(equations: Equations, errors: tuple[tuple[str, Callable[[Array], Array]], ...]) -> Equations:
+    return equations.under(output_errors=dict(errors))
 
 
 @lru_cache(maxsize=8)

@@ -23,11 +23,12 @@ from femctrl.control.sampled import Sampled
 from femctrl.control.statespace import LinearController
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.kinds import has_extremes
-from femctrl.expressions.tree import apply, walk
+from femctrl.expressions.tree import apply, names_of, walk
 from femctrl.linear import steady
 from femctrl.linear.eigen import Drifting, Eigenpairs, NoSpectrum
 from femctrl.linear.model import KrylovModel, LinearModel, linear_model, loop_pencil
 from femctrl.linear.sampled import sampled_eigenpairs
+from femctrl.linear.sensitivity import ContinuousSensitivity, Sensitivity, sampled_sensitivity
 from femctrl.model.equations import Equations
 from femctrl.system.backend import Meshes
 from femctrl.system.closed import ClosedSystem
@@ -42,6 +43,7 @@ from femctrl.timestep.radau import Problem
 
 _DIFFERENCING = 1e-9  # of the slow rates, by which the differences of a Python function move an eigenvalue
 _MOST_LEVELS = 30
+_OF_CONTROLLER = ("controller.fields.", "controller.states.")
 
 
 @lru_cache(maxsize=8)
@@ -99,6 +101,13 @@ class ClosedLoopAnalysis:
         for name, (low, high) in zip(formulas if options["limit"] else (), self._limits, strict=False):
             formulas[name] = apply("maximum", low, apply("minimum", high, formulas[name]))
         self.equations = equations.under(formula=formulas or None, continuous=True)
+
+    @property
+    def reads_own_input(self) -> bool:
+        """Whether a field or a state of the controller reads an input, as an observer does."""
+        equations = self.equations
+        own = [tree for key, tree in equations.written.coefficients.items() if key.name.startswith(_OF_CONTROLLER)]
+        return not names_of(own).isdisjoint(equations.names.inputs)
 
     def opened(self) -> "ClosedLoopAnalysis":
         """The same with its inputs at zero."""
@@ -210,6 +219,12 @@ class ClosedLoopAnalysis:
             raise
         except ValueError as fault:
             raise NoSpectrum(f"the loop cannot be linearised: {fault}") from None
+
+    def sensitivity(self, state: State, slow_rate: float) -> Sensitivity:
+        """Return that of the loop at a steady state, on its mesh."""
+        if self.period:
+            return sampled_sensitivity(self.linearised(state), self.period, self.delay)
+        return ContinuousSensitivity(KrylovModel(state, loop_pencil(state), self._closed(state.system)), slow_rate)
 
     def near_frequency(self, state: State, frequency: float) -> tuple[LinearModel, float]:
         """Return a linearisation that holds near s = i·frequency, and up to which distance from there."""

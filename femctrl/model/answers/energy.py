@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.base.arrays import Array
-from femctrl.expressions.tree import ZERO, Node, constant
+from femctrl.expressions.tree import ZERO, Node, constant, substitute, variable
 
 
 class Balance(NamedTuple):
@@ -58,8 +58,9 @@ _NO_BALANCE = "this needs the plant's energy balance, and the plant has none"
 class Energy:
     """V, and its balance. This one has none. ``radial`` is the m in the weight x^m of a cylinder or a sphere."""
 
-    def __init__(self, V: Node, radial: int = 0) -> None:
+    def __init__(self, V: Node, radial: int = 0, input: str = "v") -> None:
         self.V = V
+        self.input = input  # the first
         self.radial = radial
 
     @cached_property
@@ -76,6 +77,19 @@ class Energy:
     def phi_needs_rates(self) -> bool:
         """Whether Φ reads a time derivative, as it does where a capacity is not 1."""
         return self.balance is not None and any(name.endswith("'") for name in self.balance.phi.names)
+
+    @cached_property
+    def affine_rate(self) -> Node | None:
+        """dV/dt as a tree that is affine in v, as it is where v gives a flux; otherwise None."""
+        return None
+
+    @cached_property
+    def affine_terms(self) -> tuple[Node, Node] | None:
+        """Its a and b, where dV/dt = a + b v."""
+        if self.affine_rate is None:
+            return None
+        idle, driven = (substitute(self.affine_rate, {variable(self.input): constant(v)}, ()) for v in (0, 1))
+        return idle, driven - idle
 
     def polynomial_balance(self) -> Array | None:
         """Refuse a plant whose dV/dt is not Φ plus a polynomial in v. Return C's coefficients, if it is a scalar."""

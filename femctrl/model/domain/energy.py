@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femctrl.expressions.calculus import from_powers, polynomial
-from femctrl.expressions.tree import ONE, ZERO, Node, apply, constant, total, variable
+from femctrl.expressions.tree import ONE, ZERO, Node, apply, constant, substitute, total, variable
 from femctrl.model.answers.energy import Assumed, Balance, Power, power_coefficients
 from femctrl.model.answers.keys import Key
-from femctrl.model.domain.fields import normal_conductance, through_boundary
-from femctrl.model.domain.scope import BOUNDARY, CELLS, over
+from femctrl.model.domain.fields import normal_conductance, part_of, through_boundary
+from femctrl.model.domain.scope import BOUNDARY, CELLS, only, over
 from femctrl.model.scope import rate_of
-from femctrl.model.typed.energy import TypedEnergy
+from femctrl.model.typed.energy import TypedEnergy, slope_given_by
 from femctrl.model.typed.weakform import weak_form
 
 if TYPE_CHECKING:
@@ -42,9 +42,9 @@ class DomainEnergy(TypedEnergy):
             fluxes = zip(equations.fluxes(field), slopes, strict=True)
             own = u * source - total(flux * slope for flux, slope in fluxes)
             inflow = u * equations.inflow(field)
-            if form.inertia is ONE or field.is_elliptic:
-                inner += own + (1 - form.inertia) * u * rate_of(field.name)
-                outer += inflow
+            if form.inertia.value is not None:
+                inner += own / field.constant_capacity + field.is_elliptic * u * rate_of(field.name)
+                outer += inflow / field.constant_capacity
             else:
                 phi += _with_capacity(field.name, form.inertia, own, inflow, weight)
         u = variable("u")
@@ -54,8 +54,9 @@ class DomainEnergy(TypedEnergy):
         if all(each is not None for each in powers):
             surfaces = (from_powers(power_coefficients(each), u) for each in powers if each is not None)
             carried = equations.scope.outer * equations.scope.outward(list(surfaces))
-        G, power = (over(BOUNDARY, weight * equations.on_actuator * tree) for tree in (carried, u * diffusive))
-        elsewhere = outer - equations.on_actuator * (carried + u * diffusive)
+        driven = equations.on_actuator / equations.fields[0].constant_capacity
+        G, power = (over(BOUNDARY, weight * driven * tree) for tree in (carried, u * diffusive))
+        elsewhere = outer - driven * (carried + u * diffusive)
         phi += over(CELLS, weight * inner) + over(BOUNDARY, weight * elsewhere)
         phi += total(variable(name) * equations.rates[name] for name in equations.declared.parts.states)
         return Balance(phi, G, power, ZERO, ONE, ZERO)
@@ -64,12 +65,26 @@ class DomainEnergy(TypedEnergy):
         equations = self._equations
         if not equations.actuator.sets_value:
             raise ValueError(
-                "the universal law needs a boundary with u = v g, for a fixed shape g; try LQR or a formula"
+                "the universal law needs a boundary with u = v g, for a fixed shape g, or one on which v gives the "
+                "flux; try LQR or a formula"
             )
         if equations.fields[0].tensor:
             raise ValueError("the universal law needs a diffusion that is no tensor; try LQR or a formula")
         own = [Key(f"plant.boundaries.{name}") for name in equations.actuated]
         self._require_polynomial_power("u = v g", own, equations.fields[0].drift)
+
+    def _heated(self) -> Node | None:
+        equations = self._equations
+        field = equations.fields[0]
+        slope = variable("u_n")
+        given = [slope_given_by(field.boundaries[name], slope, equations.inputs[0]) for name in equations.actuated]
+        parts = [only(part_of("u", name), tree) for name, tree in zip(equations.actuated, given, strict=True) if tree]
+        if not parts or len(parts) < len(given):
+            return None
+        self._require_input_alone(
+            "the heater's equation", [Key(f"plant.boundaries.{name}") for name in equations.actuated]
+        )
+        return substitute(self.balance.flux_power, {slope: total(parts)}, ())
 
     def power(self, value: Callable[[Node], float], slope: float, assumed: Assumed) -> Power:
         equations = self._equations
@@ -92,7 +107,7 @@ class DomainEnergy(TypedEnergy):
             size = math.hypot(*factors) * value(over(BOUNDARY, weight * apply("abs", shape**k)))
             coefficients[k] = moment if abs(moment) > _CANCELLED * size else 0.0
         mean_diffusion = over(BOUNDARY, equations.on_actuator * diffusion) / over(BOUNDARY, equations.on_actuator)
-        return Power(coefficients, value(mean_diffusion))
+        return Power(coefficients / equations.fields[0].constant_capacity, value(mean_diffusion))
 
 
 def _with_capacity(name: str, capacity: Node, inner: Node, inflow: Node, weight: Node) -> Node:
@@ -101,8 +116,6 @@ def _with_capacity(name: str, capacity: Node, inner: Node, inflow: Node, weight:
     These are divided by the mean capacity. Otherwise one of 1e6 would magnify the residual of Newton's method so much.
     """
     stored = over(CELLS, weight * inner) + over(BOUNDARY, weight * inflow)
-    if capacity.value is not None:
-        return stored / capacity
     change = weight * variable(name) * rate_of(name)
     mean = over(CELLS, capacity) / over(CELLS, ONE)
     return over(CELLS, change) + (stored - over(CELLS, capacity * change)) / mean

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femctrl.expressions.calculus import from_powers
-from femctrl.expressions.tree import ONE, ZERO, Node, total, variable
+from femctrl.expressions.calculus import derivative, from_powers
+from femctrl.expressions.operations import STEPS
+from femctrl.expressions.tree import ONE, ZERO, Node, names_of, total, variable, walk
 from femctrl.model.answers.energy import Assumed, Balance, Energy, Power
 from femctrl.model.domain.scope import BOUNDARY, over
 from femctrl.model.forms.rows import integrated
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 class FormEnergy(Energy):
     def __init__(self, equations: "FormEquations") -> None:
-        super().__init__(equations.V)
+        super().__init__(equations.V, 0, equations.inputs[0])
         self._equations = equations
 
     @cached_property
@@ -40,6 +41,22 @@ class FormEnergy(Energy):
         G = from_powers(np.array(equations.closure.power or [0.0]), equations.actuator.value)
         of_states = total(variable(name) * equations.rates[name] for name in equations.declared.parts.states)
         return Balance(integrated(integrands) - G + of_states, G, over(BOUNDARY, power), ZERO, ONE, ZERO)
+
+    @cached_property
+    def affine_rate(self) -> Node | None:
+        """That is where v stands linearly in the forms, and in no given value."""
+        equations = self._equations
+        given = [tree for field in equations.fields for tree in field.boundaries.values()]
+        if self.balance is None or self.input in names_of(given):
+            return None
+        forces = [tree for field in equations.form_fields for tree in field.forces.trees]
+        slopes = [derivative(tree, variable(self.input)) for tree in (*forces, *equations.rates.values())]
+        has_jumps = any(each.op in STEPS and self.input in each.names for each in walk(forces))
+        is_affine = self.input not in names_of(slopes) and not has_jumps
+        drives_algebraic = any(
+            self.input in names_of(field.forces.trees) for field in equations.form_fields if field.is_elliptic
+        )
+        return self.balance.phi if is_affine and not drives_algebraic and self.input in self.balance.phi.names else None
 
     def polynomial_balance(self) -> None:
         equations = self._equations

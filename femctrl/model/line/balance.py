@@ -1,7 +1,8 @@
 """The energy balance dV/dt = Φ + G − σ u, as trees. The last two terms belong to u's actuated end.
 
 It is the weak form tested with the fields themselves, so it holds exactly on the mesh. Where C depends on its
-field alone, −∫C u_x is integrated by parts, which leaves the power u C − ∫₀ᵘ C at each end.
+field alone, −∫C u_x is integrated by parts, which leaves the power u C − ∫₀ᵘ C at each end. A constant capacity divides
+all of a field's terms.
 """
 
 from collections.abc import Mapping, Sequence
@@ -78,14 +79,15 @@ def balance(
             continue
         surface, volume = _convective(field, radial)
         form = weak_form(field, radial)
-        source = form.source + (1 - form.inertia) * rate_of(field.name) + terms[1] * is_u
+        capacity = field.constant_capacity
+        source = form.source + (capacity - form.inertia) * rate_of(field.name) + terms[1] * is_u
         work = u * source - form.conductance * slope**2 - (form.higher_flux + terms[0] * is_u) * slope
-        inside += X**radial * work + volume
-        viscous += X**radial * viscosity_of(field.name) * slope**2
-        upwinded += _upwinded(field, surface, characteristics, scope) if field.is_wave else ZERO
-        outside += total(each.strength * scope.at(u, constant(each.place)) for each in field.point_sources)
+        inside += (X**radial * work + volume) / capacity
+        viscous += X**radial * viscosity_of(field.name) * slope**2 / capacity
+        upwinded += _upwinded(field, surface, characteristics, scope) / capacity if field.is_wave else ZERO
+        outside += total(each.strength * scope.at(u, constant(each.place)) for each in field.point_sources) / capacity
         for end in (0, 1):
-            outward = (2 * end - 1) * scope.interval[end] ** radial
+            outward = (2 * end - 1) * scope.interval[end] ** radial / capacity
             G = outward * scope.at_side(surface, end, True)
             conductance = outward * end_conductance(field, scope, end)
             higher = outward * field.higher_flux_at(end)

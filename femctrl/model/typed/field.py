@@ -64,6 +64,11 @@ class FieldEquation:
         return self.name in self.diffusion.free | self.capacity.free
 
     @property
+    def constant_capacity(self) -> float:
+        """Its capacity if that is a positive number, and otherwise 1."""
+        return self.capacity.value or 1.0
+
+    @property
     def is_elliptic(self) -> bool:
         return self.capacity is ZERO and self.inertia is ZERO
 

@@ -18,8 +18,9 @@ def with_initial_states(state: OwnState, known: Mapping[str, float]) -> OwnState
     state = with_present_delays(state)
     for name, (key, tree) in equations.initial_states.items():
         if not np.isfinite(known.get(name, np.nan)):
-            state = state.with_values({name: state._replace(t=0.0).value(tree)})
-            require_finite(key, tree, state.y, {})
+            value = state._replace(t=0.0).value(tree)
+            require_finite(key, tree, np.array([value]), {})
+            state = state.with_values({name: value})
     for relay in equations.relays:
         side = float(state.value(relay.switching) > 0)
         state = state.with_values({relay.mode: side, relay.level: side})

@@ -38,6 +38,7 @@ class MeshSpace:
         if isinstance(self.element, ElementLagrange):
             numbers = np.take_along_axis(numbers, self.element.slots(tree.cells.corners), axis=1)
         self.connectivity = np.ascontiguousarray(numbers, np.intp)
+        self._located: tuple[Array, Array, Array] | None = None
         self._siblings: dict[tuple[int, FieldElement | None], MeshSpace] = {}
         self.elements, self.dofs = len(tree), int(self.connectivity.max()) + 1
         #: Quadrature points along each axis. In the plane they are exact for a quadratic convection.
@@ -116,8 +117,9 @@ class MeshSpace:
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         """The cell of each point (a column), and its coordinates there (a row)."""
-        cells, local = located(self.tree.bare_mesh, points)
-        return cells, local.T
+        if self._located is None or not np.array_equal(points, self._located[0]):  # many fields are read at the same
+            self._located = points.copy(), *located(self.tree.bare_mesh, points)
+        return self._located[1], self._located[2].T
 
     def operator(self, cells: Array, tables: Array) -> sparse.csr_array:
         """The sparse matrix that applies each row of ``tables`` to its cell's values."""

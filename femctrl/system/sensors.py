@@ -1,6 +1,6 @@
 """The noise that a controller's own states, fields and events see. It is drawn at each sample, and held."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from femctrl.base.arrays import Array
 from femctrl.expressions.tree import Node
@@ -35,3 +35,18 @@ class Sensors:
         noisy = measured.with_errors(draw)
         for reading, error in self._errors.items():
             error.value = noisy[reading] - clean[reading]
+
+
+class OutputSensors:
+    """The errors of some outputs, by name. It is false if there are none."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.errors = {name: HeldError() for name in names}
+
+    def __bool__(self) -> bool:
+        return bool(self.errors)
+
+    def hold(self, measured: Measurement, draw: Callable[[tuple[int, ...]], Array]) -> None:
+        """Take new ones, which do not depend on what is measured."""
+        for error, value in zip(self.errors.values(), draw((len(self.errors),)).tolist(), strict=True):
+            error.value = value
