@@ -15,7 +15,8 @@ ENTRANCES = {"api.case", "api.inputs", "control.designs", "io.load", "io.series"
 #: All that code outside the model and the back ends may ask of a loop's equations
 QUESTIONS = """names traits symbol law actuator energy written outputs rates events relays delays acting_delays
     delayed_value initial_states scalars scope parse scalar under for_a_run with_inputs_held closure has_waves
-    is_periodic is_whole has_newer_terms tables declared"""
+    is_periodic is_whole has_newer_terms declared components initial_data imbalances require_feedback"""
+OF_NAMED_TUPLES = ("_replace", "_asdict", "_fields")
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text("utf-8"))
     for path in ROOT.glob("femctrl/**/*.py")
@@ -77,7 +78,7 @@ def test_no_object_reaches_into_the_private_attributes_of_another_class():
     found = []
     for name, tree in MODULES.items():
         for top in tree.body:
-            attributes = [node for node in ast.walk(top) if private(node) and node.attr != "_replace"]
+            attributes = [node for node in ast.walk(top) if private(node) and node.attr not in OF_NAMED_TUPLES]
             own = {node.attr for node in attributes if ast.unparse(node.value) in ("self", "cls", "super()")}
             found += [f"{name}: {ast.unparse(node)}" for node in attributes if node.attr not in own]
     assert found == []

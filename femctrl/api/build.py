@@ -81,7 +81,8 @@ def build_plant(values: Section, domain: tuple[float, float] | None = None) -> B
         return FormPlant.of(**named | section)
     if "diffusion" not in section:
         raise ValueError("the case needs plant.diffusion")
-    return Plant(**named | {"domain": domain} | section)
+    named["domain"] = domain
+    return Plant(**named | section)
 
 
 def controller_for(plant: BasePlant, given: Section, build_model: Callable[[Section], BasePlant]) -> Controller | None:

@@ -2,7 +2,8 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Collection, Mapping
+import pickle
+from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,14 @@ import numpy as np
 import femctrl
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.api import build, keys
-from femctrl.api.inputs import StartingPoint, first_mesh, initial_function, initial_functions, one_mesh, started_at
+from femctrl.api.inputs import (
+    StartingPoint,
+    first_mesh,
+    initial_functions,
+    one_mesh,
+    scaled_initial,
+    started_at,
+)
 from femctrl.api.run import Run
 from femctrl.api.simulate import simulate
 from femctrl.backends.choice import loaded_mesh, mesh_nodes
@@ -134,6 +142,17 @@ class Case:
     def __repr__(self) -> str:
         return f"Case({self._values!r}, name={self.name!r})"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Forms and lambdas go to other processes by value, which ``pickle`` alone cannot do."""
+        import cloudpickle
+
+        return _unpickled, (type(self), cloudpickle.dumps(vars(self)))
+
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
+
     def _update(self, flat: Section, folders: list[Path]) -> None:
         for key, given in flat.items():
             value = keys.checked(key, given)
@@ -216,18 +235,9 @@ class Case:
             initial = initial.path
         if isinstance(initial, Table) and len(plant.axes) > 1:
             raise refusal_of("tables of initial data", "plant.initial_file")
-        equations = plant.equations
-        scale = self.get("plant.initial_scale", 1.0)
-        main = equations.traits[0]
-        if not isinstance(initial, Mapping) and not main.is_vector:
-            return initial_function(0 if initial is None else initial, plant, "plant.initial", main.name).scaled(scale)
-        if scale == 1:
-            return initial
-        functions = {name: each.scaled(scale) for name, each in initial_functions(initial, equations).items()}
-        return {
-            name: functions[name] if name in functions else [functions[each] for each in equations.components[name]]
-            for name in (initial if isinstance(initial, Mapping) else [main.name])
-        }
+        return scaled_initial(
+            0 if initial is None else initial, plant, self.get("plant.initial_scale", 1.0), "plant.initial"
+        )
 
     def run(self, progress: Callable[[dict[str, float]], None] | None = None) -> Run:
         """Simulate it. ``progress`` is that of ``simulate``."""
@@ -271,6 +281,12 @@ class Case:
                 content = np.concatenate([each.ravel() for each in content.arrays().values()], dtype=float)
             digest.update(np.array([content.x, content.u] if isinstance(content, Table) else content).tobytes())
         return digest.hexdigest()
+
+
+def _unpickled(kind: type[Case], attributes: bytes) -> Case:
+    case = object.__new__(kind)
+    vars(case).update(pickle.loads(attributes))
+    return case
 
 
 def _entries(value: object) -> list[object]:

@@ -8,7 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from femctrl.backends.cells import as_function, field_in_file
+from femctrl.backends.cells import as_function, field_in_file, of_coordinates
 from femctrl.backends.choice import chosen_backend
 from femctrl.base import checks
 from femctrl.expressions.function import PYTHON_OBJECT, Function, InitialValue
@@ -16,6 +16,7 @@ from femctrl.model.base import BasePlant, required_plant
 from femctrl.model.closure import Declaration
 from femctrl.model.equations import Equations
 from femctrl.system.backend import Backend, MeshLike
+from femctrl.system.field import Field
 
 
 def one_mesh(**given: MeshLike) -> MeshLike:
@@ -51,7 +52,8 @@ def _on_columns(interpolator: Any) -> Any:
 def initial_functions(given: object, equations: Equations) -> dict[str, Function]:
     """Return the data of each component, from the first field's or from a table by field."""
     main = equations.traits[0]
-    table = given if isinstance(given, Mapping) else {} if given is None and main.is_algebraic else {main.name: given}
+    given = 0 if given is None and main.is_algebraic else given
+    table = {main.name: 0, **given} if isinstance(given, Mapping) else {main.name: given}
     found = {}
     for name, (data, key) in equations.initial_data(table).items():
         components = equations.components[name]
@@ -111,3 +113,23 @@ def started_at(plant: BasePlant, initial: Any) -> tuple[BasePlant, InitialValue]
     values = initial.states
     states = {name: {**table, "initial": values.get(name, table["initial"])} for name, table in plant.states.items()}
     return replace(plant, states=states) if states else plant, initial.as_initial()
+
+
+def scaled_initial(given: InitialValue, plant: BasePlant, factor: float, key: str = "initial") -> InitialValue:
+    """Return initial data times a factor: those of the first field, or of each field in a table."""
+    equations = plant.equations
+    main = equations.traits[0]
+    if not isinstance(given, Mapping) and not main.is_vector:
+        return initial_function(given, plant, key, main.name).scaled(factor)
+    if factor == 1:
+        return given
+    functions = {name: each.scaled(factor) for name, each in initial_functions(given, equations).items()}
+    return {
+        name: functions[name] if name in functions else [functions[each] for each in equations.components[name]]
+        for name in (given if isinstance(given, Mapping) else [main.name])
+    }
+
+
+def as_initial(field: Field) -> InitialValue:
+    """Return a scalar field in a form that initial data may have."""
+    return field.in_skfem() if field.space.dimension == 1 else of_coordinates(field.at, field.space.dimension)

@@ -14,7 +14,7 @@ from femctrl.backends.line.basis import field_of
 from femctrl.backends.mesh.elements.ordering import MESHIO_KINDS, meshio_nodes, mirrored
 from femctrl.backends.mesh.elements.points import nearest_cells, values_in
 from femctrl.base.arrays import Array
-from femctrl.system.field import Field, Frame, VtkCells
+from femctrl.system.field import Frame, VtkCells
 
 #: meshio's cell for each of scikit-fem's reference cells
 _CELLS = {"RefTri": "triangle6", "RefQuad": "quad9", "RefTet": "tetra10", "RefHex": "hexahedron"}
@@ -27,7 +27,7 @@ def as_function(basis: skfem.Basis, u: ArrayLike, name: str, dimension: int) -> 
     coefficients = checked_coefficients(basis, u, name)
     if basis.mesh.dim() != dimension:
         raise ValueError(f"{name} is on a mesh in {basis.mesh.dim()}D, but the plant is in {dimension}D")
-    return _of_coordinates(lambda points: values_in(basis, coefficients, *nearest_cells(basis.mesh, points)), dimension)
+    return of_coordinates(lambda points: values_in(basis, coefficients, *nearest_cells(basis.mesh, points)), dimension)
 
 
 def field_in_file(path: os.PathLike[str], field: str, name: str, dimension: int) -> Callable[..., Array]:
@@ -40,15 +40,10 @@ def field_in_file(path: os.PathLike[str], field: str, name: str, dimension: int)
     found = fields.get(field) or next(iter(fields.values()))
     if found.tree.roots.dimension != dimension:
         raise ValueError(f"{name} is on a mesh in {found.tree.roots.dimension}D, but the plant is in {dimension}D")
-    return _of_coordinates(found.at, dimension)
+    return of_coordinates(found.at, dimension)
 
 
-def as_initial_data(field: Field) -> object:
-    """Return a scalar field in a form that initial data may have."""
-    return field.in_skfem() if field.space.dimension == 1 else _of_coordinates(field.at, field.space.dimension)
-
-
-def _of_coordinates(at: Callable[[Array], Array], dimension: int) -> Callable[..., Array]:
+def of_coordinates(at: Callable[[Array], Array], dimension: int) -> Callable[..., Array]:
     """Return a function of points, which are columns, as one of x and y, or of x, y and z."""
     return partial(_in_plane if dimension == 2 else _in_space, at)
 

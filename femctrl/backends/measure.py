@@ -59,7 +59,9 @@ def measure(
     if not hasattr(basis, "mesh"):
         raise ValueError("basis must be a skfem.Basis on a whole mesh")
     t = checks.finite("t", float(t))
-    values = _by_name(u, required_plant(plant))
+    if not isinstance(required_plant(plant), Plant):
+        raise ValueError("measure takes a typed plant; with a FormPlant, choose the inputs through a Stepper")
+    values = _by_name(u, plant)
     rates = None if rate is None else rate if isinstance(rate, Mapping) else {"u": rate}
     needs_geometry = plant.is_line and basis.mesh.dim() > 1
     if not needs_geometry and any(given is not None for given in (actuator, direction, shape)):

@@ -10,6 +10,7 @@ from femctrl.control.protocol import ESTIMATION_ERROR, Controller, Formula, Law,
 from femctrl.expressions.function import Given, text_of
 from femctrl.expressions.tree import FUNCTIONALS, Node, apply, call, fold, node, variable
 from femctrl.linear.design import OperatingPoint
+from femctrl.model.base import BasePlant
 from femctrl.model.parts import Parts
 from femctrl.model.plant import Plant
 from femctrl.model.scope import SIDES, WEIGHTS, X, at_end
@@ -66,7 +67,7 @@ class Observer(Law):
     """
 
     def __init__(
-        self, plant: Plant, law: Controller | None, *, sensor: str, decay: float = 0.0, initial: Given = 0
+        self, plant: BasePlant, law: Controller | None, *, sensor: str, decay: float = 0.0, initial: Given = 0
     ) -> None:
         self.law = inner = law if isinstance(law, Law) else Formula(law)
         super().__init__(able_plant(plant, "backstepping", "the observer"), inner.assumed_diffusion, inner.alpha)

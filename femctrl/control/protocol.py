@@ -17,6 +17,7 @@ from femctrl.model.abilities import Ability
 from femctrl.model.base import BasePlant, required_plant
 from femctrl.model.inputs import input_values, require_one_input
 from femctrl.model.parts import Parts
+from femctrl.model.plant import Plant
 from femctrl.system.measurement import Measurement
 
 #: The output in which an observer reports the L² norm of its error
@@ -127,10 +128,11 @@ def single_input_plant(plant: object, law: str) -> BasePlant:
     return checked
 
 
-def able_plant(plant: object, ability: Ability, law: str) -> BasePlant:
-    """Return the plant, if it has one input and its back end has this ability, as this law needs."""
+def able_plant(plant: object, ability: Ability, law: str) -> Plant:
+    """Return the plant, if it has one input and its back end has this ability of a line, as this law needs."""
     checked = single_input_plant(plant, law)
     checked.require(ability, law)
+    assert isinstance(checked, Plant)
     return checked
 
 

@@ -9,14 +9,14 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femctrl.api.inputs import first_mesh, initial_function, one_mesh
+from femctrl.api.inputs import first_mesh, one_mesh, scaled_initial, started_at
 from femctrl.api.stepper import Stepper
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.base.sections import Entries
 from femctrl.control.limits import GivenLimit, limits_for
 from femctrl.expressions.function import InitialValue
-from femctrl.model.base import BasePlant
+from femctrl.model.base import BasePlant, required_plant
 from femctrl.model.inputs import for_each
 from femctrl.system.field import Space
 from femctrl.system.measurement import Measurement
@@ -48,9 +48,10 @@ class Task:
         if render_mode is not None:
             raise _Unrendered(f"render_mode must be None, not {checks.shown(render_mode)}; draw env.result() instead")
         mesh = one_mesh(**{name: settings.pop(name, None) for name in ("mesh", "elements", "nodes", "file")})
+        plant, initial = started_at(required_plant(plant), initial)
         plant, backend = first_mesh(plant, mesh)
         self.plant = plant
-        self.initial = initial_function(initial, plant)
+        self.initial = scaled_initial(initial, plant, 1.0)
         self.settings: Entries = settings | {"mesh": backend.mesh}
         self.t_end = checks.positive("t_end", t_end)
         self.period = checks.positive("period", period)
@@ -65,14 +66,14 @@ class Task:
         count = backend.defaults.points if points is None else checks.whole("points", points, 2, 10**6)
         self.grid = _grid(stepper.result().record.frames[0].field.space, self.start.domain, count)
         self.blow_up = settings.get("blow_up") or np.inf
-        self.fields = [plant.equations.names.main, *plant.fields]
-        count = self.grid.shape[-1]
-        self.parts = {name: slice(k * count, (k + 1) * count) for k, name in enumerate(self.fields)}
-        self.parts |= {name: slice(k, k + 1) for k, name in enumerate(plant.states, len(self.fields) * count)}
+        self.fields = plant.observed_fields
+        ends = np.cumsum([0, *(self.start(self.grid, name).size for name in self.fields)]).tolist()
+        self.parts = {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(self.fields)}
+        self.parts |= {name: slice(k, k + 1) for k, name in enumerate(plant.states, ends[-1])}
 
     def stepper(self, factor: float, **changes: Any) -> Stepper:
         """Return the adaptive solver at the start of an episode whose u₀ has this factor."""
-        return Stepper(self.plant, self.initial.scaled(factor), **self.settings | changes)
+        return Stepper(self.plant, scaled_initial(self.initial, self.plant, factor), **self.settings | changes)
 
     def drawn_factor(self, generator: np.random.Generator) -> float:
         return 1 + self.spread * generator.uniform(-1, 1)
@@ -91,8 +92,8 @@ class Task:
         return gymnasium.spaces.Box(-bounds, bounds, dtype=np.float64)
 
     def observation(self, measured: Measurement) -> Array:
-        u = measured(self.grid).clip(-self.blow_up, self.blow_up)
-        others = [measured(self.grid, name) for name in self.plant.fields]
+        u = measured(self.grid).ravel().clip(-self.blow_up, self.blow_up)
+        others = [measured(self.grid, name).ravel() for name in self.fields[1:]]
         return np.concatenate([u, *others, [measured.states[name] for name in self.plant.states]])
 
     def cost_rate(self, V: float | Array, inputs: Array) -> Array:

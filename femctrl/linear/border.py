@@ -76,7 +76,7 @@ def _gain(state: State, pencil: Pencil, law_along: Callable[[Array], Array] | No
         inputs = slice(pencil.scalars - len(state.inputs), pencil.scalars)
         through_fields[inputs] += law_along(responses.T)
     alone = rate * pencil.corner_mass - pencil.corner
-    levels = list(pencil.levels)
+    levels = np.array(pencil.levels, int)
     others = np.delete(np.arange(len(alone)), levels)
     whole = alone - through_fields
     by_levels = whole[np.ix_(others, levels)] @ np.linalg.solve(
@@ -90,5 +90,6 @@ def own_eigenvalues(pencil: Pencil) -> Array:
     """Return those that the states have while the fields stand still."""
     if not pencil.states:
         return np.empty(0, complex)
-    values = linalg.eigvals(pencil.corner, pencil.corner_mass)
+    others = np.delete(np.arange(len(pencil.corner)), pencil.levels)
+    values = linalg.eigvals(pencil.corner[np.ix_(others, others)], pencil.corner_mass[np.ix_(others, others)])
     return values[np.argsort(abs(values))[: pencil.states]]

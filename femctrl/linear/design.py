@@ -155,7 +155,7 @@ class Design:
         return found
 
     def _set_point(self, system: System) -> State:
-        output, target, guess = self.point
+        output, target, guess, *_ = self.point
         v = self.equations.law.values[0]
         measured = self.equations.scalar(
             v if isinstance(output, str) and output == "v" else output, "controller.output"

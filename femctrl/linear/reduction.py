@@ -74,7 +74,7 @@ def _split(block: Array) -> tuple[Array, Array, Array]:
     columns = np.ones(len(block))
     for _ in range(8):
         scaled = abs(block) * rows[:, None] * columns
-        for factors, largest in ((rows, scaled.max(axis=1)), (columns, scaled.max(axis=0))):
+        for factors, largest in ((rows, scaled.max(axis=1, initial=0)), (columns, scaled.max(axis=0, initial=0))):
             factors /= np.sqrt(np.where(largest > 0, largest, 1))
     U, values, Vt = np.linalg.svd(block * rows[:, None] * columns)
     rank = int(np.sum(values > _RANK))

@@ -26,11 +26,24 @@ class Model(NamedTuple):
 
     def response(self, points: Array) -> Array:
         """For each point s, the gain from each input (columns) to each output."""
-        T, U = linalg.schur(self.A, "complex")
-        B = U.conj().T @ self.B
-        C = self.C @ U
-        identity = np.eye(len(T))
-        return np.array([C @ linalg.solve_triangular(s * identity - T, B) + self.D for s in points])
+        return self.triangular().triangular_response(points)
+
+    def triangular(self) -> "Model":
+        """Return the same system with an upper triangular A, in Schur's form."""
+        T, U = linalg.schur(self.A, "complex") if self.A.size else (self.A, self.A)
+        return Model(T, U.conj().T @ self.B, self.C @ U, self.D)
+
+    def triangular_response(self, points: Array) -> Array:
+        """Return the response of such a system, by back substitution: point by point, or for many at once."""
+        T, B, C, D = self
+        if len(T) > 4 * len(points):
+            return np.array(
+                [C @ linalg.solve_triangular(s * np.eye(len(T)) - T, B, check_finite=False) + D for s in points]
+            )
+        x = np.zeros((len(T), len(points), B.shape[1]), complex)
+        for k in reversed(range(len(T))):
+            x[k] = (B[k] + np.tensordot(T[k, k + 1 :], x[k + 1 :], 1)) / (points - T[k, k])[:, None]
+        return np.einsum("ok,kpi->poi", C, x) + D
 
 
 def _differs(one: Array, other: Array) -> float:

@@ -1,7 +1,6 @@
 """A loop's sensitivity S = 1 / (1 + L) at each input, with the others' loops closed, at any frequencies."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -16,7 +15,9 @@ from femctrl.linear.sampled import sampled_map
 Sensitivity: TypeAlias = Callable[[Array], Array]
 
 _VECTORS = 40
-_ACCURACY = 1e-9  # of a response, beside the input that drives it
+_TRIED = 3  # expansions at a point, before a new one is made
+_ROUGH = 0.8  # of the vectors, with which a response is found again to check it
+_ACCURACY = 1e-8  # of a response, beside the input that drives it
 _BESIDE = 0.02  # of its frequency, by which a shift lies to the right of the imaginary axis
 
 
@@ -24,8 +25,10 @@ def sampled_sensitivity(closed: LinearModel, period: float, delay: int) -> Sensi
     """Return that of a sampled loop, which is broken where its commands leave the law."""
     sample, flow, *_ = sampled_map(closed, period, delay)
     inputs = len(closed.state.inputs)
-    model = Model(flow @ sample, flow[:, -inputs:], sample[-inputs:], np.eye(inputs))
-    return lambda frequencies: np.diagonal(model.response(np.exp(1j * period * frequencies)), axis1=1, axis2=2).T
+    model = Model(flow @ sample, flow[:, -inputs:], sample[-inputs:], np.eye(inputs)).triangular()
+    return lambda frequencies: (
+        np.diagonal(model.triangular_response(np.exp(1j * period * frequencies)), axis1=1, axis2=2).T
+    )
 
 
 class ContinuousSensitivity:
@@ -61,18 +64,21 @@ class ContinuousSensitivity:
         """Return, at each point, how each input and delayed value (rows) answers a load in each one's equation."""
         found = np.zeros((len(points), len(self._places), len(self._places)), complex)
         waiting = np.argsort(abs(points))
-        known = iter(self._expansions[:])
         while waiting.size:
-            expansions = next(known, None)
-            is_new = expansions is None
-            expansions = expansions or self._expanded(points[waiting[0]], _BESIDE)
-            values, is_good = _evaluated(expansions, points[waiting])
-            if is_new and not is_good[0]:
-                values, is_good = _evaluated(self._expanded(points[waiting[0]], 1e-12), points[waiting])
-                is_good[0] = True
+            for expansions in self._candidates(points[waiting[0]]):
+                values, is_good = _evaluated(expansions, points[waiting])
+                if is_good[0]:
+                    break
+            is_good[0] = True  # the last candidate is made at that very point
             found[waiting[is_good]] = values[is_good]
             waiting = waiting[~is_good]
         return found
+
+    def _candidates(self, point: complex) -> Iterator[list["_Expansion"]]:
+        """Yield the nearest expansions that there are, and then new ones ever nearer to a point."""
+        yield from sorted(self._expansions, key=lambda own: abs(point - own[0].shift))[:_TRIED]
+        yield self._expanded(point, _BESIDE)
+        yield self._expanded(point, 1e-12)
 
     def _expanded(self, point: complex, share: float) -> list["_Expansion"]:
         shift = point + share * (abs(point) + self._slow_rate)
@@ -82,7 +88,9 @@ class ContinuousSensitivity:
 
 def _evaluated(expansions: list["_Expansion"], points: Array) -> tuple[Array, Array]:
     """Return the responses at some points, and whether they are accurate at each."""
-    values, rough = (np.stack([each.at(points, share) for each in expansions], axis=-1) for share in (1, 0.8))
+    values, rough = (
+        np.stack([each.at(points, is_rough) for each in expansions], axis=-1) for is_rough in (False, True)
+    )
     return values, (abs(values - rough) <= _ACCURACY * np.maximum(abs(values), 1)).all(axis=(1, 2))
 
 
@@ -93,23 +101,27 @@ class _Expansion:
     """
 
     def __init__(self, model: LinearModel, shift: complex, row: int, places: list[int]) -> None:
-        solve = partial(model.solve, shift)
+        def K(x: Array) -> Array:
+            return model.solve(shift, model.mass_times(x))
+
         load = np.zeros(len(model.state.y), complex)
         load[row] = 1
-        response = solve(load)
-        image = solve(model.mass_times(response))
-        krylov = arnoldi(solve, model.mass_times, [response], min(_VECTORS, vector_count(model.state)))
-        self._shift = shift
+        response = model.solve(shift, load)
+        image = K(response)
+        # The vectors are orthogonal as they stand, since upwinding leaves M without symmetry.
+        krylov = arnoldi(K, lambda x: x, [response], min(_VECTORS, vector_count(model.state)))
+        self.shift = shift
         self._at_shift = response[places]
         self._image = image[places]
-        self._images = krylov.images[places]
-        self._start = krylov.loads.conj().T @ image
-        self._projection = krylov.projection
+        start = (krylov.loads.conj().T @ image)[:, None]
+        projection = krylov.projection
+        self._models = [
+            Model(projection[:count, :count], start[:count], krylov.images[places, :count], np.zeros(1)).triangular()
+            for count in (len(start), int(_ROUGH * len(start)))
+        ]
 
-    def at(self, points: Array, share: float) -> Array:
-        """Return it with a row for each point, from this share of the vectors."""
-        count = int(share * len(self._start))
-        gaps = (self._shift - points)[:, None]
-        model = Model(self._projection[:count, :count], self._start[:count, None], self._images[:, :count], np.zeros(1))
-        beyond = model.response(1 / gaps[:, 0])[..., 0] if count else 0.0
-        return self._at_shift + gaps * (self._image + beyond)
+    def at(self, points: Array, is_rough: bool) -> Array:
+        """Return it with a row for each point, from all the vectors or from fewer."""
+        gaps = self.shift - points
+        beyond = self._models[is_rough].triangular_response(1 / gaps)[..., 0]
+        return self._at_shift + gaps[:, None] * (self._image + beyond)

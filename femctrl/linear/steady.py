@@ -71,7 +71,7 @@ def steady_state_in_pseudo_time(problem: Problem, guess: State, duration: float)
             with np.errstate(all="ignore"):
                 step = euler_steps(problem, state, dt, 1, 1e-3)
             state = step[1]._replace(t=guess.t) if step else state
-            dt *= 2 if step else 0.25
+            dt = min(2 * dt, duration / _FIRST_PSEUDO_STEP) if step else dt / 4  # or a steady drift would seem to end
     return None
 
 

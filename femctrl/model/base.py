@@ -62,6 +62,11 @@ class BasePlant(ABC):
         return {}
 
     @property
+    def observed_fields(self) -> list[str]:
+        """Those that an environment's observation has, in order."""
+        return [self.equations.names.main, *self.fields]
+
+    @property
     def constant_diffusion(self) -> float | None:
         """u's diffusion, if that is known to be one number."""
         return None

@@ -75,9 +75,9 @@ class Equations(ABC):
             raise ValueError(f"{key.name} reads a maximum or a minimum, which is for outputs, events and sampled laws")
         if self.closure.sensor_errors:
             self._add_noise(self.closure.sensor_errors)
+        self.relays: list[Relay] = []
         if self._output_errors:
             self._require_noise_read()
-        self.relays: list[Relay] = []
         if self.closure.tracks_relays:
             self.relays, changes = self._find_relays()
             self._substitute(changes)
@@ -118,6 +118,10 @@ class Equations(ABC):
     def _auxiliaries(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Return the fields that expressions have added: the fields' rates, and any others."""
         return (), ()
+
+    def _level_gaps(self) -> dict[str, Node]:
+        """Return what must vanish to fix the level of some fields, by the name of an unknown for each."""
+        return {}
 
     def _switchable(self) -> list[Node]:
         """Return the fields' trees in which a jump counts as a relay."""
@@ -269,7 +273,7 @@ class Equations(ABC):
         """The names of the scalars that make up each field. Only a vector has others than its own."""
         return {name: (name,) for name in self.tables}
 
-    def initial_data(self, table: Section) -> dict[str, tuple[object, str]]:
+    def initial_data(self, table: Section) -> dict[str, tuple[Any, str]]:
         """Return each field's data and their key: those in this table, or else those that the field declares."""
         for name in table.keys() - self.tables.keys():
             known = ", ".join(self.tables)
@@ -315,6 +319,7 @@ class Equations(ABC):
         closure = self.closure
         pasts = {delay: self.delayed_value(delay) if closure.past else None for delay in self.delays}
         rates, gaps = scalar_equations(self.rates, self.relays, pasts, closure.delay_order)
+        gaps |= self._level_gaps()
         names = (*rates, *gaps, *self.inputs)
         if closure.continuous and not self.law.is_prescribed and not closure.holds_inputs:
             laws = self.law.formulas or [ZERO] * len(self.inputs)
@@ -325,7 +330,7 @@ class Equations(ABC):
         """Return the same with law − input = 0 as each input's equation. A law that is missing is zero."""
         if has_extremes([*laws, *self.scalars.rates, *self.scalars.gaps]):
             raise ValueError("a maximum or a minimum over the domain cannot be linearised")
-        others = self.scalars.gaps[: len(self.relays) + len(self.delays)]
+        others = self.scalars.gaps[: len(self.scalars.names) - len(self.scalars.rates) - len(self.inputs)]
         pairs = zip(self.inputs, chain(laws, repeat(ZERO)), strict=False)
         return self.scalars._replace(gaps=(*others, *(law - variable(name) for name, law in pairs)))
 

@@ -85,7 +85,7 @@ def draw_field(
     elif has_direction and sketch.values.any():
         _streamlines(ax, field, sketch)
         sketch = sketch._replace(edges=sketch.edges[:0])
-    triangles = Triangulation(*points, sketch.triangles)
+    triangles = Triangulation(points[0], points[1], sketch.triangles)
     image = ax.tripcolor(triangles, sketch.values, shading="gouraud", rasterized=True, **colours)
     _frame(ax, sketch)
     return image
@@ -95,13 +95,16 @@ def _streamlines(ax: Axes, field: Field, sketch: Sketch) -> None:
     """Matplotlib follows them on a regular grid, which is masked outside the domain."""
     lengths = np.ptp(sketch.box[:2], axis=1)
     shares = np.sqrt(lengths / lengths[::-1])
-    x, y = (np.linspace(*ends, int(_GRID * share) + 2) for ends, share in zip(sketch.box, shares, strict=False))
+    x, y = (
+        np.linspace(ends[0], ends[1], int(_GRID * share) + 2) for ends, share in zip(sketch.box, shares, strict=False)
+    )
     grid = np.array(np.meshgrid(x, y, *sketch.box[2:].mean(axis=1))).reshape(len(sketch.box), -1)
     is_inside = field.space.contains(grid)
     velocity = np.full((2, grid.shape[1]), np.nan)
     velocity[:, is_inside] = field.at(grid[:, is_inside])[:2]
-    style = {"color": "white", "linewidth": 0.5, "arrowsize": 0.5, "zorder": 2}
-    ax.streamplot(x, y, *velocity.reshape(2, len(y), len(x)), density=0.7 * shares, **style)
+    style: Entries = {"color": "white", "linewidth": 0.5, "arrowsize": 0.5, "zorder": 2}
+    along_x, along_y = velocity.reshape(2, len(y), len(x))
+    ax.streamplot(x, y, along_x, along_y, density=(0.7 * shares[0], 0.7 * shares[1]), **style)
 
 
 def draw_sizes(ax: Axes, field: Field) -> ScalarMappable:

@@ -131,7 +131,7 @@ class Watchdog:
                     t,
                     name=name,
                     size=size,
-                    place=_place(last.end, values),
+                    place=_place(last.end, name, values),
                     threshold=self._thresholds.levels[k],
                 )
         return None

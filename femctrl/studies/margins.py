@@ -12,6 +12,7 @@ from femctrl.analysis.spectra.margins import InputMargins, LoopMargins, loop_mar
 from femctrl.analysis.spectra.spectrum import Spectrum
 from femctrl.api.case import Case, as_case
 from femctrl.base.arrays import Array
+from femctrl.base.sections import Entries
 from femctrl.expressions.callables import probing
 from femctrl.io.export import to_json
 from femctrl.studies.result import Result
@@ -87,26 +88,26 @@ def margins(case: Case | str | os.PathLike[str], *, about: Steady | None = None)
     found = spectrum_of_case(case, loop, about)
     names = loop.equations.names.inputs
     if found.sign() >= 0:
-        rows = [{"input": name} | dict.fromkeys(InputMargins._fields) for name in names]
+        rows: list[Entries] = [{"input": name} | dict.fromkeys(InputMargins._fields) for name in names]
         return Margins(rows, False, f"The loop has no margins, since it is {spectrum_in_words(found)}")
     with probing():
         own = loop_margins(loop, found, case.settings().tolerance)
     rows = [{"input": name} | each._asdict() for name, each in zip(names, own.by_input, strict=True)]
-    worst = {name: choose(row[name] for row in rows) for name, choose in _WORST.items()}
+    worst: Entries = {name: choose(row[name] for row in rows) for name, choose in _WORST.items()}
     response = 1 / own.sensitivity[:, 1:] - 1
     message = " ".join([_in_words(worst, len(names)), *_limits(loop, found, own, worst["greatest_gain"])])
-    arrays = {"frequencies": own.frequencies[1:], "response": response if len(names) > 1 else response[0]}
+    arrays: Entries = {"frequencies": own.frequencies[1:], "response": response if len(names) > 1 else response[0]}
     return Margins(rows, True, message, **worst, **arrays, error=own.error)
 
 
 def _in_words(worst: dict[str, float], inputs: int) -> str:
     least, greatest, phase, delay, peak = worst.values()
     gains = f"from {least:.4g} upward" if greatest == math.inf else f"between {least:.4g} and {greatest:.4g}"
-    of_phase = "No change of phase" if phase == math.inf else f"A change of phase by {phase:.4g}°"
-    of_delay = {0: "any further delay", math.inf: "no delay"}.get(delay, f"a further delay of {delay:.4g}")
+    of_phase = "any change of phase" if phase == math.inf else f"a change of phase of up to {phase:.4g}°"
+    of_delay = {0: "no further delay", math.inf: "any delay"}.get(delay, f"a further delay of up to {delay:.4g}")
     return (
         f"The loop stays stable for factors on {'the law' if inputs == 1 else 'any one input'} {gains}. "
-        f"{of_phase} makes it unstable, and {of_delay} does. The sensitivity peaks at {peak:.4g}."
+        f"It bears {of_phase}, and {of_delay}. The sensitivity peaks at {peak:.4g}."
     )
 
 
@@ -116,7 +117,7 @@ def _limits(loop: ClosedLoopAnalysis, found: Spectrum, own: LoopMargins, greates
     if own.error is not None:
         sentences = [f"They changed by a relative {own.error:.1g} from the mesh before."]
     highest = own.frequencies[-1]
-    last = abs(1 / own.sensitivity[:, own.frequencies >= highest / 2] - 1).max()
+    last = abs(1 / own.sensitivity[:, own.frequencies >= 0.7 * highest] - 1).max()
     if loop.period:
         sentences.append("The loop is sampled, so its delay margin holds exactly only for whole samples.")
     elif last * min(greatest_gain, 1e6) > 1.01:

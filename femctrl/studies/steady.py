@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from femctrl.analysis.equilibrium import Equilibrium, equilibrium_near, refined_equilibrium
 from femctrl.analysis.notes import warnings_in
 from femctrl.api.case import Case, as_case
-from femctrl.backends.cells import as_initial_data
+from femctrl.api.inputs import as_initial
 from femctrl.base import checks
 from femctrl.base.arrays import Array
 from femctrl.control.protocol import Prescribed
@@ -76,7 +76,7 @@ class Steady(Result):
         """Return the plant's fields as a table of initial data."""
         state = self.resting.state
         own = [field for field in state.system.equations.traits if field.of_plant]
-        parts = {field: [*map(as_initial_data, state.field(field.name).components())] for field in own}
+        parts = {field: [*map(as_initial, state.field(field.name).components())] for field in own}
         return {field.name: data if field.is_vector else data[0] for field, data in parts.items()}
 
     def _conclusion(self) -> str:
@@ -114,7 +114,7 @@ def steady(
         until the fields change by less than the tolerance, in the mean square.
     """
     if isinstance(plant, BasePlant):
-        values = [v] * len(plant.inputs) if np.isscalar(v) and v == 0 else input_values("v", v, plant.inputs)
+        values = [0.0] * len(plant.inputs) if np.isscalar(v) and v == 0 else input_values("v", v, plant.inputs)
         held = Prescribed(dict(zip(plant.inputs, values, strict=True))) if any(values) else None
         case = Case.of(plant, initial, 1.0, held, **options)
     elif options or not (np.isscalar(initial) and np.isscalar(v) and initial == v == 0):

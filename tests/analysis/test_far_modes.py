@@ -80,7 +80,7 @@ def test_the_gain_round_the_border_is_that_of_the_transfer_function():
 def test_a_search_that_runs_out_of_unknowns_says_so(monkeypatch):
     monkeypatch.setattr(RefinedMeshes, "most_unknowns", lambda *_: 1500)
     plant = fc.Plant(1, domain=SQUARE, boundaries={"left": "u_n = v"} | INSULATED)
-    message = stability(plant, fc.Formula("-1e4*at(u, 0.02, 0.5)")).message
+    message = stability(plant, fc.Formula("-1e4*at(u, 0.02, 0.5)"), degree=4).message
     assert message.startswith("stable, as far as it was searched")
     assert "A faster mode is not ruled out" in message
 

@@ -48,7 +48,7 @@ def test_bundled_cases_against_independent_solvers(name):
         ({"plant.initial": "sin(1e9*x)"}, "varies too fast"),
         ({"plant.initial": "1e80"}, "rescale"),
         ({"plant.reaction": "log(u)"}, "reaction is not finite at u = 0"),
-        ({"controller.law": "lqg"}, "did you mean 'lqr'"),
+        ({"controller.law": "lqrr"}, "did you mean 'lqr'"),
         ({"controller.law": "prescribed"}, "needs controller.value"),
         ({"controller.law": "prescribed", "controller.value": "1/t"}, "not finite at t = 0"),
         ({"controller.law": "lqr", "controller.limit": 1}, "sampled loops only"),

@@ -74,7 +74,6 @@ def test_sontag_lowers_its_lyapunov_function(bound):
 @pytest.mark.parametrize(
     ("plant", "cause"),
     [
-        (fc.Plant(1, 0, "1 + u"), "no equilibrium"),
         (fc.Plant(1, 0, "abs(u)"), "reaction has no derivative"),
         (fc.Plant(1, 0, "sign(u)*sqrt(abs(u))"), "reaction has no derivative"),
         (fc.Plant(1, "abs(u)"), "convection has no derivative"),
@@ -85,6 +84,12 @@ def test_sontag_lowers_its_lyapunov_function(bound):
 def test_refusals(law, plant, cause):
     with pytest.raises(ValueError, match=cause):
         law(plant)
+
+
+@pytest.mark.parametrize("law", [fc.LQR, fc.ModalSontag])
+def test_a_regulator_needs_an_equilibrium(law):
+    with pytest.raises(ValueError, match="no equilibrium"):
+        law(fc.Plant(1, 0, "1 + u"))
 
 
 @pytest.mark.parametrize("reaction", ["15*(exp(u) - 1)", "15*sin(u) + u*abs(u)"])

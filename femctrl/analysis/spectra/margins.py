@@ -18,7 +18,8 @@ from femctrl.linear.sensitivity import Sensitivity
 
 _FAINT = 1e-6  # a loop gain that counts as none
 _SMALL = 0.02  # a loop gain beyond which higher frequencies are not searched
-_STEP = 0.15  # the relative change of S and of 1 − S from one frequency to the next
+_BEYOND = 0.2  # of the loop gain at the gain margin, below which higher frequencies are left out
+_STEP = 0.2  # the relative change of S and of 1 − S from one frequency to the next
 _AGREED = 0.02  # the relative difference of L between two meshes up to which it is that of the equation
 _MOST_FREQUENCIES = 4000
 _MOST_DECADES = 8  # that are added to the band while the loop gain is not small
@@ -90,7 +91,7 @@ def _relative_change(new: Array, old: Array) -> float:
 def _first_frequencies(loop: ClosedLoopAnalysis, sensitivity: Sensitivity, poles: Array, rates: Array) -> Array:
     """Return zero, the loop's own frequencies, and others from far below those up to where the loop gain is small."""
     lags = [delay.lag for delay in loop.equations.acting_delays]
-    highest = np.pi / loop.period if loop.period else max(100 * rates.max(), 20 / min(lags, default=np.inf))
+    highest = np.pi / loop.period if loop.period else max(30 * rates.max(), 20 / min(lags, default=np.inf))
     for _ in range(0 if loop.period or loop.equations.has_waves else _MOST_DECADES):
         if abs(1 / sensitivity(np.array([highest])) - 1).max() < _SMALL:
             break
@@ -100,23 +101,45 @@ def _first_frequencies(loop: ClosedLoopAnalysis, sensitivity: Sensitivity, poles
     return np.unique([0.0, *spread, *poles.imag[(poles.imag > lowest) & (poles.imag < highest)]])
 
 
+def _sizes(values: Array) -> Array:
+    """Return those against which changes of S are measured: S where the loop gain is large, and else 1 − S."""
+    return np.minimum(abs(values), abs(1 - values)) + _FAINT
+
+
+def _agreed(fine: Sensitivity, coarse: Sensitivity, frequencies: Array) -> Array:
+    """Return those below the first at which two meshes differ. No work is spent on the others."""
+    for chunk in np.array_split(frequencies, 1 + len(frequencies) // 5):
+        values = fine(chunk)
+        differs = (abs(coarse(chunk) - values) > _AGREED * _sizes(values)).any(axis=0)
+        if differs.any():
+            return frequencies[frequencies < max(chunk[differs][0], frequencies[3])]
+    return frequencies
+
+
+def _count_that_matter(values: Array) -> int:
+    """Return after how many frequencies the loop gain stays well below what it has where it is negative."""
+    gains = abs(1 - values) / (abs(values) + 1e-300)
+    is_negative = abs(values.real - 0.5) > 0.5
+    crosses = (values.imag[:, 1:] * values.imag[:, :-1] < 0) & is_negative[:, 1:] & is_negative[:, :-1]
+    least = np.minimum(gains[:, 1:], gains[:, :-1]) * (crosses & (np.maximum(gains[:, 1:], gains[:, :-1]) < 1))
+    matters = (gains >= _BEYOND * least.max(axis=1, keepdims=True)).any(axis=0)
+    return int(np.flatnonzero(matters)[-1]) + 2
+
+
 def _resolving(sensitivity: Sensitivity, frequencies: Array, coarse: Sensitivity | None = None) -> Array:
     """Return them with others between, wherever S changes fast; but only as far as a ``coarse`` mesh agrees."""
+    frequencies = _agreed(sensitivity, coarse, frequencies) if coarse else frequencies
     values = sensitivity(frequencies)
-    is_new = np.ones(len(frequencies), bool)
     while True:
-        sizes = np.minimum(abs(values), abs(1 - values)) + _FAINT
-        if coarse:
-            differs = (abs(coarse(frequencies[is_new]) - values[:, is_new]) > _AGREED * sizes[:, is_new]).any(axis=0)
-            is_kept = frequencies < max(frequencies[is_new][differs].min(initial=np.inf), frequencies[2])
-            frequencies, values, sizes = frequencies[is_kept], values[:, is_kept], sizes[:, is_kept]
+        count = _count_that_matter(values)
+        frequencies, values = frequencies[:count], values[:, :count]
+        sizes = _sizes(values)
         is_fast = (abs(np.diff(values)) > _STEP * np.maximum(sizes[:, 1:], sizes[:, :-1])).any(axis=0)
         is_fast &= np.diff(frequencies) > 1e-3 * frequencies[1]
-        if not is_fast.any():
+        if not is_fast.any() or len(frequencies) > _MOST_FREQUENCIES:
             return frequencies
         middles = (frequencies[1:] + frequencies[:-1])[is_fast] / 2
-        order = np.argsort(np.append(frequencies, middles))[:_MOST_FREQUENCIES]
-        is_new = order >= len(frequencies)
+        order = np.argsort(np.append(frequencies, middles))
         frequencies = np.append(frequencies, middles)[order]
         values = np.hstack([values, sensitivity(middles)])[:, order]
 

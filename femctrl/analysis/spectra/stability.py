@@ -7,7 +7,7 @@ import numpy as np
 from femctrl.analysis.equilibrium import relative_change
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum
-from femctrl.analysis.spectra.waves import any_spectrum
+from femctrl.analysis.spectra.waves import any_spectrum, with_unsearched_waves
 from femctrl.expressions.callables import probing
 from femctrl.linear import steady
 from femctrl.linear.eigen import NoSpectrum
@@ -48,7 +48,9 @@ def spectrum_about(loop: ClosedLoopAnalysis, guess: State, tolerance: float, ada
             return any_spectrum(loop, state, tolerance)
         pairs = loop.eigenpairs(state)
     order = np.lexsort((-pairs.values.imag, -pairs.values.real))
-    return Spectrum(state, state, pairs.values[order], pairs.noise[order], pairs.right[:, order[0]])
+    return with_unsearched_waves(
+        Spectrum(state, state, pairs.values[order], pairs.noise[order], pairs.right[:, order[0]])
+    )
 
 
 def _require_linearisable(loop: ClosedLoopAnalysis, state: State) -> None:

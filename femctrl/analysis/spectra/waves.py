@@ -45,7 +45,7 @@ class Window(NamedTuple):
 def any_spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick: bool = False) -> Spectrum:
     """That of a loop with or without waves, at a steady state."""
     if not loop.equations.has_waves:
-        return spectrum(loop, state, tolerance, is_quick)
+        return with_unsearched_waves(spectrum(loop, state, tolerance, is_quick))
     if loop.period and any(field.is_velocity for field in loop.equations.traits):
         raise NoSpectrum("the spectrum of a sampled string or beam is not found; a run shows what it does")
     found = _slow_part(loop, state, tolerance, is_quick)
@@ -61,6 +61,14 @@ def any_spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_qu
     if not line > found.eigenvalues[0].real + error + found.errors[0]:
         return found
     return _led_by(found, line + 1j * frequency, error)._replace(is_essential=True)
+
+
+def with_unsearched_waves(found: Spectrum) -> Spectrum:
+    """Return it with a gap if the plant has waves of which only the slow ones were found, as a solid's forms have."""
+    if found.gap or not any(field.is_wave for field in found.steady.system.equations.traits):
+        return found
+    reached = abs(found.eigenvalues).max()
+    return found._replace(gap=f"the waves were searched up to frequencies of about {reached:.2g} only")
 
 
 def _led_by(found: Spectrum, value: complex, error: float) -> Spectrum:

@@ -30,7 +30,7 @@ def _faster(one: FieldTransport, other: FieldTransport) -> FieldTransport:
 
 def component_transport(equations: DomainEquations, values: Evaluation, regions: Regions) -> Transport:
     """Return the same for each scalar component. A velocity has the waves of its displacement."""
-    found = {}
+    found: dict[str, FieldTransport] = {}
     for field in equations.fields:
         trees = _transport_trees(field, equations.domain.axes)
         on_cells = []

@@ -16,6 +16,7 @@ from femctrl.model.domain.scope import BOUNDARY
 from femctrl.model.forms.declared import TracedForm
 from femctrl.model.forms.equations import FormEquations
 from femctrl.model.forms.tracing import Argument
+from femctrl.model.scope import FORM_SIZE, normal
 
 _MOST_CELLS = 5000
 _ROUNDING = 1e-9
@@ -43,9 +44,9 @@ def _basis_for(traced: TracedForm, space: MeshSpace) -> skfem.AbstractBasis:
     mesh = space.mesh
     element = space.shape.element(1) if space.dimension > 1 else skfem.ElementLineP1()
     if traced.region == BOUNDARY:
-        return skfem.FacetBasis(mesh, element, intorder=2)
+        return skfem.FacetBasis(mesh, element, intorder=3)
     cells = np.random.default_rng(0).permutation(space.elements)[:_MOST_CELLS]
-    return skfem.Basis(mesh, element, intorder=2, elements=np.sort(cells))
+    return skfem.Basis(mesh, element, intorder=3, elements=np.sort(cells))
 
 
 def _random_values(traced: TracedForm, basis: skfem.AbstractBasis, equations: FormEquations) -> dict[Node, Any]:
@@ -58,9 +59,8 @@ def _random_values(traced: TracedForm, basis: skfem.AbstractBasis, equations: Fo
     values: dict[Node, Any] = {each: random.uniform(-0.5, 1.5, basis.dx.shape) for each in variables}
     values |= {each: random.uniform(0.5, 1.5) for each in form.w.values() if isinstance(each, Node)}
     geometry = basis.default_parameters()
-    for name in (name for name in geometry if name in form.w and name not in equations.scope):
-        own = np.reshape(np.asarray(geometry[name]) + 0 * basis.dx, (-1, *basis.dx.shape))
-        values |= dict(zip(form.w[name].variables, own, strict=True))
+    values[FORM_SIZE] = np.asarray(geometry["h"]) + 0 * basis.dx
+    values |= dict(zip(map(normal, equations.domain.axes), np.asarray(geometry.get("n", ())), strict=False))
     points = np.asarray(geometry["x"]).reshape(basis.mesh.dim(), -1)
     values |= dict(zip(map(variable, equations.domain.axes), np.asarray(geometry["x"]), strict=True))
     for name, given in equations.data.items():
@@ -84,5 +84,10 @@ def _by_scikit_fem(traced: TracedForm, basis: skfem.AbstractBasis, values: Mappi
 
 def _by_trees(traced: TracedForm, basis: skfem.AbstractBasis, values: Mapping[Node, Any]) -> Array:
     tree = total(tree * variable(test + _TEST) if test else tree for test, tree in traced.trees.items())
-    by_name = {each.data: np.asarray(value) for each, value in values.items()}
-    return (values_of([tree], by_name)[tree] * basis.dx).sum(axis=1)
+    found = np.zeros(len(basis.dx))
+    for column, weights in enumerate(basis.dx.T):  # a form that is called on numbers must not see the other points
+        by_name = {
+            each.data: value[:, column] if np.ndim(value) else np.float64(value) for each, value in values.items()
+        }
+        found += values_of([tree], by_name)[tree] * weights
+    return found

@@ -224,8 +224,16 @@ class DomainEquations(TypedEquations):
         return {CELLS: {(field.name, field.name): self.weight for field in self.fields if field.of_plant}}
 
     @cached_property
-    def level_integrals(self) -> frozenset[Node]:
-        """Those by which the fields whose level is free get mean zero."""
+    def level_terms(self) -> tuple[Term, ...]:
+        """Terms that are zero, and belong in the Jacobian alone.
+
+        One half of each makes the sparse block regular where a field's level is free. The other takes that back in
+        the border, whose unknowns for that and for the fields' means are the ``level_unknowns``.
+        """
+        return ()
+
+    @cached_property
+    def level_unknowns(self) -> frozenset[Node]:
         return frozenset()
 
     @property

@@ -9,8 +9,6 @@ from femctrl.model.parts import require_name
 if TYPE_CHECKING:
     import skfem
 
-_OF_ANY_DEGREE = ("ElementLinePp", "ElementQuadP")
-
 
 class FieldElement(NamedTuple):
     """``name`` is the class of one of scikit-fem's scalar elements. ``components`` is 0 unless it makes a vector."""
@@ -72,7 +70,7 @@ def _described(element: object, key: str) -> FieldElement:
     name = type(element).__name__
     if reason := _why_unsupported(element, is_broken):
         raise ValueError(f"{key}: {name} is not supported, since {reason}")
-    return FieldElement(name, element.p if name in _OF_ANY_DEGREE else 0, is_broken, components)
+    return FieldElement(name, getattr(element, "p", 0), is_broken, components)
 
 
 def _why_unsupported(element: "skfem.Element", is_broken: bool) -> str | None:

@@ -78,11 +78,22 @@ class FormEnergy(Energy):
             raise ValueError(
                 "a form does not show the G in dV/dt = Φ + β v + G(v); give it as UniversalLaw(plant, G=...)"
             )
-        field = equations.form_fields[0]
         coefficients = np.array(equations.closure.power)
-        coefficients[1] += value(over(BOUNDARY, equations.actuator_shape * equations.reaction_on_boundary(field)))
-        on_actuator = equations.on_actuator
-        return Power(coefficients, value(over(BOUNDARY, on_actuator * field.diffusion) / over(BOUNDARY, on_actuator)))
+        coefficients[1] += value(self._weighted_flux)
+        return Power(coefficients, value(self._mean_diffusion))
+
+    @cached_property
+    def _weighted_flux(self) -> Node:
+        equations = self._equations
+        return over(
+            BOUNDARY, equations.reaction_on_boundary(equations.form_fields[0]) * (equations.actuator_shape or 0)
+        )
+
+    @cached_property
+    def _mean_diffusion(self) -> Node:
+        diffusion = self._equations.fields[0].diffusion
+        where = self._equations.on_actuator
+        return over(BOUNDARY, where * diffusion) / over(BOUNDARY, where) if diffusion.value is None else diffusion
 
     def phi_under(self, diffusion: float) -> Node:
         raise ValueError("assumed_diffusion is for a typed plant; a form does not say which of its terms that is")

@@ -1,7 +1,8 @@
 """The equations of a plant whose fields obey the user's forms. A controller's own fields are typed, as ever."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 from femctrl.base.sections import Section
 from femctrl.expressions.calculus import derivative
@@ -268,21 +269,21 @@ class FormEquations(DomainEquations):
         slopes = zip(readings(test, self.domain.axes)[1:], field.row.on_boundary[1:], strict=True)
         terms = super()._weak_terms(field, test, source, field.test)
         terms += [Term(BOUNDARY, name, tree) for name, tree in slopes]
-        return terms + (self._level_terms(test) if test in self.domain.floating else [])
+        return terms + [Term(CELLS, test, -_sink_of(test))] * (test in self.domain.floating)
 
-    def _level_terms(self, name: str) -> list[Term]:
-        """Return what gives mean zero to a field whose level nothing else fixes.
-
-        The first term is zero. Its two halves make the sparse block regular, and take that back in the border.
-        """
-        point = POINT + ",".join(map(repr, self.domain.floating[name]))
-        value = variable(name)
-        return [Term(point, name, over(point, value) - value), Term(CELLS, name, -over(CELLS, value))]
+    def _level_gaps(self) -> dict[str, Node]:
+        """A field whose level nothing fixes has mean zero. The multiplier of that is an even sink in its equation."""
+        return {_sink_of(name).data: over(CELLS, variable(name)) for name in self.domain.floating}
 
     @cached_property
-    def level_integrals(self) -> frozenset[Node]:
-        trees = [term.tree for name in self.domain.floating for term in self._level_terms(name)]
-        return frozenset(leaf for leaf in leaves(trees) if leaf.op == "integral")
+    def level_terms(self) -> tuple[Term, ...]:
+        points = {name: POINT + ",".join(map(repr, point)) for name, point in self.domain.floating.items()}
+        return tuple(Term(point, name, over(point, variable(name)) - variable(name)) for name, point in points.items())
+
+    @cached_property
+    def level_unknowns(self) -> frozenset[Node]:
+        at_points = [leaf for term in self.level_terms for leaf in leaves([term.tree]) if leaf.op == "integral"]
+        return frozenset([*at_points, *map(variable, self._level_gaps()), *self._level_gaps().values()])
 
     @cached_property
     def imbalances(self) -> dict[str, Node]:
@@ -293,7 +294,7 @@ class FormEquations(DomainEquations):
             terms = [source, *(each * derivative(source, each) for each in varying)]
             size = over(CELLS, total(apply("abs", term) for term in terms))
             size += over(BOUNDARY, apply("abs", field.forces.on_boundary[0]))
-            found[field.name] = over(CELLS, variable(field.name)) * over(CELLS, ONE) / size
+            found[field.name] = _sink_of(field.name) * over(CELLS, ONE) / size
         return found
 
     def integrands(self, field: FieldEquation) -> list[tuple[str, str, Node]]:
@@ -308,7 +309,7 @@ class FormEquations(DomainEquations):
 
     # What the shared code asks
 
-    def initial_data(self, table: Section) -> dict[str, tuple[object, str]]:
+    def initial_data(self, table: Section) -> dict[str, tuple[Any, str]]:
         rates = self._forms.initial_rate
         rates = {} if rates is None else rates if isinstance(rates, dict) else {self.names.main: rates}
         for name in rates.keys() - {own for own in self.elements if f"{own}_t" in self.elements}:
@@ -353,7 +354,7 @@ class FormEquations(DomainEquations):
         is_unknown = self.model.velocities or any(field.is_multiplier for field in self.traits)
         return Symbol() if is_unknown else super().symbol
 
-    def _as_they_act(self, coefficients: dict[Key, Node]) -> dict[Key, Node]:
+    def _as_they_act(self, coefficients: Mapping[Key, Node]) -> Mapping[Key, Node]:
         return coefficients
 
     def _positive_fields(self) -> list[FieldEquation]:
@@ -386,3 +387,7 @@ class FormEquations(DomainEquations):
 def _pointwise(tree: Node, dimension: int) -> Row:
     """Return the row in which a tree multiplies the test function's value in the cells."""
     return Row((tree, *[ZERO] * dimension), (ZERO,) * (1 + dimension))
+
+
+def _sink_of(name: str) -> Node:
+    return variable(f"{name}.sink")

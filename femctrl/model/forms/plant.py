@@ -100,6 +100,10 @@ class FormPlant(BasePlant):
         return self._forms.elements
 
     @property
+    def observed_fields(self) -> list[str]:
+        return list(self.equations.names.fields)
+
+    @property
     def case_keys(self) -> Entries:
         own = {name: getattr(self, name) for name in ("boundaries", "states", "events") if getattr(self, name)}
         return {"forms": self.forms} | own | ({} if self.inputs == ("v",) else {"inputs": self.inputs})

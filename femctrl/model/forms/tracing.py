@@ -44,7 +44,7 @@ class Argument(NamedTuple):
         def filled(part: Any) -> Array:
             if isinstance(part, list):
                 return np.array([filled(each) for each in part])
-            return np.broadcast_to(values.get(part, 0.0), shape)
+            return np.full(shape, values.get(part, 0.0))
 
         return DiscreteField(filled(self.value), None if self.grad is None else filled(self.grad))
 
@@ -139,18 +139,21 @@ class _Coefficient:
     trial: Node | None
     test: Node
     variables: tuple[Node, ...]
+    #: For a search for its jumps in t, since each sample is one call of the form
+    most_samples = 512
 
     def __call__(self, *values: Array) -> Array:
-        arrays = dict(zip(self.variables, np.broadcast_arrays(*values), strict=True))
-        shape = arrays[self.variables[0]].shape
+        shape = np.broadcast_shapes(*map(np.shape, values))
+        arrays = {name: np.broadcast_to(each, shape).ravel() for name, each in zip(self.variables, values, strict=True)}
         scalars = [each for each in self.form.w.values() if isinstance(each, Node) and each in arrays]
         table = np.reshape([arrays[each] for each in scalars], (len(scalars), int(np.prod(shape))))
-        changes = np.flatnonzero((table[:, 1:] != table[:, :-1]).any(axis=0)) + 1
-        result = np.empty(table.shape[1])
-        for first, last in zip([0, *changes], [*changes, len(result)], strict=True):
-            own: dict[Node, Any] = {name: array.flat[first:last][None] for name, array in arrays.items()}
-            own |= {each: float(own[each][0, 0]) for each in scalars if last > first}
-            result[first:last] = self.at(own, last - first) if last > first else 0.0
+        order = np.lexsort(table) if scalars else np.arange(table.shape[1])
+        changes = np.flatnonzero(np.diff(table[:, order]).any(axis=0)) + 1
+        result = np.empty(len(order))
+        for alike in np.split(order, changes) if len(order) else ():  # the form takes each scalar as one number
+            own: dict[Node, Any] = {name: array[None, alike] for name, array in arrays.items()}
+            own |= {each: float(arrays[each][alike[0]]) for each in scalars}
+            result[alike] = self.at(own, len(alike))
         return result.reshape(shape)
 
     def at(self, values: Mapping[Node, Any], count: int) -> Array:
@@ -185,7 +188,8 @@ def _on_numbers(form: Form, tests: list[Node], ranges: Mapping[str, tuple[float,
     functions = [each for given in form.w.values() if isinstance(given, Argument) for each in given.variables]
     scalars = [given for given in form.w.values() if isinstance(given, Node)]
     samples = _Noting(_samples(functions, ranges) | dict.fromkeys(scalars, 0.5))
-    trials = [each for trial in form.trials for each in trial.variables] or [None]
+    trials: list[Node | None] = [each for trial in form.trials for each in trial.variables]
+    trials = trials or [None]
     pairs = [(trial, test) for test in tests for trial in trials]
     try:
         with probing():

@@ -102,10 +102,10 @@ def test_the_universal_law_keeps_its_promise_with_any_diffusion_and_far_end():
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
-        ({"left": "u_x = v"}, "u = v at the actuated end"),
+        ({"left": "u_x = v^2"}, "u = v at the actuated end"),
         ({"reaction": "v*x"}, "plant.reaction has it too"),
         ({"right": "u = v"}, "plant.right has it too"),
-        ({"capacity": 2}, "capacity = 1"),
+        ({"capacity": "2 + x"}, "a constant plant.capacity"),
         ({"convection": "x*u^2"}, "polynomial in u"),
     ],
 )

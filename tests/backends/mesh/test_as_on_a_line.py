@@ -82,7 +82,9 @@ def test_a_users_basis_takes_a_capacity_and_a_formula(boundaries):
     steel = fc.Plant(40, capacity=3.5e6, boundaries=boundaries)
     measured = fc.measure(steel, BASIS, 300 + X * Y, actuator=None if boundaries else "left")
     assert fc.Formula("350 - at(u, 0.5, 0.25) - integral(u_x)")(measured) == pytest.approx(349.5 - 300.125)
-    assert measured.phi == pytest.approx(40 * 300 / 2)  # xy is harmonic, so Φ makes up for what leaves on the left
+    assert measured.phi == pytest.approx(
+        40 * 300 / 2 / 3.5e6
+    )  # xy is harmonic, so Φ makes up for what leaves on the left
     if boundaries:
         assert measured.integral("u - 300", "right") == pytest.approx(0.5)
 

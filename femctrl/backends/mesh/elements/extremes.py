@@ -35,7 +35,10 @@ def largest(
         local += 1e-10 * (shape.corners.mean(axis=0) - local)  # a coefficient may jump at a facet
         region = layout.points_in(cells.repeat(points.shape[1]), local.reshape(-1, shape.dimension))
         read = {name: region.operator(name) @ y for name in tree.free if name not in region.fixed}
-        return np.broadcast_to(values_of([tree], region.fixed | read)[tree], region.cells.shape).reshape(len(cells), -1)
+        return np.broadcast_to(
+            values_of([tree], {**read, **{name: region.fixed[name] for name in tree.free - read.keys()}})[tree],
+            region.cells.shape,
+        ).reshape(len(cells), -1)
 
     return float(greatest(at, len(cells), sides.shape[1], shape.is_simplex)[0].max())
 

@@ -93,7 +93,9 @@ class MeshSystem:
         layout = self.layout
         regions = self.regions
         fields = tuple(self.equations.scope.unknowns)
-        derivatives = derivatives_of(self._weak.varying, fields, scalars or self.equations.scalars)
+        derivatives = derivatives_of(
+            self._weak.varying + self.equations.level_terms, fields, scalars or self.equations.scalars
+        )
         values = self.at(np.array([t]), y[None], rate[None])
         blocks = regions.remembered(
             ("blocks", self._weak), lambda: PencilBlocks(regions, self._weak, layout.first_scalar)
@@ -102,7 +104,7 @@ class MeshSystem:
         order[layout.held], order[layout.multipliers] = layout.multipliers, layout.held
         counts = len(layout.places), len(self.equations.scalars.rates)
         invert = regions.remembered("inverter", lambda: MeshInverter(self.space, layout, self._linear_solver))
-        levels = tuple(k for k, each in enumerate(derivatives.border) if each in self.equations.level_integrals)
+        levels = tuple(k for k, each in enumerate(derivatives.border) if each in self.equations.level_unknowns)
         return Pencil(*blocks.at(derivatives, values), *counts, order, invert, levels)
 
     def factorise(self, t: float, state: Array, rate: Array, shifts: Array) -> SparseSolver:

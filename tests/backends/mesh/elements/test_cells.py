@@ -79,7 +79,7 @@ def test_interpolation_holds_a_polynomial(mesh):
 def test_the_matrices_are_those_of_scikit_fem(mesh, degree):
     system = system_on(RootMesh.of(mesh), degree + (degree > 2 and mesh.dim() < 3))
     basis, u = system.space.basis, np.random.default_rng(0).standard_normal(system.space.dofs)
-    assert system.field_mass @ u == pytest.approx(mass.assemble(basis) @ u, abs=1e-12)
+    assert system.field_mass("u") @ u == pytest.approx(mass.assemble(basis) @ u, abs=1e-12)
     inner, y = basis.complement_dofs(basis.get_dofs()), system.vector({"u": MeshField(system.space, u)}, {})
     residual = system.residual(np.zeros(1), y[None], 0 * y[None])[0]
     assert residual[inner] == pytest.approx(-(laplace.assemble(basis) @ u)[inner], abs=1e-9)
