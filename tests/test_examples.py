@@ -8,7 +8,10 @@ import draw
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from independent import channel_samples, pin_heat_flux
 from known import ROOT
+
+import femctrl as fc
 
 ANSWERS = {
     "basin": r"begins at 2\.0(7|8)",
@@ -18,13 +21,17 @@ ANSWERS = {
     "own_term": rf"with +the term: completed, Phi\(0\) = {24 - 4 * np.pi**2:.4f}",
     "paper": r"(?s)(paper +\w+ +blow_up +t = 0\.00025[56].*){2}effective +closed +comp.*rescue +closed +comp",
     "plugin": r"t = 0\.50",
-    "plugin_2d": r"(?s)t = 0\.02: .* v = -4\.0.*t = 0\.20: V = .\...e-03",
+    "plugin_2d": r"t = 0\.20",
+    "cavity_flow": r"settles: It nears the steady state with backflow = 0\.15",
+    "elastic_beam": r"^decays",
+    "cylinder_wake": r"swings by 0\.[2-9]\d* before, and by 0\.00\d+ after",
     "real_loop": r"ideal +decays +completed +1 +(19|20)\.",
     "reinforcement": r"No input: .* still rising.*\nThe learnt policy: decays",
     "shrinking_period": r"continuous loop: Converging.*\n.*mesh: Not converging.*\nfixed period: Converging",
 }
+LONG = "compare_laws paper reinforcement basin cavity_flow elastic_beam cylinder_wake"
 EXAMPLES = [
-    pytest.param(path, marks=[pytest.mark.manual] * (path.stem in ("compare_laws", "paper", "reinforcement", "basin")))
+    pytest.param(path, marks=[pytest.mark.manual] * (path.stem in LONG.split()))
     for path in sorted(ROOT.glob("examples/*.py"))
 ]
 
@@ -45,11 +52,25 @@ def test_example(path, capsys):
     assert re.search(ANSWERS[path.stem], printed), printed
     if path.stem == "plugin":
         assert_plugin_matches(path, printed)
+    if path.stem == "plugin_2d":  # its mesh is coarse, and its flux is that of the gradient
+        samples = np.array(re.findall(r"= ([^ ,:\n]+)", printed), dtype=float).reshape(-1, 3)
+        assert samples[:3, 1:] == pytest.approx(channel_samples()[:3], rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_channel_follows_a_plain_loop():
+    history = fc.Case.read("channel").set({"solve.t_end": 0.07}).run().history
+    rows = history["t"].searchsorted(0.02 * np.arange(4) - 1e-12)
+    assert np.column_stack([history["V"], history["v"]])[rows] == pytest.approx(channel_samples(), rel=3e-3)
+
+
+def test_the_pin_rests_where_bessels_series_has_it():
+    assert fc.steady(fc.Case.read("pin").set({"mesh.adapt": False})).inputs["v"] == pytest.approx(
+        pin_heat_flux(), rel=3e-3
+    )
 
 
 def assert_plugin_matches(path, printed):
-    import femctrl as fc
-
     t, V, v = np.array(re.findall(r"= (\S+)", printed), dtype=float).reshape(-1, 3).T
     history = fc.Case.read("counter-sampled").run().history
     assert pytest.approx(np.interp(t, history["t"], history["V"]), rel=1e-3) == V
@@ -78,7 +99,5 @@ def test_commands_run_and_draw_their_pictures(page, tmp_path):
 
 
 def test_the_reference_has_every_public_name():
-    import femctrl
-
     listed = re.findall(r"^::: femctrl\.(\w+)", (ROOT / "docs/reference.md").read_text("utf-8"), re.MULTILINE)
-    assert set(listed) == {*femctrl.__all__, "gym"}
+    assert set(listed) == {*fc.__all__, "gym"}

@@ -9,9 +9,9 @@ from known import ROOT
 PARTS = """formulas base expressions model timestep system linear backends control simulation analysis io plots api
     studies gym cli __main__"""
 #: Backstepping and the batched model ask for a line by name.
-ON_A_LINE = {"control.kernel", "control.predictive", "gym.fixed", "gym.trial", "gym.vector"}
+ON_A_LINE = {"control.designs.kernel", "control.predictive", "gym.fixed", "gym.trial", "gym.vector"}
 #: These hand a user's mesh or basis to the one place that chooses a back end, or that reads a basis.
-ENTRANCES = {"api.case", "api.inputs", "control.designs", "io.load", "io.series"}
+ENTRANCES = {"api.case", "api.inputs", "control.designs.models", "io.load", "io.series"}
 #: All that code outside the model and the back ends may ask of a loop's equations
 QUESTIONS = """names traits symbol law actuator energy written outputs rates events relays delays acting_delays
     delayed_value initial_states scalars scope parse scalar under for_a_run with_inputs_held closure has_waves
@@ -62,7 +62,7 @@ def test_shared_code_asks_a_plant_only_the_common_questions():
     for name, tree in MODULES.items():
         if name.split(".")[1] in ("model", "backends") or name.removeprefix("femctrl.") in {
             *ON_A_LINE,
-            "control.backstepping",
+            "control.designs.backstepping",
         }:
             continue
         for node in (node for node in ast.walk(tree) if isinstance(node, ast.Attribute)):

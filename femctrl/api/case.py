@@ -13,7 +13,7 @@ import numpy as np
 
 import femctrl
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
-from femctrl.api import build, keys
+from femctrl.api import build, keys, laws
 from femctrl.api.inputs import (
     StartingPoint,
     first_mesh,
@@ -105,7 +105,7 @@ class Case:
     ) -> Self:
         """From the arguments of ``simulate``. The built-in laws are designed anew when keys change."""
         plant, initial = started_at(required_plant(plant), initial)
-        values = build.plant_values(plant) | {"controller": build.controller_values(plant, controller)}
+        values = build.plant_values(plant) | {"controller": laws.controller_values(plant, controller)}
         values |= {"plant.initial": initial, "solve.t_end": t_end}
         mesh = one_mesh(**{name: options.pop(name, None) for name in ("mesh", "elements", "nodes", "file")})
         if mesh is None and plant.placement:
@@ -178,12 +178,12 @@ class Case:
         """Its plant, its first mesh's nodes and its controller."""
         self._require_used_parameters()
         plant, backend = self._plant_on_mesh(build.resolved(self._values))
-        controller = build.controller_for(plant, self._values, lambda values: self._plant_on_mesh(values)[0])
+        controller = laws.controller_for(plant, self._values, lambda values: self._plant_on_mesh(values)[0])
         return Parts(plant, backend.mesh, controller)
 
     def note_on_design(self, varied: Collection[str]) -> str:
         """Say whether its law is designed anew when these keys change; nothing if that is no question."""
-        return build.note_on_design(self._values, varied)
+        return laws.note_on_design(self._values, varied)
 
     def _plant_on_mesh(self, values: Section) -> tuple[BasePlant, Backend]:
         mesh = self._contents.get("mesh.file", values.get("mesh.nodes", values.get("mesh.elements")))

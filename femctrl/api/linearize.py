@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 from femctrl.base import checks
-from femctrl.control.designs import design_for
+from femctrl.control.designs.models import design_for
 from femctrl.linear.design import OperatingPoint
 from femctrl.linear.response import small_model
 from femctrl.model.base import BasePlant, required_plant

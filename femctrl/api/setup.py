@@ -8,7 +8,7 @@ import numpy as np
 
 from femctrl.analysis.report import summarised
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
-from femctrl.api import build, keys
+from femctrl.api import build, keys, laws
 from femctrl.api.inputs import first_mesh
 from femctrl.base.kernels import unmasked
 from femctrl.base.sections import Entries, Section
@@ -66,7 +66,7 @@ class Setup:
 
         checked = build.resolved(values)
         plant = first_mesh(given, backend.mesh)[0] if given else placed(checked)
-        controller = build.controller_for(plant, values, placed) if controller is None else controller
+        controller = laws.controller_for(plant, values, placed) if controller is None else controller
         settings = Settings(**build.picked(case["solve"] | case["mesh"], tuple(each.name for each in fields(Settings))))
         alpha = None if isinstance(controller, Law | Sampled) and controller.alpha.text != "V" else alpha
         alpha = keys.checked("controller.alpha", None if alpha == "V" else alpha)

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from femctrl.backends.basis import checked_coefficients
 from femctrl.backends.forms import unit_direction
 from femctrl.backends.line.basis import measure_line
+from femctrl.backends.mesh.assembly.system import on_domain
 from femctrl.backends.mesh.basis import BasisSystem
 from femctrl.backends.mesh.elements.roots import RootMesh, placed
-from femctrl.backends.mesh.elements.system import on_domain
 from femctrl.backends.mesh.facets import actuator_facets, require_finite_energy, with_actuator
 from femctrl.base import checks
 from femctrl.base.arrays import Array

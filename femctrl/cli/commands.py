@@ -144,7 +144,7 @@ def converge(options: Namespace) -> int:
 
 
 def threshold(options: Namespace) -> int:
-    from femctrl.studies.threshold import Threshold, threshold
+    from femctrl.studies.search.threshold import Threshold, threshold
 
     chosen = {name: getattr(options, name) for name in ("low", "high", "of", "by", "precision")}
     return _study(options, Threshold, lambda case, advance: threshold(case, **chosen, progress=advance))
@@ -173,7 +173,7 @@ def _ranges(options: Namespace) -> dict[str, tuple[float, float]]:
 
 
 def tune(options: Namespace) -> int:
-    from femctrl.studies.tune import Tuning, tune
+    from femctrl.studies.search.tune import Tuning, tune
 
     ranges = _ranges(options)
     chosen = {name: getattr(options, name) for name in ("cost", "final_cost", "by")}
@@ -184,7 +184,7 @@ def tune(options: Namespace) -> int:
 
 
 def fit(options: Namespace) -> int:
-    from femctrl.studies.fit import Fit, fit
+    from femctrl.studies.search.fit import Fit, fit
 
     ranges = _ranges(options)
     columns = arguments.by_key("--column", options.column)

@@ -13,6 +13,7 @@ from femctrl.base.arrays import Array
 from femctrl.control.limits import GivenLimit, Limit
 from femctrl.control.protocol import Law, able_plant
 from femctrl.linear.design import alone
+from femctrl.model.base import BasePlant
 from femctrl.model.plant import Plant
 from femctrl.system.measurement import Measurement
 from femctrl.system.state import State
@@ -83,7 +84,7 @@ class Predictive(Law):
         return float(best)
 
 
-def _remade(plant: Plant, period: float, horizon: int, limit: GivenLimit | None, elements: int) -> Predictive:
+def _remade(plant: BasePlant, period: float, horizon: int, limit: GivenLimit | None, elements: int) -> Predictive:
     return Predictive(plant, period, horizon=horizon, limit=limit, elements=elements)
 
 

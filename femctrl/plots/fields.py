@@ -50,7 +50,9 @@ def _nodal_values(field: Field) -> Array:
 
 
 def magnification(name: str, frames: Sequence[Mapping[str, Field]]) -> float | None:
-    """Return the factor by which to draw a displacement, which is a vector that has a velocity; otherwise None."""
+    """Return the factor by which to draw a displacement, a vector that has a velocity; 0 for that; or None."""
+    if name.endswith("_t") and any(name.removesuffix("_t") in each for each in frames):
+        return 0.0
     fields = [each[name] for each in frames if f"{name}_t" in each]
     if not fields or len(fields[0].components()) != fields[0].space.dimension:
         return None
@@ -122,7 +124,7 @@ def draw_sizes(ax: Axes, field: Field) -> ScalarMappable:
 def _frame(ax: Axes, sketch: Sketch) -> None:
     ax.add_collection(LineCollection(list(sketch.edges), colors="0.62", linewidths=0.3, alpha=0.6, rasterized=True))
     lengths = np.ptp(sketch.box[:2], axis=1)
-    ax.set(xlim=sketch.box[0], ylim=sketch.box[1], aspect="equal" if lengths.min() > 0.1 * lengths.max() else "auto")
+    ax.set(xlim=sketch.box[0], ylim=sketch.box[1], aspect="equal" if lengths.min() > 0.09 * lengths.max() else "auto")
     tidy(ax, "$x$", "$y$")
     ax.grid(False)
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))  # as many as the panel has room for

@@ -15,8 +15,8 @@ from femctrl.control.protocol import Controller
 from femctrl.expressions.function import Given
 from femctrl.model.base import BasePlant
 from femctrl.studies.result import Result
+from femctrl.studies.search.threshold import NoThreshold, threshold
 from femctrl.studies.sweep import figures
-from femctrl.studies.threshold import NoThreshold, threshold
 
 
 @dataclass(frozen=True, eq=False, repr=False)

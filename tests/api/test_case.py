@@ -21,9 +21,11 @@ def test_bundled_cases_against_independent_solvers(name):
     expected, case = REFERENCE[name], fc.Case.read(name)
     run = case.run()
     assert run.outcome == expected["outcome"]
-    assert run.decay_held == expected.get("decay_held", run.decay_held)
+    if "decay_held" in expected:
+        assert run.decay_held == expected["decay_held"]
     assert run.t_final == pytest.approx(expected.get("t_final", case.get("solve.t_end")), rel=expected.get("t_rtol", 0))
-    assert run.max_dofs <= expected.get("max_dofs", np.inf)
+    if "max_dofs" in expected:
+        assert run.max_dofs <= expected["max_dofs"]
     for row in expected["rows"]:
         for column, value in row.items():
             assert at(run, row["t"], column) == pytest.approx(value, rel=expected["rtol"])

@@ -10,9 +10,9 @@ from femctrl.backends.mesh.adapt.layers import Layers
 from femctrl.backends.mesh.adapt.quadrature import QuadratureCheck, QuadratureMiss
 from femctrl.backends.mesh.adapt.refiner import Refiner, corner_weights, unresolved
 from femctrl.backends.mesh.adapt.scout import Scout
+from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
 from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
 from femctrl.base.arrays import Array
 from femctrl.expressions.search.boxes import peak_boxes
 from femctrl.system.adaptivity import (

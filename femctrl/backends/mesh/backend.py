@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femctrl.backends.mesh.elements.parts import linked_for
+from femctrl.backends.mesh.assembly.parts import linked_for
+from femctrl.backends.mesh.assembly.system import MeshSystem, on_domain
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.backends.mesh.elements.system import MeshSystem, on_domain
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.backends.mesh.meshes import RefinedMeshes
 from femctrl.backends.mesh.opening import MeshOpener

@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions, scalar_values
-from femctrl.backends.mesh.elements.parts import boundary_parts
+from femctrl.backends.mesh.assembly.evaluation import Evaluation, Regions, scalar_values
+from femctrl.backends.mesh.assembly.parts import boundary_parts
+from femctrl.backends.mesh.assembly.readings import readings_of
+from femctrl.backends.mesh.assembly.regions import PointRegion, Region, Tables
+from femctrl.backends.mesh.assembly.residual import WeakResidual
+from femctrl.backends.mesh.assembly.system import mass_solve, on_domain
 from femctrl.backends.mesh.elements.points import located, passing_mapping, shapes_in, tabulated, values_in
-from femctrl.backends.mesh.elements.readings import readings_of
-from femctrl.backends.mesh.elements.regions import PointRegion, Region, Tables
-from femctrl.backends.mesh.elements.residual import WeakResidual
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.shapes import Shape
-from femctrl.backends.mesh.elements.system import mass_solve, on_domain
 from femctrl.backends.mesh.elements.tree import Facets
 from femctrl.backends.mesh.field import as_points
 from femctrl.backends.mesh.sensors import sensor_errors

@@ -9,7 +9,7 @@ from femctrl.model.domain.equations import nodes_of
 from femctrl.system.constraints import Constraints, Flux
 
 if TYPE_CHECKING:
-    from femctrl.backends.mesh.elements.system import MeshState
+    from femctrl.backends.mesh.assembly.system import MeshState
 
 
 class BoundaryConstraints(Constraints):

@@ -9,10 +9,10 @@ from femctrl.backends.mesh.adapt.data import projected_state, require_points_ins
 from femctrl.backends.mesh.adapt.indicator import Indicator
 from femctrl.backends.mesh.adapt.quadrature import QuadratureCheck
 from femctrl.backends.mesh.adapt.refiner import Refiner
-from femctrl.backends.mesh.elements.parts import linked_for
+from femctrl.backends.mesh.assembly.parts import linked_for
+from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem, on_domain
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.backends.mesh.elements.system import MeshState, MeshSystem, on_domain
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.backends.mesh.field import MeshField
 from femctrl.backends.mesh.storage import lagrange_space

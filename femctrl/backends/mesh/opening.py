@@ -11,12 +11,12 @@ from femctrl.backends.mesh.adapt.layers import Layers
 from femctrl.backends.mesh.adapt.quadrature import QuadratureCheck
 from femctrl.backends.mesh.adapt.refiner import Refiner, corner_weights
 from femctrl.backends.mesh.adaptivity import MeshAdaptivity
-from femctrl.backends.mesh.elements.parts import linked_for
+from femctrl.backends.mesh.assembly.parts import linked_for
+from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
+from femctrl.backends.mesh.checks.flaws import remarks_on
 from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
 from femctrl.backends.mesh.field import MeshField
-from femctrl.backends.mesh.flaws import remarks_on
 from femctrl.backends.mesh.storage import lagrange_space
 from femctrl.base.arrays import Array
 from femctrl.expressions.kinds import switches_with_state

@@ -3,15 +3,15 @@
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
+from femctrl.backends.mesh.assembly.parts import linked_for
+from femctrl.backends.mesh.assembly.system import MeshSystem
 from femctrl.backends.mesh.backend import MeshBackend
+from femctrl.backends.mesh.checks.levels import floating_fields
+from femctrl.backends.mesh.checks.verification import require_faithful_trees
 from femctrl.backends.mesh.elements.nodal import nodal_polynomials
-from femctrl.backends.mesh.elements.parts import linked_for
 from femctrl.backends.mesh.elements.roots import RootMesh, placed
 from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.backends.mesh.elements.system import MeshSystem
 from femctrl.backends.mesh.elements.tree import CellTree
-from femctrl.backends.mesh.levels import floating_fields
-from femctrl.backends.mesh.verification import require_faithful_trees
 from femctrl.model.base import BasePlant
 from femctrl.model.forms.equations import FormEquations
 

@@ -5,7 +5,7 @@ from functools import lru_cache, partial, reduce
 
 import numpy as np
 
-from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions
+from femctrl.backends.mesh.assembly.evaluation import Evaluation, Regions
 from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.callables import probing

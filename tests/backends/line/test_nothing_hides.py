@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import skfem
+from independent import quenching_time
 from known import X, heat, mode, unit_step
 from manufactured import carried_bump_errors, frame_errors
 from pulses import INSULATED, bump, total
@@ -168,7 +169,11 @@ def test_each_part_of_a_continued_run_is_solved_with_its_own_controller():
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6, 1e-9])
 def test_quenching_is_the_models_singularity(tolerance):
     run = fc.simulate(fc.Plant(1, 0, "3/(1 - u)"), 0, 1, tolerance=tolerance)
-    assert (run.outcome, run.growth, run.t_final) == ("blow_up", "quenching", pytest.approx(0.3836, rel=2e-3))
+    assert (run.outcome, run.growth, run.t_final) == (
+        "blow_up",
+        "quenching",
+        pytest.approx(quenching_time(3), rel=2e-3),
+    )
     assert "x = 0.5" in run.message or "x = 0.4999" in run.message
     flat = fc.simulate(fc.Plant(1, 0, "1/(1 - u)^2", **INSULATED), 0, 1, tolerance=tolerance)
     assert (flat.growth, flat.t_final) == ("quenching", pytest.approx(1 / 3, rel=10 * tolerance))

@@ -10,7 +10,9 @@ from skfem.models import laplace, mass
 
 import femctrl as fc
 from femctrl.backends.choice import chosen_backend
-from femctrl.backends.mesh.elements import cells
+from femctrl.backends.mesh.assembly import cells
+from femctrl.backends.mesh.elements.roots import RootMesh
+from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.backends.mesh.solvers import choice, multigrid
 from femctrl.expressions.parser import parse
 from femctrl.expressions.program import values_of
@@ -120,3 +122,12 @@ def test_a_given_degree_is_kept_and_a_fine_mesh_gets_a_low_one():
     run = fc.simulate(plant, "sin(pi*x)*sin(pi*y)", 0.01, mesh=1, degree=3, frames=2)
     assert run.record.frames[-1].field.space.degree == 3
     assert [chosen_backend(plant, count)[1].settings().degree for count in (4, 50, 100, 250)] == [4, 3, 2, 1]
+
+
+@pytest.mark.slow
+def test_each_cell_of_a_mesh_of_over_half_a_million_knows_its_root():
+    roots = RootMesh.of(skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 521)] * 2))
+    tree = CellTree.of(roots)
+    finer = tree.changed(1 * (np.arange(len(tree)) == len(tree) - 1))
+    assert np.array_equal(tree.root, np.arange(2 * 520**2))
+    assert finer.root[-2:].tolist() == [len(tree) - 1] * 2

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.backends.mesh.adapt.refiner import Refiner
+from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
 from femctrl.backends.mesh.elements.space import MeshSpace, lattice
-from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
 from femctrl.base.arrays import Array
 from femctrl.expressions.function import Function
 from femctrl.expressions.operations import STEPS

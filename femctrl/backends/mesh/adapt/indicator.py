@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.backends.mesh.elements.evaluation import Evaluation
-from femctrl.backends.mesh.elements.parts import links_of
+from femctrl.backends.mesh.assembly.evaluation import Evaluation
+from femctrl.backends.mesh.assembly.parts import links_of
+from femctrl.backends.mesh.assembly.system import MeshSystem
 from femctrl.backends.mesh.elements.roots import facet_numbers
 from femctrl.backends.mesh.elements.shapes import Shape, inverted
-from femctrl.backends.mesh.elements.system import MeshSystem
 from femctrl.backends.mesh.transport import component_transport
 from femctrl.base.arrays import Array
 from femctrl.expressions.calculus import derivative

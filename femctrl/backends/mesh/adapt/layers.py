@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
+from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
 from femctrl.base.arrays import Array
 
 _WIDEST = 1 / 8  # of the domain; a wider layer feels the far side

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.backends.mesh.adapt.data import has_cut_cells
-from femctrl.backends.mesh.elements.layout import under_rule
-from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
+from femctrl.backends.mesh.assembly.layout import under_rule
+from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
 from femctrl.base.arrays import Array
 from femctrl.expressions.callables import probing
 from femctrl.expressions.kinds import is_polynomial_in

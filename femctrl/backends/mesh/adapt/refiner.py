@@ -6,7 +6,7 @@ import numpy as np
 
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.backends.mesh.elements.tree import MOST_DEPTH, CellTree
+from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.base.arrays import Array
 from femctrl.system.adaptivity import Unresolved
 from femctrl.system.settings import Settings
@@ -84,7 +84,7 @@ class Refiner:
         return finer if finer and self._fits(finer) and not self._too_large(finer.tree).any() else None
 
     def _may_halve(self, tree: CellTree) -> Array:
-        return (tree.cells.depth < MOST_DEPTH) & (tree.sizes > 1.5 * (self._settings.min_size or 0))
+        return (tree.cells.depth < tree.most_depth) & (tree.sizes > 1.5 * (self._settings.min_size or 0))
 
     def _fits(self, space: MeshSpace) -> bool:
         return self._fits_at(space.degree, space.dofs, space.tree.roots)

@@ -6,7 +6,7 @@ either a ripple or an early event, and both need a mesh for a shorter horizon.
 
 import numpy as np
 
-from femctrl.backends.mesh.elements.system import MeshState, MeshSystem
+from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
 from femctrl.base.arrays import Array
 from femctrl.system.adaptivity import Start
 from femctrl.system.states.instant import euler_steps, instant_of

@@ -1,1 +1,1 @@
-"""Cells, their refinement and Lagrange elements, and the sparse system on them."""
+"""Cells, their refinement, and the functions on them."""

@@ -18,8 +18,8 @@ from femctrl.backends.mesh.elements.periodic import Link, twins_of
 from femctrl.backends.mesh.elements.roots import RootMesh, cells_at_facets, facet_numbers
 from femctrl.base.arrays import Array
 
-MOST_DEPTH = 40  # halvings that may be asked for; a neighbour may need a few more
-_BITS = 44  # of a key, below the root's number
+_MOST_BITS = 44  # of a key, below the root's number
+_SPARE_BITS = 4  # for the halvings that a neighbour may need beyond those that are asked for
 
 
 class _Cells(NamedTuple):
@@ -60,7 +60,7 @@ class CellTree:
         """The coarsest conforming mesh in which no cell is coarser than the one of ``keys`` that it overlaps."""
         count = len(roots.corners)
         shape = roots.shape
-        starts = np.arange(count, dtype=np.int64) << _BITS
+        starts = np.arange(count, dtype=np.int64) << _bits(roots)
         cells = _Cells(roots.corners, np.tile(shape.corners, (count, 1, 1)), starts, np.zeros(count, np.int64))
         if keys is not None and shape.is_simplex:
             cells = _bisected(roots, cells, keys)
@@ -86,11 +86,16 @@ class CellTree:
 
     @property
     def root(self) -> Array:
-        return self.cells.start >> _BITS
+        return self.cells.start >> _bits(self.roots)
+
+    @property
+    def most_depth(self) -> int:
+        """The halvings that may be asked for."""
+        return _bits(self.roots) - _SPARE_BITS
 
     def changed(self, halvings: Array | int) -> "CellTree":
         """With each cell halved so many times more, or fewer. Cells merge only where all their parts may."""
-        depths = (self.cells.depth + halvings).clip(0, np.maximum(self.cells.depth, MOST_DEPTH))
+        depths = (self.cells.depth + halvings).clip(0, np.maximum(self.cells.depth, self.most_depth))
         tree = _at_depths(self, depths)
         while self.roots.shape.is_simplex and (lagging := _lagging(tree)).any():
             tree = _at_depths(tree, tree.cells.depth + lagging)
@@ -186,9 +191,14 @@ class CellTree:
         return mesh.with_subdomains({name: np.flatnonzero(each[self.root]) for name, each in roots.subdomains.items()})
 
 
-def _is_too_coarse(cells: _Cells, keys: Array) -> Array:
+def _bits(roots: RootMesh) -> int:
+    """Return those of a key that lie below the root's number. A mesh of many roots leaves fewer."""
+    return min(_MOST_BITS, 63 - len(roots.corners).bit_length())
+
+
+def _is_too_coarse(cells: _Cells, keys: Array, bits: int) -> Array:
     first = keys[:, 0].searchsorted(cells.start, side="right") - 1
-    last = keys[:, 0].searchsorted(cells.start + (1 << (_BITS - cells.depth)))
+    last = keys[:, 0].searchsorted(cells.start + (1 << (bits - cells.depth)))
     return np.maximum.reduceat(np.append(keys[:, 1], 0), np.column_stack([first, last]).ravel())[::2] > cells.depth
 
 
@@ -201,7 +211,7 @@ def _bisected(roots: RootMesh, cells: _Cells, keys: Array) -> _Cells:
         ends = cells.corners[:, pairs]
         edges = ends.min(axis=2) << 32 | ends.max(axis=2)
         is_hanging = halved[halved.searchsorted(edges, side="right") - 1] == edges
-        marked = np.flatnonzero(_is_too_coarse(cells, keys) | is_hanging.any(axis=1))
+        marked = np.flatnonzero(_is_too_coarse(cells, keys, _bits(roots)) | is_hanging.any(axis=1))
         if not marked.size:
             return cells
         longest = _lengths(points[ends[marked]]).argmax(axis=1)
@@ -214,7 +224,7 @@ def _bisected(roots: RootMesh, cells: _Cells, keys: Array) -> _Cells:
         # Which half comes first must not depend on the vertices' numbers.
         heights = _arbitrary_height(points[ends[marked, longest]])
         sides = np.where(heights[:, :1] < heights[:, 1:], pairs[longest], pairs[longest][:, ::-1])
-        cells = _halves(cells, marked, sides, middles[halved.searchsorted(cut)])
+        cells = _halves(cells, marked, sides, middles[halved.searchsorted(cut)], _bits(roots))
 
 
 def _arbitrary_height(points: Array) -> Array:
@@ -228,7 +238,7 @@ def _lengths(ends: Array) -> Array:
     return ((sides**2).sum(axis=-1) + 1e-4 * _arbitrary_height(sides) ** 2) * (1 + 1e-6 * _arbitrary_height(middles))
 
 
-def _halves(cells: _Cells, marked: Array, sides: Array, middles: Array) -> _Cells:
+def _halves(cells: _Cells, marked: Array, sides: Array, middles: Array, bits: int) -> _Cells:
     """Each marked cell in two, of which each has the new vertex in place of one of the corners ``sides``."""
     counts = np.ones(len(cells.start), int)
     counts[marked] = 2
@@ -238,7 +248,7 @@ def _halves(cells: _Cells, marked: Array, sides: Array, middles: Array) -> _Cell
         rows = marked + np.arange(len(marked)) + half
         corners[rows, sides[:, half]], local[rows, sides[:, half]] = middles, centres
         depth[rows] += 1
-        start[rows] += half << (_BITS - depth[rows])
+        start[rows] += half << (bits - depth[rows])
     return _Cells(corners, local, start, depth)
 
 
@@ -250,7 +260,7 @@ def _divided(roots: RootMesh, cells: _Cells) -> _Cells:
     around = np.where(weights > 0, cells.corners[:, None, None], -1)
     local = (weights @ cells.local[:, None]).reshape(-1, count, shape.dimension)
     depth = cells.depth.repeat(count) + shape.dimension
-    start = cells.start.repeat(count) + (np.tile(np.arange(count), len(cells.start)) << (_BITS - depth))
+    start = cells.start.repeat(count) + (np.tile(np.arange(count), len(cells.start)) << (_bits(roots) - depth))
     return _Cells(facet_numbers(around).reshape(-1, count), local, start, depth)
 
 

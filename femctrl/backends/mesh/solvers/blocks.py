@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.elements.layout import MeshLayout
+from femctrl.backends.mesh.assembly.layout import MeshLayout
 from femctrl.backends.mesh.solvers.elimination import Held, WithHeld, WithoutSlopes, WithSlopes
 from femctrl.base.arrays import Array
 from femctrl.system.direct import Inverse, Matrix, factorised, is_small

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.elements.layout import MeshLayout
+from femctrl.backends.mesh.assembly.layout import MeshLayout
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.solvers.blocks import FreeBlocks
 from femctrl.backends.mesh.solvers.multigrid import Hierarchy, Iteration, Stalled

@@ -17,7 +17,7 @@ from femctrl.expressions.tables.declared import loaded
 from femctrl.io.export import to_json
 from femctrl.simulation.trace import Trace
 from femctrl.studies.result import Result
-from femctrl.studies.trials import Outcome, Trials, tied_keys
+from femctrl.studies.search.trials import Outcome, Trials, tied_keys
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels

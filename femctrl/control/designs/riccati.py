@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from femctrl.base.arrays import Array
-from femctrl.control.gains import left_modes
+from femctrl.control.designs.gains import left_modes
 from femctrl.linear.design import Design, Linearised
 from femctrl.linear.response import Model
 

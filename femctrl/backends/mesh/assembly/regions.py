@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.elements.cells import CellRegion
-from femctrl.backends.mesh.elements.readings import Data, FixedValues, Readings
+from femctrl.backends.mesh.assembly.cells import CellRegion
+from femctrl.backends.mesh.assembly.readings import Data, FixedValues, Readings
 from femctrl.backends.mesh.elements.shapes import Shape
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import Facets

@@ -7,9 +7,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.elements.cells import CellRegion
-from femctrl.backends.mesh.elements.extremes import largest
-from femctrl.backends.mesh.elements.regions import PointRegion, Region, RegionLayout
+from femctrl.backends.mesh.assembly.cells import CellRegion
+from femctrl.backends.mesh.assembly.extremes import largest
+from femctrl.backends.mesh.assembly.regions import PointRegion, Region, RegionLayout
 from femctrl.base.arrays import Array
 from femctrl.expressions.program import Program, program
 from femctrl.expressions.separation import Product, separated

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.elements.cells import CellRegion
-from femctrl.backends.mesh.elements.parts import boundary_parts, links_of
+from femctrl.backends.mesh.assembly.cells import CellRegion
+from femctrl.backends.mesh.assembly.parts import boundary_parts, links_of
+from femctrl.backends.mesh.assembly.readings import readings_of
+from femctrl.backends.mesh.assembly.regions import PointRegion, Region
 from femctrl.backends.mesh.elements.periodic import Link, twins_of
-from femctrl.backends.mesh.elements.readings import readings_of
-from femctrl.backends.mesh.elements.regions import PointRegion, Region
 from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.base.arrays import Array

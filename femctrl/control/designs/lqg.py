@@ -12,10 +12,10 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.control.designs import design_for, placed_like, point_keys
-from femctrl.control.gains import at_points, count_not_stable, shown_eigenvalue
+from femctrl.control.designs.gains import at_points, count_not_stable, shown_eigenvalue
+from femctrl.control.designs.models import design_for, placed_like, point_keys
+from femctrl.control.designs.riccati import kalman_filter, regulator
 from femctrl.control.protocol import ESTIMATION_ERROR, Law
-from femctrl.control.riccati import kalman_filter, regulator
 from femctrl.control.statespace import linear_combination
 from femctrl.expressions.function import Given, text_of
 from femctrl.expressions.tree import ONE, ZERO, Node, apply, total, variable

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.elements.derivatives import Derivatives
-from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions
-from femctrl.backends.mesh.elements.residual import WeakResidual
+from femctrl.backends.mesh.assembly.derivatives import Derivatives
+from femctrl.backends.mesh.assembly.evaluation import Evaluation, Regions
+from femctrl.backends.mesh.assembly.residual import WeakResidual
 from femctrl.base.arrays import Array
 from femctrl.expressions.tree import Node
 from femctrl.system.direct import leading_block

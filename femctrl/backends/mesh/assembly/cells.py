@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from femctrl.backends.mesh.assembly.readings import Data, FixedValues, Readings
 from femctrl.backends.mesh.elements.polynomials import ShapeFunctions
-from femctrl.backends.mesh.elements.readings import Data, FixedValues, Readings
 from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.base.arrays import Array

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from femctrl.backends.mesh.elements.system import MeshSystem
+from femctrl.backends.mesh.assembly.system import MeshSystem
 from femctrl.base.arrays import Array
 
 _ROUNDING = 1e-9  # of its terms, below which a sum is zero

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
+from femctrl.backends.mesh.assembly.derivatives import derivatives_of
+from femctrl.backends.mesh.assembly.evaluation import Evaluation, Regions, scalar_values
+from femctrl.backends.mesh.assembly.jacobian import PencilBlocks
+from femctrl.backends.mesh.assembly.layout import MeshLayout
+from femctrl.backends.mesh.assembly.residual import WeakResidual
 from femctrl.backends.mesh.constraints import BoundaryConstraints
-from femctrl.backends.mesh.elements.derivatives import derivatives_of
-from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions, scalar_values
-from femctrl.backends.mesh.elements.jacobian import PencilBlocks
-from femctrl.backends.mesh.elements.layout import MeshLayout
-from femctrl.backends.mesh.elements.residual import WeakResidual
 from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.field import MeshField

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.control.designs import design_for, placed_like, point_keys
-from femctrl.control.gains import Gains
+from femctrl.control.designs.gains import Gains
+from femctrl.control.designs.models import design_for, placed_like, point_keys
+from femctrl.control.designs.riccati import regulator
 from femctrl.control.protocol import Law
-from femctrl.control.riccati import regulator
 from femctrl.expressions.function import Given
 from femctrl.linear.design import Design, Linearised, OperatingPoint
 from femctrl.model.base import BasePlant, required_plant

@@ -4,8 +4,8 @@ from numpy.typing import ArrayLike
 
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.control.designs import design_for
-from femctrl.control.kernel import NormalForm
+from femctrl.control.designs.kernel import NormalForm
+from femctrl.control.designs.models import design_for
 from femctrl.control.protocol import ESTIMATION_ERROR, Controller, Formula, Law, able_plant, input_of
 from femctrl.expressions.function import Given, text_of
 from femctrl.expressions.tree import FUNCTIONALS, Node, apply, call, fold, node, variable

@@ -17,8 +17,8 @@ from femctrl.expressions.function import Given
 from femctrl.io.export import to_json
 from femctrl.simulation.trace import Trace
 from femctrl.studies.result import Result
+from femctrl.studies.search.trials import Outcome, Trials, failed, tied_keys
 from femctrl.studies.stability import stability
-from femctrl.studies.trials import Outcome, Trials, failed, tied_keys
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.elements.evaluation import Evaluation, Regions
+from femctrl.backends.mesh.assembly.evaluation import Evaluation, Regions
 from femctrl.base.arrays import Array
 from femctrl.expressions.tree import ONE, ZERO, Node
 from femctrl.model.domain.equations import Term

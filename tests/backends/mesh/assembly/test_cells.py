@@ -7,10 +7,10 @@ from skfem.models import laplace, mass
 
 import femctrl as fc
 from femctrl.backends.mesh.adapt.indicator import Indicator
+from femctrl.backends.mesh.assembly.system import MeshSystem
 from femctrl.backends.mesh.elements.roots import RootMesh, placed
 from femctrl.backends.mesh.elements.shapes import SHAPES
 from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.backends.mesh.elements.system import MeshSystem
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.backends.mesh.field import MeshField
 from femctrl.expressions.function import Function

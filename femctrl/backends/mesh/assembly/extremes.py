@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from femctrl.backends.mesh.elements.regions import Region, RegionLayout
+from femctrl.backends.mesh.assembly.regions import Region, RegionLayout
 from femctrl.base.arrays import Array
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import Node

@@ -11,10 +11,10 @@ import numpy as np
 from femctrl import formulas
 from femctrl.base import checks
 from femctrl.base.arrays import Array
-from femctrl.control.designs import design_for, placed_like, point_keys
-from femctrl.control.gains import Gains, left_modes
+from femctrl.control.designs.gains import Gains, left_modes
+from femctrl.control.designs.models import design_for, placed_like, point_keys
+from femctrl.control.designs.riccati import riccati
 from femctrl.control.protocol import Law, single_input_plant
-from femctrl.control.riccati import riccati
 from femctrl.expressions.function import Given
 from femctrl.expressions.tree import call
 from femctrl.linear.design import Design, Linearised, OperatingPoint

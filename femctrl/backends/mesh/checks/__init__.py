@@ -1,0 +1,1 @@
+"""Checks on a first mesh, and on a user's forms there."""

@@ -1,0 +1,1 @@
+"""The laws that are designed on a plant's linearisation."""

@@ -1,0 +1,1 @@
+"""Studies that search for the values of keys."""
