@@ -32,22 +32,18 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - gallery.md
-  - plants.md
-  - terms.md
-  - waves.md
-  - meshes.md
-  - controllers.md
-  - events.md
-  - behaviour.md
-  - cases.md
-  - python.md
-  - plugin.md
-  - output.md
-  - studies.md
-  - theorem.md
-  - paper.md
-  - method.md
-  - performance.md
-  - reference.md
-  - development.md
+  - Tutorials: [tutorial.md, tutorial-forms.md]
+  - How-to guides:
+      - gallery.md
+      - meshes.md
+      - plugin.md
+      - terms.md
+      - waves.md
+      - controllers.md
+      - events.md
+      - behaviour.md
+      - design.md
+      - studies.md
+      - python.md
+  - Reference: [plants.md, cases.md, output.md, reference.md]
+  - Background: [theorem.md, paper.md, method.md, performance.md, development.md]

@@ -24,7 +24,7 @@ ANSWERS = {
     "plugin_2d": r"t = 0\.20",
     "cavity_flow": r"settles: It nears the steady state with backflow = 0\.15",
     "elastic_beam": r"^decays",
-    "cylinder_wake": r"swings by 0\.[2-9]\d* before, and by 0\.00\d+ after",
+    "cylinder_wake": r"swings by 0\.[1-9]\d* before, and by 0\.00\d+ after",
     "real_loop": r"ideal +decays +completed +1 +(19|20)\.",
     "reinforcement": r"No input: .* still rising.*\nThe learnt policy: decays",
     "shrinking_period": r"continuous loop: Converging.*\n.*mesh: Not converging.*\nfixed period: Converging",

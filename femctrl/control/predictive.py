@@ -14,7 +14,6 @@ from femctrl.control.limits import GivenLimit, Limit
 from femctrl.control.protocol import Law, able_plant
 from femctrl.linear.design import alone
 from femctrl.model.base import BasePlant
-from femctrl.model.plant import Plant
 from femctrl.system.measurement import Measurement
 from femctrl.system.state import State
 
@@ -38,7 +37,7 @@ class Predictive(Law):
     """
 
     def __init__(
-        self, plant: Plant, period: float, *, horizon: int = 2, limit: GivenLimit | None = None, elements: int = 15
+        self, plant: BasePlant, period: float, *, horizon: int = 2, limit: GivenLimit | None = None, elements: int = 15
     ) -> None:
         super().__init__(able_plant(plant, "fixed models", "the predictive law"))
         if found := obstacle(plant):
