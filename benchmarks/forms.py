@@ -108,8 +108,8 @@ def in_ngsolve(degree, divisions, count):
 
 
 SOLVERS = {
-    "femctrl": Solver(in_femctrl, [(0, 16), (0, 20), (0, 24), (1, 8)], (0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4)),
-    "scikit-fem, assembling at each step": Solver(in_scikit_fem, [(2, 16), (2, 20), (2, 24)], steps(12, 7)),
+    "femctrl": Solver(in_femctrl, [(0, 12), (0, 14), (1, 8)], (0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4)),
+    "scikit-fem, assembling at each step": Solver(in_scikit_fem, [(2, 12), (2, 14), (2, 16)], steps(12, 7)),
     "NGSolve": Solver(in_ngsolve, [(5, 4), (6, 4), (4, 6), (4, 8)], steps(12, 8)),
 }
 

@@ -42,24 +42,28 @@ def shift_for(state: State) -> float:
     return max(rates, default=1.0)
 
 
-def arnoldi(solve: Operator, mass: Operator, starts: list[Array], count: int) -> Krylov:
-    """Build the space from the images of ``starts``. It ends early where the space is exhausted."""
+def arnoldi(solve: Operator, mass: Operator, starts: list[Array], count: int, inner: Operator | None = None) -> Krylov:
+    """Build the space from the images of ``starts``. It ends early where the space is exhausted.
+
+    ``inner`` takes the place of M in the inner product.
+    """
+    weighted = inner or mass
     waiting = [solve(mass(start)) for start in starts]
     basis, images, loads = np.zeros((3, count, len(starts[0])), np.result_type(*waiting))
     found = 0
     while waiting and found < count:
         vector = waiting.pop(0)
-        before = np.vdot(vector, mass(vector)).real
+        before = np.vdot(vector, weighted(vector)).real
         if not np.isfinite(before):
             raise ValueError("its equations are singular")
         for _ in range(2):
             vector = vector - (loads[:found] @ vector.conj()).conj() @ basis[:found]
-        load = mass(vector)
+        load = weighted(vector)
         square = np.vdot(vector, load).real
         if square > 1e-18 * before:
             basis[found] = vector / square**0.5
             loads[found] = load / square**0.5
-            images[found] = solve(loads[found])
+            images[found] = solve(mass(basis[found]) if inner else loads[found])
             waiting.append(images[found])
             found += 1
     return Krylov(basis[:found].T, images[:found].T, loads[:found].T)

@@ -204,7 +204,7 @@ class KrylovModel(_PencilModel):
         if fastest * max(state.time_scales()) > _ONE_SHIFT:
             pairs = opened.eigenpairs()
             modes = pairs.right[:, np.argsort(-pairs.values.real)[:_SEEDS]]
-        return slow_model(opened._solver, self.mass_times, state, modes)
+        return slow_model(opened._solver, pencil, state, modes)
 
     def law_along(self, directions: Array) -> Array:
         inputs = self.state.system.inputs

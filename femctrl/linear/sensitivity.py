@@ -1,6 +1,7 @@
 """A loop's sensitivity S = 1 / (1 + L) at each input, with the others' loops closed, at any frequencies."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -101,15 +102,14 @@ class _Expansion:
     """
 
     def __init__(self, model: LinearModel, shift: complex, row: int, places: list[int]) -> None:
-        def K(x: Array) -> Array:
-            return model.solve(shift, model.mass_times(x))
-
+        solve = partial(model.solve, shift)
+        count = min(_VECTORS, vector_count(model.state))
         load = np.zeros(len(model.state.y), complex)
         load[row] = 1
-        response = model.solve(shift, load)
-        image = K(response)
+        response = solve(load)
+        image = solve(model.mass_times(response))
         # The vectors are orthogonal as they stand, since upwinding leaves M without symmetry.
-        krylov = arnoldi(K, lambda x: x, [response], min(_VECTORS, vector_count(model.state)))
+        krylov = arnoldi(solve, model.mass_times, [response], count, inner=lambda x: x)
         self.shift = shift
         self._at_shift = response[places]
         self._image = image[places]

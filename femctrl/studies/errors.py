@@ -57,13 +57,14 @@ def between(run: Run, other: Run) -> dict[str, float]:
         return {"t": abs(run.t_final - other.t_final)}
     one = final(run)
     two = final(other)
-    found = _norms(
-        [
-            distance(*pair)
-            for name, field in two.fields.items()
-            for pair in zip(one.fields[name].components(), field.components(), strict=True)
-        ]
-    )
+    degree = next(iter(two.fields.values())).space.degree
+    alike = [name for name, field in two.fields.items() if field.space.degree >= degree]  # a pressure has a lower order
+    pairs = [
+        pair
+        for name in alike
+        for pair in zip(one.fields[name].components(), two.fields[name].components(), strict=True)
+    ]
+    found = _norms([distance(*pair) for pair in pairs])
     return found | {"v": abs(one.v - two.v), "ux": abs(one.ux - two.ux), "V": abs(one.V - two.V)}
 
 

@@ -243,6 +243,26 @@ def test_a_damped_solid_has_its_slowest_mode_and_says_how_far_it_was_searched():
     assert "as far as it was searched" in found.message
 
 
+def test_a_design_on_a_solid_has_no_false_modes():
+    """A string of 64 elements is too large for the dense model."""
+    push = {"right": linear(lambda z, w: w.v * z)}
+    plant = string(
+        damping=skfem.BilinearForm(lambda u, z, w: 0.1 * dot(grad(u), grad(z))), load=push, boundaries={"left": "u = 0"}
+    )
+    system = fc.linearize(plant, {"tip": "at(u, 1)"}, mesh=LINE.refined(3))
+    poles = np.linalg.eigvals(system.A)
+    assert poles.real.max() == approx(-0.05 * np.pi**2 / 4, rel=1e-3)
+
+
+def test_a_weight_that_vanishes_on_an_axis():
+    weighted_mass = skfem.BilinearForm(lambda u, z, w: w.x[0] * u * z)
+    stiffness = skfem.BilinearForm(lambda u, z, w: w.x[0] * dot(grad(u), grad(z)))
+    plant = heat(skfem.ElementLineP2(), mass=weighted_mass, stiffness=stiffness, boundaries={"right": "u = 0"})
+    assert fc.stability(fc.Case.of(plant, 0, 1, mesh=LINE)).growth_rate == approx(
+        -(special.jn_zeros(0, 1)[0] ** 2), rel=1e-6
+    )
+
+
 def test_the_universal_law_takes_G_from_the_user():
     """The mode exp(−2x) sin(√6 (1 − x)) keeps its shape under the quadratic law, and decays at the rate ½."""
     load = linear(lambda z, w: -0.25 * w.u.grad[0] * z.grad[0] + (w.u.grad[0] + 2 * w.u) * z)

@@ -119,7 +119,8 @@ def _converged(levels: Iterator[Level], tolerance: float, most_unknowns: int) ->
         if is_rough:
             usable = found if found.sign() > 0 else None  # instability is certain, whatever the further digits are
             continue
-        allowed = np.minimum(accuracy * abs(values), abs(values.real) / (2 * _MARGIN)) + noise
+        for_sign = np.where(abs(values.real) > _MARGIN * noise, abs(values.real) / (2 * _MARGIN), np.inf)
+        allowed = np.minimum(accuracy * abs(values), for_sign) + noise
         V, change_of_V = found.steady_value("V")
         usable = found
         excess = max((changes / (allowed + 1e-300)).max(), change_of_V / (accuracy * V + 1e-300))

@@ -121,6 +121,8 @@ class RefinedMeshes:
     def _halvings(self, errors: Array) -> Array:
         """Return how often to halve each cell, so that the largest error falls by the gain."""
         dimension = self._roots.dimension
+        if not np.isfinite(errors).all():  # they show nothing, and an unchanged mesh would seem to have converged
+            return np.full(len(errors), dimension)
         shares = (errors + 1e-300) / (errors.max() + 1e-300)
         wanted = np.log2(_GAIN * shares) * dimension / np.log2(_GAIN)
         return np.ceil(wanted).clip(0, dimension).astype(int)

@@ -260,7 +260,9 @@ class FormEquations(DomainEquations):
             return super().missed_slope(field)
         is_natural = where_given(next(each for each in self.fields if each.name == field.test), "natural")
         missed = field.row.on_boundary[0] - self.scope.outward(self.fluxes(field))
-        return self.scope.outer * only(is_natural, missed / field.diffusion)
+        return self.scope.outer * only(
+            is_natural, only(field.diffusion, missed / field.diffusion)
+        )  # it is 0 on an axis
 
     def _weak_terms(self, field: FieldEquation, test: str, source: Node, held: str | None = None) -> list[Term]:
         if not isinstance(field, FormField):
@@ -300,7 +302,7 @@ class FormEquations(DomainEquations):
     def integrands(self, field: FieldEquation) -> list[tuple[str, str, Node]]:
         if not isinstance(field, FormField):
             return super().integrands(field)
-        key = f"the forms of {field.name}"
+        key = f"the weak form of {field.name}"
         inside = [field.capacity, *field.forces.inside]
         return [*((key, CELLS, tree) for tree in inside), *((key, BOUNDARY, tree) for tree in field.forces.on_boundary)]
 

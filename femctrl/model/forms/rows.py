@@ -89,7 +89,7 @@ class FormField(FieldEquation):
     def coefficients(self) -> dict[Key, Node]:
         inside = [tree for tree in self.row.inside if tree is not ZERO]
         on_boundary = [tree for tree in self.row.on_boundary if tree is not ZERO]
-        found = numbered(f"the forms of {self.name}", inside)
+        found = numbered(f"the weak form of {self.name}", inside)
         found |= numbered(f"plant.boundaries.forms of {self.name}", on_boundary)
         return found | {Key(f"plant.boundaries.{name}", self.number): tree for name, tree in self.boundaries.items()}
 

@@ -61,5 +61,6 @@ def _require_regular(system: MeshSystem, name: str, columns: sparse.csr_array, i
         raise ValueError(
             f"plant.element: with {elements}, the equations do not determine {name} on this mesh, since some of its "
             "functions act on nothing. Use a pair that is stable, such as Taylor and Hood's: degree 2 for a velocity "
-            "and 1 for its pressure. If the pair is one, the mesh is too coarse or has separate parts"
+            "and 1 for its pressure. If the pair is one, the mesh has separate parts, or a cell in a corner whose "
+            "nodes all have given values"
         )
