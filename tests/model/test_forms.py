@@ -409,3 +409,11 @@ def test_an_exception_in_a_form_keeps_its_traceback_and_the_run():
     with pytest.raises(ZeroDivisionError, match="mine") as caught:
         fc.simulate(heat(skfem.ElementLineP2(), load=linear(fails_later)), 2, 0.5, mesh=LINE, tolerance=1e-3)
     assert caught.traceback[-1].name == "fails_later" and 0 < caught.value.run.t_final <= 0.2
+
+
+def test_a_lid_that_starts_at_once_drives_the_flow_towards_its_steady_state():
+    """The corners grade the mesh, and the jump's pressure is an impulse. Stokes flow has u = −0.2052 at the centre."""
+    plant = flow({"others": "u = 0", "top": ["u[0] = 1", "u[1] = 0"]}, nu=20, outputs={"probe": "at(u[0], 0.5, 0.5)"})
+    result = fc.simulate(plant, 0, 0.02, mesh=SQUARE.refined(), tolerance=2e-2)
+    assert result.outcome == "completed"
+    assert result.history["probe"][-1] == pytest.approx(-0.2052, abs=0.005)

@@ -27,6 +27,10 @@ from femctrl.model.scalars.unknowns import Scalars
 from femctrl.model.scope import T, rate_of
 from femctrl.model.typed.field import FieldEquation, is_periodic
 
+#: The weight of the ``level_terms``. Any gives the same solution, but rounding grows with its ratio to the pressure's
+#: own effect on its equation, which falls from about 1 in a long step to about 1e-16 in the instant of a jump.
+_PIN = 1e-8
+
 
 class FormEquations(DomainEquations):
     """``fields`` has an equation for each scalar component. ``functionals`` has the outputs that are forms, by key."""
@@ -280,7 +284,8 @@ class FormEquations(DomainEquations):
     @cached_property
     def level_terms(self) -> tuple[Term, ...]:
         points = {name: POINT + ",".join(map(repr, point)) for name, point in self.domain.floating.items()}
-        return tuple(Term(point, name, over(point, variable(name)) - variable(name)) for name, point in points.items())
+        nothing = {name: over(point, variable(name)) - variable(name) for name, point in points.items()}
+        return tuple(Term(point, name, _PIN * nothing[name]) for name, point in points.items())
 
     @cached_property
     def level_unknowns(self) -> frozenset[Node]:
