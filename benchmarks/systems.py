@@ -1,4 +1,8 @@
-"""Systems and third order against the method of lines: python benchmarks/systems.py [--bacoli PYTHON] [CASE ...]."""
+"""Systems and third order against the method of lines: python benchmarks/systems.py [--bacoli PYTHON] [CASE ...].
+
+The method is that of work_precision.py. The error is each field's largest at the end, relative to its size, against
+the exact soliton or against collocation at two resolutions that agree to 1e-7.
+"""
 
 import argparse
 import importlib.util

@@ -1,6 +1,18 @@
 """Time against measured error, for femctrl and its peers, in one run.
 
 python benchmarks/work_precision.py [--bacoli PYTHON] [--out DIR] [PROBLEM ...]
+
+Each solver climbs a ladder of resolutions and tolerances. A time is the best of warm repeats, interpolated to the
+target between the runs that no other beats in both error and time. The references are the Cole-Hopf integral, the
+exact front, and spectral collocation for rescue, which runs to t = 0.002.
+
+femctrl has its defaults. LSODA and Radau get second-order conservative differences with their Jacobian, on a grid
+graded with the solution known. The scikit-fem loop has degree 5 on that grid, and a second-order Rosenbrock method.
+py-pde has its Numba operators under banded LSODA. BACOLI has Fortran callbacks, and the best of both integrators and
+two degrees. It needs data that meet the boundary values, so each jump of rescue is given to it as a short ramp.
+
+PYTHON is an interpreter with bacoli_py. That needs gfortran, numpy==1.23.5, scipy<1.11, setuptools<60 and wheel.
+Install it with --no-build-isolation, and with "-std=legacy -fallow-argument-mismatch -fPIC -O2" in FFLAGS and F90FLAGS.
 """
 
 import argparse

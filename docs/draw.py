@@ -27,10 +27,13 @@ def pictures(page: Path) -> dict[Path, str]:
     return {page.parent / shown: made for shown, made in found}
 
 
-def run(page: Path, folder: Path) -> None:
+def run(page: Path, folder: Path, with_examples: bool = True) -> None:
+    commands = code(page, "sh")
+    if not with_examples:
+        commands = re.sub(r"(?m)^python examples/.*\n", "", commands)
     (folder / "examples").symlink_to(ROOT / "examples")
     (folder / "meshes").symlink_to(ROOT / "meshes")
-    subprocess.run(["bash", "-ec", code(page, "sh")], cwd=folder, check=True)
+    subprocess.run(["bash", "-ec", commands], cwd=folder, check=True)
     subprocess.run([sys.executable, "-c", code(page, "python")], cwd=folder, check=True)
 
 

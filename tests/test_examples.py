@@ -3,6 +3,7 @@
 import re
 import runpy
 import shutil
+from pathlib import Path
 
 import draw
 import matplotlib.pyplot as plt
@@ -30,6 +31,12 @@ ANSWERS = {
     "shrinking_period": r"continuous loop: Converging.*\n.*mesh: Not converging.*\nfixed period: Converging",
 }
 LONG = "compare_laws paper reinforcement basin cavity_flow elastic_beam cylinder_wake"
+DRAWN_BY_EXAMPLES = {
+    "cavity_flow": "runs/cavity_flow/overview.png",
+    "elastic_beam": "runs/elastic_beam/overview.png",
+    "cylinder_wake": "cylinder_wake.png",
+    "paper": "runs/paper.png",
+}
 EXAMPLES = [
     pytest.param(path, marks=[pytest.mark.manual] * (path.stem in LONG.split()))
     for path in sorted(ROOT.glob("examples/*.py"))
@@ -50,6 +57,8 @@ def test_example(path, capsys):
     runpy.run_path(str(path), run_name="__main__")
     printed = capsys.readouterr().out
     assert re.search(ANSWERS[path.stem], printed), printed
+    if path.stem in DRAWN_BY_EXAMPLES:
+        assert Path(DRAWN_BY_EXAMPLES[path.stem]).exists()
     if path.stem == "plugin":
         assert_plugin_matches(path, printed)
     if path.stem == "plugin_2d":  # its mesh is coarse, and its flux is that of the gradient
@@ -94,8 +103,10 @@ def test_python_blocks(page, tmp_path, capsys):
 def test_commands_run_and_draw_their_pictures(page, tmp_path):
     if "pvbatch" in draw.code(page, "sh") and not (shutil.which("pvbatch") and shutil.which("xvfb-run")):
         pytest.skip("ParaView or Xvfb is not installed")
-    draw.run(page, tmp_path)
-    assert all(shown.exists() and (tmp_path / made).exists() for shown, made in draw.pictures(page).items())
+    draw.run(page, tmp_path, with_examples=False)  # which have their own test
+    for shown, made in draw.pictures(page).items():
+        assert shown.exists()
+        assert made in DRAWN_BY_EXAMPLES.values() or (tmp_path / made).exists()
 
 
 def test_the_reference_has_every_public_name():
