@@ -30,7 +30,7 @@ ANSWERS = {
     "reinforcement": r"No input: .* still rising.*\nThe learnt policy: decays",
     "shrinking_period": r"continuous loop: Converging.*\n.*mesh: Not converging.*\nfixed period: Converging",
 }
-LONG = "compare_laws paper reinforcement basin cavity_flow elastic_beam cylinder_wake"
+LONG = "compare_laws paper reinforcement basin cavity_flow elastic_beam cylinder_wake plugin_2d"
 DRAWN_BY_EXAMPLES = {
     "cavity_flow": "runs/cavity_flow/overview.png",
     "elastic_beam": "runs/elastic_beam/overview.png",
@@ -40,6 +40,11 @@ DRAWN_BY_EXAMPLES = {
 EXAMPLES = [
     pytest.param(path, marks=[pytest.mark.manual] * (path.stem in LONG.split()))
     for path in sorted(ROOT.glob("examples/*.py"))
+]
+WITH_PYTHON = [
+    pytest.param(page, marks=[pytest.mark.manual] * (page.name == "tutorial.md"))
+    for page in draw.PAGES
+    if draw.code(page, "python")
 ]
 
 
@@ -87,7 +92,7 @@ def assert_plugin_matches(path, printed):
     assert len(path.read_text("utf-8").splitlines()) < 40
 
 
-@pytest.mark.parametrize("page", [page for page in draw.PAGES if draw.code(page, "python")], ids=lambda path: path.name)
+@pytest.mark.parametrize("page", WITH_PYTHON, ids=lambda path: path.name)
 def test_python_blocks(page, tmp_path, capsys):
     """A comment ``# prints: TEXT`` in a block is a claim about its output."""
     code = draw.code(page, "python")

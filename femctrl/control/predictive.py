@@ -39,8 +39,9 @@ class Predictive(Law):
     def __init__(
         self, plant: BasePlant, period: float, *, horizon: int = 2, limit: GivenLimit | None = None, elements: int = 15
     ) -> None:
-        super().__init__(able_plant(plant, "fixed models", "the predictive law"))
-        if found := obstacle(plant):
+        on_a_line = able_plant(plant, "fixed models", "the predictive law")
+        super().__init__(on_a_line)
+        if found := obstacle(on_a_line):
             raise ValueError(f"the predictive law cannot foresee {found}")
         self.period = checks.positive("sample_period", period)
         self._horizon = checks.whole("horizon", horizon, 1, 1000)

@@ -38,6 +38,7 @@ def linear_plant(random):
     return fc.Plant(eps, f"{drift}*u", f"{rate + eps * k**2 + drift**2 / (4 * eps)}*u", **ends), data, rate
 
 
+@pytest.mark.slow
 def test_no_word_contradicts_a_closed_form_spectrum():
     random, words = np.random.default_rng(13), Counter()
     for _ in range(120):

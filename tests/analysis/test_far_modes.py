@@ -136,6 +136,7 @@ def test_a_kernel_with_many_rows():
 
 
 @pytest.mark.parametrize("power", ["u^4", "abs(u)^4.0001"])
+@pytest.mark.slow
 def test_radiation_has_a_derivative_on_a_fine_mesh(power):
     walls = {"left": "16*u_n = 1e4", "right": "u = 293.15", "others": f"16*u_n = -4.5e-8*({power} - 293.15^4)"}
     plant = fc.Plant(16, capacity=3.8e6, domain=[[0, 0.1], [0, 0.05]], boundaries=walls)

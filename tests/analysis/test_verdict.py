@@ -34,6 +34,7 @@ def test_blow_up_that_outruns_floating_point_time():
     ("convection", "diffusion", "reaction", "initial", "edge"),
     [("-u^2", 0.2, "0.5*u^3", "-5*(1 - x)", 4 / 3), ("u^2/2", 0.025, "10*sin(u)", "3.03*cos(pi*x/2)", 2 / 3)],
 )
+@pytest.mark.slow
 def test_a_cubic_loop_ends_on_its_fold(convection, diffusion, reaction, initial, edge, tolerance):
     plant = fc.Plant(diffusion, convection, reaction)
     run = fc.simulate(plant, initial, 2, fc.UniversalLaw(plant), tolerance=tolerance, frames=2)

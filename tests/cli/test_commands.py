@@ -114,6 +114,7 @@ def test_a_stopped_run_leaves_its_history(name, tmp_path):
     assert float(rows(journal)[0]["V"]) == pytest.approx(67500) and len(rows(journal)) > 3
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_during_the_run(tmp_path):
     resource = pytest.importorskip("resource")
     limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))  # noqa: E731
@@ -137,6 +138,7 @@ VALUES = [*NUMBERS, "true", "[]", "[1,2]", "[[1]]", "{a=1}", "1979-05-27", *"uxt
 
 @settings(max_examples=60)
 @given(st.lists(st.tuples(st.sampled_from(sorted(keys.KEYS)), st.sampled_from(VALUES)), min_size=1, max_size=2))
+@pytest.mark.slow
 def test_no_value_gives_a_traceback_or_a_nan(tmp_path, changes):
     base = ["solve.t_end=0.08", "solve.frames=2", "solve.tolerance=1e-3"]
     options = [f"--set={text}" for text in (*base, *map("=".join, changes), "solve.max_steps=100")]

@@ -106,6 +106,7 @@ def test_designs_on_a_flux_through_a_lag_and_about_a_set_point(design):
     assert run.history["far"][-1] == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_lqr_calms_the_reactor_about_its_steady_state():
     case = fc.Case.read("reactor").set({"controller": {"law": "lqr", "set_point": 0}, "plant.initial": "1 + 0.15*x"})
     assert fc.stability(case).stable
@@ -130,6 +131,7 @@ def test_a_state_space_as_a_controller():
 
 
 @pytest.mark.parametrize(("name", "scale"), [("basin", 2.15), ("rescue", 1.10)])
+@pytest.mark.slow
 def test_the_predictive_law_saves_what_the_universal_law_cannot(name, scale):
     case = fc.Case.read(name).set({"plant.initial_scale": scale, "solve.tolerance": 1e-4})
     assert case.run().behaviour == "grows"

@@ -148,6 +148,7 @@ def test_a_flux_heater_gets_sontags_formula(geometry):
     assert run.history["v"][0] == approx(-(a + np.hypot(a, b**2)) / b, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_continuous_flux_heater_keeps_the_bound_in_si_units():
     steel = fc.Plant(50, reaction="1000*u", capacity=4e6, domain=[0, 0.1], left="flux(u) = v", right="u_x = 0")
     run = fc.simulate(steel, 20, 300, fc.UniversalLaw(steel, "V/1000"), tolerance=1e-5)

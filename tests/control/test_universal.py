@@ -71,6 +71,7 @@ def test_refusals(convection, options, cause):
         fc.UniversalLaw(fc.Plant(1, convection), **options)
 
 
+@pytest.mark.slow
 def test_mixed_convection_in_both_loops():
     plant = fc.Plant(0.5, "u + u^3", "u")
     run = fc.simulate(plant, "3*(1 - x)", 2, fc.UniversalLaw(plant))

@@ -6,6 +6,7 @@ import meshio
 import numpy as np
 import pytest
 import skfem
+from known import DATA
 from pytest import approx
 from scipy import special
 from skfem.helpers import ddot, div, dot, grad, mul
@@ -165,6 +166,7 @@ def test_a_wind_and_the_cells_size_reach_a_form_as_in_scikit_fem():
         {"u": skfem.ElementVector(skfem.ElementTriCCR()), "p": skfem.ElementDG(skfem.ElementTriP1())},
     ],
 )
+@pytest.mark.slow
 def test_poiseuilles_flow_has_a_pressure_of_mean_zero_and_its_drag(element, tmp_path):
     profile = ["u[0] = 4*v*y*(1 - y)", "u[1] = 0"]
     outputs = {"inlet": "at(p, 0, 0.4)", "drag": "flux(u[0], top)", "shear": "at(u_y[0], 0.4, 0)"}
@@ -192,6 +194,14 @@ def test_a_vortex_decays_between_smooth_walls_and_its_folder_opens(tmp_path):
     with pytest.raises(ValueError, match="forms was a Python object"):
         loaded.resume(0.3)
     assert loaded.resume(0.3, plant=plant).history["V"][-1] == approx(0.25 * size**3, rel=3e-3)
+
+
+def test_format_4_opens_with_a_velocity_and_a_pressure():
+    """It holds that vortex at t = 0.2."""
+    run = fc.load(DATA / "format-4")
+    size = np.exp(-0.1 * np.pi**2 * 0.2)
+    assert run([0.5, 0.0]) == approx([size, 0], abs=3e-3)
+    assert run([0.0, 0.0], field="p") == approx(size**2 / 2, rel=0.1)
 
 
 def test_the_slowest_mode_of_stokes_flow_in_a_square(tmp_path):
@@ -411,6 +421,7 @@ def test_an_exception_in_a_form_keeps_its_traceback_and_the_run():
     assert caught.traceback[-1].name == "fails_later" and 0 < caught.value.run.t_final <= 0.2
 
 
+@pytest.mark.slow
 def test_a_lid_that_starts_at_once_drives_the_flow_towards_its_steady_state():
     """The corners grade the mesh, and the jump's pressure is an impulse. Stokes flow has u = −0.2052 at the centre."""
     plant = flow({"others": "u = 0", "top": ["u[0] = 1", "u[1] = 0"]}, nu=20, outputs={"probe": "at(u[0], 0.5, 0.5)"})

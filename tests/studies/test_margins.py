@@ -31,7 +31,8 @@ def expected(L, highest=200):
             brentq(lambda x: part(L(1j * x)), *w[k : k + 2]) for k in np.flatnonzero(np.diff(np.sign(part(values))))
         ]
 
-    factors = np.array([-1 / L(1j * x).real for x in (1e-9, *roots(np.imag))])
+    at_rest = [1e-9] * bool(abs(L(1e-9j)) < 1e6)  # where an integrator has no gain margin
+    factors = np.array([-1 / L(1j * x).real for x in (*at_rest, *roots(np.imag))])
     crossovers = np.array(roots(lambda value: abs(value) - 1))
     lags = np.angle(-L(1j * crossovers)) % (2 * np.pi)
     phase = np.degrees(np.minimum(lags, 2 * np.pi - lags)).min(initial=np.inf)

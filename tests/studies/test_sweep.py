@@ -43,6 +43,7 @@ def test_the_executor_changes_nothing(pool):
         assert fc.sweep(CASE, GRID, executor=executor).rows == fc.sweep(CASE, GRID).rows
 
 
+@pytest.mark.slow
 def test_jobs_and_a_dask_cluster_write_the_same_table(tmp_path):
     distributed = pytest.importorskip("distributed")
 

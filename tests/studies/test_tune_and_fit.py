@@ -60,6 +60,7 @@ def test_the_least_growth_rate_is_at_critical_damping():
     assert [best.values["controller.kp"], best.cost] == approx([4, -2], rel=1e-2)
 
 
+@pytest.mark.slow
 def test_keys_that_act_only_together_are_named(path):
     case = fc.Case.read(path).set(
         {"controller.value": "-(gain + other)*mean", "solve.t_end": 3, "solve.tolerance": 1e-3}
@@ -72,6 +73,7 @@ def test_keys_that_act_only_together_are_named(path):
     assert list(fit.errors.values()) == [np.inf, np.inf]
 
 
+@pytest.mark.slow
 def test_a_fit_has_the_values_and_errors_of_least_squares(path):
     t = np.linspace(0, 2, 1000)
     logged = 1.2 * np.exp(-0.7 * t) + np.random.default_rng(0).normal(0, 0.01, len(t))

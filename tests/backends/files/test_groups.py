@@ -188,6 +188,7 @@ def test_serendipity_cells(kind, name, count, tmp_path):
 
 
 @pytest.mark.parametrize(("kind", "degree"), [(skfem.MeshTri, 4), (skfem.MeshTet, 3), (skfem.MeshHex, 2)])
+@pytest.mark.slow
 def test_a_frame_is_a_mesh_and_initial_data_and_has_the_flux(kind, degree, tmp_path):
     mesh = kind().refined(1).with_subdomains({"west": lambda x: x[0] < 0.5})
     plant = fc.Plant(3, boundaries={"others": "u_n = 0"})

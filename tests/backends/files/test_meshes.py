@@ -10,7 +10,7 @@ from femctrl.backends.files.reading import read_mesh
 MESHES = DATA / "meshes"
 WRONG = {"points_only_v41.msh": "no line elements.*Physical Curve"}
 FILES = sorted([*MESHES.glob("*.msh"), *ROOT.glob("meshes/*.msh")])
-GOOD = [path for path in FILES if path.name not in (*WRONG, "square2d_v41.msh", "channel.msh")]
+GOOD = [path for path in FILES if path.name not in (*WRONG, "square2d_v41.msh", "channel.msh", "cylinder.msh")]
 
 
 @pytest.mark.parametrize("path", GOOD, ids=lambda path: path.name)

@@ -90,6 +90,7 @@ def test_the_overshoot_of_a_jump_is_not_taken_for_a_negative_diffusion():
     assert run(X) == pytest.approx(np.sqrt(400 - 399 * X), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_universal_law_keeps_its_promise_with_any_diffusion_and_far_end():
     plant = fc.Plant("0.25*(1 + x + u^2)", "u", "2*u", right="u_x = -u")
     run = fc.simulate(plant, "1 - x/2", 0.02, fc.UniversalLaw(plant))
@@ -138,6 +139,7 @@ def test_a_saturated_law_runs_through_its_kinks(black_box):
     "kink", ["max(-0.2, min(0.2, {0}))", "{0} - max(-0.1, min(0.1, {0}))", "0.2*tanh(50*{0})", "max({0}, 0)"]
 )
 @pytest.mark.parametrize("in_law", [True, False])
+@pytest.mark.slow
 def test_monotone_kinks_of_the_slope(kink, in_law):
     plant = fc.Plant(
         1, 0, "3*sin(4*t)", left="u = v" if in_law else f"u = {kink.format('u_x')}", outputs={"near": "at(u, 0)"}

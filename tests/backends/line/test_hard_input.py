@@ -102,6 +102,7 @@ def holding():
 
 @settings(max_examples=15)
 @given(plants())
+@pytest.mark.slow
 def test_mirror_symmetry(drawn):
     eps, C, R, initial = drawn
     left = quick(fc.Plant(eps, C, R), initial, holding())
@@ -111,6 +112,7 @@ def test_mirror_symmetry(drawn):
 
 @settings(max_examples=15)
 @given(plants(), st.sampled_from([-1e-9, 3.0, 1e7]))
+@pytest.mark.slow
 def test_scaling(drawn, k):
     eps, C, R, initial = drawn
     plain = quick(fc.Plant(eps, C, R), initial, holding())

@@ -53,6 +53,7 @@ def test_a_periodic_wave_of_the_linear_fourth_order_equation():
     assert run(6 * X) == pytest.approx(np.exp(2) * np.sin(6 * X + 2), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_chaos_runs_and_says_what_the_tolerance_means():
     run = fc.Case.read("ks-chaos").run()
     assert run.behaviour in ("oscillates", "undecided") and run.outcome == "completed" and run.resolved
@@ -87,6 +88,7 @@ def test_the_overshoot_after_a_large_jump_is_no_blow_up():
 
 
 @pytest.mark.parametrize("period", [None, 5e-4])
+@pytest.mark.slow
 def test_lqr_stabilises_kuramoto_sivashinsky(period):
     case = fc.Case.read("ks-lqr").set({"controller.sample_period": period, "solve.tolerance": 1e-4})
     assert fc.stability(case).growth_rate == pytest.approx(-140, rel=0.2)

@@ -29,6 +29,7 @@ def test_a_pulse_in_time(pulse):
 
 
 @pytest.mark.parametrize("pulse", PULSES[::4])
+@pytest.mark.slow
 def test_a_pulse_in_every_other_place(pulse):
     assert total(right=f"u_x = {pulse}") == pytest.approx(1, rel=2e-6)
     assert total(law=fc.Formula(f"{pulse} + 0*V"), right="u_x = v") == pytest.approx(1, rel=2e-6)
@@ -206,6 +207,7 @@ def test_an_input_that_runs_away_is_told_soon():
         assert run.outcome == "solver_failed" and "The input ran away" in run.message and run.steps < 4000
 
 
+@pytest.mark.slow
 def test_a_pace_that_cannot_reach_the_end_stops_early():
     plant = fc.Plant(1, 0, "s", states={"s": {"rate": "1e5*q", "initial": 0}, "q": {"rate": "-1e5*s", "initial": 1}})
     run = fc.simulate(plant, 0, 1e3, frames=2)

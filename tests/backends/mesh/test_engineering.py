@@ -176,12 +176,14 @@ def test_extremes_over_the_mesh_and_its_names():
 
 
 @pytest.mark.parametrize("where", [{}, {"domain": SQUARE, "boundaries": {"others": "u = 0"}}])
+@pytest.mark.slow
 def test_an_event_on_the_hottest_point(where):
     plant = fc.Plant(1, events={"cool": {"when": "maximum(u) < 0.5", "stop": True}}, **where)
     run = fc.simulate(plant, "sin(pi*x)*sin(pi*y)" if where else "sin(pi*x)", 1, frames=2)
     assert run.t_final == pytest.approx(np.log(2) / np.pi**2 / (1 + bool(where)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sampled_law_holds_the_hottest_point_with_a_heater_that_cannot_cool(tmp_path):
     plant = fc.Plant(1, reaction="v*sin(pi*x)", left="u = 0")
     law = fc.PID("maximum(u)", set_point=1, kp=5, ki=50, limit=[0, np.inf])

@@ -79,6 +79,7 @@ def test_a_stalled_iteration_gives_way_to_the_factors(monkeypatch, many_levels):
     assert fc.simulate(plant, "sin(pi*x)*sin(pi*y)", 0.05, linear_solver="iterative").outcome == "solver_failed"
 
 
+@pytest.mark.slow
 def test_a_run_and_a_spectrum_by_iteration_in_many_blocks(monkeypatch, many_levels, tmp_path):
     monkeypatch.setattr(cells, "_BLOCK", 2000)
     root = 1.0768739863118038  # of k tan k = 2
@@ -104,6 +105,7 @@ def test_few_factors_stay_alive():
 
 
 @pytest.mark.parametrize("kind", [skfem.MeshTri, skfem.MeshQuad, skfem.MeshTet, skfem.MeshHex])
+@pytest.mark.slow
 def test_the_degree_rises_for_a_smooth_solution_and_the_run_resumes(kind, tmp_path):
     mesh = kind()
     mode = "*".join(f"cos(pi*{axis})" for axis in "xyz"[: mesh.dim()])

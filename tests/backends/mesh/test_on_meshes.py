@@ -113,6 +113,7 @@ SLOW = (
 @pytest.mark.parametrize(
     "name", ["exact-mode", "heater", "cooler", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW.split())]
 )
+@pytest.mark.slow
 def test_on_a_line_it_agrees_with_the_band(name):
     def as_boundaries(table, field):
         slopes = {"left": f"(-{field}_n)", "right": f"{field}_n"}
@@ -349,6 +350,7 @@ def test_data_that_jump_just_beside_a_facet():
     assert run.history["heat"][-1] == pytest.approx(0.502, rel=1e-3) and "too rough" in run.notes[0]
 
 
+@pytest.mark.slow
 def test_a_continuous_universal_loop_follows_its_exact_mode():
     boundaries = {"left": "u = v", "right": "u = 0"} | INSULATED
     changes = {"plant.domain": SQUARE, "plant.boundaries": boundaries, "solve.tolerance": 1e-3, "solve.t_end": 0.2}

@@ -27,6 +27,7 @@ def test_the_heat_supplied_includes_that_of_every_jump():
 
 
 @pytest.mark.parametrize("t_end", [1e-3, 10])
+@pytest.mark.slow
 def test_an_early_event_fires_on_time(t_end):
     plant = fc.Plant(1, **HOT, events={"alarm": {"when": "at(u, 0.02, 0.05) > 0.1", "stop": True}})
     run = fc.simulate(plant, 0, t_end, mesh=1)
