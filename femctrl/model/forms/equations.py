@@ -6,30 +6,28 @@ from typing import Any
 
 from femctrl.base.sections import Section
 from femctrl.expressions.calculus import derivative
-from femctrl.expressions.tree import ONE, ZERO, Node, apply, leaves, names_of, substitute, total, variable
+from femctrl.expressions.tree import ONE, ZERO, Node, apply, leaves, substitute, total, variable
 from femctrl.model.answers.actuator import Actuator
 from femctrl.model.answers.keys import Key
 from femctrl.model.answers.symbol import Symbol
 from femctrl.model.answers.traits import FieldTraits
 from femctrl.model.domain.equations import DomainEquations, Term
 from femctrl.model.domain.fields import NATURAL, OTHERS, part_of, where_given
-from femctrl.model.domain.scope import BOUNDARY, CELLS, POINT, only, over
+from femctrl.model.domain.scope import BOUNDARY, CELLS, only, over
 from femctrl.model.forms.boundaries import given_values
 from femctrl.model.forms.declared import Context, Forms, GivenField, TracedForm
 from femctrl.model.forms.elements import FieldElement
 from femctrl.model.forms.energy import FormEnergy
+from femctrl.model.forms.levels import imbalance, mean_gaps, pinning_terms, sink_of
 from femctrl.model.forms.model import FormModel
 from femctrl.model.forms.rows import FormField, Row, mean_diffusion, readings
 from femctrl.model.forms.scope import FormScope
 from femctrl.model.forms.tracing import vanishes
+from femctrl.model.forms.traits import traits_of
 from femctrl.model.parts import FieldTables
 from femctrl.model.scalars.unknowns import Scalars
 from femctrl.model.scope import T, rate_of
 from femctrl.model.typed.field import FieldEquation, is_periodic
-
-#: The weight of the ``level_terms``. Any gives the same solution, but rounding grows with its ratio to the pressure's
-#: own effect on its equation, which falls from about 1 in a long step to about 1e-16 in the instant of a jump.
-_PIN = 1e-8
 
 
 class FormEquations(DomainEquations):
@@ -264,9 +262,8 @@ class FormEquations(DomainEquations):
             return super().missed_slope(field)
         is_natural = where_given(next(each for each in self.fields if each.name == field.test), "natural")
         missed = field.row.on_boundary[0] - self.scope.outward(self.fluxes(field))
-        return self.scope.outer * only(
-            is_natural, only(field.diffusion, missed / field.diffusion)
-        )  # it is 0 on an axis
+        slope = only(field.diffusion, missed / field.diffusion)  # the diffusion is 0 on an axis
+        return self.scope.outer * only(is_natural, slope)
 
     def _weak_terms(self, field: FieldEquation, test: str, source: Node, held: str | None = None) -> list[Term]:
         if not isinstance(field, FormField):
@@ -275,17 +272,14 @@ class FormEquations(DomainEquations):
         slopes = zip(readings(test, self.domain.axes)[1:], field.row.on_boundary[1:], strict=True)
         terms = super()._weak_terms(field, test, source, field.test)
         terms += [Term(BOUNDARY, name, tree) for name, tree in slopes]
-        return terms + [Term(CELLS, test, -_sink_of(test))] * (test in self.domain.floating)
+        return terms + [Term(CELLS, test, -sink_of(test))] * (test in self.domain.floating)
 
     def _level_gaps(self) -> dict[str, Node]:
-        """A field whose level nothing fixes has mean zero. The multiplier of that is an even sink in its equation."""
-        return {_sink_of(name).data: over(CELLS, variable(name)) for name in self.domain.floating}
+        return mean_gaps(self.domain.floating)
 
     @cached_property
     def level_terms(self) -> tuple[Term, ...]:
-        points = {name: POINT + ",".join(map(repr, point)) for name, point in self.domain.floating.items()}
-        nothing = {name: over(point, variable(name)) - variable(name) for name, point in points.items()}
-        return tuple(Term(point, name, _PIN * nothing[name]) for name, point in points.items())
+        return pinning_terms(self.domain.floating)
 
     @cached_property
     def level_unknowns(self) -> frozenset[Node]:
@@ -294,15 +288,8 @@ class FormEquations(DomainEquations):
 
     @cached_property
     def imbalances(self) -> dict[str, Node]:
-        found = {}
-        for field in (each for each in self.form_fields if each.name in self.domain.floating):
-            source = field.forces.inside[0]
-            varying = [each for each in leaves([source]) if each.data in self.scope.pointwise]
-            terms = [source, *(each * derivative(source, each) for each in varying)]
-            size = over(CELLS, total(apply("abs", term) for term in terms))
-            size += over(BOUNDARY, apply("abs", field.forces.on_boundary[0]))
-            found[field.name] = _sink_of(field.name) * over(CELLS, ONE) / size
-        return found
+        floating = [field for field in self.form_fields if field.name in self.domain.floating]
+        return {field.name: imbalance(field, self.scope.pointwise) for field in floating}
 
     def integrands(self, field: FieldEquation) -> list[tuple[str, str, Node]]:
         if not isinstance(field, FormField):
@@ -329,31 +316,13 @@ class FormEquations(DomainEquations):
     @cached_property
     def traits(self) -> list[FieldTraits]:
         by_name = {field.name: field for field in self.fields}
-        return [self._traits_of_field(name, [by_name[each] for each in own]) for name, own in self.components.items()]
-
-    def _traits_of_field(self, name: str, components: list[FieldEquation]) -> FieldTraits:
-        first = components[0]
-        if not isinstance(first, FormField):
-            return self._traits_of(first)
-        model = self.model
-        own = [each for field in components for each in readings(field.name, self.domain.axes)]
-        slopes = [each for each in own if each not in self.components[name]]
-        is_algebraic = all(field.is_elliptic for field in components)
-        return FieldTraits(
-            name,
-            "plant",
-            is_algebraic=is_algebraic,
-            is_multiplier=is_algebraic
-            and not any(model.depends_on(tree, each) for tree in first.row.trees for each in own),
-            diffuses=all(field.diffuses for field in components),
-            is_wave=first.is_wave,
-            is_velocity=first.is_velocity,
-            is_vector=bool(model.elements[name].components),
-            travels=first.is_wave
-            or not first.reaction.free.isdisjoint(slopes)
-            or first.name in names_of(first.forces.inside[1:]),
-            has_constant_mass=all(each in self.domain.axes or each[0] == "@" for each in first.capacity.names),
-        )
+        from_forms = {field.name: field for field in self.form_fields}
+        return [
+            traits_of(name, [from_forms[each] for each in own], self.model, self.domain.axes)
+            if name in self.model.elements
+            else self._traits_of(by_name[name])
+            for name, own in self.components.items()
+        ]
 
     @cached_property
     def symbol(self) -> Symbol:
@@ -394,7 +363,3 @@ class FormEquations(DomainEquations):
 def _pointwise(tree: Node, dimension: int) -> Row:
     """Return the row in which a tree multiplies the test function's value in the cells."""
     return Row((tree, *[ZERO] * dimension), (ZERO,) * (1 + dimension))
-
-
-def _sink_of(name: str) -> Node:
-    return variable(f"{name}.sink")

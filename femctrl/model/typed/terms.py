@@ -1,4 +1,8 @@
-"""A user's ``skfem.LinearForm`` as pointwise functions: any such form is ∫ (source z − flux · ∇z)."""
+"""A user's ``skfem.LinearForm`` as pointwise functions: any such form is ∫ (source z − flux · ∇z).
+
+Unlike the forms of a ``FormPlant``, a term is first tried on many times at once, which lets the search for short
+pulses take as many samples of it as of any Python function.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
