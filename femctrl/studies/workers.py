@@ -12,7 +12,7 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     wait,
 )
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any, TypeAlias
 
 #: Each task's key, with its result or with the exception that took its place.
@@ -20,6 +20,9 @@ Outcomes: TypeAlias = Generator[tuple[int, Any], None, None]
 Tasks: TypeAlias = Mapping[int, Callable[[], Any]]
 
 _LOST = "the workers or their scheduler were lost before this point was done"
+#: The seconds for which others are still waited for once an executor has cancelled a task. When Dask loses its
+#: scheduler, it cancels all but those whose results it was fetching, which never finish.
+_PATIENCE = 10.0
 
 
 class WorkersLost(RuntimeError):
@@ -51,11 +54,17 @@ def _on_executor(tasks: Tasks, executor: Executor) -> Outcomes:
             future = _submitted(executor, task)
             keys[future] = key
             future.add_done_callback(finished.put)
-        is_broken = False
-        while keys and not is_broken:
-            future = finished.get()
-            is_broken = _shows_broken_pool(future)
+        patience = None
+        while keys:
+            try:
+                future = finished.get(timeout=patience)
+            except Empty:
+                break
             yield keys.pop(future), _outcome(future)
+            if _shows_broken_pool(future):
+                break
+            if future.cancelled():
+                patience = _PATIENCE
         for future, key in keys.items():
             yield key, _outcome(future)
     finally:

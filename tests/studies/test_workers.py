@@ -1,6 +1,7 @@
 import os
 import threading
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
@@ -61,6 +62,15 @@ def test_a_task_that_a_broken_pool_forgets_is_not_waited_for(monkeypatch):
     assert found[0] == "done" and isinstance(found[1], WorkersLost) and isinstance(found[2], WorkersLost)
     monkeypatch.setattr("femctrl.studies.workers.ProcessPoolExecutor", ForgetfulPool)
     assert dict(outcomes(tasks, LocalProcesses(3))) == dict.fromkeys(range(3), "done")
+
+
+def test_a_task_that_is_left_behind_when_the_others_are_cancelled_is_not_waited_for(monkeypatch):
+    cancelled, forgotten = Future(), Future()
+    cancelled.cancel()
+    futures = [cancelled, forgotten]
+    monkeypatch.setattr("femctrl.studies.workers._PATIENCE", 0.01)
+    found = dict(outcomes(dict.fromkeys(range(2), print), SimpleNamespace(submit=lambda task: futures.pop(0))))
+    assert isinstance(found[0], WorkersLost) and isinstance(found[1], WorkersLost)
 
 
 def test_on_dask_a_point_that_cannot_be_pickled_costs_its_own_row():
