@@ -9,7 +9,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from femctrl.base.arrays import Array
+from femctrl.linear.dispersion import coupled_rate
 from femctrl.system.state import State
+from femctrl.system.transport import NO_RATE
 
 _VECTORS = 70
 _FOR_EACH_INPUT = 25
@@ -39,7 +41,10 @@ def shift_for(state: State) -> float:
     fields = state.system.equations.traits
     moves = [each for each, field in zip(state.transport(), fields, strict=True) if not field.is_algebraic]
     rates = [1.5 * f.rate + 7.313 * f.spreading / length**f.order + f.speed.max() / length for f in moves]
-    return max(rates, default=1.0)
+    if not all(field.diffuses or field.is_wave or field.is_algebraic for field in fields):
+        rates.append(coupled_rate(state))
+    fastest = max(rates, default=0.0)
+    return fastest if fastest > NO_RATE else 1.0  # the unit of time
 
 
 def arnoldi(solve: Operator, mass: Operator, starts: list[Array], count: int, inner: Operator | None = None) -> Krylov:

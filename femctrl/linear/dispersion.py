@@ -12,22 +12,17 @@ from femctrl.system.state import State
 _RADIANS = 1.0  # of a wave from one nodal value to the next, up to which a mesh holds it
 _BEYOND = np.geomspace(1, 1e3, 49)  # multiples of the largest wavenumber that a cell holds
 _STEPS_PER_OCTAVE = 8  # cells whose coefficients and sizes agree so far count as one
+_SAMPLES = 64  # of the points, and of the wavenumbers, from which a rate is taken
 
 
 def coarse_cells(state: State, rate: float) -> Array:
     """Return, for each cell, whether a wave that is too short for it could grow faster than this rate."""
-    system = state.system
-    space = system.space
-    symbol = system.equations.symbol
+    space = state.system.space
+    symbol = state.system.equations.symbol
     is_coarse = np.zeros(len(space.sizes), bool)
     if not symbol.can_grow:
         return is_coarse
-    with probing():
-        at_points = system.everywhere(symbol.trees, np.array([state.t]), state.y[None])
-    values = np.nan_to_num([np.broadcast_to(each, (1, len(at_points.cells)))[0] for each in at_points.values])
-    is_inside = at_points.cells >= 0
-    cells = at_points.cells[is_inside]
-    values = values[:, is_inside]
+    cells, values = _frozen_coefficients(state)
     held = _RADIANS * space.degree / space.sizes[cells]
     suspects = np.flatnonzero(symbol.may_outgrow(values, held, rate))
     rows = np.vstack([values[:, suspects], held[suspects]])
@@ -38,3 +33,29 @@ def coarse_cells(state: State, rate: float) -> Array:
     needs_more = outgrows.any(axis=1) & ~outgrows[:, -1]
     is_coarse[cells[suspects[needs_more[kinds.ravel()]]]] = True
     return is_coarse
+
+
+def coupled_rate(state: State) -> float:
+    """Return a rate like that of the longest wave, and to the right of the growth of any that the mesh holds.
+
+    It serves fields that spread only through others, as in the two equations of Cahn and Hilliard.
+    """
+    space = state.system.space
+    symbol = state.system.equations.symbol
+    if not symbol.can_grow:
+        return 0.0
+    values = _frozen_coefficients(state)[1]
+    values = values[:, :: 1 + values.shape[1] // _SAMPLES]
+    wavenumbers = np.geomspace(np.pi / space.length, np.pi * space.degree / space.sizes.min(), _SAMPLES)
+    rates = symbol.rates(values, np.tile(wavenumbers, (values.shape[1], 1)))
+    return float(max(1.5 * rates.real.max(), 0.7313 * abs(rates[:, :, 0]).max()))
+
+
+def _frozen_coefficients(state: State) -> tuple[Array, Array]:
+    """Return the cell of each point inside the domain, and a row with the values there of each tree of the symbol."""
+    system = state.system
+    with probing():
+        at_points = system.everywhere(system.equations.symbol.trees, np.array([state.t]), state.y[None])
+    values = np.nan_to_num([np.broadcast_to(each, (1, len(at_points.cells)))[0] for each in at_points.values])
+    is_inside = at_points.cells >= 0
+    return at_points.cells[is_inside], values[:, is_inside]

@@ -70,7 +70,10 @@ class SparseFactors:
         self._scales = 1 / np.maximum.reduceat(np.append(abs(arranged.data), 0) + 1e-300, arranged.indptr[:-1])
         scaled = with_rows_scaled(arranged, self._scales).tocsc()
         try:
-            self._lu = splu(scaled, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
+            if _meets_zero_pivots(scaled):
+                self._lu = splu(scaled, "COLAMD")
+            else:
+                self._lu = splu(scaled, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
         except (RuntimeError, SystemError) as error:  # SuperLU reports a lack of memory in several ways
             raise (np.linalg.LinAlgError if "singular" in str(error) else MemoryError)(str(error)) from None
 
@@ -82,6 +85,18 @@ class SparseFactors:
         x = np.empty_like(arranged)
         x[self._order] = arranged
         return x
+
+
+def _meets_zero_pivots(matrix: sparse.csc_array) -> bool:
+    """Return whether a symmetric ordering would come to the zeros on the diagonal before they are filled in.
+
+    It begins with the shortest columns, as those of a discontinuous pressure are. Pivots off the diagonal then ruin it.
+    """
+    is_zero = matrix.diagonal() == 0
+    if is_zero.all() or not is_zero.any():
+        return bool(is_zero.any())
+    lengths = np.diff(matrix.indptr)
+    return bool(np.median(lengths[is_zero]) < np.median(lengths[~is_zero]))
 
 
 def leading_block(matrix: sparse.csr_array, size: int) -> sparse.csr_array:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from femctrl.base.arrays import Array
 
-_NO_RATE = 1e-150  # that of a diffusion that vanishes somewhere
+NO_RATE = 1e-150  # that of a diffusion that vanishes somewhere
 
 
 class FieldTransport(NamedTuple):
@@ -35,4 +35,4 @@ def time_scales(moves: Transport, length: float) -> list[float]:
             rates.append(field.frequency(1 / length))
         elif field.spreads:
             rates.append(field.spreading / length**field.order)
-    return [1 / rate for rate in rates if rate > _NO_RATE] or [1.0]
+    return [1 / rate for rate in rates if rate > NO_RATE] or [1.0]

@@ -151,9 +151,14 @@ class MeshAdaptivity(Adaptivity):
             self.change(finer)
         return True
 
-    def _errors(self, state: MeshState, rate: Array, scales: Sequence[float]) -> Array:
-        """Return each cell's, relative to the fields' scales."""
+    def _errors(self, state: MeshState, rate: Array, scales: Sequence[float], is_young: bool = False) -> Array:
+        """Return each cell's, relative to the fields' scales.
+
+        Just after the start or a jump, a derivative of other fields magnifies their roughness, and is left out.
+        """
         errors = self._indicator.of_step(state.t, state.y, rate, max(self._goal, state.t))
+        if is_young:
+            errors[[field.is_derivative for field in self.system.equations.traits]] = 0
         return np.nan_to_num(errors / np.array(scales[: len(errors)])[:, None], posinf=0).max(axis=0)
 
     def _ratios(self, errors: Array) -> Array:
@@ -172,7 +177,7 @@ class MeshAdaptivity(Adaptivity):
 
     def estimate(self, end: StepEnd) -> SpaceError:
         layer = end.inspection.layer
-        errors = self._errors(end.state, end.rates, end.scales)
+        errors = self._errors(end.state, end.rates, end.scales, is_young=layer is not None)
         if layer is not None:
             errors = errors * layer
         ratios = self._ratios(errors)

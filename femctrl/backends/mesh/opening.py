@@ -105,9 +105,8 @@ class MeshOpener:
 
     def _consistent(self, state: MeshState, errors: Array) -> tuple[MeshState, Array]:
         """Return the state with its algebraic fields solved for on a mesh that holds them, and each cell's error."""
-        elliptic = [
-            k for k, field in enumerate(self._equations.traits) if field.is_algebraic and not field.is_multiplier
-        ]
+        algebraic = {k: field for k, field in enumerate(self._equations.traits) if field.is_algebraic}
+        elliptic = [k for k, field in algebraic.items() if not (field.is_multiplier or field.is_derivative)]
         while True:
             try:
                 state = with_algebraic_fields(state, self._horizon)

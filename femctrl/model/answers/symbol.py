@@ -52,9 +52,13 @@ class Symbol(NamedTuple):
         capacities = np.maximum(values[: len(moves)][moves].T, 1e-100)
         return rates / capacities[:, None, :, None]
 
+    def rates(self, values: Array, wavenumbers: Array) -> Array:
+        """Return each s, by axis, point, wavenumber in that point's row, and branch."""
+        return np.linalg.eigvals(self._rate_matrices(values, wavenumbers))
+
     def growth(self, values: Array, wavenumbers: Array) -> Array:
         """Return the largest Re s for each point and each wavenumber in its row."""
-        return np.linalg.eigvals(self._rate_matrices(values, wavenumbers)).real.max(axis=(0, -1))
+        return self.rates(values, wavenumbers).real.max(axis=(0, -1))
 
     def may_outgrow(self, values: Array, wavenumbers: Array, rate: float) -> Array:
         """Return whether Gershgorin's bound on Re s exceeds a rate, at each point's wavenumber or at four times it."""

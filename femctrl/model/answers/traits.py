@@ -15,6 +15,8 @@ class FieldTraits(NamedTuple):
     is_algebraic: bool = False
     #: Whether its own equation lacks it too, as div u = 0 lacks the pressure
     is_multiplier: bool = False
+    #: Whether it is algebraic and stands for derivatives of other fields, as a chemical potential does
+    is_derivative: bool = False
     is_vector: bool = False
     #: Whether it has a term of second or higher order
     diffuses: bool = True

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from femctrl.expressions.tree import names_of
+from femctrl.expressions.tree import ZERO, names_of
 from femctrl.model.answers.traits import FieldTraits
 from femctrl.model.forms.model import FormModel
 from femctrl.model.forms.rows import FormField, readings
@@ -15,12 +15,15 @@ def traits_of(name: str, components: Sequence[FormField], model: FormModel, axes
     is_algebraic = all(field.is_elliptic for field in components)
     reads_itself = any(model.depends_on(tree, each) for tree in first.row.trees for each in own)
     is_carried = not first.reaction.free.isdisjoint(slopes) or first.name in names_of(first.forces.inside[1:])
+    diffuses = all(field.diffuses for field in components)
+    has_flux = any(tree is not ZERO for field in components for tree in field.row.inside[1:])
     return FieldTraits(
         name,
         "plant",
         is_algebraic=is_algebraic,
         is_multiplier=is_algebraic and not reads_itself,
-        diffuses=all(field.diffuses for field in components),
+        is_derivative=is_algebraic and has_flux and not diffuses,
+        diffuses=diffuses,
         is_wave=first.is_wave,
         is_velocity=first.is_velocity,
         is_vector=bool(model.elements[name].components),
