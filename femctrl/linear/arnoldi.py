@@ -41,9 +41,7 @@ def shift_for(state: State) -> float:
     fields = state.system.equations.traits
     moves = [each for each, field in zip(state.transport(), fields, strict=True) if not field.is_algebraic]
     rates = [1.5 * f.rate + 7.313 * f.spreading / length**f.order + f.speed.max() / length for f in moves]
-    if not all(field.diffuses or field.is_wave or field.is_algebraic for field in fields):
-        rates.append(coupled_rate(state))
-    fastest = max(rates, default=0.0)
+    fastest = max([*rates, coupled_rate(state)])
     return fastest if fastest > NO_RATE else 1.0  # the unit of time
 
 

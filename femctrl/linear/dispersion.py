@@ -40,15 +40,34 @@ def coupled_rate(state: State) -> float:
 
     It serves fields that spread only through others, as in the two equations of Cahn and Hilliard.
     """
-    space = state.system.space
-    symbol = state.system.equations.symbol
-    if not symbol.can_grow:
+    if not _has_coupled_fields(state):
         return 0.0
+    rates = _rates_of_waves(state)
+    return float(max(1.5 * rates.real.max(), 0.7313 * abs(rates[:, :, 0]).max()))
+
+
+def has_coupled_waves(state: State) -> bool:
+    """Return whether such fields have short waves that swing far faster than they decay, as sound does."""
+    if not _has_coupled_fields(state):
+        return False
+    rates = _rates_of_waves(state)
+    longest, shortest = rates[:, :, 0], rates[:, :, -1]
+    return bool((abs(shortest.imag) > np.maximum(abs(shortest.real), 2 * abs(longest.imag).max())).any())
+
+
+def _has_coupled_fields(state: State) -> bool:
+    equations = state.system.equations
+    spread_alone = all(field.diffuses or field.is_wave or field.is_algebraic for field in equations.traits)
+    return not spread_alone and equations.symbol.can_grow
+
+
+def _rates_of_waves(state: State) -> Array:
+    """Return those from the longest wave to the shortest that the mesh holds, as ``Symbol.rates`` does."""
+    space = state.system.space
     values = _frozen_coefficients(state)[1]
     values = values[:, :: 1 + values.shape[1] // _SAMPLES]
     wavenumbers = np.geomspace(np.pi / space.length, np.pi * space.degree / space.sizes.min(), _SAMPLES)
-    rates = symbol.rates(values, np.tile(wavenumbers, (values.shape[1], 1)))
-    return float(max(1.5 * rates.real.max(), 0.7313 * abs(rates[:, :, 0]).max()))
+    return state.system.equations.symbol.rates(values, np.tile(wavenumbers, (values.shape[1], 1)))
 
 
 def _frozen_coefficients(state: State) -> tuple[Array, Array]:

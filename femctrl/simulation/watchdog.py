@@ -76,6 +76,8 @@ class Watchdog:
             ended = ended or self._singularity()
         if may_quench:
             ended = ended or self._quenching()
+        if ended and ended.kind == "quenching":
+            ended = _backward_diffusion(self._state) or ended
         if is_stuck and not ended:
             u = self._state.field().u
             return Ended("stalled", t, dt=timing.dt, least=float(u.min()), most=float(u.max()))
@@ -160,6 +162,16 @@ class Watchdog:
                     "quenching", t, name=name, rate=peaks[-1], value=value, place=_place(last.end, name, rates[-1])
                 )
         return None
+
+
+def _backward_diffusion(state: State) -> Ended | None:
+    """Return the ending if a diffusion in the user's forms has turned negative, which makes a rate blow up too."""
+    for field in (each for each in state.system.equations.traits if each.own_diffusion.value is None):
+        values, points, _ = state.system.everywhere((field.own_diffusion,), np.array([state.t]), state.y[None])
+        if values[0].min() < 0 < values[0].max():
+            place = place_of(points[values[0].argmin()])
+            return Ended("degenerate", state.t, key=f"The diffusion of {field.name} in the forms", place=place)
+    return None
 
 
 def _place(state: State, name: str, values: Array) -> Place | None:

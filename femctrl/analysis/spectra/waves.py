@@ -17,6 +17,7 @@ from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum, Unsettled, spectrum
 from femctrl.base.arrays import Array
 from femctrl.linear.border import own_eigenvalues
+from femctrl.linear.dispersion import has_coupled_waves
 from femctrl.linear.eigen import Drifting, Eigenpairs, NoSpectrum
 from femctrl.linear.model import loop_pencil
 from femctrl.model.abilities import refusal_of
@@ -65,7 +66,8 @@ def any_spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_qu
 
 def with_unsearched_waves(found: Spectrum) -> Spectrum:
     """Return it with a gap if the plant has waves of which only the slow ones were found, as a solid's forms have."""
-    if found.gap or not any(field.is_wave for field in found.steady.system.equations.traits):
+    has_waves = any(field.is_wave for field in found.steady.system.equations.traits)
+    if found.gap or not (has_waves or has_coupled_waves(found.steady)):
         return found
     reached = abs(found.eigenvalues).max()
     return found._replace(gap=f"the waves were searched up to frequencies of about {reached:.2g} only")

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from femctrl.expressions.tree import Node
+from femctrl.expressions.tree import ZERO, Node
 
 
 class FieldTraits(NamedTuple):
@@ -34,6 +34,8 @@ class FieldTraits(NamedTuple):
     rounding: float = 0.0
     #: Whether its mass matrix is the same at every state and time
     has_constant_mass: bool = True
+    #: The diffusion that a scalar's forms amount to. Beside other fields, it may well be negative
+    own_diffusion: Node = ZERO
     #: Its algebraic equations that have kinks: each one's row in y, and the factor of the field's value in it
     kinked_rows: tuple[tuple[str, float], ...] = ()
 

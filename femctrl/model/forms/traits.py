@@ -28,5 +28,6 @@ def traits_of(name: str, components: Sequence[FormField], model: FormModel, axes
         is_velocity=first.is_velocity,
         is_vector=bool(model.elements[name].components),
         travels=first.is_wave or is_carried,
+        own_diffusion=first.diffusion if len(components) == 1 else ZERO,
         has_constant_mass=all(each in axes or each[0] == "@" for each in first.capacity.names),
     )
