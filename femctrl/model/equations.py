@@ -304,6 +304,7 @@ class Equations(ABC):
             auxiliaries=auxiliaries,
             rate_fields=rate_fields,
             multipliers=tuple(field.name for field in self.traits if field.is_multiplier),
+            derivatives=tuple(field.name for field in self.traits if field.is_derivative),
             algebraic=(*(field.name for field in self.traits if field.is_algebraic), *auxiliaries),
             unused_inputs=self._unused_inputs,
             foreign=tuple(self.foreign),

@@ -73,3 +73,23 @@ def test_the_factors_for_a_discontinuous_pressure_stay_sparse():
     factors = SparseFactors(matrix, None)
     assert matrix @ factors.solve(np.ones(basis.N)) == approx(1)
     assert factors._lu.nnz < 0.1 * basis.N**2
+
+
+def test_a_beam_as_displacement_and_moment_swings_at_its_first_frequency():
+    plant = fc.FormPlant(
+        {"u": skfem.ElementLineP2(), "m": skfem.ElementLineP2()},
+        order=2,
+        mass=skfem.BilinearForm(lambda u, m, z, q, w: u * z),
+        stiffness=skfem.BilinearForm(lambda u, m, z, q, w: dot(grad(m), grad(z)) + m * q - dot(grad(u), grad(q))),
+        boundaries={"others": ["u = 0", "m = 0"]},
+    )
+    run = fc.simulate(plant, {"u": "sin(pi*x)"}, 0.1, mesh=LINE, tolerance=1e-2)
+    assert run(0.5) == approx(np.cos(0.1 * np.pi**2), abs=1e-2)
+
+
+def test_the_spurious_modes_of_plain_galerkin_transport_give_no_verdict():
+    """Its true rate is 1 − ln 2, and unresolved waves grow faster."""
+    load = skfem.LinearForm(lambda z, w: (w.u - grad(w.u)[0]) * z)
+    plant = fc.FormPlant(skfem.ElementLineP2(), mass=mass, load=load, boundaries={"left": "u = v"})
+    with pytest.raises(ValueError, match="do not settle"):
+        fc.stability(fc.Case.of(plant, 0, 1, fc.Formula("0.5*at(u, 1)"), mesh=LINE, tolerance=1e-3))

@@ -11,6 +11,7 @@ import numpy as np
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis, Level
 from femctrl.base.arrays import Array
+from femctrl.linear.dispersion import coupled_rate, has_coupled_waves
 from femctrl.linear.eigen import Drifting, Eigenpairs, NoSpectrum
 from femctrl.system.state import State
 
@@ -100,7 +101,7 @@ def _converged(levels: Iterator[Level], tolerance: float, most_unknowns: int) ->
             continue
         changes = abs(pairs.values[:, None] - before[1].values).min(axis=1)
         noise = np.minimum(pairs.noise, _TRUSTED * (abs(pairs.values) + 1 / state.time_scale()))
-        order = _trusted_in_order(pairs.values, changes <= _TRUSTED * (abs(pairs.values) + slow) + noise)
+        order = _trusted_in_order(pairs.values, changes <= _TRUSTED * _yardsticks(state, pairs.values) + noise)
         if not order.size:
             continue
         errors = changes + noise
@@ -130,6 +131,16 @@ def _converged(levels: Iterator[Level], tolerance: float, most_unknowns: int) ->
     if usable is None:
         raise Unsettled(f"the eigenvalues do not settle on meshes of up to {most_unknowns:,} unknowns")
     return usable
+
+
+def _yardsticks(state: State, values: Array) -> Array:
+    """Return what the change of each eigenvalue from mesh to mesh is measured against.
+
+    Waves that a mesh does not resolve have eigenvalues so close together that two meshes can agree on one by chance.
+    """
+    if has_coupled_waves(state):
+        return abs(values.real) + coupled_rate(state)
+    return abs(values) + 1 / max(state.time_scales())
 
 
 def _trusted_in_order(values: Array, is_trusted: Array) -> Array:

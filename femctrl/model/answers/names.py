@@ -24,6 +24,8 @@ class Names:
     algebraic: tuple[str, ...]
     #: Those among them that hold a constraint, as a pressure does
     multipliers: tuple[str, ...]
+    #: Those among them that stand for derivatives of other fields
+    derivatives: tuple[str, ...]
     #: The inputs that stand nowhere in the plant
     unused_inputs: tuple[str, ...]
     #: A controller's fields and states, while the plant is alone
@@ -41,8 +43,11 @@ class Names:
 
     @cached_property
     def is_weighed(self) -> Array:
-        """Whether each component counts in the error of a step or of Newton's method. A multiplier has index 2."""
-        return np.array([name not in self.multipliers for name in self.components])
+        """Whether each component counts in the error of a step or of Newton's method.
+
+        A multiplier has index 2, and a derivative magnifies what is far below the tolerance in the others.
+        """
+        return np.array([name not in (*self.multipliers, *self.derivatives) for name in self.components])
 
     @property
     def size_columns(self) -> list[str]:

@@ -76,7 +76,10 @@ class Indicator:
         self.system = system
         self._space = system.space
         components = system.equations.components
-        estimated = [field for field in system.equations.traits if not (field.is_multiplier or field.is_velocity)]
+        traits = system.equations.traits
+        estimated = [field for field in traits if not (field.is_multiplier or field.is_velocity)]
+        if any(field.is_wave for field in traits):  # whose roughness lasts, and shows in a bending moment
+            estimated = [field for field in estimated if not field.is_derivative]
         self._estimated = [name for field in estimated for name in components[field.name]]
         self._twins: dict[str, tuple[Array, Array]] = {}
         self._tables = _tables(system.space.shape, system.space.degree, system.space.count)
