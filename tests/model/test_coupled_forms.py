@@ -88,8 +88,8 @@ def test_a_beam_as_displacement_and_moment_swings_at_its_first_frequency():
 
 
 def test_the_spurious_modes_of_plain_galerkin_transport_give_no_verdict():
-    """Its true rate is 1 − ln 2, and unresolved waves grow faster."""
+    """Its true rate is 1 + ln 0.3, and unresolved waves grow faster."""
     load = skfem.LinearForm(lambda z, w: (w.u - grad(w.u)[0]) * z)
     plant = fc.FormPlant(skfem.ElementLineP2(), mass=mass, load=load, boundaries={"left": "u = v"})
     with pytest.raises(ValueError, match="do not settle"):
-        fc.stability(fc.Case.of(plant, 0, 1, fc.Formula("0.5*at(u, 1)"), mesh=LINE, tolerance=1e-3))
+        fc.stability(fc.Case.of(plant, 0, 1, fc.Formula("0.3*at(u, 1)"), mesh=LINE, tolerance=1e-3))
