@@ -36,6 +36,7 @@ DRAWN_BY_EXAMPLES = {
     "elastic_beam": "runs/elastic_beam/overview.png",
     "cylinder_wake": "cylinder_wake.png",
     "paper": "runs/paper.png",
+    "compare_laws": "runs/linear/comparison.png",
 }
 EXAMPLES = [
     pytest.param(path, marks=[pytest.mark.manual] * (path.stem in LONG.split()))
