@@ -27,17 +27,21 @@ _TO_MODES = np.linalg.inv(chebyshev.chebvander(2 * _POINTS - 1, _DEGREE))
 _TO_FINE = chebyshev.chebvander(2 * _FINE - 1, _DEGREE) @ _TO_MODES
 
 
-def first_rise(functions: Functions, is_positive: Array) -> tuple[float, Array] | None:
+def first_rise(functions: Functions, is_positive: Array, rounding: Array | float = 0.0) -> tuple[float, Array] | None:
     """The first fraction at which a function turns positive, and which functions do so there.
 
     ``is_positive`` says which count as positive just before the start. They must fall to zero before they can rise.
+    Where one is on its way down, signs within its ``rounding`` of zero are no rise.
     """
     fractions, values = _sampled(functions)
     if is_positive.any():  # what has just risen may be thrown back, and fall only for an instant
         early = fractions[1] * _EARLY
         fractions = np.insert(fractions, 1, early)
         values = np.insert(values, 1, functions(early), axis=0)
-    signs = np.vstack([is_positive, values > 0])
+    first_clear = (abs(values) > rounding).argmax(axis=0)
+    is_leaving = is_positive & (values[first_clear, np.arange(len(first_clear))] < -rounding)
+    is_unclear = is_leaving & (np.arange(len(values))[:, None] < first_clear)
+    signs = np.vstack([is_positive, (values > 0) & ~is_unclear])
     rises = signs[1:] & ~signs[:-1]
     if not rises.any():
         return None

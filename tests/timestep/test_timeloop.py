@@ -144,3 +144,11 @@ def test_the_locator_finds_a_narrow_window_wherever_it_lies():
     for centre in np.random.default_rng(3).uniform(0.001, 0.999, 200):
         found = first_rise(lambda at, c=centre: 1e-7 - abs(at[:, None] - c), np.array([False]))
         assert found[0] == pytest.approx(centre - 1e-7, abs=1e-13)
+
+
+def test_rounding_on_the_way_down_is_no_second_rise():
+    def falling(fractions):
+        return (4e-16 * np.cos(1e8 * fractions) - 1e-10 * fractions)[:, None]
+
+    assert first_rise(falling, np.array([True])) is not None
+    assert first_rise(falling, np.array([True]), np.array([1e-13])) is None

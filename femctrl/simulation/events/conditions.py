@@ -17,6 +17,7 @@ from femctrl.timestep.locator import first_rise
 from femctrl.timestep.seams import Crossing
 
 _NOISE = 10.0  # times the tolerance: by so much of its size may a new mesh or a jump move a function across zero
+_ROUNDING = 1e-13  # of its size: an event's function that is so near zero is on neither side
 _SMALLEST = 5e-324  # added to a margin whose condition also holds at zero
 _BURST, _BURST_SPAN = 4, 1e-9  # so many firings of one event within this share of the run have piled up
 _CHATTER = 200  # firings over which their pace is measured
@@ -62,6 +63,9 @@ class Conditions:
         is_noise = ((values > 0) != self._holds) & (abs(values) <= _NOISE * self._tolerance * sizes)
         return np.where(is_noise, -values, 0.0)
 
+    def _rounding(self) -> Array:
+        return _ROUNDING * self._sizes * (np.arange(len(self._trees)) < self._events)
+
     def locate(self, attempt: StepAttempt) -> Crossing | None:
         step = attempt.step
         system = attempt.end.system
@@ -78,7 +82,7 @@ class Conditions:
             values = values + self._offsets + self._bias
             return np.where(self._holds & (values == 0), _SMALLEST, values)
 
-        found = first_rise(functions, self._holds)
+        found = first_rise(functions, self._holds, self._rounding())
         return found and Crossing(found[0], self, found[1])
 
     def follow(self, end: State, risen: Array | None) -> None:
@@ -88,7 +92,7 @@ class Conditions:
         if risen is None:
             self._holds &= values + self._offsets >= 0
         else:  # with no allowance for noise, so that two opposite conditions do not both hold
-            self._holds = risen | (self._holds & (values > 0))
+            self._holds = risen | (self._holds & (values > self._rounding()))
 
     def rising(self, state: State, before: State | None = None) -> Array:
         """The events whose conditions have turned true in a jump from ``before`` to this state, or at the start."""
