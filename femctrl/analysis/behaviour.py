@@ -18,7 +18,6 @@ from femctrl.expressions.callables import probing
 from femctrl.linear.growth import weakens_when_larger
 from femctrl.simulation.record import Record
 
-WORDS = ("decays", "settles", "oscillates", "grows", "undecided")
 _SMALL_MISS = 1e-2  # up to which a state counts as growing with an unstable mode
 _LEFT_OVER = 10.0  # tolerances of its largest size, that a wave leaves behind when it has gone
 _GONE = 1e-8  # of the largest V, below which a state at rest counts as zero

@@ -41,6 +41,8 @@ def _energy_product(pencil: Pencil, state: State) -> Operator | None:
 
     In that inner product the solid gains no energy, so neither does a model that is projected with it.
     """
+    if state.system.equations.has_waves:  # a typed string or beam keeps M
+        return None
     slices = state.system.layout.slices
     moves = zip(state.system.equations.traits, state.transport(), strict=True)
     blocks = []
@@ -56,7 +58,7 @@ def _energy_product(pencil: Pencil, state: State) -> Operator | None:
             loads[part] = block @ x[part]
         return loads
 
-    return product if blocks and not state.system.equations.has_waves else None
+    return product if blocks else None
 
 
 def _oscillating_responses(resolvent: Resolvent, mass: Operator, state: State) -> list[Array]:

@@ -74,10 +74,8 @@ class Watchdog:
         ended, may_blow_up, may_quench = self._stepper.diagnose(self.trail, timing, is_stuck, self._resolution * t)
         if may_blow_up and (is_stuck or timing.dt < 1e-13 * t):
             ended = ended or self._singularity()
-        if may_quench:
-            ended = ended or self._quenching()
-        if ended and ended.kind == "quenching":
-            ended = _backward_diffusion(self._state) or ended
+        if may_quench and not ended and (quenched := self._quenching()):
+            ended = _backward_diffusion(self._state) or quenched
         if is_stuck and not ended:
             u = self._state.field().u
             return Ended("stalled", t, dt=timing.dt, least=float(u.min()), most=float(u.max()))

@@ -101,7 +101,7 @@ def _converged(levels: Iterator[Level], tolerance: float, most_unknowns: int) ->
             continue
         changes = abs(pairs.values[:, None] - before[1].values).min(axis=1)
         noise = np.minimum(pairs.noise, _TRUSTED * (abs(pairs.values) + 1 / state.time_scale()))
-        order = _trusted_in_order(pairs.values, changes <= _TRUSTED * _yardsticks(state, pairs.values) + noise)
+        order = _trusted_in_order(pairs.values, changes <= _TRUSTED * _yardsticks(state, pairs.values, slow) + noise)
         if not order.size:
             continue
         errors = changes + noise
@@ -133,14 +133,14 @@ def _converged(levels: Iterator[Level], tolerance: float, most_unknowns: int) ->
     return usable
 
 
-def _yardsticks(state: State, values: Array) -> Array:
-    """Return what the change of each eigenvalue from mesh to mesh is measured against.
+def _yardsticks(state: State, values: Array, slow: float) -> Array:
+    """Return what each eigenvalue's change from mesh to mesh is measured against. ``slow`` is the slowest rate.
 
     Waves that a mesh does not resolve have eigenvalues so close together that two meshes can agree on one by chance.
     """
     if has_coupled_waves(state):
         return abs(values.real) + coupled_rate(state)
-    return abs(values) + 1 / max(state.time_scales())
+    return abs(values) + slow
 
 
 def _trusted_in_order(values: Array, is_trusted: Array) -> Array:
