@@ -47,6 +47,7 @@ def test_the_closed_rule_is_as_exact_as_the_usual_one(shape):
         weights @ (1 + points.sum(axis=1)) ** 5 for points, weights in (shape.rule(3), shape.rule(3, closed=2))
     ]
     assert integrals[0] == approx(integrals[1], rel=1e-8)
+    assert np.isrealobj(integrals[1])  # from NumPy 2.5 on, the roots of a polynomial are complex
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import skfem
 
-from femctrl.backends.line.elements.element import ElementLineLobatto
+from femctrl.backends.line.elements.element import ElementLineLobatto, lobatto
 from femctrl.backends.mesh.elements.lagrange import ElementLagrange
 from femctrl.backends.mesh.elements.polynomials import Polynomials
 from femctrl.base.arrays import Array
@@ -130,7 +130,7 @@ def _rule(dimension: int, is_simplex: bool, count: int) -> tuple[Array, Array]:
 def _closed_rule(dimension: int, is_simplex: bool, count: int) -> tuple[Array, Array]:
     """Lobatto's rule along each axis, of a cube that is collapsed to the simplex if the cell is one."""
     legendre = np.polynomial.Legendre.basis(count - 1)
-    nodes = np.concatenate([[-1], legendre.deriv().roots(), [1]])
+    nodes = 2 * lobatto(count - 1) - 1
     shares = 1 / (count * (count - 1) * legendre(nodes) ** 2)
     index = np.indices((count,) * dimension).reshape(dimension, -1).T
     points = (1 + (1 - 1e-9) * nodes[index]) / 2
