@@ -81,7 +81,7 @@ def actions() -> np.ndarray:
 
 def episode(tolerance: float | None) -> tuple[float, np.ndarray]:
     """Seconds for each step, and the observations."""
-    from femctrl.gym import BoundaryControlEnv
+    from femctrl.gym.single import BoundaryControlEnv
 
     settings = {"tolerance": tolerance} if tolerance else {}
     environment = BoundaryControlEnv(plant(), "sin(pi*x)", SAMPLES * PERIOD, PERIOD, **settings)
@@ -93,7 +93,7 @@ def episode(tolerance: float | None) -> tuple[float, np.ndarray]:
 
 @cache
 def vector_environment(count: int):
-    from femctrl.gym import BoundaryControlVectorEnv
+    from femctrl.gym.vector import BoundaryControlVectorEnv
 
     return BoundaryControlVectorEnv(count, plant(), "sin(pi*x)", SAMPLES * PERIOD, PERIOD, tolerance=1e-4)
 

@@ -11,15 +11,15 @@ if TYPE_CHECKING:
     from femctrl.api.linearize import linearize as linearize
     from femctrl.api.run import Run as Run
     from femctrl.api.run import load as load
+    from femctrl.api.simulate import Stepper as Stepper
     from femctrl.api.simulate import simulate as simulate
-    from femctrl.api.stepper import Stepper as Stepper
-    from femctrl.backends.forms import WeakForm as WeakForm
-    from femctrl.backends.measure import measure as measure
-    from femctrl.control.designs.backstepping import Backstepping as Backstepping
-    from femctrl.control.designs.backstepping import Observer as Observer
-    from femctrl.control.designs.lqg import LQG as LQG
-    from femctrl.control.designs.lqr import LQR as LQR
-    from femctrl.control.designs.modal import ModalSontag as ModalSontag
+    from femctrl.backends.plugin import WeakForm as WeakForm
+    from femctrl.backends.plugin import measure as measure
+    from femctrl.control.backstepping import Backstepping as Backstepping
+    from femctrl.control.backstepping import Observer as Observer
+    from femctrl.control.lqg import LQG as LQG
+    from femctrl.control.lqr import LQR as LQR
+    from femctrl.control.modal import ModalSontag as ModalSontag
     from femctrl.control.pid import PID as PID
     from femctrl.control.predictive import Predictive as Predictive
     from femctrl.control.protocol import Controller as Controller
@@ -33,28 +33,28 @@ if TYPE_CHECKING:
     from femctrl.model.plant import Plant as Plant
     from femctrl.studies.compare import compare as compare
     from femctrl.studies.converge import converge as converge
+    from femctrl.studies.fit import fit as fit
     from femctrl.studies.margins import margins as margins
-    from femctrl.studies.search.fit import fit as fit
-    from femctrl.studies.search.threshold import threshold as threshold
-    from femctrl.studies.search.tune import tune as tune
     from femctrl.studies.stability import stability as stability
     from femctrl.studies.steady import steady as steady
     from femctrl.studies.sweep import sweep as sweep
+    from femctrl.studies.threshold import threshold as threshold
+    from femctrl.studies.tune import tune as tune
     from femctrl.system.measurement import Measurement as Measurement
 
 # Imported on first use, so that `femctrl --help` and `femctrl.formulas` do not load SciPy.
 _HOMES = {
-    "Backstepping": "control.designs.backstepping",
+    "Backstepping": "control.backstepping",
     "Case": "api.case",
     "Controller": "control.protocol",
     "FormPlant": "model.forms.plant",
     "Formula": "control.protocol",
-    "LQG": "control.designs.lqg",
-    "LQR": "control.designs.lqr",
+    "LQG": "control.lqg",
+    "LQR": "control.lqr",
     "LinearController": "control.statespace",
     "Measurement": "system.measurement",
-    "ModalSontag": "control.designs.modal",
-    "Observer": "control.designs.backstepping",
+    "ModalSontag": "control.modal",
+    "Observer": "control.backstepping",
     "PID": "control.pid",
     "Plant": "model.plant",
     "Predictive": "control.predictive",
@@ -62,22 +62,22 @@ _HOMES = {
     "Run": "api.run",
     "Sampled": "control.sampled",
     "Series": "io.series",
-    "Stepper": "api.stepper",
+    "Stepper": "api.simulate",
     "UniversalLaw": "control.universal",
-    "WeakForm": "backends.forms",
+    "WeakForm": "backends.plugin",
     "compare": "studies.compare",
     "converge": "studies.converge",
-    "fit": "studies.search.fit",
+    "fit": "studies.fit",
     "linearize": "api.linearize",
     "load": "api.run",
     "margins": "studies.margins",
-    "measure": "backends.measure",
+    "measure": "backends.plugin",
     "simulate": "api.simulate",
     "stability": "studies.stability",
     "steady": "studies.steady",
     "sweep": "studies.sweep",
-    "threshold": "studies.search.threshold",
-    "tune": "studies.search.tune",
+    "threshold": "studies.threshold",
+    "tune": "studies.tune",
 }
 __all__ = ["formulas"]
 __all__ += list(_HOMES)

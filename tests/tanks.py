@@ -1,4 +1,6 @@
-"""A back end with no mesh: four tanks in a row, of which the first is held at the input's level.
+"""A system with no mesh, and just enough of a back end to run it.
+
+It is four tanks in a row, of which the first is held at the input's level.
 
     level′ = −K level + (inflow, 0, 0, 0),    level[0] = v.
 
@@ -12,40 +14,40 @@ from scipy import sparse
 
 import femctrl as fc
 from femctrl.expressions.program import values_of
-from femctrl.expressions.tree import ONE
-from femctrl.model.closure import Closure
-from femctrl.model.equations import Equations
+from femctrl.expressions.tree import rate_of, variable
+from femctrl.model.energy import Actuator
+from femctrl.model.equations import WeakEquations
 from femctrl.model.features import CoefficientFeatures
+from femctrl.model.line.scope import LineScope
+from femctrl.model.loop import Closure, LoopParser
 from femctrl.model.parts import Parts
-from femctrl.model.scope import Scope
+from femctrl.model.weak import FieldEquation
 from femctrl.system.adaptivity import Adaptivity
 from femctrl.system.backend import Opening
-from femctrl.system.constraints import Constraints
-from femctrl.system.pencil import Pencil, SparseSolver
-from femctrl.system.state import State
-from femctrl.system.states.initial import with_initial_states
-from femctrl.system.system import StepValues
-from femctrl.system.transport import FieldTransport
+from femctrl.system.constraints import InstantConstraints
+from femctrl.system.initial import with_initial_states
+from femctrl.system.pencil import Pencil, sparse_factors
+from femctrl.system.system import FieldTransport, State, StepValues
 
 K = np.array([[1.0, -1, 0, 0], [-1, 2, -1, 0], [0, -1, 2, -1], [0, 0, -1, 2]])
 WEIGHTS = np.ones(4)
 
 
-class TankEquations(Equations):
-    def _field_tables(self):
-        return {"level": ("plant", {})}
-
-    def _new_scope(self):
-        outputs = {**self.declared.parts.outputs, **self.closure.parts.outputs}
-        return Scope((0.0, 3.0), {}, ["level"], [], self.inputs, list(self.state_tables), outputs)
-
-    def _energy(self):
-        return self.scope.energy(ONE, ["level"], list(self.declared.parts.states))
+def front_end(declared, closure):
+    parser = LoopParser(declared, closure)
+    scope = LineScope(declared.domain, parser.vocabulary(["level"]), None, True)
+    loop, _ = parser.parse(scope, scope.integral(variable("level") ** 2), lambda parts: [])
+    level = FieldEquation(
+        name="level", test="level", key="plant", source=-rate_of("level"), fluxes=(variable("level_x"),)
+    )
+    fields = {"fields": [level], "components": {"level": ("level",)}}
+    return WeakEquations(**vars(loop), **fields, actuator=Actuator(), front_end=front_end, has_balance=False)
 
 
 def tank_equations(**closure):
-    return TankEquations(
-        fc.Plant(1).declaration._replace(parts=Parts("plant", outputs={"stock": "integral(level)"})), Closure(**closure)
+    parts = Parts("plant", outputs={"stock": "integral(level)"})
+    return front_end(
+        fc.Plant(1, domain=(0, 3)).declaration._replace(parts=parts, main="level", table={}), Closure(**closure)
     )
 
 
@@ -82,7 +84,7 @@ class TankLayout:
 
 class TankSystem:
     space = Tanks()
-    constraints = Constraints()
+    constraints = InstantConstraints()
     volume = 4.0
     dense_limit = 100
     inputs = slice(-1, None)
@@ -97,7 +99,7 @@ class TankSystem:
 
     def scalars(self, trees, times, states, rates=None):
         rates = 0 * states if rates is None else rates
-        known = {"t": times[:, None], "level": states[:, :4], "x": np.arange(4.0), "@dx": WEIGHTS[:, None]}
+        known = {"t": times[:, None], "level": states[:, :4], "x": np.arange(4.0), "@cells": WEIGHTS[:, None]}
         for name, place in self.layout.places.items():
             known |= {name: states[:, [place]], f"{name}'": rates[:, [place]]}
         values = values_of(trees, known)
@@ -125,7 +127,9 @@ class TankSystem:
         return split(M.T, J.T, len(scalars.names))
 
     def factorise(self, t, state, rate, shifts):
-        return SparseSolver(self.pencil(t, state, self.equations.law.formulas if self.is_closed else ()), shifts)
+        return sparse_factors(
+            self.pencil(t, state, self.equations.law.formulas if self.is_closed else ()), shifts, len(state)
+        )
 
     def read_step(self, scalars, coefficients, step):
         residual = self.residual(step.times[:1], step.states[:1], step.rates[:1])[0]
@@ -139,9 +143,6 @@ class TankSystem:
 
     def crossing_time(self, t, y):
         return 0.5
-
-    def energy(self, change):
-        return change[:4] @ change[:4] / 2
 
     def interpolate(self, rows, old):
         return rows

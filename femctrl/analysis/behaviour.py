@@ -11,10 +11,10 @@ import numpy as np
 
 from femctrl.analysis import trend
 from femctrl.analysis.local import LocalAnalysis, LocalModel
-from femctrl.analysis.rates import decay_rate, is_exponential
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import confirmed
-from femctrl.expressions.callables import probing
+from femctrl.analysis.trend import decay_rate, is_exponential
+from femctrl.expressions.function import probing
 from femctrl.linear.growth import weakens_when_larger
 from femctrl.simulation.record import Record
 

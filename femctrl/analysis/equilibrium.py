@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear import steady
 from femctrl.system.backend import Needs
 from femctrl.system.field import Field
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 _MOST_LEVELS = 30
 _ROUNDING = 1e-9  # of the largest field, below which another counts as zero

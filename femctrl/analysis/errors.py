@@ -1,14 +1,38 @@
-"""How far a field is from a known solution, or from another field."""
+"""A run's fields on a regular grid, and their errors against a known solution."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from femctrl.base.types import Array
 from femctrl.expressions.function import Function
-from femctrl.model.answers.actuator import Actuator
+from femctrl.model.energy import Actuator
 from femctrl.simulation.record import Record
-from femctrl.system.field import Differentiable, Field
+from femctrl.system.field import Differentiable, Field, Frame
+
+_UNIFORM = 257
+_CROWDED = 384
+_MOST_TIMES = 1000
+
+
+def thinned(frames: Sequence[Frame], most: int) -> list[Frame]:
+    return [frames[k] for k in np.unique(np.linspace(0, len(frames) - 1, most).round().astype(int))]
+
+
+def values_of(frame: Frame, name: str, x: Array) -> Array:
+    """NaN before a controller with this field took over."""
+    return frame.fields[name](x) if name in frame.fields else np.full(x.shape[-1:], np.nan)
+
+
+def on_grid(frames: Sequence[Frame], name: str) -> tuple[Array, Array, Array]:
+    """x, t and u[t, x]. Part of the grid is uniform, and the rest crowds where the meshes did."""
+    frames = thinned(frames, _MOST_TIMES)
+    dofs = np.unique(np.concatenate([frame.field.space.points[:, 0] for frame in thinned(frames, 100)]))
+    crowded = dofs[np.linspace(0, len(dofs) - 1, _CROWDED).round().astype(int)]
+    x = np.union1d(crowded, np.linspace(dofs[0], dofs[-1], _UNIFORM))
+    return x, np.array([frame.t for frame in frames]), np.array([values_of(frame, name, x) for frame in frames])
 
 
 class Distance(NamedTuple):

@@ -9,12 +9,12 @@ from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.neutral import neutrality
 from femctrl.analysis.spectra.spectrum import Spectrum, Unsettled, confirmed
 from femctrl.analysis.spectra.waves import any_spectrum
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.kinds import has_kinks
 from femctrl.linear.eigen import Drifting, NoSpectrum
 from femctrl.simulation.record import Record
 from femctrl.system.field import Field
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 _SHORT = 1 / 128  # of the way back, over which the loop is taken to be linear
 _REACH = 0.25  # of the distance to the steady state, by which the linear model may miss it
@@ -179,7 +179,7 @@ class LocalAnalysis:
         amounts = []
         for name in fields.keys() & equations.names.of_plant:
             points, weights, values, _ = fields[name].samples()
-            amounts.append((name, weights * points[0] ** equations.energy.radial @ abs(values)))
+            amounts.append((name, weights * points[0] ** equations.declared.radial @ abs(values)))
         return np.array([amount for _, amount in sorted(amounts)])
 
     def _miss(self, rest: State) -> float:

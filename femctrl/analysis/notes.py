@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from femctrl.model.equations import Equations
+from femctrl.model.equations import WeakEquations
 from femctrl.simulation.record import Record
 from femctrl.system.adaptivity import Cautions
 from femctrl.system.settings import Settings
@@ -47,7 +47,7 @@ _WARNINGS = {
 }
 
 
-def notes(record: Record, settings: Settings, balance: float, equations: Equations) -> tuple[str, ...]:
+def notes(record: Record, settings: Settings, balance: float, equations: WeakEquations) -> tuple[str, ...]:
     found = []
     totals = record.totals
     if totals.unresolved:

@@ -11,12 +11,11 @@ from femctrl.analysis import verdict
 from femctrl.analysis.behaviour import Assessment, assess
 from femctrl.analysis.errors import last_errors
 from femctrl.analysis.notes import notes
-from femctrl.analysis.rates import decay_rate, is_exponential
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries
+from femctrl.analysis.trend import decay_rate, is_exponential
+from femctrl.base.types import Array, Entries
 from femctrl.expressions.function import PYTHON_OBJECT, Function
-from femctrl.model.equations import Equations
+from femctrl.model.equations import WeakEquations
 from femctrl.simulation.record import Record
 from femctrl.system.field import Field, Frame
 from femctrl.system.settings import Settings
@@ -150,7 +149,7 @@ class Report:
 SUMMARY_KEYS = tuple(each.name for each in fields(Report) if each.name not in ("record", "stored"))
 
 
-def summarised(record: Record, equations: Equations, settings: Settings, exact: Function | None) -> Entries:
+def summarised(record: Record, equations: WeakEquations, settings: Settings, exact: Function | None) -> Entries:
     """The summary's keys that follow from the record."""
     history = record.history
     totals = record.totals

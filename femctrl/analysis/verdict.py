@@ -7,7 +7,7 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.simulation.record import Record
-from femctrl.timestep.endings import Kind
+from femctrl.timestep.protocols import Kind
 
 _TRY_SAMPLING = "Try a sampled loop (controller.sample_period), which has a solution from every state."
 _NO_START = "The continuous loop has no solution from this state"

@@ -7,42 +7,33 @@ from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 import femctrl
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
-from femctrl.api import build, keys, laws
-from femctrl.api.inputs import (
-    StartingPoint,
-    first_mesh,
-    initial_functions,
-    one_mesh,
-    scaled_initial,
-    started_at,
-)
+from femctrl.api import build, keys
+from femctrl.api.inputs import StartingPoint, first_mesh, initial_functions, mesh_among, scaled_initial, started_at
 from femctrl.api.run import Run
 from femctrl.api.simulate import simulate
 from femctrl.backends.choice import loaded_mesh, mesh_nodes
 from femctrl.base import checks
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries, Section
 from femctrl.base.text import locate, read_bytes
+from femctrl.base.types import Array, Entries, Section, nested
 from femctrl.control.protocol import Controller
 from femctrl.control.wiring import wired
 from femctrl.expressions.function import PYTHON_OBJECT, InitialValue, Table, text_of
 from femctrl.expressions.parser import names_in
 from femctrl.expressions.tables.reading import TableFile, read_table
 from femctrl.io.casefile import read_case
-from femctrl.model.abilities import refusal_of
 from femctrl.model.base import BasePlant, parameter_values, required_plant
-from femctrl.model.domain.scope import NamedMesh
-from femctrl.model.equations import Equations
+from femctrl.model.domain import NamedMesh, refusal_of
+from femctrl.model.equations import WeakEquations
 from femctrl.model.forms.declared import Forms
 from femctrl.system.backend import Backend
-from femctrl.system.settings import Settings
-from femctrl.system.state import State
+from femctrl.system.settings import Settings, keywords_in
+from femctrl.system.system import State
 
 _WITH_FIELDS = (".vtu", ".vtk", ".msh", ".xdmf", ".xmf", ".med", ".e", ".exo")
 
@@ -60,10 +51,10 @@ def _initial_data(path: Path) -> Table | _FieldFile:
     return _FieldFile(path.resolve(), hashlib.sha256(read_bytes(path, checks.MAX_MESH_BYTES)).digest())
 
 
-_READERS: dict[str, Callable[[Path], Any]] = {"plant.initial_file": _initial_data, "mesh.file": loaded_mesh}
+_READERS: dict[str, Callable[[Path], object]] = {"plant.initial_file": _initial_data, "mesh.file": loaded_mesh}
 
 
-def _reader(key: str) -> Callable[[Path], Any] | None:
+def _reader(key: str) -> Callable[[Path], object] | None:
     """What reads the file that this key names, if it names one."""
     return TableFile.read if key.startswith("tables.") and key.endswith(".file") else _READERS.get(key)
 
@@ -101,21 +92,29 @@ class Case:
 
     @classmethod
     def of(
-        cls, plant: BasePlant, initial: InitialValue, t_end: float, controller: Controller | None = None, **options: Any
+        cls,
+        plant: BasePlant,
+        initial: InitialValue = 0,
+        t_end: float | None = None,
+        controller: Controller | None = None,
+        **options: object,
     ) -> Self:
-        """From the arguments of ``simulate``. The built-in laws are designed anew when keys change."""
+        """Return the case for the arguments of ``simulate``. A study that makes no run needs no ``t_end``."""
         plant, initial = started_at(required_plant(plant), initial)
-        values = build.plant_values(plant) | {"controller": laws.controller_values(plant, controller)}
-        values |= {"plant.initial": initial, "solve.t_end": t_end}
-        mesh = one_mesh(**{name: options.pop(name, None) for name in ("mesh", "elements", "nodes", "file")})
-        if mesh is None and plant.placement:
-            mesh = plant.placement.roots
-        if isinstance(mesh := loaded_mesh(mesh), NamedMesh):
-            values["mesh.nodes"] = mesh
-        elif mesh is not None:
-            values |= {"mesh.elements": mesh} if (nodes := mesh_nodes(mesh)) is None else {"mesh.nodes": nodes}
-        homes = {key.partition(".")[2]: key for key in keys.KEYS}
-        return cls(values | {homes.get(name, name): value for name, value in options.items()})
+        mesh = {} if mesh_among(options)[0] is not None else {"mesh": plant.mesh}
+        given = options | mesh | {"initial": initial, "t_end": t_end, "controller": controller}
+        return cls(build.plant_values(plant) | _keys_for(plant, given))
+
+    def changed(self, options: Section) -> Self:
+        """Return a copy with some arguments of ``simulate`` changed, by their keywords."""
+        if not options:
+            return self
+        replaced = [key for key in self._values if key.startswith("controller.") and "controller" in options]
+        return self.set(dict.fromkeys(replaced)).set(_keys_for(self.plant(), options))
+
+    def plant(self) -> BasePlant:
+        """Return its plant, on its first mesh."""
+        return self._plant_on_mesh(build.resolved(self._values))[0]
 
     def set(self, changes: Section) -> Self:
         """A copy with these keys changed; None removes a key."""
@@ -132,17 +131,17 @@ class Case:
         """The value that the case gives a key, if it gives one."""
         value = self._values.get(keys.known(key), default)
         if key in self._values and isinstance(value, str | list):  # a number may be an expression of the parameters
-            return keys.checked(key, value, parameter_values(keys.section(self._values, "parameters")))
+            return keys.checked(key, value, parameter_values(nested(self._values, "parameters")))
         return value
 
     def sections(self) -> dict[str, Entries]:
         """The keys that it gives, as a file would have them."""
-        return {name: found for name in keys.SECTIONS if (found := keys.section(self._values, name))}
+        return {name: found for name in keys.SECTIONS if (found := nested(self._values, name))}
 
     def __repr__(self) -> str:
         return f"Case({self._values!r}, name={self.name!r})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """Forms and lambdas go to other processes by value, which ``pickle`` alone cannot do."""
         import cloudpickle
 
@@ -171,51 +170,53 @@ class Case:
             used = set[str]().union(*(_words(text) for text in texts if isinstance(text, str)))
             for key in sorted(self._added & self._values.keys()):
                 if (name := key.partition(".")[2]) not in used:
-                    others = keys.section(self._values, "parameters").keys() - {name}
+                    others = nested(self._values, "parameters").keys() - {name}
                     raise ValueError(f"{key} is set, but the case uses no such parameter{checks.hint(name, others)}")
 
     def parts(self) -> Parts:
         """Its plant, its first mesh's nodes and its controller."""
         self._require_used_parameters()
         plant, backend = self._plant_on_mesh(build.resolved(self._values))
-        controller = laws.controller_for(plant, self._values, lambda values: self._plant_on_mesh(values)[0])
+        controller = build.controller_for(plant, self._values, lambda values: self._plant_on_mesh(values)[0])
         return Parts(plant, backend.mesh, controller)
 
     def note_on_design(self, varied: Collection[str]) -> str:
         """Say whether its law is designed anew when these keys change; nothing if that is no question."""
-        return laws.note_on_design(self._values, varied)
+        return build.note_on_design(self._values, varied)
 
     def _plant_on_mesh(self, values: Section) -> tuple[BasePlant, Backend]:
         mesh = self._contents.get("mesh.file", values.get("mesh.nodes", values.get("mesh.elements")))
         nodes = mesh_nodes(mesh)
         files = {key: file for key, file in self._contents.items() if isinstance(file, TableFile)}
         plant = build.build_plant({**values, **files}, None if nodes is None else (float(nodes[0]), float(nodes[-1])))
-        if "solve.t_end" not in values:
-            raise ValueError("the case needs solve.t_end")
         return first_mesh(plant, mesh)
 
     def backend(self) -> Backend:
         """Return the back end that solves it, which has its first mesh."""
         return self._plant_on_mesh(build.resolved(self._values))[1]
 
-    def settings(self, **others: Any) -> Settings:
-        """Those that its studies need, with the defaults of its mesh."""
-        wanted = "solve.tolerance", "solve.linear_solver", "mesh.degree", "mesh.max_degree"
-        return self.backend().settings(
-            **{key.partition(".")[2]: self.get(key) for key in wanted if self.get(key)}, **others
-        )
+    def settings(self) -> Settings:
+        """Return its settings, with the defaults of its mesh."""
+        return self.backend().settings(keywords_in(build.resolved(self._values)))
+
+    @property
+    def t_end(self) -> float:
+        """The end of its run."""
+        if (t_end := self.get("solve.t_end")) is None:
+            raise ValueError("the case needs solve.t_end; in Python that is the argument t_end")
+        return t_end
 
     def loop(self) -> ClosedLoopAnalysis:
         """Its plant under its controller, for the analysis of stability."""
         plant, _, controller = self.parts()
         return ClosedLoopAnalysis(wired(plant, controller), self.backend().meshes(self.settings()))
 
-    def first_state(self, equations: Equations, initial: InitialValue = None) -> State:
+    def first_state(self, equations: WeakEquations, initial: InitialValue = None) -> State:
         """Return its initial data, or these, on a mesh that holds them, as a guess at the state at t_end."""
         plant, backend = self._plant_on_mesh(build.resolved(self._values))
         given = self.initial(plant) if initial is None else started_at(plant, initial)[1]
-        settings = self.settings(adapt=self.get("mesh.adapt", True))
-        t_end = self.get("solve.t_end")
+        settings = self.settings()
+        t_end = self.get("solve.t_end", 1.0)
         state = backend.open(equations, settings, initial_functions(given, equations), t_end, t_end).data
         if isinstance(initial, StartingPoint):
             known = {**initial.states, **initial.inputs}
@@ -223,8 +224,8 @@ class Case:
         return state._replace(t=t_end)
 
     @property
-    def _given_initial(self) -> Any:
-        return keys.section(self._values, "plant").get("initial")
+    def _given_initial(self) -> object:
+        return nested(self._values, "plant").get("initial")
 
     def initial(self, plant: BasePlant) -> InitialValue:
         """Return its initial data for its plant, as ``simulate`` takes them."""
@@ -243,9 +244,7 @@ class Case:
         """Simulate it. ``progress`` is that of ``simulate``."""
         plant, nodes, controller = self.parts()
         values = build.resolved(self._values)
-        options = keys.section(values, "solve") | build.picked(
-            keys.section(values, "mesh"), ("degree", "adapt", "min_size", "max_unknowns", "max_degree", "x_breaks")
-        )
+        options: Entries = keywords_in(values) | {"t_end": self.t_end}
         options |= {"alpha": values.get("controller.alpha"), "exact": values.get("plant.exact"), "progress": progress}
         try:
             return self._described(simulate(plant, self.initial(plant), controller=controller, mesh=nodes, **options))
@@ -301,7 +300,32 @@ def _words(text: str) -> set[str]:
         return set()
 
 
-def as_case(case: Case | str | os.PathLike[str]) -> Case:
-    if not isinstance(case, Case | str | os.PathLike):
-        raise ValueError(f"case must be a femctrl.Case, a file or a bundled name, not {checks.shown(case)}")
-    return case if isinstance(case, Case) else Case.read(case)
+def _keys_for(plant: BasePlant, options: Section) -> Entries:
+    """Return the keys of a case that some keywords of ``simulate`` stand for."""
+    mesh, others = mesh_among(options)
+    values: Entries = {}
+    if "controller" in others:
+        values["controller"] = build.controller_values(plant, others.pop("controller"))
+    if "initial" in others:
+        others["initial"] = started_at(plant, others["initial"])[1]
+    if isinstance(mesh := loaded_mesh(mesh), NamedMesh):
+        values["mesh.nodes"] = mesh
+    elif mesh is not None:
+        values |= {"mesh.elements": mesh} if (nodes := mesh_nodes(mesh)) is None else {"mesh.nodes": nodes}
+    homes = {key.partition(".")[2]: key for key in keys.KEYS}
+    for name in others.keys() - homes.keys() - keys.KEYS.keys():
+        raise ValueError(f"there is no keyword {checks.shown(name)}{checks.hint(name, homes)}")
+    return values | {homes.get(name, name): value for name, value in others.items()}
+
+
+#: What a study takes: a plant, a case, a case's file, or the name of a bundled case
+Subject: TypeAlias = BasePlant | Case | str | os.PathLike[str]
+
+
+def as_case(subject: Subject, options: Section) -> Case:
+    """Return the case that a study is about. ``options`` are keywords of ``simulate``, such as ``controller``."""
+    if isinstance(subject, BasePlant):
+        return Case.of(subject, **options)
+    if not isinstance(subject, Case | str | os.PathLike):
+        raise ValueError(f"case must be a plant, a femctrl.Case, a file or a bundled name, not {checks.shown(subject)}")
+    return (subject if isinstance(subject, Case) else Case.read(subject)).changed(options)

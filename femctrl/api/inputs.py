@@ -11,28 +11,31 @@ import numpy as np
 from femctrl.backends.cells import as_function, field_in_file, of_coordinates
 from femctrl.backends.choice import chosen_backend
 from femctrl.base import checks
+from femctrl.base.types import Entries, Section
 from femctrl.expressions.function import PYTHON_OBJECT, Function, InitialValue
 from femctrl.model.base import BasePlant, required_plant
-from femctrl.model.closure import Declaration
-from femctrl.model.equations import Equations
+from femctrl.model.equations import WeakEquations
+from femctrl.model.parts import Declaration
 from femctrl.system.backend import Backend, MeshLike
 from femctrl.system.field import Field
 
+_MESH_KEYWORDS = ("mesh", "elements", "nodes", "file")
 
-def one_mesh(**given: MeshLike) -> MeshLike:
-    """Of ``mesh``, ``elements``, ``nodes`` and ``file``, the one that is given."""
-    names = [name for name, value in given.items() if value is not None]
+
+def mesh_among(options: Section) -> tuple[MeshLike, Entries]:
+    """Return the mesh that one of these keywords gives, and the other keywords."""
+    names = [name for name in _MESH_KEYWORDS if options.get(name) is not None]
+    others = {name: value for name, value in options.items() if name not in _MESH_KEYWORDS}
     if len(names) > 1:
         raise ValueError(f"give {names[0]} or {names[1]}, not both")
     if names == ["elements"]:
-        return checks.whole("elements", given["elements"], 1, checks.MAX_ELEMENTS)
-    return given[names[0]] if names else None
+        return checks.whole("elements", options["elements"], 1, checks.MAX_ELEMENTS), others
+    return options[names[0]] if names else None, others
 
 
-def initial_function(given: Any, plant: BasePlant | Declaration, name: str = "initial", field: str = "u") -> Function:
+def initial_function(given: Any, declared: Declaration, name: str = "initial", field: str = "u") -> Function:
     """A ``(basis, coefficients)`` pair, a basis's interpolator, or the ``field`` in a mesh file, is taken exactly."""
-    domain = plant.domain if isinstance(plant, Declaration) else plant.placement
-    axes = domain.axes if domain else ("x",)
+    axes = declared.domain.axes
     if getattr(given, "__qualname__", "").endswith("Basis.interpolator.<locals>.interpfun"):
         inside = inspect.getclosurevars(given).nonlocals
         given = (inside["self"], inside["y"]) if inside.keys() >= {"self", "y"} else _on_columns(given)
@@ -42,14 +45,14 @@ def initial_function(given: Any, plant: BasePlant | Declaration, name: str = "in
         if len(given) != 2:
             raise ValueError(f"{name} as a tuple must be (basis, coefficients)")
         given = as_function(given[0], given[1], name, len(axes))
-    return Function(given, axes, name, plant.named_data)
+    return Function(given, axes, name, declared.named_data)
 
 
-def _on_columns(interpolator: Any) -> Any:
+def _on_columns(interpolator: Any) -> object:
     return lambda x: interpolator(np.atleast_2d(x))
 
 
-def initial_functions(given: object, equations: Equations) -> dict[str, Function]:
+def initial_functions(given: object, equations: WeakEquations) -> dict[str, Function]:
     """Return the data of each component, from the first field's or from a table by field."""
     main = equations.traits[0]
     given = 0 if given is None and main.is_algebraic else given
@@ -63,7 +66,7 @@ def initial_functions(given: object, equations: Equations) -> dict[str, Function
     return found
 
 
-def _by_component(given: Any, key: str, field: str, count: int) -> Sequence[Any]:
+def _by_component(given: object, key: str, field: str, count: int) -> Sequence[object]:
     """Return a vector's data as those of its components."""
     if isinstance(given, tuple) and len(given) == 2 and hasattr(given[0], "split_bases"):
         given = [(basis, coefficients) for coefficients, basis in given[0].split(np.asarray(given[1]))]
@@ -102,11 +105,11 @@ class StartingPoint(Protocol):
     @property
     def inputs(self) -> Mapping[str, float]: ...
 
-    def as_initial(self) -> Mapping[str, Any]:
+    def as_initial(self) -> Mapping[str, object]:
         """Return its fields as a table of initial data."""
 
 
-def started_at(plant: BasePlant, initial: Any) -> tuple[BasePlant, InitialValue]:
+def started_at(plant: BasePlant, initial: object) -> tuple[BasePlant, InitialValue]:
     """Return a plant and its initial data. If those are a whole state, the plant's states start there too."""
     if not isinstance(initial, StartingPoint):
         return plant, initial
@@ -120,7 +123,7 @@ def scaled_initial(given: InitialValue, plant: BasePlant, factor: float, key: st
     equations = plant.equations
     main = equations.traits[0]
     if not isinstance(given, Mapping) and not main.is_vector:
-        return initial_function(given, plant, key, main.name).scaled(factor)
+        return initial_function(given, equations.declared, key, main.name).scaled(factor)
     if factor == 1:
         return given
     functions = {name: each.scaled(factor) for name, each in initial_functions(given, equations).items()}

@@ -1,5 +1,6 @@
 """The keys of a case, and the check on each. Names in an expression are checked when the plant is built."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -8,20 +9,18 @@ from typing import Any
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.sections import Entries, Section
+from femctrl.base.types import Entries, Section
 from femctrl.control.limits import Limit
 from femctrl.control.statespace import is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT
 from femctrl.expressions.lookup import BETWEEN
 from femctrl.expressions.parser import names_in
 from femctrl.expressions.tables import declared
-from femctrl.model.domain.scope import NamedMesh
+from femctrl.model.domain import NamedMesh
 from femctrl.model.forms.declared import Forms
-from femctrl.model.inputs import input_names
-from femctrl.model.parts import require_name
-from femctrl.model.typed.equations import GEOMETRIES
-from femctrl.model.typed.field import number
-from femctrl.system.settings import LINEAR_SOLVERS
+from femctrl.model.parts import GEOMETRIES, input_names, require_name
+from femctrl.model.typed import number
+from femctrl.system.settings import SETTINGS
 
 #: From a key, its value and the parameters, to the checked value. Without parameters, text that needs them stays text.
 Check = Callable[[str, Any, Mapping[str, float] | None], Any]
@@ -54,7 +53,7 @@ def has_names(key: str, value: object) -> bool:
         raise ValueError(f"{key} = {checks.shown(value)}: {error}") from None
 
 
-def _number(check: Callable[..., Any], *bounds: float) -> Check:
+def _number(check: Callable[..., object], *bounds: float) -> Check:
     """A number, or an expression of the parameters, such as "0.01/pi"."""
 
     def checked(key: str, value: object, parameters: Mapping[str, float] | None) -> Any:
@@ -75,7 +74,7 @@ def _numbers(key: str, value: object, parameters: Mapping[str, float] | None) ->
     return [_FINITE(f"each of {key}", item, parameters) for item in values]
 
 
-def _expression(key: str, value: object, _: Any = None) -> Any:
+def _expression(key: str, value: object, _: object = None) -> object:
     if not callable(value) and (isinstance(value, bool) or not isinstance(value, str | int | float | np.number)):
         raise ValueError(f"{key} must be an expression in quotes or a number, not {checks.shown(value)}")
     if not callable(value) and not has_names(key, value):
@@ -83,7 +82,7 @@ def _expression(key: str, value: object, _: Any = None) -> Any:
     return value
 
 
-def _components(key: str, value: object, _: Any) -> Any:
+def _components(key: str, value: object, _: object) -> Any:
     """An expression, or one for each axis."""
     return [_expression(key, each) for each in value] if isinstance(value, list | tuple) else _expression(key, value)
 
@@ -103,19 +102,19 @@ def _forms(key: str, value: object) -> Forms:
     return value
 
 
-def _coefficient(key: str, value: object, _: Any) -> Any:
+def _coefficient(key: str, value: object, _: object) -> object:
     """A constant is kept as a number, so that studies can halve it."""
     return value if callable(_expression(key, value)) or has_names(key, value) else number(key, value, {})
 
 
-def _tensor(key: str, value: object, _: Any) -> Any:
+def _tensor(key: str, value: object, _: object) -> object:
     """A coefficient, or a list of them, or a list of such lists."""
     if isinstance(value, list | tuple | np.ndarray):
         return [_tensor(key, each, None) for each in value]
     return _coefficient(key, value, None)
 
 
-def _limit(key: str, value: object, parameters: Mapping[str, float] | None) -> Any:
+def _limit(key: str, value: object, parameters: Mapping[str, float] | None) -> object:
     """A bound on |v|, or the least and the greatest v."""
     if not isinstance(value, list | tuple | np.ndarray):
         return _POSITIVE(key, value, parameters)
@@ -123,14 +122,14 @@ def _limit(key: str, value: object, parameters: Mapping[str, float] | None) -> A
     return ends if any(isinstance(end, str) for end in ends) else Limit.of(key, ends).as_given
 
 
-def _data(key: str, value: object, _: Any) -> Any:
+def _data(key: str, value: object, _: object) -> object:
     """Initial data; of a vector, a list of them."""
     if isinstance(value, list):
         return [_data(key, each, None) for each in value]
     return value if isinstance(value, tuple | os.PathLike) else _expression(key, value)
 
 
-def _end(key: str, value: object, _: Any) -> Any:
+def _end(key: str, value: object, _: object) -> object:
     for each in value if isinstance(value, list | tuple) else [value]:
         if not isinstance(each, str) and not callable(each):
             raise ValueError(f'{key} must be an equation in quotes, such as "u = 0", not {checks.shown(each)}')
@@ -141,32 +140,42 @@ def _choice(*options: str) -> Check:
     return lambda key, value, _: checks.choice(key, value.strip().lower() if isinstance(value, str) else value, options)
 
 
-def _names(key: str, value: object, _: Any) -> list[str]:
+def _names(key: str, value: object, _: object) -> list[str]:
     return list(input_names(value))
 
 
-def _sensors(key: str, value: object, _: Any) -> list[str]:
+def _sensors(key: str, value: object, _: object) -> list[str]:
     names = [value] if isinstance(value, str) else value
     if not isinstance(names, list | tuple) or not names or not all(isinstance(each, str) for each in names):
         raise ValueError(f'{key} must list the names of outputs, as in ["far"], not {checks.shown(value)}')
     return list(names)
 
 
-def _law(key: str, value: object, _: Any) -> Any:
+def _law(key: str, value: object, _: object) -> object:
     return value if callable(value) or is_linear_system(value) else _choice(*LAWS)(key, value, None)
 
 
-def _flag(key: str, value: object, _: Any) -> bool:
+def _flag(key: str, value: object, _: object) -> bool:
     words = {"true": True, "false": False}
     return checks.flag(key, words.get(value.lower(), value) if isinstance(value, str) else value)
 
 
-def _path(key: str, value: object, _: Any) -> str:
+def _path(key: str, value: object, _: object) -> str:
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"{key} must be a path in quotes, not {checks.shown(value)}")
     if not (path := os.fspath(value)).isprintable():
         raise ValueError(f"{key} = {checks.shown(path)} has a backslash escape; write the path with /")
     return str(path)
+
+
+def _of_setting(setting: dataclasses.Field[object]) -> Check:
+    """Return a setting's own check, for a value that may be text."""
+    check = setting.metadata["check"]
+    if isinstance(setting.default, bool):
+        return _flag
+    if isinstance(setting.default, str):
+        return lambda key, value, _: check(key, value.strip().lower() if isinstance(value, str) else value)
+    return _numbers if setting.default == () else _number(check)
 
 
 _FIELD: dict[str, Check] = {
@@ -206,23 +215,18 @@ _TABLES = (
     "solve.absolute_tolerance",
 )
 #: The keys whose values are whole numbers, with their ranges.
-WHOLE: dict[str, tuple[float, ...]] = {
+_WHOLE: dict[str, tuple[float, ...]] = {
     "controller.modes": (1,),
     "controller.horizon": (1,),
     "controller.model_elements": (2,),
     "controller.delay": (0, checks.MAX_SAMPLES),
     "controller.seed": (0,),
-    "solve.frames": (2, checks.MAX_FRAMES),
-    "solve.stages": (1, 7),
-    "solve.max_steps": (1,),
     "mesh.elements": (1, checks.MAX_ELEMENTS),
-    "mesh.max_unknowns": (1, checks.MAX_MESH_UNKNOWNS),
-    "mesh.max_degree": (1, checks.MAX_DEGREE),
-    "mesh.degree": (1, checks.MAX_DEGREE),
 }
 KEYS: dict[str, Check] = {
+    **{key: _of_setting(each) for key, each in SETTINGS.items()},
     **{f"plant.{name}": check for name, check in _FIELD.items()},
-    **{key: _number(checks.whole, *bounds) for key, bounds in WHOLE.items()},
+    **{key: _number(checks.whole, *bounds) for key, bounds in _WHOLE.items()},
     "plant.geometry": _choice(*GEOMETRIES),
     "plant.initial_file": _path,
     "plant.initial_scale": _FINITE,
@@ -236,7 +240,6 @@ KEYS: dict[str, Check] = {
     "controller.value": _expression,
     "controller.alpha": _expression,
     "controller.G": _expression,
-    "controller.about": lambda key, value, _: value,
     "controller.designed_for": _FINITE,
     "controller.sensors": _sensors,
     "controller.sensor_noise": _POSITIVE,
@@ -258,20 +261,10 @@ KEYS: dict[str, Check] = {
     "controller.noise": _NOT_NEGATIVE,
     "controller.trigger": _NOT_NEGATIVE,
     "solve.t_end": _POSITIVE,
-    "solve.tolerance": _number(checks.between, *checks.TOLERANCES),
-    "solve.absolute_tolerance": _NOT_NEGATIVE,
-    "solve.times": _numbers,
-    "solve.t_breaks": _numbers,
-    "solve.blow_up": _POSITIVE,
-    "solve.step": _POSITIVE,
-    "solve.linear_solver": _choice(*LINEAR_SOLVERS),
     "mesh.file": _path,
     "mesh.nodes": lambda key, value, parameters: (
         value if isinstance(value, NamedMesh) else _numbers(key, value, parameters)
     ),
-    "mesh.x_breaks": _numbers,
-    "mesh.adapt": _flag,
-    "mesh.min_size": _POSITIVE,
 }
 _NAMED = re.compile(
     r"(parameters|outputs)\.(.*)|((?:plant|controller)\.(fields|states|events))\.([^.]*)(?:\.(.*))?", re.DOTALL
@@ -341,10 +334,15 @@ def known(key: str) -> str:
     return key
 
 
+def is_whole(key: str) -> bool:
+    """Return whether a key's values are whole numbers."""
+    return key in _WHOLE or (key in SETTINGS and SETTINGS[key].metadata["is_whole"])
+
+
 def checked(key: str, value: object, parameters: Mapping[str, float] | None = None) -> Any:
-    check = _check(key)
     if any(isinstance(each, str) and each == PYTHON_OBJECT for each in (value if isinstance(value, list) else [value])):
         raise ValueError(f"{key} was a Python object, which a run folder does not store; pass it again")
+    check = _check(key)
     return None if value is None else check(key, value, parameters)
 
 
@@ -368,16 +366,3 @@ def flattened(sections: Section, prefix: str = "") -> Entries:
         else:
             flat |= flattened(content, f"{key}.")
     return flat
-
-
-def section(values: Section, name: str) -> Entries:
-    """The keys below ``name`` that have a value, nested again."""
-    nested: Entries = {}
-    for key, value in values.items():
-        if key.startswith(f"{name}.") and value is not None:
-            *tables, last = key.removeprefix(f"{name}.").split(".")
-            inner = nested
-            for table in tables:
-                inner = inner.setdefault(table, {})
-            inner[last] = value
-    return nested

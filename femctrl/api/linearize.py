@@ -2,26 +2,26 @@
 
 from typing import TYPE_CHECKING
 
-from femctrl.base.sections import Section
+from femctrl.api.case import Subject, as_case
+from femctrl.base.types import Section
 from femctrl.expressions.function import Given
-from femctrl.system.backend import MeshLike
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
 
 
 from femctrl.base import checks
-from femctrl.control.designs.models import design_for
+from femctrl.control.design import design_for
 from femctrl.linear.design import OperatingPoint
 from femctrl.linear.response import small_model
-from femctrl.model.base import BasePlant, required_plant
+from femctrl.model.base import BasePlant
 from femctrl.model.parts import named
 
 _DELAY_ORDER = 48  # of the Padé approximant of each delay
 
 
 def linearize(
-    plant: BasePlant,
+    plant: Subject,
     outputs: Section | None = None,
     *,
     bandwidth: float | None = None,
@@ -29,8 +29,8 @@ def linearize(
     set_point: float | None = None,
     output: Given = "v",
     guess: Given | None = None,
-    mesh: MeshLike = None,
     about: object = None,
+    **options: object,
 ) -> "StateSpace":
     """A ``scipy.signal.StateSpace`` of modest order from the inputs to the outputs, about zero or a steady state.
 
@@ -42,12 +42,19 @@ def linearize(
         The gains are met to this relative accuracy for ``|s|`` up to the bandwidth, wherever they are above a
         thousandth of their largest. By default the bandwidth is ten times the second slowest pole, and
         the accuracy is 1e-7 on a line and 1e-4 on other meshes.
-    set_point, output, guess, mesh, about
+    set_point, output, guess, about
         As for ``LQR``.
+    options
+        The keywords of ``simulate``, such as ``mesh``. A case's controller plays no part.
     """
     from scipy.signal import StateSpace  # slow to import
 
-    if not (outputs := named("outputs", required_plant(plant).outputs if outputs is None else outputs)):
+    if about is not None and isinstance(plant, BasePlant) and not options:
+        mesh = None
+    else:
+        case = as_case(plant, options)
+        plant, mesh = case.plant(), case.backend().mesh if about is None or options.get("mesh") else None
+    if not (outputs := named("outputs", plant.outputs if outputs is None else outputs)):
         raise ValueError('linearize needs outputs, as in outputs={"far": "at(u, 1)"}')
     bandwidth = None if bandwidth is None else checks.positive("bandwidth", bandwidth)
     point = OperatingPoint.checked(output, set_point, guess, about)

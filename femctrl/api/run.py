@@ -1,8 +1,11 @@
 """The result of a simulation."""
 
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
-from femctrl.expressions.callables import probing
+from femctrl.expressions.function import probing
+from femctrl.expressions.tree import ZERO
+from femctrl.simulation.schedule import checked_end
 from femctrl.system.field import Field
 
 if TYPE_CHECKING:
@@ -14,7 +17,7 @@ if TYPE_CHECKING:
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from femctrl.model.abilities import refusal_of
+from femctrl.model.domain import refusal_of
 
 if TYPE_CHECKING:
     import skfem
@@ -26,17 +29,16 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from femctrl.analysis.grids import values_of
+from femctrl.analysis.errors import values_of
 from femctrl.analysis.report import Report
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.api.inputs import first_mesh, initial_functions
 from femctrl.api.setup import Setup, drive
 from femctrl.base import checks
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.control.protocol import Controller
 from femctrl.control.sampled import Sampled, case_keys
 from femctrl.expressions.function import Function
@@ -44,7 +46,6 @@ from femctrl.io import load as stored_runs
 from femctrl.io.export import export
 from femctrl.model.base import BasePlant
 from femctrl.simulation.driver import Driver, replayed
-from femctrl.simulation.schedule import Schedule
 from femctrl.system.field import Frame
 
 
@@ -82,11 +83,19 @@ class Run(Report):
         loop = self._last_loop
         if loop is None or not frame.fields.keys() >= {*loop.equations.names.fields}:
             return {}
-        with probing():
-            vectors = loop.meshes.flux_vectors(loop.equations, frame, self.record.row(frame.t))
-        return {
-            f"flux_{name}": components for name, components in vectors.items() if f"flux_{name}" not in frame.fields
+        fields = [each for each in loop.equations.fields if each.diffuses and len(each.fluxes) > 1]
+        vectors = {
+            f"flux_{field.name}": [
+                sheet - flux for flux, sheet in zip_longest(field.fluxes, field.sheets, fillvalue=ZERO)
+            ]
+            for field in fields
+            if field.name in frame.fields and f"flux_{field.name}" not in frame.fields
         }
+        if not vectors:
+            return {}
+        system, t, y = loop.meshes.restore(loop.equations, frame, self.record.row(frame.t), 0.0)
+        with probing():
+            return {name: [system.interpolant(tree, t, y) for tree in trees] for name, trees in vectors.items()}
 
     @property
     def alpha(self) -> Function | None:
@@ -112,7 +121,7 @@ class Run(Report):
             raise ValueError(f"no field is stored at t = {t}; see run.times, or ask for it with times=[{t}]")
         return frame.fields[self._name(field)].in_skfem()
 
-    def __call__(self, x: Any, t: Any = None, field: str | None = None) -> Array:
+    def __call__(self, x: object, t: object = None, field: str | None = None) -> Array:
         """A field at (x, t), by default at the last time; x and t broadcast. In 2D and 3D, x is [x, y] or [x, y, z].
 
         Between stored times it is solved for again from the frame before, so it meets the tolerance there too.
@@ -195,14 +204,14 @@ class Run(Report):
         else:
             setup = Setup.of_case(case, record.backend, plant, controller)
         wiring = setup.wiring()
-        plan = Schedule.checked(t_end, case["solve"].get("times", ()), case["solve"].get("frames", 101))
+        t_end = checked_end(t_end)
         options = wiring.controller.options if isinstance(wiring.controller, Sampled) else {}
         if any(case["controller"].get(name) != value for name, value in options.items()):
             record = replace(record, totals=replace(record.totals, hold=None))
-        simulation = setup.simulation(wiring, plan.frames)
+        simulation = setup.simulation(wiring, setup.settings.frames)
         data = {name: value for name, value in case["plant"].items() if name.startswith("initial")}
-        own = {"plant": data, "mesh": case["mesh"], "solve": plan.keys()}
-        driver = Driver(simulation, wiring.controller, plan, record)
+        own = {"plant": data, "mesh": case["mesh"], "solve": {"t_end": t_end}}
+        driver = Driver(simulation, wiring.controller, t_end, record)
 
         def result() -> Run:
             later = driver.record()

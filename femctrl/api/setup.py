@@ -1,29 +1,29 @@
 """What a run is made from, and the one way in which it becomes a simulation and a summary."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from femctrl.analysis.report import summarised
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
-from femctrl.api import build, keys, laws
-from femctrl.api.inputs import first_mesh
+from femctrl.api import build, keys
+from femctrl.api.inputs import first_mesh, mesh_among, started_at
 from femctrl.base.kernels import unmasked
-from femctrl.base.sections import Entries, Section
+from femctrl.base.types import Entries, Section, nested
 from femctrl.control.protocol import Controller, Law
 from femctrl.control.sampled import Sampled, case_keys
 from femctrl.control.universal import UniversalLaw
 from femctrl.control.wiring import Wiring, wired
-from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, class_k
-from femctrl.model.base import BasePlant
+from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, InitialValue, class_k
+from femctrl.model.base import BasePlant, required_plant
 from femctrl.simulation.driver import Driver
 from femctrl.simulation.record import Record
 from femctrl.simulation.simulation import Simulation
 from femctrl.system.backend import Backend, InitialData
-from femctrl.system.settings import Settings
-from femctrl.timestep.endings import Ended
+from femctrl.system.settings import Settings, keywords_in
+from femctrl.timestep.protocols import Ended
 
 Result = TypeVar("Result")
 
@@ -38,6 +38,22 @@ class Setup:
     settings: Settings
     alpha: Given | None = None
     exact: Given | None = None
+
+    @classmethod
+    def of(
+        cls,
+        plant: BasePlant,
+        initial: InitialValue,
+        controller: Controller | None,
+        options: Section,
+        alpha: Given | None = None,
+        exact: Given | None = None,
+    ) -> tuple["Setup", InitialValue]:
+        """Return that for the arguments of ``simulate``, and the initial data of the fields."""
+        plant, initial = started_at(required_plant(plant), initial)
+        mesh, settings = mesh_among(options)
+        plant, backend = first_mesh(plant, mesh)
+        return cls(plant, controller, backend, backend.settings(settings), alpha, exact), initial
 
     @classmethod
     def of_case(
@@ -60,14 +76,14 @@ class Setup:
 
         def placed(own: Section) -> BasePlant:
             return first_mesh(
-                replace(given, parameters=keys.section(own, "parameters")) if given else build.build_plant(own),
+                replace(given, parameters=nested(own, "parameters")) if given else build.build_plant(own),
                 backend.mesh,
             )[0]
 
         checked = build.resolved(values)
         plant = first_mesh(given, backend.mesh)[0] if given else placed(checked)
-        controller = laws.controller_for(plant, values, placed) if controller is None else controller
-        settings = Settings(**build.picked(case["solve"] | case["mesh"], tuple(each.name for each in fields(Settings))))
+        controller = build.controller_for(plant, values, placed) if controller is None else controller
+        settings = Settings(**keywords_in(keys.flattened(case)))
         alpha = None if isinstance(controller, Law | Sampled) and controller.alpha.text != "V" else alpha
         alpha = keys.checked("controller.alpha", None if alpha == "V" else alpha)
         return cls(plant, controller, backend, settings, alpha, None if exact == PYTHON_OBJECT else exact)
@@ -103,33 +119,21 @@ class Setup:
         return summary | {"case": self._described(record, controller, own), "bound_applies": promised}
 
     def _described(self, record: Record, controller: Controller | None, own: Section) -> dict[str, Entries]:
-        """The run as a case, with every default filled in."""
-        numerics = asdict(replace(self.settings, blow_up=record.totals.threshold))
+        """Return the run as a case, with every default filled in."""
+        settings = replace(self.settings, blow_up=record.totals.threshold)
         exact = self.known_solution
-        x_breaks, t_breaks = (list(numerics.pop(name)) for name in ("x_breaks", "t_breaks"))
-        if numerics["absolute_tolerance"] is None:
-            del numerics["absolute_tolerance"]
-        mesh = {name: numerics.pop(name) for name in ("degree", "adapt", "min_size")} | (
-            {"x_breaks": x_breaks} if x_breaks else {}
-        )
-        mesh |= {name: most for name in ("max_unknowns", "max_degree") if (most := numerics.pop(name)) is not None}
-        if numerics["linear_solver"] == "auto":
-            del numerics["linear_solver"]
         case = build.described_plant(self.plant)
         law: Entries = case_keys(controller) | {"alpha": self.checked_alpha.text}
-        case["plant"] |= {"domain": self._described_domain(), "exact": exact and exact.text} | own.get("plant", {})
+        domain = self.plant.domain
+        case["plant"] |= {"domain": domain and np.array(domain).tolist(), "exact": exact and exact.text}
+        case["plant"] |= own.get("plant", {})
         if outputs := law.pop("outputs", None):
             case["outputs"] = case.get("outputs", {}) | outputs
         return case | {
             "controller": law | own.get("controller", {}),
-            "solve": own["solve"] | numerics | ({"t_breaks": t_breaks} if t_breaks else {}),
-            "mesh": own.get("mesh") or self.backend.case_keys() | mesh,
+            "solve": own["solve"] | settings.section("solve"),
+            "mesh": own.get("mesh") or self.backend.case_keys() | settings.section("mesh"),
         }
-
-    def _described_domain(self) -> list[Any] | None:
-        """A plant on a mesh has a domain only if it was given one."""
-        domain = self.plant.domain if self.plant.placement else self.plant.interval
-        return domain and np.array(domain).tolist()
 
 
 def drive(driver: Driver, data: InitialData, result: Callable[[], Result]) -> Result:

@@ -1,19 +1,25 @@
-"""The entry point: one plant, one controller, one run."""
+"""The two ways to run a plant: to an end under a controller, or one held input at a time."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from femctrl.api.inputs import described_initial, first_mesh, initial_functions, one_mesh, started_at
+from femctrl.api.inputs import described_initial, initial_functions
 from femctrl.api.run import Run
 from femctrl.api.setup import Setup, drive
-from femctrl.control.protocol import Controller
-from femctrl.expressions.function import Given, InitialValue
-from femctrl.model.base import BasePlant, required_plant
+from femctrl.base import checks
+from femctrl.control.protocol import Controller, Formula, Law
+from femctrl.control.sampled import Sampled
+from femctrl.expressions.function import PYTHON_OBJECT, Given, InitialValue
+from femctrl.model.base import BasePlant
+from femctrl.model.parts import input_values
 from femctrl.simulation.driver import Driver
-from femctrl.simulation.schedule import Schedule
-from femctrl.system.backend import MeshLike
+from femctrl.simulation.schedule import checked_end
+from femctrl.simulation.simulation import STEPS_PER_INPUT
+from femctrl.system.measurement import Measurement
 
 
 def simulate(
@@ -22,31 +28,14 @@ def simulate(
     t_end: float,
     controller: Controller | None = None,
     *,
-    tolerance: float | None = None,
-    absolute_tolerance: float | Mapping[str, float] | None = None,
-    times: Sequence[float] = (),
-    frames: int | None = None,
-    mesh: MeshLike = None,
-    elements: int | None = None,
-    nodes: ArrayLike | None = None,
-    file: str | os.PathLike[str] | None = None,
-    degree: int | None = None,
-    adapt: bool = True,
-    min_size: float | None = None,
-    max_unknowns: int | None = None,
-    max_degree: int | None = None,
-    linear_solver: str = "auto",
-    blow_up: float | None = None,
-    step: float | None = None,
-    stages: int | None = None,
-    max_steps: int | None = None,
-    x_breaks: Sequence[float] = (),
-    t_breaks: Sequence[float] = (),
     alpha: Given | None = None,
     exact: Given | None = None,
     progress: Callable[[dict[str, float]], None] | None = None,
+    **options: Any,
 ) -> Run:
     """Run a plant from ``initial`` until ``t_end``, or until its solution ends.
+
+    The ``options`` are the keywords from ``tolerance`` to ``t_breaks`` below.
 
     Parameters
     ----------
@@ -96,36 +85,111 @@ def simulate(
     An exception from your own functions, or Ctrl-C, passes through with the run so far
     attached as its attribute ``run``.
     """
-    plant, initial = started_at(required_plant(plant), initial)
-    plant, backend = first_mesh(plant, one_mesh(mesh=mesh, elements=elements, nodes=nodes, file=file))
-    settings = backend.settings(
-        tolerance=tolerance,
-        degree=degree,
-        adapt=adapt,
-        min_size=min_size,
-        blow_up=blow_up,
-        step=step,
-        stages=stages,
-        max_steps=max_steps,
-        x_breaks=x_breaks,
-        t_breaks=t_breaks,
-        absolute_tolerance=absolute_tolerance,
-        max_unknowns=max_unknowns,
-        max_degree=max_degree,
-        linear_solver=linear_solver,
-    )
-    plan = Schedule.checked(t_end, times, backend.defaults.frames if frames is None else frames)
-    setup = Setup(plant, controller, backend, settings, alpha, exact)
+    setup, initial = Setup.of(plant, initial, controller, options, alpha, exact)
+    t_end = checked_end(t_end)
     wiring = setup.wiring()
     _ = setup.known_solution
     data = initial_functions(initial, wiring.equations)
-    simulation = setup.simulation(wiring, plan.frames * (plan.frames > 2))
+    simulation = setup.simulation(wiring, setup.settings.frames * (setup.settings.frames > 2))
     simulation.recorder.report_to(progress)
-    driver = Driver(simulation, wiring.controller, plan)
+    driver = Driver(simulation, wiring.controller, t_end)
 
     def result() -> Run:
         record = driver.record()
-        own = {"plant": {"initial": described_initial(initial)}, "solve": plan.keys()}
+        own = {"plant": {"initial": described_initial(initial)}, "solve": {"t_end": t_end}}
         return Run(**setup.summary(simulation, record, wiring.controller, own), record=record, _setups=(setup,))
 
     return drive(driver, data, result)
+
+
+class Stepper:
+    """Advance a plant under inputs that you choose as it goes.
+
+    ``alpha`` and the ``options`` are those of ``simulate``. With ``frames``, the result keeps about so many. The
+    fields, states and events of ``controller`` are solved with the plant, and its law is left for you to call.
+    """
+
+    def __init__(
+        self,
+        plant: BasePlant,
+        initial: InitialValue,
+        *,
+        alpha: Given = "V",
+        controller: Controller | None = None,
+        **options: Any,
+    ) -> None:
+        law = controller.law if isinstance(controller, Sampled) else controller
+        parts = law.parts if isinstance(law, Law) else None
+        carried = Formula(None, **parts.by_kind()) if parts else None
+        self._setup, initial = Setup.of(plant, initial, carried, options, None if alpha == "V" else alpha)
+        self._described_initial = described_initial(initial)
+        self._most_frames = options.get("frames")
+        wiring = self._setup.wiring()
+        self._simulation = self._setup.simulation(wiring)
+        self._simulation.open(initial_functions(initial, wiring.equations), 1.0, 1.0)
+
+    @property
+    def t(self) -> float:
+        return self._simulation.t
+
+    @property
+    def outcome(self) -> str | None:
+        """Why the run has ended, or None while it can go on."""
+        return self.result().outcome if self._simulation.ended else None
+
+    @property
+    def blow_up(self) -> float:
+        """The max |u| at which the run ends. A default one is raised where the growth is bounded."""
+        return self._simulation.threshold
+
+    def measure(self) -> Measurement:
+        """The state now, before the next input acts."""
+        return self._simulation.measure()
+
+    def advance(self, v: ArrayLike | Mapping[str, float], duration: float, *, keep: bool = True) -> Measurement:
+        """Hold ``v`` for ``duration``, or until the run ends. ``keep`` stores the new state as a frame.
+
+        With several inputs, ``v`` is a mapping by name or a sequence in order.
+        """
+        simulation = self._simulation
+        names = self._simulation.equations.names.inputs
+        inputs = [checks.finite(name, value) for name, value in zip(names, input_values("v", v, names), strict=True)]
+        target = self.t + checks.positive("duration", duration)
+        if simulation.ended:
+            raise ValueError(f"the run has ended: {self.result().message}")
+        if target == self.t:
+            raise ValueError(f"duration {duration:g} is too short to add to t = {self.t:g}")
+        if any(inputs):
+            simulation.equations.require_feedback()
+        for name in simulation.equations.names.unused_inputs:
+            if inputs[names.index(name)]:
+                raise ValueError(
+                    f"{name} stands nowhere in the plant; put it in an end, a coefficient or a state's rate"
+                )
+        simulation.require_reachable(self.t, target)
+        with simulation.running():
+            simulation.expect(target)
+            simulation.grant(STEPS_PER_INPUT)
+            simulation.hold(inputs)
+            for t in (t for t in simulation.settings.times if self.t < t <= target):
+                simulation.advance(t)
+                simulation.recorder.keep_frame()
+            simulation.advance(target)
+            if keep:
+                simulation.recorder.keep_frame()
+        return self.measure()
+
+    def result(self) -> Run:
+        """The run so far."""
+        record = self._simulation.record()
+        setup = self._setup
+        if self._most_frames:
+            regular = np.linspace(0, len(record.frames) - 1, self._most_frames).round()
+            frames = (frame for k, frame in enumerate(record.frames) if k in regular or frame.t in setup.settings.times)
+            record = replace(record, frames=tuple(frames))
+        own = {
+            "plant": {"initial": self._described_initial},
+            "controller": {"law": PYTHON_OBJECT},
+            "solve": {"t_end": self.t},
+        }
+        return Run(**setup.summary(self._simulation, record, setup.controller, own), record=record, _setups=(setup,))

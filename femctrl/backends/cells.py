@@ -9,12 +9,11 @@ import numpy as np
 import skfem
 from numpy.typing import ArrayLike
 
-from femctrl.backends.basis import checked_coefficients
 from femctrl.backends.line.basis import field_of
-from femctrl.backends.mesh.elements.ordering import MESHIO_KINDS, meshio_nodes, mirrored
 from femctrl.backends.mesh.elements.points import nearest_cells, values_in
-from femctrl.base.arrays import Array
-from femctrl.system.field import Frame, VtkCells
+from femctrl.backends.mesh.elements.shapes import MESHIO_KINDS, meshio_nodes, mirrored
+from femctrl.base.types import Array
+from femctrl.system.field import Frame, VtkCells, checked_coefficients
 
 #: meshio's cell for each of scikit-fem's reference cells
 _CELLS = {"RefTri": "triangle6", "RefQuad": "quad9", "RefTet": "tetra10", "RefHex": "hexahedron"}

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from femctrl.backends.line.backend import LineBackend
-from femctrl.backends.line.storage import restored_frames
+from femctrl.backends.line.backend import LineBackend, restored_frames
 from femctrl.backends.mesh.elements.roots import RootMesh, placed
 from femctrl.backends.mesh.storage import restored_mesh_frames
 from femctrl.base import checks
-from femctrl.base.arrays import Array
-from femctrl.expressions.callables import probing
-from femctrl.expressions.search.features import features
+from femctrl.base.types import Array
+from femctrl.expressions.features import features
+from femctrl.expressions.function import probing
 from femctrl.model.base import BasePlant
 from femctrl.system.backend import Backend
 from femctrl.system.field import Frame
@@ -33,7 +32,7 @@ def chosen_backend(plant: BasePlant, mesh: object = None) -> tuple[BasePlant, Ba
     if plant.is_line and not isinstance(mesh, RootMesh):
         plant, nodes = _on_line(plant, mesh)
         return plant, LineBackend(nodes)
-    from femctrl.backends.mesh.placement import on_mesh  # slow to import
+    from femctrl.backends.mesh.backend import on_mesh  # slow to import
 
     return on_mesh(plant, _first_mesh(plant, mesh))
 
@@ -93,8 +92,7 @@ def _on_line(plant: BasePlant, mesh: object) -> tuple[BasePlant, Array]:
 
 def _first_mesh(plant: BasePlant, mesh: object) -> RootMesh:
     """Return that of a plant with boundaries. Without one, or for a count of divisions, it is one of its domain."""
-    if mesh is None and plant.placement:
-        mesh = plant.placement.roots
+    mesh = plant.mesh if mesh is None else mesh
     if isinstance(mesh, RootMesh):
         return mesh
     if hasattr(mesh, "p"):

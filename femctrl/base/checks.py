@@ -91,7 +91,7 @@ def choice(name: str, value: object, options: Iterable[str]) -> str:
     return value
 
 
-def hint(word: Any, options: Iterable[str], cutoff: float = 0.6) -> str:
+def hint(word: object, options: Iterable[str], cutoff: float = 0.6) -> str:
     """A suggestion of the nearest valid word, or nothing."""
     by_lower = {option.lower(): option for option in options}
     nearest = get_close_matches(str(word)[:100].lower(), by_lower, n=1, cutoff=cutoff)

@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from femctrl.base.arrays import Array
 from femctrl.base.compiler import COMPILER
+from femctrl.base.types import Array
 
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+Kernel = TypeVar("Kernel", bound=Callable[..., object])
 
 
 def kernel(function: Kernel) -> Kernel:
@@ -29,9 +29,9 @@ def kernel_on(count: int) -> Callable[[Kernel], Kernel]:
     object, such as one that calls a user's function, the same source runs in Python.
     """
 
-    def decorate(source: Callable[..., Any]) -> Any:
+    def decorate(source: Callable[..., object]) -> Any:
         @wraps(source)
-        def call(*args: Any) -> Any:
+        def call(*args: object) -> Any:
             if COMPILER.is_on:
                 for each in args[:count]:
                     if not getattr(each, "is_compiled", False):
@@ -45,7 +45,7 @@ def kernel_on(count: int) -> Callable[[Kernel], Kernel]:
     return decorate
 
 
-def compiled_as(loops: Callable[..., Any]) -> Callable[[Kernel], Kernel]:
+def compiled_as(loops: Callable[..., object]) -> Callable[[Kernel], Kernel]:
     """For a library routine that Numba lacks: the compiled kernels call ``loops`` in its place."""
     return lambda routine: COMPILER.register(routine, loops)
 

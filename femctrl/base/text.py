@@ -1,15 +1,7 @@
 """Read a user's file, whatever saved it."""
 
-import codecs
 import re
 from pathlib import Path
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def exists(path: Path) -> bool:
@@ -37,21 +29,11 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def read_text(path: Path, limit: int) -> str:
-    """The text with plain line ends. Bytes that are not UTF-8 are read as Windows' code page 1252."""
-    content = read_bytes(path, limit)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a spreadsheet or an archive; save it as plain text")
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    head = content[:400]
-    if encoding == "utf-8" and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise ValueError(f"{path} is not valid {encoding.upper()}; it may be cut short") from None
-        text = content.decode("cp1252", errors="replace")
-    text = text.rstrip("\x00\x1a")
+    """Return a file's text, with plain line ends."""
+    from charset_normalizer import from_bytes  # slow to import
+
+    readings = from_bytes(read_bytes(path, limit), cp_isolation=["utf_8", "utf_16", "utf_16_le", "cp1252"])
+    text = str(max(readings, key=lambda each: each.multi_byte_usage, default="\x00"))  # any bytes pass for cp1252
     if "\x00" in text:
-        raise ValueError(f"{path} is not a text file")
-    return re.sub("\r*\n|\r", "\n", text.replace("\ufeff", "").replace("\u200b", ""))
+        raise ValueError(f"{path} is not a text file; save a spreadsheet as plain text, such as CSV")
+    return re.sub("\r*\n|\r", "\n", text)

@@ -7,7 +7,6 @@ from typing import Any
 
 import femctrl
 from femctrl.base import checks
-from femctrl.base.sections import Entries
 
 
 def parser() -> argparse.ArgumentParser:
@@ -142,7 +141,7 @@ def split(text: str) -> list[str]:
     return [part for part in (*parts, text[start:].strip()) if part]
 
 
-def values_of(key: str, text: str) -> list[Any]:
+def values_of(key: str, text: str) -> list[object]:
     if span := re.fullmatch(r"([-+.\deE]+):([-+.\deE]+):(\d+)", text):
         first = float(span[1])
         last = float(span[2])
@@ -151,7 +150,7 @@ def values_of(key: str, text: str) -> list[Any]:
     return [value_of(key, part) for part in split(text)]
 
 
-def changes(assignments: list[str]) -> Entries:
+def changes(assignments: list[str]) -> dict[str, object]:
     return {key: value_of(key, text) for key, text in map(assignment, assignments)}
 
 

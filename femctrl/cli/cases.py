@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from femctrl.base import checks
-from femctrl.base.sections import Entries
+from femctrl.base.types import Entries
 from femctrl.cli.arguments import changes
 from femctrl.io.casefile import bundled, groups
 

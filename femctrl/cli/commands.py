@@ -15,8 +15,7 @@ from femctrl.api.run import Run
 from femctrl.base import checks
 from femctrl.cli import arguments
 from femctrl.io.export import OPEN_LOOP, check_folder
-from femctrl.io.folder import Folder
-from femctrl.io.history import PARTIAL, Journal
+from femctrl.io.folder import PARTIAL, Folder, Journal
 
 _TICK = 0.5  # seconds
 
@@ -78,7 +77,7 @@ def _write_unfinished(error: Any, out: Path, figures: str | None) -> None:
 def _simulate(case: Case, out: Path, label: str, figures: str | None) -> Run:
     """Run with a journal; whatever stops the run, write what there is of it."""
     journal = Journal(Folder(out, "run"))
-    t_end = case.get("solve.t_end")
+    t_end = case.t_end
     with _bar(label) as advance, _keeping_history(out):
 
         def progress(row: dict[str, float]) -> None:
@@ -144,7 +143,7 @@ def converge(options: Namespace) -> int:
 
 
 def threshold(options: Namespace) -> int:
-    from femctrl.studies.search.threshold import Threshold, threshold
+    from femctrl.studies.threshold import Threshold, threshold
 
     chosen = {name: getattr(options, name) for name in ("low", "high", "of", "by", "precision")}
     return _study(options, Threshold, lambda case, advance: threshold(case, **chosen, progress=advance))
@@ -173,7 +172,7 @@ def _ranges(options: Namespace) -> dict[str, tuple[float, float]]:
 
 
 def tune(options: Namespace) -> int:
-    from femctrl.studies.search.tune import Tuning, tune
+    from femctrl.studies.tune import Tuning, tune
 
     ranges = _ranges(options)
     chosen = {name: getattr(options, name) for name in ("cost", "final_cost", "by")}
@@ -184,7 +183,7 @@ def tune(options: Namespace) -> int:
 
 
 def fit(options: Namespace) -> int:
-    from femctrl.studies.search.fit import Fit, fit
+    from femctrl.studies.fit import Fit, fit
 
     ranges = _ranges(options)
     columns = arguments.by_key("--column", options.column)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.model.inputs import for_each
+from femctrl.model.parts import for_each
 
 #: A bound on |v|, or [low, high]
 GivenLimit: TypeAlias = float | Sequence[float]

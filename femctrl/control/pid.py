@@ -1,9 +1,7 @@
 """Proportional, integral and derivative control of any output."""
 
-from typing import Any
-
 from femctrl.base import checks
-from femctrl.base.sections import Entries
+from femctrl.base.types import Entries
 from femctrl.control.limits import GivenLimit, Limit
 from femctrl.control.protocol import Law
 from femctrl.expressions.function import text_of
@@ -32,8 +30,8 @@ class PID(Law):
 
     def __init__(
         self,
-        output: Any,
-        set_point: Any = 0.0,
+        output: object,
+        set_point: object = 0.0,
         *,
         kp: float = 0.0,
         ki: float = 0.0,

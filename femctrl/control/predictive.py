@@ -4,18 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from femctrl.backends.line.batch.model import FixedModel, obstacle, projected
-from femctrl.backends.line.batch.splitting import Splitting
+from femctrl.backends.line.batch import FixedModel, Splitting, obstacle, projected
+from femctrl.backends.line.elements.system import LineState
 from femctrl.backends.line.meshes import design_system
-from femctrl.backends.line.state import LineState
 from femctrl.base import checks
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.control.limits import GivenLimit, Limit
 from femctrl.control.protocol import Law, able_plant
 from femctrl.linear.design import alone
 from femctrl.model.base import BasePlant
 from femctrl.system.measurement import Measurement
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 _DEGREE = 3
 _STEPS = 8  # of the prediction, in each sample period
@@ -67,7 +66,7 @@ class Predictive(Law):
         )
 
     def __call__(self, measurement: Measurement, /) -> float:
-        if not np.allclose(self._system.equations.scope.interval, measurement.domain, rtol=1e-9, atol=0):
+        if not np.allclose(self._system.equations.domain.box[0], measurement.domain, rtol=1e-9, atol=0):
             raise ValueError(
                 f"the law was designed on {list(self._system.equations.interval)}; give the plant the mesh's domain"
             )

@@ -2,26 +2,28 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from copy import copy
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from femctrl.base import checks
-from femctrl.base.sections import Entries, Section
-from femctrl.expressions.callables import called, signature
-from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, class_k, text_of
+from femctrl.base.types import Entries, Section
+from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, called, class_k, signature, text_of
 from femctrl.expressions.parser import FUNCTIONS, called_names, parse
 from femctrl.expressions.tree import Node, variable
-from femctrl.model.abilities import Ability
 from femctrl.model.base import BasePlant, required_plant
-from femctrl.model.inputs import input_values, require_one_input
-from femctrl.model.parts import Parts
+from femctrl.model.domain import Ability
+from femctrl.model.parts import Parts, input_values, require_one_input
 from femctrl.model.plant import Plant
 from femctrl.system.measurement import Measurement
 
 #: The output in which an observer reports the L² norm of its error
 ESTIMATION_ERROR = "estimation_error"
+
+
+#: What a law returns: v, or several inputs by name or in order
+Inputs: TypeAlias = float | Mapping[str, float] | Sequence[float]
 
 
 class Controller(Protocol):
@@ -31,7 +33,7 @@ class Controller(Protocol):
     A ``Formula`` can declare states and fields, which are then solved with the plant.
     """
 
-    def __call__(self, measurement: Measurement, /) -> Any: ...
+    def __call__(self, measurement: Measurement, /) -> Inputs: ...
 
 
 class Law:
@@ -72,7 +74,7 @@ class Law:
             keys = {"alpha": self.alpha.text, "assumed_diffusion": assumed} | keys
         self.keys = {"law": law} | keys
 
-    def __call__(self, measurement: Measurement, /) -> Any:
+    def __call__(self, measurement: Measurement, /) -> Inputs:
         self.require_fit(measurement.domain)
         measurement = self.completed(measurement)
         if isinstance(self.expression, Mapping):
@@ -150,7 +152,7 @@ class Prescribed(Law):
             self.expression = _expression(self.value)
         self.describe("prescribed", value=text_of(self.value))
 
-    def __call__(self, measurement: Measurement, /) -> Any:
+    def __call__(self, measurement: Measurement, /) -> Inputs:
         def now(signal: Function | str) -> float:
             return measurement[signal] if isinstance(signal, str) else float(signal(np.float64(measurement.t)))
 
@@ -224,7 +226,7 @@ class Formula(Law):
         names = signature(value)
         return len(names) == 1 and names[0] not in ("t", "V", *self.parts.states, *self.parts.outputs)
 
-    def __call__(self, measurement: Measurement, /) -> Any:
+    def __call__(self, measurement: Measurement, /) -> Inputs:
         if self.expression is not None:
             return super().__call__(measurement)
         measurement = self.completed(measurement)

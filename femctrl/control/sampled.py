@@ -4,22 +4,48 @@ import math
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries
+from femctrl.base.types import Array, Entries
 from femctrl.control.limits import GivenLimit, Limit, limits_for
 from femctrl.control.pid import PID
 from femctrl.control.predictive import Predictive
-from femctrl.control.protocol import Controller, Law, as_returned, inputs_of
-from femctrl.control.states import with_law_states
+from femctrl.control.protocol import Controller, Inputs, Law, as_returned, inputs_of
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT, Given, class_k
-from femctrl.system.measurement import Measurement
-from femctrl.system.sensors import OutputSensors
+from femctrl.model.parts import Parts
+from femctrl.system.measurement import Measurement, OutputSensors
+
+
+def with_law_states(parts: Parts, previous: Measurement | None, now: Measurement) -> Measurement:
+    """Return a measurement with a law's states, which are integrated from the previous sample if there is one.
+
+    Between the samples their rates are interpolated linearly, which is the trapezoidal rule for an integral.
+    """
+    from scipy.integrate import solve_ivp  # slow to import
+
+    if previous is None or not parts.states:
+        return now.including(parts)
+    names = list(parts.states)
+    before = {name: previous.states[name] for name in names}
+    frozen = now.including(parts, before)
+    span = now.t - previous.t
+    if not span > 0:
+        raise ValueError(
+            f"a law with states needs samples at increasing times, but t = {now.t:g} follows {previous.t:g}"
+        )
+
+    def rates(share: float, values: Array) -> Array:
+        states = dict(zip(names, values.tolist(), strict=True))
+        return span * ((1 - share) * np.array(previous.rates_of(states)) + share * np.array(frozen.rates_of(states)))
+
+    start = np.array(list(before.values()))
+    size = abs(start) + abs(rates(0.0, start)) + abs(rates(1.0, start))
+    solution = solve_ivp(rates, (0, 1), start, "LSODA", rtol=1e-8, atol=1e-10 * size + 1e-300)
+    return now.including(parts, dict(zip(names, solution.y[:, -1].tolist(), strict=True)))
 
 
 class Sampled:
@@ -111,7 +137,7 @@ class Sampled:
         """A controller with fresh memory, to be called once at every sample of your own loop."""
         return Hold(self)
 
-    def __call__(self, measurement: Measurement, /) -> Any:
+    def __call__(self, measurement: Measurement, /) -> Inputs:
         if any(self.options[name] for name in ("delay", "noise", "trigger")):
             raise ValueError("delay, noise and trigger need memory: call .start() once, and use what it returns")
         if isinstance(self.law, LinearController) and self.law.is_discrete:
@@ -159,7 +185,7 @@ class Hold:
         memory = {"t": self.t, "count": self._count, "command": self._command, "queue": list(self._queue)}
         return memory if self._internal is None else memory | {"internal": self._internal}
 
-    def __call__(self, measurement: Measurement, /) -> Any:
+    def __call__(self, measurement: Measurement, /) -> Inputs:
         return as_returned(self.sample(measurement), measurement.input_names)
 
     def sample(self, measurement: Measurement) -> list[float]:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
-from femctrl.control.protocol import Law
+from femctrl.base.types import Array
+from femctrl.control.protocol import Inputs, Law
 from femctrl.expressions.function import PYTHON_OBJECT
 from femctrl.model.base import BasePlant
 from femctrl.model.parts import Parts
@@ -151,11 +151,7 @@ class LinearController(Law):
             law._write_out(law.reads or [], inputs)
         return law
 
-    def reading(self, outputs: Sequence[str]) -> "LinearController":
-        """Return the same law with these as what it reads, unless it has been told what to read."""
-        return self if self.reads is not None else LinearController(self.system, list(outputs))
-
-    def __call__(self, measurement: Measurement, /) -> float | dict[str, float]:
+    def __call__(self, measurement: Measurement, /) -> Inputs:
         if self.is_discrete:
             raise ValueError(
                 "a discrete system needs memory: wrap it in Sampled, call .start() once, and use what it returns"

@@ -7,13 +7,13 @@ import numpy as np
 
 from femctrl import formulas
 from femctrl.base import checks
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.control.protocol import Law, single_input_plant
 from femctrl.expressions.calculus import polynomial
 from femctrl.expressions.function import Function, Given
-from femctrl.model.answers.energy import power_coefficients
 from femctrl.model.base import BasePlant
-from femctrl.model.equations import Equations
+from femctrl.model.energy import power_coefficients
+from femctrl.model.equations import WeakEquations
 from femctrl.system.measurement import Measurement
 
 _SIGNS = {"positive": 1, "negative": -1}
@@ -90,7 +90,7 @@ class UniversalLaw(Law):
         affine = measurement.affine_balance()
         return affine[0] if affine else super().unforced(measurement)
 
-    def _require_helpful(self, equations: Equations) -> None:
+    def _require_helpful(self, equations: WeakEquations) -> None:
         """At the end of a line G is known before any run, and so is whether it helps."""
         self._powers = powers = equations.energy.polynomial_balance()
         assert powers is not None

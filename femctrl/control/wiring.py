@@ -9,16 +9,15 @@ from femctrl.control.sampled import Hold, Sampled
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.kinds import has_extremes
 from femctrl.model.base import BasePlant
-from femctrl.model.closure import Closure
-from femctrl.model.equations import Equations
-from femctrl.model.inputs import require_one_input
-from femctrl.model.parts import Parts
+from femctrl.model.equations import WeakEquations
+from femctrl.model.loop import Closure
+from femctrl.model.parts import Parts, require_one_input
 
 
 class Wiring(NamedTuple):
     """``function`` is the law of a continuous loop, where that is no expression."""
 
-    equations: Equations
+    equations: WeakEquations
     controller: Controller | None
     function: Controller | None
 

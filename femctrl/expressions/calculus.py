@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import polynomial as series
 
-from femctrl.base.arrays import Array
-from femctrl.expressions.callables import probing
-from femctrl.expressions.operations import STEPS
+from femctrl.base.types import Array
+from femctrl.expressions.features import features, points_on
+from femctrl.expressions.function import probing
 from femctrl.expressions.program import values_of
-from femctrl.expressions.search.features import features, points_on
-from femctrl.expressions.tree import FUNCTIONALS, ONE, ZERO, Node, apply, call, constant, fold, total, walk
+from femctrl.expressions.tree import FUNCTIONALS, ONE, STEPS, ZERO, Node, apply, call, constant, fold, total, walk
 
 _MAX_DEGREE = 100  # of a polynomial that is expanded
 _PROBES = np.outer([-1, 1], np.geomspace(1.1e-3, 0.9e6, 37)).ravel()
@@ -62,10 +61,10 @@ _PARTIALS: dict[str, Callable[..., tuple[Node | float, ...]]] = {
 class _Difference:
     """A Python function's derivative in one argument, by a central difference."""
 
-    function: Callable[..., Any]
+    function: Callable[..., Array]
     position: int
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Array) -> Array:
         before = args[: self.position]
         at = args[self.position]
         after = args[self.position + 1 :]

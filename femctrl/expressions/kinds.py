@@ -3,8 +3,7 @@
 from collections.abc import Collection, Iterable
 from functools import lru_cache
 
-from femctrl.expressions.operations import PIECEWISE, STEPS
-from femctrl.expressions.tree import Node, walk
+from femctrl.expressions.tree import PIECEWISE, STEPS, Node, walk
 
 _POLYNOMIAL = ("constant", "variable", "add", "subtract", "multiply", "square", "integral", "sample")
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import Node, constant, node, walk
 
@@ -121,7 +121,7 @@ class Lookup:
             places = np.union1d(places, turns[np.isfinite(turns)])
         return places, np.append(self._values(places), 0)
 
-    def bounds(self, low: Any, high: Any) -> tuple[Array, Array]:
+    def bounds(self, low: Array, high: Array) -> tuple[Array, Array]:
         """The least and the greatest value between these arguments."""
         low, high = np.broadcast_arrays(*(np.clip(end, self.x[0], self.x[-1]) for end in (low, high)))
         places, values = self._extremes
@@ -146,7 +146,7 @@ def functions_of(
     return {name: (1, partial(table.of, coordinates=names)) for name, table in tables.items()}
 
 
-def outside_table(trees: Iterable[Node], variables: Mapping[str, Any]) -> str | None:
+def outside_table(trees: Iterable[Node], variables: Mapping[str, Array]) -> str | None:
     """A sentence on a table that leaves one of these trees without a value, among their parts in these variables."""
     trees = list(trees)
     parts = [*trees, *(arg for each in walk(trees) if not each.names <= variables.keys() for arg in each.args)]

@@ -5,22 +5,95 @@ build, gives ``^`` the wrong precedence and has no ``2u`` or ``|u|``.
 """
 
 import math
+import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from itertools import pairwise
 
-from femctrl.base.checks import MAX_EXPRESSION_LENGTH, MAX_NESTING, shown
-from femctrl.expressions.advice import advice_on
-from femctrl.expressions.tokens import tokenize
+from femctrl.base.checks import MAX_EXPRESSION_LENGTH, MAX_NESTING, hint, shown
 from femctrl.expressions.tree import ONE, Node, apply, constant
 
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
+_SYMBOLS = str.maketrans(
+    dict.fromkeys("−–—‐‑", "-")
+    | dict.fromkeys("×·⋅∗∙", "*")
+    | dict.fromkeys("\u200b\ufeff\u2061\u2062", " ")
+    | dict.fromkeys("[{", "(")
+    | dict.fromkeys("]}", ")")
+    | {"÷": "/", "⁄": "/", "∕": "/", "π": " pi ", "√": " sqrt ", "≤": "<=", "≥": ">="}
+)
+_TOKEN = re.compile(
+    r"""\s*(?:
+        (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?:(?:np|numpy|math)\.)?(?P<name>[^\W\d]\w*)
+      | \.?(?P<power>\*\*|\^)
+      | \.?(?P<product>[*/])
+      | (?P<other><=|>=|[-+(),<>|=])
+    )""",
+    re.VERBOSE,
+)
+_SHORTEST_WORD = 4  # letters; shorter names are symbols, and a symbol that is one letter off is another quantity
+_DERIVATIVE = re.compile(r"(.+)_([txyzn]+)")
+_COMPLEX = (
+    "; fields are real, so write a complex field u + i w as two: u, and w in plant.fields. "
+    "A term i k (u + i w) then adds -k*w to u's equation and k*u to w's"
+)
 #: By name: the number of arguments, or the numbers allowed, and the function.
 Functions = Mapping[str, tuple[int | tuple[int, ...], Callable[..., Node]]]
 
 _UNARY = "sin cos tan sinh cosh tanh sech exp expm1 log log1p log2 log10 sqrt cbrt abs sign floor ceil square erf erfc"
 _MEASUREMENTS = ("at", "integral")
 _INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+
+
+@lru_cache(maxsize=256)
+def tokenize(text: str) -> tuple[str, ...]:
+    text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺]+", lambda run: f"^({run[0].translate(_SUPERSCRIPTS)})", text)
+    text = re.sub("[¼-¾⅐-⅞]", r"(\g<0>)", text)
+    text = unicodedata.normalize("NFKC", text).translate(_SYMBOLS).strip().removesuffix(";").rstrip()
+    tokens = []
+    position = 0
+    while position < len(text):
+        match = _TOKEN.match(text, position)
+        if match is None:
+            raise ValueError(f"cannot read {shown(text[position:].lstrip()[0])}")
+        tokens.append("^" if match["power"] else match[str(match.lastgroup)])
+        position = match.end()
+    return tuple(tokens)
+
+
+def advice_on(name: str, variables: Collection[str], others: Collection[str]) -> str:
+    """The end of the message on an unknown name. ``others`` are the constants and the functions."""
+    if name in ("i", "j", "I"):
+        return _COMPLEX
+    derivative = _DERIVATIVE.fullmatch(name)
+    if derivative and f"{derivative[1]}_x" in variables:
+        return _on_derivative(derivative[1], derivative[2], variables)
+    known = [*variables, *others]
+    respelt = [each for each in known if _letters(each) == _letters(name)]
+    if respelt:
+        return hint(name, respelt, 0)
+    if len(name) < _SHORTEST_WORD:
+        return ""
+    return hint(name, [each for each in known if len(each) >= _SHORTEST_WORD - 1], 0.7)
+
+
+def _letters(name: str) -> str:
+    return name.replace("_", "").lower()
+
+
+def _on_derivative(field: str, axes: str, variables: Collection[str]) -> str:
+    if "t" in axes:
+        return (
+            f"; the only time derivative of {field} that an expression can use is {field}_t, "
+            f"and with inertia {field}_tt and {field}_xt"
+        )
+    if set(axes) == {"x"}:
+        return f"; {field}_xx and {field}_xxx exist only under dispersion or hyperdiffusion"
+    slopes = [each for each in variables if each in (f"{field}_{axis}" for axis in "xyzn")]
+    return f"; the slopes of {field} here are {', '.join(slopes)}"
 
 
 def _bessel(op: str, order: Node, z: Node) -> Node:

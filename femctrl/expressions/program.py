@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from femctrl.expressions.operations import OPERATIONS
-from femctrl.expressions.tree import Node, fold, walk
+from femctrl.expressions.tree import OPERATIONS, Node, fold, walk
 
 #: A function, and the places of its one or two arguments. With any other number, the first place is a list.
 Instruction = tuple[Callable[..., Any], Any, int | None]

@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel
+from femctrl.base.types import Array
 from femctrl.expressions.program import MULTIPLIED_POWERS, values_of
 from femctrl.expressions.tree import Node, walk
 

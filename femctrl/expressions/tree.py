@@ -5,20 +5,51 @@ thousands of terms is as deep as it is long. SymPy would do this job, but it eva
 longer to import than most runs take.
 """
 
+import dataclasses
 import threading
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import is_dataclass, replace
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from femctrl.expressions.operations import OPERATIONS
+from femctrl.base.types import Array
 
+_FROM_NUMPY = """add subtract multiply divide power minimum maximum mod square sqrt cbrt exp expm1 log log1p log2 log10
+    sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh abs sign floor ceil"""
 Result = TypeVar("Result")
 
 #: Operations that make one number of a whole field. Calculus and substitution treat them as variables.
 FUNCTIONALS = ("integral", "sample", "largest")
+
+
+def _special(name: str) -> Callable[..., Array]:
+    def function(*arguments: Array) -> Array:
+        from scipy import special  # slow to import
+
+        return getattr(special, name)(*arguments)
+
+    return function
+
+
+OPERATIONS: dict[str, Callable[..., Array]] = {
+    **{name: getattr(np, name) for name in _FROM_NUMPY.split()},
+    "less": lambda a, b: np.less(a, b) * 1.0,
+    "less_equal": lambda a, b: np.less_equal(a, b) * 1.0,
+    "where": np.where,
+    "sech": lambda a: 1 / np.cosh(a),
+    "erf": _special("erf"),
+    "erfc": _special("erfc"),
+    "besseli": _special("iv"),
+    "besselj": _special("jv"),
+    "integral": np.dot,  # of the integrand at the quadrature points, with their weights
+}
+#: Those whose value is piecewise constant.
+STEPS = frozenset({"less", "less_equal", "sign", "floor", "ceil", "held_lookup"})
+#: Those that have a jump or a kink.
+PIECEWISE = STEPS | {"abs", "where", "minimum", "maximum", "mod", "lookup"}
 
 
 class Node:
@@ -38,7 +69,7 @@ class Node:
         self.names: frozenset[str] = own.union(*(arg.names for arg in args))
         self.free: frozenset[str] = own if op in FUNCTIONALS else own.union(*(arg.free for arg in args))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return node, (self.op, self.args, self.data)
 
     def __add__(self, other: "Node | float") -> "Node":
@@ -74,11 +105,11 @@ class Node:
         return self.data if self.op == "constant" else None
 
 
-_MADE: WeakValueDictionary[tuple[Any, ...], Node] = WeakValueDictionary()
+_MADE: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
 _MAKING = threading.RLock()
 
 
-def node(op: str, args: tuple[Node, ...] = (), data: Any = None) -> Node:
+def node(op: str, args: tuple[Node, ...] = (), data: object = None) -> Node:
     with _MAKING:
         if (found := _MADE.get((op, args, data))) is None:
             found = _MADE[op, args, data] = Node(op, args, data)
@@ -91,6 +122,11 @@ def constant(value: Any) -> Node:
 
 def variable(name: str) -> Node:
     return node("variable", (), name)
+
+
+def rate_of(name: str) -> Node:
+    """Return the variable for a time derivative."""
+    return variable(f"{name}'")
 
 
 def call(function: Callable[..., Any], *args: Node) -> Node:
@@ -177,6 +213,21 @@ def substitute(tree: Node, changes: Mapping[Node, Node], closed: tuple[str, ...]
         return apply(each.op, *args) if each.op in OPERATIONS else node(each.op, tuple(args), each.data)
 
     return fold([tree], visit, closed)[tree]
+
+
+def substituted(value: Result, changes: Mapping[Node, Node]) -> Result:
+    """Return a copy of a tuple, a mapping or a dataclass, with these changes made in every tree that it holds."""
+    if isinstance(value, Node):
+        return cast(Result, substitute(value, changes))
+    if isinstance(value, Mapping):
+        return cast(Result, {key: substituted(each, changes) for key, each in value.items()})
+    if isinstance(value, tuple | list):
+        rebuilt = getattr(value, "_make", type(value))
+        return rebuilt(substituted(each, changes) for each in value)
+    if is_dataclass(value) and not isinstance(value, type):
+        parts = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+        return replace(value, **substituted(parts, changes))
+    return value
 
 
 def leaves(roots: Iterable[Node]) -> list[Node]:

@@ -12,13 +12,12 @@ from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from femctrl.backends.line.batch.model import obstacle
+from femctrl.backends.line.batch import obstacle
 from femctrl.base import checks
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries
+from femctrl.base.types import Array, Entries
 from femctrl.expressions.function import InitialValue
-from femctrl.gym.task import Task
-from femctrl.gym.trial import chosen_by_trial, refusal
+from femctrl.gym.fixed import chosen_by_trial, refusal
+from femctrl.gym.single import Task
 from femctrl.model.base import required_plant
 from femctrl.model.plant import Plant
 from femctrl.simulation.blowup import BLOW_UP_FACTOR

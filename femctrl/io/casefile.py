@@ -8,8 +8,8 @@ from functools import cache
 from pathlib import Path
 
 from femctrl.base import checks
-from femctrl.base.sections import Entries
 from femctrl.base.text import exists, read_text
+from femctrl.base.types import Entries
 
 BUNDLED = Path(__file__).parent.parent / "cases"
 _GROUPS = {
@@ -26,12 +26,6 @@ _GROUPS = {
     "transport": "Transport, strings, beams and sharp fronts",
     "hard": "Hard input",
 }
-_TYPOGRAPHY = str.maketrans(
-    dict.fromkeys("“”„", '"')
-    | dict.fromkeys("‘’", "'")
-    | dict.fromkeys("−–", "-")
-    | dict.fromkeys("\xa0\u202f\u3000", " ")
-)
 
 
 @cache
@@ -61,10 +55,7 @@ def read_case(source: str | os.PathLike[str]) -> tuple[Entries, str, Path]:
     path = find_case(source)
     text = read_text(path, checks.MAX_CASE_BYTES)
     try:
-        try:
-            return tomllib.loads(text), path.stem, path.parent
-        except tomllib.TOMLDecodeError:  # a word processor may have curled the quotes
-            return tomllib.loads(text.translate(_TYPOGRAPHY)), path.stem, path.parent
+        return tomllib.loads(text), path.stem, path.parent
     except RecursionError:
         raise ValueError(f"{path} is nested too deeply") from None
     except ValueError as error:
@@ -75,7 +66,9 @@ def _advice(text: str, error: str) -> str:
     number = re.search(r"at line (\d+)", error)
     line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
     value = line.partition("=")[2].partition("#")[0].strip()
-    if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", value):
+    if typeset := re.search("[“”„‘’−–\xa0\u202f\u3000\u200b]", line.partition("#")[0]):
+        fix = f"a word processor may have written {checks.shown(typeset[0])}; use plain quotes, hyphens and spaces"
+    elif re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", value):
         fix = "write decimals with a point"
     elif value.lower() in ("true", "false", "yes", "no", "on", "off"):
         fix = "write true or false, in lower case"

@@ -13,24 +13,14 @@ import numpy as np
 
 import femctrl
 from femctrl.analysis.report import SUMMARY_KEYS, Report
-from femctrl.base.sections import Entries
-from femctrl.io.folder import Folder
-from femctrl.io.history import PARTIAL, write_history
-from femctrl.model.parts import COLUMNS
+from femctrl.base.types import Entries
+from femctrl.io.folder import PARTIAL, Folder, write_history
+from femctrl.io.migrations import FORMAT
 
-FORMAT = 4
 OPEN_LOOP = "open-loop"
 COMPARED = "open-loop.owned"  # no file: an entry of the manifest, which says that OPEN_LOOP belongs to this run
 _DATA = ("summary.json", "history.csv", "fields.npz")
 _FOR_PARAVIEW = ("solution.pvd", "spacetime.vtu", "view.py")
-#: A release that reads format 1 passes over other keys, and would continue such a run with the wrong plant.
-_FORMAT_1_KEYS = {
-    "plant": "diffusion convection reaction initial initial_file initial_scale actuator domain exact terms",
-    "controller": "law value alpha branch assumed_diffusion decay input_weight modes bound sample_period on_demand "
-    "limit delay noise seed trigger",
-    "solve": "t_end tolerance times frames blow_up step stages max_steps",
-    "mesh": "elements file nodes degree adapt min_size",
-}
 
 
 def frame_name(index: int) -> str:
@@ -98,26 +88,6 @@ def _write_for_paraview(run: Report, folder: Folder, names: list[str]) -> None:
     folder.write("view.py", Path(__file__).with_name("paraview_view.py").read_text("utf-8"))
 
 
-def _format(run: Report) -> int:
-    """The oldest that holds the run."""
-    law = run.case["controller"]
-    has_tables = any(isinstance(each, Mapping) for each in (law.get("noise"), run.case["plant"].get("initial")))
-    if run.record.backend.oldest_format == 4 or has_tables or law.keys() & {"designed_for", "sensors", "about"}:
-        return 4
-    if run.record.backend.oldest_format == 3 or "tables" in run.case or run.record.totals.has_newer_terms:
-        return 3
-    owners = run.case["plant"], run.case["controller"]
-    has_held_states = any("rate" not in state for owner in owners for state in owner.get("states", {}).values())
-    has_events = run.events or any("events" in owner for owner in owners)
-    if has_held_states or has_events or run.record.totals.inputs != ["v"] or "absolute_tolerance" in run.case["solve"]:
-        return 3
-    if any(isinstance(run.case["controller"].get(key), Mapping | list) for key in ("value", "limit", "input_weight")):
-        return 3
-    has_new_keys = any(set(section) - set(_FORMAT_1_KEYS.get(name, "").split()) for name, section in run.case.items())
-    is_paper_plant = not isinstance(run.case["plant"]["diffusion"], str) and run.case["controller"]["law"] != "formula"
-    return 1 if is_paper_plant and not has_new_keys and len(run.history) == len(COLUMNS) else 2
-
-
 def _field_names(run: Report) -> list[str]:
     return list(dict.fromkeys(name for frame in run.record.frames for name in frame.fields))
 
@@ -126,7 +96,7 @@ def _summary(run: Report, changes: Entries) -> str:
     packages = ("scikit-fem", "numpy", "scipy", "meshio", "matplotlib")
     versions = {"femctrl": femctrl.__version__, "python": platform.python_version()}
     versions |= {name: _version(name) for name in packages}
-    summary = {"format": _format(run), "inputs": run.record.totals.inputs, "events": run.events}
+    summary = {"format": FORMAT, "inputs": run.record.totals.inputs, "events": run.events}
     summary |= {key: getattr(run, key) for key in ("least_event_interval", *SUMMARY_KEYS)} | changes
     return to_json(summary | {"fields": _field_names(run), "versions": versions, "state": asdict(run.record.totals)})
 

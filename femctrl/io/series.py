@@ -1,7 +1,6 @@
 """States on a user's own scikit-fem bases, as a time series for ParaView."""
 
 import os
-from typing import Any
 
 import skfem
 from numpy.typing import ArrayLike
@@ -25,7 +24,7 @@ class Series:
         self._folder.check(["solution.pvd", frame_name(0)])
         self._times: list[float] = []
 
-    def write(self, t: float, basis: skfem.Basis, u: ArrayLike, **others: Any) -> None:
+    def write(self, t: float, basis: skfem.Basis, u: ArrayLike, **others: object) -> None:
         """Add the coefficients ``u``, and those of any other fields, at a time after the last.
 
         A vector is written as one. A field on another element of the same mesh is given as ``(basis, coefficients)``.

@@ -7,8 +7,8 @@ from xml.sax.saxutils import escape
 import meshio
 import numpy as np
 
-from femctrl.analysis.grids import on_grid
-from femctrl.base.arrays import Array
+from femctrl.analysis.errors import on_grid
+from femctrl.base.types import Array
 from femctrl.system.field import Field, Frame, VtkCells
 
 

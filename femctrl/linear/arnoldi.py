@@ -8,10 +8,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear.dispersion import coupled_rate
-from femctrl.system.state import State
-from femctrl.system.transport import NO_RATE
+from femctrl.system.system import NO_RATE, State
 
 _VECTORS = 70
 _FOR_EACH_INPUT = 25

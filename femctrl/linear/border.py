@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear.arnoldi import shift_for
-from femctrl.system.pencil import Factors, Pencil
-from femctrl.system.state import State
+from femctrl.system.pencil import Pencil
+from femctrl.system.system import State
 
 _SMALL = 0.3  # a gain on the real axis, with a margin for the rest of the half-plane
 _STEP = 10.0  # from one rate to the next
@@ -69,7 +69,8 @@ def _fastest_rate(pencil: Pencil) -> float:
 
 def _gain(state: State, pencil: Pencil, law_along: Callable[[Array], Array] | None, rate: float) -> tuple[float, Array]:
     """Return the spectral radius of the loop from the border through the fields, and the fields' responses."""
-    of_fields = Factors(pencil, complex(rate)).responses
+    inverse = pencil.block_inverse(rate)
+    of_fields = np.array([inverse.solve(each) if each.any() else each for each in pencil.columns])
     responses = np.hstack([of_fields, np.zeros((len(of_fields), pencil.scalars))])
     through_fields = pencil.rows @ of_fields.T
     if law_along:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.function import Function, Given
 from femctrl.expressions.tree import Node
 from femctrl.linear import steady
@@ -16,10 +16,8 @@ from femctrl.linear.reduction import Reduced
 from femctrl.model.base import BasePlant
 from femctrl.system.backend import Backend
 from femctrl.system.field import Frame
-from femctrl.system.state import State, at_rest
-from femctrl.system.states.audit import outside_tables
-from femctrl.system.states.initial import with_initial_states
-from femctrl.system.system import System
+from femctrl.system.initial import outside_tables, with_initial_states
+from femctrl.system.system import State, System, at_rest
 
 
 class RestingState(NamedTuple):
@@ -141,7 +139,9 @@ class Design:
         names = self.equations.names
         known = about.state.system.equations
         if missing := [
-            name for name in (*names.components, *names.inputs) if name not in (*known.names.components, *known.inputs)
+            name
+            for name in (*names.components, *names.inputs)
+            if name not in (*known.names.components, *known.names.inputs)
         ]:
             raise ValueError(self.refusal + f"that state has no {missing[0]}, and so is one of another plant")
         scalars = {name: about.state.value(known.scope[name]) for name in (*names.states, *names.inputs)}

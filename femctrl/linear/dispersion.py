@@ -5,9 +5,9 @@ Two meshes that agree say nothing about a mode that neither holds. This says whi
 
 import numpy as np
 
-from femctrl.base.arrays import Array
-from femctrl.expressions.callables import probing
-from femctrl.system.state import State
+from femctrl.base.types import Array
+from femctrl.expressions.function import probing
+from femctrl.system.system import State
 
 _RADIANS = 1.0  # of a wave from one nodal value to the next, up to which a mesh holds it
 _BEYOND = np.geomspace(1, 1e3, 49)  # multiples of the largest wavenumber that a cell holds

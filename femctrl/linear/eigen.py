@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 
 ROUNDING = 1e-15  # the relative rounding of a matrix's entries, with a margin
 _INFINITE = 1e9  # times the shift; a larger eigenvalue is a constraint's, moved in from infinity by rounding

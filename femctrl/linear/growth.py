@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from femctrl.base.arrays import Array
-from femctrl.expressions.callables import probing
+from femctrl.base.types import Array
+from femctrl.expressions.function import probing
 from femctrl.system.constraints import with_fluxes_met
-from femctrl.system.state import State
+from femctrl.system.system import State
 from femctrl.timestep.radau import Problem
 
 _LARGEST_PROBE = 1e100

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear.arnoldi import Operator, Resolvent, arnoldi, random_starts, shift_for, vector_count
 from femctrl.linear.reduction import Reduced
 from femctrl.system.pencil import Pencil
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 _CARRIED = 100.0  # the Péclet number above which a field is carried rather than spread
 _LADDER = 2.0 ** np.arange(1, 8)  # of the rate of one transit

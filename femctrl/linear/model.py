@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.tree import Node
 from femctrl.linear.arnoldi import shift_for
 from femctrl.linear.border import Reach, border_reach, own_eigenvalues
@@ -19,7 +19,7 @@ from femctrl.linear.reduction import Reduced, reduced
 from femctrl.linear.search import rightmost_eigenpairs
 from femctrl.system.closed import ClosedSystem, LawGradient
 from femctrl.system.pencil import Factors, Pencil
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 _NEAR_ZERO = 1e-6  # of the slowest rate of diffusion
 _INVERSE_ITERATIONS = 6

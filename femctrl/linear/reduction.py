@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 
 _RANK = 1e-10  # singular values of the equilibrated algebraic block below this are zero
 

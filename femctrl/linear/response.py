@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Section
+from femctrl.base.types import Array, Section
 from femctrl.linear.design import Design
-from femctrl.model.scalars.delays import reach
+from femctrl.model.scalars import reach
 
 _MOST_STATES = 120  # for each input
 _FREQUENCIES = np.geomspace(1e-3, 1, 25) * np.exp(1.5j)  # in units of the bandwidth, and just off any undamped pole

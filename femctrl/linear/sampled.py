@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear.eigen import Eigenpairs, NoSpectrum
 from femctrl.linear.model import LinearModel
 

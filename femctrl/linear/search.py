@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear.arnoldi import Operator, Resolvent, arnoldi, random_starts, shift_for, vector_count
 from femctrl.linear.eigen import Eigenpairs
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 _CONVERGED = 1e-7  # the residual of an eigenvector that counts, times its eigenvalue's condition number
 _GUESSED = 0.2  # the residual of one that is worth a closer look

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear.arnoldi import arnoldi, vector_count
 from femctrl.linear.model import LinearModel
 from femctrl.linear.response import Model

@@ -5,14 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.calculus import derivative
-from femctrl.expressions.callables import probing
+from femctrl.expressions.function import probing
 from femctrl.expressions.tree import Node, leaves, total, walk
-from femctrl.model.answers.keys import Key
-from femctrl.system.state import State
-from femctrl.system.states.instant import euler_steps
-from femctrl.system.system import System
+from femctrl.model.parts import Key
+from femctrl.system.consistency import euler_steps
+from femctrl.system.system import State, System
 from femctrl.timestep.radau import Problem
 
 #: From times and states, with a row for each, to a row of values for each.

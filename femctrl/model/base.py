@@ -9,17 +9,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.sections import Entries, Section
+from femctrl.base.types import Entries, Section
 from femctrl.expressions.parser import names_in
 from femctrl.expressions.tables.declared import loaded, lookup_of, notes_on
-from femctrl.model.abilities import LINE_ABILITIES, MESH_ABILITIES, Ability, refusal_of
-from femctrl.model.closure import Closure, Declaration
-from femctrl.model.domain.scope import AXES, Domain
-from femctrl.model.forms.elements import FieldElement
-from femctrl.model.inputs import input_names
-from femctrl.model.parts import Parts, named
-from femctrl.model.typed.equations import TypedEquations
-from femctrl.model.typed.field import number
+from femctrl.model.domain import AXES, LINE_ABILITIES, MESH_ABILITIES, Ability, Domain, NamedMesh, refusal_of
+from femctrl.model.equations import WeakEquations
+from femctrl.model.forms.declared import FieldElement
+from femctrl.model.loop import Closure
+from femctrl.model.parts import Declaration, Parts, input_names, named
+from femctrl.model.typed import number
 
 
 class BasePlant(ABC):
@@ -38,7 +36,7 @@ class BasePlant(ABC):
     domain: Any = None
 
     @abstractmethod
-    def equations_under(self, closure: Closure | None) -> TypedEquations:
+    def equations_under(self, closure: Closure | None) -> WeakEquations:
         """Return its equations with what a controller adds."""
 
     @property
@@ -55,6 +53,11 @@ class BasePlant(ABC):
     def is_line(self) -> bool:
         """Whether it has a left and a right end, and not boundaries."""
         return False
+
+    @property
+    def mesh(self) -> NamedMesh | None:
+        """The mesh on which a plant with boundaries has been put."""
+        return self.placement.mesh if self.placement else None
 
     @property
     def elements(self) -> Mapping[str, FieldElement]:
@@ -96,10 +99,9 @@ class BasePlant(ABC):
             parameters=self.parameters,
             named_data=self.named_data,
             inputs=tuple(self.inputs),
-            interval=self.interval,
             has_domain=self.domain is not None,
             controller_names=self.controller_names,
-            domain=self.placement,
+            domain=self.placement or Domain(self.box),
             notes=notes_on(self.tables),
         )
 
@@ -167,7 +169,7 @@ class BasePlant(ABC):
         return {**self.parameters, **{name: lookup_of(name, table) for name, table in self.tables.items()}}
 
     @cached_property
-    def equations(self) -> TypedEquations:
+    def equations(self) -> WeakEquations:
         """Its own, without a controller."""
         return self.equations_under(None)
 

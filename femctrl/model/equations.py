@@ -1,228 +1,186 @@
-"""A plant and its controller's parts, parsed into one set of equations.
+"""A plant under its controller, as one weak form.
 
-``Equations`` has what every plant has: inputs, states, outputs, events, delays and a law, all as trees. Of the fields
-it only answers questions. Their equations belong to a subclass, and only a back end reads those.
+    text on a line   ─┐
+    text on a mesh   ─┼─►  WeakEquations  ─►  a back end's System
+    scikit-fem forms ─┘
+
+Each front end is a function from what was declared to this value. The Jacobian, the energy balance and each field's
+traits are derived from it, and so are written once.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, repeat
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, cast
+
+import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.sections import Section
-from femctrl.expressions.callables import identity
-from femctrl.expressions.kinds import fields_read, has_extremes
-from femctrl.expressions.parser import Located
-from femctrl.expressions.tree import ZERO, Node, call, names_of, substitute, variable, walk
-from femctrl.model.answers.actuator import Actuator
-from femctrl.model.answers.energy import Energy
-from femctrl.model.answers.keys import Key, numbered
-from femctrl.model.answers.names import Names
-from femctrl.model.answers.symbol import Symbol
-from femctrl.model.answers.traits import FieldTraits, PositiveCoefficient
-from femctrl.model.answers.written import Written
-from femctrl.model.closure import Closure, Declaration
-from femctrl.model.parts import FieldTables, Parts, require_distinct
-from femctrl.model.scalars.delays import Delay
-from femctrl.model.scalars.events import Event, parsed_event
-from femctrl.model.scalars.laws import TypedLaw, parsed_laws
-from femctrl.model.scalars.relays import Relay, find_relays
-from femctrl.model.scalars.sensors import SensorErrors, noisy_readings
-from femctrl.model.scalars.unknowns import Scalars, scalar_equations
-from femctrl.model.scope import Scope, T
+from femctrl.base.types import Array, Section
+from femctrl.expressions.calculus import derivative, is_affine_in
+from femctrl.expressions.function import identity
+from femctrl.expressions.kinds import field_read, fields_read, has_extremes
+from femctrl.expressions.tree import ONE, STEPS, ZERO, Node, apply, call, leaves, names_of, total, variable, walk
+from femctrl.model.domain import AXES, BOUNDARY, CELLS, Domain, over, point_region
+from femctrl.model.energy import Actuator, Energy
+from femctrl.model.forms.declared import FieldElement, GivenField, TracedForm
+from femctrl.model.loop import Closure, Loop
+from femctrl.model.parts import Declaration, Key, numbered
+from femctrl.model.scalars import Delay, Scalars, scalar_equations
+from femctrl.model.scope import T, X, readings
+from femctrl.model.weak import FieldEquation, FieldTraits, PositiveCoefficient, Symbol, Term, symbol_of, traits_of
 
 _REMEMBERED = 256  # expressions; a law may make a new function at every call
+#: The weight of the ``level_terms``. Any gives the same solution, but rounding grows with its ratio to the pressure's
+#: own effect on its equation, which falls from about 1 in a long step to about 1e-16 in the instant of a jump.
+_PIN = 1e-8
 
 
-class Equations(ABC):
-    """Those of a plant. Without a ``closure`` they are its own, in which a controller's names are unknown.
+@dataclass(frozen=True, eq=False)
+class Names:
+    """Those of a loop's unknowns, each kind in its order in y."""
+
+    inputs: tuple[str, ...]
+    fields: tuple[str, ...]
+    states: tuple[str, ...]
+    #: The fields and states that count in V
+    of_plant: tuple[str, ...]
+    #: The fields that expressions have added, and among them the fields' rates
+    auxiliaries: tuple[str, ...]
+    rate_fields: tuple[str, ...]
+    #: The fields that follow from the others at each instant, with the auxiliaries
+    algebraic: tuple[str, ...]
+    #: Those among them that hold a constraint, as a pressure does
+    multipliers: tuple[str, ...]
+    #: Those among them that stand for derivatives of other fields
+    derivatives: tuple[str, ...]
+    #: The inputs that stand nowhere in the plant
+    unused_inputs: tuple[str, ...]
+    #: A controller's fields and states, while the plant is alone
+    foreign: tuple[str, ...]
+
+    @property
+    def main(self) -> str:
+        """The first field, which is u in a typed plant. Thresholds and the size of an input refer to it."""
+        return self.fields[0]
+
+    @cached_property
+    def components(self) -> tuple[str, ...]:
+        """The fields and states, each of which is held to the tolerance."""
+        return *self.fields, *self.states
+
+    @cached_property
+    def is_weighed(self) -> Array:
+        """Whether each component counts in the error of a step or of Newton's method.
+
+        A multiplier has index 2, and a derivative magnifies what is far below the tolerance in the others.
+        """
+        return np.array([name not in (*self.multipliers, *self.derivatives) for name in self.components])
+
+    @property
+    def size_columns(self) -> list[str]:
+        """The history's column with the size of each component."""
+        return [*(f"max_abs_{name}" for name in self.fields), *self.states]
+
+
+class Written(NamedTuple):
+    """Every tree that a user wrote, by its key."""
+
+    #: Those of the dynamics, with a continuous law
+    coefficients: Mapping[Key, Node]
+    #: The same, each times what it multiplies wherever that can make it smoother
+    as_they_act: Mapping[Key, Node]
+    #: The functions whose signs set off an event or switch a relay
+    conditions: Mapping[Key, Node]
+    #: The outputs, and the law if it is typed
+    readings: Sequence[Node]
+    #: All of these, and what events assign
+    everything: Mapping[Key, Node]
+    #: The diffusions and capacities that vary, and must not turn negative
+    positive: Mapping[str, PositiveCoefficient]
+    #: The variables that the dynamics read
+    acting_names: frozenset[str]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WeakEquations(Loop):
+    """The fields' weak equations, beside the scalar parts of the loop.
 
     Attributes
     ----------
-    names, traits
-        What the unknowns are called, and how each field behaves.
-    law, actuator, energy
-        How the inputs are given, where the first one acts, and V with its balance if there is one.
-    written
-        The trees that a user wrote, for the searches and checks on them.
-    rates, outputs, events, relays, delays
-        The scalar parts, as trees.
+    fields, helpers
+        The equation of each scalar component of the user's fields, and of the fields that these need.
+    components
+        The names of the scalars that make up each field. Only a vector has others than its own.
+    front_end
+        The function that has made them, and makes them again under another closure.
     """
 
-    def __init__(self, declared: Declaration, closure: Closure | None = None) -> None:
-        self.declared = declared
-        self.closure = closure or Closure()
-        self._is_alone = closure is None
-        self.inputs = declared.inputs
-        self._owners = [declared.parts, self.closure.parts]
-        require_distinct(declared.named_data, self._owners, self.inputs, declared.main)
-        self.tables = self._field_tables()
-        self.field_names = tuple(self.tables)
-        self.state_tables = {
-            name: (f"{parts.owner}.states.{name}", table)
-            for parts in self._owners
-            for name, table in parts.states.items()
-        }
-        #: The controller's names, while the plant is alone
-        self.foreign = [name + suffix for name in declared.controller_names for suffix in ("", "_x")] * self._is_alone
-        self.scope = self._new_scope()
-        self._parse_law()
-        self._parse_parts()
-        self._complete()
-        for key in (key for key, tree in self._field_coefficients().items() if has_extremes([tree])):
-            raise ValueError(f"{key.name} reads a maximum or a minimum, which is for outputs, events and sampled laws")
-        if self.closure.sensor_errors:
-            self._add_noise(self.closure.sensor_errors)
-        self.relays: list[Relay] = []
-        if self._output_errors:
-            self._require_noise_read()
-        if self.closure.tracks_relays:
-            self.relays, changes = self._find_relays()
-            self._substitute(changes)
-        self._parsed: dict[Hashable, Node] = {}
+    fields: list[FieldEquation]
+    components: Mapping[str, tuple[str, ...]]
+    actuator: Actuator
+    front_end: Callable[[Declaration, Closure | None], "WeakEquations"]
+    helpers: Sequence[FieldEquation] = ()
+    #: The elements that the user has chosen, by field. The others are Lagrange elements of the mesh's degree.
+    elements: Mapping[str, FieldElement] = dataclasses.field(default_factory=dict)
+    #: The given fields that the equations read
+    data: Mapping[str, GivenField] = dataclasses.field(default_factory=dict)
+    #: The forms that were traced, for a back end to check
+    forms: Sequence[TracedForm] = ()
+    has_balance: bool = True
+    #: Whether they have waves that are followed along their characteristics
+    has_waves: bool = False
+    #: Whether nothing can leave the domain, since its ends are joined
+    is_periodic: bool = False
+    _parsed: dict[Hashable, Node] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
-    # What a kind of plant supplies
+    def __post_init__(self) -> None:
+        _require_sound_rates(self.rated, self._coefficients)
+        if self.closure.continuous:
+            self.require_feedback()
 
-    @abstractmethod
-    def _field_tables(self) -> FieldTables:
-        """Return the key and the table of each field, with the plant's first."""
+    @property
+    def domain(self) -> Domain:
+        return self.declared.domain
 
-    @abstractmethod
-    def _new_scope(self) -> Scope:
-        """Return the names that expressions may use."""
+    @property
+    def weight(self) -> Node:
+        """x^m, which a cylinder, a sphere or a body of revolution has in every integral."""
+        return X**self.declared.radial
 
-    @abstractmethod
-    def _energy(self) -> Node:
-        """Return V."""
+    # Other forms of the same loop
 
-    def _parse_fields(self, owner: str) -> None:  # noqa: B027
-        """Parse the equations of the plant's fields, or of the controller's."""
+    def under(self, **changes: Any) -> Self:
+        """Return the same plant's equations, with these changes to the closure."""
+        if "formula" in changes:
+            changes["parsed_in"] = None if changes["formula"] is None else self.scope
+        return cast(Self, self.front_end(self.declared, self.closure._replace(**changes)))
 
-    def _complete(self) -> None:  # noqa: B027
-        """Check and finish the fields' equations, once all expressions are parsed."""
-
-    def _field_coefficients(self) -> dict[Key, Node]:
-        """Return every tree that a user wrote for a field."""
-        return {}
-
-    def _as_they_act(self, coefficients: Mapping[Key, Node]) -> Mapping[Key, Node]:
-        """Return each coefficient times what it multiplies, wherever that can make it smoother."""
-        return coefficients
-
-    def _positive(self) -> dict[str, PositiveCoefficient]:
-        """Return the coefficients that vary and must not turn negative, by their keys."""
-        return {}
-
-    def _auxiliaries(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """Return the fields that expressions have added: the fields' rates, and any others."""
-        return (), ()
-
-    def _level_gaps(self) -> dict[str, Node]:
-        """Return what must vanish to fix the level of some fields, by the name of an unknown for each."""
-        return {}
-
-    def _switchable(self) -> list[Node]:
-        """Return the fields' trees in which a jump counts as a relay."""
-        return []
-
-    def _substitute_in_fields(self, names: Collection[str], changes: Mapping[Node, Node]) -> None:  # noqa: B027
-        """Make these changes in the equations of these fields."""
-
-    def _unswitchable(self) -> set[str]:
-        """Return the names that may jump with a relay, and so cannot be what switches it."""
-        return {*self.scope.pointwise, *self.inputs}
-
-    # Parsing
+    def with_symbols(self, parameters: Collection[str]) -> Self:
+        """Return the same loop in which these parameters are unknowns, so that it can be differentiated in them."""
+        return cast(Self, self.front_end(self.declared.with_symbols(parameters), self.closure))
 
     @cached_property
-    def _output_errors(self) -> dict[str, Node]:
-        errors = self.closure.output_errors or {}
-        for name in errors.keys() - self.scope.outputs.keys():
-            raise ValueError(
-                f"controller.noise.{name}: there is no such output{checks.hint(name, self.scope.outputs, 0)}"
-            )
-        return {name: call(error, T) for name, error in errors.items()}
+    def for_a_run(self) -> Self:
+        """The same loop with its relays tracked, if it has any."""
+        return self.under(tracks_relays=True) if self.has_relays and not self.relays else self
 
-    def _require_noise_read(self) -> None:
-        """Refuse noise on an output that a typed law never reads by its name."""
-        own = [tree for key, tree in self._everything().items() if not key.name.startswith(("plant.", "outputs."))]
-        read = walk([*own, *self.law.formulas])
-        for name, error in self._output_errors.items() if self.closure.formula is not None else ():
-            if error not in read:
-                raise ValueError(f"controller.noise.{name}: the law does not read the output {name} by its name")
+    @cached_property
+    def with_inputs_held(self) -> Self:
+        """The same loop without the law's equations."""
+        return self.under(holds_inputs=True) if self.scalars.is_closed else self
 
-    def _parse_law(self) -> None:
-        scope = self.scope
-        if self.closure.parsed_in:
-            scope.adopt(self.closure.parsed_in)
-        self.V = self._energy()
-        scope.define("V", self.V)
-        scope.read_with(self._output_errors)
-        formulas = parsed_laws(self.closure.formula, self.inputs, scope)
-        scope.read_with({})
-        self.law = TypedLaw(self.inputs, formulas, self.closure.continuous)
-        for name, tree in zip(self.inputs, self.law.values, strict=True):
-            scope.define(name, tree)
+    def require_feedback(self) -> None:
+        """Refuse a plant whose inputs can only be functions of time."""
+        for field in (each for each in self.fields if each.test == each.rate):
+            for name in (name for name, tree in field.boundaries.items() if not tree.names.isdisjoint(self.law.inputs)):
+                raise ValueError(
+                    f"plant.boundaries.{name}: at second order, feedback cannot give a displacement, since its "
+                    "rate is unknown. Let the input give the velocity, as in u_t = v, or a force"
+                )
 
-    def _parse_parts(self) -> None:
-        self.rates: dict[str, Node] = {}
-        self.events: list[Event] = []
-        used = self._parse(self.declared.parts)
-        self._unused_inputs = tuple(name for name in self.inputs if name not in used)
-        self.outputs = self._parsed_outputs()
-        self.scope.read_with(self._output_errors)  # the controller's parts, and whatever a law asks later, see them
-        self._parse(self.closure.parts)
-        lacks_outputs = len(self.outputs) < len(self.declared.parts.outputs)
-        is_partial = self.declared.controller_names or lacks_outputs or self.scope.strays
-        self.is_whole = not (self._is_alone and is_partial)
-        self.delays = list(self.scope.delays.values())
-        self.scope.complete()
-
-    def _parse(self, parts: Parts) -> set[str]:
-        """Parse the fields, states and events of one owner, and return the names that they use."""
-        with self.scope.noting_names() as used:
-            self._parse_fields(parts.owner)
-            for name, table in parts.states.items():
-                self.rates[name] = self.scope.scalar(table.get("rate", 0), f"{parts.owner}.states.{name}.rate")
-            settable = [*self.state_tables, *self.foreign]
-            for name, table in parts.events.items():
-                self.events.append(parsed_event(f"{parts.owner}.events.{name}", table, self.scope, settable))
-        return used
-
-    def _parsed_outputs(self) -> dict[str, Node]:
-        outputs = {}
-        for name in self.scope.outputs:
-            try:
-                outputs[name] = self.scope[name]
-            except Located as error:
-                if not (self._is_alone and error.unknown_name):  # it may be the name of a controller's field
-                    raise
-        return outputs
-
-    def _add_noise(self, errors: SensorErrors) -> None:
-        """Let the controller's states, events and fields read the main field with its errors."""
-        parts = self.closure.parts
-        events = [event for event in self.events if event.name in parts.events]
-        trees = [self.rates[name] for name in parts.states]
-        trees += [tree for event in events for tree in (event.margin, *event.assignments.values())]
-        trees += [tree for key, tree in self._field_coefficients().items() if key.name.startswith("controller.")]
-        changes = noisy_readings(trees, self.field_names[0], self.scope.pointwise, errors)
-        self.rates |= {name: substitute(self.rates[name], changes) for name in parts.states}
-        self.events = [event.substituted(changes) if event in events else event for event in self.events]
-        self._substitute_in_fields(parts.fields, changes)
-
-    def _find_relays(self) -> tuple[list[Relay], dict[Node, Node]]:
-        laws = self.law.formulas if self.law.is_continuous else ()
-        return find_relays([*self.rates.values(), *laws, *self._switchable()], self._unswitchable())
-
-    def _substitute(self, changes: Mapping[Node, Node]) -> None:
-        """Put the relays' levels in place of their jumps."""
-        self.law = self.law._replace(formulas=tuple(substitute(each, changes) for each in self.law.formulas))
-        self.rates = {name: substitute(tree, changes) for name, tree in self.rates.items()}
-        self.outputs = {name: substitute(tree, changes) for name, tree in self.outputs.items()}
-        self._substitute_in_fields(self.field_names, changes)
+    # Further expressions
 
     def parse(self, given: object, key: str, positional: tuple[str, ...] = ()) -> Node:
         """Return the tree of a further expression, such as one that a law asks of a measurement at every call."""
@@ -245,33 +203,142 @@ class Equations(ABC):
         """Return the tree of a further expression that must be one number."""
         return self.scope.require_scalar(self.parse(given, key), key)
 
-    def under(self, **changes: Any) -> Self:
-        """Return the same plant's equations, with these changes to the closure."""
-        if "formula" in changes:
-            changes["parsed_in"] = None if changes["formula"] is None else self.scope
-        return type(self)(self.declared, self.closure._replace(**changes))
+    # The weak form
 
     @cached_property
-    def for_a_run(self) -> Self:
-        """The same with their relays tracked, if they have any."""
-        if self.relays or not self._find_relays()[0]:
-            return self
-        return self.under(tracks_relays=True)
+    def rated(self) -> list[FieldEquation]:
+        """The fields whose rates are read."""
+        read = fields_read(self._everything.values())
+        return [field for field in self.fields if field.rate in read and field.rate in self.scope.rates]
 
     @cached_property
-    def with_inputs_held(self) -> Self:
-        """The same without the law's equations."""
-        return self.under(holds_inputs=True) if self.scalars.is_closed else self
+    def solved(self) -> list[FieldEquation]:
+        """The equations of all fields that are unknowns, in their order in y."""
+        by_test = {field.test: field for field in self.fields}
+        return [*self.fields, *self.helpers, *(by_test[field.name].for_rate() for field in self.rated)]
 
-    def require_feedback(self) -> None:  # noqa: B027
-        """Refuse a plant whose inputs can only be functions of time."""
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        """The terms whose sum must vanish for every test function.
+
+        A field whose level nothing fixes, as the pressure in a closed box, has the mean zero. The multiplier of that
+        condition is an even sink in the field's equation, which is zero if the equation has a solution.
+        """
+        sinks = [Term(CELLS, name, -_sink_of(name)) for name in self.domain.floating]
+        return (*(term for field in self.solved for term in field.terms), *sinks)
+
+    @cached_property
+    def level_terms(self) -> tuple[Term, ...]:
+        """At a point of each field of free level, its value less itself: once as a scalar, and once as the field.
+
+        They are zero, and belong in the Jacobian alone. One half of each makes the sparse block regular, and the other
+        takes that back in the border.
+        """
+        points = {name: point_region(point) for name, point in self.domain.floating.items()}
+        return tuple(Term(at, name, _PIN * (over(at, variable(name)) - variable(name))) for name, at in points.items())
+
+    @cached_property
+    def level_unknowns(self) -> frozenset[Node]:
+        """The unknowns of the border that only fix the level of a field."""
+        at_points = [leaf for term in self.level_terms for leaf in leaves([term.tree]) if leaf.op == "integral"]
+        return frozenset([*at_points, *map(variable, self._means), *self._means.values()])
+
+    @property
+    def _means(self) -> dict[str, Node]:
+        return {_sink_of(name).data: over(CELLS, variable(name)) for name in self.domain.floating}
+
+    @cached_property
+    def imbalances(self) -> dict[str, Node]:
+        """For each field whose level is free: its whole sink, over the size of the terms of its equation."""
+        found = {}
+        for field in (each for each in self.fields if each.name in self.domain.floating):
+            varying = [leaf for leaf in leaves([field.source]) if leaf.data in self.scope.pointwise]
+            terms = [field.source, *(leaf * derivative(field.source, leaf) for leaf in varying)]
+            size = over(CELLS, total(apply("abs", term) for term in terms)) + over(BOUNDARY, apply("abs", field.inflow))
+            found[field.name] = _sink_of(field.name) * over(CELLS, ONE) / size
+        return found
+
+    @cached_property
+    def scalars(self) -> Scalars:
+        """The equations of the unknowns that are single numbers."""
+        closure = self.closure
+        inputs = self.law.inputs
+        pasts = {delay: self.delayed_value(delay) if closure.past else None for delay in self.delays}
+        rates, algebraic = scalar_equations(self.rates, self.relays, pasts, closure.delay_order)
+        algebraic |= self._means
+        held = Scalars((*rates, *algebraic, *inputs), tuple(rates.values()), tuple(algebraic.values()))
+        is_closed = closure.continuous and not self.law.is_prescribed and not closure.holds_inputs
+        return held.under(inputs, self.law.formulas) if is_closed else held
+
+    def scalars_under(self, laws: Sequence[Node]) -> Scalars:
+        """Return the scalars' equations with law − input = 0 for each input. A law that is missing is zero."""
+        self.require_feedback()
+        if has_extremes([*laws, *self.scalars.rates, *self.scalars.algebraic]):
+            raise ValueError("a maximum or a minimum over the domain cannot be linearised")
+        return self.scalars.under(self.law.inputs, laws)
+
+    @cached_property
+    def energy(self) -> Energy:
+        return Energy(self, self.fields, self.actuator, self.has_balance)
+
+    @cached_property
+    def symbol(self) -> Symbol:
+        """How the fields answer a wave. That is not known under a constraint, nor at second order in time."""
+        is_unknown = any(field.is_velocity or field.is_multiplier for field in self.fields)
+        return Symbol() if is_unknown else symbol_of([*self.fields, *self.helpers])
 
     # The unknowns
 
     @cached_property
-    def components(self) -> dict[str, tuple[str, ...]]:
-        """The names of the scalars that make up each field. Only a vector has others than its own."""
-        return {name: (name,) for name in self.tables}
+    def traits(self) -> list[FieldTraits]:
+        """What the solver needs to know of each field."""
+        by_name = {field.name: field for field in self.fields}
+        return [
+            traits_of(name, [by_name[each] for each in own], self.domain.box[0])
+            for name, own in self.components.items()
+        ]
+
+    @cached_property
+    def names(self) -> Names:
+        rate_fields = tuple(field.rate for field in self.rated)
+        auxiliaries = (*rate_fields, *self.scope.running.values())
+        return Names(
+            inputs=self.law.inputs,
+            fields=tuple(self.components),
+            states=tuple(self.state_tables),
+            of_plant=(*(field.name for field in self.traits if field.of_plant), *self.declared.parts.states),
+            auxiliaries=auxiliaries,
+            rate_fields=rate_fields,
+            multipliers=tuple(field.name for field in self.traits if field.is_multiplier),
+            derivatives=tuple(field.name for field in self.traits if field.is_derivative),
+            algebraic=(*(field.name for field in self.traits if field.is_algebraic), *auxiliaries),
+            unused_inputs=self.unused_inputs,
+            foreign=self.foreign,
+        )
+
+    @property
+    def has_moving_jumps(self) -> bool:
+        """Whether a capacity or a diffusion jumps at a place that moves with the state."""
+        varying = walk(tree for field in self.fields for tree in (field.capacity, field.diffusion))
+        in_space = [each for each in varying if each.op in STEPS and each.free & {*AXES, *self.components}]
+        return any(each.names - {*AXES, "t"} for each in in_space)
+
+    @cached_property
+    def allows_long_first_steps(self) -> bool:
+        """Whether a new layer may be crossed in a few long steps, whose polynomials are far from the solution.
+
+        Events and delays read those polynomials, and a field that does not diffuse would keep their errors. Such steps
+        would also damp oscillations between fields that act on each other.
+        """
+        keeps_errors = any(field.is_wave or not field.diffuses for field in self.fields)
+        if self.written.conditions or self.delays or self.rated or keeps_errors:
+            return False
+        coupled = 0
+        for field in self.fields:
+            read = field.source.free.union(*(flux.free for flux in field.fluxes))
+            others = (name for other in self.fields if other is not field for name in readings(other.name, AXES))
+            coupled += not read.isdisjoint(others)
+        return coupled < 2
 
     def initial_data(self, table: Section) -> dict[str, tuple[Any, str]]:
         """Return each field's data and their key: those in this table, or else those that the field declares."""
@@ -280,60 +347,12 @@ class Equations(ABC):
             raise ValueError(
                 f"initial.{name}: there is no such field; there are {known}{checks.hint(name, self.tables)}"
             )
-        declared = {name: (own.get("initial", 0), f"{key}.initial") for name, (key, own) in self.tables.items()}
-        main = self.names.main
-        return declared | {
-            name: (data, "initial" if name == main else f"initial.{name}") for name, data in table.items()
-        }
-
-    @cached_property
-    def traits(self) -> list[FieldTraits]:
-        """What the solver needs to know of each field."""
-        return [FieldTraits(name, key) for name, (key, _) in self.tables.items()]
-
-    @cached_property
-    def names(self) -> Names:
-        """Those of the unknowns."""
-        rate_fields, others = self._auxiliaries()
-        auxiliaries = (*rate_fields, *others)
-        return Names(
-            inputs=self.inputs,
-            fields=self.field_names,
-            states=tuple(self.state_tables),
-            of_plant=(*(field.name for field in self.traits if field.of_plant), *self.declared.parts.states),
-            auxiliaries=auxiliaries,
-            rate_fields=rate_fields,
-            multipliers=tuple(field.name for field in self.traits if field.is_multiplier),
-            derivatives=tuple(field.name for field in self.traits if field.is_derivative),
-            algebraic=(*(field.name for field in self.traits if field.is_algebraic), *auxiliaries),
-            unused_inputs=self._unused_inputs,
-            foreign=tuple(self.foreign),
-        )
-
-    @cached_property
-    def has_waves(self) -> bool:
-        return any(field.is_wave for field in self.traits)
-
-    @cached_property
-    def scalars(self) -> Scalars:
-        """The equations of the unknowns that are single numbers."""
-        closure = self.closure
-        pasts = {delay: self.delayed_value(delay) if closure.past else None for delay in self.delays}
-        rates, gaps = scalar_equations(self.rates, self.relays, pasts, closure.delay_order)
-        gaps |= self._level_gaps()
-        names = (*rates, *gaps, *self.inputs)
-        if closure.continuous and not self.law.is_prescribed and not closure.holds_inputs:
-            laws = self.law.formulas or [ZERO] * len(self.inputs)
-            gaps |= {name: law - variable(name) for name, law in zip(self.inputs, laws, strict=True)}
-        return Scalars(names, tuple(rates.values()), tuple(gaps.values()))
-
-    def scalars_under(self, laws: Sequence[Node]) -> Scalars:
-        """Return the same with law − input = 0 as each input's equation. A law that is missing is zero."""
-        if has_extremes([*laws, *self.scalars.rates, *self.scalars.gaps]):
-            raise ValueError("a maximum or a minimum over the domain cannot be linearised")
-        others = self.scalars.gaps[: len(self.scalars.names) - len(self.scalars.rates) - len(self.inputs)]
-        pairs = zip(self.inputs, chain(laws, repeat(ZERO)), strict=False)
-        return self.scalars._replace(gaps=(*others, *(law - variable(name) for name, law in pairs)))
+        found = {}
+        for name, (key, own) in self.tables.items():
+            entry = "initial_rate" if name.removesuffix("_t") in self.tables.keys() - {name} else "initial"
+            given_key = "initial" if name == self.names.main else f"initial.{name}"
+            found[name] = (table[name], given_key) if name in table else (own.get("initial", 0), f"{key}.{entry}")
+        return found
 
     @cached_property
     def initial_states(self) -> dict[str, tuple[str, Node]]:
@@ -342,7 +361,7 @@ class Equations(ABC):
         for name, (section, table) in self.state_tables.items():
             key = f"{section}.initial"
             tree = self.scalar(table["initial"], key)
-            if others := tree.names & {*self.inputs, *self.state_tables}:
+            if others := tree.names & {*self.law.inputs, *self.state_tables}:
                 raise ValueError(f"{key} cannot use {min(others)}")
             found[name] = key, tree
         return found
@@ -354,7 +373,7 @@ class Equations(ABC):
 
     @property
     def acting_delays(self) -> list[Delay]:
-        """Those that a field, a state or the law reads, and not the outputs alone."""
+        """The delays that a field, a state or the law reads, and not the outputs alone."""
         own = [tree for key, tree in self.written.coefficients.items() if not key.name.startswith("delayed")]
         read = names_of([*own, *self.law.formulas])
         for delay in reversed(self.delays):
@@ -364,9 +383,9 @@ class Equations(ABC):
 
     # What the user wrote
 
+    @cached_property
     def _coefficients(self) -> dict[Key, Node]:
-        """Return every tree of the dynamics."""
-        found = self._field_coefficients()
+        found = {key: tree for field in self.fields for key, tree in field.written.items()}
         found |= numbered("an integrand", self.scope.running)
         for number, delay in enumerate(self.delays):
             found[Key("delayed(...)", number)] = delay.signal
@@ -376,12 +395,14 @@ class Equations(ABC):
             found[Key(f"{self.state_tables[name][0]}.rate")] = rate
         return found | (self.law.by_key if self.law.is_continuous else {})
 
+    @cached_property
     def _conditions(self) -> dict[Key, Node]:
         found = {Key(f"events.{event.name}.when"): event.margin for event in self.events}
         return found | numbered("a switch", (relay.switching for relay in self.relays))
 
+    @cached_property
     def _everything(self) -> dict[Key, Node]:
-        found = self._coefficients() | self.law.by_key | self._conditions()
+        found = self._coefficients | self.law.by_key | self._conditions
         found |= {Key(f"outputs.{name}"): tree for name, tree in self.outputs.items()}
         for event in self.events:
             found |= {Key(f"events.{event.name}.set.{name}"): tree for name, tree in event.assignments.items()}
@@ -390,43 +411,37 @@ class Equations(ABC):
     @cached_property
     def written(self) -> Written:
         """Every tree that a user wrote."""
-        coefficients = self._coefficients()
+        as_they_act = dict(self._coefficients)
+        for field in self.fields:
+            if (key := Key(f"{field.key}.diffusion")) in field.written:
+                as_they_act[key] *= variable(f"{field.name}_x")
         return Written(
-            coefficients=coefficients,
-            as_they_act=self._as_they_act(coefficients),
-            conditions=self._conditions(),
+            coefficients=self._coefficients,
+            as_they_act=as_they_act,
+            conditions=self._conditions,
             readings=(*self.outputs.values(), *self.law.formulas),
-            everything=self._everything(),
-            positive=self._positive(),
-            acting_names=names_of([*coefficients.values(), *self.scalars.gaps]),
+            everything=self._everything,
+            positive={key: each for field in self.fields for key, each in field.positive.items()},
+            acting_names=names_of([*self._coefficients.values(), *self.scalars.algebraic]),
         )
 
-    @cached_property
-    def symbol(self) -> Symbol:
-        """How the fields answer a wave."""
-        return Symbol()
 
-    @cached_property
-    def imbalances(self) -> dict[str, Node]:
-        """For each field whose level is free: the share of its equation's terms that no solution can balance."""
-        return {}
+def _sink_of(name: str) -> Node:
+    return variable(f"{name}.sink")
 
-    @property
-    def is_periodic(self) -> bool:
-        """Whether nothing can leave the domain, since its ends are joined."""
-        return False
 
-    @property
-    def has_newer_terms(self) -> bool:
-        """Whether they have what only format 3 of a run folder can hold."""
-        return True
-
-    # The actuator and the energy balance, all of which a plant may lack
-
-    @cached_property
-    def actuator(self) -> Actuator:
-        return Actuator()
-
-    @cached_property
-    def energy(self) -> Energy:
-        return Energy(self.V)
+def _require_sound_rates(rated: Collection[FieldEquation], acting: Mapping[Key, Node]) -> None:
+    """``rated`` are the fields whose rates are read, and ``acting`` the trees of the dynamics by their keys."""
+    names = {field.rate for field in rated}
+    for field in rated:
+        if field.is_elliptic:
+            raise ValueError(f"{field.rate} cannot be used, since {field.key}.capacity = 0 gives it no equation")
+        capacity = (field.capacity - derivative(field.source, variable(field.rate))).value
+        if capacity is not None and capacity <= 0 and field.test == field.name:
+            raise ValueError(f"{field.key}.reaction has so much of {field.rate} that no positive capacity is left")
+    for key, tree in acting.items() if names else ():
+        for name in () if key.name.startswith("delayed") else names & fields_read([tree]):
+            if key.name.endswith((".capacity", ".diffusion", ".convection")):
+                raise ValueError(f"{key} cannot use {name}; a rate can stand in an end, a reaction or a law")
+            if not is_affine_in(tree, lambda each: field_read(each) in names):
+                raise ValueError(f"{key} must be linear in {name} and in any other rate")

@@ -6,15 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from femctrl.expressions.callables import probing
+from femctrl.expressions.features import NONE, Features, features, merged, refuse_unresolvable_peaks
+from femctrl.expressions.function import probing
 from femctrl.expressions.kinds import integrands
+from femctrl.expressions.peaks import FeatureBoxes, spots
 from femctrl.expressions.program import values_of
-from femctrl.expressions.search.features import NONE, Features, features, merged
-from femctrl.expressions.search.needles import refuse_unresolvable_peaks
-from femctrl.expressions.search.spots import FeatureBoxes, spots
 from femctrl.expressions.tree import Node, constant, leaves, substitute, variable, walk
-from femctrl.model.answers.keys import Key
-from femctrl.model.equations import Equations
+from femctrl.model.equations import WeakEquations
+from femctrl.model.parts import Key
 
 _GENERIC = 0.7313  # a value at which no likely expression vanishes or is singular
 _CROSSINGS = np.array([0.0, 0.113, 0.307, 0.5, 0.689, 0.901])  # where a callable of x and t is followed in the other
@@ -25,9 +24,9 @@ class CoefficientFeatures:
     """``typical`` has a value for each field and state, at which parts that depend on them are searched too."""
 
     def __init__(
-        self, equations: Equations, typical: Mapping[str, float], hints: Mapping[str, Sequence[float]]
+        self, equations: WeakEquations, typical: Mapping[str, float], hints: Mapping[str, Sequence[float]]
     ) -> None:
-        self._interval = equations.declared.interval
+        self._interval = equations.domain.box[0]
         self._hints = hints
         self._has_delays = bool(equations.delays)
         self._acting = {*equations.written.coefficients, *equations.written.conditions}

@@ -1,15 +1,23 @@
-"""Fields, states, outputs and events as a user declares them, for a plant or a controller."""
+"""Fields, states, outputs, events and inputs as a user declares them, for a plant or a controller."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.sections import Entries, Section
+from femctrl.base.types import Entries, Section
 from femctrl.expressions.lookup import Lookup
 from femctrl.expressions.parser import CONSTANTS, FUNCTIONS
+from femctrl.expressions.tree import Node
+from femctrl.model.domain import Domain
 
+if TYPE_CHECKING:
+    import skfem
+
+GEOMETRIES = ("slab", "cylinder", "sphere")
 #: The keys of a field, of a state and of an event.
 FIELD_KEYS = (
     "capacity",
@@ -50,7 +58,7 @@ class Parts:
     events: Mapping[str, Section] = field(default_factory=dict)
 
     @classmethod
-    def checked(cls, owner: str, fields: Any, states: Any, outputs: Any, events: Any = None) -> "Parts":
+    def checked(cls, owner: str, fields: object, states: object, outputs: object, events: object = None) -> "Parts":
         return cls(
             owner,
             _tables(f"{owner}.fields", fields, FIELD_KEYS, ("diffusion", "initial")),
@@ -138,3 +146,105 @@ def require_distinct(named_data: Section, owners: list[Parts], inputs: Sequence[
 
 #: Each field's key and its table of coefficients, by its name.
 FieldTables: TypeAlias = dict[str, tuple[str, Section]]
+
+
+Value = TypeVar("Value")
+
+
+def input_names(given: object) -> tuple[str, ...]:
+    """Checked. A single name needs no list."""
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or not names:
+        raise ValueError(f'plant.inputs must be a list of names, such as ["v", "w"], not {checks.shown(given)}')
+    if len(names) > checks.MAX_INPUTS:
+        raise ValueError(f"plant.inputs has {len(names):,} names; the limit is {checks.MAX_INPUTS}")
+    for k, name in enumerate(names):
+        require_name(f"plant.inputs: {name}", name)
+        if name in names[:k]:
+            raise ValueError(f"plant.inputs names {name} twice")
+    return tuple(names)
+
+
+def in_order(key: str, table: Mapping[str, Value], names: Sequence[str]) -> list[Value]:
+    """A table's values in the order of the inputs. It must have each of them, and nothing else."""
+    for name in (name for name in table if name not in names):
+        raise ValueError(f"{key}.{name}: the plant has no such input; its inputs are {', '.join(names)}")
+    for name in (name for name in names if name not in table):
+        raise ValueError(f"{key}.{name} is missing: {key} needs a value for each input")
+    return [table[name] for name in names]
+
+
+def for_each(key: str, given: object, names: Sequence[str], check: Callable[[str, object], Value]) -> list[Value]:
+    """From one number for all inputs, or a table by name, to a checked number for each."""
+    if not isinstance(given, Mapping):
+        return [check(key, given)] * len(names)
+    return [check(f"{key}.{name}", value) for name, value in zip(names, in_order(key, given, names), strict=True)]
+
+
+def input_values(key: str, given: object, names: Sequence[str]) -> list[float]:
+    """From a mapping, a sequence in order, or a number if there is one input."""
+    values = in_order(key, given, names) if isinstance(given, Mapping) else given
+    try:
+        numbers = np.asarray(values)
+    except ValueError:  # a ragged sequence
+        numbers = np.empty(0)
+    if numbers.size != len(names) or numbers.dtype.kind not in "iuf":
+        wanted = "one real number" if len(names) == 1 else f"a real number for each of {', '.join(names)}"
+        raise ValueError(f"{key} must be {wanted}, not {checks.shown(given)}")
+    return numbers.astype(float).ravel().tolist()
+
+
+def require_one_input(names: Sequence[str], law: str) -> None:
+    if len(names) > 1:
+        raise ValueError(
+            f"{law} drives one input, and plant.inputs has {len(names)}; "
+            "several can be driven by a table of formulas, a Python law, LQR or a StateSpace"
+        )
+
+
+class Key(NamedTuple):
+    """A dotted key of a case. ``number`` tells apart several expressions under one key, such as an end's equations."""
+
+    name: str
+    number: int = 0
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def numbered(name: str, trees: Iterable[Node], first: int = 0) -> dict[Key, Node]:
+    """Return several trees that share a key."""
+    return {Key(name, number): tree for number, tree in enumerate(trees, first)}
+
+
+class Declaration(NamedTuple):
+    """What a plant declares. ``table`` has the keys of its ``main`` field, as a further field would have them."""
+
+    table: Section
+    parts: Parts
+    parameters: Mapping[str, float]
+    named_data: Section  # the parameters and the tables
+    inputs: tuple[str, ...]
+    domain: Domain
+    has_domain: bool  # false while a mesh may still change a line's interval
+    controller_names: Sequence[str]
+    geometry: str = "slab"
+    actuator: str = "left"
+    terms: Sequence["skfem.LinearForm"] = ()
+    main: str = "u"
+    notes: tuple[str, ...] = ()  # on its tables
+    #: The parameters that stay symbols, with their values. Each is one more state, which never changes.
+    symbols: Mapping[str, float] = {}
+
+    @property
+    def radial(self) -> int:
+        """The m in the weight x^m of a cylinder or a sphere."""
+        return GEOMETRIES.index(self.geometry)
+
+    def with_symbols(self, names: Collection[str]) -> "Declaration":
+        """Return a copy in which these parameters are not folded into the constants of the equations."""
+        return self._replace(
+            parameters={name: value for name, value in self.parameters.items() if name not in names},
+            named_data={name: value for name, value in self.named_data.items() if name not in names},
+            symbols={name: self.parameters[name] for name in names},
+        )

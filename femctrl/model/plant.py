@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.sections import Entries, Section
+from femctrl.base.types import Entries, Section
 from femctrl.expressions.function import PYTHON_OBJECT, Given, text_of
 from femctrl.expressions.tree import Node, walk
 from femctrl.model.base import BasePlant, parameter_values
-from femctrl.model.closure import Closure, Declaration
-from femctrl.model.domain.equations import DomainEquations
-from femctrl.model.domain.scope import Domain
-from femctrl.model.line.equations import LineEquations
-from femctrl.model.parts import FIELD_KEYS, Parts
-from femctrl.model.scope import SIDES
-from femctrl.model.typed.equations import GEOMETRIES, TypedEquations
-from femctrl.model.typed.field import has_inertia, lacks_diffusion
+from femctrl.model.domain import SIDES, Domain
+from femctrl.model.equations import WeakEquations
+from femctrl.model.line.equations import line_equations
+from femctrl.model.loop import Closure
+from femctrl.model.mesh.equations import mesh_equations
+from femctrl.model.parts import FIELD_KEYS, GEOMETRIES, Declaration, Parts
+from femctrl.model.typed import has_inertia, lacks_diffusion
 
-_PARSED: dict[tuple[str, Node | None], TypedEquations] = {}
+_PARSED: dict[tuple[str, Node | None], WeakEquations] = {}
 _REMEMBERED = 32  # plants
 _ALWAYS_IN_A_CASE = ("diffusion", "convection", "reaction", "actuator")
 #: The arguments that a case has elsewhere than in its section ``plant``, or not at all
@@ -141,9 +140,8 @@ class Plant(BasePlant):
 
     @property
     def constant_diffusion(self) -> float | None:
-        """u's diffusion, if that is one number and the plant has its equations."""
-        is_scalar = self.has_equations and not isinstance(self.diffusion, list)
-        return self.equations.fields[0].diffusion.value if is_scalar else None
+        diffusion = self.has_equations and self.equations.actuator.diffusion
+        return diffusion.value if diffusion else None
 
     @property
     def is_line(self) -> bool:
@@ -180,30 +178,30 @@ class Plant(BasePlant):
         }
         return own | ({} if self.inertia is None else {"capacity": self.capacity})  # whose default that changes
 
-    def equations_under(self, closure: Closure | None) -> TypedEquations:
+    def equations_under(self, closure: Closure | None) -> WeakEquations:
         if self.is_line:
             return _line_equations(self, closure)
         self._require_mesh()
-        return DomainEquations(self.declaration, closure)
+        return mesh_equations(self.declaration, closure)
 
 
-def _line_equations(plant: Plant, closure: Closure | None) -> TypedEquations:
+def _line_equations(plant: Plant, closure: Closure | None) -> WeakEquations:
     """Equal plants under equal laws share them, since a study builds both anew for every run."""
     parts, formula, continuous, *_ = closure or Closure()
     tree = formula if isinstance(formula, Node) and all(each.op != "call" for each in walk([formula])) else None
     if plant.tables:  # their rows would make a long key
-        return LineEquations(plant.declaration, closure)
+        return line_equations(plant.declaration, closure)
     text = repr(text_of([plant.arguments, closure and vars(parts), None if tree else formula, continuous]))
     if PYTHON_OBJECT in text:
-        return LineEquations(plant.declaration, closure)
+        return line_equations(plant.declaration, closure)
     if (found := _PARSED.get((text, tree))) is None:
         if len(_PARSED) > _REMEMBERED:
             _PARSED.clear()
-        found = _PARSED[text, tree] = LineEquations(plant.declaration, closure)
+        found = _PARSED[text, tree] = line_equations(plant.declaration, closure)
     return found
 
 
-def _extent(domain: Any) -> Any:
+def _extent(domain: Any) -> object:
     """An interval, or one for each of two or three axes."""
     is_nested = isinstance(domain, list | tuple | np.ndarray) and len(domain) and np.iterable(domain[0])
     if not is_nested or isinstance(domain[0], str):

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
-from femctrl.analysis.grids import on_grid, thinned
+from femctrl.analysis.errors import on_grid, thinned
 from femctrl.analysis.report import Report
 from femctrl.base import checks
 from femctrl.io.folder import replacing

@@ -80,7 +80,7 @@ def tidy(ax: Axes, xlabel: str, ylabel: str) -> None:
             ax.ticklabel_format(axis=name, scilimits=(-2, 4), useMathText=True, useOffset=False)
 
 
-def saver(plot: Callable[[], Any]) -> Callable[[Path], None]:
+def saver(plot: Callable[[], object]) -> Callable[[Path], None]:
     """What draws a plot into a file, in the format that its name ends with."""
 
     def save(path: Path) -> None:
@@ -90,7 +90,7 @@ def saver(plot: Callable[[], Any]) -> Callable[[Path], None]:
     return save
 
 
-def inline_image(plot: Callable[[], Any]) -> str:
+def inline_image(plot: Callable[[], object]) -> str:
     buffer = io.BytesIO()
     detached(plot).savefig(buffer, dpi=90, format="png")
     return f'<img src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"/>'

@@ -8,10 +8,9 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from mpl_toolkits.mplot3d import Axes3D
 
-from femctrl.analysis.grids import on_grid, thinned
+from femctrl.analysis.errors import on_grid, thinned
 from femctrl.analysis.report import Report
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries
+from femctrl.base.types import Array, Entries
 from femctrl.control.protocol import ESTIMATION_ERROR
 from femctrl.plots.fields import draw_field, draw_sizes, field_label, magnification, scales_for, slice_label
 from femctrl.plots.figures import COLOURS, Panels, axes_for, new_figure, plain, symbol, tidy

@@ -8,18 +8,18 @@ larger sizes, the thresholds are raised and the run goes on.
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.function import Function
 from femctrl.linear.growth import driven_sizes, weakens_when_larger
-from femctrl.simulation.stepping.attempt import StepAttempt
-from femctrl.system.state import State
-from femctrl.timestep.endings import Ended
-from femctrl.timestep.locator import zero_between
+from femctrl.system.adaptivity import Ending, Examined
+from femctrl.system.system import State
+from femctrl.timestep.protocols import Crossing, Ended
 from femctrl.timestep.radau import Problem
-from femctrl.timestep.seams import Crossing
+from femctrl.timestep.timeloop import zero_between
 
 BLOW_UP_FACTOR = 1e6  # u's default threshold, over the size of its data
 LARGEST = 1e70  # beyond it the cubes in the balance overflow
@@ -65,7 +65,7 @@ def first_threshold(data: State, given: float | None, horizon: float) -> float:
     return float(min(threshold, LARGEST))
 
 
-class Thresholds:
+class Thresholds(Ending):
     """An event of the time loop. ``levels`` has each component's threshold, from u's ``level`` and the ``first`` state.
 
     ``is_default`` says that they may be raised, and ``is_limited`` that a held input has a bound.
@@ -126,7 +126,7 @@ class Thresholds:
             raise Ended("input_threshold", t, v=v, threshold=self._input_level, name=name)
         self._raise_above(t, abs(v))
 
-    def locate(self, attempt: StepAttempt) -> Crossing | None:
+    def locate(self, attempt: Examined) -> Crossing | None:
         """Where the first component whose size counts as a blow-up reaches its threshold."""
         for k, size in enumerate(attempt.sizes):
             if size < self.levels[k]:
@@ -136,7 +136,7 @@ class Thresholds:
             self._raise_above(attempt.end.t, size)
         return None
 
-    def _excess(self, attempt: StepAttempt, k: int, fractions: Array) -> Array:
+    def _excess(self, attempt: Examined, k: int, fractions: Array) -> Array:
         system = attempt.end.system
         states = attempt.step.states_at(fractions)
         name = system.equations.names.components[k]
@@ -144,9 +144,10 @@ class Thresholds:
             return np.array([system.field(y, name).peak()[0] for y in states]) - self.levels[k]
         return abs(states[:, system.layout.places[name]]) - self.levels[k]
 
-    def ending(self, which: int, state: State) -> Ended:
+    def ending(self, which: object, state: State) -> Ended:
         """Return that of a run which ends at this state, where this component reaches its threshold."""
         equations = state.system.equations
+        which = cast(int, which)
         name = equations.names.components[which]
         place = state.field(name).peak()[1] if name in equations.names.fields else None
         return Ended("threshold", state.t, name=name, threshold=self.levels[which], place=place)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.control.protocol import Controller
 from femctrl.control.sampled import Hold, Sampled
 from femctrl.simulation import schedule
@@ -20,32 +20,33 @@ class Driver:
         self,
         simulation: Simulation,
         controller: Controller | None,
-        plan: schedule.Schedule,
+        t_end: float,
         earlier: Record | None = None,
     ) -> None:
         self.simulation = simulation
-        self._plan = plan
+        self._t_end = t_end
         self._earlier = earlier
         step = simulation.settings.step
         self._hold = None
         self._period = None
         start = float(earlier.history["t"][-1]) if earlier else 0.0
         samples = np.empty(0)
-        if step and plan.t_end / step > checks.MAX_FIXED_STEPS:
-            raise ValueError(f"t_end / step is {plan.t_end / step:.3g}; the limit is {checks.MAX_FIXED_STEPS:,} steps")
+        if step and t_end / step > checks.MAX_FIXED_STEPS:
+            raise ValueError(f"t_end / step is {t_end / step:.3g}; the limit is {checks.MAX_FIXED_STEPS:,} steps")
         if isinstance(controller, Sampled):
             self._hold = Hold(controller, earlier.totals.hold if earlier else None)
             self._period = controller.period
-            samples = schedule.sample_times(controller.period, plan.t_end)
-        simulation.require_reachable(start, plan.t_end)
-        regular = schedule.regular_frames(start, plan.t_end, plan.frames, self._period or step, not step)
-        self._stops = schedule.stops(start, plan.t_end, plan.times, samples, regular)
+            samples = schedule.sample_times(controller.period, t_end)
+        simulation.require_reachable(start, t_end)
+        regular = schedule.regular_frames(start, t_end, simulation.settings.frames, self._period or step, not step)
+        # A time past the end is passed over, so that shortening a case needs no other change.
+        self._stops = schedule.stops(start, t_end, np.array(simulation.settings.times), samples, regular)
         stored = self._stops.is_frame.sum() * simulation.values_in_a_frame
         checks.between("the number of frames times the unknowns", stored, 0, checks.MAX_STORED_VALUES)
 
     def run(self, fields: InitialData) -> None:
         simulation = self.simulation
-        t_end = self._plan.t_end
+        t_end = self._t_end
         if self._earlier:
             simulation.reopen(self._earlier, self._earlier.frames[-1], t_end, fields)
         else:
@@ -63,7 +64,7 @@ class Driver:
         stops = self._stops
         step = self.simulation.settings.step
         names = simulation.equations.names.inputs
-        fixed_steps = self._plan.t_end / step if step else 0
+        fixed_steps = self._t_end / step if step else 0
         simulation.grant(len(stops.times) + STEPS_PER_INPUT * stops.is_sample.sum() + fixed_steps)
         if self._hold and self._is_due():
             self._sample()

@@ -1,8 +1,4 @@
-"""What a run remembers of its delayed scalars, and the times at which their jumps and kinks arrive again.
-
-This is the method of steps, as in Bellen and Zennaro, *Numerical Methods for Delay Differential Equations*: no step
-is longer than a lag, so each reads only what earlier ones have left.
-"""
+"""The stored past of the delayed signals."""
 
 import hashlib
 from bisect import bisect_left, bisect_right
@@ -12,18 +8,20 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries, Section
-from femctrl.expressions.callables import is_probing
+from femctrl.base.types import Array, Entries, Section
+from femctrl.expressions.function import is_probing
 from femctrl.expressions.tree import Node, fold
-from femctrl.model.scalars.delays import Delay
-from femctrl.simulation.events.conditions import reads_points
-from femctrl.simulation.events.firing import AHEAD_OF_READING
+from femctrl.model.scalars import Delay
+from femctrl.simulation.attempt import Accepted, StepAttempt
+from femctrl.simulation.events import AHEAD_OF_READING, reads_points
 from femctrl.simulation.schedule import Breaks, Forecast
-from femctrl.simulation.smoothing import REACH, Smoothed
-from femctrl.simulation.stepping.attempt import Accepted, StepAttempt
-from femctrl.timestep.seams import Decision, Shorten
+from femctrl.timestep.protocols import Decision, Shorten
 
+_SPACING = 0.5  # radians of the highest frequency, from one tap to the next
+_WIDTH = 5.4  # taps; with it the filter passes a third of that frequency, and none of twice as much
+_EDGES = np.arange(-32.5, 33)
+#: How far the filter reads to each side, in radians of the highest frequency
+REACH = _SPACING * _EDGES[-1]
 _ORDERS = np.arange(9)
 _POINTS = (1 + chebyshev.chebpts2(len(_ORDERS))) / 2
 _TO_MODES = np.linalg.inv(chebyshev.chebvander(2 * _POINTS - 1, _ORDERS[-1]))
@@ -31,6 +29,44 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _MOST_PIECES = 100  # of one step; a signal that is rounding noise would take any number
 _PASSES = 4  # through the loop, after which a kink is smooth enough for error control alone
 _OVERLOOKED = 0.1  # of a signal's size, by which it may leave a step's polynomial between two stages
+
+
+def _taps() -> Array:
+    """Return the weights of the signal's means between the edges: a Gaussian times an even polynomial."""
+    powers = np.array([0, 2, 4])[:, None]
+    centres = (_EDGES[1:] + _EDGES[:-1]) / 2
+    shapes = (centres / _WIDTH) ** powers * np.exp(-((centres / _WIDTH) ** 2) / 2)
+    moments = np.diff(_EDGES ** (powers + 1)) / (powers + 1)
+    return np.linalg.solve(moments @ shapes.T, [1, 0, 0]) @ shapes
+
+
+_TAPS = _taps()
+
+
+class Smoothed:
+    """A signal that is given as Chebyshev series on adjoining pieces, without what lies above a frequency."""
+
+    def __init__(self, starts: Array, lengths: Array, modes: Array, frequency: float) -> None:
+        self._starts = starts
+        self._lengths = lengths
+        self._spacing = _SPACING / frequency
+        self._modes = modes
+        self._integrals = chebyshev.chebint(modes, lbnd=-1, axis=1) * lengths[:, None] / 2
+        self._totals = np.append(0, self._integrals.sum(axis=1).cumsum())
+
+    def __call__(self, times: Array) -> Array:
+        edges = np.asarray(times)[..., None] + self._spacing * _EDGES
+        return np.diff(self._integral(edges)) @ _TAPS / self._spacing
+
+    def _integral(self, times: Array) -> Array:
+        """Return it from the first piece's start. Beyond the pieces the signal keeps its value."""
+        piece = (self._starts.searchsorted(times, "right") - 1).clip(0)
+        offsets = times - self._starts[piece]
+        inside = offsets.clip(0, self._lengths[piece])
+        angles = np.arccos(2 * inside / self._lengths[piece] - 1)
+        polynomials = np.cos(angles[..., None] * np.arange(self._integrals.shape[1]))
+        values = (polynomials[..., :-1] * self._modes[piece]).sum(axis=-1)
+        return self._totals[piece] + (polynomials * self._integrals[piece]).sum(axis=-1) + values * (offsets - inside)
 
 
 class Past:

@@ -4,13 +4,12 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries
+from femctrl.base.types import Array, Entries
 from femctrl.model.parts import COLUMNS
 from femctrl.system.adaptivity import Cautions
 from femctrl.system.backend import Backend
 from femctrl.system.field import Frame
-from femctrl.timestep.endings import Ended
+from femctrl.timestep.protocols import Ended
 
 
 @dataclass
@@ -36,7 +35,6 @@ class Totals:
     events: dict[str, Entries] = field(default_factory=dict)  # each one's count, and whether it holds at the end
     last_event: float | None = None
     least_event_interval: float | None = None
-    has_newer_terms: bool = False  # which formats 1 and 2 do not know
     past: Entries | None = None  # of the delayed signals, as far back as their lags
 
     def add_cautions(self, cautions: Cautions) -> None:

@@ -1,25 +1,81 @@
-"""What a run records: the history, the energy balance, the frames and what went unresolved."""
+"""The history and the frames of a run, as its steps are accepted."""
 
 from array import array
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.kinds import integrands
-from femctrl.expressions.tree import Node
-from femctrl.model.equations import Equations
+from femctrl.expressions.tree import Node, substitute, variable
+from femctrl.model.energy import UNKNOWN, Balance
+from femctrl.model.equations import WeakEquations
 from femctrl.model.parts import COLUMNS
-from femctrl.simulation.readings import BALANCE
+from femctrl.simulation.attempt import Accepted
 from femctrl.simulation.record import Record, Totals
-from femctrl.simulation.stepping.attempt import Accepted
-from femctrl.simulation.trace import Trace
 from femctrl.system.field import Frame
-from femctrl.system.state import State
-from femctrl.timestep.radau import Step
+from femctrl.system.system import State
+from femctrl.timestep.radau import Step, Tableau
 
+#: The first readings. The inputs follow, and then the states and the outputs.
+BALANCE = ("V", "ux", "Phi", "G", "flux_power", "captured", "alpha", "sigma")
 Row = dict[str, float]
+
+
+class Trace:
+    """Give it to a run as its ``progress``. ``integrals`` has those over time of the outputs of these ``names``."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = list(names)
+        self.integrals = np.zeros(len(names))
+        self._ends: list[float] = []
+        self._steps: list[tuple[float, Tableau, Array]] = []
+
+    def __call__(self, row: Mapping[str, float]) -> None:
+        """It needs no rows of the history."""
+
+    def add(self, step: Step, values: Array) -> None:
+        """Take the outputs (columns) at a step's start and at its stages."""
+        self.integrals += step.dt * step.tableau.b @ values[1:]
+        self._ends.append(step.times[-1])
+        self._steps.append((step.dt, step.tableau, values))
+
+    def at(self, name: str, times: Array) -> Array:
+        """Return an output at these times, from the polynomial of each one's step. At a jump it is that before."""
+        column = self.names.index(name)
+        numbers = np.searchsorted(self._ends, times * (1 - 1e-12)).clip(max=len(self._ends) - 1)
+        found = np.empty(len(times))
+        for number in np.unique(numbers):
+            dt, tableau, values = self._steps[number]
+            fractions = 1 + (times[numbers == number] - self._ends[number]) / dt
+            found[numbers == number] = values[0, column] + tableau.interpolation(fractions) @ (
+                values[1:, column] - values[0, column]
+            )
+        return found
+
+
+def reading_trees(equations: WeakEquations, alpha: Node) -> dict[str, Node]:
+    """Return each reading's tree, by its column of the history. σ has no column, and is named "@sigma"."""
+    balance = equations.energy.balance or Balance(*[UNKNOWN] * len(Balance._fields))
+    slope = equations.actuator.slope
+    found = {
+        "V": equations.energy.V,
+        "ux": slope,
+        "Phi": balance.phi - balance.upwinded,
+        "G": balance.G,
+        "flux_power": balance.flux_power,
+        "captured": balance.captured + balance.upwinded,
+        "alpha": substitute(alpha, {variable("V"): equations.energy.V}),
+        "@sigma": balance.flux,
+    }
+    found |= dict(zip(equations.names.inputs, equations.law.values, strict=True))
+    return found | {name: variable(name) for name in equations.names.states} | equations.outputs
+
+
+def inputs_in(readings: Array, equations: WeakEquations) -> Array:
+    """The inputs' columns of a table of readings."""
+    return readings[:, len(BALANCE) : len(BALANCE) + len(equations.names.inputs)]
 
 
 class Recorder:
@@ -28,7 +84,9 @@ class Recorder:
     ``row`` is the latest row. It stays open, so that a sample or an event can put its values there.
     """
 
-    def __init__(self, equations: Equations, readings: Mapping[str, Node], tolerance: float, spare_frames: int) -> None:
+    def __init__(
+        self, equations: WeakEquations, readings: Mapping[str, Node], tolerance: float, spare_frames: int
+    ) -> None:
         self._equations = equations
         self._readings = readings
         self._tolerance = tolerance

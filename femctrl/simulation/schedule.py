@@ -2,13 +2,13 @@
 
 import math
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
-from femctrl.timestep.integrator import ALL_TIMES, Window
+from femctrl.base.types import Array
+from femctrl.timestep.radau import ALL_TIMES, Window
 
 
 class Forecast(NamedTuple):
@@ -23,35 +23,14 @@ _NOTHING = Forecast(np.empty((0, 2)), np.empty((0, 2)))
 _PIECES_IN_A_STEP = 2  # of a narrow feature; then some stage meets it, and error control does the rest
 
 
-class Schedule(NamedTuple):
-    """Where a run is to end, and the times and about how many regular frames it is to store."""
-
-    t_end: float
-    times: Array
-    frames: int
-
-    @classmethod
-    def checked(cls, t_end: Any, times: Any, frames: Any) -> "Schedule":
-        t_end = checks.between("t_end", checks.positive("t_end", t_end), 1e-100, 1e100)
-        return cls(t_end, requested_times(times, t_end), checks.whole("frames", frames, 2, checks.MAX_FRAMES))
-
-    def keys(self) -> dict[str, Any]:
-        return {"t_end": self.t_end, "times": self.times.tolist(), "frames": self.frames}
-
-
 class Stops(NamedTuple):
     times: Array
     is_sample: Array
     is_frame: Array
 
 
-def requested_times(times: object, t_end: float) -> Array:
-    if isinstance(times, str) or not np.iterable(times):
-        times = [times]
-    wanted = np.array([checks.between("each of times", t, 0) for t in times])
-    checks.whole("the number of times", len(wanted), 0, checks.MAX_FRAMES)
-    # A time past the end is passed over, so that shortening a case needs no other change.
-    return np.unique(wanted[wanted <= t_end * (1 + 1e-12)].clip(max=t_end))
+def checked_end(t_end: object) -> float:
+    return checks.between("t_end", checks.positive("t_end", t_end), 1e-100, 1e100)
 
 
 def sample_times(period: float, t_end: float) -> Array:

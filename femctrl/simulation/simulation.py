@@ -11,40 +11,34 @@ from typing import cast
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
 from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import unmasked
-from femctrl.base.sections import Entries
+from femctrl.base.types import Array, Entries
 from femctrl.control.protocol import Controller
 from femctrl.control.sampled import Sampled
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.function import Function
 from femctrl.expressions.kinds import jumps_with_state
 from femctrl.model.features import CoefficientFeatures
+from femctrl.simulation.attempt import REVIEWS, Accepted
 from femctrl.simulation.blowup import Thresholds, first_threshold
-from femctrl.simulation.events.firing import Events
+from femctrl.simulation.events import Events
 from femctrl.simulation.past import Memory
-from femctrl.simulation.readings import reading_trees
 from femctrl.simulation.record import Record
-from femctrl.simulation.recorder import Recorder
+from femctrl.simulation.recorder import Recorder, reading_trees
 from femctrl.simulation.schedule import Breaks, Forecast
-from femctrl.simulation.stepping.attempt import Accepted
-from femctrl.simulation.stepping.opening import close_loop, followed_law
-from femctrl.simulation.stepping.reviews import REVIEWS
-from femctrl.simulation.stepping.starter import Starter
-from femctrl.simulation.stepping.stepper import SystemStepper
+from femctrl.simulation.starter import Starter, close_loop, followed_law
+from femctrl.simulation.stepper import SystemStepper
 from femctrl.simulation.watchdog import Watchdog
 from femctrl.system.adaptivity import Ending
 from femctrl.system.backend import Backend, InitialData, Opening, Resumption
 from femctrl.system.field import Frame
-from femctrl.system.measurement import Measurement, measurement
-from femctrl.system.sensors import OutputSensors, Sensors
+from femctrl.system.initial import outside_tables, reads_tables, require_tables_cover
+from femctrl.system.measurement import Measurement, OutputSensors, Sensors, measurement
 from femctrl.system.settings import Settings
-from femctrl.system.state import State
-from femctrl.system.states.audit import outside_tables, reads_tables, require_tables_cover
-from femctrl.timestep.endings import Ended
-from femctrl.timestep.integrator import ALL_TIMES, Window
-from femctrl.timestep.seams import Crossing, Event
+from femctrl.system.system import State
+from femctrl.timestep.protocols import Crossing, Ended, Event
+from femctrl.timestep.radau import ALL_TIMES, Window
 from femctrl.timestep.timeloop import TimeLoop
 
 STEP_BUDGET = 50_000  # attempts; the longest runs that end well take about half
@@ -377,7 +371,6 @@ class Simulation:
             cut_steps=recorder.totals.cut_steps + self._loop.divided_steps,
             threshold=self.threshold,
             is_threshold_default=self._thresholds.is_default,
-            has_newer_terms=recorder.totals.has_newer_terms or self.equations.has_newer_terms,
             past=self._memory.stored() if self._memory else None,
         )
         totals.add_cautions(self._stepper.cautions)

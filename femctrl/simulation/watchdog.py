@@ -1,18 +1,17 @@
-"""Tells from the last steps whether a run can go on, and if not, what the evidence shows."""
+"""Watches a run's progress, and says why it cannot go on."""
 
 from collections import deque
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
+from femctrl.simulation.attempt import Accepted
 from femctrl.simulation.blowup import Thresholds
-from femctrl.simulation.readings import inputs_in
-from femctrl.simulation.stepping.attempt import Accepted
-from femctrl.simulation.stepping.stepper import SystemStepper
+from femctrl.simulation.recorder import inputs_in
+from femctrl.simulation.stepper import SystemStepper
 from femctrl.system.field import Place, place_of
-from femctrl.system.state import State
-from femctrl.timestep.endings import Ended
-from femctrl.timestep.seams import Timing
+from femctrl.system.system import State
+from femctrl.timestep.protocols import Ended, Timing
 
 _TRAIL = 6  # accepted steps that are kept as evidence
 _WINDOW = 400  # attempts over which the pace is measured

@@ -2,21 +2,20 @@
 
 from typing import TYPE_CHECKING
 
+from femctrl.api.case import Subject, as_case
+from femctrl.expressions.function import InitialValue
+
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-from femctrl.api.case import Case
 from femctrl.api.run import Run
 from femctrl.control.protocol import Controller
-from femctrl.expressions.function import Given
-from femctrl.model.base import BasePlant
 from femctrl.studies.result import Result
-from femctrl.studies.search.threshold import NoThreshold, threshold
 from femctrl.studies.sweep import figures
+from femctrl.studies.threshold import NoThreshold, threshold
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,15 +46,15 @@ class Comparison(Result):
 
 
 def compare(
-    plant: BasePlant,
-    initial: Given,
-    t_end: float,
-    controllers: Mapping[str, Controller | None],
+    plant: Subject,
+    initial: InitialValue = None,
+    t_end: float | None = None,
+    controllers: Mapping[str, Controller | None] | None = None,
     *,
     bracket: tuple[float, float] | None = None,
     precision: float = 1e-3,
     by: str = "behaviour",
-    **options: Any,
+    **options: object,
 ) -> Comparison:
     """Run each controller, with None for the open loop. ``options`` are those of ``simulate``.
 
@@ -64,12 +63,15 @@ def compare(
     """
     if not isinstance(controllers, Mapping) or not controllers:
         raise ValueError("controllers must map names to controllers, as in {'open loop': None, 'LQR': LQR(plant)}")
-    cases = {str(name): Case.of(plant, initial, t_end, law, **options) for name, law in controllers.items()}
+    options |= {name: value for name, value in (("initial", initial), ("t_end", t_end)) if value is not None}
+    cases = {str(name): as_case(plant, options | {"controller": law}) for name, law in controllers.items()}
     runs = {name: case.run() for name, case in cases.items()}
     rows = []
     for name, run in runs.items():
         try:
-            found: Any = None if bracket is None else threshold(cases[name], *bracket, precision=precision, by=by).value
+            found: object = (
+                None if bracket is None else threshold(cases[name], *bracket, precision=precision, by=by).value
+            )
         except NoThreshold as error:
             found = error.brief
         rows.append({"controller": name} | figures(run) | {"threshold": found})

@@ -2,11 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+from femctrl.api.case import Subject
+
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -15,9 +16,9 @@ import numpy as np
 from femctrl.api.case import Case, as_case
 from femctrl.api.run import Run
 from femctrl.base import checks
-from femctrl.base.sections import Entries
+from femctrl.base.types import Entries
 from femctrl.expressions.function import Function
-from femctrl.model.answers.actuator import Actuator
+from femctrl.model.energy import Actuator
 from femctrl.studies import errors
 from femctrl.studies.judgement import judge
 from femctrl.studies.result import Result
@@ -51,13 +52,14 @@ class Convergence(Result):
 
 
 def converge(
-    case: Case | str | os.PathLike[str],
+    case: Subject,
     by: str = "mesh",
     levels: int = 4,
     *,
     degrees: Sequence[int] | None = None,
     halve: Sequence[str] = (),
     progress: Callable[[int, int], None] | None = None,
+    **options: object,
 ) -> Convergence:
     """Refine one discretisation level by level, and judge the errors at ``t_end``.
 
@@ -73,7 +75,7 @@ def converge(
     progress
         Called with the number of runs done, and their total.
     """
-    case = as_case(case).set({"solve.times": None, "solve.frames": 2})
+    case = as_case(case, options).set({"solve.times": None, "solve.frames": 2})
     checks.choice("by", by, _PARAMETERS)
     levels = checks.whole("levels", levels, 2, checks.MAX_LEVELS)
     halve = [halve] if isinstance(halve, str) else halve
@@ -100,7 +102,7 @@ def converge(
 
 def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tuple[float, Case]]:
     """The refined parameter and the case of each level, all checked before any is run."""
-    t_end = case.get("solve.t_end")
+    t_end = case.t_end
     equations = case.loop().equations
     backend = case.backend()
     # From the finest on, so that one which is too large is refused before any is made

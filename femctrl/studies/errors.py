@@ -9,7 +9,7 @@ import numpy as np
 from femctrl.analysis.errors import Distance, distance
 from femctrl.api.run import Run
 from femctrl.expressions.function import Function
-from femctrl.model.answers.actuator import Actuator
+from femctrl.model.energy import Actuator
 from femctrl.system.field import Field
 
 QUANTITIES = ("u", "h1", "max", "v", "ux", "V", "t")

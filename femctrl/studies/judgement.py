@@ -7,8 +7,7 @@ import numpy as np
 from femctrl.api.case import Case
 from femctrl.api.run import Run
 from femctrl.base import checks
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries
+from femctrl.base.types import Array, Entries
 from femctrl.studies import errors
 
 _ROUNDING = 1e-11

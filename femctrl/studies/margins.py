@@ -1,7 +1,6 @@
 """How far a loop is from instability: its margins of gain, phase and delay."""
 
 import math
-import os
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -10,10 +9,9 @@ import numpy as np
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.margins import InputMargins, LoopMargins, loop_margins
 from femctrl.analysis.spectra.spectrum import Spectrum
-from femctrl.api.case import Case, as_case
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries
-from femctrl.expressions.callables import probing
+from femctrl.api.case import Subject, as_case
+from femctrl.base.types import Array, Entries
+from femctrl.expressions.function import probing
 from femctrl.io.export import to_json
 from femctrl.studies.result import Result
 from femctrl.studies.stability import spectrum_in_words, spectrum_of_case
@@ -64,7 +62,7 @@ class Margins(Result):
 
     def plot(self, axes: "Panels | None" = None) -> "Panels":
         """Bode's gain and phase, and Nyquist's curve, on three axes."""
-        from femctrl.plots.design import frequency_response
+        from femctrl.plots.studies import frequency_response
 
         by_input = dict(zip((row["input"] for row in self.rows), np.atleast_2d(self.response), strict=False))
         return frequency_response(self.frequencies, by_input, self.message.split(". ")[0], axes)
@@ -75,12 +73,12 @@ class Margins(Result):
         return super()._texts() | {"json": to_json({"format": 1} | content)}
 
 
-def margins(case: Case | str | os.PathLike[str], *, about: Steady | None = None) -> Margins:
+def margins(case: Subject, *, about: Steady | None = None, **options: object) -> Margins:
     """Break a case's loop at its input, and find how far its gain, phase and delay may change before it is unstable.
 
     It takes any loop that ``stability`` takes, about the same steady state. Several inputs are broken one at a time.
     """
-    case = as_case(case)
+    case = as_case(case, options)
     loop = case.loop()
     law = loop.equations.law
     if law.is_prescribed or not law.is_continuous:

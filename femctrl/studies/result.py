@@ -18,8 +18,7 @@ import numpy as np
 from tabulate import tabulate
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries
+from femctrl.base.types import Array, Entries
 from femctrl.io.folder import Folder
 from femctrl.system.field import Frame
 

@@ -2,10 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+from femctrl.api.case import Subject
+
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from femctrl.analysis.spectra.spectrum import Spectrum, confirmed
 from femctrl.analysis.spectra.stability import spectrum_about, spectrum_of
 from femctrl.api.case import Case, as_case
 from femctrl.base import checks
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.io.export import to_json
 from femctrl.simulation.record import Record
 from femctrl.studies.result import Result
@@ -109,10 +110,10 @@ def spectrum_of_case(case: Case, loop: ClosedLoopAnalysis, about: Steady | None)
         rough = {"solve.tolerance": max(tolerance, _GUESS_TOLERANCE), "solve.times": None, "solve.frames": 41}
         return case.set(rough).run().record
 
-    return spectrum_of(loop, case.get("solve.t_end"), tolerance, record)
+    return spectrum_of(loop, case.get("solve.t_end", 1.0), tolerance, record)
 
 
-def stability(case: Case | str | os.PathLike[str], *, about: Steady | None = None) -> Stability:
+def stability(case: Subject, *, about: Steady | None = None, **options: object) -> Stability:
     """Linearise a case's loop, continuous or sampled, and find its eigenvalues to the case's tolerance.
 
     That is about zero if zero is a steady state, and otherwise about the steady state that Newton's method finds
@@ -124,7 +125,7 @@ def stability(case: Case | str | os.PathLike[str], *, about: Steady | None = Non
         A steady state of the loop, from ``steady``, in place of those. If the case has ``mesh.adapt = false`` too,
         the eigenvalues are those of its mesh as it is.
     """
-    case = as_case(case)
+    case = as_case(case, options)
     found = spectrum_of_case(case, case.loop(), about)
     state = found.steady
     eigenvalues = found.eigenvalues[:_LISTED]

@@ -1,28 +1,25 @@
 """A steady state of a plant or of a loop, stable or not."""
 
-import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from femctrl.analysis.equilibrium import Equilibrium, equilibrium_near, refined_equilibrium
 from femctrl.analysis.notes import warnings_in
-from femctrl.api.case import Case, as_case
+from femctrl.api.case import Subject, as_case
 from femctrl.api.inputs import as_initial
 from femctrl.base import checks
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.control.protocol import Prescribed
-from femctrl.expressions.callables import probing
-from femctrl.expressions.function import InitialValue
+from femctrl.expressions.function import InitialValue, probing
 from femctrl.io.export import to_json
 from femctrl.linear.design import RestingState
-from femctrl.model.base import BasePlant
-from femctrl.model.inputs import input_values
+from femctrl.model.parts import input_values
 from femctrl.studies.result import Result
 from femctrl.system.field import Field, Frame
-from femctrl.system.states.audit import imbalance
+from femctrl.system.initial import imbalance
 
 if TYPE_CHECKING:
     import skfem
@@ -72,7 +69,7 @@ class Steady(Result):
         """Return ``(basis, coefficients)`` of a field in scikit-fem, by default the first."""
         return self._field(field).in_skfem()
 
-    def as_initial(self) -> dict[str, Any]:
+    def as_initial(self) -> dict[str, object]:
         """Return the plant's fields as a table of initial data."""
         state = self.resting.state
         own = [field for field in state.system.equations.traits if field.of_plant]
@@ -96,9 +93,7 @@ class Steady(Result):
         return super()._texts() | {"json": to_json({"format": 1} | {name: getattr(self, name) for name in names})}
 
 
-def steady(
-    plant: BasePlant | Case | str | os.PathLike[str], initial: InitialValue = 0, v: Any = 0, **options: Any
-) -> Steady:
+def steady(plant: Subject, initial: InitialValue = None, v: object = None, **options: object) -> Steady:
     """Find a steady state, stable or not, by Newton's method; where that fails, follow the plant in pseudo-time first.
 
     Parameters
@@ -108,19 +103,16 @@ def steady(
     initial
         The guess, in any form that initial data have. It also gives any amount that the plant conserves.
     v
-        The input, which is held. Several are a table by name, or a list in order.
+        The input, which is held in place of any controller. Several are a table by name, or a list in order.
     options
-        ``mesh``, ``adapt``, ``tolerance``, ``degree`` and ``linear_solver``, as for ``simulate``. The mesh is refined
+        The keywords of ``simulate``, such as ``controller``, ``mesh`` and ``tolerance``. The mesh is refined
         until the fields change by less than the tolerance, in the mean square.
     """
-    if isinstance(plant, BasePlant):
-        values = [0.0] * len(plant.inputs) if np.isscalar(v) and v == 0 else input_values("v", v, plant.inputs)
-        held = Prescribed(dict(zip(plant.inputs, values, strict=True))) if any(values) else None
-        case = Case.of(plant, initial, 1.0, held, **options)
-    elif options or not (np.isscalar(initial) and np.isscalar(v) and initial == v == 0):
-        raise ValueError("a case has its own initial data, controller and mesh; change them with case.set(...)")
-    else:
-        case = as_case(plant)
+    case = as_case(plant, options | ({} if initial is None else {"initial": initial}))
+    if v is not None:
+        names = case.plant().inputs
+        values = [0.0] * len(names) if np.isscalar(v) and v == 0 else input_values("v", v, names)
+        case = case.changed({"controller": Prescribed(dict(zip(names, values, strict=True))) if any(values) else None})
     loop = case.loop()
     tolerance = case.settings().tolerance
     adapts = case.get("mesh.adapt", True)

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from femctrl.api.case import Subject
+
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
 
@@ -16,7 +18,6 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from femctrl.api.case import Case, as_case
 from femctrl.api.run import Run
 from femctrl.base import checks
 from femctrl.base.kernels import unmasked
-from femctrl.base.sections import Entries
+from femctrl.base.types import Entries
 from femctrl.io.folder import Folder
 from femctrl.linear.eigen import NoSpectrum
 from femctrl.studies.result import Result, as_csv
@@ -105,14 +106,15 @@ class Sweep(Result):
 
 
 def sweep(
-    case: Case | str | os.PathLike[str],
-    vary: Mapping[str, Sequence[Any]],
+    case: Subject,
+    vary: Mapping[str, Sequence[object]],
     *,
     by: str = "behaviour",
     executor: Executor | None = None,
     out: str | os.PathLike[str] | None = None,
     figures: str | None = "png",
     progress: Callable[[int, int], None] | None = None,
+    **options: object,
 ) -> Sweep:
     """Run every combination of the values in ``vary``.
 
@@ -130,7 +132,7 @@ def sweep(
     progress
         Called with the number of points done, and their total.
     """
-    case = as_case(case)
+    case = as_case(case, options)
     points = _grid(vary)
     labels = [{key: getattr(v, "__name__", repr(v)) if callable(v) else v for key, v in p.items()} for p in points]
     store = _Store(out, checks.choice("by", by, _COLUMNS), figures)
@@ -166,7 +168,7 @@ def sweep(
     return result
 
 
-def _grid(vary: Mapping[str, Sequence[Any]]) -> list[Entries]:
+def _grid(vary: Mapping[str, Sequence[object]]) -> list[Entries]:
     if not vary:
         raise ValueError("a sweep needs at least one key to vary")
     axes = []

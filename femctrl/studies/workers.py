@@ -47,8 +47,8 @@ def outcomes(tasks: Tasks, executor: Executor | None) -> Outcomes:
 
 
 def _on_executor(tasks: Tasks, executor: Executor) -> Outcomes:
-    keys: dict[Future[Any], int] = {}
-    finished: SimpleQueue[Future[Any]] = SimpleQueue()  # as_completed never hears of a future that is only cancelled
+    keys: dict[Future[object], int] = {}
+    finished: SimpleQueue[Future[object]] = SimpleQueue()  # as_completed never hears of a future that is only cancelled
     try:
         for key, task in tasks.items():
             future = _submitted(executor, task)
@@ -72,7 +72,7 @@ def _on_executor(tasks: Tasks, executor: Executor) -> Outcomes:
             future.cancel()
 
 
-def _shows_broken_pool(future: Future[Any]) -> bool:
+def _shows_broken_pool(future: Future[object]) -> bool:
     """Whether this finished future says that its pool is broken, so that no other may be waited for.
 
     In Python 3.11, a task that is submitted while the pool breaks may be neither run nor failed.
@@ -80,17 +80,17 @@ def _shows_broken_pool(future: Future[Any]) -> bool:
     return not future.cancelled() and isinstance(future.exception(), BrokenExecutor)
 
 
-def _submitted(executor: Executor, task: Callable[[], Any]) -> Future[Any]:
+def _submitted(executor: Executor, task: Callable[[], object]) -> Future[object]:
     """The task's future. Dask raises at once for a task that it cannot pickle, and that is put into one too."""
     try:
         return executor.submit(task)
     except Exception as error:
-        failed: Future[Any] = Future()
+        failed: Future[object] = Future()
         failed.set_exception(error)
         return failed
 
 
-def _outcome(future: Future[Any]) -> Any:
+def _outcome(future: Future[object]) -> object:
     """The future's result or exception, without waiting. One that is not done is lost."""
     if not future.done():
         return WorkersLost(_LOST)
@@ -111,9 +111,11 @@ def _on_processes(tasks: Tasks, count: int) -> Outcomes:
                 yield key, WorkersLost("the process that ran this point died, as it does when memory runs out")
 
 
-def _until_broken(waiting: dict[int, Callable[[], Any]], count: int) -> Generator[tuple[int, Any], None, list[int]]:
+def _until_broken(
+    waiting: dict[int, Callable[[], object]], count: int
+) -> Generator[tuple[int, object], None, list[int]]:
     """Take tasks from ``waiting`` and yield their outcomes. Returns the keys that were lost if a worker died."""
-    running: dict[Future[Any], int] = {}
+    running: dict[Future[object], int] = {}
     lost: list[int] = []
     others = set(multiprocessing.active_children())
     with ProcessPoolExecutor(count, initializer=_leave_signals_to_parent) as pool:

@@ -1,20 +1,19 @@
 """The error in space, the next system, and the state on it. A fixed mesh is the trivial case, and the base class."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Generic, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries
+from femctrl.base.types import Array, Entries
 from femctrl.expressions.tree import Node
 from femctrl.system.field import Field, Frame
 from femctrl.system.settings import Settings
-from femctrl.system.state import OwnState, OwnSystem
+from femctrl.system.system import Own, State, SystemType
 from femctrl.timestep.control import Transient
-from femctrl.timestep.endings import Ended
+from femctrl.timestep.protocols import Crossing, Decision, Ended, Timing
 from femctrl.timestep.radau import Problem, Step
-from femctrl.timestep.seams import Crossing, Decision, Timing
 
 
 class Disturbance(NamedTuple):
@@ -29,21 +28,21 @@ class Disturbance(NamedTuple):
     changed: frozenset[str] = frozenset()
 
 
-class Start(Protocol):
+class Start(Protocol[Own]):
     """Where the next step starts, on whichever system it is asked for. ``state`` is where the last one ended."""
 
-    state: OwnState
+    state: State[Own]
 
     @property
     def solves_for_flux(self) -> bool:
         """Whether the loop is continuous, and its law is an equation for the flux."""
 
-    def problem(self, system: OwnSystem) -> Problem: ...
+    def problem(self, system: Own) -> Problem: ...
 
-    def placed(self, system: OwnSystem) -> OwnState:
+    def placed(self, system: Own) -> State[Own]:
         """Return the state on this system, before any jump."""
 
-    def start(self) -> OwnState:
+    def start(self) -> State[Own]:
         """Return the state on the present system, after any jump."""
 
 
@@ -64,7 +63,7 @@ class Inspection(NamedTuple):
     #: The weight of each cell's error, if the step ends in a layer that has just formed
     layer: Array | None = None
     #: The weight of each entry of y in the error in time, if not all count in full
-    relief: Array | None = None
+    time_error_weights: Array | None = None
     #: The share of the usual error in time that is allowed
     strictness: float = 1.0
     #: The age of a layer up to which an error counts only for what later steps leave of it
@@ -75,14 +74,12 @@ class Inspection(NamedTuple):
     objection: Decision = None
     #: The kind of note that the run needs if the step is accepted
     caution: str | None = None
-    #: For the back end's own use
-    detail: Any = None
 
 
-class StepEnd(NamedTuple):
+class StepEnd(NamedTuple, Generic[Own]):
     """A step that has passed in time. ``scales`` has each component's, and ``repeats`` counts finer meshes so far."""
 
-    state: OwnState
+    state: State[Own]
     fields: Mapping[str, Field]
     timing: Timing
     rates: Array
@@ -111,11 +108,9 @@ class SpaceError(NamedTuple):
     layer: Array | None = None
     #: The relative error by which a field may pass the value at which a coefficient vanishes
     undershoot: float = 0.0
-    #: For the back end's own use
-    detail: Any = None
 
 
-class Examined(Protocol):
+class Examined(Protocol[SystemType]):
     """An attempted step that has passed its reviews, as an event sees it."""
 
     @property
@@ -125,19 +120,25 @@ class Examined(Protocol):
     def problem(self) -> Problem: ...
 
     @property
-    def end(self) -> OwnState: ...
+    def end(self) -> State[SystemType]: ...
 
     @property
     def errors(self) -> Array:
         """Each cell's relative error."""
 
+    @property
+    def sizes(self) -> Sequence[float]:
+        """max |·| of each field and state at its end."""
 
-class Ending(Protocol):
+
+class Ending(ABC, Generic[Own]):
     """An event that ends the run."""
 
-    def locate(self, attempt: Any) -> Crossing | None: ...
+    @abstractmethod
+    def locate(self, attempt: Examined[Own]) -> Crossing | None: ...
 
-    def ending(self, which: Any, state: OwnState) -> Ended:
+    @abstractmethod
+    def ending(self, which: object, state: State[Own]) -> Ended:
         """Return the run's ending, from its crossing's ``which`` and the state there."""
 
 
@@ -145,7 +146,7 @@ class Ending(Protocol):
 Cautions: TypeAlias = Entries
 
 
-class Adaptivity:
+class Adaptivity(Generic[Own]):
     """Owns ``system``, and replaces it when the mesh changes. This one keeps its mesh, and finds no fault in it.
 
     Attributes
@@ -157,16 +158,16 @@ class Adaptivity:
     """
 
     watched: tuple[Node, ...] = ()
-    endings: Sequence[Ending] = ()
+    endings: Sequence[Ending[Own]] = ()
 
-    def __init__(self, system: OwnSystem, settings: Settings) -> None:
+    def __init__(self, system: Own, settings: Settings) -> None:
         self._system = system
         self._settings = settings
         self._share = 1.0
         self._share_in_space = 1.0
 
     @property
-    def system(self) -> OwnSystem:
+    def system(self) -> Own:
         return self._system
 
     @property
@@ -178,11 +179,11 @@ class Adaptivity:
         """Return the keys from which the present mesh is made again, and how often the mesh has changed."""
         return np.empty(0, int), 0
 
-    def highest_frequency(self, state: OwnState) -> float:
+    def highest_frequency(self, state: State[Own]) -> float:
         """Return that of the undamped waves which the finest mesh allowed carries, if the solution has faster ones."""
         return np.inf
 
-    def carry(self, state: OwnState, system: OwnSystem) -> OwnState:
+    def carry(self, state: State[Own], system: Own) -> State[Own]:
         """Return a state on another system. Until a step is accepted, that is made from the initial data."""
         return state
 
@@ -195,7 +196,7 @@ class Adaptivity:
 
     def restart(
         self,
-        start: Start,
+        start: Start[Own],
         disturbance: Disturbance | None,
         horizon: float,
         scales: Callable[[Array, Array], list[float]],
@@ -221,19 +222,19 @@ class Adaptivity:
         """Look at a step, and at the values of ``watched`` on it."""
         return Inspection()
 
-    def estimate(self, end: StepEnd) -> SpaceError:
+    def estimate(self, end: StepEnd[Own]) -> SpaceError:
         """Return a step's error in space."""
         return SpaceError(np.zeros(len(self.system.space.sizes)))
 
-    def change(self, change: Any) -> None:
-        """Make the change that an objection has asked for."""
+    def change(self, asked: object) -> None:
+        """Make the change that an objection of its own has asked for."""
 
-    def describe(self, end: StepEnd, error: SpaceError) -> tuple[Frame, Unresolved | None]:
+    def describe(self, end: StepEnd[Own], error: SpaceError) -> tuple[Frame, Unresolved | None]:
         """Return the frame of an accepted step, and where it misses the tolerance."""
         return Frame(end.state.t, end.fields, error.errors), None
 
-    def follow(self, end: StepEnd, error: SpaceError) -> None:
+    def follow(self, end: StepEnd[Own], error: SpaceError) -> None:
         """After an accepted step, prepare the mesh for the next."""
 
-    def reach_stop(self, state: OwnState) -> None:
+    def reach_stop(self, state: State[Own]) -> None:
         """The state is read here."""

@@ -2,21 +2,20 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries
+from femctrl.base.types import Array, Entries, Section
 from femctrl.expressions.function import Function
-from femctrl.model.domain.scope import NamedMesh
-from femctrl.model.equations import Equations
+from femctrl.model.domain import NamedMesh
+from femctrl.model.equations import WeakEquations
 from femctrl.model.features import CoefficientFeatures
 from femctrl.system.adaptivity import Adaptivity
 from femctrl.system.field import Differentiable, Field, Frame
 from femctrl.system.settings import Defaults, Settings
-from femctrl.system.state import OwnState, OwnSystem
+from femctrl.system.system import Own, State, System
 
 if TYPE_CHECKING:
     import skfem
@@ -34,12 +33,12 @@ class Opening(NamedTuple):
 
     adaptivity: Adaptivity
     #: The data, on a mesh that holds them
-    data: OwnState
+    data: State
     #: The same as they are to be measured and shown, and each cell's error there
-    first: OwnState
+    first: State
     errors: Array
     #: The system on which a continuous loop's equation is first solved
-    loop_system: OwnSystem
+    loop_system: System
     #: The search of the coefficients, at the data's typical values
     features: CoefficientFeatures
 
@@ -53,10 +52,10 @@ class Resumption(NamedTuple):
     front: float | None = None
 
 
-class Needs(NamedTuple):
+class Needs(NamedTuple, Generic[Own]):
     """What the next mesh of a spectrum must hold better. Modes and responses are rows of y."""
 
-    steady: OwnState
+    steady: State[Own]
     #: The leading modes
     modes: Array
     #: The fields' responses to a feedback that is strong at high rates
@@ -65,70 +64,67 @@ class Needs(NamedTuple):
     is_coarse: Array
 
 
-class Meshes(Protocol):
+class Meshes(Protocol[Own]):
     """The meshes on which steady states, spectra and designs are repeated until they settle."""
 
     @property
     def gains_converge(self) -> bool:
         """Whether a design's gains settle as functions. Otherwise only their effect on the slow modes does."""
 
-    def design_levels(self, equations: Equations) -> Sequence[int]: ...
+    def design_levels(self, equations: WeakEquations) -> Sequence[int]: ...
 
-    def modal_levels(self, equations: Equations) -> Sequence[int]:
+    def modal_levels(self, equations: WeakEquations) -> Sequence[int]:
         """Return the levels on which a design compares the leading modes."""
 
-    def for_design(self, equations: Equations, level: int) -> OwnSystem: ...
+    def for_design(self, equations: WeakEquations, level: int) -> Own: ...
 
-    def coarsest(self, equations: Equations) -> OwnSystem:
+    def coarsest(self, equations: WeakEquations) -> Own:
         """Return a small system that sees every feature of the coefficients."""
 
-    def most_unknowns(self, equations: Equations, is_quick: bool) -> int:
+    def most_unknowns(self, equations: WeakEquations, is_quick: bool) -> int:
         """Return the size up to which eigenvalues are found. ``is_quick`` is for judging a run."""
 
-    def first_level(self, state: OwnState, most_unknowns: int) -> OwnSystem:
+    def first_level(self, state: State[Own], most_unknowns: int) -> Own:
         """Return the first system of a series for the spectrum at this state."""
 
-    def next_level(self, system: OwnSystem, level: int, needs: Needs | None) -> OwnSystem:
+    def next_level(self, system: Own, level: int, needs: Needs[Own] | None) -> Own:
         """Return the next one. There are no ``needs`` if ``system`` has no steady state."""
 
-    def unknowns(self, system: OwnSystem) -> int:
+    def unknowns(self, system: Own) -> int:
         """Return the size of a system, as ``most_unknowns`` counts it."""
 
-    def is_costly(self, system: OwnSystem) -> bool:
+    def is_costly(self, system: Own) -> bool:
         """Return whether a system is so large that a finer one is not worth further digits."""
 
-    def transfer(self, state: OwnState, system: OwnSystem) -> OwnState:
+    def transfer(self, state: State[Own], system: Own) -> State[Own]:
         """Return a state on another of these systems, with its conserved amounts."""
 
-    def quick(self, state: OwnState) -> OwnState:
+    def quick(self, state: State[Own]) -> State[Own]:
         """Return a state on a mesh that is small enough for its eigenvalues to be found quickly."""
 
-    def restore(self, equations: Equations, frame: Frame, scalars: Mapping[str, float], slope: float) -> OwnState:
+    def restore(self, equations: WeakEquations, frame: Frame, scalars: Mapping[str, float], slope: float) -> State[Own]:
         """Return the state that a frame and its row of the history hold."""
 
-    def flux_vectors(self, equations: Equations, frame: Frame, scalars: Mapping[str, float]) -> dict[str, list[Field]]:
-        """Return the components of each field's flux in a frame, wherever that is a vector."""
-
-    def guess(self, system: OwnSystem, data: InitialData) -> Array:
+    def guess(self, system: Own, data: InitialData) -> Array:
         """Return y with these fields interpolated."""
 
-    def gains(self, state: OwnState, row: Array, is_smoothed: bool) -> tuple[dict[str, Field], dict[str, float]]:
+    def gains(self, state: State[Own], row: Array, is_smoothed: bool) -> tuple[dict[str, Field], dict[str, float]]:
         """Return a linear function of y as Σ ∫ gain · field + Σ gain · scalar."""
 
-    def energy_matrix(self, system: OwnSystem) -> "Array | sparse.csr_array":
+    def energy_matrix(self, system: Own) -> "Array | sparse.csr_array":
         """Return the W of V = ½ yᵀ W y."""
 
 
 @runtime_checkable
-class WaveMeshes(Protocol):
+class WaveMeshes(Protocol[Own]):
     """What the spectrum of a loop with waves needs besides."""
 
-    def uniform(self, equations: Equations, elements: int, degree: int) -> OwnSystem: ...
+    def uniform(self, equations: WeakEquations, elements: int, degree: int) -> Own: ...
 
-    def slowest_frequency(self, state: OwnState, wavenumber: float) -> float:
+    def slowest_frequency(self, state: State[Own], wavenumber: float) -> float:
         """Return that of the slowest wave with this wavenumber. Raises ``NoSpectrum`` if one stands still."""
 
-    def most_radians(self, equations: Equations) -> float:
+    def most_radians(self, equations: WeakEquations) -> float:
         """Return how many radians of a wave along the domain a mesh can hold before rounding spoils it."""
 
 
@@ -139,28 +135,24 @@ class Backend(Protocol):
     def dimension(self) -> int: ...
 
     @property
-    def oldest_format(self) -> int:
-        """The oldest format of a run folder that holds its frames."""
-
-    @property
     def mesh(self) -> Array | NamedMesh: ...
 
     @property
     def defaults(self) -> Defaults: ...
 
-    def settings(self, **given: Any) -> Settings:
+    def settings(self, given: Section) -> Settings:
         """Return the settings of a run, with this mesh's defaults for those that are None."""
 
-    def values_in_a_frame(self, equations: Equations, degree: int) -> int:
+    def values_in_a_frame(self, equations: WeakEquations, degree: int) -> int:
         """Return the size of a frame on the first mesh. Refuses a mesh that is too large to solve on."""
 
     def open(
-        self, equations: Equations, settings: Settings, data: InitialData, horizon: float, first_stop: float
+        self, equations: WeakEquations, settings: Settings, data: InitialData, horizon: float, first_stop: float
     ) -> Opening:
         """Fit the first mesh to the data of a run that is to reach ``horizon``."""
 
     def reopen(
-        self, equations: Equations, settings: Settings, earlier: Resumption, data: InitialData, horizon: float
+        self, equations: WeakEquations, settings: Settings, earlier: Resumption, data: InitialData, horizon: float
     ) -> Opening:
         """The same from a frame of an earlier run. ``data`` has the fields that the frame lacks."""
 
@@ -169,7 +161,7 @@ class Backend(Protocol):
     def comparable(self, function: Function, t: float) -> Differentiable:
         """Return a function of the coordinates and t at one time, in a form that a field can be compared with."""
 
-    def halved(self, times: int, equations: Equations, degree: int) -> tuple[Array | NamedMesh, float]:
+    def halved(self, times: int, equations: WeakEquations, degree: int) -> tuple[Array | NamedMesh, float]:
         """Return the mesh with every cell halved so often along each axis, and the size of its largest cell.
 
         Refuses one that is too large to solve these equations on.

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.system.measurement import Measurement, measurements
 from femctrl.system.system import System
 from femctrl.timestep.radau import LinearSolver

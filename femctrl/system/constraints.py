@@ -3,93 +3,59 @@
 The general way needs nothing but the system: an instant of backward Euler. A back end may know a faster one.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
-
 import numpy as np
 
-from femctrl.base.arrays import Array
-from femctrl.system.state import OwnState, OwnSystem, State
-from femctrl.system.states.instant import after_instant
-from femctrl.timestep.endings import Ended
+from femctrl.base.types import Array
+from femctrl.system.consistency import after_instant
+from femctrl.system.system import Constraints, FirstJump, Flux, Own, State
+from femctrl.timestep.protocols import Ended
 from femctrl.timestep.radau import Problem
 
 _STEP = 1e-7  # of a difference, relative to what is changed
 
 
-class Flux(NamedTuple):
-    """The flux at the actuator, as an unknown of a continuous loop's equation."""
-
-    value: float
-    direction: Array  # in which y changes with it
-    offset: float  # by which the input exceeds the field at the actuator
-    order: int  # of the derivative that it is
-
-
-class FirstJump(NamedTuple):
-    """What meeting a continuous law has done to the first state.
-
-    The jumps of the main field are relative to its size. ``fluxes`` are the unknowns that the law was solved for.
-    """
-
-    at_actuator: float = 0.0
-    elsewhere: float = 0.0
-    fluxes: Mapping[str, float] | None = None
-
-
-class Constraints:
+class InstantConstraints(Constraints[Own]):
     """``duration`` is that of the run, beside which an instant must be short."""
 
-    #: Whether a step leaves them too inaccurate to start the next from
     drift = False
 
-    def meet(self, problem: Problem, state: OwnState, duration: float) -> OwnState | None:
-        """Return the nearest state that meets them and the law, or None if none is found."""
+    def meet(self, problem: Problem, state: State[Own], duration: float) -> State[Own] | None:
         return after_instant(problem, state, duration)
 
-    def meet_boundaries(self, problem: Problem, state: OwnState, duration: float) -> OwnState | None:
-        """Return the same, where algebraic fields may be left as they are if that is cheaper."""
+    def meet_boundaries(self, problem: Problem, state: State[Own], duration: float) -> State[Own] | None:
         return self.meet(problem, state, duration)
 
-    def meet_without_law(self, problem: Problem, state: OwnState, duration: float) -> OwnState:
-        """Return the state that meets all but the law, with the input at the value that the actuator has."""
+    def meet_without_law(self, problem: Problem, state: State[Own], duration: float) -> State[Own]:
         kept = state.with_inputs([state.value(state.system.equations.actuator.value)])
         held = state.system.under(state.system.equations.with_inputs_held)
         return after_instant(held, kept, duration) or kept
 
-    def meet_velocities(self, problem: Problem, state: OwnState, duration: float) -> OwnState:
-        """Return the state in which their time derivatives hold too, wherever that matters."""
+    def meet_velocities(self, problem: Problem, state: State[Own], duration: float) -> State[Own]:
         return state
 
-    def survive(self, old: OwnSystem, new: OwnSystem) -> bool:
-        """Return whether a state that meets them on one system still does when it is carried to the other."""
+    def survive(self, old: Own, new: Own) -> bool:
         return old is new
 
-    def value_rows(self, state: OwnState) -> Array:
-        """Return the rows that give a value of a field with a time derivative."""
+    def value_rows(self, state: State[Own]) -> Array:
         return np.empty(0, int)
 
-    def algebraic_entries(self, state: OwnState) -> Array:
-        """Return the entries of y that follow from the others where some fields are algebraic."""
+    def algebraic_entries(self, state: State[Own]) -> Array:
         layout = state.system.layout
         indices = np.arange(layout.size)
         return np.concatenate(
             [layout.fluxes, *(indices[layout.slices[name]] for name in state.system.equations.names.algebraic)]
         )
 
-    def free_fluxes(self, state: OwnState) -> list[Array]:
-        """Return the entries of the fluxes that have equations of their own, in groups that do not interact."""
+    def free_fluxes(self, state: State[Own]) -> list[Array]:
         return []
 
-    def flux(self, state: OwnState) -> Flux:
-        """Return the flux at an actuator that has one."""
+    def flux(self, state: State[Own]) -> Flux:
         raise NotImplementedError
 
-    def first_jump(self, before: OwnState, after: OwnState) -> FirstJump:
+    def first_jump(self, before: State[Own], after: State[Own]) -> FirstJump:
         return FirstJump()
 
-    def no_start(self, state: OwnState, reads_flux: bool) -> Ended:
-        """Return the ending of a continuous loop whose equation could not be met at the first state."""
+    def no_start(self, state: State[Own], reads_flux: bool) -> Ended:
         return Ended("unmet_start", state.t)
 
 

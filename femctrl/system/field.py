@@ -1,15 +1,19 @@
 """A stored field, the space that it lies in, and a frame of such fields."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 
 if TYPE_CHECKING:
     import skfem
+#: The cells that are searched, which are those with the greatest values at their quadrature points
+CANDIDATES = 8
+_ROUNDS = 9  # each narrows the search threefold
+_STEPS = np.linspace(-1, 1, 7)
 
 
 class Samples(NamedTuple):
@@ -19,6 +23,26 @@ class Samples(NamedTuple):
     weights: Array
     values: Array
     gradients: Array
+
+
+def checked_coefficients(basis: "skfem.Basis", u: ArrayLike, name: str, may_be_vector: bool = False) -> Array:
+    """Return the coefficients on a user's basis, which must be a continuous one on a whole mesh."""
+    if (
+        not hasattr(basis, "X")
+        or not hasattr(basis, "mesh")
+        or hasattr(basis, "find")
+        or basis.nelems != basis.mesh.nelements
+    ):
+        raise ValueError("basis must be a skfem.Basis on a whole mesh")
+    kind = type(basis.elem).__name__
+    if len(basis.basis[0]) != 1 or np.ndim(basis.basis[0][0]) > 2 + may_be_vector:
+        raise ValueError(f"basis needs a scalar element, not {kind}; give each field its own coefficients on one")
+    if not basis.elem.nodal_dofs:
+        raise ValueError(f"basis needs a continuous element, and {kind} is not: where u jumps, Phi is infinite")
+    u = np.asarray(u, dtype=float)
+    if u.shape != (basis.N,) or not np.isfinite(u).all():
+        raise ValueError(f"{name} must be {basis.N} finite coefficients, one for each degree of freedom")
+    return u
 
 
 class VtkCells(NamedTuple):
@@ -149,3 +173,26 @@ def joined_values(frames: Sequence[Frame], name: str) -> Array:
     return np.concatenate(
         [frame.fields[name].u if name in frame.fields else np.nan * frame.field.u for frame in frames]
     )
+
+
+def leading(values: Array) -> Array:
+    """Return the places of the greatest few. NaN counts as the greatest, so that it is not lost."""
+    return np.argsort(values)[-CANDIDATES:]
+
+
+def greatest(function: Callable[[Array], Array], count: int, dimension: int, is_simplex: bool) -> tuple[Array, Array]:
+    """Return a function's greatest value on each of so many cells, and the reference coordinates of its place.
+
+    The function takes such coordinates by cell, point and axis.
+    """
+    offsets = _STEPS[np.indices((len(_STEPS),) * dimension).reshape(dimension, len(_STEPS) ** dimension).T]
+    best = np.full((count, dimension), 0.5)
+    rows = np.arange(count)
+    for reach in 0.5 / 3.0 ** np.arange(_ROUNDS):
+        points = (best[:, None] + reach * offsets).clip(0, 1)
+        if is_simplex:
+            points /= np.maximum(points.sum(axis=2, keepdims=True), 1)
+        values = np.broadcast_to(function(points), points.shape[:2])
+        chosen = values.argmax(axis=1)
+        best = points[rows, chosen]
+    return values[rows, chosen], best

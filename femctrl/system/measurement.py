@@ -1,7 +1,7 @@
 """What a controller sees of the state."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -10,16 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.function import Given
 from femctrl.expressions.tree import Node, constant
-from femctrl.model.answers.energy import UNKNOWN, Assumed, Power
 from femctrl.model.base import BasePlant
-from femctrl.model.equations import Equations
+from femctrl.model.energy import UNKNOWN, Assumed, Power
+from femctrl.model.equations import WeakEquations
 from femctrl.model.parts import Parts
-from femctrl.system.state import State
-from femctrl.system.states.initial import with_initial_states
-from femctrl.system.system import System
+from femctrl.system.initial import with_initial_states
+from femctrl.system.system import State, System
 
 if TYPE_CHECKING:
     import skfem
@@ -59,13 +58,13 @@ class Measurement:
         return self.slope
 
     @property
-    def _equations(self) -> Equations:
+    def _equations(self) -> WeakEquations:
         return self._state.system.equations
 
     @property
     def domain(self) -> tuple[float, float] | tuple[tuple[float, float], ...]:
         """The two ends of a line; on a mesh, the least and the greatest coordinate along each axis."""
-        return self._equations.scope.extent
+        return self._equations.domain.extent
 
     @property
     def input_names(self) -> tuple[str, ...]:
@@ -104,11 +103,10 @@ class Measurement:
         return self._value(self._equations.scalar(expression, "the expression"))
 
     def _value(self, tree: Node) -> float:
-        return self._state.system.value(tree, self.t, self._state.y) if tree.value is None else tree.value
-
-    def depends_on_time(self, expression: object) -> bool:
-        """Return whether t itself stands in an expression."""
-        return "t" in self._equations.parse(expression, "the expression").names
+        if tree.value is not None:
+            return tree.value
+        t = self.t if "t" in tree.names else self._state.t  # a law that reads its own t is searched for switches
+        return self._state.system.value(tree, t, self._state.y)
 
     def _pointwise(self, f: object, key: str) -> Node:
         return self._equations.parse(f, key, (self._equations.names.main, *self._equations.scope.axes, "t"))
@@ -151,7 +149,7 @@ class Measurement:
 
         The arguments take the place of the plant's a, and of C's coefficients in rising powers.
         """
-        return self._equations.energy.power(self._value, self.slope, Assumed(diffusion, convection))
+        return self._equations.energy.power(self._value, Assumed(diffusion, convection))
 
     def affine_balance(self) -> tuple[float, float] | None:
         """Return a and b in dV/dt = a + b v, where v gives a flux; otherwise None."""
@@ -214,17 +212,19 @@ class Measurement:
 
 
 @lru_cache(maxsize=8)
-def _of_model(equations: Equations, model: BasePlant) -> Equations:
+def _of_model(equations: WeakEquations, model: BasePlant) -> WeakEquations:
     return model.equations_under(equations.closure)
 
 
 @lru_cache(maxsize=8)
-def _with_output_errors(equations: Equations, errors: tuple[tuple[str, Callable[[Array], Array]], ...]) -> Equations:
+def _with_output_errors(
+    equations: WeakEquations, errors: tuple[tuple[str, Callable[[Array], Array]], ...]
+) -> WeakEquations:
     return equations.under(output_errors=dict(errors))
 
 
 @lru_cache(maxsize=8)
-def _with_parts(equations: Equations, parts: Parts) -> Equations:
+def _with_parts(equations: WeakEquations, parts: Parts) -> WeakEquations:
     return equations.under(parts=parts)
 
 
@@ -241,3 +241,48 @@ def measurements(system: System, times: Array, states: Array, rates: Array | Non
 
 def measurement(state: State) -> Measurement:
     return measurements(state.system, np.array([state.t], dtype=float), state.y[None])[0]
+
+
+class HeldError:
+    """The error of one reading, as a function of t."""
+
+    def __init__(self) -> None:
+        self.value = 0.0
+
+    def __call__(self, times: Array) -> Array:
+        return self.value + 0 * times
+
+
+class Sensors:
+    """Knows the readings that the equations have asked it for. It is false if there are none."""
+
+    def __init__(self) -> None:
+        self._errors: dict[Node, HeldError] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._errors)
+
+    def error_of(self, reading: Node) -> HeldError:
+        return self._errors.setdefault(reading, HeldError())
+
+    def hold(self, measured: Measurement, draw: Callable[[tuple[int, ...]], Array]) -> None:
+        """Take what these errors at the sensors do to each reading."""
+        clean = measured.with_errors(lambda shape: 0 * draw(shape))
+        noisy = measured.with_errors(draw)
+        for reading, error in self._errors.items():
+            error.value = noisy[reading] - clean[reading]
+
+
+class OutputSensors:
+    """The errors of some outputs, by name. It is false if there are none."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.errors = {name: HeldError() for name in names}
+
+    def __bool__(self) -> bool:
+        return bool(self.errors)
+
+    def hold(self, measured: Measurement, draw: Callable[[tuple[int, ...]], Array]) -> None:
+        """Take new ones, which do not depend on what is measured."""
+        for error, value in zip(self.errors.values(), draw((len(self.errors),)).tolist(), strict=True):
+            error.value = value

@@ -1,14 +1,110 @@
 """The matrices M and J of a system as sparse blocks with a dense border, and solving (λ M − J) x = b with them."""
 
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.linalg import splu
 
-from femctrl.base.arrays import Array
-from femctrl.system.direct import NUDGE, Inverse, factorised
+from femctrl.base.types import Array
+from femctrl.system.bordered import Border, Bordered
+
+#: The relative change of a diagonal that lets a singular block be eliminated, where its border makes it regular
+NUDGE = 1e-12
+_DENSE = 60  # LAPACK is faster while the rows are fewer than so many times the root of the entries in each
+
+
+#: A small one may be dense
+Matrix: TypeAlias = Any
+
+
+class Inverse(Protocol):
+    def solve(self, right: Array) -> Array: ...
+
+    def solve_transposed(self, right: Array) -> Array: ...
+
+
+def with_rows_scaled(matrix: Matrix, factors: Array) -> Matrix:
+    if not sparse.issparse(matrix):
+        return matrix * factors[:, None]
+    entries = matrix.data * factors.repeat(np.diff(matrix.indptr))
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def is_small(matrix: sparse.csr_array) -> bool:
+    """Whether dense factors are the faster ones."""
+    return bool(matrix.shape[0] ** 3 <= _DENSE**2 * matrix.nnz)
+
+
+def count_of_entries(matrix: Matrix) -> int:
+    return int(matrix.count_nonzero() if sparse.issparse(matrix) else np.count_nonzero(matrix))
+
+
+def factorised(matrix: Matrix, order: Array | None = None) -> Inverse:
+    """Raises ``LinAlgError`` if it is singular. ``order`` arranges its rows so that no diagonal entry is zero."""
+    if not sparse.issparse(matrix):
+        return DenseFactors(matrix)
+    return DenseFactors(matrix.toarray()) if is_small(matrix) else SparseFactors(matrix, order)
+
+
+class DenseFactors:
+    def __init__(self, matrix: Array) -> None:
+        factorise, self._solve = get_lapack_funcs(("getrf", "getrs"), [matrix])
+        self._scales = 1 / (abs(matrix).max(axis=1) + 1e-300)
+        *self._factors, failure = factorise(np.multiply(matrix, self._scales[:, None], order="F"), overwrite_a=True)
+        if failure:
+            raise np.linalg.LinAlgError("the matrix is singular")
+
+    def solve(self, right: Array) -> Array:
+        return self._solve(*self._factors, right * self._scales)[0]
+
+    def solve_transposed(self, right: Array) -> Array:
+        return self._solve(*self._factors, right, trans=1)[0] * self._scales
+
+
+class SparseFactors:
+    def __init__(self, matrix: sparse.csr_array, order: Array | None) -> None:
+        self._order = slice(None) if order is None else order
+        arranged = matrix if order is None else matrix[order]
+        # Rows of like size let the pivots stay on the diagonal, which keeps the fill of a symmetric ordering.
+        self._scales = 1 / np.maximum.reduceat(np.append(abs(arranged.data), 0) + 1e-300, arranged.indptr[:-1])
+        scaled = with_rows_scaled(arranged, self._scales).tocsc()
+        try:
+            if _meets_zero_pivots(scaled):
+                self._lu = splu(scaled, "COLAMD")
+            else:
+                self._lu = splu(scaled, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
+        except (RuntimeError, SystemError) as error:  # SuperLU reports a lack of memory in several ways
+            raise (np.linalg.LinAlgError if "singular" in str(error) else MemoryError)(str(error)) from None
+
+    def solve(self, right: Array) -> Array:
+        return self._lu.solve(right[self._order] * self._scales)
+
+    def solve_transposed(self, right: Array) -> Array:
+        arranged = self._lu.solve(right, "T") * self._scales
+        x = np.empty_like(arranged)
+        x[self._order] = arranged
+        return x
+
+
+def _meets_zero_pivots(matrix: sparse.csc_array) -> bool:
+    """Return whether a symmetric ordering would come to the zeros on the diagonal before they are filled in.
+
+    It begins with the shortest columns, as those of a discontinuous pressure are. Pivots off the diagonal then ruin it.
+    """
+    is_zero = matrix.diagonal() == 0
+    if is_zero.all() or not is_zero.any():
+        return bool(is_zero.any())
+    lengths = np.diff(matrix.indptr)
+    return bool(np.median(lengths[is_zero]) < np.median(lengths[~is_zero]))
+
+
+def leading_block(matrix: sparse.csr_array, size: int) -> sparse.csr_array:
+    """Return the first rows and columns of a matrix that has no other entries, without a copy."""
+    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr[: size + 1]), (size, size))
 
 
 class Inverter(Protocol):
@@ -51,6 +147,25 @@ class Pencil(NamedTuple):
         """The block of M beside ``corner``."""
         return np.diag(1.0 * (np.arange(len(self.corner)) < self.states))
 
+    def border(self, size: int) -> Border | None:
+        """Return the border for vectors of this size. Any entries beyond its scalars are inputs that are held."""
+        inner = len(self.order)
+        columns, rows = (np.pad(each, ((0, 0), (0, size - inner))) for each in (self.columns, self.rows))
+        return (
+            Border(inner, self.scalars, columns, rows, self.corner, self.corner_mass.diagonal()) if len(rows) else None
+        )
+
+    def block_inverse(self, shift: complex, is_rough: bool = False) -> Inverse:
+        """Return the inverse of the sparse block of λ M − J. The border may make a singular one regular."""
+        factor = shift if shift.imag else shift.real
+        try:
+            return self.invert(self, factor, is_rough)
+        except np.linalg.LinAlgError:
+            if not (self.columns.any() and self.rows.any()):
+                raise
+            nudged = self.jacobian + sparse.diags_array(NUDGE * self.jacobian.diagonal())
+            return by_factors(self._replace(jacobian=nudged), factor, is_rough)
+
     def mass_times(self, x: Array) -> Array:
         """Return M x, for a vector or for several as columns."""
         inner = len(self.order)
@@ -88,75 +203,65 @@ class Pencil(NamedTuple):
         return self.mass_times(unit), self.jacobian_times(unit)
 
 
-class Factors:
-    """For one λ. The border is eliminated through its Schur complement.
+class _SparseBlock(NamedTuple):
+    """``solvers`` has one for each shift, or none if a block is singular. Where there is no solution, it is NaN."""
 
-    ``responses`` has a row for each unknown of the border: what it makes the sparse part do.
-    """
+    pencil: Pencil
+    shifts: Array
+    solvers: Sequence[Callable[[Array], Array]]
+    is_compiled: bool = False
 
-    def __init__(self, pencil: Pencil, shift: complex, is_rough: bool = False) -> None:
-        self._pencil = pencil
-        self._is_real = not shift.imag
-        factor = shift.real if self._is_real else shift
+    def solve(self, right: Array) -> Array:
+        inner = len(self.pencil.order)
+        x = right.astype(complex)
         try:
-            self._block = pencil.invert(pencil, factor, is_rough)
+            for solve, shift, row in zip(self.solvers, self.shifts, x, strict=False):
+                row[:inner] = solve(row[:inner] if shift.imag else row[:inner].real)
         except np.linalg.LinAlgError:
-            if not (pencil.columns.any() and pencil.rows.any()):
-                raise
-            nudged = pencil.jacobian + sparse.diags_array(NUDGE * pencil.jacobian.diagonal())
-            self._block = by_factors(pencil._replace(jacobian=nudged), factor, is_rough)
-        # Where the border does not read the fields, it is solved for first, and needs no responses.
-        self._is_triangular = not pencil.rows.any()
-        coupling = 0 if self._is_triangular else pencil.rows @ self.responses.T
-        self._inverse = np.linalg.inv(factor * pencil.corner_mass - pencil.corner - coupling)
+            return np.nan * x
+        return x if self.solvers else np.nan * x
+
+    def mass_times(self, x: Array) -> Array:
+        return self.pencil.mass_times(x)
+
+
+def sparse_factors(pencil: Pencil, shifts: Array, size: int) -> Bordered:
+    """Return the factors for several shifts and for vectors of this size, as the integrator needs them."""
+    try:
+        solvers = [pencil.block_inverse(complex(shift), is_rough=True).solve for shift in shifts]
+    except np.linalg.LinAlgError:
+        solvers = []
+    return Bordered.of(_SparseBlock(pencil, shifts, solvers), pencil.border(size), shifts)
+
+
+class Factors:
+    """Those of λ M − J for one λ, and of its transpose. They raise ``LinAlgError`` where there is no solution."""
+
+    def __init__(self, pencil: Pencil, shift: complex) -> None:
+        self._pencil = pencil
+        self._shifts = np.array([shift], complex)
+        self._inverse = pencil.block_inverse(shift)
+        self._forward = self._bordered(pencil, self._inverse.solve)
+
+    def _bordered(self, pencil: Pencil, solve: Callable[[Array], Array]) -> Bordered:
+        return Bordered.of(_SparseBlock(pencil, self._shifts, [solve]), pencil.border(pencil.size), self._shifts)
 
     @cached_property
-    def responses(self) -> Array:
-        columns = self._pencil.columns if self._is_real else self._pencil.columns + 0j
-        return np.array([self._block.solve(each) if each.any() else each for each in columns])
+    def _backward(self) -> Bordered:
+        pencil = self._pencil
+        turned = pencil._replace(columns=pencil.rows, rows=pencil.columns, corner=pencil.corner.T)
+        return self._bordered(turned, self._inverse.solve_transposed)
+
+    def _solved(self, factors: Bordered, right: Array) -> Array:
+        x = factors.solve(right[None])[0]
+        if np.isnan(x).any():
+            raise np.linalg.LinAlgError("the matrix is singular")
+        return x if self._shifts.imag.any() else x.real
 
     def solve(self, right: Array) -> Array:
         """Return (λ M − J)⁻¹ right. A real shift takes a real right-hand side."""
-        pencil = self._pencil
-        inner = len(pencil.order)
-        right = right.real if self._is_real else right.astype(complex, copy=False)
-        if self._is_triangular:
-            border = self._inverse[:, : pencil.scalars] @ right[inner:]
-            x = self._block.solve(right[:inner] + border @ pencil.columns)
-            return np.concatenate([x, border[: pencil.scalars]])
-        x = self._block.solve(right[:inner])
-        loads = pencil.rows @ x
-        loads[: pencil.scalars] += right[inner:]
-        border = self._inverse @ loads
-        return np.concatenate([x + border @ self.responses, border[: pencil.scalars]])
+        return self._solved(self._forward, right)
 
     def solve_transposed(self, right: Array) -> Array:
         """Return (λ M − J)⁻ᵀ right."""
-        pencil = self._pencil
-        inner = len(pencil.order)
-        right = right.real if self._is_real else right.astype(complex, copy=False)
-        loads = self.responses @ right[:inner]
-        loads[: pencil.scalars] += right[inner:]
-        border = loads @ self._inverse
-        x = self._block.solve_transposed(right[:inner] + border @ pencil.rows)
-        return np.concatenate([x, border[: pencil.scalars]])
-
-
-class SparseSolver:
-    """The factors for several shifts, as the integrator needs them. Where there is no solution, it is NaN."""
-
-    def __init__(self, pencil: Pencil, shifts: Array) -> None:
-        self._pencil = pencil
-        try:
-            self._factors = [Factors(pencil, complex(shift), is_rough=True) for shift in shifts]
-        except np.linalg.LinAlgError:
-            self._factors = []
-
-    def solve(self, right: Array) -> Array:
-        with suppress(np.linalg.LinAlgError):
-            if self._factors:
-                return np.array([each.solve(row) for each, row in zip(self._factors, right, strict=False)], complex)
-        return np.nan * right
-
-    def mass_times(self, x: Array) -> Array:
-        return self._pencil.mass_times(x)
+        return self._solved(self._backward, right)

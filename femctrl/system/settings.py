@@ -1,15 +1,20 @@
-"""The numerical settings of a run, checked."""
+"""The numerical settings of a run.
 
-from collections.abc import Mapping, Sequence
+Each is declared once, as a field of ``Settings``. Its keyword in Python, its key in a case, its check and its record in
+a run folder follow from that.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.sections import Entries, Section
-
-LINEAR_SOLVERS = ("auto", "direct", "iterative")
+from femctrl.base.types import Entries, Section, nested
+from femctrl.model.domain import refusal_of
 
 
 class Defaults(NamedTuple):
@@ -20,71 +25,83 @@ class Defaults(NamedTuple):
     frames: int
     #: The unknowns beyond which the mesh is not refined
     max_unknowns: int | None
-    #: That of ``linearize``
+    #: The default relative accuracy of ``linearize``
     accuracy: float
     #: The points along each axis that an environment observes
     points: int
 
-    def filled(self, given: Section) -> Entries:
-        """Return these settings, with a default for each that is missing or None."""
-        defaults = {"tolerance": self.tolerance, "degree": self.degree, "max_unknowns": self.max_unknowns}
-        return {**given, **{name: value for name, value in defaults.items() if given.get(name) is None}}
+
+def _setting(section: str, check: Callable[..., Any], *bounds: object, default: object = None, needs: str = "") -> Any:
+    """Declare a setting. ``needs`` names the ability without which a back end refuses any value but the default."""
+    metadata = {"section": section, "check": lambda key, value: check(key, value, *bounds), "needs": needs}
+    return dataclasses.field(default=default, metadata=metadata | {"is_whole": check in (checks.whole, _stages)})
 
 
-@dataclass(frozen=True)
+def _places(key: str, given: object, least: float = -math.inf) -> tuple[float, ...]:
+    """Return one number or several, in order."""
+    places = np.ravel(np.array(given, dtype=object))
+    checks.whole(f"the number of {key}", len(places), 0, checks.MAX_FRAMES)
+    return tuple(sorted({checks.between(f"each of {key}", place, least) for place in places}))
+
+
+def _by_name(key: str, given: object) -> float | dict[str, float]:
+    """Return a number that is not negative, or a table of them."""
+    if isinstance(given, Mapping):
+        return {name: checks.between(f"{key}.{name}", value, 0) for name, value in given.items()}
+    return checks.between(key, given, 0)
+
+
+def _stages(key: str, given: object) -> int:
+    if checks.whole(key, given, 1, 7) % 2 == 0:
+        raise ValueError(f"{key} must be 1, 3, 5 or 7, not {given}")
+    return checks.whole(key, given, 1, 7)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """See ``simulate`` for the meaning of each."""
 
-    tolerance: float = 1e-6
-    degree: int = 6
-    adapt: bool = True
-    min_size: float | None = None
-    blow_up: float | None = None
-    step: float | None = None
-    stages: int | None = None
-    max_steps: int | None = None
-    x_breaks: Sequence[float] = ()
-    t_breaks: Sequence[float] = ()
-    absolute_tolerance: float | Mapping[str, float] | None = None
-    max_unknowns: int | None = None
-    max_degree: int | None = None
-    linear_solver: str = "auto"
+    tolerance: float = _setting("solve", checks.between, *checks.TOLERANCES, default=1e-6)
+    absolute_tolerance: float | Mapping[str, float] | None = _setting("solve", _by_name)
+    times: Sequence[float] = _setting("solve", _places, 0, default=())
+    frames: int = _setting("solve", checks.whole, 2, checks.MAX_FRAMES, default=101)
+    blow_up: float | None = _setting("solve", checks.positive)
+    step: float | None = _setting("solve", checks.positive)
+    stages: int | None = _setting("solve", _stages)
+    max_steps: int | None = _setting("solve", checks.whole, 1)
+    t_breaks: Sequence[float] = _setting("solve", _places, default=())
+    linear_solver: str = _setting("solve", checks.choice, ("auto", "direct", "iterative"), default="auto")
+    degree: int = _setting("mesh", checks.whole, 1, checks.MAX_DEGREE, default=6)
+    adapt: bool = _setting("mesh", checks.flag, default=True)
+    min_size: float | None = _setting("mesh", checks.positive)
+    x_breaks: Sequence[float] = _setting("mesh", _places, default=(), needs="x_breaks")
+    max_unknowns: int | None = _setting("mesh", checks.whole, 1, checks.MAX_MESH_UNKNOWNS, needs="max_unknowns")
+    max_degree: int | None = _setting("mesh", checks.whole, 1, checks.MAX_DEGREE, needs="max_degree")
 
     def __post_init__(self) -> None:
-        checked: Entries = {
-            "tolerance": checks.between("tolerance", self.tolerance, *checks.TOLERANCES),
-            "degree": checks.whole("degree", self.degree, 1, checks.MAX_DEGREE),
-            "adapt": checks.flag("adapt", self.adapt),
-        }
-        for name in ("min_size", "blow_up", "step"):
-            if getattr(self, name) is not None:
-                checked[name] = checks.positive(name, getattr(self, name))
-        for name in ("x_breaks", "t_breaks"):
-            places = np.ravel(np.array(getattr(self, name), dtype=object))
-            checks.whole(f"the number of {name}", len(places), 0, checks.MAX_FRAMES)
-            checked[name] = tuple(sorted({checks.finite(f"each of {name}", place) for place in places}))
-        if isinstance(absolute := self.absolute_tolerance, Mapping):
-            checked["absolute_tolerance"] = {
-                n: checks.between(f"absolute_tolerance.{n}", v, 0) for n, v in absolute.items()
-            }
-        elif absolute is not None:
-            checked["absolute_tolerance"] = checks.between("absolute_tolerance", absolute, 0)
-        if self.max_steps is not None:
-            checked["max_steps"] = checks.whole("max_steps", self.max_steps, 1)
-        if self.max_unknowns is not None:
-            checked["max_unknowns"] = checks.whole("max_unknowns", self.max_unknowns, 1)
-        if self.max_degree is not None:
-            checked["max_degree"] = checks.whole("max_degree", self.max_degree, 1, checks.MAX_DEGREE)
-        checks.choice("linear_solver", self.linear_solver, LINEAR_SOLVERS)
-        if self.stages is not None:
-            checked["stages"] = checks.whole("stages", self.stages, 1, 7)
-            if checked["stages"] % 2 == 0:
-                raise ValueError(f"stages must be 1, 3, 5 or 7, not {self.stages}")
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        for each in dataclasses.fields(self):
+            if (value := getattr(self, each.name)) is not None:
+                object.__setattr__(self, each.name, each.metadata["check"](each.name, value))
+
+    @classmethod
+    def of(cls, given: Section, defaults: Defaults, abilities: Collection[str]) -> "Settings":
+        """Return these settings by their keywords, with a mesh's defaults for those that are missing or None."""
+        known = {each.name: each for each in SETTINGS.values()}
+        for name in given.keys() - known.keys():
+            raise ValueError(f"there is no setting {checks.shown(name)}{checks.hint(name, known)}")
+        own = {name: value for name, value in given.items() if value is not None}
+        for key, each in SETTINGS.items():
+            if np.size(own.get(each.name, ())) and each.metadata["needs"] not in ("", *abilities):
+                raise refusal_of(each.metadata["needs"], key)
+        return cls(**{name: value for name, value in defaults._asdict().items() if name in known} | own)
+
+    def section(self, name: str) -> Entries:
+        """Return those that a case has in its section "solve" or "mesh"."""
+        own = {each.name: getattr(self, each.name) for each in SETTINGS.values() if each.metadata["section"] == name}
+        return {key: list(value) if isinstance(value, tuple) else value for key, value in own.items()}
 
     def absolute_tolerances(self, components: Sequence[str]) -> dict[str, float]:
-        """That of each of these fields and states that has one."""
+        """Return that of each of these fields and states that has one."""
         given = self.absolute_tolerance
         if not isinstance(given, Mapping):
             return dict.fromkeys(components, given) if given else {}
@@ -95,5 +112,15 @@ class Settings:
         return dict(given)
 
     def least_sizes(self, components: Sequence[str]) -> dict[str, float]:
-        """The sizes below which those absolute tolerances take over from the relative one."""
+        """Return the sizes below which those absolute tolerances take over from the relative one."""
         return {name: value / self.tolerance for name, value in self.absolute_tolerances(components).items()}
+
+
+#: Each setting by its key in a case
+SETTINGS = {f"{each.metadata['section']}.{each.name}": each for each in dataclasses.fields(Settings)}
+
+
+def keywords_in(values: Section) -> Entries:
+    """Return the settings among a case's dotted keys, by their keywords."""
+    given = {each.name: nested(values, key) or values.get(key) for key, each in SETTINGS.items()}
+    return {name: value for name, value in given.items() if value is not None}

@@ -4,9 +4,8 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from femctrl.base.arrays import Array
-from femctrl.timestep.radau import Step
-from femctrl.timestep.tableau import Tableau
+from femctrl.base.types import Array
+from femctrl.timestep.radau import Step, Tableau
 
 #: The estimate is of order s + 1 and the step of order 2s, so with more stages it overstates more.
 _SLACK = {1: 0.1, 3: 1.0, 5: 10.0, 7: 10.0}

@@ -4,14 +4,16 @@ The simplified Newton iteration and the error estimate are those of Hairer and W
 Equations II*, section IV.8.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, cast
+from functools import cache
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
+from numpy.polynomial import legendre
 
-from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel, kernel_on, largest
-from femctrl.timestep.tableau import Tableau, tableau
+from femctrl.base.types import Array
 
 _ROUNDING = 2e-14  # a relative correction that is no more than rounding
 _NOISE = 1e-10  # a slow contraction below this is rounding in a large system, and no fault of the factors
@@ -20,6 +22,51 @@ _DOUBT = 0.01  # the least contraction assumed early on, when a good guess makes
 _TRUSTED_STEPS = 4  # after which a contraction that has not been measured again may have grown stale
 _ITERATIONS = 12
 _ITERATIONS_TO_ROUNDING = 30
+#: The times between two jumps of the equations. Stages that rounding puts outside are evaluated at its ends.
+Window: TypeAlias = tuple[float, float]
+ALL_TIMES: Window = (-math.inf, math.inf)
+
+
+class Tableau:
+    def __init__(self, stages: int) -> None:
+        self.stages = stages
+        radau = legendre.Legendre.basis(stages) - legendre.Legendre.basis(stages - 1)
+        self.c = np.append((np.sort(radau.roots().real)[:-1] + 1) / 2, 1.0)
+        self.points = np.append(0.0, self.c)
+        #: The Legendre coefficients of the increment over the step = modes @ Z
+        self.modes = np.linalg.inv(legendre.legvander(2 * self.points - 1, stages))[:, 1:]
+        #: dt · u_t at the start and at each stage = derivative @ Z
+        self.derivative = 2 * legendre.legvander(2 * self.points - 1, stages - 1) @ legendre.legder(self.modes)
+        self.b = np.linalg.inv(self.derivative[1:])[-1]
+
+        # Diagonalising leaves one real system and one complex system for each conjugate pair.
+        values, vectors = np.linalg.eig(self.derivative[1:])
+        kept = np.argsort(values.imag)[stages // 2 :]
+        self.eigenvalues = values[kept].astype(complex)
+        self.forward = np.linalg.inv(vectors)[kept].astype(complex)
+        self.backward = (vectors[:, kept] * np.where(values[kept].imag > 0, 2, 1)).astype(complex, order="C")
+        #: The diagonalised load of a start from which all stages are changed alike
+        self.uniform = self.eigenvalues * self.forward.sum(axis=1)
+
+        #: The stages' quadrature of dV/dt misses V(dissipation @ Z), and nothing else.
+        top = legendre.legval(2 * self.points - 1, np.eye(stages + 1)[-1])
+        missed = 2 * self.b @ (top[1:] * (self.derivative[1:] @ (top[1:] - top[0])))
+        self.dissipation = np.sqrt(abs(missed)) * self.modes[-1]
+        powers = np.vander(self.points, increasing=True)
+        self._exponents = np.arange(stages + 1.0)
+        self._monomials = np.linalg.inv(powers)[:, 1:].copy()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return tableau, (self.stages,)
+
+    def interpolation(self, fractions: Array) -> Array:
+        """The increments at these fractions of the step = this @ Z."""
+        return (fractions[:, None] ** self._exponents).dot(self._monomials)
+
+
+@cache
+def tableau(stages: int) -> Tableau:
+    return Tableau(stages)
 
 
 class LinearSolver(Protocol):
@@ -243,3 +290,35 @@ def share_to_zero(residual_at: Callable[[Array], Array], Z: Array, change: Array
 @kernel
 def _start_and_stages(y: Array, Z: Array, derivative: Array) -> tuple[Array, Array]:
     return np.concatenate((y.reshape(1, -1), y + Z)), derivative.dot(Z)
+
+
+class StageProblem(NamedTuple):
+    """A step from y. Newton's method starts from the increments ``guess``, and meets ``accuracy`` in ``norm``."""
+
+    problem: Problem
+    y: Array
+    tableau: Tableau
+    guess: Array
+    norm: Norm
+    accuracy: float
+    may_have_kinks: bool = False
+
+
+class Integrator:
+    """Radau IIA, with a step of backward Euler where simplified Newton cannot cross a kink."""
+
+    def __init__(self) -> None:
+        self._radau: Radau | None = None
+
+    def attempt(self, stages: StageProblem, t: float, dt: float, window: Window = ALL_TIMES) -> Step | None:
+        """The step, or None if Newton's method fails."""
+        problem, y, method, guess, norm, accuracy, may_have_kinks = stages
+        if self._radau is None or self._radau.problem is not problem or self._radau.tableau is not method:
+            self._radau = Radau(method, problem)
+        times = t + dt * method.points
+        if window is not ALL_TIMES:
+            times = times.clip(*window)
+        step = self._radau.attempt(times, y, dt, guess, norm, accuracy)
+        if step is None and may_have_kinks:
+            return euler_step(problem, times[[0, -1]], y, dt, norm, accuracy)
+        return step

@@ -7,8 +7,8 @@ from pytest import approx
 import femctrl as fc
 from femctrl.analysis import report
 from femctrl.cli import main
+from femctrl.simulation.past import Smoothed
 from femctrl.simulation.simulation import Simulation
-from femctrl.simulation.smoothing import Smoothed
 
 
 def raising(error):

@@ -35,7 +35,7 @@ def test_compare_and_a_later_run_without_it(tmp_path, capsys):
     out = tmp_path / "runs" / "rescue"
     assert main(["run", "rescue", "--compare", *SHORT]) == 0
     assert (summary(out)["outcome"], summary(out / "open-loop")["outcome"]) == ("completed", "blow_up")
-    assert summary(out)["format"] == 1 and summary(out)["case"]["controller"]["branch"] == "auto"
+    assert summary(out)["format"] == 5 and summary(out)["case"]["controller"]["branch"] == "auto"
     assert float(rows(out / "history.csv")[-1]["V"]) == pytest.approx(15336.9995, rel=1e-7)
     assert "blow_up" in capsys.readouterr().out
     assert main(["run", "rescue", *SHORT]) == 0

@@ -6,7 +6,7 @@ from known import X, at
 from scipy import signal
 
 import femctrl as fc
-from femctrl.gym import BoundaryControlEnv
+from femctrl.gym.single import BoundaryControlEnv
 
 RATES = 12 - (np.pi * np.arange(2)) ** 2
 OUTPUTS = {"a0": "integral(u)", "a1": "2*integral(u*cos(pi*x))"}

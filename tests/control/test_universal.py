@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import skfem
@@ -12,7 +10,8 @@ BASIS = skfem.Basis(skfem.MeshLine(), skfem.ElementLineP1())
 
 
 def measurement(plant, V=0.7, phi=-2.0, slope=1.3, bulk=1.0):
-    return replace(fc.measure(plant, BASIS, np.full(2, bulk)), V=V, phi=phi, slope=slope)
+    state = fc.measure(plant, BASIS, np.full(2, bulk))._state.with_values({"u_x@0": slope, "u_x@1": slope})
+    return fc.Measurement(0.0, V, phi, slope, state)
 
 
 def test_the_papers_formulas():

@@ -16,7 +16,7 @@ def test_a_delay_is_not_read_as_a_product(signal, bracket):
         fc.Plant(1, right=f"u_x = {signal}{bracket}", **NAMED)
     explicit = with_explicit_products(f"u_x = {signal}{bracket}", ["k"])
     ends = [
-        fc.Plant(1, right=text, **NAMED).equations.fields[0].ends for text in (explicit, f"u_x = {signal}*{bracket}")
+        fc.Plant(1, right=text, **NAMED).equations.templates[0].ends for text in (explicit, f"u_x = {signal}*{bracket}")
     ]
     assert ends[0] == ends[1]
 
@@ -26,7 +26,7 @@ def test_products_stay_products(text):
     spelt = (
         text.replace("u(", "u*(").replace("k(", "k*(").replace("t(", "t*(").replace("x(", "x*(").replace(")(", ")*(")
     )
-    one, other = (fc.Plant(1, 0, each, **NAMED).equations.fields[0].reaction for each in (text, spelt))
+    one, other = (fc.Plant(1, 0, each, **NAMED).equations.templates[0].reaction for each in (text, spelt))
     assert one is other and with_explicit_products(text, ["k"]) == text
 
 
@@ -34,7 +34,7 @@ def test_a_stored_run_with_such_a_product_opens_and_resumes(tmp_path):
     fc.simulate(fc.Plant(1, 0, "u*(t - 0.5)", left="u_x = 0", right="u_x = 0"), 1, 1).export(tmp_path, figures=None)
     summary = json.loads((tmp_path / "summary.json").read_text())
     summary["case"]["plant"]["reaction"] = "u(t - 0.5)"
-    (tmp_path / "summary.json").write_text(json.dumps(summary))
+    (tmp_path / "summary.json").write_text(json.dumps(summary | {"format": 2}))
     assert fc.load(tmp_path).resume(2)(0.5) == pytest.approx(np.e)
 
 

@@ -2,12 +2,12 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+from femctrl.expressions.bounds import bounds_of
 from femctrl.expressions.calculus import derivative
+from femctrl.expressions.features import features
 from femctrl.expressions.function import Function
 from femctrl.expressions.parser import FUNCTIONS
 from femctrl.expressions.program import values_of
-from femctrl.expressions.search.bounds import bounds_of
-from femctrl.expressions.search.features import features
 from femctrl.expressions.tree import variable
 
 UNARY = [f"{name}(x/2 + {1 * ('cosh' in name)})" for name, (count, _) in FUNCTIONS.items() if count == 1]

@@ -10,7 +10,7 @@ gymnasium = pytest.importorskip("gymnasium")
 
 from gymnasium.utils.env_checker import check_env  # noqa: E402
 
-from femctrl.gym import BoundaryControlEnv  # noqa: E402
+from femctrl.gym.single import BoundaryControlEnv  # noqa: E402
 
 OPTIONS = {"initial": "sin(pi*x)", "t_end": 0.3, "period": 0.1}
 

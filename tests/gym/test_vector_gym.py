@@ -8,8 +8,8 @@ import pytest
 from scipy.interpolate import interp1d
 
 import femctrl as fc
-from femctrl.gym import BoundaryControlVectorEnv
 from femctrl.gym.single import BoundaryControlEnv
+from femctrl.gym.vector import BoundaryControlVectorEnv
 
 ROD = {"plant": fc.Plant(1, reaction="2*u"), "initial": "sin(pi*x)", "t_end": 0.1, "period": 0.05}
 

@@ -149,3 +149,18 @@ def test_sizes_that_add_up_but_are_impossible(tmp_path):
     np.savez(tmp_path / "fields.npz", **arrays)
     with pytest.raises(ValueError, match="size below one"):
         fc.load(tmp_path)
+
+
+def test_the_nodes_of_stored_cubic_tetrahedra_are_moved():
+    x, y, z = points = np.random.default_rng(0).uniform(size=(3, 20))
+    run = fc.load(DATA / "format-3-cubic")
+    assert run(points) == pytest.approx(x**3 + y**2 * z, abs=1e-8)
+    assert run.resume(0.02)(points) == pytest.approx(x**3 + y**2 * z, abs=1e-8)
+
+
+def test_a_stored_run_with_the_old_names_of_a_velocitys_derivatives_resumes():
+    run = fc.load(DATA / "format-3-names").resume(0.5)
+    damping = 0.05 * np.pi**2
+    frequency = (np.pi**2 - damping**2) ** 0.5
+    speed = -(np.pi**2) / frequency * np.exp(-damping / 2) * np.sin(frequency / 2)
+    assert run.history["b"][-1] == pytest.approx(speed * np.pi * np.cos(np.pi / 4), rel=1e-3)

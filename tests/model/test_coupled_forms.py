@@ -9,7 +9,7 @@ from skfem.helpers import ddot, div, dot, grad
 from skfem.models.poisson import mass
 
 import femctrl as fc
-from femctrl.system.direct import SparseFactors
+from femctrl.system.pencil import SparseFactors
 
 SQUARE = skfem.MeshTri().refined(2)
 LINE = skfem.MeshLine(np.linspace(0, 1, 9))

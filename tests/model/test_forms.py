@@ -329,7 +329,7 @@ def test_a_stepper_with_states_events_and_several_inputs():
 
 
 def test_an_environment_observes_each_component():
-    from femctrl.gym import BoundaryControlEnv
+    from femctrl.gym.single import BoundaryControlEnv
 
     plant = flow({"left": "u[0] = 0", "right": "u[0] = 0", "others": "u[1] = 0"}, nu=0.05)
     vortex = ["sin(pi*x)*cos(pi*y)", "-cos(pi*x)*sin(pi*y)"]
@@ -379,7 +379,7 @@ EQUAL_ORDER = {"u": skfem.ElementVector(skfem.ElementTriP1()), "p": skfem.Elemen
             "reads w.lamda, but w lacks it",
         ),
         (lambda: heat(load=linear(lambda z, w: w.n[0] * z)), "the normal is on a boundary"),
-        (lambda: heat(load={"rigth": linear(lambda z, w: z)}), "plant.load.rigth: there is no such boundary"),
+        (lambda: heat(load={"rigth": linear(lambda z, w: z)}), "plant.load.rigth must name a boundary"),
         (lambda: heat(boundaries={"inlet": "u = 0"}), "plant.boundaries.inlet: there is no such boundary"),
         (lambda: heat(boundaries={"left": "u_n = 1"}), "must give a value"),
         (

@@ -21,7 +21,7 @@ from femctrl.expressions.function import Function, class_k
     ],
 )
 def test_polynomials_are_recognised(convection, powers):
-    found = fc.Plant(1, convection).equations.fields[0].powers
+    found = fc.Plant(1, convection).equations.templates[0].powers
     assert found is None if powers is None else found == pytest.approx(powers, rel=1e-12, abs=0)
 
 
@@ -87,7 +87,7 @@ def test_bad_plants(arguments, cause):
 def test_a_used_plant_can_be_sent_to_another_process():
     plant = fc.Plant(1, "-u^2", "u^3")
     fc.simulate(plant, "sin(pi*x)", 0.01, frames=2)
-    assert pickle.loads(pickle.dumps(plant)).equations.fields[0].powers.tolist() == [0, 0, -1]
+    assert pickle.loads(pickle.dumps(plant)).equations.templates[0].powers.tolist() == [0, 0, -1]
 
 
 def test_equal_plants_share_no_equations_under_laws_that_differ():

@@ -13,9 +13,8 @@ from femctrl.backends.choice import chosen_backend
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.function import Function, class_k
 from femctrl.linear.model import DenseModel, KrylovModel, gradient, linear_model
-from femctrl.model.closure import Closure
+from femctrl.model.loop import Closure
 from femctrl.simulation.driver import Driver
-from femctrl.simulation.schedule import Schedule
 from femctrl.simulation.simulation import Simulation
 from femctrl.system.closed import ClosedSystem
 from femctrl.system.measurement import measurement
@@ -131,7 +130,7 @@ def test_the_slowest_mode(problem):
 
 def run_of(problem, equations, controller, t_end):
     simulation = Simulation(Wiring(equations, controller, None), problem.backend, settings_of(problem), class_k("V"))
-    driver = Driver(simulation, controller, Schedule.checked(t_end, (), 3))
+    driver = Driver(simulation, controller, t_end)
     driver.run(data_of(problem, equations))
     return driver.record()
 

@@ -8,8 +8,7 @@ from known import order
 from scipy.integrate import solve_ivp
 
 from femctrl.timestep.control import StepError, StepSizeController, allowed_estimate
-from femctrl.timestep.radau import Radau, euler_step
-from femctrl.timestep.tableau import tableau
+from femctrl.timestep.radau import Radau, euler_step, tableau
 
 
 class Dense:

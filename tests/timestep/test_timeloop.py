@@ -6,13 +6,9 @@ import numpy as np
 import pytest
 
 from femctrl.timestep.control import StepError
-from femctrl.timestep.endings import Ended
-from femctrl.timestep.integrator import StageProblem
-from femctrl.timestep.locator import first_rise
-from femctrl.timestep.radau import Step
-from femctrl.timestep.seams import Crossing, Repeat, Shorten
-from femctrl.timestep.tableau import tableau
-from femctrl.timestep.timeloop import TimeLoop
+from femctrl.timestep.protocols import Crossing, Ended, Repeat, Shorten
+from femctrl.timestep.radau import StageProblem, Step, tableau
+from femctrl.timestep.timeloop import TimeLoop, first_rise
 
 A = np.array([[0.0, 1, 0], [-1, 0, 0], [1e4, 0, -1e4]])  # an oscillator, and a stiff follower
 

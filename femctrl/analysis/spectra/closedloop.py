@@ -15,7 +15,7 @@ from femctrl.analysis.spectra.delayed import (
     exact_radius,
     slow_delayed_eigenpairs,
 )
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.control.limits import Limit
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Law, inputs_of
@@ -29,16 +29,14 @@ from femctrl.linear.eigen import Drifting, Eigenpairs, NoSpectrum
 from femctrl.linear.model import KrylovModel, LinearModel, linear_model, loop_pencil
 from femctrl.linear.sampled import sampled_eigenpairs
 from femctrl.linear.sensitivity import ContinuousSensitivity, Sensitivity, sampled_sensitivity
-from femctrl.model.equations import Equations
+from femctrl.model.equations import WeakEquations
 from femctrl.system.backend import Meshes
 from femctrl.system.closed import ClosedSystem
+from femctrl.system.consistency import with_algebraic_fields
 from femctrl.system.field import Frame
+from femctrl.system.initial import outside_tables, with_present_delays
 from femctrl.system.measurement import Measurement, measurement
-from femctrl.system.state import State, at_rest
-from femctrl.system.states.algebraic import with_algebraic_fields
-from femctrl.system.states.audit import outside_tables
-from femctrl.system.states.initial import with_present_delays
-from femctrl.system.system import System
+from femctrl.system.system import State, System, at_rest
 from femctrl.timestep.radau import Problem
 
 _DIFFERENCING = 1e-9  # of the slow rates, by which the differences of a Python function move an eigenvalue
@@ -47,7 +45,7 @@ _OF_CONTROLLER = ("controller.fields.", "controller.states.")
 
 
 @lru_cache(maxsize=8)
-def _with_delay_order(equations: Equations, order: int) -> Equations:
+def _with_delay_order(equations: WeakEquations, order: int) -> WeakEquations:
     return equations.under(delay_order=order)
 
 
@@ -76,7 +74,7 @@ class ClosedLoopAnalysis:
         self._limits = np.array([Limit()] * len(equations.names.inputs))
         if isinstance(controller, Sampled):
             self._sample(controller)
-        if has_extremes([*equations.law.formulas, *equations.scalars.rates, *equations.scalars.gaps]):
+        if has_extremes([*equations.law.formulas, *equations.scalars.rates, *equations.scalars.algebraic]):
             self.switch = "it reads a maximum or a minimum, whose place can jump"
         if equations.events:
             self.switch = f"the event {equations.events[0].name} switches it"

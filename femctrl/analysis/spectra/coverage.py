@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear.border import Reach
 from femctrl.linear.dispersion import coarse_cells
 from femctrl.linear.eigen import Eigenpairs

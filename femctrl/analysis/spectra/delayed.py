@@ -9,12 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear.eigen import Eigenpairs
 from femctrl.linear.model import loop_pencil
-from femctrl.model.scalars.delays import reach
+from femctrl.model.scalars import reach
 from femctrl.system.pencil import Pencil
-from femctrl.system.state import State
+from femctrl.system.system import State
 from femctrl.timestep.radau import Problem
 
 _ORDERS = (16, 32, 64, 128, 256)

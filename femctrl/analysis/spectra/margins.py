@@ -13,7 +13,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear.sensitivity import Sensitivity
 
 _FAINT = 1e-6  # a loop gain that counts as none

@@ -10,11 +10,11 @@ import numpy as np
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear import steady
 from femctrl.linear.model import LinearModel
 from femctrl.system.constraints import with_fluxes_met
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 Neutrality = Literal["conserved", "line", "drifts", "unknown"]
 

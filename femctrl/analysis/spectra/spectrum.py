@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis, Level
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear.dispersion import coupled_rate, has_coupled_waves
 from femctrl.linear.eigen import Drifting, Eigenpairs, NoSpectrum
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 _TRUSTED = 1e-3  # the relative change between two meshes below which an eigenvalue belongs to the PDE
 _TIGHTEST, _LOOSEST = 1e-9, 1e-4  # the relative accuracy aimed at, whatever the tolerance

@@ -8,11 +8,11 @@ from femctrl.analysis.equilibrium import relative_change
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum
 from femctrl.analysis.spectra.waves import any_spectrum, with_unsearched_waves
-from femctrl.expressions.callables import probing
+from femctrl.expressions.function import probing
 from femctrl.linear import steady
 from femctrl.linear.eigen import NoSpectrum
 from femctrl.simulation.record import Record
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 _SAME_STATE = 0.05  # the relative change up to which two meshes have the same steady state
 

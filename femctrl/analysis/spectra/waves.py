@@ -15,14 +15,14 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum, Unsettled, spectrum
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.linear.border import own_eigenvalues
 from femctrl.linear.dispersion import has_coupled_waves
 from femctrl.linear.eigen import Drifting, Eigenpairs, NoSpectrum
 from femctrl.linear.model import loop_pencil
-from femctrl.model.abilities import refusal_of
+from femctrl.model.domain import refusal_of
 from femctrl.system.backend import WaveMeshes
-from femctrl.system.state import State, at_rest
+from femctrl.system.system import State, at_rest
 
 _DEGREE = 8
 _RESOLVED = 0.5  # radians of a wave from one unknown to the next, at which that degree has its damping right

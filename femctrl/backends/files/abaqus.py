@@ -13,8 +13,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
 from femctrl.base.text import read_text
+from femctrl.base.types import Array
 
 _LINES = re.compile(r"(?:T[23]D|DC1D)(\d).*")
 _BEAMS = re.compile(r"B[23](\d).*")

@@ -1,24 +1,84 @@
-"""A mesh in two or three dimensions, with its named boundaries and subdomains, from what meshio has read.
-
-``skfem.Mesh.load`` loses the names of a curved mesh, and takes mixed cells and surfaces in space without a word.
-"""
+"""From meshio's blocks of cells to a first mesh, or to the nodes of a line."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple
 
 import meshio
 import numpy as np
 
-from femctrl.backends.files.groups import Group
-from femctrl.backends.files.kinds import CellKind, cell_kind
+from femctrl.backends.mesh.elements.lagrange import Polynomials
 from femctrl.backends.mesh.elements.roots import RootMesh, facet_numbers, shown_point
-from femctrl.backends.mesh.elements.shapes import QUADRILATERAL, TRIANGLE
-from femctrl.base.arrays import Array
+from femctrl.backends.mesh.elements.shapes import (
+    HEXAHEDRON,
+    LAGRANGE_KINDS,
+    MESHIO_KINDS,
+    QUADRILATERAL,
+    TRIANGLE,
+    Shape,
+    meshio_nodes,
+    vtk_nodes,
+)
+from femctrl.base import checks
+from femctrl.base.types import Array
 
+_SERENDIPITY = {"quad8": (QUADRILATERAL, 8), "hexahedron20": (HEXAHEDRON, 20)}
 _FLAT = 1e-9  # relative to the length; Gmsh's coordinates are off by about 1e-12
 _ROUNDED = 1e-6  # the same for a tilted plane, whose coordinates may have single precision
 #: The corners of the two triangles into which a quadrilateral is split
 _HALVES = np.array([[[0, 0], [1, 0], [1, 1]], [[0, 0], [1, 1], [0, 1]]], float)
+if TYPE_CHECKING:
+    import meshio
+
+_NOISE = 1e-9  # relative to the length; Gmsh's coordinates are off by about 1e-12
+
+
+class Group(NamedTuple):
+    """``cells`` has the vertices of its members, with an array for each kind. The first of its names is its own."""
+
+    dimension: int
+    names: tuple[str, ...]
+    cells: list[Array]
+
+
+class CellKind(NamedTuple):
+    """``nodes`` has the reference coordinates of a cell's nodes, in the order of the file."""
+
+    shape: Shape
+    degree: int
+    nodes: Array
+
+    def weights(self, points: Array) -> Array:
+        """Return what each node's value counts at these points of the reference cell."""
+        if len(self.nodes) == self.shape.node_count(self.degree):
+            return Polynomials(self.nodes, self.degree, self.shape.is_simplex).values(points)
+        # A serendipity cell has the monomials in which one coordinate at most is squared.
+        exponents = np.indices((3,) * self.shape.dimension).reshape(self.shape.dimension, -1).T
+        exponents = exponents[(exponents == 2).sum(axis=1) <= 1]
+        at_nodes = (self.nodes[:, None] ** exponents).prod(axis=2)
+        return (points[..., None, :] ** exponents).prod(axis=-1) @ np.linalg.inv(at_nodes)
+
+
+def cell_kind(block: meshio.CellBlock) -> CellKind:
+    return _kind(block.type, block.data.shape[-1] if hasattr(block.data, "shape") else 0)
+
+
+@cache
+def _kind(name: str, count: int) -> CellKind:
+    if name in MESHIO_KINDS:
+        return CellKind(*MESHIO_KINDS[name], meshio_nodes(*MESHIO_KINDS[name]))
+    if name in _SERENDIPITY:
+        shape, count = _SERENDIPITY[name]
+        return CellKind(shape, 2, meshio_nodes(shape, 2)[:count])
+    for shape in (shape for shape, own in LAGRANGE_KINDS.items() if own == name):
+        for degree in (each for each in range(1, checks.MAX_DEGREE + 1) if shape.node_count(each) == count):
+            return CellKind(shape, degree, vtk_nodes(shape, degree))
+    if name.startswith(("wedge", "pyramid")):
+        remedy = "mesh it with tetrahedra alone or hexahedra alone, as Gmsh's Extrude does without Recombine"
+    else:
+        remedy = "save it with triangles, quadrilaterals, tetrahedra or hexahedra of order 1 or 2"
+    raise ValueError(f"it has {name} cells, which femctrl does not take; {remedy}")
 
 
 class FileCells:
@@ -122,3 +182,40 @@ def root_mesh(cells: FileCells, groups: Iterable[Group], point_sets: Mapping[str
         marks = np.isin(cells.corners, point_sets[name])[:, shape.facets].all(axis=2) & roots.is_outer
         between |= {name: marks} if marks.any() else {}
     return replace(roots, boundaries={**roots.boundaries, **between})
+
+
+def line_nodes(mesh: "meshio.Mesh") -> Array:
+    """Return the elements' ends in order, along whichever axis they lie."""
+    lines = []
+    for block in mesh.cells:
+        if block.type.startswith("line") or block.type == "VTK_LAGRANGE_CURVE":
+            lines.append(np.asarray(block.data)[:, :2])
+    if not sum(map(len, lines)):
+        raise ValueError(
+            "it has no line elements. Gmsh saves only physical groups: add a Physical Curve, or remove all groups"
+        )
+    # Gmsh 2.2 repeats an element for each physical group that it is in.
+    pairs = np.unique(np.sort(np.concatenate(lines), axis=1), axis=0)
+    if pairs.min() < 0 or pairs.max() >= len(mesh.points) or not np.isfinite(mesh.points).all():
+        raise ValueError("the file is damaged: an element names a node that is missing or not finite")
+    points = mesh.points[pairs].astype(float)
+    extent = np.ptp(points, axis=(0, 1))
+    length = extent.max()
+    if np.count_nonzero(extent > _NOISE * length) != 1:
+        raise ValueError(
+            "it has only lines, which do not lie on one straight line along the x, y or z axis. "
+            "Gmsh saves only physical groups, so a plane mesh needs a Physical Surface"
+        )
+    ends = np.sort(points[:, :, extent.argmax()], axis=1)
+    ends = ends[np.lexsort(ends.T[::-1])]
+    if (sizes := np.diff(ends)[:, 0]).min() <= 0:
+        raise ValueError(f"it has an element of zero length at {ends[sizes.argmin(), 0]:.6g}")
+    gaps = ends[1:, 0] - ends[:-1, 1]
+    wrong = np.flatnonzero(abs(gaps) > np.minimum(_NOISE * length, 0.1 * np.minimum(sizes[1:], sizes[:-1])))
+    if wrong.size:
+        k = wrong[0]
+        low, high = sorted((ends[k, 1], ends[k + 1, 0]))
+        raise ValueError(
+            f"it has {'a gap' if gaps[k] > 0 else 'overlapping elements'} between {low:.6g} and {high:.6g}"
+        )
+    return np.append(ends[:, 0], ends[-1, 1])

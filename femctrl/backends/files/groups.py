@@ -1,45 +1,120 @@
-"""The groups of cells and of facets in a mesh file, and the names that they get."""
+"""The names of a mesh file's boundaries and subdomains."""
 
 import re
+import struct
 from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple
 
 import meshio
 import numpy as np
 from skfem.io.meshio import INV_HEX_MAPPING
 
-from femctrl.backends.files import gmsh
-from femctrl.backends.files.kinds import cell_kind
+from femctrl.backends.files.cells import Group, cell_kind
 from femctrl.backends.mesh.elements.shapes import HEXAHEDRON
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 
+_SECTION = rb"(?ms)^\$%s\r?\n(.*?)\$End%s\s*"
+_LAST_SECTION = rb"\$End(Elements|Periodic|\w+Data|GhostElements|Parametrizations|InterpolationScheme)\s*\Z"
 #: Cell data that hold the numbers of materials and boundaries, and cell data that hold other whole numbers
 _NUMBERS = re.compile(r"(?i).*(:physical|:ref|:tag|:index|material.*|CellEntityIds|domains?|regions?|markers?|tags?)")
 _OTHER_NUMBERS = re.compile(r"(?i)gmsh:geometrical|skfem:.*|vtk.*|.*(partition|rank|process|global).*")
 _MOST_NUMBERS = 500  # beyond which they count the cells, and name no groups
 
 
-class Group(NamedTuple):
-    """``cells`` has the vertices of its members, with an array for each kind. The first of its names is its own."""
+def is_gmsh(content: bytes) -> bool:
+    return b"$MeshFormat" in content[:4096]
 
-    dimension: int
-    names: tuple[str, ...]
-    cells: list[Array]
+
+def _header(content: bytes) -> list[bytes]:
+    """Return the version, 1 if the file is binary, and the bytes in a count."""
+    return content[:4096].partition(b"$MeshFormat")[2].split()[:3]
+
+
+def _section(content: bytes, name: bytes) -> re.Match[bytes] | None:
+    return re.search(_SECTION % (name, name), content)
+
+
+def require_readable(content: bytes) -> None:
+    if not re.search(_LAST_SECTION, content[-200:]):
+        raise ValueError("the file is truncated: it ends before its last section does")
+    if _header(content)[:1] == [b"4"]:
+        raise ValueError("it has Gmsh's format 4.0; save it as 4.1 or 2.2, with `gmsh FILE -save -format msh41`")
+    if b"$PartitionedEntities" in content:
+        raise ValueError("it is partitioned; save it from Gmsh in one part, without -part and Mesh.NbPartitions")
+
+
+def _has_entities(content: bytes) -> bool:
+    return _header(content)[:1] == [b"4.1"]
+
+
+def without_groups(content: bytes) -> bytes:
+    """Return the file without its entities, since meshio fails where only some of them are in groups."""
+    found = _section(content, b"Entities") if _has_entities(content) else None
+    return content[: found.start()] + content[found.end() :] if found else content
+
+
+def group_names(content: bytes) -> dict[tuple[int, int], str]:
+    """Return the name of each group, by its dimension and its number."""
+    found = _section(content, b"PhysicalNames")
+    rows = re.findall(r'(?m)^ *(\d) +(-?\d+) +"?(.*?)"?\s*$', found[1].decode(errors="replace") if found else "")
+    return {(int(dimension), abs(int(number))): name for dimension, number, name in rows}
+
+
+def entity_groups(content: bytes) -> dict[tuple[int, int], set[int]]:
+    """Return the groups of each entity, by its dimension and its number. Format 2.2 lists none."""
+    found = _section(content, b"Entities") if _has_entities(content) else None
+    if found is None:
+        return {}
+    numbers = _Numbers(found[1], _header(content))
+    groups = {}
+    try:
+        for dimension, count in enumerate(numbers.take("count", 4)):
+            for _ in range(count):
+                (entity,) = numbers.take("tag", 1)
+                numbers.take("coordinate", 6 if dimension else 3)
+                groups[dimension, entity] = set(map(abs, numbers.tags()))
+                if dimension:
+                    numbers.tags()  # of the entities that bound it
+    except (StopIteration, ValueError, struct.error):
+        raise ValueError("the file is damaged: its section $Entities cannot be read") from None
+    return groups
+
+
+class _Numbers:
+    """Those of a section, in order."""
+
+    def __init__(self, section: bytes, header: list[bytes]) -> None:
+        self._section = section
+        self._words: Iterator[bytes] | None = None if header[1] == b"1" else iter(section.split())
+        self._codes = {"count": "Q" if header[2] == b"8" else "I", "tag": "i", "coordinate": "d"}
+        self._offset = 0
+
+    def take(self, kind: str, count: int) -> list[int]:
+        """Return so many counts or tags, or pass over so many coordinates."""
+        if self._words is None:
+            layout = f"={count}{self._codes[kind]}"
+            values = struct.unpack_from(layout, self._section, self._offset)
+            self._offset += struct.calcsize(layout)
+        else:
+            values = tuple([next(self._words) for _ in range(count)])
+        return [] if kind == "coordinate" else list(map(int, values))
+
+    def tags(self) -> list[int]:
+        """Return a list that begins with its length."""
+        return self.take("tag", self.take("count", 1)[0])
 
 
 def groups_of(mesh: meshio.Mesh, content: bytes) -> list[Group]:
     """Return those of a mesh that was read from a file with this content."""
-    if gmsh.is_gmsh(content):
-        return list(_numbered(mesh, _gmsh_members(mesh, content), gmsh.group_names(content), has_tags=True))
+    if is_gmsh(content):
+        return list(_numbered(mesh, _gmsh_members(mesh, content), group_names(content)))
     if families := getattr(mesh, "cell_tags", None):
         return list(_med_groups(mesh, families))
     found = [*_from_sets(mesh, mesh.cell_sets), *_saved_by_skfem(mesh)]
     if (key := _numbers_key(mesh)) is None:
         return found
     names = _su2_names(content, mesh) if key == "su2:tag" else _names_in_field_data(mesh)
-    has_tags = key == "gmsh:physical"
-    members = _by_number(mesh, mesh.cell_data[key], least=int(has_tags or key == "su2:tag"))
-    return [*found, *_numbered(mesh, members, names, has_tags)]
+    members = _by_number(mesh, mesh.cell_data[key], least=int(key in ("gmsh:physical", "su2:tag")))
+    return [*found, *_numbered(mesh, members, names)]
 
 
 #: For each dimension and number: the members in each block, by the block's place
@@ -47,7 +122,7 @@ Members = dict[tuple[int, int], dict[int, Array]]
 
 
 def _gmsh_members(mesh: meshio.Mesh, content: bytes) -> Members:
-    entities = gmsh.entity_groups(content)
+    entities = entity_groups(content)
     if not entities:
         return _by_number(mesh, [abs(each) for each in mesh.cell_data.get("gmsh:physical", ())], least=1)
     members: Members = {}
@@ -65,14 +140,12 @@ def _by_number(mesh: meshio.Mesh, numbers: Iterable[Array], least: int) -> Membe
     return members
 
 
-def _numbered(
-    mesh: meshio.Mesh, members: Members, names: Mapping[tuple[int, int], str], has_tags: bool
-) -> Iterator[Group]:
+def _numbered(mesh: meshio.Mesh, members: Members, names: Mapping[tuple[int, int], str]) -> Iterator[Group]:
     top = max(block.dim for block in mesh.cells)
     for (dimension, number), by_block in members.items():
         by_number = f"{'subdomain' if dimension == top else 'boundary'}{number}"
         name = names.get((dimension, number))
-        own = (name, by_number) if name else (by_number, *[f"tag{number}"] * has_tags)
+        own = (name, by_number) if name else (by_number,)
         yield Group(dimension, own, [mesh.cells[k].data[index] for k, index in by_block.items()])
 
 

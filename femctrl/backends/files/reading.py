@@ -1,6 +1,10 @@
-"""Mesh files, and the fields in them."""
+"""Read a mesh file, and any fields on it."""
 
+import contextlib
+import io
 import os
+import re
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -8,20 +12,123 @@ from pathlib import Path
 
 import meshio
 import numpy as np
+from scipy.spatial import KDTree
 
-from femctrl.backends.files import gmsh
-from femctrl.backends.files.cells import FileCells, root_mesh
-from femctrl.backends.files.formats import plain_content, whole_mesh
+from femctrl.backends.files import abaqus, groups
+from femctrl.backends.files.cells import FileCells, line_nodes, root_mesh
 from femctrl.backends.files.groups import groups_of
-from femctrl.backends.files.lines import line_nodes
 from femctrl.backends.mesh.elements.points import nearest_cells
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.base import checks
-from femctrl.base.arrays import Array
-from femctrl.base.text import read_bytes
+from femctrl.base.text import read_bytes, read_text
+from femctrl.base.types import Array
 
+_PIECE = re.compile(rb"<Piece\b[^>]*/>|<Piece\b.*?</Piece>", re.DOTALL)
+_SAME_POINT = 1e-7  # of the mesh's length, within which two pieces share a point
 _NO_VOLUME = "has a volume but no cells in it. Gmsh saves only physical groups, so a solid needs a Physical Volume"
+
+
+def whole_mesh(path: Path, content: bytes) -> meshio.Mesh:
+    """Return the mesh in a file that has this content."""
+    if not content.strip():
+        raise ValueError("the file is empty")
+    if path.suffix.lower() == ".inp":
+        return abaqus.read(path)
+    pieces = list(_PIECE.finditer(content.partition(b"<AppendedData")[0])) if path.suffix.lower() == ".vtu" else []
+    return _joined(_pieces(content, pieces)) if len(pieces) > 1 else _parsed(path, content)
+
+
+def plain_content(path: Path, content: bytes) -> bytes:
+    """Return it, unless an editor gave an ASCII Gmsh file an encoding or line ends that meshio cannot read."""
+    is_marked = b"$MeshFormat" in content[:60].replace(b"\0", b"")
+    if is_marked and not re.match(rb"\$MeshFormat(\r?\n|\Z)", content):
+        return read_text(path, checks.MAX_MESH_BYTES).encode()
+    return content
+
+
+def _pieces(content: bytes, pieces: list[re.Match[bytes]]) -> list[meshio.Mesh]:
+    """Read each piece of a .vtu file by itself, since meshio keeps the cells of the last one only."""
+    if re.search(rb"<AppendedData[^>]*raw", content):
+        raise ValueError(f"it has {len(pieces)} pieces with raw appended data; save it as one piece, or as ASCII")
+    head = content[: pieces[0].start()]
+    tail = content[pieces[-1].end() :]
+    filled = [piece[0] for piece in pieces if not re.match(rb"[^>]*NumberOfCells=.0\D", piece[0])]
+    if not filled:
+        raise ValueError("it has no cells")
+    return [_from_copy("piece.vtu", head + piece + tail) for piece in filled]
+
+
+def _joined(pieces: list[meshio.Mesh]) -> meshio.Mesh:
+    """Return one mesh, in which a point on a seam has the number that it has in the first piece."""
+    points = np.concatenate([piece.points for piece in pieces])
+    reach = _SAME_POINT * np.ptp(points, axis=0).max()
+    cells = []
+    numbers: Array = np.empty(0, int)
+    for piece in pieces:
+        first = len(numbers)
+        distances, twins = KDTree(points[:first]).query(piece.points, distance_upper_bound=reach)
+        own = first + np.arange(len(piece.points))
+        own[distances < reach] = numbers[twins[distances < reach]]
+        numbers = np.append(numbers, own)
+        cells += [(block.type, own[block.data]) for block in piece.cells]
+    of_points = set.intersection(*(set(piece.point_data) for piece in pieces))
+    of_cells = set.intersection(*(set(piece.cell_data) for piece in pieces))
+    point_data = {name: np.concatenate([piece.point_data[name] for piece in pieces]) for name in sorted(of_points)}
+    cell_data = {name: [part for piece in pieces for part in piece.cell_data[name]] for name in sorted(of_cells)}
+    return meshio.Mesh(points, cells, point_data, cell_data)
+
+
+def _from_copy(name: str, content: bytes) -> meshio.Mesh:
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / name
+        copy.write_bytes(content)
+        return _read(copy, content)
+
+
+def _parsed(path: Path, content: bytes) -> meshio.Mesh:
+    if not groups.is_gmsh(content):
+        return _read(path, content)
+    groups.require_readable(content)
+    return _from_copy("mesh.msh", groups.without_groups(content))
+
+
+def _read(path: Path, content: bytes) -> meshio.Mesh:
+    formats = [name for name in meshio.extension_to_filetypes.get(path.suffix.lower(), ()) if name != "ansys"]
+    is_known = formats and formats != ["gmsh"] and hasattr(getattr(meshio, formats[0], None), "read")
+    if not groups.is_gmsh(content) and not is_known:
+        advice = "; mesh it first, with `gmsh -1`, `-2` or `-3`" if path.suffix == ".geo" else ""
+        raise ValueError(
+            f"it is not a Gmsh .msh file, a .vtu or a .vtk, nor named as another of meshio's formats{advice}"
+        )
+    reader = meshio.gmsh if groups.is_gmsh(content) else getattr(meshio, formats[0])
+    try:
+        with contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
+            return reader.read(str(path))
+    except MemoryError:
+        raise
+    except (Exception, SystemExit) as error:  # meshio's readers raise whatever they trip over
+        raise ValueError(_why_unread(content, error)) from None
+
+
+def _why_unread(content: bytes, failure: BaseException) -> str:
+    """The cause of meshio's failure, as far as it is known. Many valid files are beyond it."""
+    error = ", ".join(str(checks.plain(each)) for each in failure.args) or type(failure).__name__
+    if isinstance(failure, KeyError):
+        error = f"it does not know, or cannot find, {error}"
+    if b"$ParametricNodes" in content or "parametric" in error.lower():
+        return "it has parametric nodes, which meshio cannot read; save it from Gmsh with Mesh.SaveParametric = 0"
+    if re.search(rb"(?i)DATASET\s+POLYDATA|type=.PolyData", content[:4096]):
+        return (
+            "it holds POLYDATA, which meshio cannot read; save it as an unstructured grid, "
+            "as ParaView's filter Append Datasets makes one"
+        )
+    if b"<VTKFile" in content[:4096] and b"</VTKFile>" not in content[-200:]:
+        return "the file is truncated: it ends before </VTKFile>"
+    return (
+        f"meshio cannot read it ({error}); it may use a part of its format that meshio lacks, or be incomplete. "
+        "Save it again from Gmsh or ParaView, as .msh or .vtu"
+    )
 
 
 @contextmanager
@@ -44,11 +151,11 @@ def read_mesh(source: str | os.PathLike[str]) -> Array | RootMesh:
         cells = FileCells(mesh)
         roots = root_mesh(cells, groups_of(mesh, content), mesh.point_sets)
         remarks = [cells.remark] if cells.remark else []
-        if roots.dimension == 2 and any(dimension == 3 for dimension, _ in gmsh.entity_groups(content)):
+        if roots.dimension == 2 and any(dimension == 3 for dimension, _ in groups.entity_groups(content)):
             if remarks:
                 raise ValueError(f"it {_NO_VOLUME}")
             remarks.append(f"The mesh file {_NO_VOLUME}.")
-        if not (gmsh.is_gmsh(content) and roots.names_outer_facets):
+        if not (groups.is_gmsh(content) and roots.names_outer_facets):
             roots = roots.with_sides()
         return replace(roots, remarks=tuple(remarks), is_periodic_in_file=bool(mesh.gmsh_periodic))
 

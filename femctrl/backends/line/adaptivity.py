@@ -8,26 +8,24 @@ import numpy as np
 from femctrl.backends.line.adapt.data import JUMP, Data
 from femctrl.backends.line.adapt.estimate import LineStepEnd
 from femctrl.backends.line.adapt.hidden import PeakSearch
+from femctrl.backends.line.adapt.layers import Jumps, NewLayers, impulse_pieces, jumps_at_ends
 from femctrl.backends.line.adapt.mesher import MeshAdapter, MeshChange
 from femctrl.backends.line.adapt.peaks import PeakCrossing
 from femctrl.backends.line.characteristics import IllPosed, turned_by_jump
+from femctrl.backends.line.constraints import end_constraints, held_ends, transferred
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.quadrature import EVERYWHERE, column
-from femctrl.backends.line.elements.system import LineSystem
-from femctrl.backends.line.elements.transfer import transferred
-from femctrl.backends.line.ends import held_ends
-from femctrl.backends.line.jumps import Jumps, NewLayers, impulse_pieces, jumps_at_ends
-from femctrl.backends.line.state import LineState
+from femctrl.backends.line.elements.system import BandSystem, LineState
 from femctrl.base import checks
-from femctrl.base.arrays import Array
 from femctrl.base.kernels import largest
+from femctrl.base.types import Array
 from femctrl.expressions.calculus import polynomial
 from femctrl.expressions.kinds import switches_with_state
-from femctrl.expressions.search.spots import NO_BOXES
-from femctrl.expressions.tree import ZERO, Node, walk
+from femctrl.expressions.peaks import NO_BOXES
+from femctrl.expressions.tree import ZERO, Node, total, walk
+from femctrl.model.domain import SIDES
 from femctrl.model.features import CoefficientFeatures
 from femctrl.model.line.equations import LineEquations
-from femctrl.model.scope import SIDES
 from femctrl.system.adaptivity import (
     Adaptivity,
     Cautions,
@@ -41,11 +39,10 @@ from femctrl.system.adaptivity import (
 )
 from femctrl.system.field import Frame
 from femctrl.system.settings import Settings
-from femctrl.system.state import State
+from femctrl.system.system import State
 from femctrl.timestep.control import Transient
-from femctrl.timestep.endings import Ended
+from femctrl.timestep.protocols import Decision, Ended, Repeat, Shorten, Timing
 from femctrl.timestep.radau import Step
-from femctrl.timestep.seams import Decision, Repeat, Shorten, Timing
 
 _NEWTON_IN_SHOCK = 0.2  # share of the tolerance that Newton's method may leave
 _IN_SHOCK = 1e-2  # the tolerance there: a shock's profile mends itself, and conservation fixes its speed
@@ -64,7 +61,7 @@ class _Seen(NamedTuple):
     coarse: Array | None
 
 
-class LineAdaptivity(Adaptivity):
+class LineAdaptivity(Adaptivity[BandSystem]):
     """``data`` are the fields from which each mesh takes its first state."""
 
     def __init__(
@@ -95,7 +92,7 @@ class LineAdaptivity(Adaptivity):
         self._undershoot = 0.0  # the largest relative error at a front so far
 
     @property
-    def system(self) -> LineSystem:
+    def system(self) -> BandSystem:
         return self._mesher.system
 
     @property
@@ -117,7 +114,7 @@ class LineAdaptivity(Adaptivity):
 
     def highest_frequency(self, state: LineState) -> float:
         """Only a string or a beam has one, since upwinding damps the fast waves of transport."""
-        strings = [k for k, field in enumerate(self._equations.fields) if field.is_velocity]
+        strings = [k for k, field in enumerate(self._equations.templates) if field.is_velocity]
         if not strings or (self._settings.adapt and not self._is_in_mean):
             return np.inf
         space = state.system.space
@@ -127,7 +124,7 @@ class LineAdaptivity(Adaptivity):
             size = self._settings.min_size or self._mesher.fronts.smallest(space, moves, self._mesher.duration)
         return min(moves[k].frequency(space.degree / size) for k in strings)
 
-    def carry(self, state: LineState, system: LineSystem) -> LineState:
+    def carry(self, state: LineState, system: BandSystem) -> LineState:
         if self._data:
             held = held_ends(state)
             fields = {
@@ -152,7 +149,7 @@ class LineAdaptivity(Adaptivity):
 
     def restart(
         self,
-        start: Start,
+        start: Start[BandSystem],
         disturbance: Disturbance | None,
         horizon: float,
         scales: Callable[[Array, Array], list[float]],
@@ -174,7 +171,7 @@ class LineAdaptivity(Adaptivity):
 
     def _require_possible(self, state: LineState, jumps: Mapping[tuple[str, int], float], t: float) -> None:
         """End the run if a jump has torn a string or a beam, or has turned a characteristic round."""
-        waves = [field.name for field in self._equations.fields if field.is_wave]
+        waves = [field.name for field in self._equations.templates if field.is_wave]
         for (name, side), jump in jumps.items():
             if name in waves and jump > max(self._settings.tolerance, JUMP):
                 raise Ended("torn", t, name=name, end=SIDES[side])
@@ -185,9 +182,9 @@ class LineAdaptivity(Adaptivity):
         """Return where layers start: at the ends that feel it, at point sources, and at the data's corners."""
         equations = self._equations
         is_everywhere = disturbance.is_first or disturbance.is_timed
-        ends = zip(equations.interval, self.system.constraints.read_at_ends, strict=True)
+        ends = zip(equations.interval, end_constraints(equations).read_at_ends, strict=True)
         places = [x for x, read in ends if is_everywhere or read & disturbance.changed]
-        places += [source.place for field in equations.fields for source in field.point_sources]
+        places += [source.place for field in equations.templates for source in field.point_sources]
         return np.concatenate([places, *(each.corners for each in self._data.values())])
 
     def allow(self, share: float, in_space: float) -> None:
@@ -219,19 +216,19 @@ class LineAdaptivity(Adaptivity):
         layer = jumps.weights(system.space, timing.age + step.dt)
         arguments = watched[len(self._sources) :]
         crossing = self._peaks.passage(arguments, system.space, step.tableau.points, layer, self._settings.tolerance)
-        sources: list[Array | None] = [None] * len(self._equations.fields)
+        sources: list[Array | None] = [None] * len(self._equations.templates)
         for k, source in zip(self._sources, watched, strict=False):
             sources[k] = source[-1]
+        self._seen = _Seen(sources, crossing.coarse)
         is_damped = jumps.layers is not None and jumps.damps_errors and system.viscosity is None
         return Inspection(
             layer=layer,
-            relief=self._relief(layer),
+            time_error_weights=self._time_error_weights(layer),
             strictness=_ON_PEAK if crossing.is_on and not self._is_in_mean else 1.0,
             damped_until=jumps.layers.horizon if jumps.layers and is_damped else 0.0,
             most_growth=_GROWTH_AT_FRONT if self._is_in_mean else None,
             objection=self._objection_to(crossing, step.dt) if timing.is_controlled else None,
             caution=crossing.doubt,
-            detail=_Seen(sources, crossing.coarse),
         )
 
     def _objection_to(self, crossing: PeakCrossing, dt: float) -> Decision:
@@ -242,7 +239,7 @@ class LineAdaptivity(Adaptivity):
             return Shorten()
         return Repeat() if enters else None
 
-    def _relief(self, layer: Array | None) -> Array | None:
+    def _time_error_weights(self, layer: Array | None) -> Array | None:
         """Return the weight of each entry's error in time, which is less in a young layer, at a front or in a shock."""
         system = self.system
         weights = self._mesher.fronts.weights(system.space)
@@ -253,33 +250,33 @@ class LineAdaptivity(Adaptivity):
             weights = layer if weights is None else weights * layer
         return None if weights is None else system.layout.on_entries(weights)
 
-    def estimate(self, end: StepEnd) -> SpaceError:
+    def estimate(self, end: StepEnd[BandSystem]) -> SpaceError:
         layer = end.inspection.layer
         if end.relies_on_damping and layer is not None and self._jumps.layers:
             layer = self._jumps.layers.weights(self.system.space, end.timing.age)  # later steps remove the rest
-        own = _own_view(end, layer)
-        error = self._mesher.error(own)
+        own = _own_view(end, layer, self._seen)
+        self._error = error = self._mesher.error(own)
         change = self._mesher.needed_change(own, error, self._jumps.kept)
         if self._is_in_mean:
             self._undershoot = max(self._undershoot, largest(error.error))
         objection: Decision = Repeat(change) if change else None
         if change and end.repeats >= _MOST_REPEATS and len(change.tree.sizes) > _MANY_ELEMENTS:
             objection = Ended("no_mesh", end.timing.t, elements=len(change.tree.sizes))
-        return SpaceError(error.error, error.worst, objection, layer, self._undershoot, error)
+        return SpaceError(error.error, error.worst, objection, layer, self._undershoot)
 
-    def change(self, change: MeshChange) -> None:
-        self._mesher.make(change)
+    def change(self, asked: object) -> None:
+        self._mesher.make(cast(MeshChange, asked))
 
-    def describe(self, end: StepEnd, error: SpaceError) -> tuple[Frame, Unresolved | None]:
+    def describe(self, end: StepEnd[BandSystem], error: SpaceError) -> tuple[Frame, Unresolved | None]:
         system = end.state.system
         viscosity = None if system.viscosity is None else system.viscosity.max(axis=0)
-        missed = None if self._is_in_mean else error.detail.unresolved(system.space.nodes, viscosity)
+        missed = None if self._is_in_mean else self._error.unresolved(system.space.nodes, viscosity)
         return Frame(end.state.t, end.fields, error.errors, viscosity), missed
 
-    def follow(self, end: StepEnd, error: SpaceError) -> None:
+    def follow(self, end: StepEnd[BandSystem], error: SpaceError) -> None:
         self._data = {}
         self._mesher.unpin("impulses", "jumps")
-        self._mesher.follow(_own_view(end, error.layer), error.detail, self._jumps.kept)
+        self._mesher.follow(_own_view(end, error.layer, self._seen), self._error, self._jumps.kept)
 
     def reach_stop(self, state: LineState) -> None:
         """An integrand with a kink that moves gets element quadrature in the equations. Measure what that costs."""
@@ -291,18 +288,18 @@ class LineAdaptivity(Adaptivity):
                 self._cautions["quadrature"] = max(self._cautions.get("quadrature", 0), error)
 
 
-def _own_view(end: StepEnd, layer: Array | None) -> LineStepEnd:
+def _own_view(end: StepEnd[BandSystem], layer: Array | None, seen: _Seen) -> LineStepEnd:
     fields = cast(list[LineField], list(end.fields.values()))
-    sources, coarse = end.inspection.detail
+    sources, coarse = seen
     return LineStepEnd(end.state, fields, end.timing.dt, end.rates, end.scales, sources, layer, coarse)
 
 
 def _rough_sources(equations: LineEquations) -> dict[int, Node]:
     """Return each field's source at the quadrature points, unless it is a cubic, which is integrated exactly."""
     sources = {}
-    for k, field in enumerate(equations.fields):
-        source = field.reaction + equations.terms[1] * (k == 0)
-        powers = None if equations.declared.terms else polynomial(source, field.name)
+    for k, field in enumerate(equations.templates):
+        source = field.reaction + total(field.added[:1])
+        powers = polynomial(source, field.name)
         if powers is None or len(powers) > 4:
             sources[k] = source * EVERYWHERE + column(ZERO)
     return sources

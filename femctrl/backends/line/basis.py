@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import skfem
 
-from femctrl.backends.basis import checked_coefficients
 from femctrl.backends.line.elements import element
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.space import LineSpace
-from femctrl.backends.line.elements.system import line_system, on_line
-from femctrl.backends.line.state import LineState
+from femctrl.backends.line.elements.system import LineState, on_line
+from femctrl.backends.line.system import line_system
 from femctrl.model.plant import Plant
+from femctrl.system.field import checked_coefficients
 from femctrl.system.measurement import Measurement, measurement
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 
 def field_of(basis: skfem.Basis, u: Any, name: str = "u") -> LineField:
@@ -49,14 +49,14 @@ def _on_interval(plant: Plant, interval: tuple[float, float]) -> Plant:
 
 
 def measure_line(
-    plant: Plant, basis: skfem.Basis, values: Mapping[str, Any], t: float, rates: Mapping[str, Any] | None
+    plant: Plant, basis: skfem.Basis, values: Mapping[str, Any], t: float, rates: Mapping[str, object] | None
 ) -> Measurement:
     """``values`` has each field's coefficients and each state's value, and may have the inputs."""
     fields = {name: field_of(basis, values[name], name) for name in ("u", *plant.fields)}
     nodes = fields["u"].space.nodes
     degree = fields["u"].space.degree
     equations = on_line(_on_interval(plant, (float(nodes[0]), float(nodes[-1]))).equations)
-    if degree < 3 and any(field.helper for field in equations.fields):
+    if degree < 3 and any(field.helper for field in equations.templates):
         raise ValueError("a plant of third or fourth order needs an element of degree 3 or more")
     system = line_system(equations, nodes, degree)
     scalars = {name: float(values[name]) for name in (*plant.states, *plant.inputs) if name in values}
@@ -77,7 +77,7 @@ def _with_multipliers(state: LineState, rates: Mapping[str, LineField]) -> LineS
     for name, field in rates.items():
         rate[:, system.layout.slices[name]] = field.u
     for name, side in (
-        (f.name, side) for f in system.equations.fields if f.name in rates and not f.helper for side in (0, 1)
+        (f.name, side) for f in system.equations.templates if f.name in rates and not f.helper for side in (0, 1)
     ):
         row = places[f"{name}@{side}"]
         slope = places[f"{name}_x@{side}"]

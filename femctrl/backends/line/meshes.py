@@ -5,39 +5,37 @@ from itertools import product
 
 import numpy as np
 
-from femctrl.backends.line.adapt.breaks import with_nodes_at
-from femctrl.backends.line.adapt.tree import Floor, Tree
-from femctrl.backends.line.data import slope_unknown
+from femctrl.backends.line.adapt.tree import Floor, Tree, with_nodes_at
+from femctrl.backends.line.characteristics import speeds_inside
+from femctrl.backends.line.constraints import held_ends, transferred
 from femctrl.backends.line.elements.element import to_legendre
 from femctrl.backends.line.elements.field import LineField
-from femctrl.backends.line.elements.system import LineSystem, line_system, on_line
-from femctrl.backends.line.elements.transfer import transferred
-from femctrl.backends.line.ends import held_ends
-from femctrl.backends.line.hyperbolic import speeds_inside
-from femctrl.backends.line.state import LineState
-from femctrl.base.arrays import Array
+from femctrl.backends.line.elements.system import BandSystem, LineState, on_line
+from femctrl.backends.line.opening import slope_unknown
+from femctrl.backends.line.system import line_system
+from femctrl.base.types import Array
 from femctrl.expressions.tree import names_of
 from femctrl.linear.eigen import NoSpectrum
-from femctrl.model.equations import Equations
+from femctrl.model.equations import WeakEquations
 from femctrl.model.features import CoefficientFeatures
 from femctrl.model.line.equations import LineEquations
-from femctrl.model.scope import at_end
+from femctrl.model.line.scope import at_end
 from femctrl.system.backend import InitialData, Needs
 from femctrl.system.field import Field, Frame
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 _DEGREE = 6
 _QUICK_UNKNOWNS = 700  # so that judging a run takes a second at most
 _STANDING = 1e-3  # of the largest speed; a slower characteristic never arrives
 
 
-def design_system(equations: Equations, elements: int, degree: int = _DEGREE, graded: bool = True) -> LineSystem:
+def design_system(equations: WeakEquations, elements: int, degree: int = _DEGREE, graded: bool = True) -> BandSystem:
     """Return a system whose mesh sees every feature of the coefficients, and at second order is finer at both ends."""
     own = on_line(equations)
     a, b = own.interval
     shares = np.linspace(0, 1, elements + 1)
     # Higher orders would get too stiff, and a wave needs the same size everywhere.
-    if graded and not any(field.helper or field.is_wave for field in own.fields):
+    if graded and not any(field.helper or field.is_wave for field in own.templates):
         shares = (1 - np.cos(np.pi * shares)) / 2
     found = CoefficientFeatures(own, {}, {"x": (), "t": ()}).in_x((0.0, 1.0))
     nodes = with_nodes_at(np.append(a + (b - a) * shares[:-1], b), found.breaks[:, 1], True)
@@ -51,32 +49,32 @@ class LineMeshes:
 
     gains_converge = True
 
-    def design_levels(self, equations: Equations) -> Sequence[int]:
-        return (4, 8, 16, 32) if any(field.helper for field in on_line(equations).fields) else (8, 16, 32, 64)
+    def design_levels(self, equations: WeakEquations) -> Sequence[int]:
+        return (4, 8, 16, 32) if any(field.helper for field in on_line(equations).templates) else (8, 16, 32, 64)
 
-    def modal_levels(self, equations: Equations) -> Sequence[int]:
+    def modal_levels(self, equations: WeakEquations) -> Sequence[int]:
         first = self.design_levels(equations)[0]
         return 2 * first, 3 * first
 
-    def for_design(self, equations: Equations, level: int) -> LineSystem:
+    def for_design(self, equations: WeakEquations, level: int) -> BandSystem:
         return design_system(equations, level)
 
-    def coarsest(self, equations: Equations) -> LineSystem:
+    def coarsest(self, equations: WeakEquations) -> BandSystem:
         return design_system(equations, 4)
 
-    def most_unknowns(self, equations: Equations, is_quick: bool) -> int:
+    def most_unknowns(self, equations: WeakEquations, is_quick: bool) -> int:
         """Coefficients with many kinks need a large mesh, whose eigenvalues are found by Krylov vectors."""
         if is_quick:
             return _QUICK_UNKNOWNS
-        is_stiff = any(field.helper or field.is_wave for field in on_line(equations).fields)
-        return max(LineSystem.dense_limit, 0 if is_stiff else 4 * self.coarsest(equations).layout.size)
+        is_stiff = any(field.helper or field.is_wave for field in on_line(equations).templates)
+        return max(BandSystem.dense_limit, 0 if is_stiff else 4 * self.coarsest(equations).layout.size)
 
-    def first_level(self, state: LineState, most_unknowns: int) -> LineSystem:
+    def first_level(self, state: LineState, most_unknowns: int) -> BandSystem:
         is_small = 3 * len(state.y) <= most_unknowns
         space = (state.system if is_small else _modest(state.system.equations)).space
         return line_system(state.system.equations, space.nodes, max(space.degree, 4))
 
-    def next_level(self, system: LineSystem, level: int, needs: Needs | None) -> LineSystem:
+    def next_level(self, system: BandSystem, level: int, needs: Needs[BandSystem] | None) -> BandSystem:
         """The degree is raised once, and then the elements are halved."""
         nodes = system.space.nodes
         degree = system.space.degree
@@ -84,29 +82,26 @@ class LineMeshes:
             return line_system(system.equations, nodes, degree + 3)
         return line_system(system.equations, np.sort(np.append(nodes, (nodes[1:] + nodes[:-1]) / 2)), degree)
 
-    def unknowns(self, system: LineSystem) -> int:
+    def unknowns(self, system: BandSystem) -> int:
         return system.layout.size
 
-    def is_costly(self, system: LineSystem) -> bool:
+    def is_costly(self, system: BandSystem) -> bool:
         return False
 
-    def transfer(self, state: LineState, system: LineSystem) -> LineState:
+    def transfer(self, state: LineState, system: BandSystem) -> LineState:
         return transferred(state, system)
 
     def quick(self, state: LineState) -> LineState:
         is_small = 3 * len(state.y) <= _QUICK_UNKNOWNS
         return state if is_small else state.interpolated(_modest(state.system.equations))
 
-    def restore(self, equations: Equations, frame: Frame, scalars: Mapping[str, float], slope: float) -> LineState:
+    def restore(self, equations: WeakEquations, frame: Frame, scalars: Mapping[str, float], slope: float) -> LineState:
         space = frame.field.space
         system = line_system(equations, space.vertices[:, 0], space.degree)
         fields = {name: LineField(system.space, frame.fields[name].u) for name in equations.names.fields}
         return State(system, frame.t, system.vector(fields, {**scalars, **slope_unknown(system.equations, slope)}))
 
-    def flux_vectors(self, equations: Equations, frame: Frame, scalars: Mapping[str, float]) -> dict[str, list[Field]]:
-        return {}
-
-    def guess(self, system: LineSystem, data: InitialData) -> Array:
+    def guess(self, system: BandSystem, data: InitialData) -> Array:
         fields = {name: LineField(system.space, np.array(function(system.space.x))) for name, function in data.items()}
         return system.vector(fields, {})
 
@@ -120,10 +115,12 @@ class LineMeshes:
             scalars |= at_ends
         return dict(fields), scalars
 
-    def energy_matrix(self, system: LineSystem) -> Array:
+    def energy_matrix(self, system: BandSystem) -> Array:
         space = system.space
         layout = system.layout
-        weights = system.evaluate.x.reshape(space.elements, -1) ** system.equations.radial * space.sizes[:, None]
+        weights = (
+            system.evaluate.x.reshape(space.elements, -1) ** system.equations.declared.radial * space.sizes[:, None]
+        )
         local = (weights @ space.tables.products[0]).reshape(space.elements, space.degree + 1, -1)
         W = np.zeros((layout.size, layout.size))
         for field, index in zip(system.equations.fields, layout.index, strict=False):
@@ -133,13 +130,13 @@ class LineMeshes:
             W[layout.places[name], layout.places[name]] = 1
         return W
 
-    def uniform(self, equations: Equations, elements: int, degree: int) -> LineSystem:
+    def uniform(self, equations: WeakEquations, elements: int, degree: int) -> BandSystem:
         return design_system(equations, elements, degree)
 
     def slowest_frequency(self, state: LineState, wavenumber: float) -> float:
         equations = state.system.equations
         found = []
-        for moves, field in zip(state.transport(), equations.fields, strict=True):
+        for moves, field in zip(state.transport(), equations.templates, strict=True):
             if field.is_velocity:
                 found.append(moves._replace(speed=moves.speed.min()).frequency(wavenumber))
         if equations.characteristics.carried:
@@ -153,13 +150,13 @@ class LineMeshes:
             raise NoSpectrum("a string has no tension at the steady state, so the loop's spectrum is continuous")
         return float(min(found))
 
-    def most_radians(self, equations: Equations) -> float:
+    def most_radians(self, equations: WeakEquations) -> float:
         """The matrices of a beam lose their digits on a fine mesh."""
-        return 120.0 if any(field.helper for field in on_line(equations).fields) else 600.0
+        return 120.0 if any(field.helper for field in on_line(equations).templates) else 600.0
 
 
-def _modest(equations: LineEquations) -> LineSystem:
-    return design_system(equations, 24 // len(equations.fields) + 4)
+def _modest(equations: LineEquations) -> BandSystem:
+    return design_system(equations, 24 // len(equations.templates) + 4)
 
 
 def _smoothed(gains: Mapping[str, LineField], state: LineState) -> tuple[dict[str, LineField], dict[str, float]]:
@@ -181,7 +178,7 @@ def _smoothed(gains: Mapping[str, LineField], state: LineState) -> tuple[dict[st
         ends = [float(end == side) if (name, end) in held else None for end in (0, 1)]
         lift = space.solve_mass(np.zeros(space.dofs), ends)
         values[name] = values[name] - share(name, side, lift) * lift
-    for field, side in product(state.system.equations.rated, (0, 1)):
+    for field, side in product(state.system.equations.templates, (0, 1)):
         if at_end(field.rate, side).data in names_of(field.ends[side]):
             point = space.solve_mass(np.eye(1, space.dofs, side * (space.dofs - 1))[0], (None, None))
             at_ends[at_end(field.name, side).data] = gain = share(field.name, side, point)

@@ -4,17 +4,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from femctrl.backends.mesh.adapt.data import projected_state
-from femctrl.backends.mesh.adapt.indicator import Indicator
-from femctrl.backends.mesh.adapt.layers import Layers
-from femctrl.backends.mesh.adapt.quadrature import QuadratureCheck, QuadratureMiss
-from femctrl.backends.mesh.adapt.refiner import Refiner, corner_weights, unresolved
-from femctrl.backends.mesh.adapt.scout import Scout
 from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
+from femctrl.backends.mesh.data import projected_state
 from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.base.arrays import Array
-from femctrl.expressions.search.boxes import peak_boxes
+from femctrl.backends.mesh.indicator import Indicator
+from femctrl.backends.mesh.layers import Layers, Scout
+from femctrl.backends.mesh.quadrature import QuadratureCheck, QuadratureMiss
+from femctrl.backends.mesh.refiner import Refiner, corner_weights, unresolved
+from femctrl.base.types import Array
+from femctrl.expressions.peaks import peak_boxes
 from femctrl.system.adaptivity import (
     Adaptivity,
     Cautions,
@@ -25,19 +24,19 @@ from femctrl.system.adaptivity import (
     StepEnd,
     Unresolved,
 )
+from femctrl.system.consistency import euler_steps
 from femctrl.system.field import Frame
+from femctrl.system.initial import imbalance
 from femctrl.system.settings import Settings
-from femctrl.system.states.audit import imbalance
-from femctrl.system.states.instant import euler_steps
 from femctrl.timestep.control import Transient
+from femctrl.timestep.protocols import Repeat, Timing
 from femctrl.timestep.radau import Step
-from femctrl.timestep.seams import Repeat, Timing
 
 _LOOK_AHEAD = 6  # steps of backward Euler, after which a jump is as smooth as the elements can tell
 _SOONER = 4.0  # by which the horizon is brought forward while an event may come before it
 
 
-class MeshAdaptivity(Adaptivity):
+class MeshAdaptivity(Adaptivity[MeshSystem]):
     """``rough`` has the places (rows) where the data were not resolved."""
 
     def __init__(
@@ -78,10 +77,10 @@ class MeshAdaptivity(Adaptivity):
     def refinements(self) -> tuple[Array, int]:
         return self.system.space.tree.keys, self._changes
 
-    def change(self, change: MeshSpace | None) -> None:
-        if change and change is not self.system.space:
+    def change(self, asked: object) -> None:
+        if isinstance(asked, MeshSpace) and asked is not self.system.space:
             self.system.regions.forget()  # earlier steps keep their systems
-            self._use(self.system.on(change))
+            self._use(self.system.on(asked))
             self._changes += 1
 
     def carry(self, state: MeshState, system: MeshSystem) -> MeshState:
@@ -113,7 +112,7 @@ class MeshAdaptivity(Adaptivity):
 
     def restart(
         self,
-        start: Start,
+        start: Start[MeshSystem],
         disturbance: Disturbance | None,
         horizon: float,
         scales: Callable[[Array, Array], list[float]],
@@ -134,7 +133,7 @@ class MeshAdaptivity(Adaptivity):
         equations = self.system.equations
         return Transient(layers.horizon, True, equations.allows_long_first_steps, bool(equations.relays))
 
-    def _fit_to(self, layers: Layers, start: Start, scales: Callable[[Array, Array], list[float]]) -> bool:
+    def _fit_to(self, layers: Layers, start: Start[MeshSystem], scales: Callable[[Array, Array], list[float]]) -> bool:
         """Refine the mesh until it resolves the layers at their horizon. Returns whether they could be foreseen."""
         dt = layers.horizon / _LOOK_AHEAD
         while self._settings.adapt:
@@ -175,29 +174,29 @@ class MeshAdaptivity(Adaptivity):
             damped_until=layers.horizon if self.system.equations.allows_long_first_steps else 0.0,
         )
 
-    def estimate(self, end: StepEnd) -> SpaceError:
+    def estimate(self, end: StepEnd[MeshSystem]) -> SpaceError:
         layer = end.inspection.layer
         errors = self._errors(end.state, end.rates, end.scales, is_young=layer is not None)
         if layer is not None:
             errors = errors * layer
         ratios = self._ratios(errors)
-        miss = self._quadrature.miss(end.state, end.scales, self._settings.tolerance)
+        self._miss = miss = self._quadrature.miss(end.state, end.scales, self._settings.tolerance)
         finer = self._refiner.finer(self.system.space, np.maximum(ratios, miss.ratios))
-        return SpaceError(errors, ratios.max(), Repeat(finer) if finer else None, layer, detail=miss)
+        return SpaceError(errors, ratios.max(), Repeat(finer) if finer else None, layer)
 
-    def describe(self, end: StepEnd, error: SpaceError) -> tuple[Frame, Unresolved | None]:
+    def describe(self, end: StepEnd[MeshSystem], error: SpaceError) -> tuple[Frame, Unresolved | None]:
         tolerance = self._settings.tolerance
         missed = unresolved(self.system.space, error.errors * self._weights / tolerance, tolerance)
         return Frame(end.state.t, end.fields, error.errors), missed
 
-    def follow(self, end: StepEnd, error: SpaceError) -> None:
+    def follow(self, end: StepEnd[MeshSystem], error: SpaceError) -> None:
         self._note_corners(error.errors)
-        self._note_quadrature(error.detail)
+        self._note_quadrature(self._miss)
         self._cautions |= imbalance(end.state, self._settings.tolerance, self._cautions.get("imbalance", (0,))[0])
         self._has_data = False
         self._rough = self._rough[:0]
         if error.layer is None:
-            ratios = np.maximum(self._ratios(error.errors), error.detail.ratios)
+            ratios = np.maximum(self._ratios(error.errors), self._miss.ratios)
             self.change(self._refiner.coarser(self.system.space, ratios))
 
     def _note_quadrature(self, miss: QuadratureMiss) -> None:

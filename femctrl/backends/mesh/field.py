@@ -8,14 +8,12 @@ import numpy as np
 import skfem
 from numpy.typing import ArrayLike
 
-from femctrl.backends.mesh.elements.nodal import nodal_polynomials
-from femctrl.backends.mesh.elements.polynomials import ShapeFunctions
+from femctrl.backends.mesh.elements.lagrange import ShapeFunctions
 from femctrl.backends.mesh.elements.shapes import Shape
-from femctrl.backends.mesh.elements.space import MeshSpace, lattice
-from femctrl.backends.mesh.sketch import sketch
-from femctrl.backends.mesh.vtk import vtk_cells
-from femctrl.base.arrays import Array
-from femctrl.model.forms.elements import FieldElement
+from femctrl.backends.mesh.elements.space import MeshSpace, lattice, nodal_polynomials
+from femctrl.backends.mesh.pictures import sketch, vtk_cells
+from femctrl.base.types import Array
+from femctrl.model.forms.declared import FieldElement
 from femctrl.system.field import Differentiable, Place, Samples, Sketch, VtkCells, place_of
 
 

@@ -5,24 +5,23 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.adapt.data import projected_state, require_points_inside
-from femctrl.backends.mesh.adapt.indicator import Indicator
-from femctrl.backends.mesh.adapt.quadrature import QuadratureCheck
-from femctrl.backends.mesh.adapt.refiner import Refiner
-from femctrl.backends.mesh.assembly.parts import linked_for
-from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem, on_domain
+from femctrl.backends.mesh.assembly.layout import linked_for
+from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
+from femctrl.backends.mesh.data import projected_state, require_points_inside
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree
-from femctrl.backends.mesh.field import MeshField
+from femctrl.backends.mesh.indicator import Indicator
+from femctrl.backends.mesh.quadrature import QuadratureCheck
+from femctrl.backends.mesh.refiner import Refiner
 from femctrl.backends.mesh.storage import lagrange_space
-from femctrl.base.arrays import Array
-from femctrl.expressions.search.boxes import peak_boxes
-from femctrl.model.equations import Equations
+from femctrl.base.types import Array
+from femctrl.expressions.peaks import peak_boxes
+from femctrl.model.equations import WeakEquations
 from femctrl.system.backend import InitialData, Needs
 from femctrl.system.field import Field, Frame
 from femctrl.system.settings import Settings
-from femctrl.system.state import State, at_rest
+from femctrl.system.system import State, at_rest
 
 _FOR_SPECTRA = {1: 5_000, 2: 80_000, 3: 30_000}  # the most unknowns, by dimension
 _FOR_DESIGNS = {1: 2_000, 2: 70_000, 3: 30_000}
@@ -42,38 +41,36 @@ class RefinedMeshes:
         self._settings = settings
         self._degree = settings.degree
 
-    def _first_unknowns(self, equations: Equations) -> float:
-        return self._roots.unknowns(self._degree) * len(on_domain(equations).fields)
+    def _first_unknowns(self, equations: WeakEquations) -> float:
+        return self._roots.unknowns(self._degree) * len(equations.fields)
 
-    def design_levels(self, equations: Equations) -> Sequence[int]:
+    def design_levels(self, equations: WeakEquations) -> Sequence[int]:
         dimension = self._roots.dimension
         most_growth = _FOR_DESIGNS[dimension] / self._first_unknowns(equations)
         return [level for level in range(8) if level < 2 or 2 ** (level * dimension) <= most_growth]
 
-    def modal_levels(self, equations: Equations) -> Sequence[int]:
+    def modal_levels(self, equations: WeakEquations) -> Sequence[int]:
         return self.design_levels(equations)
 
-    def for_design(self, equations: Equations, level: int) -> MeshSystem:
+    def for_design(self, equations: WeakEquations, level: int) -> MeshSystem:
         """A mesh that is too fine to be halved gets a higher degree, unless the elements are the user's."""
         halvings = level * self._roots.dimension
         is_too_fine = self._first_unknowns(equations) * 2**halvings > _FOR_DESIGNS[self._roots.dimension]
-        if is_too_fine and not on_domain(equations).elements:
+        if is_too_fine and not equations.elements:
             return self._system(equations, self._degree + level)
         system = self._system(equations, self._degree)
         return system.refined(halvings) if halvings else system
 
-    def _system(self, equations: Equations, degree: int) -> MeshSystem:
-        own = on_domain(equations)
+    def _system(self, equations: WeakEquations, degree: int) -> MeshSystem:
+        own = equations
         self._roots.require_affordable(degree, len(own.fields))
         space = MeshSpace(linked_for(own, CellTree.of(self._roots)), degree)
         return MeshSystem(own, space, self._settings.linear_solver)
 
-    def coarsest(self, equations: Equations) -> MeshSystem:
+    def coarsest(self, equations: WeakEquations) -> MeshSystem:
         """On a large first mesh it has a lower degree, so that the mesh's own has something to be compared with."""
         is_large = self._first_unknowns(equations) > _QUICK * _FOR_SPECTRA[self._roots.dimension]
-        system = self._system(
-            equations, self._degree if on_domain(equations).elements else max(self._degree - is_large, 1)
-        )
+        system = self._system(equations, self._degree if equations.elements else max(self._degree - is_large, 1))
         own = system.equations
         peaks = peak_boxes([*own.written.coefficients.values(), *own.law.formulas], own.domain.ranges)
         refiner = Refiner(self._settings, system.values_per_node).with_pins(peaks.boxes)
@@ -87,7 +84,7 @@ class RefinedMeshes:
             system = system.on(finer)
         return system
 
-    def most_unknowns(self, equations: Equations, is_quick: bool) -> int:
+    def most_unknowns(self, equations: WeakEquations, is_quick: bool) -> int:
         most = _FOR_SPECTRA[self._roots.dimension]
         first = self._first_unknowns(equations)
         affordable = self._roots.most_unknowns(self._degree + 1)
@@ -96,7 +93,7 @@ class RefinedMeshes:
     def first_level(self, state: MeshState, most_unknowns: int) -> MeshSystem:
         return self.coarsest(state.system.equations)
 
-    def next_level(self, system: MeshSystem, level: int, needs: Needs | None) -> MeshSystem:
+    def next_level(self, system: MeshSystem, level: int, needs: Needs[MeshSystem] | None) -> MeshSystem:
         """The mesh is refined where the steady state, the modes and the responses need it."""
         dimension = self._roots.dimension
         space = system.space
@@ -140,18 +137,9 @@ class RefinedMeshes:
     def quick(self, state: MeshState) -> MeshState:
         return state
 
-    def restore(self, equations: Equations, frame: Frame, scalars: Mapping[str, float], slope: float) -> MeshState:
-        system = MeshSystem(on_domain(equations), lagrange_space(frame), self._settings.linear_solver)
+    def restore(self, equations: WeakEquations, frame: Frame, scalars: Mapping[str, float], slope: float) -> MeshState:
+        system = MeshSystem(equations, lagrange_space(frame), self._settings.linear_solver)
         return State(system, frame.t, system.vector(frame.fields, scalars))
-
-    def flux_vectors(self, equations: Equations, frame: Frame, scalars: Mapping[str, float]) -> dict[str, list[Field]]:
-        system, t, y = self.restore(equations, frame, scalars, 0.0)
-        indicator = Indicator(system)
-        return {
-            field.name: [MeshField(system.space, each) for each in indicator.flux_vector(t, y, field)]
-            for field in system.equations.fields
-            if field.diffuses and field.name in frame.fields
-        }
 
     def guess(self, system: MeshSystem, data: InitialData) -> Array:
         y = np.zeros(system.layout.size)
@@ -174,7 +162,7 @@ class RefinedMeshes:
         equations = system.equations
         is_state = np.zeros(system.layout.size)
         is_state[[system.layout.places[name] for name in equations.declared.parts.states]] = 1
-        scaled = [system.regions.matrix(region, pairs) for region, pairs in equations.energy_pairs().items() if pairs]
+        scaled = [system.regions.matrix(region, pairs) for region, pairs in equations.energy.pairs.items() if pairs]
         return sum((factor * matrix for factor, matrix in scaled), sparse.diags_array(is_state).tocsr())
 
 

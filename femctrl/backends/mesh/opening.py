@@ -5,32 +5,31 @@ from typing import cast
 
 import numpy as np
 
-from femctrl.backends.mesh.adapt.data import Fit, fitted_data, jumps_inside_cells, require_points_inside
-from femctrl.backends.mesh.adapt.indicator import Indicator
-from femctrl.backends.mesh.adapt.layers import Layers
-from femctrl.backends.mesh.adapt.quadrature import QuadratureCheck
-from femctrl.backends.mesh.adapt.refiner import Refiner, corner_weights
 from femctrl.backends.mesh.adaptivity import MeshAdaptivity
-from femctrl.backends.mesh.assembly.parts import linked_for
+from femctrl.backends.mesh.assembly.layout import linked_for
 from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
-from femctrl.backends.mesh.checks.flaws import remarks_on
+from femctrl.backends.mesh.checks import remarks_on
+from femctrl.backends.mesh.data import Fit, fitted_data, jumps_inside_cells, require_points_inside
 from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.field import MeshField
+from femctrl.backends.mesh.indicator import Indicator
+from femctrl.backends.mesh.layers import Layers
+from femctrl.backends.mesh.quadrature import QuadratureCheck
+from femctrl.backends.mesh.refiner import Refiner, corner_weights
 from femctrl.backends.mesh.storage import lagrange_space
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.kinds import switches_with_state
-from femctrl.expressions.operations import STEPS
-from femctrl.expressions.search.boxes import peak_boxes
-from femctrl.expressions.tree import walk
-from femctrl.model.domain.equations import DomainEquations
+from femctrl.expressions.peaks import peak_boxes
+from femctrl.expressions.tree import STEPS, walk
+from femctrl.model.equations import WeakEquations
 from femctrl.model.features import CoefficientFeatures
-from femctrl.system.adaptivity import Cautions
+from femctrl.system.adaptivity import Adaptivity, Cautions
 from femctrl.system.backend import InitialData, Opening, Resumption
+from femctrl.system.consistency import with_algebraic_fields
+from femctrl.system.initial import require_sound, with_initial_states
 from femctrl.system.settings import Settings
-from femctrl.system.state import State
-from femctrl.system.states.algebraic import with_algebraic_fields
-from femctrl.system.states.initial import require_sound, with_initial_states
+from femctrl.system.system import State
 
 _FOR_SLOPES = 0.03  # of the tolerance: the accuracy of the first state, whose gradient a law may read
 
@@ -136,7 +135,7 @@ class MeshOpener:
                 self._cautions.setdefault("cut_cells", key.name)
         adaptivity = MeshAdaptivity(system, self._settings, self._refiner, self._quadrature, rough, self._cautions)
         features = CoefficientFeatures(equations, {}, {"x": (), "t": self._settings.t_breaks})
-        return Opening(adaptivity, state, state, errors, state.system, features)
+        return Opening(cast(Adaptivity, adaptivity), state, state, errors, state.system, features)
 
 
 def _coarsened(system: MeshSystem, size: float) -> MeshSystem:
@@ -145,7 +144,7 @@ def _coarsened(system: MeshSystem, size: float) -> MeshSystem:
     return system.refined(np.ceil(space.dimension * np.log2(space.sizes / size)).clip(max=0).astype(int))
 
 
-def _require_same_elements(stored: Mapping[str, MeshField], equations: DomainEquations) -> None:
+def _require_same_elements(stored: Mapping[str, MeshField], equations: WeakEquations) -> None:
     for name, field in stored.items():
         if name in equations.names.fields and field.element != equations.elements.get(name):
             raise ValueError(

@@ -5,14 +5,15 @@ from typing import cast
 
 import numpy as np
 
+from femctrl.backends.mesh.elements.lagrange import Polynomials
 from femctrl.backends.mesh.elements.roots import RootMesh, cells_at_facets
-from femctrl.backends.mesh.elements.shapes import shape_named
+from femctrl.backends.mesh.elements.shapes import TETRAHEDRON, shape_named
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.backends.mesh.field import MeshField
-from femctrl.base.arrays import Array
-from femctrl.model.forms.elements import FieldElement
-from femctrl.system.field import Frame
+from femctrl.base.types import Array
+from femctrl.model.forms.declared import FieldElement
+from femctrl.system.field import Field, Frame
 
 
 def stored_mesh_frames(roots: RootMesh, frames: Sequence[Frame], names: Sequence[str]) -> dict[str, Array]:
@@ -96,3 +97,18 @@ def restored_mesh_frames(arrays: Mapping[str, Array], names: Sequence[str]) -> t
     if any(map(len, remaining)):
         raise ValueError("its values do not fit its cells")
     return roots, tuple(frames)
+
+
+def with_nodes_moved(frame: Frame) -> Frame:
+    """Return a frame whose cubic tetrahedra had their values at equally spaced nodes."""
+
+    def moved(field: Field) -> Field:
+        space = field.space
+        if not isinstance(space, MeshSpace) or (space.shape, space.degree, space.other) != (TETRAHEDRON, 3, None):
+            return field
+        equally_spaced = Polynomials(space.shape.lattice_of(3), 3, True)
+        u = np.empty(space.dofs)
+        u[space.connectivity] = field.u[space.connectivity] @ equally_spaced.values(space.polynomials.nodes).T
+        return MeshField(space, u)
+
+    return frame._replace(fields={name: moved(field) for name, field in frame.fields.items()})

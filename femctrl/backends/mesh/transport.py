@@ -6,17 +6,17 @@ from functools import lru_cache, partial, reduce
 import numpy as np
 
 from femctrl.backends.mesh.assembly.evaluation import Evaluation, Regions
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.calculus import derivative
-from femctrl.expressions.callables import probing
+from femctrl.expressions.function import probing
 from femctrl.expressions.tree import ONE, Node, apply, total, variable
-from femctrl.model.domain.equations import DomainEquations
-from femctrl.model.domain.scope import CELLS
-from femctrl.model.typed.field import FieldEquation
-from femctrl.system.transport import FieldTransport, Transport
+from femctrl.model.domain import CELLS
+from femctrl.model.equations import WeakEquations
+from femctrl.model.weak import FieldEquation
+from femctrl.system.system import FieldTransport, Transport
 
 
-def mesh_transport(equations: DomainEquations, values: Evaluation, regions: Regions) -> Transport:
+def mesh_transport(equations: WeakEquations, values: Evaluation, regions: Regions) -> Transport:
     """Return that of each field, at the one state that ``values`` has. A vector's is that of its fastest component."""
     each = dict(
         zip((field.name for field in equations.fields), component_transport(equations, values, regions), strict=True)
@@ -28,11 +28,11 @@ def _faster(one: FieldTransport, other: FieldTransport) -> FieldTransport:
     return one._replace(speed=np.maximum(one.speed, other.speed), rate=max(one.rate, other.rate))
 
 
-def component_transport(equations: DomainEquations, values: Evaluation, regions: Regions) -> Transport:
+def component_transport(equations: WeakEquations, values: Evaluation, regions: Regions) -> Transport:
     """Return the same for each scalar component. A velocity has the waves of its displacement."""
     found: dict[str, FieldTransport] = {}
     for field in equations.fields:
-        trees = _transport_trees(field, equations.domain.axes)
+        trees = _transport_trees(field)
         on_cells = []
         for tree, choose in zip(trees, (np.min, np.max, np.max, np.max), strict=True):
             find = partial(_on_cells, values, regions, tree, choose)
@@ -40,7 +40,8 @@ def component_transport(equations: DomainEquations, values: Evaluation, regions:
             on_cells.append(regions.remembered((tree, choose), find) if is_fixed else find())
         diffusivity, speed, capacity, rate = on_cells
         least = np.maximum(diffusivity, 1e-300)
-        own = FieldTransport(least, speed, capacity, float(rate.max()), 2, least.min(), field.spreads, field.is_wave)
+        spreads = field.diffuses and not (field.is_wave or field.is_elliptic)
+        own = FieldTransport(least, speed, capacity, float(rate.max()), 2, least.min(), spreads, field.is_wave)
         found[field.name] = found[field.name.removesuffix("_t")] if field.is_velocity else own
     return list(found.values())
 
@@ -58,14 +59,15 @@ def _on_cells(values: Evaluation, regions: Regions, tree: Node, choose: Callable
 
 
 @lru_cache(maxsize=32)
-def _transport_trees(field: FieldEquation, axes: tuple[str, ...]) -> tuple[Node, ...]:
-    u = variable(field.name)
+def _transport_trees(field: FieldEquation) -> tuple[Node, ...]:
+    """Return the diffusivity, the speed, the capacity, and the reaction's rate. Rates in the source count as zero."""
     c = ONE if field.is_elliptic else field.capacity
-    velocity = (
-        derivative(C, u) + derivative(field.reaction, variable(f"{field.name}_{axis}"))
-        for C, axis in zip(field.drift, axes, strict=True)
-    )
-    speed = apply("sqrt", total(each**2 for each in velocity))
-    if field.speed is not None:
-        return field.diffusion / c, field.speed, c, apply("sqrt", apply("abs", derivative(field.reaction, u) / c))
-    return field.diffusion / c, speed / c, c, derivative(field.reaction, u) / c
+    growth = derivative(field.source, variable(field.name)) / c
+    if field.is_wave:
+        return (
+            field.diffusion / c,
+            apply("sqrt", apply("abs", field.diffusion / c)),
+            c,
+            apply("sqrt", apply("abs", growth)),
+        )
+    return field.diffusion / c, apply("sqrt", total(each**2 for each in field.velocity)) / c, c, growth

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 
 #: A cell with the number of its line
 Cell = tuple[int, str]

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
-from femctrl.base.sections import Entries, Section
+from femctrl.base.types import Array, Entries, Section
 from femctrl.expressions.lookup import BETWEEN, Lookup
 from femctrl.expressions.tables.clock import DATE, start_of
 from femctrl.expressions.tables.reading import TableFile, measured_table

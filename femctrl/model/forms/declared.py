@@ -1,7 +1,7 @@
 """A user's elements, forms and data, and the trees that they give on a mesh."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.tree import ONE, ZERO, Node, variable
-from femctrl.model.domain.scope import BOUNDARY, CELLS, Domain, inside, listed, on, only
-from femctrl.model.forms.elements import FieldElement, field_elements
+from femctrl.model.domain import BOUNDARY, CELLS, Domain, only
 from femctrl.model.forms.tracing import Argument, Form, integrands
-from femctrl.model.parts import named
+from femctrl.model.parts import named, require_name
 from femctrl.model.scope import FORM_SIZE, T, normal
 
 if TYPE_CHECKING:
@@ -25,6 +24,85 @@ WHOLE_DOMAIN = "domain"
 #: The variables of a bilinear form's trial functions end in this, until they are given their meaning.
 TRIAL = "@trial"
 _REMEMBERED = 16  # sets of parameters
+
+
+class FieldElement(NamedTuple):
+    """``name`` is the class of one of scikit-fem's scalar elements. ``components`` is 0 unless it makes a vector."""
+
+    name: str
+    degree: int = 0  # for a class that takes one
+    is_broken: bool = False  # by ElementDG
+    components: int = 0
+
+    @property
+    def scalar(self) -> "FieldElement":
+        return self._replace(components=0)
+
+    @property
+    def is_continuous(self) -> bool:
+        return bool(self.scalar.in_skfem().nodal_dofs)
+
+    def component_names(self, field: str) -> tuple[str, ...]:
+        """Return the names of the scalars that make up a field on it."""
+        return tuple(f"{field}[{k}]" for k in range(self.components)) or (field,)
+
+    def in_skfem(self) -> "skfem.Element":
+        import skfem  # slow to import
+
+        kind = getattr(skfem.element, self.name, None)
+        if not (isinstance(kind, type) and issubclass(kind, skfem.element.ElementH1)):
+            raise ValueError(f"scikit-fem has no element named {checks.shown(self.name)}")
+        element = kind(self.degree) if self.degree else kind()
+        element = skfem.ElementDG(element) if self.is_broken else element
+        return skfem.ElementVector(element, self.components) if self.components else element
+
+
+def field_elements(given: object) -> dict[str, FieldElement]:
+    """Return each field's element, from one element for u or from a table of them."""
+    if not isinstance(given, Mapping):
+        return {"u": _described(given, "plant.element")}
+    if not given:
+        raise ValueError("plant.element must be a scikit-fem element, or a table with at least one")
+    for name in given:
+        require_name(f"plant.element.{name}", name)
+    return {name: _described(element, f"plant.element.{name}") for name, element in given.items()}
+
+
+def _described(element: object, key: str) -> FieldElement:
+    import skfem  # slow to import
+
+    if not isinstance(element, skfem.Element):
+        raise ValueError(f"{key} must be an element such as skfem.ElementTriP2(), not {checks.shown(element)}")
+    components = 0
+    is_broken = False
+    while isinstance(element, skfem.ElementVector | skfem.ElementDG):
+        if isinstance(element, skfem.ElementVector) and components:
+            raise ValueError(f"{key}: a tensor element is not supported; make each of its rows a field")
+        if isinstance(element, skfem.ElementVector):
+            components = element.dim
+        else:
+            is_broken = True
+        element = element.elem
+    name = type(element).__name__
+    if reason := _why_unsupported(element, is_broken):
+        raise ValueError(f"{key}: {name} is not supported, since {reason}")
+    return FieldElement(name, getattr(element, "p", 0), is_broken, components)
+
+
+def _why_unsupported(element: "skfem.Element", is_broken: bool) -> str | None:
+    import skfem  # slow to import
+
+    if isinstance(element, skfem.ElementComposite):
+        return 'its fields have no names; give them as a table, such as {"u": ..., "p": ...}'
+    if isinstance(element, skfem.element.ElementHcurl | skfem.element.ElementHdiv):
+        return "it is an element for H(curl) or H(div); use Lagrange elements, in ElementVector if need be"
+    if not isinstance(element, skfem.element.ElementH1):
+        return "it is no element for H¹ that maps from a reference cell; write a higher order as several fields"
+    if getattr(skfem.element, type(element).__name__, None) is not type(element):
+        return "it is not one of scikit-fem's own"
+    if "Skeleton" in type(element).__name__ or (element.facet_dofs and not element.nodal_dofs and not is_broken):
+        return "it is continuous only at some points of a facet"
+    return None
 
 
 class GivenField(NamedTuple):
@@ -45,15 +123,13 @@ class TracedForm(NamedTuple):
     kind: str
     name: str
     region: str
+    indicator: Node
     form: Form
     trees: dict[str, Node]
 
     def acting(self, test: str) -> Node:
         """Return a test's tree, which is zero wherever in its region the form does not act."""
-        indicator = (
-            ONE if self.name == WHOLE_DOMAIN else on(self.name) if self.region == BOUNDARY else inside(self.name)
-        )
-        return only(indicator, self.trees.get(test, ZERO))
+        return only(self.indicator, self.trees.get(test, ZERO))
 
 
 class Context(NamedTuple):
@@ -69,15 +145,15 @@ class Context(NamedTuple):
 class Forms:
     """The arguments of a ``FormPlant`` that are Python objects. Plants that differ in others share it."""
 
-    element: Any
-    mass: Any = None
-    stiffness: Any = None
-    damping: Any = None
-    load: Any = None
+    element: object
+    mass: object = None
+    stiffness: object = None
+    damping: object = None
+    load: object = None
     order: int = 1
-    data: Any = None
-    initial_rate: Any = None
-    _traced: dict[Any, list[TracedForm]] = field(default_factory=dict, init=False, repr=False)
+    data: object = None
+    initial_rate: object = None
+    _traced: dict[Hashable, list[TracedForm]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         checks.whole("plant.order", self.order, 1, 2)
@@ -139,7 +215,9 @@ class Forms:
     def _trace(self, kind: str, name: str, context: Context) -> TracedForm:
         domain = context.domain
         key = self._key(kind, name)
-        region = _region_named(key, name, domain)
+        region, indicator = (CELLS, ONE) if name == WHOLE_DOMAIN else domain.region_named(key, name)
+        if region == BOUNDARY and name in domain.interior:
+            raise ValueError(f"{key}: {name} has facets inside the domain, where a form would have two sides")
         w, lacking = self._names(context, region)
         trials = []
         if kind != "load":
@@ -149,18 +227,18 @@ class Forms:
                 lacking[own] = f"{kind} cannot depend on the state; move that term to load, which may be nonlinear"
         tests = list(self.functions(domain.axes).values())
         form = Form(key, self.by_place[kind, name].form, trials, tests, w, lacking)
-        return TracedForm(kind, name, region, form, integrands(form, domain.ranges))
+        return TracedForm(kind, name, region, indicator, form, integrands(form, domain.ranges))
 
     def functional(self, key: str, given: "skfem.Functional", context: Context) -> TracedForm:
         """Return an output's integrand over the domain."""
         _require_arguments(key, given, ["w"])
         form = Form(key, given.form, [], [], *self._names(context, CELLS))
-        return TracedForm("output", WHOLE_DOMAIN, CELLS, form, integrands(form, context.domain.ranges))
+        return TracedForm("output", WHOLE_DOMAIN, CELLS, ONE, form, integrands(form, context.domain.ranges))
 
     def _names(self, context: Context, region: str) -> tuple[dict[str, Any], dict[str, str]]:
         """Return what is in ``w``, and why some names are not. The user's names come last, as in scikit-fem."""
         axes = context.domain.axes
-        w: dict[str, Any] = {"x": Argument([*map(variable, axes)]), "h": Argument(FORM_SIZE), "t": T}
+        w: dict[str, object] = {"x": Argument([*map(variable, axes)]), "h": Argument(FORM_SIZE), "t": T}
         if region == BOUNDARY:
             w["n"] = Argument([*map(normal, axes)])
         w |= self.functions(axes)
@@ -193,22 +271,6 @@ def _require_arguments(key: str, form: "skfem.assembly.form.Form", names: list[s
             f"{key} takes the {len(signature.parameters)} arguments ({', '.join(signature.parameters)}), "
             f"but it must take {len(names)}: {', '.join(names)}"
         ) from None
-
-
-def _region_named(key: str, name: str, domain: Domain) -> str:
-    if name == WHOLE_DOMAIN:
-        return CELLS
-    known = [*domain.boundaries, *domain.subdomains]
-    if known.count(name) == 2:
-        raise ValueError(f"{key}: {name} is both a boundary and a subdomain; use another of its names")
-    if name not in known:
-        names = ", ".join(filter(None, map(listed, (domain.boundaries, domain.subdomains)))) or "none"
-        raise ValueError(
-            f"{key}: there is no such boundary or subdomain; the mesh has {names}{checks.hint(name, known)}"
-        )
-    if name in domain.interior and name in domain.boundaries:
-        raise ValueError(f"{key}: {name} has facets inside the domain, where a form would have two sides")
-    return BOUNDARY if name in domain.boundaries else CELLS
 
 
 def _given_field(key: str, given: object) -> GivenField:

@@ -1,365 +1,222 @@
-"""The equations of a plant whose fields obey the user's forms. A controller's own fields are typed, as ever."""
+"""The front end for a plant whose fields obey the user's forms. A controller's own fields are typed, as ever."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
-from femctrl.base.sections import Section
 from femctrl.expressions.calculus import derivative
-from femctrl.expressions.tree import ONE, ZERO, Node, apply, leaves, substitute, total, variable
-from femctrl.model.answers.actuator import Actuator
-from femctrl.model.answers.keys import Key
-from femctrl.model.answers.symbol import Symbol
-from femctrl.model.answers.traits import FieldTraits
-from femctrl.model.domain.equations import DomainEquations, Term
-from femctrl.model.domain.fields import NATURAL, OTHERS, part_of, where_given
-from femctrl.model.domain.scope import BOUNDARY, CELLS, only, over
-from femctrl.model.forms.boundaries import given_values
-from femctrl.model.forms.declared import Context, Forms, GivenField, TracedForm
-from femctrl.model.forms.elements import FieldElement
-from femctrl.model.forms.energy import FormEnergy
-from femctrl.model.forms.levels import imbalance, mean_gaps, pinning_terms, sink_of
-from femctrl.model.forms.model import FormModel
-from femctrl.model.forms.rows import FormField, Row, mean_diffusion, readings
-from femctrl.model.forms.scope import FormScope
-from femctrl.model.forms.tracing import vanishes
-from femctrl.model.forms.traits import traits_of
-from femctrl.model.parts import FieldTables
-from femctrl.model.scalars.unknowns import Scalars
-from femctrl.model.scope import T, rate_of
-from femctrl.model.typed.field import FieldEquation, is_periodic
+from femctrl.expressions.tree import ONE, ZERO, Node, leaves, names_of, substitute, total, variable
+from femctrl.model.domain import AXES, BOUNDARY, CELLS, OTHERS, only, over
+from femctrl.model.equations import WeakEquations
+from femctrl.model.forms.declared import Context, Forms, TracedForm
+from femctrl.model.forms.rows import FormModel, given_values
+from femctrl.model.loop import Closure, LoopParser
+from femctrl.model.mesh.boundaries import (
+    NATURAL,
+    constrained,
+    mesh_actuator,
+    normal_conductance,
+    part_of,
+    require_supplied,
+    under_prescribed_law,
+)
+from femctrl.model.mesh.equations import typed_equation, typed_inflow
+from femctrl.model.mesh.scope import MeshScope
+from femctrl.model.parts import Declaration, FieldTables, Key, Parts, numbered
+from femctrl.model.scope import FORM_SIZE, Scope, T, Vocabulary, readings
+from femctrl.model.typed import is_periodic
+from femctrl.model.weak import FieldEquation, Term, velocity_equation
 
 
-class FormEquations(DomainEquations):
-    """``fields`` has an equation for each scalar component. ``functionals`` has the outputs that are forms, by key."""
+class FormScope(MeshScope):
+    """The names of a form plant, and the equation of each component, from which its fluxes are read.
 
-    scope: FormScope
-    has_waves = False  # those of a solid have no characteristics here
-    has_plain_mass = False
+    The names are components such as u[0], and the data. ``functionals`` gathers the outputs that are forms, by key.
+    """
 
-    @property
-    def _forms(self) -> Forms:
-        return self.declared.forms
-
-    @property
-    def _context(self) -> Context:
-        declared = self.declared
-        return Context(self.domain, declared.parameters, self.inputs, list(declared.parts.states))
-
-    @cached_property
-    def model(self) -> FormModel:
-        return FormModel(self._forms, self._context)
-
-    @property
-    def elements(self) -> dict[str, FieldElement]:
-        return self.model.elements
-
-    @property
-    def data(self) -> dict[str, GivenField]:
-        return self._forms.given_fields
-
-    @cached_property
-    def components(self) -> dict[str, tuple[str, ...]]:
-        return {name: self.model.components.get(name, (name,)) for name in self.tables}
-
-    @property
-    def form_fields(self) -> list[FormField]:
-        return [field for field in self.fields if isinstance(field, FormField)]
-
-    # Parsing
-
-    def _field_tables(self) -> FieldTables:
-        own: FieldTables = {name: ("plant", {}) for name in self.model.elements}
-        return own | {name: entry for name, entry in super()._field_tables().items() if name not in own}
-
-    def _new_scope(self) -> FormScope:
-        declared = self.declared
-        scalars = [*self.state_tables, *self.foreign]
-        taken = {*declared.named_data, *self.inputs, *scalars, *self._declared_outputs}
-        for name in sorted(taken & {*self.tables, *self._forms.given_fields}):
-            raise ValueError(f"the name {name} is that of a field or of data, and so is taken")
-        names = [each for own in self.components.values() for each in own]
-        outputs = self._declared_outputs
-        scope = FormScope(self.domain, declared.named_data, names, self.inputs, scalars, outputs, self._whole_flux)
-        given = [each.argument(name, self.domain.axes) for name, each in self._forms.given_fields.items()]
-        data = {tree.data.removeprefix("@data:"): tree for argument in given for tree in argument.variables}
-        without_rates = [name for own in self.model.components.values() for name in own] * (self._forms.order == 2)
-        self.functionals: dict[str, TracedForm] = {}
-        scope.take_forms(data, without_rates, self._functional, self._normal_slope)
-        return scope
-
-    def _functional(self, given: object, key: str) -> Node | None:
-        """Return the integral that a ``skfem.Functional`` stands for, or None for anything else."""
-        if type(given).__name__ != "Functional":
-            return None
-        if key not in self.functionals:
-            self.functionals[key] = self._forms.functional(key, given, self._context)
-        return over(CELLS, self._with_inputs(self.functionals[key].acting("")))
-
-    def _with_inputs(self, tree: Node) -> Node:
-        """Return a form's tree with each input as the law has it."""
-        return substitute(tree, {variable(name): self.scope[name] for name in self.inputs if name in tree.names})
-
-    def _energy(self) -> Node:
-        squares = total(variable(name) ** 2 for name in self.declared.parts.states)
-        return 0.5 * (self.model.twice_energy + squares)
-
-    @cached_property
-    def _given(self) -> dict[str, dict[str, str]]:
-        """The text of each component's equation on each boundary that has one."""
-        given = given_values(self.declared.table["boundaries"], self.model.components, self.domain)
-        for field, element in self.model.elements.items():
-            for name in () if element.is_continuous else self.model.components[field]:
-                for boundary in (each for each, text in given[name].items() if not is_periodic(text)):
+    def __init__(self, forms: Forms, context: Context, model: FormModel, parser: LoopParser, names: Vocabulary) -> None:
+        super().__init__(context.domain, names, self._inflow)
+        self._model = model
+        self._field_tables = parser.tables
+        self._declared = declared = parser.declared
+        self._displacements = {velocity: own for own, velocity in model.velocities.items()}
+        self._field_of = {name: field for field, own in model.components.items() for name in own}
+        #: The text of each component's equation on each boundary that has one
+        self._given = given_values(declared.table["boundaries"], model.components, declared.domain)
+        for name, field in self._field_of.items():
+            if not model.elements[field].is_continuous:
+                for boundary in (each for each, text in self._given[name].items() if not is_periodic(text)):
                     raise ValueError(f"plant.boundaries.{boundary}: {field} is discontinuous, and takes no value there")
-                given[name] = {}
-        return given
+                self._given[name] = {}
+        self._forms = forms
+        self._context = context
+        self.functionals: dict[str, TracedForm] = {}
+        given = [each.argument(name, self.axes) for name, each in forms.given_fields.items()]
+        data = {tree.data.removeprefix("@data:"): tree for argument in given for tree in argument.variables}
+        self._optional |= data
+        self.pointwise |= {FORM_SIZE.data, *(tree.data for tree in data.values())}
+        for name, tree in (self.trees | self._optional).items():
+            vector, _, rest = name.partition("[")
+            index, _, suffix = rest.partition("]")
+            if suffix:  # u[0]_x is u_x[0] too
+                self._optional[f"{vector}{suffix}[{index}]"] = tree
 
-    def _parse_fields(self, owner: str) -> None:
-        if owner != "plant":
-            super()._parse_fields(owner)
-            return
-        for own in self.model.components.values():
-            self.fields += [self._component(name, self._boundaries(name)) for name in own]
+    def _tree(self, given: object, key: str, positional: tuple[str, ...], lone_by_name: bool, equation: bool) -> Node:
+        if type(given).__name__ == "Functional":
+            if key not in self.functionals:
+                self.functionals[key] = self._forms.functional(key, given, self._context)
+            given = over(CELLS, self.with_inputs(self.functionals[key].acting("")))
+        return super()._tree(given, key, positional, lone_by_name, equation)
 
-    def _component(self, name: str, boundaries: dict[str, Node]) -> FormField:
-        """Return a component's equation, with the coefficients of the template that it amounts to."""
-        model = self.model
-        axes = self.domain.axes
-        displacements = {velocity: own for own, velocity in model.velocities.items()}
-        test = (model.velocities | displacements).get(name, name)
-        if name in displacements:
-            forces, inertial = (_pointwise(tree, len(axes)) for tree in (variable(name), rate_of(test)))
-        else:
-            forces, inertial = (row.mapped(self._with_inputs) for row in model.equation(name))
-        capacity = derivative(inertial.inside[0], rate_of(test))
-        if capacity is ZERO and not inertial.is_zero:
-            capacity = ONE  # its mass lies on the boundary, in its slopes, or in another field's rate
-        diffusion = mean_diffusion(forces, name, axes)
-        diffusion = ZERO if vanishes(diffusion, self.domain.ranges) else diffusion
-        slopes = self.scope.gradient(name)
-        drift = tuple(-tree - diffusion * slope for tree, slope in zip(forces.inside[1:], slopes, strict=True))
-        speed = apply("sqrt", apply("abs", diffusion / capacity)) if name in model.velocities else None
-        number = [each for own in model.components.values() for each in own].index(name)
-        return FormField(
-            *(name, "plant", capacity, diffusion, ZERO, forces.inside[0], 0.0, 0.0, ((), ()), drift, boundaries),
-            is_velocity=name in displacements,
-            speed=ZERO if name in displacements else speed,
+    def with_inputs(self, tree: Node) -> Node:
+        """Return a form's tree with each input as the law has it."""
+        return substitute(tree, {variable(name): self[name] for name in self.inputs if name in tree.names})
+
+    def _inflow(self, name: str, _: Scope) -> Node:
+        """Return what flows into a component at each point of the boundary."""
+        if name not in self._field_of:
+            return typed_inflow(self._field_tables, name, self)
+        return self._unconstrained(name).inflow
+
+    def _normal_slope(self, name: str) -> Node | None:
+        """Return a component's u_n, which the multiplier corrects where the value is given."""
+        if name not in self._field_of:
+            return None
+        field = self._unconstrained(name)
+        plain = self.outward(self.gradient(name))
+        if not field.diffuses:
+            return plain
+        return plain + variable(f"{field.test}@correction") / normal_conductance(field.conductance)
+
+    def equation(self, name: str) -> FieldEquation:
+        """Return that of a component, with its boundaries."""
+        field = constrained(self._unconstrained(name), self._boundaries(name))
+        number = list(self._field_of).index(name)
+        written = {Key(f"plant.boundaries.{each}", number): tree for each, tree in field.boundaries.items()}
+        written |= numbered(f"the weak form of {name}", (each.tree for each in field.weighted(field.inside)))
+        loads = [term.tree for term in field.weighted(field.loads) if term.region == BOUNDARY]
+        return replace(field, written=written | numbered(f"plant.boundaries.forms of {name}", loads))
+
+    def _unconstrained(self, name: str) -> FieldEquation:
+        field = self._from_forms(self._displacements.get(name, name))
+        field = velocity_equation(field) if name in self._displacements else field
+        given = self._given[self._displacements.get(field.test, field.test)] | self._given[field.test]
+        is_held = total(part_of(field.test, boundary) for boundary, text in given.items() if not is_periodic(text))
+        # The multiplier is only what the field's own flux lacks.
+        reaction = self.outer * self.outward(field.fluxes) + variable(f"{field.test}@correction")
+        return replace(field, reactions=(Term(BOUNDARY, field.test, only(is_held, reaction)),))
+
+    def _from_forms(self, name: str) -> FieldEquation:
+        """Return what the forms say for the test function of a component."""
+        model = self._model
+        test = model.velocities.get(name, name)
+        inside, on_boundary = (list(map(self.with_inputs, trees)) for trees in model.equation(name))
+        field = self._field_of[name]
+        slopes = readings(name, self.axes)[1:]
+        if not model.elements[field].is_continuous and model.reads_any(inside, slopes):
+            raise ValueError(
+                f"{field} is discontinuous, but its equation has its gradient, which would need terms on the "
+                "facets; use a continuous element"
+            )
+        own = [each for component in model.components[field] for each in readings(component, self.axes)]
+        has_rates = any(each.endswith("'") for each in names_of([*inside, *on_boundary]))
+        return FieldEquation(
+            name=name,
             test=test,
-            forces=forces,
-            inertial=inertial,
-            number=number,
+            key="plant",
+            source=inside[0],
+            fluxes=tuple(-tree for tree in inside[1:]),
+            loads=tuple(Term(BOUNDARY, *pair) for pair in zip(readings(test, self.axes), on_boundary, strict=True)),
+            energy_factor=float(test in model.moving),
+            diffuses=any(model.reads_any([tree], [slope]) for tree, slope in zip(inside[1:], slopes, strict=True)),
+            is_multiplier=not has_rates and not model.reads_any([*inside, *on_boundary], own),
+            is_wave=test != name,
         )
 
     def _boundaries(self, name: str) -> dict[str, Node]:
         """Return what must vanish on each boundary. A boundary that is named anywhere is none of the others."""
+        tested = self._displacements.get(name, name)
         loaded = [
             form.name
-            for form in self.model.traced
-            if form.region == BOUNDARY
-            and not form.trees.keys().isdisjoint(readings(self._tested(name), self.domain.axes))
+            for form in self._model.traced
+            if form.region == BOUNDARY and not form.trees.keys().isdisjoint(readings(tested, self.axes))
         ]
-        given = {boundary: self._value_gap(name, boundary, text) for boundary, text in self._given[name].items()}
-        for displacement in (own for own, velocity in self.model.velocities.items() if velocity == name):
-            for boundary, text in self._given[displacement].items():
-                given.setdefault(boundary, self._rate_of_gap(self._value_gap(displacement, boundary, text), boundary))
-        named = [each for each in (*self.declared.table["boundaries"], *loaded) if each not in (*given, OTHERS)]
+        given = {boundary: self._residual(name, boundary, text) for boundary, text in self._given[name].items()}
+        for boundary, text in self._given[tested].items() if tested != name else ():
+            given.setdefault(boundary, self._rate_of(self._residual(tested, boundary, text), boundary))
+        named = [each for each in (*self._declared.table["boundaries"], *loaded) if each not in (*given, OTHERS)]
         others = given.pop(OTHERS, NATURAL)
         return dict.fromkeys(named, NATURAL) | given | {OTHERS: others}
 
-    def _tested(self, name: str) -> str:
-        """Return the component whose test function the forms have for this one."""
-        return next((own for own, velocity in self.model.velocities.items() if velocity == name), name)
-
-    def _value_gap(self, name: str, boundary: str, text: str) -> Node:
+    def _residual(self, name: str, boundary: str, text: str) -> Node:
         if is_periodic(text):
             return ZERO
         key = f"plant.boundaries.{boundary}"
-        tree = self.scope.require_inside(self.scope.tree(text, key, equation=True), f"{key}, which gives a value,")
+        tree = self.require_inside(self.tree(text, key, equation=True), f"{key}, which gives a value,")
         if name not in tree.free:
             raise ValueError(f"{key} determines nothing: it must constrain {name} there")
         return tree
 
-    def _rate_of_gap(self, gap: Node, boundary: str) -> Node:
+    def _rate_of(self, residual: Node, boundary: str) -> Node:
         """Return the time derivative of a given displacement's equation, which is that of the velocity."""
-        rates = {T: ONE} | {variable(own): variable(velocity) for own, velocity in self.model.velocities.items()}
-        for name, table in self.declared.parts.states.items():
-            if name in gap.names:
-                rates[variable(name)] = self.scope.scalar(table.get("rate", 0), f"plant.states.{name}.rate")
-        fixed = {*self.domain.axes, *self.inputs}
-        for leaf in leaves([gap]):
+        rates = {T: ONE} | {variable(own): variable(velocity) for own, velocity in self._model.velocities.items()}
+        for name, table in self._declared.parts.states.items():
+            if name in residual.names:
+                rates[variable(name)] = self.scalar(table.get("rate", 0), f"plant.states.{name}.rate")
+        fixed = {*self.axes, *self._declared.inputs, *self._declared.symbols}
+        for leaf in leaves([residual]):
             if leaf not in rates and not (leaf.op == "variable" and (leaf.data in fixed or leaf.data[0] == "@")):
                 raise ValueError(
                     f"plant.boundaries.{boundary}: at second order a given value may use the coordinates, t and the "
                     "plant's states, whose rates are known; give the velocity instead, as in u_t = ..."
                 )
-        return total(derivative(gap, leaf) * rate for leaf, rate in rates.items())
-
-    def _complete(self) -> None:
-        super()._complete()
-        for name, element in self.model.elements.items():
-            for field in (each for each in self.form_fields if each.name in self.components[name]):
-                slopes = readings(field.name, self.domain.axes)[1:]
-                has_slopes = any(self.model.depends_on(tree, slope) for tree in field.row.inside for slope in slopes)
-                if has_slopes and not element.is_continuous:
-                    raise ValueError(
-                        f"{name} is discontinuous, but its equation has its gradient, which would need terms on the "
-                        "facets; use a continuous element"
-                    )
-        if self.closure.continuous:
-            self.require_feedback()
-
-    def require_feedback(self) -> None:
-        for field in (each for each in self.fields if each.name in self.model.velocities):
-            for boundary in (name for name, tree in field.boundaries.items() if not tree.names.isdisjoint(self.inputs)):
-                raise ValueError(
-                    f"plant.boundaries.{boundary}: at second order, feedback cannot give a displacement, since its "
-                    "rate is unknown. Let the input give the velocity, as in u_t = v, or a force"
-                )
-
-    def scalars_under(self, laws: Sequence[Node]) -> Scalars:
-        self.require_feedback()
-        return super().scalars_under(laws)
-
-    # The weak form
-
-    def _whole_flux(self, name: str) -> Node:
-        if name in self.closure.parts.fields:
-            return super()._whole_flux(name)
-        return self.inflow(self._component(name, {}))
-
-    def _normal_slope(self, name: str) -> Node:
-        """Return u_n, which the multiplier corrects where the value is given."""
-        if name in self.closure.parts.fields:
-            return variable(f"{name}_n")
-        field = self._component(name, {})
-        plain = self.scope.outward(self.scope.gradient(name))
-        return plain + variable(f"{field.test}@correction") / field.diffusion if field.diffuses else plain
-
-    def _where_held(self, name: str) -> Node:
-        """1 where a component's value is given, and 0 elsewhere."""
-        given = self._given[self._tested(name)] | self._given[name]
-        return total(part_of(name, boundary) for boundary, text in given.items() if not is_periodic(text))
-
-    def reaction_on_boundary(self, field: FormField) -> Node:
-        """Return the flux that keeps a given value. The multiplier is only what the field's own flux lacks."""
-        own = -self.scope.outer * self.scope.outward(field.forces.inside[1:])
-        return only(self._where_held(field.test), own + variable(f"{field.test}@correction"))
-
-    def fluxes(self, field: FieldEquation) -> list[Node]:
-        return [-tree for tree in field.row.inside[1:]] if isinstance(field, FormField) else super().fluxes(field)
-
-    def source(self, field: FieldEquation) -> Node:
-        return field.row.inside[0] if isinstance(field, FormField) else super().source(field)
-
-    def inflow(self, field: FieldEquation) -> Node:
-        if not isinstance(field, FormField):
-            return super().inflow(field)
-        return field.row.on_boundary[0] + self.reaction_on_boundary(field)
-
-    def missed_slope(self, field: FieldEquation) -> Node:
-        if not isinstance(field, FormField):
-            return super().missed_slope(field)
-        is_natural = where_given(next(each for each in self.fields if each.name == field.test), "natural")
-        missed = field.row.on_boundary[0] - self.scope.outward(self.fluxes(field))
-        slope = only(field.diffusion, missed / field.diffusion)  # the diffusion is 0 on an axis
-        return self.scope.outer * only(is_natural, slope)
-
-    def _weak_terms(self, field: FieldEquation, test: str, source: Node, held: str | None = None) -> list[Term]:
-        if not isinstance(field, FormField):
-            return super()._weak_terms(field, test, source, held)
-        test = field.test if test == field.name else test
-        slopes = zip(readings(test, self.domain.axes)[1:], field.row.on_boundary[1:], strict=True)
-        terms = super()._weak_terms(field, test, source, field.test)
-        terms += [Term(BOUNDARY, name, tree) for name, tree in slopes]
-        return terms + [Term(CELLS, test, -sink_of(test))] * (test in self.domain.floating)
-
-    def _level_gaps(self) -> dict[str, Node]:
-        return mean_gaps(self.domain.floating)
-
-    @cached_property
-    def level_terms(self) -> tuple[Term, ...]:
-        return pinning_terms(self.domain.floating)
-
-    @cached_property
-    def level_unknowns(self) -> frozenset[Node]:
-        at_points = [leaf for term in self.level_terms for leaf in leaves([term.tree]) if leaf.op == "integral"]
-        return frozenset([*at_points, *map(variable, self._level_gaps()), *self._level_gaps().values()])
-
-    @cached_property
-    def imbalances(self) -> dict[str, Node]:
-        floating = [field for field in self.form_fields if field.name in self.domain.floating]
-        return {field.name: imbalance(field, self.scope.pointwise) for field in floating}
-
-    def integrands(self, field: FieldEquation) -> list[tuple[str, str, Node]]:
-        if not isinstance(field, FormField):
-            return super().integrands(field)
-        key = f"the weak form of {field.name}"
-        inside = [field.capacity, *field.forces.inside]
-        return [*((key, CELLS, tree) for tree in inside), *((key, BOUNDARY, tree) for tree in field.forces.on_boundary)]
-
-    def energy_pairs(self) -> dict[str, dict[tuple[str, str], Node]]:
-        return self.model.energy_pairs()
-
-    # What the shared code asks
-
-    def initial_data(self, table: Section) -> dict[str, tuple[Any, str]]:
-        rates = self._forms.initial_rate
-        rates = {} if rates is None else rates if isinstance(rates, dict) else {self.names.main: rates}
-        for name in rates.keys() - {own for own in self.elements if f"{own}_t" in self.elements}:
-            raise ValueError(f"plant.initial_rate.{name}: there is no field of that name and of second order")
-        declared = {
-            f"{name}_t": (given, "plant.initial_rate") for name, given in rates.items() if f"{name}_t" not in table
-        }
-        return super().initial_data(table) | declared
-
-    @cached_property
-    def traits(self) -> list[FieldTraits]:
-        by_name = {field.name: field for field in self.fields}
-        from_forms = {field.name: field for field in self.form_fields}
-        return [
-            traits_of(name, [from_forms[each] for each in own], self.model, self.domain.axes)
-            if name in self.model.elements
-            else self._traits_of(by_name[name])
-            for name, own in self.components.items()
-        ]
-
-    @cached_property
-    def symbol(self) -> Symbol:
-        """The template has no place for a constraint such as div u = 0, nor for a second order in time."""
-        is_unknown = self.model.velocities or any(field.is_multiplier for field in self.traits)
-        return Symbol() if is_unknown else super().symbol
-
-    def _as_they_act(self, coefficients: Mapping[Key, Node]) -> Mapping[Key, Node]:
-        return coefficients
-
-    def _positive_fields(self) -> list[FieldEquation]:
-        return [field for field in self.fields if not isinstance(field, FormField)]
-
-    @cached_property
-    def actuator_shape(self) -> Node | None:
-        main = self.traits[0]
-        return None if main.is_vector or main.is_wave else super().actuator_shape
-
-    @cached_property
-    def actuator(self) -> Actuator:
-        """Where a scalar has u = v g, its slope is the mean flux into the domain, times g, over a fixed diffusion."""
-        driven = tuple((f"{flux.removesuffix('_n')}@correction", boundary) for flux, boundary in self._driven_fluxes)
-        shape = self.actuator_shape
-        if shape is None:
-            return Actuator(driven_fluxes=driven)
-        field = self.form_fields[0]
-        is_fixed = field.diffuses and all(each in self.domain.axes or each[0] == "@" for each in field.diffusion.names)
-        flux = self.reaction_on_boundary(field) / (field.diffusion if is_fixed else ONE)
-        slope = -over(BOUNDARY, shape * flux) / over(BOUNDARY, self.on_actuator)
-        value = over(BOUNDARY, shape * variable(field.name)) / over(BOUNDARY, shape**2)
-        return Actuator(True, value, slope, frozenset([f"{field.name}@correction"]), driven_fluxes=driven)
-
-    @cached_property
-    def energy(self) -> FormEnergy:
-        return FormEnergy(self)
+        return total(derivative(residual, leaf) * rate for leaf, rate in rates.items())
 
 
-def _pointwise(tree: Node, dimension: int) -> Row:
-    """Return the row in which a tree multiplies the test function's value in the cells."""
-    return Row((tree, *[ZERO] * dimension), (ZERO,) * (1 + dimension))
+def form_equations(forms: Forms, declared: Declaration, closure: Closure | None) -> WeakEquations:
+    """Return the weak form of a ``FormPlant``."""
+    parser = LoopParser(declared, closure)
+    scalars = (*declared.inputs, *declared.symbols)
+    context = Context(declared.domain, declared.parameters, scalars, list(declared.parts.states))
+    model = FormModel(forms, context)
+    of_controller = {name: parser.tables[name] for name in parser.closure.parts.fields}
+    parser.tables = _field_tables(forms, model) | of_controller
+    components = model.components | {name: (name,) for name in of_controller}
+    names = parser.vocabulary(each for own in components.values() for each in own)
+    taken = {*names.named_data, *names.inputs, *names.states, *names.outputs}
+    for name in sorted(taken & {*parser.tables, *forms.given_fields}):
+        raise ValueError(f"the name {name} is that of a field or of data, and so is taken")
+
+    scope = FormScope(forms, context, model, parser, names)
+
+    def parse_fields(parts: Parts) -> list[FieldEquation]:
+        if parts is declared.parts:
+            return [scope.equation(name) for own in model.components.values() for name in own]
+        return [typed_equation(name, *of_controller[name], scope, declared) for name in parts.fields]
+
+    loop, fields = parser.parse(scope, model.twice_energy, parse_fields)
+    require_supplied(fields, scope)
+    main = fields[0]
+    is_fixed = main.diffuses and all(each in AXES or each[0] == "@" for each in main.diffusion.names)
+    normal_slope = total(term.tree for term in main.reactions) / (main.diffusion if is_fixed else ONE)
+    equations = WeakEquations(
+        **vars(loop),
+        fields=fields,
+        components=components,
+        actuator=mesh_actuator(loop, fields, normal_slope, "@correction"),
+        front_end=partial(form_equations, forms),
+        elements=model.elements,
+        data=forms.given_fields,
+        forms=[*model.traced, *scope.functionals.values()],
+        has_balance=model.has_symmetric_energy,
+    )
+    return under_prescribed_law(equations)
+
+
+def _field_tables(forms: Forms, model: FormModel) -> FieldTables:
+    """Return a table for each field and each velocity, which has the initial rate if there is one."""
+    rates = forms.initial_rate
+    rates = {} if rates is None else rates if isinstance(rates, dict) else {next(iter(model.elements)): rates}
+    for name in (name for name in rates if f"{name}_t" not in model.elements):
+        raise ValueError(f"plant.initial_rate.{name}: there is no field of that name and of second order")
+    initial = {f"{name}_t": {"initial": given} for name, given in rates.items()}
+    return {name: ("plant", initial.get(name, {})) for name in model.elements}

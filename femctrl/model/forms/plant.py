@@ -6,14 +6,14 @@ from dataclasses import fields as dataclass_fields
 from typing import Any
 
 from femctrl.base import checks
-from femctrl.base.sections import Entries, Section
+from femctrl.base.types import Entries, Section
 from femctrl.model.base import BasePlant
-from femctrl.model.closure import Closure, Declaration
-from femctrl.model.domain.scope import Domain
-from femctrl.model.forms.declared import Forms
-from femctrl.model.forms.elements import FieldElement
-from femctrl.model.forms.equations import FormEquations
-from femctrl.model.parts import Parts
+from femctrl.model.domain import Domain
+from femctrl.model.equations import WeakEquations
+from femctrl.model.forms.declared import FieldElement, Forms
+from femctrl.model.forms.equations import form_equations
+from femctrl.model.loop import Closure
+from femctrl.model.parts import Declaration, Parts
 
 _IN_FORMS = tuple(each.name for each in dataclass_fields(Forms) if each.init)
 
@@ -111,8 +111,8 @@ class FormPlant(BasePlant):
     @property
     def declaration(self) -> Declaration:
         own = self._declaration({"boundaries": dict(self.boundaries or {})})
-        return own._replace(main=next(iter(self._forms.elements)), forms=self.forms)
+        return own._replace(main=next(iter(self._forms.elements)))
 
-    def equations_under(self, closure: Closure | None) -> FormEquations:
+    def equations_under(self, closure: Closure | None) -> WeakEquations:
         self._require_mesh()
-        return FormEquations(self.declaration, closure)
+        return form_equations(self._forms, self.declaration, closure)

@@ -4,26 +4,117 @@ The form is called on symbols. If it does what they cannot follow, each tree cal
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.arrays import Array
-from femctrl.expressions.callables import probing
+from femctrl.base.types import Array
+from femctrl.expressions.function import probing
 from femctrl.expressions.program import values_of
-from femctrl.expressions.tree import ZERO, Node, call, leaves, total, variable
-from femctrl.model.forms.symbols import Symbols, as_tree
+from femctrl.expressions.tree import OPERATIONS, ZERO, Node, apply, call, constant, leaves, total, variable
 
+#: NumPy's functions that a tree has under another name, or as a formula
+_FORMULAS: dict[str, Callable[..., Node]] = {
+    **dict.fromkeys(("absolute", "fabs"), partial(apply, "abs")),
+    **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: apply("where", a, b, 0)),
+    **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: apply("where", a, 1, b)),
+    **dict.fromkeys(("logical_not", "invert"), lambda a: apply("where", a, 0, 1)),
+    "negative": lambda a: -a,
+    "positive": lambda a: a,
+    "reciprocal": lambda a: 1 / a,
+    "remainder": partial(apply, "mod"),
+    "hypot": lambda a, b: apply("sqrt", a**2 + b**2),
+    "greater": lambda a, b: apply("less", b, a),
+    "greater_equal": lambda a, b: apply("less_equal", b, a),
+    "heaviside": lambda a, middle: apply("less", 0, a) * (1 - middle) + apply("less_equal", 0, a) * middle,
+}
+
+
+@dataclass(frozen=True)
+class _InFloats:
+    """A function of arrays, whose result may be true or false."""
+
+    function: Callable[..., Array]
+
+    def __call__(self, *values: Array) -> Array:
+        return np.asarray(self.function(*values), float)
+
+
+class Symbols(np.ndarray):
+    """It stands for a ``DiscreteField`` at one point of one cell. What it cannot follow raises an exception."""
+
+    grad: "Symbols | None" = None
+    div = curl = hess = None
+
+    @classmethod
+    def of(cls, value: object, grad: object = None) -> "Symbols":
+        symbols = np.array(value, object)[..., None, None].view(cls)
+        symbols.grad = None if grad is None else cls.of(grad)
+        return symbols
+
+    @property
+    def value(self) -> "Symbols":
+        return self
+
+    def __bool__(self) -> bool:
+        raise TypeError("a tree is neither true nor false")
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> "Symbols":
+        if method == "reduce" and ufunc in (np.add, np.multiply):
+            return _as_symbols(ufunc.reduce(_plain(inputs[0]), **options))
+        if method != "__call__" or ufunc.signature or ufunc.nout != 1 or options.keys() - {"out"}:
+            raise TypeError(f"{ufunc.__name__} is not taken point by point")
+        if any(each.base is not None and each.base.size > each.size for each in options.get("out", ())):
+            raise TypeError("a part of an array is changed in place")
+        name = ufunc.__name__
+        operation = partial(apply, name) if name in OPERATIONS else partial(call, _InFloats(ufunc))
+        return _elementwise(_FORMULAS.get(name, operation), inputs)
+
+    def __array_function__(self, function: Callable[..., Any], types: Any, args: Any, options: Any) -> object:
+        if function is np.where:
+            return _elementwise(partial(apply, "where"), args)
+        if function is np.clip and not options:
+            return np.minimum(np.maximum(args[0], args[1]), args[2])
+        if function is np.interp:
+            table = dict(zip(("xp", "fp"), args[1:], strict=False)) | options
+            return _elementwise(partial(call, partial(np.interp, **table)), args[:1])
+        if function is np.einsum:
+            return _as_symbols(np.einsum(args[0], *map(_plain, args[1:]), **options))
+        found = super().__array_function__(function, types, args, options)
+        return _as_symbols(found) if isinstance(found, np.ndarray) and found.dtype == object else found
+
+
+def as_tree(entry: object) -> Node:
+    """Return an entry of an array of trees, which may still be a number."""
+    return entry if isinstance(entry, Node) else constant(entry)
+
+
+def _plain(array: object) -> Array:
+    return np.asarray(array).astype(object)
+
+
+def _as_symbols(array: object) -> Symbols:
+    return np.asarray(array, object).view(Symbols)
+
+
+def _elementwise(operation: Callable[..., Node], arrays: tuple[object, ...]) -> Symbols:
+    function = np.frompyfunc(lambda *entries: operation(*map(as_tree, entries)), len(arrays), 1)
+    return _as_symbols(function(*map(_plain, arrays)))
+
+
+_MOST_CALLS = 16  # of a form, each with its own t; a search for pulses passes all its times at once
 _PROBES = 400  # points at which a form is tried on numbers
 
 
 class Argument(NamedTuple):
     """A function that a form takes, as variables: one, or a list of them for a vector. A gradient adds an axis."""
 
-    value: Any
-    grad: Any = None
+    value: object
+    grad: object = None
 
     @classmethod
     def of(cls, components: Sequence[str], is_vector: bool, axes: Sequence[str], suffix: str = "") -> "Argument":
@@ -80,7 +171,7 @@ class Form:
 class _Names(Mapping[str, Any]):
     """A form's ``w``. ``make`` turns a function or a scalar into what the form gets."""
 
-    def __init__(self, form: Form, make: Callable[[Any], Any]) -> None:
+    def __init__(self, form: Form, make: Callable[[Any], object]) -> None:
         self._form = form
         self._make = make
 
@@ -93,7 +184,7 @@ class _Names(Mapping[str, Any]):
     def __contains__(self, name: object) -> bool:
         return name in self._form.w
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> object:
         form = self._form
         if name not in form.w:
             usual = f"w lacks it, and has {', '.join(form.w)}{checks.hint(name, form.w)}"
@@ -101,7 +192,7 @@ class _Names(Mapping[str, Any]):
         given = form.w[name]
         return given if isinstance(given, float) else self._make(given)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return self[name]
 
 
@@ -149,14 +240,17 @@ class _Coefficient:
         table = np.reshape([arrays[each] for each in scalars], (len(scalars), int(np.prod(shape))))
         order = np.lexsort(table) if scalars else np.arange(table.shape[1])
         changes = np.flatnonzero(np.diff(table[:, order]).any(axis=0)) + 1
+        if len(changes) > _MOST_CALLS:
+            with suppress(TypeError, ValueError):  # unless the form takes a scalar for one number
+                return self.at({name: array[None] for name, array in arrays.items()}, len(order)).reshape(shape)
         result = np.empty(len(order))
-        for alike in np.split(order, changes) if len(order) else ():  # the form takes each scalar as one number
-            own: dict[Node, Any] = {name: array[None, alike] for name, array in arrays.items()}
+        for alike in np.split(order, changes) if len(order) else ():
+            own: dict[Node, Array | float] = {name: array[None, alike] for name, array in arrays.items()}
             own |= {each: float(arrays[each][alike[0]]) for each in scalars}
             result[alike] = self.at(own, len(alike))
         return result.reshape(shape)
 
-    def at(self, values: Mapping[Node, Any], count: int) -> Array:
+    def at(self, values: Mapping[Node, object], count: int) -> Array:
         """Return it at so many points, at which each scalar is one number."""
         form = self.form
         shape = (1, count)
@@ -171,14 +265,14 @@ class _Coefficient:
         return np.broadcast_to(found, shape)[0]
 
 
-class _Noting(dict[Node, Any]):
+class _Noting(dict[Node, object]):
     """Values of variables, which note those that were ``read``."""
 
-    def __init__(self, values: Mapping[Node, Any]) -> None:
+    def __init__(self, values: Mapping[Node, object]) -> None:
         super().__init__(values)
         self.read: set[Node] = set()
 
-    def __getitem__(self, name: Node) -> Any:
+    def __getitem__(self, name: Node) -> object:
         self.read.add(name)
         return super().__getitem__(name)
 

@@ -10,15 +10,15 @@ Hughes. It damps what the mesh cannot hold, and vanishes on the exact solution, 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.calculus import derivative
-from femctrl.expressions.tree import ZERO, Node, apply, call, constant, leaves, substitute, total, variable
-from femctrl.model.scope import ELEMENT_SIZE, Scope, X, at_end, outer_value, rate_of
-from femctrl.model.typed.field import FieldEquation
+from femctrl.expressions.tree import ZERO, Node, apply, call, constant, leaves, rate_of, substitute, total, variable
+from femctrl.model.line.fields import LineTemplate
+from femctrl.model.line.scope import LineScope, at_end, outer_value
+from femctrl.model.scope import ELEMENT_SIZE, X
 
 _UPWINDING = 0.08  # τ |A| over the element's size; about 1 / (2 p) at the usual degree
 
@@ -34,7 +34,7 @@ class _Leaving:
     count: int
     row: int
 
-    def __call__(self, *values: Any) -> Array:
+    def __call__(self, *values: Array) -> Array:
         table = np.stack(np.broadcast_arrays(*values), axis=-1)
         n = self.size
         try:
@@ -72,7 +72,7 @@ def _generic(rows: int, columns: int) -> Array:
 class Characteristics:
     """Of the ``fields`` that have no diffusion. ``matrix`` is A, and ``carried`` are those that it moves."""
 
-    def __init__(self, fields: Sequence[FieldEquation], scope: Scope) -> None:
+    def __init__(self, fields: Sequence[LineTemplate], scope: LineScope) -> None:
         self.fields = list(fields)
         self._scope = scope
         self._at_ends: dict[tuple[int, float], list[Node]] = {}
@@ -81,7 +81,7 @@ class Characteristics:
         self.matrix = [[self._entry(row, column) for column in self.carried] for row in self.carried]
 
     @staticmethod
-    def _entry(row: FieldEquation, column: FieldEquation) -> Node:
+    def _entry(row: LineTemplate, column: LineTemplate) -> Node:
         of_flux = derivative(row.convection, variable(column.name))
         return -(of_flux + derivative(row.reaction, variable(f"{column.name}_x"))) / row.capacity
 
@@ -121,7 +121,7 @@ class Characteristics:
         return [(1 - 2 * side) * substitute(self._scope.at_side(entry, side, True), blend) for entry in self.entries]
 
     @staticmethod
-    def _excess(field: FieldEquation, side: int) -> Node:
+    def _excess(field: LineTemplate, side: int) -> Node:
         return outer_value(field.name, side) - at_end(field.name, side)
 
     def end_equations(self, side: int) -> dict[str, Node]:
@@ -141,13 +141,13 @@ class Characteristics:
         equations = {field.name: self._excess(field, side) for field in self.fields}
         return equations | {field.name: tree for field, tree in zip(self.carried, [*given, *leaving], strict=True)}
 
-    def end_flux(self, field: FieldEquation, side: int) -> Node:
+    def end_flux(self, field: LineTemplate, side: int) -> Node:
         """What a reaction that reads slopes adds to C at an end, since the field jumps there to its outer value."""
         factors = (derivative(field.reaction, variable(f"{other.name}_x")) for other in self.fields)
         pairs = zip(factors, self.fields, strict=True)
         return total(self._scope.at_side(factor, side, True) * self._excess(other, side) for factor, other in pairs)
 
-    def stabilisation(self, field: FieldEquation) -> Node:
+    def stabilisation(self, field: LineTemplate) -> Node:
         """τ A r in this field's flux."""
         if field not in self.carried:
             return ZERO
@@ -163,7 +163,7 @@ class Characteristics:
         along = total(entry * residual for entry, residual in zip(row, residuals, strict=True))
         return field.capacity * _UPWINDING * ELEMENT_SIZE / apply("sqrt", square + 1e-200) * along
 
-    def _residual(self, field: FieldEquation) -> Node:
+    def _residual(self, field: LineTemplate) -> Node:
         read = [leaf for leaf in leaves([field.convection]) if leaf.data in self._scope.unknowns]
         slope = total(derivative(field.convection, leaf) * variable(f"{leaf.data}_x") for leaf in read)
         slope += derivative(field.convection, X)

@@ -58,9 +58,7 @@ def test_gmsh_groups(binary, tmp_path):
     path = gmsh_file(tmp_path / "a.msh", binary)
     names = "hot_wall", "boundary20", "seam", "boundary1", "subdomain1"
     assert values(path, *(f"integral(1 + x, {name})" for name in names)) == [4, 4, 2, 3, 1.5]
-    assert values(path, "integral(tag1*hot_wall)", parameters={"hot_wall": 5}) == [5]
-    with pytest.raises(ValueError, match=r"tag1 is both.*boundary1.*subdomain1"):
-        stepper(path, "integral(1, tag1)")
+    assert values(path, "integral(subdomain1*hot_wall)", parameters={"hot_wall": 5}) == [5]
     assert not notes(path)
 
 

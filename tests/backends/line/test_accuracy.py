@@ -4,7 +4,7 @@ import skfem
 from known import X, at, cole_hopf, heat, mode, order, unit_step
 
 import femctrl as fc
-from femctrl.timestep.tableau import tableau
+from femctrl.timestep.radau import tableau
 
 MODE = fc.Case.read("exact-mode").set({"solve.times": None, "solve.frames": 2})
 HEAT = fc.Plant(1)

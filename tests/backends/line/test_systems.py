@@ -89,7 +89,7 @@ def test_a_python_law_with_a_declared_state(period):
 def test_a_system_is_stored_and_continued(tmp_path):
     run = fc.simulate(exchanging(10), "sin(pi*x)", 0.1, frames=3)
     loaded = fc.load(run.export(tmp_path))
-    assert json.loads((tmp_path / "summary.json").read_text())["format"] == 2 and str(loaded) == str(run)
+    assert json.loads((tmp_path / "summary.json").read_text())["format"] == 5 and str(loaded) == str(run)
     for name in ("frames/u_00002.vtu", "spacetime.vtu"):
         stored = meshio.read(tmp_path / name)
         x, t = stored.points[:, 0], stored.points[:, 1] if "space" in name else 0.1

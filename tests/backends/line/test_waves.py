@@ -172,7 +172,7 @@ def test_the_universal_law_asks_inviscid_burgers_for_an_outflow(period):
         (PIPE, "0.5*at(u, 1)", np.log(0.5)),
         (PIPE, lambda measured: 0.001 * measured.at("u", 1), np.log(0.001)),
         (STRING | {"capacity": 0.5}, None, -0.25),
-        (STRING | {"convection": "0.1*u_t_x"}, None, -0.05 * np.pi**2),
+        (STRING | {"convection": "0.1*u_xt"}, None, -0.05 * np.pi**2),
         (PIPE, fc.Sampled(fc.Formula("0.5*at(u, 1)"), 0.3), np.log(0.5) / 1.2),
     ],
 )

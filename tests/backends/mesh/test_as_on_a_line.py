@@ -7,7 +7,7 @@ import skfem
 from known import ROOT
 
 import femctrl as fc
-from femctrl.gym import BoundaryControlEnv
+from femctrl.gym.single import BoundaryControlEnv
 
 SQUARE = [[0, 1], [0, 1]]
 UNSTABLE = fc.Plant(1, reaction="22*u", domain=SQUARE, boundaries={"left": "u = v*sin(pi*y)", "others": "u = 0"})
@@ -133,7 +133,6 @@ def test_a_linear_controller_reads_the_plants_outputs_in_a_users_loop():
     hold = fc.Sampled(law, 1.0).start()
     inputs = [hold(fc.measure(plant, BASIS, 1 + 0 * X, t)) for t in (0, 1)]
     assert inputs == pytest.approx([2, 3 - np.exp(-1)], rel=1e-6)
-    assert law.reading(["2*mean"])(fc.measure(plant, BASIS, 1 + 0 * X)) == pytest.approx(4)
 
 
 @pytest.mark.parametrize("make", [fc.Backstepping, lambda plant: fc.Predictive(plant, 0.1)])

@@ -63,7 +63,7 @@ def test_fluxes_and_normals_on_a_line():
     plant = fc.Plant(3, outputs={"flux": "flux(u, left)", "other": "at(3*u_x*n_x, 1)"}, **ends)
     history = fc.simulate(plant, "x", 0.1).history
     assert [history["flux"][-1], history["other"][-1]] == pytest.approx([-3, 3])
-    with pytest.raises(ValueError, match=r"flux\(u\), which has a value at an end only"):
+    with pytest.raises(ValueError, match=r"flux\(u\), which has a value on the boundary only"):
         fc.Plant(1, reaction="flux(u)")
 
 

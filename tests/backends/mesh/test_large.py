@@ -10,16 +10,15 @@ from skfem.models import laplace, mass
 
 import femctrl as fc
 from femctrl.backends.choice import chosen_backend
+from femctrl.backends.mesh import iteration, solvers
 from femctrl.backends.mesh.assembly import cells
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.tree import CellTree
-from femctrl.backends.mesh.solvers import choice, multigrid
 from femctrl.expressions.parser import parse
 from femctrl.expressions.program import values_of
 from femctrl.expressions.separation import separated
 from femctrl.expressions.tree import total, variable
-from femctrl.system.direct import SparseFactors
-from femctrl.system.pencil import Factors
+from femctrl.system.pencil import Factors, SparseFactors
 
 SQUARE, CUBE = [[0, 1]] * 2, [[0, 1]] * 3
 COLD = {"others": "u = 0"}
@@ -27,7 +26,7 @@ COLD = {"others": "u = 0"}
 
 @pytest.fixture
 def many_levels(monkeypatch):
-    monkeypatch.setattr(multigrid, "_COARSEST", 10)
+    monkeypatch.setattr(iteration, "_COARSEST", 10)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +52,7 @@ def test_each_way_inverts_the_whole_pencil(divisions, method, shift, many_levels
         ),
         divisions,
     )
-    system = backend.meshes(backend.settings(degree=3, linear_solver=method)).coarsest(plant.equations)
+    system = backend.meshes(backend.settings({"degree": 3, "linear_solver": method})).coarsest(plant.equations)
     y, right = np.random.default_rng(0).uniform(0, 0.1, (2, system.layout.size))
     pencil = system.pencil(0.0, y, ())
     M, J = pencil.dense()
@@ -65,14 +64,14 @@ def test_each_way_inverts_the_whole_pencil(divisions, method, shift, many_levels
 def test_an_iteration_that_does_not_converge_is_no_answer(many_levels):
     basis = skfem.Basis(skfem.MeshTri().refined(4), skfem.ElementTriP1())
     M, K = (sparse.csr_array(form.assemble(basis)) for form in (mass, laplace))
-    iteration = multigrid.Iteration(K - 3000 * M, multigrid.Hierarchy(K + M, None), 1e-10)
-    with pytest.raises(multigrid.Stalled):
-        iteration.solve(np.cos(np.arange(basis.N) ** 2.0))
+    solver = iteration.Iteration(K - 3000 * M, iteration.Hierarchy(K + M, None), 1e-10)
+    with pytest.raises(iteration.Stalled):
+        solver.solve(np.cos(np.arange(basis.N) ** 2.0))
 
 
 def test_a_stalled_iteration_gives_way_to_the_factors(monkeypatch, many_levels):
-    monkeypatch.setitem(choice._ITERATED, 2, (0, 0))
-    monkeypatch.setattr(multigrid, "_MOST_RESTARTS", 0)
+    monkeypatch.setitem(solvers._ITERATED, 2, (0, 0))
+    monkeypatch.setattr(iteration, "_MOST_RESTARTS", 0)
     plant = fc.Plant(1, domain=SQUARE, boundaries=COLD)
     run = fc.simulate(plant, "sin(pi*x)*sin(pi*y)", 0.05, frames=2)
     assert run([0.5, 0.5]) == pytest.approx(np.exp(-0.1 * np.pi**2), rel=1e-4)
@@ -123,7 +122,7 @@ def test_a_given_degree_is_kept_and_a_fine_mesh_gets_a_low_one():
     plant = fc.Plant(1, domain=SQUARE, boundaries=COLD)
     run = fc.simulate(plant, "sin(pi*x)*sin(pi*y)", 0.01, mesh=1, degree=3, frames=2)
     assert run.record.frames[-1].field.space.degree == 3
-    assert [chosen_backend(plant, count)[1].settings().degree for count in (4, 50, 100, 250)] == [4, 3, 2, 1]
+    assert [chosen_backend(plant, count)[1].settings({}).degree for count in (4, 50, 100, 250)] == [4, 3, 2, 1]
 
 
 @pytest.mark.slow

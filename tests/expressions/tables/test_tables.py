@@ -11,8 +11,8 @@ from scipy.interpolate import CubicSpline
 
 import femctrl as fc
 from femctrl.cli import main
+from femctrl.expressions.features import features
 from femctrl.expressions.lookup import BETWEEN, Lookup
-from femctrl.expressions.search.features import features
 from femctrl.expressions.tables.declared import loaded
 from femctrl.expressions.tree import variable
 

@@ -4,9 +4,9 @@ from known import X, heat
 
 import femctrl as fc
 from femctrl.backends.line.meshes import design_system
-from femctrl.simulation.accuracy.budget import ErrorBudget
-from femctrl.simulation.accuracy.scales import ComponentScale, ErrorScales
-from femctrl.system.state import State
+from femctrl.simulation.accuracy import ErrorBudget
+from femctrl.simulation.scales import ComponentScale, ErrorScales
+from femctrl.system.system import State
 
 
 def state_of(plant):

@@ -43,7 +43,7 @@ def test_events_survive_resume_and_replay(middle, tmp_path):
     stored = fc.load(fc.simulate(COOLING, 0, middle, THERMOSTAT, frames=2).export(tmp_path, figures=None))
     run = stored.resume(5)
     assert switches(run) == pytest.approx(np.log(4) + np.log(3) * np.arange(4), rel=1e-6)
-    assert run.events == {"warm": 2, "cold": 3} and json.loads((tmp_path / "summary.json").read_text())["format"] == 3
+    assert run.events == {"warm": 2, "cold": 3} and json.loads((tmp_path / "summary.json").read_text())["format"] == 5
     x = np.linspace(0, 1, 401)
     assert np.trapezoid(run(x, 2.2), x) == pytest.approx(6 * np.exp(-2.2), rel=1e-5)
 

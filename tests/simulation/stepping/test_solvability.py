@@ -7,8 +7,8 @@ import femctrl as fc
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.meshes import design_system
 from femctrl.control.wiring import wired
-from femctrl.simulation.stepping.solvability import FluxEquation, margin, nearest_flux, saturation
-from femctrl.system.state import State
+from femctrl.simulation.solvability import FluxEquation, margin, nearest_flux, saturation
+from femctrl.system.system import State
 
 
 def equation(law, value, flux=0.0):

@@ -6,15 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.backends.line.elements import element
-from femctrl.backends.line.elements.field import LineField
+from femctrl.backends.line.elements.field import LineField, project
 from femctrl.backends.line.elements.space import LineSpace
-from femctrl.backends.line.elements.transfer import project
 from femctrl.base import checks
-from femctrl.base.arrays import Array
 from femctrl.base.kernels import largest
+from femctrl.base.types import Array
+from femctrl.expressions.features import NONE, Features, features, refuse_unresolvable_peaks
 from femctrl.expressions.function import Function, Table
-from femctrl.expressions.search.features import NONE, Features, features
-from femctrl.expressions.search.needles import refuse_unresolvable_peaks
 
 _DEGREE = 10  # high, so that few elements hold smooth data and their third derivative
 _SMALLEST = 2.0**-36  # of the length; an element that still misses the data holds a jump

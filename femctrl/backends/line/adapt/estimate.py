@@ -8,12 +8,12 @@ import numpy as np
 from femctrl.backends.line.adapt import indicator
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.space import LineSpace
-from femctrl.backends.line.state import LineState, line_field
-from femctrl.base.arrays import Array
+from femctrl.backends.line.elements.system import LineState, line_field
 from femctrl.base.kernels import largest
+from femctrl.base.types import Array
 from femctrl.expressions.tree import ZERO, walk
 from femctrl.model.line.equations import LineEquations
-from femctrl.system.transport import Transport
+from femctrl.system.system import Transport
 
 _SOURCE_WEIGHT = 0.1  # the quadrature indicator is a bound, and overstates about this much
 _SLOPE_WEIGHT = 0.02  # the end's slope is of order 2p, and far better than the gradient that it is compared with
@@ -49,7 +49,7 @@ class Estimator:
 
     def forget_diffusivities(self) -> None:
         """Take them anew at the next step, if they can change."""
-        if any(field.diffusion.value is None or field.capacity.value is None for field in self._equations.fields):
+        if any(field.diffusion.value is None or field.capacity.value is None for field in self._equations.templates):
             self._diffusivities = []
 
     def gain(self, k: int, space: LineSpace, moves: Transport | None, frequency: float) -> Array | float:
@@ -57,7 +57,7 @@ class Estimator:
 
         ``frequency`` is the size of the velocity over that of the shape.
         """
-        if self._equations.fields[k].inertia is ZERO or moves is None:
+        if self._equations.templates[k].inertia is ZERO or moves is None:
             return 1.0
         return np.maximum(moves[k].frequency(space.degree / space.sizes) / frequency, 1)
 
@@ -81,7 +81,7 @@ class Estimator:
         field = end.fields[k]
         scale = end.scales[k]
         space = system.space
-        name = equations.fields[k].name
+        name = equations.templates[k].name
         error = truncation.copy()
         if (source := end.sources[k]) is not None:
             if not self._diffusivities:
@@ -90,7 +90,7 @@ class Estimator:
                     for f in end.state.transport()
                 ]
             eps = self._diffusivities[k]
-            duration = np.inf if equations.fields[k].is_elliptic else run_length
+            duration = np.inf if equations.templates[k].is_elliptic else run_length
             limits = min(space.length / (4 * eps), (duration / eps) ** 0.5), duration
             error += _SOURCE_WEIGHT / scale * indicator.response(source, space.sizes, space.tables.to_legendre, *limits)
         if is_in_mean and system.viscosity is not None:  # which spreads a shock over an element
@@ -99,7 +99,7 @@ class Estimator:
         if end.coarse is not None:
             error = np.maximum(error, _ON_PEAK * self._tolerance * end.coarse)
         side = equations.side
-        has_flux = not (equations.fields[k].keeps_errors or equations.declared.terms) and not is_in_mean
+        has_flux = not (equations.templates[k].keeps_errors or equations.declared.terms) and not is_in_mean
         if has_flux and (system.viscosity is None or not system.viscosity[k, -side]):
             slope = end.state.y.item(system.layout.places[f"{name}_x@{side}"])
             error[-side] = max(error[-side], _SLOPE_WEIGHT * indicator.flux(field, -side, slope, scale))

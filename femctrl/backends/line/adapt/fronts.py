@@ -6,12 +6,12 @@ element's size, in space and in time alike. The elements' errors then add up to 
 
 import numpy as np
 
-from femctrl.backends.line.adapt import capture
+from femctrl.backends.line.adapt import shocks
 from femctrl.backends.line.elements.space import LineSpace
-from femctrl.backends.line.state import LineState
-from femctrl.base.arrays import Array
+from femctrl.backends.line.elements.system import LineState
+from femctrl.base.types import Array
 from femctrl.model.line.equations import LineEquations
-from femctrl.system.transport import Transport
+from femctrl.system.system import Transport
 
 _SHARP = 1 / 200  # of the domain; what travels and is not resolved by such elements counts as a front
 _SHARES = 4.0  # so many elements may each have the whole error that is allowed in the mean
@@ -26,7 +26,7 @@ class Fronts:
 
     def __init__(self, equations: LineEquations) -> None:
         self._moving = [
-            k for k, field in enumerate(equations.fields) if field.spreads and field.has_moving_coefficients
+            k for k, field in enumerate(equations.templates) if field.spreads and field.has_moving_coefficients
         ]
         self._has_waves = equations.has_waves
         self._sharp_steps = 0
@@ -51,8 +51,8 @@ class Fronts:
         is_small = self._is_small(state.system.space)
         is_sharp = False
         for field in map(state.transport().__getitem__, self._moving) if is_small.any() else ():
-            most = capture.widened(field.diffusivity, 2)
-            least = -capture.widened(-field.diffusivity, 2)
+            most = shocks.widened(field.diffusivity, 2)
+            least = -shocks.widened(-field.diffusivity, 2)
             is_sharp |= bool((is_small & (most > _CONTRAST * least)).any())
         self._sharp_steps = (self._sharp_steps + 1) * is_sharp
 

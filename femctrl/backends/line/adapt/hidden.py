@@ -16,11 +16,11 @@ from femctrl.backends.line.adapt import indicator
 from femctrl.backends.line.adapt.peaks import PeakCrossing, StatePeaks, is_understood
 from femctrl.backends.line.elements.quadrature import EVERYWHERE, column
 from femctrl.backends.line.elements.space import LineSpace
-from femctrl.backends.line.state import LineState, refined
-from femctrl.base.arrays import Array
+from femctrl.backends.line.elements.system import LineState, refined
+from femctrl.base.types import Array
+from femctrl.expressions.bounds import bounds_of
 from femctrl.expressions.kinds import has_moving_kinks, integrands
 from femctrl.expressions.program import values_of
-from femctrl.expressions.search.bounds import bounds_of
 from femctrl.expressions.tree import FUNCTIONALS, Node, substitute, variable, walk
 
 _POINTS, _PARTS = np.linspace(0, 1, 7), 8  # of a box along each side, and into which it is divided

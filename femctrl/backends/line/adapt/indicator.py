@@ -7,8 +7,8 @@ import numpy as np
 from femctrl.backends.line.elements import element
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.space import LineSpace
-from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel, row_max
+from femctrl.base.types import Array
 
 _TINY = 1e-300
 

@@ -2,30 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from femctrl.backends.line.adapt import capture, indicator, sizing
+from femctrl.backends.line.adapt import indicator, sizing
 from femctrl.backends.line.adapt.data import Data
 from femctrl.backends.line.adapt.estimate import Estimator, LineStepEnd
 from femctrl.backends.line.adapt.fronts import Fronts
 from femctrl.backends.line.adapt.layers import YoungLayers
-from femctrl.backends.line.adapt.shocks import needed_viscosity
+from femctrl.backends.line.adapt.shocks import TRIGGER, needed_viscosity, nodal_viscosity, reach, widened
 from femctrl.backends.line.adapt.tree import Floor, Tree
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.space import LineSpace
-from femctrl.backends.line.elements.system import LineSystem, quadrature_count
-from femctrl.backends.line.state import LineState, refined, unresolved_places
-from femctrl.base.arrays import Array
+from femctrl.backends.line.elements.system import LineState, quadrature_count, refined, unresolved_places
+from femctrl.backends.line.system import LineSystem
 from femctrl.base.kernels import largest
+from femctrl.base.types import Array
 from femctrl.expressions.kinds import integrands, switches_with_state
 from femctrl.expressions.tree import Node, walk
 from femctrl.model.line.equations import LineEquations
 from femctrl.system.adaptivity import Unresolved
 from femctrl.system.settings import Settings
-from femctrl.system.state import at_rest
-from femctrl.system.transport import Transport
+from femctrl.system.system import Transport, at_rest
 
 _PATIENCE = 10  # steps between looks for elements to merge
 _SAVING = 0.2  # the share of the elements that such a look must save
@@ -153,7 +152,7 @@ class MeshAdapter:
         rough = [part for tree in trees if not switches_with_state(tree) for part in integrands(tree)]
         kernels = [each for each in walk(rough) if each.names == {"x"} and each.op != "variable"]
         outermost = [each for each in kernels if not any(each in other.args for other in kernels)]
-        fine = state = at_rest(self.system, state.t)
+        fine = state = cast(LineState, at_rest(self.system, state.t))
         for _ in range(8 * bool(outermost)):  # a kernel may be singular alone and not in its product
             if (finer := refined(fine, unresolved_places(fine, outermost, 0.1 * self.tolerance))) is fine:
                 break
@@ -167,7 +166,7 @@ class MeshAdapter:
         """Adapt the first mesh to this state's data. A field's errors are relative to no less than its ``least``."""
         tree = self.tree
         moves = state.transport()
-        for k, field in enumerate(self.equations.fields):
+        for k, field in enumerate(self.equations.templates):
             each = data.get(field.name)
             if not (each and self.settings.adapt and (size := largest(each.field.u))):
                 continue
@@ -197,7 +196,7 @@ class MeshAdapter:
         return indicator.truncation(field) / (field.peak()[0] or 1)
 
     def error(self, end: LineStepEnd) -> MeshError:
-        fields = self.equations.fields
+        fields = self.equations.templates
         space = end.state.system.space
         is_in_mean = self.fronts.since is not None
         known = end.state.transport() if self.equations.has_waves else None
@@ -276,7 +275,7 @@ class MeshAdapter:
         self._last_ratio = worst
         soon = worst > sizing.REFINE and worst * worst > last  # at this growth, the next step would fail
         if shocks is not None and error.floor is not None:
-            size = capture.widened(self.tree.sizes * shocks.any(axis=0), capture.reach(self.settings.degree) + 2)
+            size = widened(self.tree.sizes * shocks.any(axis=0), reach(self.settings.degree) + 2)
             soon |= bool(((size > 0) & (self.tree.sizes > 1.5 * size) & self.tree.splittable(error.floor)).any())
         if soon:
             self.make(self._next_mesh(end, error, kept))
@@ -295,7 +294,7 @@ class MeshAdapter:
             tree = tree.refined(*self._pinned, self._lowest)
         floor = error.floor or self.floor(end.state)
         slices = end.state.system.layout.slices
-        for k, (equation, field) in enumerate(zip(self.equations.fields, end.fields, strict=True)):
+        for k, (equation, field) in enumerate(zip(self.equations.templates, end.fields, strict=True)):
             shocks = None if error.shocks is None else error.shocks[k]
             advance = end.dt * end.rates[slices[equation.name]]
             tree = tree.refined(*sizing.demands(self.tree, field, advance, error.ratios[k], shocks), floor)
@@ -335,10 +334,10 @@ class MeshAdapter:
         if shocks is not None:
             rows = [None] * len(shocks) if before is None else list(before)
             viscosity = np.array(
-                [capture.viscosity(s, space.degree, row, memory) for s, row in zip(shocks, rows, strict=True)]
+                [nodal_viscosity(s, space.degree, row, memory) for s, row in zip(shocks, rows, strict=True)]
             )
             viscosity = np.maximum(viscosity, before) if keeps_all and before is not None else viscosity
-            reachable = min(space.sizes[shocks.any(axis=0)].max() / space.length, capture.TRIGGER)
+            reachable = min(space.sizes[shocks.any(axis=0)].max() / space.length, TRIGGER)
         self.system = LineSystem(self.equations, space, viscosity)
         self._reachable = reachable
 

@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.calculus import derivative, is_typed_polynomial
+from femctrl.expressions.features import NEEDLE, features, narrow_peaks, points_on
 from femctrl.expressions.program import values_of
-from femctrl.expressions.search.features import features, points_on
-from femctrl.expressions.search.needles import NEEDLE, needles
 from femctrl.expressions.tree import FUNCTIONALS, Node, leaves, substitute, walk
 from femctrl.model.scope import X
 
@@ -169,7 +168,7 @@ def _peaks(f: Node, interval: tuple[float, float]) -> Array:
         return _NONE
     if not len(found.breaks) and not len(found.narrow):
         return _NONE
-    if (places := needles([f], "x", interval, found)).size:
+    if (places := narrow_peaks([f], "x", interval, found)).size:
         return places + NEEDLE * np.ptp(interval) * np.array([[-1], [1]])
     even = np.linspace(*interval, 65)
     length = interval[1] - interval[0]

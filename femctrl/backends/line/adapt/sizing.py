@@ -4,16 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from femctrl.backends.line.adapt import capture, indicator
+from femctrl.backends.line.adapt import indicator
 from femctrl.backends.line.adapt.data import Data
+from femctrl.backends.line.adapt.shocks import STRENGTH, reach, widened
 from femctrl.backends.line.adapt.tree import Floor, Tree, siblings
 from femctrl.backends.line.elements import element
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.space import LineSpace
 from femctrl.base import checks
-from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel
-from femctrl.system.transport import Transport
+from femctrl.base.types import Array
+from femctrl.system.system import Transport
 
 REFINE = 0.2  # when the mesh changes anyway, elements above this are halved too
 _SMALL_MESH = 64  # with fewer elements, a change costs more than spare ones do, so that limit is lowered
@@ -42,7 +43,7 @@ def size_floor(space: LineSpace, transport: Transport, duration: float) -> Floor
         if (
             field.spreads
             and field.order == 2
-            and capture.STRENGTH * speed * shock / space.degree > diffusivity
+            and STRENGTH * speed * shock / space.degree > diffusivity
             and shock >= finest
         ):
             inside = max(inside, shock / 1.5)
@@ -65,7 +66,7 @@ def fitted_to(
         if ratio.max() <= 1:
             return tree, ratio > 1
         # A projection spreads an error to the neighbours, so mend the worst places first.
-        worst = (ratio > 1) & (ratio > 0.3 * capture.widened(ratio, 2))
+        worst = (ratio > 1) & (ratio > 0.3 * widened(ratio, 2))
         finer = tree.refined(*_halvings(tree.nodes, worst.astype(np.int64)), floor)
         if len(finer.sizes) == len(tree.sizes) or len(tree.sizes) > checks.MAX_ELEMENTS:
             return tree, ratio > 1
@@ -119,7 +120,7 @@ def demands(tree: Tree, field: LineField, advance: Array, ratio: Array, shocks: 
     places, sizes = _smooth_demands(tree.nodes, ratio, _STEPS_AHEAD * velocity * (correlation > 0.99), space.degree + 1)
     if shocks is not None:
         core = np.flatnonzero(shocks)
-        tails = capture.reach(space.degree)
+        tails = reach(space.degree)
         offsets = np.arange(-tails - _BEHIND_SHOCK, tails + _AHEAD_OF_SHOCK + 1)
         size = tree.sizes[core]
         around = (tree.nodes[core] + size / 2)[:, None] + np.where(velocity[core] < 0, -size, size)[:, None] * offsets

@@ -12,8 +12,8 @@ from skfem.element import ElementH1
 from skfem.quadrature import get_quadrature_line
 from skfem.refdom import RefLine
 
-from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel
+from femctrl.base.types import Array
 
 MARGIN = 1e-6  # of an element, by which rounding may put a point outside the domain
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from femctrl.base.arrays import Array
 from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import kernel, kernel_on
+from femctrl.base.types import Array
 
 _index: Any = np.uintp  # Numba tests every signed index for whether it counts from the end
 _ZERO = _index(0)

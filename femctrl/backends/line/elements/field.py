@@ -1,6 +1,6 @@
-"""A function in a space, and what can be read off it."""
+"""A function on a line, what can be read off it, and its L² projection on another mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from femctrl.backends.line.elements import element
 from femctrl.backends.line.elements.space import LineSpace
-from femctrl.base.arrays import Array
-from femctrl.base.kernels import kernel
+from femctrl.base.kernels import kernel, summed_at
+from femctrl.base.types import Array
 from femctrl.system.field import Differentiable, Samples, Sketch, VtkCells
 
 
@@ -140,3 +140,50 @@ def _peak(u: Array, index: Array, nodes: Array, table: Array) -> tuple[float, fl
             best = middle + shift * (after - before) / 4
             place = centre + shift
     return float(best), float(nodes[row] + (nodes[row + 1] - nodes[row]) * place / last)
+
+
+def _pieces(nodes: Array, breaks: Array) -> tuple[Array, Array]:
+    """The left ends and the sizes of the pieces into which further breakpoints cut a mesh."""
+    cuts = np.concatenate([nodes, breaks])
+    cuts.sort(kind="stable")  # of two sorted runs, so in linear time
+    return _between(cuts, nodes[0], nodes[-1])
+
+
+@kernel
+def _between(cuts: Array, a: float, b: float) -> tuple[Array, Array]:
+    left = cuts[:-1]
+    right = cuts[1:]
+    kept = (right > left) & (left >= a) & (right <= b)
+    return left[kept], (right - left)[kept]
+
+
+@kernel
+def _shapes(left: Array, size: Array, points: Array, nodes: Array, formula: Array) -> tuple[Array, Array]:
+    """For each of the pieces' points (rows): its element's degrees of freedom, and their shape functions."""
+    index = np.searchsorted(nodes[1:-1], left, side="right")
+    width = formula.shape[1]
+    xi = ((left - nodes[index])[:, None] + size[:, None] * points) / (nodes[index + 1] - nodes[index])[:, None]
+    dofs = (index * (width - 1)).repeat(len(points))[:, None] + np.arange(width)
+    return dofs.ravel(), element.lagrange(formula, xi.ravel())
+
+
+@kernel
+def _values(u: Array, left: Array, size: Array, points: Array, nodes: Array, formula: Array) -> Array:
+    dofs, shapes = _shapes(left, size, points, nodes, formula)
+    return (u[dofs].reshape(shapes.shape) * shapes).dot(np.ones(shapes.shape[1])).reshape(len(left), -1)
+
+
+@kernel
+def _moments(values: Array, left: Array, size: Array, rule: tuple[Array, Array], nodes: Array, formula: Array) -> Array:
+    dofs, shapes = _shapes(left, size, rule[0], nodes, formula)
+    return summed_at(dofs, ((values * size[:, None] * rule[1]).reshape(-1, 1) * shapes).ravel(), dofs.max() + 1)
+
+
+def project(field: LineField, space: LineSpace, held: Sequence[bool] = (True, True)) -> LineField:
+    """The nearest field in L² that keeps the values at the ends that are ``held``."""
+    old = field.space
+    left, size = _pieces(space.nodes, old.nodes)
+    rule = element.gauss((space.degree + old.degree) // 2 + 1)
+    values = _values(field.u, left, size, rule[0], old.nodes, element.barycentric(old.degree))
+    load = _moments(values, left, size, rule, space.nodes, element.barycentric(space.degree))
+    return LineField(space, space.solve_mass(load, [field.u[-side] if held[side] else None for side in (0, 1)]))

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 
 
 class LineLayout:

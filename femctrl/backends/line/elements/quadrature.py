@@ -15,13 +15,15 @@ import numpy as np
 from femctrl.backends.line.elements import element, tabled
 from femctrl.backends.line.elements.layout import layout, scalar_names
 from femctrl.backends.line.elements.space import LineSpace
-from femctrl.base.arrays import Array
 from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import kernel
+from femctrl.base.types import Array
 from femctrl.expressions.program import Program, program, values_of
 from femctrl.expressions.tree import ZERO, Node, constant, node, substitute
-from femctrl.model.scope import ELEMENT_SIZE, READER, WEIGHTS, T, viscosity_of
-from femctrl.system.extremes import greatest, leading
+from femctrl.model.domain import CELLS
+from femctrl.model.line.scope import viscosity_of
+from femctrl.model.scope import ELEMENT_SIZE, READER, T
+from femctrl.system.field import greatest, leading
 
 #: A factor that gives a tree a value at every quadrature point.
 EVERYWHERE = ELEMENT_SIZE / ELEMENT_SIZE
@@ -54,7 +56,7 @@ class _Compiled(NamedTuple):
 
 @lru_cache
 def _fixed_names(fields: tuple[str, ...]) -> tuple[str, ...]:
-    return "x", ELEMENT_SIZE.data, WEIGHTS.data, *(viscosity_of(name).data for name in fields)
+    return "x", ELEMENT_SIZE.data, CELLS, *(viscosity_of(name).data for name in fields)
 
 
 @lru_cache(maxsize=512)
@@ -96,7 +98,7 @@ class Quadrature:
         self._forms: dict[Form, tabled.TabledForm | None] = {}
         self._stencils: dict[tuple[str, int, float], tuple[Array, Array]] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Without the bound programs, which are closures and are made again on use."""
         return vars(self) | {"_bound": {}, "_codes": {}, "_forms": {}}
 
@@ -134,7 +136,7 @@ class Quadrature:
         values = np.concatenate(self(trees, np.array([t]), y[None], rate[None]), axis=None)
         return values[: wide * len(self.x)].reshape(wide, -1), values[wide * len(self.x) :]
 
-    def tested(self, form: Form, times: Array, states: Array, rates: Array, rows: int) -> tuple[Array, Sequence[Any]]:
+    def tested(self, form: Form, times: Array, states: Array, rates: Array, rows: int) -> tuple[Array, Sequence[Array]]:
         """The form's residual at the first ``rows`` states, and the values of its other trees at all of them."""
         trees, scalars = form
         layout = self.layout

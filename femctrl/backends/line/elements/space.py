@@ -12,8 +12,8 @@ from scipy.linalg import lapack
 
 from femctrl.backends.line.elements import element
 from femctrl.backends.line.elements.elimination import require_success
-from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel, summed_at
+from femctrl.base.types import Array
 
 Ends = Sequence[float | None]
 

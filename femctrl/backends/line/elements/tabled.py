@@ -8,8 +8,8 @@ import numpy as np
 
 from femctrl.backends.line.elements import element
 from femctrl.backends.line.elements.layout import scalar_names
-from femctrl.base.arrays import Array
 from femctrl.base.kernels import kernel, kernel_on
+from femctrl.base.types import Array
 from femctrl.expressions import table
 from femctrl.expressions.program import Program, program
 from femctrl.expressions.tree import Node

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from femctrl.backends.mesh.assembly.cells import CellRegion
-from femctrl.backends.mesh.assembly.extremes import largest
 from femctrl.backends.mesh.assembly.regions import PointRegion, Region, RegionLayout
-from femctrl.base.arrays import Array
-from femctrl.expressions.program import Program, program
+from femctrl.base.types import Array
+from femctrl.expressions.program import Program, program, values_of
 from femctrl.expressions.separation import Product, separated
 from femctrl.expressions.tree import ONE, ZERO, Node, constant, leaves, substitute, total, variable
-from femctrl.model.domain.scope import BOUNDARY, CELLS
+from femctrl.model.domain import BOUNDARY, CELLS
+from femctrl.system.field import greatest, leading
 
 _MOST_KEPT = 256  # programs, regions and vectors on one mesh; a law may ask for a new tree or point at every call
 _MOST_MATRICES = 24
@@ -44,7 +44,7 @@ class Regions:
         self._known: dict[Hashable, Any] = {}
         self._matrices: dict[Hashable, sparse.csr_array] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Regions, (self.layout,)
 
     def __getitem__(self, name: str) -> Region:
@@ -183,7 +183,7 @@ class Evaluation:
         self._states = states
         self._rates = np.zeros(states.shape) if rates is None else rates
         self._scalars: dict[Node, Array] = {}
-        self._read: dict[str | None, dict[Any, Any]] = {}
+        self._read: dict[str | None, dict[Hashable, Array]] = {}
 
     def __call__(self, region: str | None, trees: Sequence[Node]) -> list[Array]:
         """Each tree with a row for each state, and a column for each point of the region."""
@@ -210,7 +210,7 @@ class Evaluation:
         """Yield them for each block, under the keys of their trees."""
         return (dict(zip(trees, values, strict=True)) for values in self.by_block(region, list(trees.values())))
 
-    def _value(self, block: Any, leaf: Node, known: dict[Any, Any]) -> Array:
+    def _value(self, block: object, leaf: Node, known: dict[Hashable, Any]) -> Array:
         if leaf.op != "variable":
             if leaf not in self._scalars:
                 self._scalars[leaf] = self._integral(leaf) if leaf.op == "integral" else self._largest(leaf)
@@ -245,7 +245,7 @@ class Evaluation:
             found[row] = largest(self._regions.layout, substitute(tree, changes), leaf.data, y, own)
         return found
 
-    def _variable(self, block: Any, name: str, known: dict[Any, Any]) -> Array:
+    def _variable(self, block: Any, name: str, known: dict[Hashable, object]) -> Array:
         if name == "t":
             return self._times[:, None]
         is_rate = name.endswith("'")
@@ -262,3 +262,46 @@ class Evaluation:
 def scalar_values(values: Evaluation, trees: Sequence[Node]) -> Array:
     """Return a row for each state, with the value of each tree."""
     return np.concatenate(values(None, trees), axis=1)
+
+
+def largest(
+    layout: RegionLayout, tree: Node, indicator: str | None, y: Array, ranked: Sequence[tuple[Region, Array]]
+) -> float:
+    """Return it where an indicator is 1. ``ranked`` has the tree's values on some regions, to choose cells by."""
+    shape = layout.shape
+    masked = [
+        np.where(region.fixed[indicator] > 0, values, -np.inf) if indicator else values for region, values in ranked
+    ]
+    if str(indicator).startswith("@on:"):
+        facets = _best(masked[0].reshape(len(layout.facets.cells), -1).max(axis=1))
+        cells = layout.facets.cells[facets]
+        origins, sides = (each[layout.facets.numbers[facets]] for each in shape.facet_maps)
+    else:
+        cells = np.unique(
+            np.concatenate([_best_cells(each[0].cells, own) for each, own in zip(ranked, masked, strict=True)])
+        )
+        origins = np.zeros((len(cells), shape.dimension))
+        sides = np.eye(shape.dimension)[None]
+
+    def at(points: Array) -> Array:
+        local = origins[:, None] + points @ sides
+        local += 1e-10 * (shape.corners.mean(axis=0) - local)  # a coefficient may jump at a facet
+        region = layout.points_in(cells.repeat(points.shape[1]), local.reshape(-1, shape.dimension))
+        read = {name: region.operator(name) @ y for name in tree.free if name not in region.fixed}
+        return np.broadcast_to(
+            values_of([tree], {**read, **{name: region.fixed[name] for name in tree.free - read.keys()}})[tree],
+            region.cells.shape,
+        ).reshape(len(cells), -1)
+
+    return float(greatest(at, len(cells), sides.shape[1], shape.is_simplex)[0].max())
+
+
+def _best(values: Array) -> Array:
+    places = leading(values)
+    return places[values[places] != -np.inf]
+
+
+def _best_cells(cells: Array, values: Array) -> Array:
+    """Return those with the greatest values, from the cell of each value."""
+    firsts = np.flatnonzero(np.diff(cells, prepend=-1))
+    return cells[firsts[_best(np.maximum.reduceat(values, firsts))]]

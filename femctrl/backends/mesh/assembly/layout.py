@@ -13,20 +13,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.assembly.cells import CellRegion
-from femctrl.backends.mesh.assembly.parts import boundary_parts, links_of
-from femctrl.backends.mesh.assembly.readings import readings_of
+from femctrl.backends.mesh.assembly.cells import CellRegion, readings_of
 from femctrl.backends.mesh.assembly.regions import PointRegion, Region
-from femctrl.backends.mesh.elements.periodic import Link, twins_of
+from femctrl.backends.mesh.elements.periodic import Link, links_between, twins_of
+from femctrl.backends.mesh.elements.roots import RootMesh, shown_point
 from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.base.arrays import Array
-from femctrl.model.domain.equations import DomainEquations
-from femctrl.model.domain.fields import boundaries_with, condition, part_of
-from femctrl.model.domain.scope import BOUNDARY, CELLS, OUTER, POINT, on, point_named
+from femctrl.backends.mesh.elements.tree import CellTree
+from femctrl.base.types import Array
+from femctrl.model.domain import BOUNDARY, CELLS, OTHERS, OUTER, POINT, on, point_named
+from femctrl.model.equations import WeakEquations
+from femctrl.model.mesh.boundaries import AXIS, boundaries_with, condition, part_of
 from femctrl.model.scope import FORM_SIZE, normal
-from femctrl.model.typed.field import FieldEquation
-from femctrl.system.direct import with_rows_scaled
+from femctrl.model.weak import FieldEquation
+from femctrl.system.pencil import with_rows_scaled
 
 
 def under_rule(region: str, closed: int) -> str:
@@ -62,13 +62,14 @@ class MeshLayout:
         For each multiplier, the entry of y whose value it holds.
     """
 
-    def __init__(self, equations: DomainEquations, space: MeshSpace) -> None:
+    def __init__(self, equations: WeakEquations, space: MeshSpace) -> None:
         self._equations = equations
         self._space = space
         self.count = len(equations.fields)
         axes = equations.domain.axes
-        names = equations.dynamics.fields
-        self.spaces = {name: space.of(equations.element_of(name)) for name in names}
+        names = [field.name for field in equations.solved]
+        chosen = {each: equations.elements.get(name) for name, own in equations.components.items() for each in own}
+        self.spaces = {name: space.of(chosen.get(name, chosen.get(name.removesuffix("_t")))) for name in names}
         starts = np.append(0, np.cumsum([own.dofs for own in self.spaces.values()])).tolist()
         self.slices = {name: slice(*starts[k : k + 2]) for k, name in enumerate(names)}
         self.blocks = list(self.slices.values())
@@ -221,3 +222,47 @@ class MeshLayout:
                 f"{name}@correction": correction,
             }
         return region.extended({}, operators)
+
+
+def boundary_parts(field: FieldEquation, roots: RootMesh) -> dict[str, Array]:
+    """For each of a field's equations, the facets of each root on which it holds."""
+    on_axis = np.zeros_like(roots.is_outer)
+    if AXIS in field.boundaries:
+        on_axis |= abs(roots.nodes[:, roots.shape.facets, 0]).max(axis=2) <= 1e-9 * roots.length
+    parts: dict[str, Array] = {}
+    taken = on_axis.copy()
+    for name in field.boundaries:
+        if name in (AXIS, OTHERS):
+            parts[name] = on_axis if name == AXIS else roots.is_outer & ~taken
+        else:
+            parts[name] = roots.boundaries[name] & ~on_axis
+            if not parts[name].any() and condition(field, name) in ("value", "periodic"):
+                raise ValueError(f"{field.key}.boundaries.{name} lies on the axis, which takes no condition")
+            rivals = [each for each in parts if each != name and condition(field, each) != "natural"]
+            for other in (each for each in rivals if (parts[each] & parts[name]).any()):
+                raise ValueError(
+                    f"{field.key}.boundaries: {other} and {name} share facets, which take one equation each"
+                )
+        taken |= parts[name]
+    if (free := roots.is_outer & ~taken).any():
+        cell, facet = np.argwhere(free)[0]
+        first_names = dict.fromkeys(roots.domain().boundaries.values())
+        names = [name for name in first_names if (roots.boundaries[name] & free).any()]
+        place = shown_point(roots.nodes[cell, roots.shape.facets[facet]].mean(axis=0))
+        raise ValueError(
+            f"{field.key}.boundaries: the facet at {place} has no equation; add one for {' or '.join([*names, OTHERS])}"
+        )
+    return parts
+
+
+def links_of(field: FieldEquation, roots: RootMesh) -> list[Link]:
+    """Return those between a field's periodic boundaries."""
+    if not (names := boundaries_with(field, "periodic")):
+        return []
+    parts = boundary_parts(field, roots)
+    return links_between(roots, {name: parts[name] for name in names}, field.key)
+
+
+def linked_for(equations: WeakEquations, tree: CellTree) -> CellTree:
+    """Return a mesh that refines all periodic boundaries of these equations alike."""
+    return tree.linked(link for field in equations.fields for link in links_of(field, tree.roots))

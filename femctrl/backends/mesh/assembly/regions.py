@@ -1,4 +1,4 @@
-"""Sets of points at which trees are evaluated: the cells' quadrature points, the boundary's, and any others."""
+"""Sets of points at which trees are evaluated, and what a tree can read there."""
 
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping
@@ -9,13 +9,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.assembly.cells import CellRegion
-from femctrl.backends.mesh.assembly.readings import Data, FixedValues, Readings
+from femctrl.backends.mesh.assembly.cells import CellRegion, Data, FixedValues, Readings
 from femctrl.backends.mesh.elements.shapes import Shape
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import Facets
-from femctrl.base.arrays import Array
-from femctrl.system.direct import with_rows_scaled
+from femctrl.base.types import Array
+from femctrl.system.pencil import with_rows_scaled
 
 
 class Tables(NamedTuple):

@@ -1,15 +1,18 @@
-"""A weak form's residual on one mesh. What is linear is assembled once, and only the rest is integrated anew."""
+"""A weak form's residual and Jacobian on one mesh. What is linear is assembled once, and only the rest anew."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from femctrl.backends.mesh.assembly.evaluation import Evaluation, Regions
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.tree import ONE, ZERO, Node
-from femctrl.model.domain.equations import Term
+from femctrl.model.jacobian import Derivatives
+from femctrl.model.weak import Term
+from femctrl.system.pencil import leading_block
 
 
 class _Load(NamedTuple):
@@ -97,3 +100,51 @@ class WeakResidual:
             ]
             self._last_forcing = times.tobytes(), sum(parts[1:], parts[0])
         return self._last_forcing[1]
+
+
+class PencilBlocks:
+    """``size`` is that of the sparse block. One that does not change is the same object each time."""
+
+    def __init__(self, regions: Regions, weak: WeakResidual, size: int) -> None:
+        self._regions = regions
+        self._size = size
+        self._constant = {"mass": leading_block(weak.mass, size), "sparse": leading_block(weak.jacobian, size)}
+
+    def at(
+        self, derivatives: Derivatives, values: Evaluation
+    ) -> tuple[sparse.csr_array, sparse.csr_array, Array, Array, Array]:
+        """Return the first five parts of a ``Pencil``, at the one state of an evaluation."""
+        count = len(derivatives.border)
+        corner = np.zeros((count, count))
+        columns, rows = np.zeros((2, count, self._size))
+        blocks = dict(self._constant)
+        groups: dict[tuple[str, str | None], dict[tuple[Any, Any], Node]] = defaultdict(dict)
+        for entry in derivatives.entries:
+            group = groups[entry.kind, entry.region]
+            group[entry.row, entry.column] = group.get((entry.row, entry.column), ZERO) + entry.tree
+        for (kind, region), trees in groups.items():
+            if region is None:
+                for place, value in next(_finite(values.named(None, trees))).items():
+                    corner[place] = value[0]
+            elif kind in blocks:
+                matrix = self._regions[region].matrix(_finite(values.named(region, trees)))
+                blocks[kind] = blocks[kind] + leading_block(matrix, self._size)
+            else:
+                for (row, column), tree in trees.items():
+                    line, test = (rows[row], column) if kind == "row" else (columns[column], row)
+                    line += self._tested(region, test, tree, values)[: self._size]
+        return blocks["mass"], blocks["sparse"], columns, rows, corner
+
+    def _tested(self, region: str, test: str, tree: Node, values: Evaluation) -> Array:
+        if tree.names <= self._regions.fixed_names(region):
+            return self._regions.vector(region, test, tree)
+        return self._regions[region].tested(_finite(values.named(region, {test: tree})), 1)[0]
+
+
+def _finite(blocks: Iterator[Mapping[Any, Array]]) -> Iterator[dict[Any, Array]]:
+    """Yield the values at one state. What does not exist, as the slope of √u at 0, is left out."""
+    for block in blocks:
+        yield {
+            key: row if np.isfinite(row).all() else np.nan_to_num(row, posinf=0, neginf=0)
+            for key, (row,) in block.items()
+        }

@@ -1,4 +1,4 @@
-"""The discrete system M y′ = F(t, y) of a plant on any mesh. Its integrands are those of ``model.weakform``."""
+"""The discrete system M y′ = F(t, y) of a plant on any mesh."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, cached_property
@@ -8,33 +8,79 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from femctrl.backends.mesh.assembly.derivatives import derivatives_of
 from femctrl.backends.mesh.assembly.evaluation import Evaluation, Regions, scalar_values
-from femctrl.backends.mesh.assembly.jacobian import PencilBlocks
 from femctrl.backends.mesh.assembly.layout import MeshLayout
-from femctrl.backends.mesh.assembly.residual import WeakResidual
-from femctrl.backends.mesh.constraints import BoundaryConstraints
+from femctrl.backends.mesh.assembly.residual import PencilBlocks, WeakResidual
 from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.field import MeshField
-from femctrl.backends.mesh.sensors import sensor_errors, sensor_spacing
-from femctrl.backends.mesh.solvers.choice import MeshInverter
+from femctrl.backends.mesh.solvers import MeshInverter
 from femctrl.backends.mesh.transport import mesh_transport
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.expressions.tree import ONE, Node
-from femctrl.model.domain.equations import DomainEquations
-from femctrl.model.domain.fields import part_of
-from femctrl.model.domain.scope import BOUNDARY, CELLS, over
-from femctrl.model.equations import Equations
-from femctrl.model.scalars.unknowns import Scalars
-from femctrl.system.direct import DenseFactors, is_small, leading_block
+from femctrl.model.domain import BOUNDARY, CELLS, over
+from femctrl.model.equations import WeakEquations
+from femctrl.model.jacobian import derivatives_of
+from femctrl.model.mesh.boundaries import nodes_of, part_of
+from femctrl.model.scalars import Scalars
+from femctrl.system.bordered import Bordered
+from femctrl.system.consistency import constrained_rates, crossing_time
+from femctrl.system.constraints import InstantConstraints
 from femctrl.system.field import Field
-from femctrl.system.pencil import Pencil, SparseSolver
-from femctrl.system.state import State
-from femctrl.system.states.rates import constrained_rates, crossing_time
-from femctrl.system.system import PointValues, StepValues
-from femctrl.system.transport import Transport
+from femctrl.system.pencil import DenseFactors, Pencil, is_small, leading_block, sparse_factors
+from femctrl.system.system import Flux, PointValues, State, StepValues, Transport
 from femctrl.timestep.radau import Step
+
+_GAPS = {1: 32, 2: 8, 3: 4}  # between the sensors along the longest side, by dimension
+
+
+def sensor_spacing(box: Array) -> float:
+    return float(np.ptp(box, axis=1).max()) / _GAPS[len(box)]
+
+
+def sensor_errors(box: Array, draw: Callable[[tuple[int, ...]], Array]) -> Callable[[Array], Array]:
+    """Return the cosine series through the drawn errors, for points that have a row for each axis.
+
+    Straight lines between the sensors would have kinks inside the cells, which no mesh holds.
+    """
+    lengths = np.ptp(box, axis=1)
+    gaps = np.maximum((lengths / sensor_spacing(box)).round(), 1).astype(int)
+    errors = draw(tuple((gaps + 1).tolist()))
+    if errors.ndim != len(box):
+        raise ValueError(f"the errors need an axis for each of the mesh's {len(box)}")
+
+    def at(points: Array) -> Array:
+        shares = (points.reshape(len(box), -1) - box[:, :1]) / lengths[:, None]
+        values = np.broadcast_to(errors, (shares.shape[1], *errors.shape))
+        for share, count in zip(shares, errors.shape, strict=True):
+            waves = np.pi * np.arange(count)
+            to_series = np.linalg.inv(np.cos(np.outer(np.linspace(0, 1, count), waves)))
+            values = np.einsum("ps,ps...->p...", np.cos(np.outer(share, waves)) @ to_series, values)
+        return values.reshape(points.shape[1:])
+
+    return at
+
+
+class BoundaryConstraints(InstantConstraints["MeshSystem"]):
+    def value_rows(self, state: "MeshState") -> Array:
+        layout = state.system.layout
+        return layout.multipliers[~np.isin(layout.held, self.algebraic_entries(state))]
+
+    def free_fluxes(self, state: "MeshState") -> list[Array]:
+        """Each has an equation of its own, so all are solved for at once."""
+        return [state.system.layout.free_slopes]
+
+    def flux(self, state: "MeshState") -> Flux:
+        """It is the actuator's mean slope, which moves with multipliers in the shape of the actuator's values."""
+        system = state.system
+        equations = system.equations
+        times = np.full(2, state.t)
+        assert equations.actuator.shape is not None
+        shape = system.at(times[:1], state.y[None])(nodes_of(equations.names.main), [equations.actuator.shape])[0][0]
+        direction = np.zeros(len(state.y))
+        direction[system.layout.multipliers[: len(shape)]] = shape
+        flux, change = system.scalars([equations.actuator.slope], times, np.array([state.y, direction]))[:, 0]
+        return Flux(float(flux), direction / change, 0.0, 1)
 
 
 class MeshSystem:
@@ -45,7 +91,7 @@ class MeshSystem:
     dense_limit = 250
 
     def __init__(
-        self, equations: DomainEquations, space: MeshSpace, linear_solver: str = "auto", regions: Regions | None = None
+        self, equations: WeakEquations, space: MeshSpace, linear_solver: str = "auto", regions: Regions | None = None
     ) -> None:
         self.equations = equations
         self.space = space
@@ -55,11 +101,9 @@ class MeshSystem:
         self.is_closed = equations.scalars.is_closed
         self._linear_solver = linear_solver
 
-    def under(self, equations: Equations) -> "MeshSystem":
+    def under(self, equations: WeakEquations) -> "MeshSystem":
         has_same_layout = equations.scalars.names == self.equations.scalars.names
-        return MeshSystem(
-            on_domain(equations), self.space, self._linear_solver, self.regions if has_same_layout else None
-        )
+        return MeshSystem(equations, self.space, self._linear_solver, self.regions if has_same_layout else None)
 
     def refined(self, halvings: Array | int) -> "MeshSystem":
         """Return the same system with each cell halved so many times more, or fewer."""
@@ -71,7 +115,7 @@ class MeshSystem:
 
     @property
     def _weak(self) -> WeakResidual:
-        terms = self.equations.dynamics.terms
+        terms = self.equations.terms
         return self.regions.remembered(terms, lambda: WeakResidual(self.regions, terms))
 
     def at(self, times: Array, states: Array, rates: Array | None = None) -> Evaluation:
@@ -93,22 +137,21 @@ class MeshSystem:
         layout = self.layout
         regions = self.regions
         fields = tuple(self.equations.scope.unknowns)
-        derivatives = derivatives_of(
-            self._weak.varying + self.equations.level_terms, fields, scalars or self.equations.scalars
-        )
+        scalars = scalars or self.equations.scalars
+        derivatives = derivatives_of(self._weak.varying + self.equations.level_terms, fields, scalars)
         values = self.at(np.array([t]), y[None], rate[None])
         blocks = regions.remembered(
             ("blocks", self._weak), lambda: PencilBlocks(regions, self._weak, layout.first_scalar)
         )
         order = np.arange(layout.first_scalar)
         order[layout.held], order[layout.multipliers] = layout.multipliers, layout.held
-        counts = len(layout.places), len(self.equations.scalars.rates)
+        counts = len(scalars.solved), len(scalars.rates)
         invert = regions.remembered("inverter", lambda: MeshInverter(self.space, layout, self._linear_solver))
         levels = tuple(k for k, each in enumerate(derivatives.border) if each in self.equations.level_unknowns)
         return Pencil(*blocks.at(derivatives, values), *counts, order, invert, levels)
 
-    def factorise(self, t: float, state: Array, rate: Array, shifts: Array) -> SparseSolver:
-        return SparseSolver(self.matrices(t, state, rate), shifts)
+    def factorise(self, t: float, state: Array, rate: Array, shifts: Array) -> Bordered:
+        return sparse_factors(self.matrices(t, state, rate), shifts, len(state))
 
     def scalars(self, trees: Sequence[Node], times: Array, states: Array, rates: Array | None = None) -> Array:
         """A row for each state, with the value of each tree."""
@@ -140,6 +183,15 @@ class MeshSystem:
     def everywhere(self, trees: tuple[Node, ...], times: Array, states: Array) -> PointValues:
         return PointValues(self.at(times, states)(CELLS, trees), *self._points)
 
+    def interpolant(self, tree: Node, t: float, y: Array) -> MeshField:
+        """Each node has the mean of the polynomials that fit the tree in its cells."""
+        space = self.space
+        points = self.regions.cells.rule.points
+        at_points = self.at(np.array([t]), y[None])(CELLS, [tree])[0].reshape(space.elements, -1)
+        at_nodes = at_points @ np.linalg.pinv(space.polynomials.values(points)).T
+        numbers = space.connectivity.ravel()
+        return MeshField(space, np.bincount(numbers, at_nodes.ravel()) / np.bincount(numbers))
+
     @cached_property
     def _points(self) -> tuple[Array, Array]:
         """The quadrature points as rows, and their cells."""
@@ -167,9 +219,6 @@ class MeshSystem:
     @cached_property
     def volume(self) -> float:
         return self.value(over(CELLS, self.equations.weight), 0.0, np.zeros(self.layout.size))
-
-    def energy(self, change: Array) -> float:
-        return self.value(self.equations.energy.V, 0.0, change)
 
     @cached_property
     def _holding_sensors(self) -> "MeshSystem":
@@ -202,7 +251,7 @@ class MeshSystem:
         """Vectors (rows) of a system on another refinement, interpolated to this one, with no corrections."""
         moved = np.zeros((len(rows), self.layout.size))
         interpolation = cache(MeshSpace.interpolation_from)
-        for name in self.equations.dynamics.fields:
+        for name in [field.name for field in self.equations.solved]:
             matrix = interpolation(self.layout.spaces[name], old.layout.spaces[name])
             moved[:, self.layout.slices[name]] = (matrix @ rows[:, old.layout.slices[name]].T).T
         moved[:, self.layout.first_scalar :] = rows[:, old.layout.first_scalar :]
@@ -235,8 +284,8 @@ class MeshSystem:
         return self.represented(name, loads[self.layout.slices[name]])
 
     def rates(self, t: float, y: Array) -> Array:
-        """y′ of the fields and states, with the boundary's fluxes as they are."""
-        if self.equations.names.algebraic or not self.equations.has_plain_mass:
+        """Return y′ of the fields and states. Under a typed mass, the boundary's fluxes stay as they are."""
+        if self.equations.names.algebraic or self.equations.forms:
             return constrained_rates(self, t, y)
         still = 0 * y
         fields = slice(self.layout.corrections.start)
@@ -259,9 +308,3 @@ def mass_solve(mass: sparse.csr_array, load: Array) -> Array:
 
 
 MeshState: TypeAlias = State[MeshSystem]
-
-
-def on_domain(equations: Equations) -> DomainEquations:
-    """Return equations that the choice of this back end has shown to have boundaries."""
-    assert isinstance(equations, DomainEquations)
-    return equations

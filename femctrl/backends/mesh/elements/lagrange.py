@@ -1,19 +1,94 @@
-"""Lagrange elements of any degree as scikit-fem elements. Its own stop at degree 4 on triangles, and 2 elsewhere."""
+"""Lagrange elements of any degree. scikit-fem's own stop at degree 4 on triangles, and at 2 elsewhere."""
 
 from functools import cache
 from itertools import product
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import skfem
 from skfem.element import DiscreteField, ElementH1
 
-from femctrl.backends.mesh.elements.polynomials import Polynomials, spread
-from femctrl.base.arrays import Array
+from femctrl.backends.line.elements.element import lobatto
+from femctrl.base.types import Array
 
+_COMPLEX_STEP = 1e-30
 #: What each corner of an edge or a face weighs, by the rank of its vertex. Any unrelated numbers would do.
 _BY_RANK = np.sqrt([1.0, 7.0, 31.0, 127.0])
 _LinearElement = Any  # the class of one of scikit-fem's elements of degree 1
+
+
+class ShapeFunctions(Protocol):
+    """Functions on a reference cell, each of which is 1 at one of the ``nodes`` (rows) and 0 at the others."""
+
+    nodes: Array
+
+    def values(self, points: Array) -> Array: ...
+
+    def gradients(self, points: Array) -> Array: ...
+
+    def __hash__(self) -> int: ...
+
+
+class Polynomials:
+    """The Lagrange polynomials on these ``nodes`` (rows), for many points at once."""
+
+    def __init__(self, nodes: Array, degree: int, is_simplex: bool) -> None:
+        self.nodes = nodes
+        self._degree = degree
+        self._is_simplex = is_simplex
+        exponents = np.array(list(product(range(degree + 1), repeat=nodes.shape[1])))
+        if is_simplex:
+            exponents = exponents[exponents.sum(axis=1) <= degree]
+            exponents = np.column_stack([exponents, degree - exponents.sum(axis=1)])
+        self._exponents = exponents
+        self._coefficients = np.linalg.inv(self._modes(nodes))
+        steps = 1j * _COMPLEX_STEP * np.eye(nodes.shape[1])[:, None]
+        #: For each axis, the polynomials' slopes (columns) at the nodes (rows)
+        self.slopes = self._modes(nodes + steps).imag / _COMPLEX_STEP @ self._coefficients
+
+    def _modes(self, points: Array) -> Array:
+        """Products of powers of a simplex's barycentric coordinates, and otherwise of Chebyshev polynomials."""
+        if self._is_simplex:
+            bases = np.concatenate([points, 1 - points.sum(axis=-1, keepdims=True)], axis=-1)
+        else:
+            bases = 2 * points - 1
+        table = np.ones((self._degree + 1, *bases.shape), bases.dtype)
+        table[1] = bases
+        for k in range(2, self._degree + 1):
+            table[k] = bases * table[k - 1] if self._is_simplex else 2 * bases * table[k - 1] - table[k - 2]
+        modes = table[self._exponents[:, 0], ..., 0]
+        for axis in range(1, bases.shape[-1]):
+            modes *= table[self._exponents[:, axis], ..., axis]
+        return modes.transpose(*range(1, modes.ndim), 0)
+
+    def values(self, points: Array) -> Array:
+        """The points' last axis has their coordinates, and the result's has the polynomials."""
+        modes = self._modes(np.asarray(points, float))
+        return (modes.reshape(-1, len(self.nodes)) @ self._coefficients).reshape(modes.shape)
+
+    def gradients(self, points: Array) -> Array:
+        """The same, with a first axis for the direction."""
+        values = self.values(points)
+        return (values.reshape(-1, len(self.nodes)) @ self.slopes).reshape(-1, *values.shape)
+
+
+def spread(lattice: Array, degree: int, is_simplex: bool) -> Array:
+    """Return the nodes that take the place of equally spaced ones (rows). Along each edge they are Lobatto's."""
+    steps = np.rint(degree * lattice).astype(int)
+    if not is_simplex:
+        return lobatto(degree)[steps]
+    return np.array([_barycentric((degree - sum(each), *each))[1:] for each in steps.tolist()])
+
+
+@cache
+def _barycentric(index: tuple[int, ...]) -> Array:
+    """By the recursion of Isaac, *Recursive, parameter-free, explicitly defined interpolation nodes for simplices*."""
+    degree = sum(index)
+    if len(index) == 1 or not degree:
+        return np.full(len(index), 1 / len(index))
+    weights = lobatto(degree)[degree - np.array(index)]
+    on_facets = [np.insert(_barycentric(index[:k] + index[k + 1 :]), k, 0) for k in range(len(index))]
+    return weights @ on_facets / weights.sum()
 
 
 class ElementLagrange(ElementH1):
@@ -81,8 +156,7 @@ class ElementLagrange(ElementH1):
 def _polynomials(linear: _LinearElement, degree: int) -> Polynomials:
     is_simplex = linear.refdom.nnodes == linear.refdom.dim() + 1
     lattice = _lattice(linear, degree)[0]
-    is_stored_so = is_simplex and degree == 3  # run folders have the cubic tetrahedron's values at equal distances
-    return Polynomials(lattice if is_stored_so else spread(lattice, degree, is_simplex), degree, is_simplex)
+    return Polynomials(spread(lattice, degree, is_simplex), degree, is_simplex)
 
 
 @cache

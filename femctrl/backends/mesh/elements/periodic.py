@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.backends.mesh.elements.roots import RootMesh, shown_point
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 
 _SAME_PLACE = 1e-4  # of a facet's size
 

@@ -1,13 +1,12 @@
 """A field's values at any points of a scikit-fem mesh. scikit-fem's own ``probes`` cannot search a curved one."""
 
-from collections.abc import Sequence
 from copy import deepcopy
 
 import numpy as np
 import skfem
 
-from femctrl.base.arrays import Array
-from femctrl.system.extremes import greatest
+from femctrl.base.types import Array
+from femctrl.system.field import greatest
 
 _OUTSIDE = 1e-6  # of the reference cell, by which rounding may put a point outside it
 _OFF_CURVE = 1e-2  # and by which the true boundary may bulge beyond a curved cell's
@@ -41,7 +40,7 @@ def containing_cells(
         while (pending := pending[excess[pending] > _OUTSIDE]).size and tried < min(mesh.nelements, most_tried):
             ranks = np.arange(tried, min(tried + max(min(tried, 50 * _BATCH // len(pending)), 2), mesh.nelements)) + 1
             candidates = centres.query(points[:, pending].T, ranks)[1].ravel()
-            found, outside = _inverted(mesh, candidates, points[:, pending.repeat(len(ranks))])
+            found, outside = in_cells(mesh, candidates, points[:, pending.repeat(len(ranks))])
             best = outside.reshape(-1, len(ranks)).argmin(axis=1) + np.arange(len(pending)) * len(ranks)
             owners, best = (each[outside[best] < excess[pending]] for each in (pending, best))
             cells[owners], local[:, owners], excess[owners] = candidates[best], found[:, best], outside[best]
@@ -80,7 +79,7 @@ def _nearest_in(mesh: skfem.Mesh, cells: Array, points: Array) -> tuple[Array, A
     return -values, local
 
 
-def _inverted(mesh: skfem.Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
+def in_cells(mesh: skfem.Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
     """Each point's reference coordinates in its cell, by Newton's method, and how far it lies outside that cell."""
     corners = mesh.refdom.p
     mapping = passing_mapping(mesh)
@@ -105,26 +104,22 @@ def passing_mapping(mesh: skfem.Mesh) -> "skfem.mapping.Mapping":
 
 
 def shapes_in(basis: skfem.Basis, cells: Array, local: Array) -> Array:
-    """Return the basis's values and slopes at one point (a column) of each cell: by kind, point and shape function."""
+    """Return the basis's functions (columns) at one point (a column of ``local``) of each cell."""
     mapping = passing_mapping(basis.mesh)
-    return tabulated([basis.elem.gbasis(mapping, local[..., None], k, tind=cells)[0] for k in range(basis.Nbfun)])
-
-
-def tabulated(shapes: Sequence["skfem.DiscreteField"]) -> Array:
-    """Return the values and slopes of scikit-fem's shape functions, by kind, point and function."""
-    tables = [np.concatenate([np.asarray(shape)[None], shape.grad]) for shape in shapes]
-    return np.stack([table.reshape(len(table), -1) for table in tables], axis=-1)
+    element = deepcopy(basis.elem)  # some keep their values at the last points
+    shapes = (element.gbasis(mapping, local[..., None], k, tind=cells)[0] for k in range(basis.Nbfun))
+    return np.column_stack([np.asarray(shape).ravel() for shape in shapes])
 
 
 def values_in(basis: skfem.Basis, u: Array, cells: Array, local: Array) -> Array:
     """Return the field with the coefficients ``u`` at such points."""
-    return (shapes_in(basis, cells, local)[0] * u[basis.element_dofs.T[cells]]).sum(axis=1)
+    return (shapes_in(basis, cells, local) * u[basis.element_dofs.T[cells]]).sum(axis=1)
 
 
 def readings_near(basis: skfem.Basis, u: Array, points: Array, beside: Array) -> Array:
     """Return a field's components and then their slopes (rows), in the cells that hold the points ``beside`` these."""
     cells = nearest_cells(basis.mesh, beside)[0]
-    local = _inverted(basis.mesh, cells, points)[0][..., None]
+    local = in_cells(basis.mesh, cells, points)[0][..., None]
     mapping = passing_mapping(basis.mesh)
     element = deepcopy(basis.elem)  # some keep their values at the last points
     found = np.zeros(1)

@@ -12,9 +12,9 @@ import skfem
 
 from femctrl.backends.mesh.elements.shapes import LINE, SHAPES, TETRAHEDRON, TRIANGLE, Shape, inverted
 from femctrl.base import checks
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 from femctrl.model.base import BasePlant
-from femctrl.model.domain.scope import Domain
+from femctrl.model.domain import Domain
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _SLIVER = 2.0  # times flatter than its neighbours, from which on a cell counts as one
@@ -305,7 +305,7 @@ def shown_point(point: Array) -> str:
 
 def placed(plant: BasePlant, roots: RootMesh) -> BasePlant:
     """Return a plant with boundaries on this mesh, which must fill its domain if it has one."""
-    if plant.placement and plant.placement.roots is roots:
+    if plant.mesh is roots:
         return plant
     if plant.domain is not None:
         fits = len(roots.box) == len(plant.box) and abs(roots.box - plant.box).max() <= 1e-9 * roots.length

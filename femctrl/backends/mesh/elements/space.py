@@ -1,21 +1,72 @@
-"""Scalar functions on a refined mesh, by their nodal values, numbered as in scikit-fem."""
+"""Scalar functions on a refined mesh, by their nodal values. A user's element gets nodes too, if it has none."""
 
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property
 
 import numpy as np
 import skfem
 from scipy import sparse
 from skfem.assembly import Dofs
 
-from femctrl.backends.mesh.elements.lagrange import ElementLagrange
-from femctrl.backends.mesh.elements.nodal import nodal_polynomials
+from femctrl.backends.mesh.elements.lagrange import ElementLagrange, ShapeFunctions
 from femctrl.backends.mesh.elements.points import containing_cells, located
-from femctrl.backends.mesh.elements.polynomials import ShapeFunctions
 from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.tree import CellTree
-from femctrl.base.arrays import Array
-from femctrl.model.forms.elements import FieldElement
+from femctrl.base import checks
+from femctrl.base.types import Array
+from femctrl.model.forms.declared import FieldElement
+
+_ROUNDING = 1e-9
+
+
+class NodalPolynomials:
+    """Those of an ``element`` on a reference cell. They lie among the Lagrange polynomials of some ``degree``.
+
+    ``is_lagrange`` says that they are all of those, and continuous. ``coefficients`` has the element's own
+    coefficients (rows) of each Lagrange polynomial that it holds (columns).
+    """
+
+    def __init__(self, shape: Shape, element: FieldElement) -> None:
+        self.element = own = element.in_skfem()
+        if own.refdom is not shape.meshes[0].elem.refdom:
+            raise ValueError(f"plant.element: {element.name} does not fit the mesh, which has {shape.name}")
+        self._unbroken = element._replace(is_broken=False)
+        self.degree = self._least_degree(shape, element.name)
+        self._span = span = shape.polynomials(self.degree)
+        in_span = self._functions(span.nodes)
+        self.coefficients = np.linalg.pinv(in_span)
+        is_complete = in_span.shape[1] == len(span.nodes)
+        self.is_lagrange = is_complete and element.is_continuous
+        self.nodes = (
+            span.nodes if is_complete else np.where(np.isnan(own.doflocs), shape.corners.mean(axis=0), own.doflocs)
+        )
+        #: The values of the nodal functions (columns) at the Lagrange nodes
+        self.lifting = in_span @ np.linalg.inv(self._functions(self.nodes))
+
+    def _functions(self, points: Array) -> Array:
+        """Return the element's own functions (columns) at some points (rows)."""
+        element = self._unbroken.in_skfem()  # anew, since some keep their values at the last points
+        count = len(element.doflocs)
+        return np.array([element.lbasis(points.T, k)[0] + 0 * points[:, 0] for k in range(count)]).T
+
+    def _least_degree(self, shape: Shape, name: str) -> int:
+        points = np.random.default_rng(0).dirichlet(np.ones(len(shape.corners)), 20) @ shape.corners
+        for degree in range(1, checks.MAX_DEGREE + 1):
+            span = shape.polynomials(degree)
+            if abs(span.values(points) @ self._functions(span.nodes) - self._functions(points)).max() < _ROUNDING:
+                return degree
+        raise ValueError(f"plant.element: {name} is not supported, since it is no polynomial of modest degree")
+
+    def values(self, points: Array) -> Array:
+        return self._span.values(points) @ self.lifting
+
+    def gradients(self, points: Array) -> Array:
+        return self._span.gradients(points) @ self.lifting
+
+
+@cache
+def nodal_polynomials(shape: Shape, element: FieldElement) -> NodalPolynomials:
+    """Return those of an element, or of each component of a vector."""
+    return nodal_polynomials(shape, element.scalar) if element.components else NodalPolynomials(shape, element)
 
 
 class MeshSpace:
@@ -24,7 +75,7 @@ class MeshSpace:
     ``connectivity`` has each cell's degrees of freedom, and ``length`` is the domain's longest side.
     """
 
-    def __init__(self, tree: CellTree, degree: int, other: FieldElement | None = None) -> None:
+    def __init__(self, tree: CellTree, degree: int, other: FieldElement | None = None, count: int = 0) -> None:
         self.tree = tree
         self.degree = degree
         self.shape = tree.roots.shape
@@ -42,10 +93,10 @@ class MeshSpace:
         self._siblings: dict[tuple[int, FieldElement | None], MeshSpace] = {}
         self.elements, self.dofs = len(tree), int(self.connectivity.max()) + 1
         #: Quadrature points along each axis. In the plane they are exact for a quadratic convection.
-        self.count = (2 * degree + 1, max(degree + 2, (3 * degree + 1) // 2), degree + 1)[self.dimension - 1]
+        self.count = count or (2 * degree + 1, max(degree + 2, (3 * degree + 1) // 2), degree + 1)[self.dimension - 1]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return MeshSpace, (self.tree, self.degree, self.other)
+    def __reduce__(self) -> tuple[object, ...]:
+        return MeshSpace, (self.tree, self.degree, self.other, self.count)
 
     def of(self, element: FieldElement | None) -> "MeshSpace":
         """Return the space of an element's components on the same cells; for None, this one."""

@@ -16,7 +16,7 @@ from skfem.assembly import Dofs
 
 from femctrl.backends.mesh.elements.periodic import Link, twins_of
 from femctrl.backends.mesh.elements.roots import RootMesh, cells_at_facets, facet_numbers
-from femctrl.base.arrays import Array
+from femctrl.base.types import Array
 
 _MOST_BITS = 44  # of a key, below the root's number
 _SPARE_BITS = 4  # for the halvings that a neighbour may need beyond those that are asked for

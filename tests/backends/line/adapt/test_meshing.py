@@ -4,9 +4,8 @@ from scipy.integrate import quad
 
 from femctrl.backends.line.adapt import indicator
 from femctrl.backends.line.adapt.tree import Floor, Tree, siblings
-from femctrl.backends.line.elements.field import LineField
+from femctrl.backends.line.elements.field import LineField, project
 from femctrl.backends.line.elements.space import LineSpace
-from femctrl.backends.line.elements.transfer import project
 
 
 @pytest.mark.parametrize("degree", [1, 2, 5])

@@ -5,12 +5,10 @@ import pytest
 from scipy import integrate, interpolate, linalg
 
 import femctrl as fc
-from femctrl.backends.line.batch.exponential import graded_steps, phi_functions
-from femctrl.backends.line.batch.model import FixedModel, projected
-from femctrl.backends.line.batch.splitting import Splitting, split
+from femctrl.backends.line.batch import FixedModel, Splitting, graded_steps, phi_functions, projected, split
 from femctrl.backends.line.meshes import design_system
 from femctrl.expressions.tree import apply, variable
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 
 def test_phi_functions_of_a_stiff_matrix_that_has_no_inverse():

@@ -5,10 +5,10 @@ import skfem
 import femctrl as fc
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.space import LineSpace
-from femctrl.backends.line.elements.system import LineSystem
+from femctrl.backends.line.system import LineSystem
 from femctrl.control.wiring import wired
 from femctrl.system.measurement import measurement
-from femctrl.system.state import State
+from femctrl.system.system import State
 
 NODES = np.array([0.5, 0.6, 1.2, 1.4, 2.0])
 TERM = skfem.LinearForm(lambda z, w: w.x[0] * w.t * w.u.grad[0] * z - w.u**2 * w.u.grad[0] * z.grad[0])

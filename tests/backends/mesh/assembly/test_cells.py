@@ -6,15 +6,15 @@ import skfem
 from skfem.models import laplace, mass
 
 import femctrl as fc
-from femctrl.backends.mesh.adapt.indicator import Indicator
 from femctrl.backends.mesh.assembly.system import MeshSystem
 from femctrl.backends.mesh.elements.roots import RootMesh, placed
 from femctrl.backends.mesh.elements.shapes import SHAPES
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.backends.mesh.field import MeshField
+from femctrl.backends.mesh.indicator import Indicator
 from femctrl.expressions.function import Function
-from femctrl.expressions.search.boxes import peak_boxes
+from femctrl.expressions.peaks import peak_boxes
 
 MESHES = {
     "line": skfem.MeshLine().refined(1),
@@ -98,9 +98,7 @@ def test_the_jacobian_is_the_residual_s_derivative():
     y, change = np.random.default_rng(0).standard_normal((2, system.layout.size))
     change[-1] = 0
     below, above = system.residual(np.zeros(2), y + np.outer([-1e-6, 1e-6], change), np.zeros((2, len(y))))
-    assert system.matrices(0.0, y, 0 * y).jacobian_times(change) == pytest.approx(
-        (above - below) / 2e-6, rel=1e-5, abs=1e-4
-    )
+    assert system.pencil(0.0, y, ()).jacobian_times(change) == pytest.approx((above - below) / 2e-6, rel=1e-5, abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["triangles", "quadrilaterals", "tetrahedra", "hexahedra"])

@@ -1,1 +1,0 @@
-"""Many states of one plant at once, on one small fixed mesh."""

@@ -1,1 +1,0 @@
-"""A mesh's error indicators, and the choice of the next mesh."""

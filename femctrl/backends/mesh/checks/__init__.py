@@ -1,1 +1,0 @@
-"""Checks on a first mesh, and on a user's forms there."""

@@ -1,0 +1,331 @@
+"""Iterative solvers for large meshes: multigrid, and its use on blocks of fields."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from femctrl.backends.mesh.assembly.layout import MeshLayout
+from femctrl.base.types import Array
+from femctrl.system.pencil import Inverse, Matrix, Pencil, count_of_entries, factorised, is_small, with_rows_scaled
+
+_KEPT = 8  # dense factors, since a sampled loop takes the same steps in every period
+_COARSEST = 1500  # unknowns, which are solved for directly
+_RESTART = 40
+_MOST_RESTARTS = 4
+_LEAST_GAIN = 10.0  # of a whole round between two restarts
+
+
+class WithoutSlopes(NamedTuple):
+    """J without the boundary's slopes, each of which has an equation of its own. They have no mass.
+
+    ``into`` has their columns, and ``out_of`` their rows, over their own diagonal entries.
+    """
+
+    kept: Array
+    slopes: Array
+    jacobian: Matrix
+    into: Matrix
+    out_of: Matrix
+    diagonal: Array
+
+    @classmethod
+    def of(cls, jacobian: Matrix, kept: Array, slopes: Array) -> "WithoutSlopes | None":
+        """Return None if there are none, or if their equations are coupled."""
+        if not len(slopes):
+            return None
+        rows = jacobian[slopes]
+        own = rows[:, slopes]
+        diagonal = own.diagonal()
+        if not diagonal.all() or count_of_entries(own) > len(slopes):
+            return None
+        others = jacobian[kept]
+        into = others[:, slopes]
+        out_of = with_rows_scaled(rows[:, kept], 1 / diagonal)
+        through = into @ out_of
+        through = through.sorted_indices() if sparse.issparse(through) else through  # for a faster difference
+        return cls(kept, slopes, others[:, kept] - through, into, out_of, diagonal)
+
+
+class WithSlopes(NamedTuple):
+    """The inverse of λ M − J, from that of what is left ``without`` the slopes."""
+
+    without: WithoutSlopes
+    inverse: Inverse
+
+    def solve(self, right: Array) -> Array:
+        kept, slopes, _, into, out_of, diagonal = self.without
+        x = np.empty_like(right)
+        alone = -right[slopes] / diagonal
+        x[kept] = self.inverse.solve(right[kept] + into @ alone)
+        x[slopes] = alone - out_of @ x[kept]
+        return x
+
+    def solve_transposed(self, right: Array) -> Array:
+        kept, slopes, _, into, out_of, diagonal = self.without
+        x = np.empty_like(right)
+        x[kept] = self.inverse.solve_transposed(right[kept] - right[slopes] @ out_of)
+        x[slopes] = -(right[slopes] + x[kept] @ into) / diagonal
+        return x
+
+
+class Held(NamedTuple):
+    """Given values and their multipliers, which act on nothing else. ``free`` are the other unknowns."""
+
+    free: Array
+    values: Array
+    multipliers: Array
+    #: The inverses of J's blocks in the multipliers' rows, and in their columns
+    of_values: Inverse | None
+    of_multipliers: Inverse | None
+
+    @classmethod
+    def of(cls, jacobian: Matrix, values: Array, multipliers: Array) -> "Held | None":
+        """Return None if they are coupled to other unknowns, as on periodic boundaries."""
+        is_free = np.ones(jacobian.shape[0], bool)
+        is_free[values] = is_free[multipliers] = False
+        if not is_free.any():
+            return None
+        if not len(values):
+            return cls(np.flatnonzero(is_free), values, multipliers, None, None)
+        rows = jacobian[multipliers]
+        columns = jacobian[:, multipliers]
+        blocks = rows[:, values], columns[values]
+        if sum(map(count_of_entries, blocks)) < count_of_entries(rows) + count_of_entries(columns):
+            return None
+        try:
+            return cls(np.flatnonzero(is_free), values, multipliers, *map(factorised, blocks))
+        except np.linalg.LinAlgError:
+            return None
+
+
+class WithHeld(NamedTuple):
+    """The inverse of a ``matrix`` λ M − J, from that of its block for the free unknowns."""
+
+    held: Held
+    inverse: Inverse
+    #: The matrix's rows of the given values, and its columns
+    rows: Matrix
+    columns: Matrix
+
+    def solve(self, right: Array) -> Array:
+        free, values, multipliers, of_values, of_multipliers = self.held
+        assert of_values and of_multipliers
+        x = np.zeros_like(right)
+        x[values] = -by_parts(of_values.solve, right[multipliers])
+        x[free] = self.inverse.solve((right - self.columns @ x[values])[free])
+        x[multipliers] = -by_parts(of_multipliers.solve, right[values] - self.rows @ x)
+        return x
+
+    def solve_transposed(self, right: Array) -> Array:
+        free, values, multipliers, of_values, of_multipliers = self.held
+        assert of_values and of_multipliers
+        x = np.zeros_like(right)
+        x[values] = -by_parts(of_multipliers.solve_transposed, right[multipliers])
+        x[free] = self.inverse.solve_transposed((right - x[values] @ self.rows)[free])
+        x[multipliers] = -by_parts(of_values.solve_transposed, right[values] - x @ self.columns)
+        return x
+
+
+def by_parts(solve: Callable[[Array], Array], right: Array) -> Array:
+    """Apply a real operator to a vector that may be complex."""
+    return solve(right.real) + 1j * solve(right.imag) if np.iscomplexobj(right) else solve(right)
+
+
+class FreeBlocks:
+    """``mass`` and ``jacobian`` lack the boundary's slopes and given values, and have one pattern.
+
+    Whatever is coupled to other unknowns stays in them. Otherwise they ``may_be_iterated``.
+    """
+
+    def __init__(self, pencil: Pencil, layout: MeshLayout) -> None:
+        self._given = pencil.mass, pencil.jacobian
+        self._is_dense = is_small(pencil.jacobian)
+        mass, jacobian = (each.toarray() if self._is_dense else each for each in self._given)
+        self.unknowns = np.arange(len(pencil.order))
+        kept = np.concatenate([np.arange(layout.corrections.start), layout.multipliers])
+        self._without_slopes = WithoutSlopes.of(jacobian, kept, layout.free_slopes)
+        if self._without_slopes:
+            self.unknowns = kept
+            mass, jacobian = mass[kept][:, kept], self._without_slopes.jacobian
+        self._held = Held.of(jacobian, layout.held, self.unknowns.searchsorted(layout.multipliers))
+        self.may_be_iterated = layout.is_plain and self._held is not None and len(self.unknowns) == len(kept)
+        self._order = None if self._held else self.unknowns.searchsorted(pencil.order[self.unknowns])
+        both = mass + 1j * jacobian
+        if self._held and len(values := layout.held):
+            self._beside_values = [_parts(each) for each in (both[values], both[:, values])]
+            self.unknowns = self.unknowns[self._held.free]
+            both = both[self._held.free][:, self._held.free]
+        self.mass, self.jacobian = _parts(both)
+        self._factors: dict[complex, Inverse] = {}
+
+    def are_of(self, pencil: Pencil) -> bool:
+        return pencil.mass is self._given[0] and pencil.jacobian is self._given[1]
+
+    def shifted(self, shift: complex) -> Matrix:
+        """Return λ M − J."""
+        return _shifted(self.mass, self.jacobian, shift)
+
+    def factors(self, shift: complex) -> Inverse:
+        """Return those of λ M − J."""
+        if not self._is_dense:
+            return factorised(self.shifted(shift), self._order)
+        if len(self._factors) > _KEPT:
+            self._factors.clear()
+        if shift not in self._factors:
+            self._factors[shift] = factorised(self.shifted(shift))
+        return self._factors[shift]
+
+    def for_all(self, inverse: Inverse, shift: complex) -> Inverse:
+        """Return the inverse of the pencil's whole sparse block, from that of λ M − J."""
+        if self._held and len(self._held.values):
+            inverse = WithHeld(self._held, inverse, *(_shifted(*each, shift) for each in self._beside_values))
+        return WithSlopes(self._without_slopes, inverse) if self._without_slopes else inverse
+
+    @cached_property
+    def growth(self) -> float:
+        """About the rate at which the reaction makes the fields grow, if it does."""
+        diagonal = self.mass.diagonal()
+        masses, gains = (each @ (1.0 * (diagonal != 0)) for each in (self.mass, self.jacobian))
+        is_weighty = masses > 0.5 * diagonal
+        return float(np.quantile(gains[is_weighty] / masses[is_weighty], 0.9)) if is_weighty.any() else 0.0
+
+
+def _parts(both: Matrix) -> tuple[Matrix, Matrix]:
+    """Return a matrix's real and imaginary parts, on its pattern."""
+    if not sparse.issparse(both):
+        return both.real.copy(), both.imag.copy()
+    return _with_entries(both, both.data.real.copy()), _with_entries(both, both.data.imag.copy())
+
+
+def _shifted(mass: Matrix, jacobian: Matrix, shift: complex) -> Matrix:
+    if not sparse.issparse(mass):
+        return shift * mass - jacobian
+    entries = shift * mass.data
+    entries -= jacobian.data
+    return _with_entries(mass, entries)
+
+
+def _with_entries(matrix: sparse.csr_array, entries: Array) -> sparse.csr_array:
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
+class Stalled(np.linalg.LinAlgError):
+    """The iteration has not converged."""
+
+
+def _compact(matrix: sparse.sparray) -> sparse.csr_array:
+    """Return it with the narrow indices that pyamg's kernels take."""
+    matrix = sparse.csr_array(matrix)
+    indices = (each.astype(np.int32, copy=False) for each in (matrix.indices, matrix.indptr))
+    return sparse.csr_array((matrix.data, *indices), matrix.shape)
+
+
+class Hierarchy:
+    """The coarse levels of a real matrix. ``lifting`` interpolates from the vertices, if it has more unknowns."""
+
+    def __init__(self, matrix: sparse.csr_array, lifting: sparse.csr_array | None) -> None:
+        import pyamg  # slow to import
+
+        self._sweep = pyamg.amg_core.gauss_seidel
+        self._transfers = []
+        lifting = lifting if lifting is not None and lifting.shape[1] else None
+        if lifting is not None:
+            self._transfers.append((lifting, lifting.T.tocsr()))
+            matrix = self._transfers[0][1] @ (_compact(matrix) @ lifting)
+        # Local weights need no spectral radius, which would take a random vector and longer than all else.
+        levels = pyamg.smoothed_aggregation_solver(
+            _compact(matrix),
+            smooth=("jacobi", {"weighting": "local", "omega": 1.7}),
+            improve_candidates=None,
+            max_coarse=_COARSEST,
+        ).levels
+        self._transfers += [(level.P.tocsr(), level.R.tocsr()) for level in levels[:-1]]
+        self._matrices = [_compact(level.A) for level in levels[lifting is None : -1]]
+        self._coarsest = factorised(_compact(levels[-1].A))
+
+    def cycle(self, matrix: sparse.csr_array, right: Array, depth: int = 0) -> Array:
+        """Return an approximate solution. On the finest level, the matrix may be any that is like its own."""
+        if not self._transfers:
+            return by_parts(self._coarsest.solve, right)
+        lifting, restriction = self._transfers[depth]
+        right = np.ascontiguousarray(right)
+        x = np.zeros_like(right)
+        self._sweep(matrix.indptr, matrix.indices, matrix.data, x, right, 0, len(x), 1)
+        x += by_parts(lambda left: lifting @ self._below(depth, restriction @ left), right - matrix @ x)
+        self._sweep(matrix.indptr, matrix.indices, matrix.data, x, right, len(x) - 1, -1, -1)
+        return x
+
+    def _below(self, depth: int, right: Array) -> Array:
+        if depth == len(self._matrices):
+            return self._coarsest.solve(right)
+        return self.cycle(self._matrices[depth], right, depth + 1)
+
+
+class Iteration:
+    """The inverse of a matrix, to a relative ``accuracy`` in the residual over the diagonal's root."""
+
+    def __init__(self, matrix: sparse.csr_array, hierarchy: Hierarchy, accuracy: float) -> None:
+        self._matrix = _compact(matrix)
+        self._hierarchy = hierarchy
+        self._accuracy = accuracy
+        self._sizes = np.sqrt(abs(matrix.diagonal()))
+
+    def solve(self, right: Array) -> Array:
+        return self._solved(self._matrix, right)
+
+    def solve_transposed(self, right: Array) -> Array:
+        return self._solved(self._transposed, right)
+
+    @cached_property
+    def _transposed(self) -> sparse.csr_array:
+        return _compact(self._matrix.T)
+
+    def _solved(self, matrix: sparse.csr_array, right: Array) -> Array:
+        sizes = self._sizes
+        scale = abs(right / sizes).max()
+        if not 0 < scale < np.inf:
+            return scale * right
+
+        def step(direction: Array) -> tuple[Array, Array]:
+            change = self._hierarchy.cycle(matrix, sizes * direction)
+            return change, matrix @ change / sizes
+
+        residual = right / sizes / scale
+        goal = self._accuracy * np.linalg.norm(residual)
+        x = np.zeros_like(right)
+        for _ in range(_MOST_RESTARTS):
+            change, left = _gmres(step, residual, goal)
+            x += change
+            if left <= goal:
+                return scale * x
+            if not left < np.linalg.norm(residual) / _LEAST_GAIN:
+                break
+            residual = (right / scale - matrix @ x) / sizes
+        raise Stalled("the iteration does not converge")
+
+
+def _gmres(step: Callable[[Array], tuple[Array, Array]], residual: Array, goal: float) -> tuple[Array, float]:
+    """Return a correction and the size of the residual after it. ``step`` gives a direction's change and its image."""
+    size = np.linalg.norm(residual)
+    basis = [residual / size]
+    changes = []
+    hessenberg = np.zeros((_RESTART + 1, _RESTART), residual.dtype)
+    for k in range(_RESTART):
+        change, image = step(basis[k])
+        changes.append(change)
+        for j, each in enumerate(basis):
+            hessenberg[j, k] = np.vdot(each, image)
+            image -= hessenberg[j, k] * each
+        hessenberg[k + 1, k] = np.linalg.norm(image)
+        if not np.isfinite(hessenberg[:, k]).all():
+            raise Stalled("the iteration has broken down")
+        small = hessenberg[: k + 2, : k + 1]
+        wanted = size * np.eye(k + 2)[0]
+        weights = np.linalg.lstsq(small, wanted)[0]
+        if (left := float(np.linalg.norm(small @ weights - wanted))) <= goal:
+            break
+        basis.append(image / hessenberg[k + 1, k])
+    return weights @ np.array(changes), left

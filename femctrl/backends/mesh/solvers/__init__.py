@@ -1,1 +1,0 @@
-"""Solving the shifted systems of a mesh, by factors or by iteration."""

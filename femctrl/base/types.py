@@ -1,0 +1,25 @@
+"""The types of arrays, and of what users declare by name."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+#: Keys and their values, such as a section of a case or the table of a field.
+Section: TypeAlias = Mapping[str, Any]
+#: The same while it is being built.
+Entries: TypeAlias = dict[str, Any]
+
+
+def nested(values: Section, name: str) -> Entries:
+    """Return the dotted keys below ``name`` that have a value, nested again."""
+    found: Entries = {}
+    for key, value in values.items():
+        if key.startswith(f"{name}.") and value is not None:
+            *tables, last = key.removeprefix(f"{name}.").split(".")
+            inner = found
+            for table in tables:
+                inner = inner.setdefault(table, {})
+            inner[last] = value
+    return found

@@ -1,1 +1,0 @@
-"""The laws that are designed on a plant's linearisation."""

@@ -1,1 +1,0 @@
-"""Searches of a tree for jumps, kinks and peaks that sampling would miss."""

@@ -1,1 +1,0 @@
-"""What every plant can say of itself, whatever form its fields' equations have."""

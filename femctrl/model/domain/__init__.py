@@ -1,1 +1,0 @@
-"""The equations of a plant with named boundaries, in any dimension."""

@@ -1,0 +1,1 @@
+"""WeakEquations on a mesh with named boundaries, in any dimension."""

@@ -1,1 +1,0 @@
-"""The user's events and the relays' switches in a run."""

@@ -1,1 +1,0 @@
-"""One starter, one judge and one stepper, for any system."""

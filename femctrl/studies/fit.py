@@ -1,0 +1,200 @@
+"""The values of some keys at which a run's outputs match logged ones, in least squares."""
+
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from femctrl.api.case import Case, Subject, as_case
+from femctrl.base import checks
+from femctrl.base.types import Array
+from femctrl.expressions.tables.declared import loaded
+from femctrl.io.export import to_json
+from femctrl.simulation.recorder import Trace
+from femctrl.studies.result import Result
+from femctrl.studies.trials import Outcome, Trials, tied_keys
+
+if TYPE_CHECKING:
+    from femctrl.plots.figures import Panels
+
+_SCANNED = 4  # points for each key
+_MOST_STOPS = 200  # logged times at which a run ends a step; between them its outputs are interpolated
+_MOST_ITERATIONS = 60
+_TIED = 0.01  # of the largest, below which a singular value of the scaled Jacobian ties some keys together
+
+
+class Log(NamedTuple):
+    """The logged values of one output."""
+
+    t: Array
+    values: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """The best ``values`` by key, their standard ``errors``, and the ``case`` that has them.
+
+    The errors assume that the model is right, and that the logs' own errors are independent and of one size.
+    ``residuals`` has, for each output, the logged times and the model's values less the logged ones. ``deviation`` is
+    the size of a log's error that they suggest.
+    """
+
+    values: dict[str, float]
+    errors: dict[str, float]
+    deviation: float
+    residuals: dict[str, Log]
+    case: Case
+    notes: tuple[str, ...]
+    _logs: dict[str, Log]
+    stem = "fit"
+    _suffixes = ("csv", "tex", "json")
+
+    def _conclusion(self) -> str:
+        count = sum(len(log.t) for log in self._logs.values())
+        return " ".join(
+            [f"The model misses the {count} logged values by about {self.deviation:.3g} each.", *self.notes]
+        )
+
+    def plot(self, axes: "Panels | None" = None) -> "Panels":
+        """The logs with the model's outputs, and the residuals, on two axes."""
+        from femctrl.plots.studies import fitted
+
+        return fitted(self._logs, self.residuals, axes)
+
+    def _texts(self) -> dict[str, str]:
+        content = {name: getattr(self, name) for name in ("values", "errors", "deviation", "notes")}
+        content["residuals"] = {name: each._asdict() for name, each in self.residuals.items()}
+        return super()._texts() | {"json": to_json({"format": 1} | content)}
+
+
+def fit(
+    case: Subject,
+    ranges: Mapping[str, Sequence[float]],
+    logs: Mapping[str, object],
+    *,
+    executor: Executor | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **options: object,
+) -> Fit:
+    """Find the values of some keys at which the run's outputs are nearest to logged ones, in least squares.
+
+    Parameters
+    ----------
+    ranges
+        The least and the greatest value of each numeric key, as ``{"parameters.a": (0.01, 5)}``.
+    logs
+        For each output or state by name, its values against t, in any form that a table has: a pair of arrays, a file,
+        or a dictionary with ``file`` and ``column``. All count alike, so scale an output whose unit differs.
+    executor, progress
+        As for ``sweep``. The scan and the differences of each Jacobian run side by side.
+    """
+    case = as_case(case, options)
+    known = _checked_logs(case, logs)
+    times = np.unique(np.concatenate([log.t for log in known.values()]))
+    stops = times[np.unique(np.linspace(0, len(times) - 1, _MOST_STOPS).astype(int))]
+    settings = {"solve.t_end": times[-1], "solve.times": stops[stops > 0], "solve.frames": 2, "plant.exact": None}
+    trials = Trials(case.set(settings), ranges, partial(_misfit, known), executor, progress)
+    count = sum(len(log.t) for log in known.values())
+    if count <= len(trials.keys):
+        raise ValueError(f"{len(trials.keys)} keys need more than {count} logged values")
+    tolerance = case.settings().tolerance
+    has_converged = _search(trials, tolerance, count)
+    point, outcome = trials.best
+    deviation = (outcome.cost / (count - len(point))) ** 0.5
+    largest = max(abs(log.values).max() for log in known.values())
+    spreads, notes = _spreads(_jacobian(trials, tolerance, point), trials, point, tolerance * largest * count**0.5)
+    notes += ["The search had not converged when it was stopped."] * (not has_converged)
+    values = trials.values_at(point)
+    errors = dict(
+        zip(values, np.where(np.isinf(spreads), np.inf, deviation * spreads * trials.widths).tolist(), strict=True)
+    )
+    assert outcome.residuals is not None
+    parts = np.split(outcome.residuals, np.cumsum([len(log.t) for log in known.values()])[:-1])
+    residuals = {name: Log(log.t, part) for (name, log), part in zip(known.items(), parts, strict=True)}
+    rows = [{"key": key, "value": values[key], "standard_error": errors[key]} for key in values]
+    return Fit(rows, values, errors, deviation, residuals, case.set(values), (*trials.notes(point), *notes), known)
+
+
+def _checked_logs(case: Case, logs: object) -> dict[str, Log]:
+    if not isinstance(logs, Mapping) or not logs:
+        raise ValueError('fit needs logs by output, as in {"near": (t, values)}')
+    equations = case.loop().equations
+    names = [*equations.outputs, *equations.names.states]
+    t_end = case.t_end
+    found = {}
+    for name, given in logs.items():
+        if name not in names:
+            raise ValueError(f"logs.{name}: the case has no such output or state{checks.hint(name, names, 0)}")
+        try:
+            table = loaded(name, given)
+        except ValueError as error:
+            raise ValueError(str(error).replace(f"tables.{name}", f"logs.{name}")) from None
+        found[name] = log = Log(np.array(table["x"]), np.array(table["values"]))
+        if log.t[0] < 0 or log.t[-1] > t_end * (1 + 1e-9):
+            raise ValueError(
+                f"logs.{name} runs from t = {log.t[0]:g} to {log.t[-1]:g}, which is outside the run from 0 to "
+                f"solve.t_end = {t_end:g}"
+            )
+    return found
+
+
+def _misfit(logs: dict[str, Log], case: Case) -> Outcome:
+    trace = Trace(list(logs))
+    run = case.run(trace)
+    if run.outcome != "completed":
+        return Outcome(np.inf, run.outcome)
+    residuals = np.concatenate([trace.at(name, log.t) - log.values for name, log in logs.items()])
+    return Outcome(float(residuals @ residuals), "" if run.resolved else "The run there is not resolved.", residuals)
+
+
+def _search(trials: Trials, tolerance: float, count: int) -> bool:
+    """Go on from the best point of a scan by SciPy's trust region, which backs away from a trial that fails."""
+
+    def residuals(point: Array) -> Array:
+        found = trials([point])[0].residuals
+        return np.full(count, np.inf) if found is None else found
+
+    points, costs = trials.scan(_SCANNED * len(trials.keys))
+    start = points[costs.argmin()].clip(1e-9, 1 - 1e-9)
+    jacobian = partial(_jacobian, trials, tolerance)
+    limits = {"xtol": tolerance, "ftol": tolerance, "gtol": None, "max_nfev": _MOST_ITERATIONS}
+    with np.errstate(all="ignore"):
+        return bool(least_squares(residuals, start, jacobian, (0, 1), x_scale=trials.sizes_at(start), **limits).status)
+
+
+def _jacobian(trials: Trials, tolerance: float, point: Array) -> Array:
+    """By central differences, whose steps balance their own error against a run's. A side that fails is left out."""
+    steps = np.diag(0.5 * tolerance ** (1 / 3) * trials.sizes_at(point))
+    sides = [[(point + sign * step).clip(0, 1) for sign in (-1, 1)] for step in steps]
+    trials([each for pair in sides for each in pair])
+    columns = []
+    for k, pair in enumerate(sides):
+        low, high = (each if np.isfinite(trials.cost(each)) else point for each in pair)
+        before, after = (np.asarray(each.residuals) for each in trials([low, high]))
+        columns.append((after - before) / ((high - low)[k] or 1.0))
+    return np.column_stack(columns)
+
+
+def _spreads(jacobian: Array, trials: Trials, point: Array, noise: float) -> tuple[Array, list[str]]:
+    """Return each entry's standard error for logs of deviation 1, and notes on what the logs do not determine.
+
+    ``noise`` is the norm of the residuals' own errors.
+    """
+    norms = np.linalg.norm(jacobian, axis=0)
+    matters = norms * trials.sizes_at(point) > 100 * noise
+    notes = [f"The logs do not determine {key}." for key, own in zip(trials.keys, matters, strict=True) if not own]
+    spreads = np.full(len(point), np.inf)
+    if not matters.any():
+        return spreads, notes
+    _, values, directions = np.linalg.svd(jacobian[:, matters] / norms[matters], full_matrices=False)
+    spreads[matters] = np.linalg.norm(directions / np.maximum(values, 1e-300)[:, None], axis=0) / norms[matters]
+    places = np.flatnonzero(matters)
+    for direction in directions[values < _TIED * values[0]]:
+        names = tied_keys([trials.keys[k] for k in places], direction)
+        notes.append(f"The logs cannot tell {names} apart: other combinations fit nearly as well.")
+        spreads[places[abs(direction) > 0.1 * abs(direction).max()]] = np.inf
+    return spreads, notes

@@ -1,1 +1,0 @@
-"""Studies that search for the values of keys."""

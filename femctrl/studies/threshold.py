@@ -1,0 +1,220 @@
+"""Bisection for the value of a key at which a loop's answer changes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from femctrl.api import keys
+from femctrl.api.case import Case, Subject, as_case
+from femctrl.base import checks
+from femctrl.base.types import Entries
+from femctrl.io.export import to_json
+from femctrl.studies.result import Result
+from femctrl.studies.stability import stability
+
+if TYPE_CHECKING:
+    from femctrl.plots.figures import Panels
+
+
+Row = Entries
+
+_SCALE = "plant.initial_scale"
+_DOUBLINGS = 3  # of t_end, for a run that is undecided; near the threshold runs linger
+_VERBS = {"completed": "completes", "blow_up": "blows up", "stable": "is stable", "unstable": "is unstable"}
+_GOOD = ("completed", "decays", "settles", "stable")
+
+
+class NoThreshold(ValueError):
+    """The bracket holds no threshold. ``brief`` says why, in the space of a table's cell."""
+
+    def __init__(self, message: str, brief: str = "", solver_failed: bool = False) -> None:
+        super().__init__(message)
+        self.brief = brief
+        self.solver_failed = solver_failed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Threshold(Result):
+    """The answer changes between ``low`` and ``high``, and ``value`` is their middle. The rows are the trials made.
+
+    ``scale`` is another name for ``value``.
+    """
+
+    value: float
+    low: float
+    high: float
+    t_end: float
+    of: str
+    by: str
+    #: Whether the law was designed anew for each value
+    note: str = ""
+    stem = "threshold"
+    _suffixes = ("csv", "tex", "json")
+
+    @property
+    def scale(self) -> float:
+        return self.value
+
+    def _columns(self) -> list[str]:
+        repeated = ("value" if self.of == _SCALE else "scale", *["answer"] * (self.by == "blow_up"))
+        return [name for name in self.rows[0] if name not in repeated]
+
+    def _conclusion(self) -> str:
+        low, high = (next(row for row in self.rows if row["value"] == end) for end in (self.low, self.high))
+        ends = f"{self.low:.7g} {_verb(low['answer'])} and {self.high:.7g} {_verb(high['answer'])}."
+        if self.by == "blow_up" and self.of == _SCALE and high["answer"] == "blow_up":
+            words = f"Blow-up by t = {self.t_end:g} begins at {self.value:.6g} times the initial data: {ends}"
+        else:
+            words = (
+                f"The {'outcome' if self.by == 'blow_up' else self.by} changes at {self.of} = {self.value:.6g}: {ends}"
+            )
+        if any(row["answer"] == "undecided" and self.low < row["value"] < self.high for row in self.rows):
+            words += " Between them the runs stay undecided; a later solve.t_end would narrow it."
+        if any(row.get("growth") not in (None, "finite_time", "quenching") for row in (low, high)):
+            words += " That run shows no singularity in finite time, so this value depends on solve.blow_up."
+        if any(row.get("outcome") == "completed" and not row["resolved"] for row in (low, high)):
+            words += " The run that completes was not resolved; check it with a smaller mesh.min_size."
+        return f"{words} {self.note}".rstrip()
+
+    def plot(self, axes: "Panels | None" = None) -> "Panels":
+        """Each trial's end time, or its growth rate, against the value."""
+        from femctrl.plots.studies import threshold
+
+        labels = (
+            "factor on $u_0$" if self.of == _SCALE else self.of,
+            "growth_rate" if self.by == "stability" else "t_final",
+        )
+        return threshold(self.rows, self.value, labels, axes)
+
+    def _texts(self) -> dict[str, str]:
+        content = {name: getattr(self, name) for name in ("value", "of", "by", "scale", "low", "high", "t_end")}
+        return super()._texts() | {
+            "json": to_json({"format": 1} | content | {"message": self._conclusion(), "runs": self.rows})
+        }
+
+
+def _verb(answer: str) -> str:
+    return _VERBS.get(answer, answer)
+
+
+def _by_stability(case: Case) -> Row:
+    found = stability(case)
+    return {
+        "answer": "stable" if found.stable else "unstable",
+        "growth_rate": found.growth_rate,
+        "frequency": found.frequency,
+    }
+
+
+def _by_running(case: Case, by: str) -> Row:
+    run = case.run()
+    for _ in range(_DOUBLINGS):
+        if by == "behaviour" and run.outcome == "completed" and run.behaviour == "undecided":
+            run = run.resume(2 * run.t_final)
+    if run.outcome not in ("completed", "blow_up"):
+        raise NoThreshold(
+            f"the run neither completes nor blows up. {run.message}", run.outcome, run.outcome == "solver_failed"
+        )
+    row = {name: getattr(run, name) for name in ("outcome", "t_final", "growth", "resolved")}
+    return row | {"answer": run.outcome if by == "blow_up" else run.behaviour}
+
+
+def threshold(
+    case: Subject,
+    low: float,
+    high: float,
+    *,
+    of: str | None = None,
+    by: str = "blow_up",
+    precision: float = 1e-4,
+    progress: Callable[[int, int], None] | None = None,
+    **options: object,
+) -> Threshold:
+    """Find a value between ``low`` and ``high`` at which the answer changes. If it does more than once, one is found.
+
+    Parameters
+    ----------
+    of
+        Any numeric key. By default a factor on the case's initial data.
+    by
+        ``"blow_up"`` before ``t_end``, the run's ``"behaviour"``, or the loop's ``"stability"``.
+    precision
+        The relative width of the last bracket.
+    """
+    case = as_case(case, options).set({"solve.frames": 2, "solve.times": None, "plant.exact": None})
+    key, factor = (keys.known(of), 1.0) if of else (_SCALE, case.get(_SCALE, 1.0))
+    by = checks.choice("by", by, ("blow_up", "behaviour", "stability"))
+    precision = checks.between("precision", precision, 1e-12, 0.5)
+    low = checks.between("low", low, -math.inf if of else 0)
+    high = checks.finite("high", high)
+    if low >= high:
+        raise ValueError(f"low must be below high, not {low:g} and {high:g}")
+    rows: list[Row] = []
+
+    def answer(value: float) -> str:
+        trial = case.set({key: value * factor})
+        try:
+            row = _by_stability(trial) if by == "stability" else _by_running(trial, by)
+        except ValueError as error:
+            error.args = (f"at {f'{key} =' if of else 'the factor'} {value:.6g}, {error}",)
+            raise
+        rows.append({"scale": value, "value": value} | row)
+        if progress:
+            progress(
+                len(rows),
+                len(rows) + max(math.ceil(math.log2((high - low) / (precision * max(abs(low), abs(high))))), 0),
+            )
+        return str(row["answer"])
+
+    note = case.note_on_design([key])
+    try:
+        first = _require_change(low, high, answer(low), answer(high))
+    except NoThreshold as error:
+        error.args = (f"{error}. {note}",) if note else error.args
+        raise
+    finest = 1e-30 if key == _SCALE else 1e-9 * (high - low)
+    is_whole = keys.is_whole(key)
+    while high - low > max(precision * max(abs(low), abs(high)), 1.0 * is_whole):
+        if high - low < finest:
+            if key != _SCALE:
+                break
+            raise NoThreshold(
+                f"there is no threshold above 0: the run {_verb(rows[-1]['answer'])} however small the data are", "0"
+            )
+        middle = _next_trial(low, high, rows, precision)
+        if (found := answer(middle := float(math.floor((low + high) / 2)) if is_whole else middle)) == "undecided":
+            break
+        low, high = (middle, high) if found == first else (low, middle)
+    return Threshold(sorted(rows, key=lambda row: row["value"]), (low + high) / 2, low, high, case.t_end, key, by, note)
+
+
+def _next_trial(low: float, high: float, rows: list[Row], precision: float) -> float:
+    """The middle; but every other time, where growth rates are known, just past the zero of their chord."""
+    if high > 4 * low > 0:
+        return math.sqrt(low * high)
+    rates = {row["value"]: row.get("growth_rate", 0.0) for row in rows}
+    if len(rows) % 2 or not -math.inf < rates[low] * rates[high] < 0:
+        return (low + high) / 2
+    zero = low + (high - low) * rates[low] / (rates[low] - rates[high])
+    margin = 0.4 * precision * max(abs(low), abs(high))
+    return zero + math.copysign(margin, low + high - 2 * zero)
+
+
+def _require_change(low: float, high: float, first: str, last: str) -> str:
+    bracket = f"there is no threshold between {low:g} and {high:g}"
+    if "undecided" in (first, last):
+        raise NoThreshold(
+            f"the behaviour is {first} at {low:g} and {last} at {high:g}; set a later solve.t_end", "undecided"
+        )
+    if first == last and first in _GOOD:
+        raise NoThreshold(
+            f"{bracket}: it {_verb(first)} at {low:g}, and still {_verb(last)} at {high:g}; widen the bracket",
+            f"> {high:g}",
+        )
+    if first == last:
+        raise NoThreshold(
+            f"{bracket}: it {_verb(first)} already at {low:g}, and {_verb(last)} at {high:g} too; widen the bracket",
+            f"< {low:g}",
+        )
+    return first

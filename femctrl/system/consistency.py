@@ -1,0 +1,206 @@
+"""Steps of backward Euler, and the instant in which a state jumps to meet its algebraic equations."""
+
+from functools import partial
+
+import numpy as np
+
+from femctrl.base.types import Array
+from femctrl.system.system import Own, State, System
+from femctrl.timestep.radau import LinearSolver, Problem, share_to_zero
+
+INSTANT = 1e-7  # of the fastest time scale: a step in which nothing moves but what must jump
+_MOST_ITERATIONS = 25
+_IMPULSE = 100.0  # times the change of a state in an instant without a jump
+_SLOW = 0.05  # a contraction at which Newton's method gets a new Jacobian
+_SINGULAR = 1e9  # times the response that the coefficients explain; a larger one is rounding over a zero pivot
+
+
+def crossing_time(masses: Array, stiffnesses: Array) -> float:
+    """The least M / |J| along the diagonals, or infinity if no entry has both."""
+    has_both = (masses > 0) & (stiffnesses != 0)
+    return float((masses[has_both] / abs(stiffnesses[has_both])).min(initial=np.inf))
+
+
+def constrained_rates(system: System, t: float, y: Array) -> Array:
+    """y′, from M y′ = F and from the time derivatives of the algebraic equations.
+
+    Both are the limit of one linearly implicit Euler step as its length goes to zero.
+    """
+    scale = min(system.crossing_time(t, y), t or 1.0)
+    shift = 1 / (INSTANT * scale)
+    later = t + INSTANT * max(t, scale)
+    solver = system.factorise(t, y, 0 * y, np.array([shift + 0j]))
+    now, then = system.residual(np.array([t, later]), np.array([y, y]), np.zeros((2, len(y))))
+    has_mass = solver.mass_times(np.random.default_rng(0).uniform(1, 2, len(y))) != 0
+    loads = np.where(has_mass, shift * now, (then - now) / (later - t))
+    return solver.solve(loads[None] + 0j)[0].real
+
+
+def instant_of(state: State[Own], duration: float) -> float:
+    """A time in which nothing moves, in a run of this duration."""
+    return INSTANT * min(state.system.crossing_time(state.t, state.y), duration)
+
+
+def after_instant(problem: Problem, state: State[Own], duration: float) -> State[Own] | None:
+    """The L² projection on the problem's constraints, or None if Newton's method fails.
+
+    A first instant of backward Euler makes the jump, and a second leaves the fluxes without its impulse.
+    """
+    equations = state.system.equations
+    scalars = state.scalars()
+    frozen = state.with_values({relay.mode: max(scalars[relay.level], 0.0) for relay in equations.relays})
+    instant = instant_of(state, duration)
+    found = euler_steps(problem, frozen, instant, 2, 1e-9)
+    if found is None:
+        return None
+    kept = [*equations.names.states, *(name for relay in equations.relays for name in (relay.mode, relay.level))]
+    values = {name: scalars[name] for name in kept} | _after_impulses(problem, frozen, instant, found)
+    return found[1]._replace(t=state.t).with_values(values)
+
+
+def _after_impulses(
+    problem: Problem, start: State[Own], instant: float, ends: tuple[State[Own], State[Own]]
+) -> dict[str, float]:
+    """Return the states that integrate a flux which is an impulse at the jump, as they are after it.
+
+    Such a state moves far more in the first instant than in the second, and by as much in an instant of another length.
+    """
+    before, after, later = (each.scalars() for each in (start, *ends))
+    names = start.system.equations.names.states
+    jumps = {name: after[name] - before[name] for name in names}
+    suspects = [name for name in names if abs(jumps[name]) > _IMPULSE * abs(later[name] - after[name])]
+    longer = euler_steps(problem, start, 4 * instant, 1, 1e-9) if suspects else None
+    if longer is None:
+        return {}
+    again = longer[1].scalars()
+    return {name: after[name] for name in suspects if abs(again[name] - after[name]) <= abs(jumps[name]) / _IMPULSE}
+
+
+def with_rates_of(old: State[Own], new: State[Own]) -> State[Own]:
+    """The new state, with the old one's rates. Within an instant, a rate shows only the error of a new mesh."""
+    names = new.system.equations.names.rate_fields
+    y = new.y.copy() if names else new.y
+    for name in names:
+        part = new.system.layout.slices[name]
+        y[part] = old.y[part]
+    return new._replace(y=y)
+
+
+def euler_steps(
+    problem: Problem, state: State[Own], dt: float, count: int, accuracy: float
+) -> tuple[State[Own], State[Own]] | None:
+    """The states before and after the last of so many steps of backward Euler, or None if Newton's method fails."""
+    solver = None
+    before = state
+    laws = range(len(state.y))[state.system.inputs]
+    for _ in range(count):
+        before = state
+        t = state.t + dt
+        increment = np.zeros((1, len(state.y)))
+        previous = np.inf
+        residual_at = partial(_residual, problem, before, dt)
+        residual = residual_at(increment)
+        for _ in range(_MOST_ITERATIONS):
+            solver = solver or problem.factorise(t, before.y + increment[0], increment[0] / dt, np.array([1 / dt + 0j]))
+            change = solver.solve(residual + 0j).real
+            size = _relative(before, before.y + increment[0] + change[0], change[0], residual[0])
+            if not size > accuracy:
+                break
+            old = residual
+            residual = residual_at(increment + change)
+            # Whole corrections would cycle between two kinks of a law.
+            if flipped := [row for row in laws if residual[0, row] * np.sign(old[0, row]) < -abs(old[0, row]) / 2 < 0]:
+                change = change * min(share_to_zero(residual_at, increment, change, row) for row in flipped)
+                residual = residual_at(increment + change)
+            if flipped or size > _SLOW * previous:
+                solver = None
+            increment = increment + change
+            previous = size
+        if not size <= accuracy:
+            return None
+        state = State(state.system, t, before.y + increment[0] + change[0])
+    return before, state
+
+
+def _residual(problem: Problem, before: State[Own], dt: float, increment: Array) -> Array:
+    return problem.residual(np.array([before.t + dt]), before.y + increment, increment / dt)
+
+
+def _relative(before: State[Own], y: Array, change: Array, residual: Array) -> float:
+    """The size of a Newton correction, and of the gap in the law, which may act on the fluxes alone."""
+    is_weighed = before.system.equations.names.is_weighed
+    sizes = np.maximum(before.sizes(y), before.sizes()) * is_weighed
+    inputs = before.system.inputs
+    of_components = before.sizes(change) * is_weighed / (sizes + 1e-6 * sizes.max() + 1e-300)
+    of_inputs = np.maximum(abs(change[inputs]), abs(residual[inputs])) / (abs(y[inputs]) + sizes[0] + 1e-300)
+    return float(np.append(of_components, of_inputs).max())
+
+
+class NoConsistentState(ValueError):
+    """Newton's method has not solved the fields' equations at the start."""
+
+
+class _DataAsTheyAre:
+    """A system's equations, less what the data miss of the values on their boundaries, so that they do not jump."""
+
+    def __init__(self, data: State) -> None:
+        self._system = data.system
+        self._missed = np.zeros(len(data.y))
+        rows = data.system.constraints.value_rows(data)
+        self._missed[rows] = data.residual(data.system)[rows]
+
+    def residual(self, times: Array, states: Array, rates: Array) -> Array:
+        return self._system.residual(times, states, rates) - self._missed
+
+    def factorise(self, t: float, state: Array, rate: Array, shifts: Array) -> LinearSolver:
+        return self._system.factorise(t, state, rate, shifts)
+
+
+def with_algebraic_fields(state: State[Own], duration: float) -> State[Own]:
+    """Return the state with those fields solved for. Their values in it are Newton's first guess."""
+    system = state.system
+    equations = system.equations
+    if not equations.names.algebraic:
+        return state
+    held = state._replace(system=system.under(equations.with_inputs_held))
+    elliptic = [field for field in equations.traits if field.is_algebraic]
+    other_guess = held.y.copy()  # at zero, a term such as w³ has no slope
+    for field in elliptic:
+        other_guess[system.layout.slices[field.name]] += 1
+    # The first instant projects the data on a constraint, so that its multiplier is an impulse there.
+    instants = 2 if equations.names.multipliers else 1
+    for guess in (held, held._replace(y=other_guess)):
+        if found := euler_steps(_DataAsTheyAre(held), guess, instant_of(guess, duration), instants, 1e-9):
+            break
+    _require_determined(found[1] if found else guess, duration)
+    if found is None:
+        keys = ", ".join(field.key for field in elliptic) or "the rates and integrals"
+        raise NoConsistentState(
+            f"Newton's method finds no solution of the equations of {keys} at the start; "
+            "there may be none, or an elliptic field may need a first guess as its initial"
+        )
+    solved = slice(system.layout.first_scalar) if instants > 1 else system.constraints.algebraic_entries(state)
+    y = state.y.copy()
+    y[solved] = found[1].y[solved]
+    return state._replace(y=y)
+
+
+def _require_determined(state: State, duration: float) -> None:
+    """Each elliptic field must answer a source with a response of about the size that its coefficients give."""
+    system = state.system
+    length = state.system.space.length
+    solver = system.factorise(state.t, state.y, 0 * state.y, np.array([1 / instant_of(state, duration) + 0j]))
+    for field, moves in zip(system.equations.traits, state.transport(), strict=True):
+        if not field.is_algebraic or field.is_multiplier:
+            continue
+        load = np.zeros(len(state.y))
+        part = system.layout.slices[field.name]
+        source = 1 + state.abscissae(field.name)
+        load[part] = source / len(source) * system.volume
+        response = abs(solver.solve(load[None] + 0j)[0].real[part]).max()
+        if not response * max(moves.spreading / length**moves.order, moves.rate) < _SINGULAR:
+            raise ValueError(
+                f"{field.key} is elliptic, and its equation and its boundary conditions do not determine "
+                f"{field.name}, as when only its flux is given. Give its value somewhere on the boundary, "
+                f"or add a reaction such as -integral({field.name}), which fixes its mean"
+            )

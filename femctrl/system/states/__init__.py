@@ -1,1 +1,0 @@
-"""What can be done to a state of any system: completing it, checking it, and letting it jump."""
