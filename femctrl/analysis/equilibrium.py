@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
-from femctrl.base.types import Array
 from femctrl.linear import steady
 from femctrl.system.backend import Needs
 from femctrl.system.field import Field
 from femctrl.system.system import State
 
 _MOST_LEVELS = 30
-_ROUNDING = 1e-9  # of the largest field, below which another counts as zero
 
 
 class Equilibrium(NamedTuple):
@@ -24,10 +22,14 @@ class Equilibrium(NamedTuple):
 
 
 def equilibrium_near(loop: ClosedLoopAnalysis, guess: State) -> State:
-    """Return a steady state on the mesh of a guess, whose time is that after which nothing may change."""
-    if key := loop.changing(guess, steady.scales_of(guess)):
+    """Return a steady state on the mesh of a guess, at a time after which the equations no longer change."""
+    scales = steady.scales_of(guess)
+    for t in guess.t * 1e3 ** np.arange(8):
+        if not (key := loop.changing(guess._replace(t=t), scales, for_ever=True)):
+            break
+    else:
         raise ValueError(f"there is no steady state, since {key} changes with time")
-    if (state := loop.steady(guess, may_be_far=True)) is None:
+    if (state := loop.steady(guess._replace(t=t), may_be_far=True)) is None:
         raise ValueError(
             "no steady state is found from the initial data, by Newton's method or in pseudo-time. "
             "There may be none, as when more flows in than out; or give a nearer guess, or a finer first mesh"
@@ -51,22 +53,20 @@ def refined_equilibrium(loop: ClosedLoopAnalysis, first: State, tolerance: float
         moved = meshes.transfer(state, system)
         if (finer := loop.steady(moved)) is None:
             raise ValueError("the steady state is lost when the mesh is refined, so it may be the mesh's own")
-        found = Equilibrium(finer, state, relative_change(finer, moved))
+        found = Equilibrium(finer, state, relative_change(loop, finer, moved))
         if found.change is not None and found.change <= tolerance and (confirms or meshes.gains_converge):
             break
     return found
 
 
-def relative_change(state: State, other: State) -> float:
+def relative_change(loop: ClosedLoopAnalysis, state: State, other: State) -> float:
     """Return the largest among the fields, in the mean square, and the states. A pressure is left out."""
     names = state.system.equations.names
-
-    def sizes(own: State) -> Array:
-        of_fields = [_root_mean_square(own.field(name)) for name in names.fields]
-        return np.array([*of_fields, *own.sizes()[len(of_fields) :]]) * names.is_weighed
-
-    scales = np.maximum(sizes(state), sizes(other))
-    return float((sizes(state._replace(y=state.y - other.y)) / (scales + _ROUNDING * scales.max() + 1e-300)).max())
+    difference = state._replace(y=state.y - other.y)
+    of_fields = [_root_mean_square(difference.field(name)) for name in names.fields]
+    changes = np.array([*of_fields, *difference.sizes()[len(of_fields) :]]) * names.is_weighed
+    scales = steady.error_scales(loop.problem(state.system), state, state.time_scale())
+    return float((changes / (np.maximum(scales, changes) + 1e-300)).max())
 
 
 def _root_mean_square(field: Field) -> float:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,10 @@ _PARTIALS: dict[str, Callable[..., tuple[Node | float, ...]]] = {
 }
 
 
+_STEP = 1e-6  # of a difference, relative to the argument
+_STEPS = 10.0 ** np.arange(-21, 4, 2)  # for an argument of unknown scale
+
+
 @dataclass(frozen=True)
 class _Difference:
     """A Python function's derivative in one argument, by a central difference."""
@@ -65,17 +70,26 @@ class _Difference:
     position: int
 
     def __call__(self, *args: Array) -> Array:
-        before = args[: self.position]
+        size = np.abs(args[self.position]).max()
+        if size:
+            slope, is_above_rounding = self._slope(args, _STEP * size)
+            if is_above_rounding or not self._slope(args, max(size, _STEPS[-1]))[0].any():
+                return slope
+        # The argument shows no scale. Take the least step whose slope the next confirms, or else the best.
+        slopes = [self._slope(args, step)[0] for step in _STEPS]
+        with probing():
+            gaps = np.array([np.abs(one - other).max() / np.abs(other).max() for one, other in pairwise(slopes)])
+        gaps = np.nan_to_num(gaps, nan=np.inf).clip(min=_STEP)
+        return slopes[gaps.argmin() + 1 if gaps.min() < _STEP**0.5 else 0]
+
+    def _slope(self, args: tuple[Array, ...], step: float) -> tuple[Array, bool]:
+        """Return the difference quotient, and whether it stands out from the function's rounding."""
         at = args[self.position]
-        after = args[self.position + 1 :]
-        size = np.abs(at).max()
-        for step in (1e-6 * size, 1e-7):  # the second serves where the first is lost in the function's rounding
-            with probing():
-                above = self.function(*before, at + step, *after)
-                below = self.function(*before, at - step, *after)
-            if size > 0.1 or np.abs(above - below).max() > 1e-11 * np.abs(above).max():
-                break
-        return (above - below) / (2 * step)
+        with probing():
+            above, below = (
+                self.function(*args[: self.position], at + each, *args[self.position + 1 :]) for each in (step, -step)
+            )
+            return (above - below) / (2 * step), np.abs(above - below).max() > _STEP**2 * np.abs(above).max()
 
 
 @lru_cache(maxsize=4096)

@@ -111,7 +111,7 @@ class Design:
         scales = steady.scales_of(state)
         if key := steady.without_derivative(state, scales):
             raise ValueError(self.refusal + f"{key} has no derivative there")
-        times = np.append(0, np.geomspace(1.1e-6, 1e3, 19))
+        times = np.append(0, np.geomspace(1.1e-6, 1e9, 31) * state.time_scale())
         if key := steady.changing_with_time(state, 1e-6 * scales, times, only_slopes=self.point.may_be_disturbed):
             raise ValueError(self.refusal + f"{key} changes with time")
 
@@ -128,7 +128,7 @@ class Design:
         if self.point.set_point is not None:
             return zero._replace(y=self._set_point(zero.system).y)
         with np.errstate(all="ignore"):
-            if not self.point.may_be_disturbed and not (abs(zero.residual(zero.system)) <= 1e-14).all():
+            if not self.point.may_be_disturbed and zero.residual(zero.system).any():
                 raise ValueError(
                     self.refusal + "the origin is no equilibrium; give a set_point, or a steady state as about"
                 )

@@ -11,6 +11,7 @@ from femctrl.expressions.function import probing
 from femctrl.expressions.tree import Node, leaves, total, walk
 from femctrl.model.parts import Key
 from femctrl.system.consistency import euler_steps
+from femctrl.system.field import variation
 from femctrl.system.system import State, System
 from femctrl.timestep.radau import Problem
 
@@ -18,6 +19,12 @@ from femctrl.timestep.radau import Problem
 Response = Callable[[Array, Array], Array]
 
 _ITERATIONS = 60
+_CONVERGED = 1e-9  # the relative size of Newton's last correction
+_LONGER = 1e-3  # the ratio of a time scale to a pseudo-step that is long beside it
+_LAST_DIGITS = 1e-14
+_MARGIN = 10.0  # on an estimate of rounding
+_NOISY = 1e-3  # the relative rounding above which a solution is only that of a singular matrix
+_AT_REST = 1e-2  # of what its neighbours could drive, below which a field is at rest
 _NEWTON_TRIALS, _PSEUDO_STEPS = 8, 8  # the second between two of the first
 _FIRST_PSEUDO_STEP = 1e-3  # of the time in which a field spreads
 _STEPS = (1e-5, 1e-8, 1e-12)  # relative changes of a state, at which a coefficient is tested for being linear
@@ -36,24 +43,80 @@ def newton_step(problem: Problem, state: State, shift: float) -> Callable[[Array
 
 
 def steady_state(problem: Problem, guess: State, duration: float) -> State | None:
-    """By damped Newton. ``duration`` is a time in which the state changes noticeably."""
+    """Return one by damped Newton, or None. ``duration`` is a time in which the state changes noticeably.
+
+    Each correction is a long step of backward Euler. It is made longer wherever a slower mode holds it back.
+    """
     state = guess
-    start = guess.sizes()
+    peaks = guess.sizes()
+    shift = _LONGER / duration
     with np.errstate(all="ignore"):
         for _ in range(_ITERATIONS):
-            correction = newton_step(problem, state, 1e-3 / duration)
+            correction = newton_step(problem, state, shift)
             change = correction(state.y)
-            sizes = np.maximum(state.sizes(state.y + change), start)
-            sizes = np.maximum(sizes, 1e-6 * sizes.max() + 1e-300)
-            if not (size := (state.sizes(change) / sizes).max()) > 1e-9:
-                return state._replace(y=state.y + change) if size <= 1e-9 else None
+            sizes = np.maximum(state.sizes(state.y + change), state.sizes())
+            peaks = np.maximum(peaks, sizes)
+            noise = _rounding_of(correction, state, change)
+            allowed = _CONVERGED * sizes + noise + _LAST_DIGITS**2 * peaks + 1e-300
+            excess = (state.sizes(change) / allowed).max()
+            if not excess > 1:
+                is_sound = excess <= 1 and (noise <= _NOISY * peaks).any()
+                return _without_noise(state._replace(y=state.y + change), noise) if is_sound else None
+            scales = allowed / _CONVERGED + _LONGER * peaks * (sizes < _LONGER * peaks)
+            before = (state.sizes(change) / scales).max()
             for share in 0.5 ** np.arange(14):
-                if (state.sizes(correction(state.y + share * change)) / sizes).max() < size:
+                after = (state.sizes(correction(state.y + share * change)) / scales).max()
+                if after < before * (1 + _CONVERGED):
                     break
             else:
-                return state if size < 1e-6 else None  # as near as rounding allows
-            state = state._replace(y=state.y + share * change)
+                return state if excess * _CONVERGED < _LONGER**2 else None  # as near as a kink allows
+            if share == 1 and after > before / 2:
+                shift *= _LONGER
+            moved = state._replace(y=state.y + share * change)
+            state = _without_noise(moved, _LONGER**2 * state.sizes())
     return None
+
+
+def _rounding_of(correction: Callable[[Array], Array], state: State, change: Array) -> Array:
+    """Return a bound on the rounding of Newton's ``change`` in each component, from a state with other last digits."""
+    nudge = _LAST_DIGITS * np.random.default_rng(0).uniform(-1, 1, len(state.y)) * state.y
+    return _MARGIN * state.sizes(correction(state.y + nudge) + nudge - change)
+
+
+def _without_noise(state: State, noise: Array) -> State:
+    """Return the state with zero for each component that is no larger than this."""
+    is_noise = state.sizes() <= noise
+    y = state.y * (not is_noise.all())
+    for name in np.compress(is_noise, state.system.equations.names.components):
+        y[state.system.layout.slices[name]] = 0
+    return state._replace(y=y)
+
+
+def error_scales(problem: Problem, state: State, duration: float) -> Array:
+    """Return the size against which each component's error counts in a steady state.
+
+    That is a field's variation where this is less than its size. One that rests at zero, as a velocity may, counts
+    against what the terms of its neighbours would drive if they did not cancel.
+    """
+    names = state.system.equations.names
+    parts = [state.system.layout.slices[name] for name in names.components]
+    sizes = state.sizes()
+    scales = sizes.copy()
+    pattern = np.ones(len(state.y))
+    for k, name in enumerate(names.fields):
+        scales[k] = variation(state.y[parts[k]])
+        pattern[parts[k]] = np.cos(7 * state.abscissae(name))
+    if len(parts) == 1:
+        return scales
+    solver = problem.factorise(state.t, state.y, 0 * state.y, np.array([1 / duration + 0j]))
+    for k, part in enumerate(parts):
+        others = state.y * (1 + _LONGER**2)
+        others[part] = state.y[part]
+        terms = np.zeros(len(state.y))
+        terms[part] = (state._replace(y=others).residual(problem) - state.residual(problem))[part] / _LONGER**2
+        driven = state.sizes(solver.solve((pattern * terms)[None] + 0j)[0].real)[k]
+        scales[k] = np.fmax(scales[k], _AT_REST * driven)
+    return scales
 
 
 def steady_state_in_pseudo_time(problem: Problem, guess: State, duration: float) -> State | None:
@@ -102,17 +165,24 @@ def _responses(state: State, law: Response | None) -> dict[Key, tuple[Node | Non
 
 
 def without_derivative(state: State, scales: Array, law: Response | None = None) -> str | None:
-    """The key of what has no derivative at this state. ``scales`` are typical sizes of the fields and states."""
+    """Return the key of what has no derivative at this state. ``scales`` are typical sizes of the components."""
     changes = directions(state, scales)
+    shrunk = [changes] if state.y.any() else [changes * _STEPS[1] ** k for k in range(3)]  # zero has no scale
     for key, (tree, response) in _responses(state, law).items():
         if key.name.endswith("capacity") or (tree and all(_is_smooth(each) for each in walk([tree]))):
             continue
-        with probing():
-            wide, narrow, least = (_nonlinearity(state, response, step * changes) for step in _STEPS)
-        rounding = least[0]  # a kink's share of this is 1e-4 of its share of the narrow one
-        if not narrow[0] <= max(1e-4 * wide[0], 1e-5 * narrow[1], 10 * rounding * (least[1] < 1e-2 * narrow[1])):
+        if not any(_is_linear_along(state, response, each, each is changes) for each in shrunk):
             return key.name
     return None
+
+
+def _is_linear_along(state: State, response: Response, changes: Array, may_be_flat: bool) -> bool:
+    """Return whether a response is linear along small multiples of these changes."""
+    with probing():
+        wide, narrow, least = (_nonlinearity(state, response, step * changes) for step in _STEPS)
+    rounding = least[0]  # a kink's share of this is 1e-4 of its share of the narrow one
+    allowed = max(1e-4 * wide[0], 1e-5 * narrow[1], 10 * rounding * (least[1] < 1e-2 * narrow[1]))
+    return narrow[0] <= allowed and (may_be_flat or least[1] > 0)
 
 
 def _is_smooth(tree: Node) -> bool:

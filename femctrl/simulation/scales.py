@@ -1,7 +1,7 @@
-"""The size of each field and state against which its errors are measured: its max |·|, wherever that has a meaning."""
+"""The size of each field and state against which its errors are measured: its max |·|, or its variation if less."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -209,6 +209,7 @@ class ErrorScales:
         ]
         self._since_noise = math.inf  # attempts
         self._coupling: Array | None = None
+        self._ranges = [(math.inf, -math.inf)] * len(self._names)  # of each component's values in the run so far
         #: Rows of kinked ends, whose residual is watched: a wrong Jacobian makes small corrections to a large one.
         kinked = [(row, field.name, factor) for field in equations.traits for row, factor in field.kinked_rows]
         # An input that keeps a relay sliding has index 2, like a slope, and so no weight.
@@ -223,10 +224,27 @@ class ErrorScales:
     def sizes(self, layout: Layout, y: Array) -> list[float]:
         return [largest(y[layout.slices[name]]) for name in self._names]
 
-    def scales(self, start: list[float], end: list[float]) -> list[float]:
-        """For a step's error. An attempt also shows where a component that starts from nothing is going."""
-        for each, before, after in zip(self.components, start, end, strict=True):
-            each.look_for_onset(before, after)
+    def _variations(self, layout: Layout, states: Sequence[Array]) -> list[list[float]]:
+        """Return each component's size in each state, or its variation up to there if that is less."""
+        found = []
+        ranges = self._ranges
+        floor = _ROUNDING * 10 / self._tolerance
+        for y in states:
+            own = self._extremes(layout, y)
+            ranges = [(min(a, low), max(b, high)) for (a, b), (low, high) in zip(ranges, own, strict=True)]
+            sizes = [max(-low, high) for low, high in own]
+            found.append([min(size, max(b - a, floor * size)) for size, (a, b) in zip(sizes, ranges, strict=True)])
+        return found
+
+    def _extremes(self, layout: Layout, y: Array) -> list[tuple[float, float]]:
+        parts = (y[layout.slices[name]] for name in self._names)
+        return [(part.item(part.argmin()), part.item(part.argmax())) for part in parts]
+
+    def scales(self, layout: Layout, before: Array, after: Array) -> list[float]:
+        """Return those for a step's error. An attempt also shows where a component that starts from nothing goes."""
+        start, end = self._variations(layout, (before, after))
+        for each, a, b in zip(self.components, start, end, strict=True):
+            each.look_for_onset(a, b)
         return [
             max(b, 0.1 * a, each.onset, each.lasting, each.pinned)
             for each, a, b in zip(self.components, start, end, strict=True)
@@ -288,7 +306,10 @@ class ErrorScales:
             for each, driven in zip(self.components, (sizes @ self._coupling).tolist(), strict=True):
                 each.drown_in(driven)
 
-    def update(self, state: State, dt: float, sizes: list[float]) -> None:
+    def update(self, before: Array, state: State, dt: float, sizes: list[float]) -> None:
+        """Take note of a step from the vector ``before`` to a state."""
+        own = zip(self._ranges, *(self._extremes(state.system.layout, y) for y in (before, state.y)), strict=True)
+        self._ranges = [(min(low for low, _ in each), max(high for _, high in each)) for each in own]
         self._set_noise(sizes)
         length = state.system.space.length
         moves = cache(state.transport)

@@ -161,9 +161,7 @@ class SystemStepper:
         return transient
 
     def _scales_between(self, before: Array, after: Array) -> list[float]:
-        scales = self._account.scales
-        layout = self._adaptivity.system.layout
-        return scales.scales(scales.sizes(layout, before), scales.sizes(layout, after))
+        return self._account.scales.scales(self._adaptivity.system.layout, before, after)
 
     def reach_stop(self) -> None:
         """Note that the state is read here."""
@@ -205,7 +203,7 @@ class SystemStepper:
         seen = self._adaptivity.inspect(step, timing, read.watched)
         if seen.objection is not None:
             return StepAttempt(*known, True, seen)
-        scales = self._account.scales.scales(before, after)
+        scales = self._scales_between(step.states[0], step.states[-1])
         weights = self._account.scales.weights(system.layout, scales)
         fall = before[0] / max(after[0], scales[0] / 10)
         allowance = Allowance(self._demands.tolerance, weights, scales[0], fall)
@@ -297,7 +295,7 @@ class SystemStepper:
         if is_charged and (not is_in_layer or account.budget.is_forced):
             account.spend(state, dt, 0.0 if is_in_layer else used, attempt.before[0], attempt.after[0])
             self._adaptivity.allow(account.budget.share, account.budget.in_space)
-        account.scales.update(state, dt, attempt.after)
+        account.scales.update(attempt.step.states[0], state, dt, attempt.after)
 
     def _vanished(self, attempt: StepAttempt, t: float) -> list[str]:
         """Return the components that have become too small to follow, unless an input drives them."""

@@ -12,16 +12,20 @@ from scipy.optimize import least_squares
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.base import checks
 from femctrl.base.types import Array
-from femctrl.expressions.tables.declared import loaded
+from femctrl.expressions.tables.declared import logged
 from femctrl.io.export import to_json
 from femctrl.simulation.recorder import Trace
 from femctrl.studies.result import Result
 from femctrl.studies.trials import Outcome, Trials, tied_keys
+from femctrl.system.field import variation
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
 
-_SCANNED = 4  # points for each key
+_SCANNED = (4, 16, 64)  # points for each key, for as long as the best fit is far from the logs
+_FAR = 0.03  # of the logs' range
+_ABOVE_NOISE = 100.0  # times the runs' own errors, from which a change of the residuals counts
+_INDEPENDENT = 8  # the least count of independent residuals that can pass for noise
 _MOST_STOPS = 200  # logged times at which a run ends a step; between them its outputs are interpolated
 _MOST_ITERATIONS = 60
 _TIED = 0.01  # of the largest, below which a singular value of the scaled Jacobian ties some keys together
@@ -38,7 +42,8 @@ class Log(NamedTuple):
 class Fit(Result):
     """The best ``values`` by key, their standard ``errors``, and the ``case`` that has them.
 
-    The errors assume that the model is right, and that the logs' own errors are independent and of one size.
+    The errors assume that the model is right, and that the logs' own errors are of one size. They allow for noise
+    that a logger has smoothed. They are infinite where the model does not fit, or the logs do not determine a key.
     ``residuals`` has, for each output, the logged times and the model's values less the logged ones. ``deviation`` is
     the size of a log's error that they suggest.
     """
@@ -88,7 +93,8 @@ def fit(
         The least and the greatest value of each numeric key, as ``{"parameters.a": (0.01, 5)}``.
     logs
         For each output or state by name, its values against t, in any form that a table has: a pair of arrays, a file,
-        or a dictionary with ``file`` and ``column``. All count alike, so scale an output whose unit differs.
+        or a dictionary with ``file`` and ``column``. Gaps and rows before t = 0 are left out, and a time may be
+        repeated. All count alike, so scale an output whose unit differs.
     executor, progress
         As for ``sweep``. The scan and the differences of each Jacobian run side by side.
     """
@@ -102,18 +108,33 @@ def fit(
     if count <= len(trials.keys):
         raise ValueError(f"{len(trials.keys)} keys need more than {count} logged values")
     tolerance = case.settings().tolerance
-    has_converged = _search(trials, tolerance, count)
-    point, outcome = trials.best
-    deviation = (outcome.cost / (count - len(point))) ** 0.5
-    largest = max(abs(log.values).max() for log in known.values())
-    spreads, notes = _spreads(_jacobian(trials, tolerance, point), trials, point, tolerance * largest * count**0.5)
+    signal = np.mean([variation(log.values) for log in known.values()])
+    noise = tolerance * signal * count**0.5  # the norm of the runs' own errors
+    splits = np.cumsum([len(log.t) for log in known.values()])[:-1]
+    for scanned in _SCANNED:
+        has_converged = _search(trials, scanned, tolerance, noise, count)
+        point, outcome = trials.best
+        assert outcome.residuals is not None
+        parts = np.split(outcome.residuals, splits)
+        deviation = (outcome.cost / (count - len(point))) ** 0.5
+        alike = _correlation_length(parts) if outcome.cost**0.5 > _ABOVE_NOISE * noise else 1.0
+        is_far = alike > 1 and deviation > _FAR * signal
+        if not is_far:
+            break
+    spreads, notes = _spreads(trials, point, tolerance, noise)
+    if is_far or count < _INDEPENDENT * alike > _INDEPENDENT:
+        spreads[:] = np.inf
+        notes.append(
+            "The model does not fit: its residuals follow a curve, and are no noise. So no errors are given. "
+            "Check the model, and the ranges."
+        )
+    elif alike > 1:
+        notes.append(f"About {alike:.2g} successive residuals are alike, and the errors allow for that.")
     notes += ["The search had not converged when it was stopped."] * (not has_converged)
     values = trials.values_at(point)
     errors = dict(
-        zip(values, np.where(np.isinf(spreads), np.inf, deviation * spreads * trials.widths).tolist(), strict=True)
+        zip(values, np.where(np.isinf(spreads), np.inf, deviation * alike**0.5 * spreads).tolist(), strict=True)
     )
-    assert outcome.residuals is not None
-    parts = np.split(outcome.residuals, np.cumsum([len(log.t) for log in known.values()])[:-1])
     residuals = {name: Log(log.t, part) for (name, log), part in zip(known.items(), parts, strict=True)}
     rows = [{"key": key, "value": values[key], "standard_error": errors[key]} for key in values]
     return Fit(rows, values, errors, deviation, residuals, case.set(values), (*trials.notes(point), *notes), known)
@@ -130,13 +151,13 @@ def _checked_logs(case: Case, logs: object) -> dict[str, Log]:
         if name not in names:
             raise ValueError(f"logs.{name}: the case has no such output or state{checks.hint(name, names, 0)}")
         try:
-            table = loaded(name, given)
+            t, values = logged(name, given)
         except ValueError as error:
             raise ValueError(str(error).replace(f"tables.{name}", f"logs.{name}")) from None
-        found[name] = log = Log(np.array(table["x"]), np.array(table["values"]))
-        if log.t[0] < 0 or log.t[-1] > t_end * (1 + 1e-9):
+        found[name] = Log(t[t >= 0], values[t >= 0])
+        if t[-1] <= 0 or t[-1] > t_end * (1 + 1e-9):
             raise ValueError(
-                f"logs.{name} runs from t = {log.t[0]:g} to {log.t[-1]:g}, which is outside the run from 0 to "
+                f"logs.{name} runs from t = {t[0]:g} to {t[-1]:g}, which is outside the run from 0 to "
                 f"solve.t_end = {t_end:g}"
             )
     return found
@@ -146,52 +167,81 @@ def _misfit(logs: dict[str, Log], case: Case) -> Outcome:
     trace = Trace(list(logs))
     run = case.run(trace)
     if run.outcome != "completed":
-        return Outcome(np.inf, run.outcome)
+        return Outcome(np.inf, run.outcome, lasted=run.t_final)
     residuals = np.concatenate([trace.at(name, log.t) - log.values for name, log in logs.items()])
     return Outcome(float(residuals @ residuals), "" if run.resolved else "The run there is not resolved.", residuals)
 
 
-def _search(trials: Trials, tolerance: float, count: int) -> bool:
+def _search(trials: Trials, scanned: int, tolerance: float, noise: float, count: int) -> bool:
     """Go on from the best point of a scan by SciPy's trust region, which backs away from a trial that fails."""
 
     def residuals(point: Array) -> Array:
-        found = trials([point])[0].residuals
-        return np.full(count, np.inf) if found is None else found
+        found = trials([point - 1])[0].residuals
+        return np.full(count, np.inf) if found is None else found / noise
 
-    points, costs = trials.scan(_SCANNED * len(trials.keys))
-    start = points[costs.argmin()].clip(1e-9, 1 - 1e-9)
-    jacobian = partial(_jacobian, trials, tolerance)
-    limits = {"xtol": tolerance, "ftol": tolerance, "gtol": None, "max_nfev": _MOST_ITERATIONS}
+    def jacobian(point: Array) -> Array:
+        return _jacobian(trials, point - 1, tolerance, noise)[0] / noise
+
+    points, ranks = trials.scan(scanned * len(trials.keys))
+    start = 1 + points[ranks.argmin()].clip(1e-9, 1 - 1e-9)  # SciPy's first step is as long as its start
+    limits = {"xtol": tolerance * trials.sizes.min(), "ftol": tolerance, "gtol": None, "max_nfev": _MOST_ITERATIONS}
     with np.errstate(all="ignore"):
-        return bool(least_squares(residuals, start, jacobian, (0, 1), x_scale=trials.sizes_at(start), **limits).status)
+        return bool(least_squares(residuals, start, jacobian, (1, 2), x_scale=trials.sizes, **limits).status)
 
 
-def _jacobian(trials: Trials, tolerance: float, point: Array) -> Array:
-    """By central differences, whose steps balance their own error against a run's. A side that fails is left out."""
-    steps = np.diag(0.5 * tolerance ** (1 / 3) * trials.sizes_at(point))
-    sides = [[(point + sign * step).clip(0, 1) for sign in (-1, 1)] for step in steps]
-    trials([each for pair in sides for each in pair])
+def _jacobian(trials: Trials, point: Array, tolerance: float, noise: float) -> tuple[Array, Array]:
+    """Return the residuals' derivatives in a point's entries, and those of the values.
+
+    They are central differences, whose steps balance their own error against a run's, and grow while the change is
+    lost in the ``noise``. A side that fails is left out.
+    """
+    steps = np.diag(0.5 * tolerance ** (1 / 3) * trials.sizes)
+    trials([(point + sign * step).clip(0, 1) for step in steps for sign in (-1, 1)])
     columns = []
-    for k, pair in enumerate(sides):
-        low, high = (each if np.isfinite(trials.cost(each)) else point for each in pair)
-        before, after = (np.asarray(each.residuals) for each in trials([low, high]))
-        columns.append((after - before) / ((high - low)[k] or 1.0))
-    return np.column_stack(columns)
+    slopes = []
+    for k, step in enumerate(steps):
+        for factor in (1, 10, 100):
+            sides = ((point + sign * factor * step).clip(0, 1) for sign in (-1, 1))
+            low, high = (each if np.isfinite(trials.cost(each)) else point for each in sides)
+            before, after = (np.asarray(each.residuals) for each in trials([low, high]))
+            if is_seen := np.linalg.norm(after - before) > _ABOVE_NOISE**0.5 * noise:
+                break
+        least, greatest = (trials.values_at(each)[trials.keys[k]] for each in (low, high))
+        columns.append(is_seen * (after - before) / ((high - low)[k] or 1.0))
+        slopes.append((greatest - least) / ((high - low)[k] or 1.0))
+    return np.column_stack(columns), np.array(slopes)
 
 
-def _spreads(jacobian: Array, trials: Trials, point: Array, noise: float) -> tuple[Array, list[str]]:
-    """Return each entry's standard error for logs of deviation 1, and notes on what the logs do not determine.
+def _correlation_length(parts: Sequence[Array]) -> float:
+    """Return how many successive residuals count as one, which is 1 unless neighbours are clearly alike.
+
+    It is twice the sum of the autocorrelations before the first negative one, plus 1.
+    """
+    count = sum(map(len, parts))
+    products = np.zeros(count + 1)
+    for part in parts:
+        products[: len(part)] += np.fft.irfft(abs(np.fft.rfft(part, 2 * len(part))) ** 2)[: len(part)]
+    correlations = products[1:] / products[0]
+    if correlations[0] < min(2.5 / count**0.5, 0.5):
+        return 1.0
+    return float(1 + 2 * correlations[: (correlations <= 0).argmax()].sum())
+
+
+def _spreads(trials: Trials, point: Array, tolerance: float, noise: float) -> tuple[Array, list[str]]:
+    """Return each value's standard error for logs of deviation 1, and notes on what the logs do not determine.
 
     ``noise`` is the norm of the residuals' own errors.
     """
+    jacobian, slopes = _jacobian(trials, point, tolerance, noise)
     norms = np.linalg.norm(jacobian, axis=0)
-    matters = norms * trials.sizes_at(point) > 100 * noise
+    matters = norms > 0
     notes = [f"The logs do not determine {key}." for key, own in zip(trials.keys, matters, strict=True) if not own]
     spreads = np.full(len(point), np.inf)
     if not matters.any():
         return spreads, notes
     _, values, directions = np.linalg.svd(jacobian[:, matters] / norms[matters], full_matrices=False)
-    spreads[matters] = np.linalg.norm(directions / np.maximum(values, 1e-300)[:, None], axis=0) / norms[matters]
+    spreads[matters] = np.linalg.norm(directions / np.maximum(values, 1e-300)[:, None], axis=0)
+    spreads[matters] *= slopes[matters] / norms[matters]
     places = np.flatnonzero(matters)
     for direction in directions[values < _TIED * values[0]]:
         names = tied_keys([trials.keys[k] for k in places], direction)

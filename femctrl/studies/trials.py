@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
 from femctrl.api import keys
 from femctrl.api.case import Case
@@ -17,6 +18,9 @@ from femctrl.base.types import Array, Entries
 from femctrl.studies.workers import outcomes
 
 _MOST_KEYS = 20
+_MOST_TRIALS = 200  # for each key, in one descent
+_NEAR_ZERO = 1e-3  # of a range that holds zero, below which values are spread evenly
+_FAILED = 1e3  # a rank above that of any cost
 _ON_BOUND = 1e-3  # of a range
 
 
@@ -26,15 +30,18 @@ class Outcome(NamedTuple):
     cost: float
     remark: str = ""
     residuals: Array | None = None
+    #: The time at which a run has failed. A later failure is the better one.
+    lasted: float = 0.0
 
 
 def failed(run: Run) -> Outcome | None:
     """Return the outcome of a run that has not reached its end, or None."""
-    return None if run.outcome in ("completed", "stopped") else Outcome(np.inf, run.outcome)
+    return None if run.outcome in ("completed", "stopped") else Outcome(np.inf, run.outcome, lasted=run.t_final)
 
 
 class Trials:
-    """A point has an entry between 0 and 1 for each key. ``rows`` has every trial so far.
+    """A point has an entry between 0 and 1 for each key, which is even in the logarithm of the value, and near zero
+    in the value itself. ``rows`` has every trial so far.
 
     ``judge`` gives a case's outcome. ``progress`` is called with the count of trials, and a guess at their total.
     """
@@ -51,6 +58,9 @@ class Trials:
             raise ValueError(f'give 1 to {_MOST_KEYS} keys with their ranges, as in {{"parameters.gain": (0, 30)}}')
         self.keys = list(ranges)
         self._low, self._high = np.array([_checked_range(case, *each) for each in ranges.items()]).T
+        nearest = np.maximum(np.maximum(self._low, -self._high), 0)
+        self._soft = np.where(nearest > 0, nearest, _NEAR_ZERO * np.maximum(-self._low, self._high))
+        self._ends = np.arcsinh(np.array([self._low, self._high]) / self._soft)
         self._case = case
         self._judge = judge
         self._executor = executor
@@ -58,16 +68,19 @@ class Trials:
         self._known: dict[tuple[float, ...], Outcome] = {}
         self.rows: list[Entries] = []
 
-    @property
-    def widths(self) -> Array:
-        return self._high - self._low
-
     def values_at(self, point: Array) -> dict[str, float]:
-        return dict(zip(self.keys, (self._low + self.widths * point).clip(self._low, self._high).tolist(), strict=True))
+        low, high = self._ends
+        values = np.where(point > 0, self._soft * np.sinh(low + (high - low) * point), self._low)
+        return dict(zip(self.keys, np.where(point < 1, values, self._high).tolist(), strict=True))
 
-    def sizes_at(self, point: Array) -> Array:
-        """Return each value's size as a share of its range; near zero, or far from it, that of a modest change."""
-        return abs(self._low / self.widths + point).clip(0.02, 1)
+    def _point_of(self, values: Array) -> Array:
+        low, high = self._ends
+        return ((np.arcsinh(values / self._soft) - low) / (high - low)).clip(0, 1)
+
+    @property
+    def sizes(self) -> Array:
+        """The change of each entry of a point that changes its value by about its own size, or over its range."""
+        return np.minimum(1 / np.diff(self._ends, axis=0)[0], 1)
 
     def __call__(self, points: Sequence[Array]) -> list[Outcome]:
         """Return the outcome at each point. Those that are new are tried side by side."""
@@ -90,29 +103,62 @@ class Trials:
     def cost(self, point: Array) -> float:
         return self([np.atleast_1d(point)])[0].cost
 
+    def rank(self, point: Array) -> float:
+        """Return a number that rises with the cost, and beyond all costs with how soon a run has failed."""
+        found = self([np.atleast_1d(point)])[0]
+        if np.isfinite(found.cost):
+            return float(np.arcsinh(found.cost / self._typical))
+        return _FAILED * 2 - np.log(found.lasted + 1e-300)
+
+    @property
+    def _typical(self) -> float:
+        return next((abs(each.cost) for each in self._known.values() if 0 < abs(each.cost) < np.inf), 1.0)
+
     def scan(self, count: int) -> tuple[Array, Array]:
-        """Try the case's own values and so many others, spread evenly. Return the points and their costs."""
+        """Try the case's own values and so many others. Return the points and their ranks.
+
+        The others are spread evenly, by turns in the logarithm and in the value. If all fail, the latest failure is
+        followed until a run lasts.
+        """
         from scipy.stats.qmc import Halton  # slow to import
 
-        own = np.array([_own_value(self._case, key) for key in self.keys])
-        start = np.nan_to_num((own - self._low) / self.widths, nan=0.5).clip(0, 1)
-        points = np.vstack([start, np.ones_like(start), Halton(len(start), scramble=False).random(count)])
-        found = self(list(points))
-        if not any(np.isfinite(each.cost) for each in found):
-            raise ValueError(f"no trial within the ranges gives a result; at the case's own values: {found[0].remark}")
-        return points, np.array([each.cost for each in found])
+        own = np.nan_to_num(self._point_of(np.array([_own_value(self._case, key) for key in self.keys])), nan=0.5)
+        spread = Halton(len(own), scramble=False).random(count)
+        in_value = self._point_of(self._low + (self._high - self._low) * spread[1 : count // 2])
+        is_new = np.array([abs(spread - each).max(axis=1).min() > 0.5 / count for each in in_value], bool)
+        points = np.vstack([own, np.ones_like(own), spread, in_value[is_new]])
+        first = self(list(points))[0]
+        if not np.isfinite(self.best[1].cost) and self.best[1].lasted:
+            self.descend(self.best[0], 1 / count, 1e-2 / count, goal=_FAILED)
+            points = np.array(list(self._known))
+        if not np.isfinite(self.best[1].cost):
+            raise ValueError(f"no trial within the ranges gives a result; at the case's own values: {first.remark}")
+        return points, np.array([self.rank(each) for each in points])
+
+    def descend(self, start: Array, reach: float, precision: float, goal: float = -np.inf) -> None:
+        """Search from a point by Nelder and Mead's method, until its simplex is small or a rank is below the goal."""
+
+        def stop_at_goal(point: Array) -> None:
+            if self.rank(point) < goal:
+                raise StopIteration
+
+        simplex = np.vstack([start, start + reach * np.diag(np.where(start < 0.5, 1, -1) * self.sizes**0.5)])
+        self(list(simplex))
+        options = {"initial_simplex": simplex, "xatol": precision, "fatol": np.inf, "maxfev": _MOST_TRIALS * len(start)}
+        bounds = [(0, 1)] * len(start)
+        minimize(self.rank, start, method="Nelder-Mead", bounds=bounds, options=options, callback=stop_at_goal)
 
     @property
     def best(self) -> tuple[Array, Outcome]:
         """The point with the least cost so far, and its outcome."""
-        point = min(self._known, key=lambda each: self._known[each].cost)
+        point = min(self._known, key=lambda each: (self._known[each].cost, -self._known[each].lasted))
         return np.array(point), self._known[point]
 
     def notes(self, point: Array) -> list[str]:
         """Say which values lie on a bound, how many trials have failed, and whether the law was designed anew."""
         found = [
             f"{key} lies on its {'lower' if share < 0.5 else 'upper'} bound, so a better value may lie beyond."
-            for key, share, size in zip(self.keys, point, self.sizes_at(point), strict=True)
+            for key, share, size in zip(self.keys, point, self.sizes, strict=True)
             if min(share, 1 - share) <= _ON_BOUND * size
         ]
         if failures := [row["remark"] for row in self.rows if not np.isfinite(row["cost"])]:

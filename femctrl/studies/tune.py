@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import minimize_scalar
 
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.base import checks
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 _RUNNING, _FINAL = "running_cost", "final_cost"  # the outputs that a trial adds
 _SCANNED = 8  # points for each key
-_MOST_TRIALS = 200  # for each key
 _PROBE = 0.05  # of a value's size, by which it is changed to see whether that matters
 _NOISE = 10  # tolerances of the cost, below which a change of it says nothing
 
@@ -122,32 +121,21 @@ def _growth_rate(case: Case) -> Outcome:
 
 def _search(trials: Trials, tolerance: float) -> None:
     """A cost is smooth only above the tolerance, and a growth rate has kinks, so neither method takes derivatives."""
-    count = len(trials.keys)
-    points, costs = trials.scan(_SCANNED * count)
-    best = points[costs.argmin()]
-    precision = 0.1 * tolerance**0.5 * trials.sizes_at(best).min()
-    with np.errstate(all="ignore"):
-        if count == 1:
-            bracket = points[points < best].max(initial=0), points[points > best].min(initial=1)
-            minimize_scalar(trials.cost, bounds=bracket, options={"xatol": precision})
+    points, ranks = trials.scan(_SCANNED * len(trials.keys))
+    best = points[ranks.argmin()]
+    precision = 0.1 * tolerance**0.5 * trials.sizes.min()
+    if len(best) == 1:
+        bracket = points[points < best].max(initial=0), points[points > best].min(initial=1)
+        minimize_scalar(trials.rank, bounds=bracket, options={"xatol": precision})
+        if abs(trials.best[0] - best).max() > precision or best in (0, 1):
             return
-        for reach in (0.2, 0.05):  # the simplex may collapse on a bound or a ridge, so it starts twice
-            steps = reach * np.diag(np.where(best < 0.5, 1, -1) * trials.sizes_at(best) ** 0.5)
-            simplex = np.vstack([best, best + steps])
-            trials(list(simplex))
-            options = {
-                "initial_simplex": simplex,
-                "xatol": 3 * precision,
-                "fatol": np.inf,
-                "maxfev": _MOST_TRIALS * count,
-            }
-            minimize(trials.cost, best, method="Nelder-Mead", bounds=[(0, 1)] * count, options=options)
-            best = trials.best[0]
+    for reach in (0.2, 0.05):  # the simplex may collapse on a bound or a ridge, so it starts twice
+        trials.descend(trials.best[0], reach, 3 * precision)
 
 
 def _flat_directions(trials: Trials, point: Array, noise: float) -> list[str]:
     """Say along which keys the cost hardly changes near a point, from its second differences."""
-    steps = _PROBE * trials.sizes_at(point)
+    steps = _PROBE * trials.sizes
     is_free = (point >= steps) & (point <= 1 - steps)
     moves = np.diag(steps)[is_free]
     pairs = list(combinations_with_replacement(range(len(moves)), 2))

@@ -15,6 +15,8 @@ CANDIDATES = 8
 _ROUNDS = 9  # each narrows the search threefold
 _STEPS = np.linspace(-1, 1, 7)
 
+_LEAST_VARIATION = 1e-4  # of a size, so that the rounding of a constant does not count
+
 
 class Samples(NamedTuple):
     """A field at quadrature points. ``points`` and ``gradients`` have a row for each axis."""
@@ -196,3 +198,9 @@ def greatest(function: Callable[[Array], Array], count: int, dimension: int, is_
         chosen = values.argmax(axis=1)
         best = points[rows, chosen]
     return values[rows, chosen], best
+
+
+def variation(values: Array) -> float:
+    """Return the size against which errors in these values count: their range, if that is less than their size."""
+    size = float(abs(values).max())
+    return min(size, max(float(np.ptp(values)), _LEAST_VARIATION * size))

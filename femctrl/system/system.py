@@ -48,14 +48,15 @@ Transport = list[FieldTransport]
 
 
 def time_scales(moves: Transport, length: float) -> list[float]:
-    """Return the time in which each field spreads or travels over a length. If none does, that is the unit of time."""
+    """Return the time in which each field spreads or travels over a length. If none does, it is that of a reaction."""
     rates = []
     for field in moves:
         if field.is_wave:
             rates.append(field.frequency(1 / length))
         elif field.spreads:
             rates.append(field.spreading / length**field.order)
-    return [1 / rate for rate in rates if rate > NO_RATE] or [1.0]
+    others = [field.speed.max() / length + field.rate for field in moves]
+    return next(filter(None, ([1 / rate for rate in own if rate > NO_RATE] for own in (rates, others))), [1.0])
 
 
 class Layout(Protocol):

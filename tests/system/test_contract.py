@@ -57,7 +57,11 @@ def problem(request):
 
 
 def settings_of(problem):
-    return Settings(tolerance=1e-4) if isinstance(problem.backend, TankBackend) else problem.backend.settings({"tolerance": 1e-4})
+    return (
+        Settings(tolerance=1e-4)
+        if isinstance(problem.backend, TankBackend)
+        else problem.backend.settings({"tolerance": 1e-4})
+    )
 
 
 def data_of(problem, equations):

@@ -139,7 +139,7 @@ class ClosedLoopAnalysis:
             if meshes.unknowns(system) > most_unknowns:
                 return
             moved = meshes.transfer(state, system)
-            found = self.steady(moved, duration) if state.y.any() else moved
+            found = self.steady(moved) if state.y.any() else moved
             needs = None
             if found:
                 model = self.linearised(found)
@@ -150,10 +150,11 @@ class ClosedLoopAnalysis:
                 raise Drifting("the steady state is lost when the mesh is refined")
             system = meshes.next_level(system, level, needs)
 
-    def is_steady(self, state: State, times: Array | None = None) -> bool:
-        times = np.array([state.t]) if times is None else times
-        states = np.tile(state.y, (len(times), 1))
-        return bool((abs(self.problem(state.system).residual(times, states, 0 * states)) <= 1e-14).all())
+    def is_steady(self, zero: State, times: Array | None = None) -> bool:
+        """Return whether the state zero is at rest. It has no terms that could cancel, so no rounding is allowed."""
+        times = np.array([zero.t]) if times is None else times
+        states = np.tile(zero.y, (len(times), 1))
+        return not self.problem(zero.system).residual(times, states, states).any()
 
     def state_of(self, frame: Frame, row: dict[str, float]) -> State:
         """Return the state of a frame and its row of the history, with the unknowns that neither stores."""
@@ -170,19 +171,19 @@ class ClosedLoopAnalysis:
         """Return the linearisation of the continuous loop."""
         return linear_model(state, self._closed(state.system))
 
-    def steady(self, guess: State, duration: float | None = None, *, may_be_far: bool = False) -> State | None:
-        """By Newton's method. What hardly moves within ``duration`` is kept as ``guess`` has it.
+    def steady(self, guess: State, *, may_be_far: bool = False) -> State | None:
+        """Return a steady state by Newton's method. What the equations conserve is kept as ``guess`` has it.
 
         From a guess that ``may_be_far``, the loop is followed in pseudo-time until that converges.
         """
         if isinstance(self.law, Law) and not self.period:
             self.law = self.law.continuous_from(measurement(guess))
         solve = steady.steady_state_in_pseudo_time if may_be_far else steady.steady_state
-        return solve(self.problem(guess.system), guess, duration or max(guess.time_scale(), guess.t))
+        return solve(self.problem(guess.system), guess, guess.time_scale())
 
-    def changing(self, state: State, scales: Array) -> str | None:
-        """The key of what still changes with time after this state's."""
-        times = max(state.t, 1e-300) * np.geomspace(1, 1000, 41)
+    def changing(self, state: State, scales: Array, for_ever: bool = False) -> str | None:
+        """Return the key of what still changes with time after this state's: in a thousand times as long, or ever."""
+        times = max(state.t, 1e-300) * (np.geomspace(1, 1e24, 161) if for_ever else np.geomspace(1, 1000, 41))
         return steady.changing_with_time(state, scales, times, self._response(state.system))
 
     def require_derivative(self, state: State, scales: Array) -> None:

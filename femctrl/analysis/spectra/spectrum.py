@@ -79,7 +79,7 @@ def spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick:
             return found
         # Newton's method takes so slow a mode for a conserved one, and may have left it far from rest.
         duration = 1 / slowest
-        if (rested := loop.steady(state, duration)) is None:
+        if (rested := loop.steady(state)) is None:
             break
         state = rested
     raise Drifting("the state only drifts slowly, and Newton's method finds no steady state where that ends")

@@ -38,7 +38,7 @@ def spectrum_about(loop: ClosedLoopAnalysis, guess: State, tolerance: float, ada
         raise NoSpectrum(f"the loop has no derivative at its steady state: {loop.switch}")
     with probing():
         state = loop.steady(guess)
-        if state is None or relative_change(state, guess) > _SAME_STATE:
+        if state is None or relative_change(loop, state, guess) > _SAME_STATE:
             raise NoSpectrum(
                 "about is no steady state of this loop: the plant or its parameters differ, "
                 "or the law does not give the inputs that hold it there"

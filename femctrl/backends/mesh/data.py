@@ -14,6 +14,7 @@ from femctrl.expressions.function import Function
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import STEPS, Node, walk
 from femctrl.model.domain import POINT
+from femctrl.system.field import variation
 from femctrl.system.system import State
 
 
@@ -50,7 +51,7 @@ def _projection(system: MeshSystem, data: Mapping[str, Function], floors: Mappin
         for block, own in zip(cells.blocks, values, strict=True):
             inside = abs(field.space.on_cells(field.u, cells.rule.points, block.part) - own) / size
             outer = _in_cells(function, space, rim, block.part)
-            at_rim = abs(field.space.on_cells(field.u, rim, block.part) - outer) / max(size, abs(outer).max())
+            at_rim = abs(field.space.on_cells(field.u, rim, block.part) - outer) / max(size, variation(outer))
             errors[block.part] = np.maximum(errors[block.part], np.hstack([inside, at_rim]).max(axis=1))
             total_error += block.integral(inside).item()
             volume += block.weights.sum()
@@ -70,7 +71,8 @@ def _at_quadrature_points(
             name: [_in_cells(data[name], system.space, cells.rule.points, block.part) for block in cells.blocks]
             for name in components
         }
-        size = max(*(abs(each).max() for own in values.values() for each in own), floors.get(field, 0.0), 1e-300)
+        every = np.concatenate([each.ravel() for own in values.values() for each in own])
+        size = max(variation(every), floors.get(field, 0.0), 1e-300)
         yield from ((name, data[name], own, size) for name, own in values.items())
 
 

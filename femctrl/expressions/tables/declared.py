@@ -32,30 +32,42 @@ def in_full(key: str, given: object) -> Entries:
     raise ValueError(f"{key} must be a file's name or a pair of arrays, not {checks.shown(given)}")
 
 
-def loaded(name: str, given: object) -> Entries:
-    """The keys of a table, checked, and with its rows in place of its file."""
+def _with_rows(name: str, given: object, is_log: bool) -> Entries:
+    """Return the keys of a table, checked, with its rows in order as arrays. A log may have gaps and repeated times."""
     key = f"tables.{name}"
     table = with_dates_counted(in_full(key, given))
     for unknown in table.keys() - set(TABLE_KEYS):
         raise ValueError(f"unknown key {checks.shown(f'{key}.{unknown}')}{checks.hint(unknown, TABLE_KEYS, 0)}")
-    between = checks.choice(f"{key}.between", table.get("between", "linear"), BETWEEN)
     if table.keys() & {"file", "x", "values"} not in ({"file"}, {"x", "values"}):
         raise ValueError(f"{key} needs either a file, or x and values")
     if "file" in table:
         file = table["file"] if isinstance(table["file"], TableFile) else TableFile.read(Path(table["file"]))
         columns = (column_of(f"{key}.{entry}", table.get(entry)) for entry in ("column", "argument"))
-        rows, zero = _measured_table(file, name, *columns, str(table["start"]) if "start" in table else None)
+        rows, zero = _measured_table(file, name, *columns, str(table["start"]) if "start" in table else None, is_log)
         table = table | {"x": rows.x, "values": rows.u, "source": file.path.name, "first_row": zero}
-    x, values = (numbers(f"{key}.{part}", table[part]) for part in ("x", "values"))
-    if len(x) != len(values) or len(x) < 2:
+    x, values = (numbers(f"{key}.{part}", table[part], is_log) for part in ("x", "values"))
+    if len(x) != len(values) or np.isfinite(x + values).sum() < 2:
         raise ValueError(f"{key} needs two rows or more, and as many values as x; it has {len(values)} and {len(x)}")
-    order = x.argsort()
-    if (repeated := np.diff(x[order]) == 0).any():
-        raise ValueError(
-            f"{key} has two rows at {x[order][repeated.argmax()]:g}; for a step, move one of them a little"
-        )
+    order = x.argsort(kind="stable")
+    order = order[np.isfinite(x + values)[order]]
+    return table | {"x": x[order], "values": values[order]}
+
+
+def logged(name: str, given: object) -> tuple[Array, Array]:
+    """Return the times and the readings of a log, in any form that a table has, without its gaps."""
+    table = _with_rows(name, given, is_log=True)
+    return table["x"], table["values"]
+
+
+def loaded(name: str, given: object) -> Entries:
+    """Return the keys of a table, checked, and with its rows in place of its file."""
+    table = _with_rows(name, given, is_log=False)
+    between = checks.choice(f"tables.{name}.between", table.get("between", "linear"), BETWEEN)
+    x = table["x"]
+    for repeated in x[1:][np.diff(x) == 0]:
+        raise ValueError(f"tables.{name} has two rows at {repeated:g}; for a step, move one of them a little")
     source = {entry: str(table[entry]) for entry in ("source", "start", "first_row") if table.get(entry) is not None}
-    return {"x": x[order].tolist(), "values": values[order].tolist(), "between": between} | source
+    return {"x": x.tolist(), "values": table["values"].tolist(), "between": between} | source
 
 
 def with_dates_counted(table: Entries) -> Entries:
@@ -85,8 +97,10 @@ def column_of(key: str, given: object) -> str | int | None:
     return given if given is None or isinstance(given, str) else checks.whole(key, given, 1)
 
 
-def numbers(key: str, given: object) -> Array:
+def numbers(key: str, given: object, may_have_gaps: bool = False) -> Array:
     """One row of finite numbers. NumPy's durations become seconds, and its dates seconds from the earliest."""
+    if isinstance(given, np.ma.MaskedArray) and may_have_gaps:
+        given = given.astype(float).filled(np.nan)
     if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
         raise ValueError(f"{key} is masked in row {np.ma.getmaskarray(given).argmax() + 1}; leave such rows out")
     try:
@@ -97,7 +111,7 @@ def numbers(key: str, given: object) -> Array:
         row = (row - row.min() if row.dtype.kind == "M" else row) / np.timedelta64(1, "s")
     if row.ndim != 1 or row.dtype.kind not in "iuf":
         raise ValueError(f"{key} must be one row of numbers, not {checks.shown(given)}")
-    if not np.isfinite(row).all():
+    if not (may_have_gaps or np.isfinite(row).all()):
         raise ValueError(f"{key} is not finite in row {np.isfinite(row).argmin() + 1}")
     checks.whole(f"the length of {key}", len(row), 0, checks.MAX_BREAKS)
     return row.astype(float)

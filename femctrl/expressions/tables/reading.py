@@ -52,7 +52,7 @@ def read_table(path: Path) -> Table:
 
 
 def measured_table(
-    file: TableFile, name: str, column: Column, argument: Column, start: str | None
+    file: TableFile, name: str, column: Column, argument: Column, start: str | None, may_repeat: bool
 ) -> tuple[Table, str | None]:
     """Return a column against the argument, and the date or the time of day of its first row if it counts from there.
 
@@ -64,14 +64,15 @@ def measured_table(
         header = _header(rows, str(column or name))
         arguments = _argument_columns(header, data, name, column, argument)
         chosen = _chosen_column(header, data, arguments, name, column)
+        data = [(number, cells) for number, cells in data if _cell(cells, chosen).lower() not in ("", "nan")] or data
         numbers = [number for number, _ in data]
         moments = [(number, " ".join(_cell(cells, k) for k in arguments)) for number, cells in data]
         if not clock.MOMENT.fullmatch(moments[0][1]):
             if start is not None:
                 raise ValueError(f"tables.{name}.start is for dates and times, and its argument is a number")
-            return _sorted(numbers, _values(data, (arguments[0], chosen)), ""), None
+            return _sorted(numbers, _values(data, (arguments[0], chosen)), "", may_repeat), None
         times = clock.times_of(moments, _cell(header, arguments[-1]), start)
-        return _sorted(numbers, [times.seconds.tolist(), *_values(data, (chosen,))], ""), times.zero
+        return _sorted(numbers, [times.seconds.tolist(), *_values(data, (chosen,))], "", may_repeat), times.zero
 
 
 def _cell(cells: list[str], k: int) -> str:
@@ -235,10 +236,10 @@ def _values(data: list[Line], columns: tuple[int, ...]) -> list[list[float]]:
     return [values[k :: len(columns)] for k in range(len(columns))]
 
 
-def _sorted(numbers: list[int], values: list[list[float]], label: str) -> Table:
+def _sorted(numbers: list[int], values: list[list[float]], label: str, may_repeat: bool = False) -> Table:
     order = np.argsort(values[0], kind="stable")
     x, u = np.array(values)[:, order]
-    repeated = np.diff(x) == 0
+    repeated = (np.diff(x) == 0) & (not may_repeat)
     if (clashes := np.flatnonzero(repeated & (np.diff(u) != 0))).size:
         k = clashes[0]
         raise ValueError(

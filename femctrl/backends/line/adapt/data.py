@@ -13,6 +13,7 @@ from femctrl.base.kernels import largest
 from femctrl.base.types import Array
 from femctrl.expressions.features import NONE, Features, features, refuse_unresolvable_peaks
 from femctrl.expressions.function import Function, Table
+from femctrl.system.field import variation
 
 _DEGREE = 10  # high, so that few elements hold smooth data and their third derivative
 _SMALLEST = 2.0**-36  # of the length; an element that still misses the data holds a jump
@@ -55,7 +56,9 @@ def resolve(
         field = LineField(space, np.array(function(space.x)))
         values = field.on_elements(between)
         noise = _ROUNDING * abs(nodes[1:]) * np.ptp(values, axis=1) / space.sizes
-        bad = abs(values - function(space.at(between))).max(axis=1) > tolerance * largest(field.u) + noise
+        bad = abs(values - function(space.at(between))).max(axis=1) > tolerance * variation(
+            field.u
+        ) + noise + 10 * _ROUNDING * largest(field.u)
         split = bad & (space.sizes > smallest)
         if not split.any():
             return _classified(field, bad)
@@ -75,7 +78,7 @@ def _classified(field: LineField, unresolved: Array) -> Data:
     middles = space.at(np.array([0.5]))[:, 0]
     sizes = np.pad(space.sizes, 1, constant_values=np.inf)
     finest = (space.sizes < _NARROW * space.length) & (space.sizes <= 1.01 * np.minimum(sizes[2:], sizes[:-2]))
-    steps = abs(np.diff(ends)[:, 0]) > JUMP * abs(u).max()
+    steps = abs(np.diff(ends)[:, 0]) > JUMP * variation(u)
     return Data(field, middles[finest], middles[unresolved][steps])
 
 
