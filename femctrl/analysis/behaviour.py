@@ -83,12 +83,7 @@ class _Judge:
         if self._nearby:
             self._is_forced = self._nearby.is_forced()
             local = None if self._is_forced else self._nearby.model()
-        if local is None:
-            return self._by_history()
-        found = self._by_spectrum(local)
-        if local.spectrum.gap and found.behaviour in ("decays", "settles"):
-            return found._replace(reason=f"{found.reason} A faster mode is not ruled out: {local.spectrum.gap}.")
-        return found
+        return self._by_history() if local is None else self._by_spectrum(local)
 
     @property
     def _change(self) -> str:

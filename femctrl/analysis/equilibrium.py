@@ -6,11 +6,11 @@ import numpy as np
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.linear import steady
-from femctrl.system.backend import Needs
+from femctrl.linear.refinement import Finding, needs_of, settled
 from femctrl.system.field import Field
 from femctrl.system.system import State
 
-_MOST_LEVELS = 30
+_FAINT = 1e-2  # of what an output would read of a field of the same size, below which it is zero
 
 
 class Equilibrium(NamedTuple):
@@ -38,25 +38,31 @@ def equilibrium_near(loop: ClosedLoopAnalysis, guess: State) -> State:
 
 
 def refined_equilibrium(loop: ClosedLoopAnalysis, first: State, tolerance: float) -> Equilibrium:
-    """Refine where the errors are largest, and then everywhere to confirm the result, as far as the unknowns allow."""
-    meshes = loop.meshes
-    most_unknowns = meshes.most_unknowns(loop.equations, is_quick=False)
-    found = Equilibrium(first)
-    for level in range(_MOST_LEVELS):
-        state = found.state
-        confirms = found.change is not None and found.change <= tolerance
-        no_modes = np.empty((0, len(state.y)))
-        needs = Needs(state, no_modes, no_modes, np.zeros(len(state.system.space.sizes), bool))
-        system = meshes.next_level(state.system, level, None if confirms else needs)
-        if meshes.unknowns(system) > most_unknowns * (1 + 3 * (confirms or not level)):
-            break
-        moved = meshes.transfer(state, system)
-        if (finer := loop.steady(moved)) is None:
-            raise ValueError("the steady state is lost when the mesh is refined, so it may be the mesh's own")
-        found = Equilibrium(finer, state, relative_change(loop, finer, moved))
-        if found.change is not None and found.change <= tolerance and (confirms or meshes.gains_converge):
-            break
-    return found
+    """Refine the mesh until the fields and outputs change by less than the tolerance, or the unknowns run out."""
+
+    def examine(state: State, before: Equilibrium | None) -> Finding[Equilibrium]:
+        if before is None:
+            return Finding(Equilibrium(state), needs_of(state))
+        change = relative_change(loop, state, loop.meshes.transfer(before.state, state.system))
+        change = max(change, _change_of_outputs(loop, state, before.state))
+        return Finding(Equilibrium(state, before.state, change), needs_of(state), change / tolerance)
+
+    most_unknowns = loop.meshes.most_unknowns(loop.equations, is_quick=False)
+    return settled(loop.meshes, first, loop.carried, examine, most_unknowns).value
+
+
+def _change_of_outputs(loop: ClosedLoopAnalysis, state: State, coarse: State) -> float:
+    """Return the largest relative one. An output that is zero counts against what it would read of a smooth change."""
+    trees = list(loop.equations.outputs.values())
+    if not trees:
+        return 0.0
+    values, before = (np.array([each.value(tree) for tree in trees]) for each in (state, coarse))
+    scales = steady.error_scales(loop.problem(state.system), state, state.time_scale())
+    changed = state.y + _FAINT * steady.directions(state, scales)
+    read = state.system.scalars(trees, np.full(len(changed), state.t), changed)
+    felt = np.fmax.reduce(abs(read - values))
+    sizes = np.maximum(np.minimum(abs(values), felt / _FAINT), felt)
+    return float(np.nan_to_num(abs(values - before) / (sizes + 1e-300)).max())
 
 
 def relative_change(loop: ClosedLoopAnalysis, state: State, other: State) -> float:

@@ -11,7 +11,7 @@ from femctrl.analysis.spectra.spectrum import Spectrum, Unsettled, confirmed
 from femctrl.analysis.spectra.waves import any_spectrum
 from femctrl.base.types import Array
 from femctrl.expressions.kinds import has_kinks
-from femctrl.linear.eigen import Drifting, NoSpectrum
+from femctrl.linear.model import Drifting, NoSpectrum
 from femctrl.simulation.record import Record
 from femctrl.system.field import Field
 from femctrl.system.system import State
@@ -68,7 +68,7 @@ class LocalModel(NamedTuple):
 
     def rate(self, factor: float = 1) -> str:
         """A multiple of the leading real part, to the digits that two meshes confirm."""
-        error = self.spectrum.errors[self.index_of_leading] + self.slip * abs(self.leading.real)
+        error = self.spectrum.rate_errors[self.index_of_leading] + self.slip * abs(self.leading.real)
         return confirmed(factor * self.leading.real, factor * error, 4)
 
 
@@ -148,9 +148,11 @@ class LocalAnalysis:
         except NoSpectrum:
             return None
         try:
-            return any_spectrum(
-                self.loop, rest if rest.y.any() else self.loop.zero(rest.t), self._tolerance, is_quick=True
-            )
+            state = rest if rest.y.any() else self.loop.zero(rest.t)
+            found = any_spectrum(self.loop, state, self._tolerance, is_quick=True)
+            if found.stable is None:
+                raise Unsettled(found.gap)
+            return found
         except NoSpectrum as refusal:
             self.is_unsettled = isinstance(refusal, Unsettled)
             self.drifts = self.drifts or isinstance(refusal, Drifting)

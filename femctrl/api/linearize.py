@@ -17,8 +17,6 @@ from femctrl.linear.response import small_model
 from femctrl.model.base import BasePlant
 from femctrl.model.parts import named
 
-_DELAY_ORDER = 48  # of the Padé approximant of each delay
-
 
 def linearize(
     plant: Subject,
@@ -26,6 +24,7 @@ def linearize(
     *,
     bandwidth: float | None = None,
     accuracy: float | None = None,
+    order: int | None = None,
     set_point: float | None = None,
     output: Given = "v",
     guess: Given | None = None,
@@ -42,6 +41,9 @@ def linearize(
         The gains are met to this relative accuracy for ``|s|`` up to the bandwidth, wherever they are above a
         thousandth of their largest. By default the bandwidth is ten times the second slowest pole, and
         the accuracy is 1e-7 on a line and 1e-4 on other meshes.
+    order
+        The number of states, in place of the least that meets the accuracy. The result has the largest relative error
+        of its gains as ``error``, and the ``bandwidth`` up to which that holds.
     set_point, output, guess, about
         As for ``LQR``.
     options
@@ -58,7 +60,11 @@ def linearize(
         raise ValueError('linearize needs outputs, as in outputs={"far": "at(u, 1)"}')
     bandwidth = None if bandwidth is None else checks.positive("bandwidth", bandwidth)
     point = OperatingPoint.checked(output, set_point, guess, about)
-    design = design_for(plant, "linearize", point, mesh=mesh, delay_order=_DELAY_ORDER)
+    design = design_for(plant, "linearize", point, mesh=mesh, takes_delays=True)
     accuracy = design.backend.defaults.accuracy if accuracy is None else accuracy
-    model = small_model(design, outputs, bandwidth, checks.between("accuracy", accuracy, 1e-10, 0.1))
-    return StateSpace(model.A, model.B, model.C, model.D)
+    order = None if order is None else checks.whole("order", order, 1)
+    found = small_model(design, outputs, bandwidth, checks.between("accuracy", accuracy, 1e-10, 0.1), order)
+    system = StateSpace(*found.model)
+    system.error = found.error
+    system.bandwidth = found.bandwidth
+    return system

@@ -12,7 +12,7 @@ from femctrl.base.types import Array, Entries
 from femctrl.expressions.function import PYTHON_OBJECT, text_of
 from femctrl.expressions.tree import Node, call, total, variable
 from femctrl.linear.design import Design, Linearised, OperatingPoint
-from femctrl.linear.response import Model
+from femctrl.linear.statespace import Model
 from femctrl.model.base import BasePlant
 from femctrl.system.field import Field
 
@@ -26,7 +26,7 @@ def design_for(
     *,
     diffusion: float | None = None,
     mesh: object = None,
-    delay_order: int = 0,
+    takes_delays: bool = False,
 ) -> Design:
     """Return a plant's design on a mesh in any form. ``diffusion`` takes the place of u's own."""
     if point.about and mesh is not None:
@@ -36,7 +36,7 @@ def design_for(
         if plant.elements:
             raise ValueError("assumed_diffusion is for a typed plant; set a parameter in designed_for instead")
         plant = replace(plant, diffusion=diffusion)
-    return Design(plant, backend, purpose, point, delay_order)
+    return Design(plant, backend, purpose, point, takes_delays)
 
 
 def point_keys(point: OperatingPoint) -> Entries:
@@ -57,7 +57,7 @@ def placed_like(plant: BasePlant, design: Design) -> BasePlant:
 def riccati(A: Array, B: Array, Q: Array, R: Array, law: str, fault: str = "the actuator barely reaches") -> Array:
     """P of the problem with the cost zᵀQz + vᵀRv, checked to stabilise z′ = A z + B v."""
     try:
-        P = linalg.solve_continuous_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2)
+        P = _scaled_riccati(A, B @ np.linalg.inv(np.linalg.cholesky((R + R.T) / 2)).T, (Q + Q.T) / 2)
         if not np.linalg.eigvals(A - B @ np.linalg.solve(R, B.T @ P)).real.max() < 0:
             raise ValueError("its solution does not stabilise the model")
     except ValueError as error:
@@ -66,6 +66,19 @@ def riccati(A: Array, B: Array, Q: Array, R: Array, law: str, fault: str = "the 
             f"the plant has unstable modes that {fault}"
         ) from None
     return P
+
+
+def _scaled_riccati(A: Array, B: Array, Q: Array) -> Array:
+    """Return P for R = I, solved in the units of time and of cost that the leading mode gives."""
+    rates, vectors = np.linalg.eig(A.T)
+    slow = np.argsort(-rates.real)[:4]
+    a = rates.real.max()
+    g = (abs(vectors[:, slow].T @ B) ** 2).sum() + 1e-300
+    q = np.linalg.norm(Q, 2)
+    closed = np.hypot(a, np.sqrt(g * q))  # the scalar problem's pole
+    size = ((a + closed) / g if a > 0 else q / (closed - a + 1e-300)) or 1.0
+    rate = max(abs(rates[slow]).max(), closed)
+    return size * linalg.solve_continuous_are(A / rate, B * np.sqrt(size / rate), Q / (size * rate), np.eye(B.shape[1]))
 
 
 def regulator(design: Design, linear: Linearised, weights: list[float], law: str) -> Array:
@@ -107,14 +120,6 @@ class Gains(NamedTuple):
         """The square of its norm."""
         samples = [gain.samples() for gain in self.fields.values()]
         return sum(each.weights @ each.values**2 for each in samples) + sum(gain**2 for gain in self.states.values())
-
-    def squared_distance(self, coarse: "Gains") -> float:
-        """Return that from the gains on a coarser mesh."""
-        square = sum((gain - coarse.states[name]) ** 2 for name, gain in self.states.items())
-        for name, gain in self.fields.items():
-            points, weights, values, _ = gain.samples()
-            square += weights @ (values - coarse.fields[name].at(points)) ** 2
-        return float(square)
 
     def tree(self, linear: Linearised) -> Node:
         """Return it applied to the distance from the steady state."""

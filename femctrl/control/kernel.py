@@ -35,7 +35,6 @@ class NormalForm:
     """The plant as w_t = w_zz + q w, with z = ``length`` at the end ``side``."""
 
     def __init__(self, design: Design, side: int) -> None:
-        self._design = design
         self._side = side
         self._equations = equations = on_line(design.equations)
         self._field = field = equations.templates[0]

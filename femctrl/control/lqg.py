@@ -26,9 +26,11 @@ from femctrl.control.protocol import ESTIMATION_ERROR, Law
 from femctrl.control.statespace import linear_combination
 from femctrl.expressions.function import Given, text_of
 from femctrl.expressions.tree import ONE, ZERO, Node, apply, total, variable
-from femctrl.linear.design import Design, Linearised, OperatingPoint
-from femctrl.linear.model import linear_model
-from femctrl.linear.response import Model
+from femctrl.linear.design import Design, Linearised, OperatingPoint, design_needs
+from femctrl.linear.model import Linearisation
+from femctrl.linear.refinement import Finding
+from femctrl.linear.roots import counted_roots
+from femctrl.linear.statespace import Model
 from femctrl.model.base import BasePlant, required_plant
 from femctrl.model.parts import Parts, for_each
 from femctrl.system.backend import MeshLike
@@ -90,7 +92,7 @@ class LQG(Law):
         full, accuracy = _settled(design, sensors, weights, intensities)
         for small in _reductions(full, max(accuracy, _FAITHFUL)):
             self.parts, self.expression = _written_out(small.law, full.linear.steady, sensors)
-            if _leading_eigenvalue(full.linear.steady, self.parts, self.expression).real < 0:
+            if _is_stable(full.linear.steady, self.parts, self.expression):
                 break
         else:
             raise ValueError(
@@ -146,21 +148,21 @@ def _settled(
     design: Design, sensors: list[str], weights: list[float], intensities: list[float]
 ) -> tuple[_FullLaw, float]:
     """Return the law on the first mesh on which it hardly differs from that on the mesh before, and by how much."""
-    law = _full_law(design, design.levels[0], sensors, weights, intensities)
-    change = _SETTLED
-    for level in design.levels[1:]:
-        coarse, law = law, _full_law(design, level, sensors, weights, intensities)
-        if (change := next(law.distances_to([coarse.law]))) <= _SETTLED:
-            break
-    if not change <= _ACCEPTABLE:
+
+    def examine(state: State, before: _FullLaw | None) -> Finding[_FullLaw]:
+        law = _full_law(design, design.linearised(state), sensors, weights, intensities)
+        change = next(law.distances_to([before.law])) if before else np.inf
+        return Finding(law, design_needs(law.linear), change / _SETTLED)
+
+    found = design.settled(examine)
+    if not found.excess * _SETTLED <= _ACCEPTABLE:
         raise ValueError("LQG's law did not converge on the design meshes; give it a finer first mesh")
-    return law, min(change, _SETTLED)
+    return found.value, _SETTLED * (1.0 if design.is_fixed else min(found.excess, 1.0))
 
 
 def _full_law(
-    design: Design, level: int, sensors: list[str], weights: list[float], intensities: list[float]
+    design: Design, linear: Linearised, sensors: list[str], weights: list[float], intensities: list[float]
 ) -> _FullLaw:
-    linear = design.on(level)
     trees = {name: design.equations.scope[name] for name in sensors}
     plant = Model(linear.model.A, linear.model.B, *design.readout(linear, trees))
     _require_seen(plant, sensors)
@@ -241,11 +243,11 @@ def _written_out(law: Model, steady: State, sensors: list[str]) -> tuple[Parts, 
     return parts, formulas[0] if len(formulas) == 1 else dict(zip(equations.names.inputs, formulas, strict=True))
 
 
-def _leading_eigenvalue(steady: State, parts: Parts, formula: object) -> complex:
-    """Return that of the loop of a law with the plant on a steady state's mesh, and not with its model."""
+def _is_stable(steady: State, parts: Parts, formula: object) -> bool:
+    """Return whether a law makes a stable loop with the plant on a steady state's mesh, and not only with its model."""
     closed = steady.under(steady.system.equations.under(parts=parts, formula=formula, continuous=True))
-    values = linear_model(closed).eigenpairs().values
-    return complex(values[values.real.argmax()])
+    found = counted_roots(Linearisation(closed), None, _SETTLED)
+    return bool(found.values.real.max() < 0 and not found.doubt)
 
 
 def _estimation_error(linear: Linearised, lifting: Array) -> Node:

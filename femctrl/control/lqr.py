@@ -1,6 +1,5 @@
 """The linear-quadratic regulator of the finite-element linearisation."""
 
-import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -12,12 +11,14 @@ from femctrl.base.types import Array
 from femctrl.control.design import Gains, design_for, placed_like, point_keys, regulator
 from femctrl.control.protocol import Law
 from femctrl.expressions.function import Given
-from femctrl.linear.design import Design, Linearised, OperatingPoint
+from femctrl.linear.design import Design, Linearised, OperatingPoint, design_needs
+from femctrl.linear.refinement import Finding
 from femctrl.model.base import BasePlant, required_plant
 from femctrl.model.parts import for_each
 from femctrl.system.backend import MeshLike
+from femctrl.system.system import State
 
-_SETTLED = 4.5e-4  # the relative change from one mesh to the next at which a design stops
+_BETWEEN_MESHES = 5.0  # times the accuracy of designs: the change of the poles at which one stops
 _ACCEPTABLE = 1e-2  # and that which it must reach on the last
 
 
@@ -59,7 +60,8 @@ class LQR(Law):
         point = OperatingPoint.checked(output, set_point, guess, about)
         design = design_for(plant, "LQR", point, diffusion=self.assumed_diffusion, mesh=mesh)
         self.plant = placed_like(plant, design)
-        linear, gains, _ = _settled(design, weights)
+        linear, rows, _ = _settled(design, weights)
+        gains = [Gains.of(design, linear, row, is_smoothed=True) for row in rows]
         self._gains = dict(zip(names, gains, strict=True))
         laws = [steady + each.tree(linear) for steady, each in zip(linear.steady.inputs, gains, strict=True)]
         self.expression = laws[0] if len(names) == 1 else dict(zip(names, laws, strict=True))
@@ -73,43 +75,28 @@ class LQR(Law):
 
 
 class _Regulator(NamedTuple):
-    """The gains of each input on one mesh, and the poles that they give the loop."""
+    """The gains on one mesh's model, with a row for each input, and the poles that they give the loop."""
 
     linear: Linearised
-    gains: list[Gains]
+    rows: Array
     poles: Array
 
 
 def _settled(design: Design, weights: list[float]) -> _Regulator:
-    """Return the regulator on the first mesh on which it hardly differs from that on the mesh before."""
-    coarse = _regulator(design, design.levels[0], weights)
-    if design.is_fixed:
-        return coarse
-    for level in design.levels[1:]:
-        fine = _regulator(design, level, weights)
-        change = _change_of_gains(fine, coarse) if design.meshes.gains_converge else _change_of_poles(fine, coarse)
-        if change <= _SETTLED:
-            break
-        coarse = fine
-    if not change <= _ACCEPTABLE:
+    """Return the regulator on the first mesh on which its slow poles hardly differ from those on the mesh before."""
+    accuracy = _BETWEEN_MESHES * design.backend.defaults.accuracy
+
+    def examine(state: State, before: _Regulator | None) -> Finding[_Regulator]:
+        linear = design.linearised(state)
+        rows = regulator(design, linear, weights, "LQR")
+        poles = np.linalg.eigvals(linear.model.A + linear.model.B @ rows)
+        slowest = poles[np.argsort(-poles.real)[:3]]
+        change = abs(slowest[:, None] - before.poles).min(axis=1).max() / abs(slowest).max() if before else np.inf
+        return Finding(_Regulator(linear, rows, poles), design_needs(linear), change / accuracy)
+
+    found = design.settled(examine)
+    if not found.excess * accuracy <= _ACCEPTABLE:
         raise ValueError(
             "LQR's gain did not converge on the design meshes: the diffusion is too weak, or the first mesh too coarse"
         )
-    return fine
-
-
-def _regulator(design: Design, level: int, weights: list[float]) -> _Regulator:
-    linear = design.on(level)
-    rows = regulator(design, linear, weights, "LQR")
-    gains = [Gains.of(design, linear, row, is_smoothed=True) for row in rows]
-    return _Regulator(linear, gains, np.linalg.eigvals(linear.model.A + linear.model.B @ rows))
-
-
-def _change_of_gains(fine: _Regulator, coarse: _Regulator) -> float:
-    change = sum(new.squared_distance(old) for new, old in zip(fine.gains, coarse.gains, strict=True))
-    return math.sqrt(change / (sum(gains.square for gains in fine.gains) or 1.0))
-
-
-def _change_of_poles(fine: _Regulator, coarse: _Regulator) -> float:
-    slowest = fine.poles[np.argsort(-fine.poles.real)[:3]]
-    return float(abs(slowest[:, None] - coarse.poles).min(axis=1).max() / abs(slowest).max())
+    return found.value

@@ -5,6 +5,7 @@ plant. So W = aᵀ P a, with P from a Riccati equation, has a derivative that is
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,15 @@ from femctrl.control.design import Gains, design_for, left_modes, placed_like, p
 from femctrl.control.protocol import Law, single_input_plant
 from femctrl.expressions.function import Given
 from femctrl.expressions.tree import call
-from femctrl.linear.design import Design, Linearised, OperatingPoint
+from femctrl.linear.design import Design, Linearised, OperatingPoint, design_needs
+from femctrl.linear.refinement import Finding
 from femctrl.model.base import BasePlant
 from femctrl.system.backend import MeshLike
 from femctrl.system.measurement import Measurement
+from femctrl.system.system import State
 
 MAX_MODES = 20
+_SETTLED = 1e-4  # the relative change of the leading eigenvalues from one mesh to the next
 
 
 class ModalSontag(Law):
@@ -74,22 +78,34 @@ class ModalSontag(Law):
         return float(amplitudes @ self._P @ amplitudes)
 
 
+class _Modes(NamedTuple):
+    """One mesh's eigenvalues from the most unstable on, and the real adjoint modes of the leading ones as rows."""
+
+    linear: Linearised
+    rates: Array
+    rows: Array
+
+
 def _leading_modes(design: Design, modes: int | None) -> tuple[Linearised, Array]:
     """Return the first linearisation that resolves the leading modes, and their real adjoint modes as rows."""
-    first, *finer = [*design.levels] * 2 if design.is_fixed else design.meshes.modal_levels(design.equations)
-    coarse = np.linalg.eigvals(design.on(first).model.A)
-    for level in finer:
-        linear = design.on(level)
+
+    def examine(state: State, before: _Modes | None) -> Finding[_Modes]:
+        linear = design.linearised(state)
         rates, vectors, unstable = left_modes(linear, "Sontag's law")
         count = unstable + 1 if modes is None else checks.whole("modes", modes, 1, MAX_MODES)
         if not unstable <= count <= MAX_MODES:
             raise ValueError(f"the plant has {unstable} unstable modes, too many for modes = {min(count, MAX_MODES)}")
-        count += int(rates[count - 1].imag > 0)
-        changes = abs(rates[:count, None] - coarse).min(axis=1)
-        if changes.max() <= 1e-3 * abs(rates[: count + 1]).max():
-            return linear, np.where(rates[:count, None].imag < 0, vectors[:count].imag, vectors[:count].real)
-        coarse = rates
-    raise ValueError("the plant's modes could not be resolved: the drift is too strong for the diffusion")
+        count += int(rates[:count][-1].imag > 0)
+        rows = np.where(rates[:count, None].imag < 0, vectors[:count].imag, vectors[:count].real)
+        change = abs(rates[:count, None] - before.rates).min(axis=1).max() if before else np.inf
+        return Finding(
+            _Modes(linear, rates, rows), design_needs(linear), change / (_SETTLED * abs(rates[: count + 1]).max())
+        )
+
+    found = design.settled(examine)
+    if found.excess > 1:
+        raise ValueError("the plant's modes could not be resolved: the drift is too strong for the diffusion")
+    return found.value.linear, found.value.rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,14 @@ class LinearController(Law):
         self.expression = laws[0] if len(laws) == 1 else dict(zip(inputs, laws, strict=True))
         self.parts = Parts("controller", {}, states)
         self.keys = {"law": "formula", "value": self.expression} | ({"states": states} if states else {})
+
+    def by_its_rates(self, inputs: Sequence[str], period: float) -> "LinearController":
+        """Return the continuous system whose states take this discrete one's steps, if their rates are held."""
+        law = copy(self)
+        law._matrix = self._matrix.copy()
+        law._matrix[: self._order] = (law._matrix - np.eye(*law._matrix.shape))[: self._order] / period
+        law._write_out(self.reads or [], inputs)
+        return law
 
     def joined_to(self, plant: BasePlant) -> "LinearController":
         """Return the same law driving this plant's inputs, and by default reading its outputs."""

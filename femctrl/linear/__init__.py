@@ -1,1 +1,1 @@
-"""A discrete system near a steady state, as dense matrices. Nothing here knows of controllers."""
+"""A discrete system near a steady state: its small models, and the roots of a loop on them."""

@@ -1,23 +1,31 @@
 """A plant's linearisation about zero or a set point, on meshes of its own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.types import Array
-from femctrl.expressions.function import Function, Given
+from femctrl.expressions.function import Function, Given, probing
 from femctrl.expressions.tree import Node
 from femctrl.linear import steady
-from femctrl.linear.model import gradient, linear_model
-from femctrl.linear.reduction import Reduced
+from femctrl.linear.krylov import Miss, Projection, frequencies_for
+from femctrl.linear.model import Linearisation, gradient
+from femctrl.linear.refinement import Finding, Value, needs_of, settled
+from femctrl.linear.roots import counted_roots, responses_at
+from femctrl.linear.statespace import in_time
 from femctrl.model.base import BasePlant
-from femctrl.system.backend import Backend
+from femctrl.system.backend import Backend, Needs
 from femctrl.system.field import Frame
 from femctrl.system.initial import outside_tables, with_initial_states
 from femctrl.system.system import State, System, at_rest
+
+_OF_MODES = 1e-5  # the relative accuracy of a design's model
+_BEYOND_SLOW = 30.0  # times the slow modes' rates, up to which it has that accuracy
+_MOST_STATES = 150
 
 
 class RestingState(NamedTuple):
@@ -48,9 +56,33 @@ class OperatingPoint(NamedTuple):
         return cls(output, set_point, guess, None if about is None else about.resting)
 
 
+class Reduced(NamedTuple):
+    """ξ′ = A ξ + B v, with y = ``basis`` ξ + ``direct`` v + ``impulse`` v′ and ξ = ``coordinates`` y.
+
+    ξ does not change when v jumps.
+    """
+
+    A: Array
+    B: Array
+    basis: Array
+    direct: Array
+    impulse: Array
+    coordinates: Array
+
+
+def reduced(projection: Projection, inputs: int) -> Reduced:
+    """Return the differential equation of a projection, under its first inputs."""
+    model = projection.model().part(slice(0), slice(inputs))
+    own, impulse, coordinates = in_time(projection.lifting(model), projection.shift.real)
+    return Reduced(*own, impulse, coordinates @ projection.coordinates)
+
+
 class Linearised(NamedTuple):
+    """A plant's small ``model`` about a steady state, and the ``projection`` that it is made from."""
+
     steady: State
     model: Reduced
+    projection: Projection
 
 
 def alone(plant: BasePlant) -> BasePlant:
@@ -63,30 +95,27 @@ def alone(plant: BasePlant) -> BasePlant:
 
 
 class Design:
-    """``purpose`` names what it is for, in refusals.
-
-    Delays are replaced by approximants of the order ``delay_order``. Without one, those that act are refused.
-    """
+    """``purpose`` names what it is for, in refusals. Delays that act are refused, unless it ``takes_delays``."""
 
     def __init__(
-        self, plant: BasePlant, backend: Backend, purpose: str, point: OperatingPoint, delay_order: int = 0
+        self, plant: BasePlant, backend: Backend, purpose: str, point: OperatingPoint, takes_delays: bool = False
     ) -> None:
         self.plant = alone(plant)
-        self.equations = self.plant.equations.under(delay_order=delay_order)
+        self.equations = self.plant.equations.under()
         self.backend = backend
         self.meshes = backend.meshes()
         #: Whether it is made on one mesh, which is that of a steady state whose mesh did not adapt
         self.is_fixed = bool(point.about and point.about.is_fixed)
-        self.levels = [0] if self.is_fixed else self.meshes.design_levels(self.equations)
-        self._steady: dict[int, State] = {}
         self.point = point
         where = "u = 0" if point.set_point is None else "the set point"
         where = "the steady state" if point.about else where
         self.refusal = f"{purpose} needs the plant's linearisation at {where}, but "
-        self._require_suitable(purpose, delay_order)
-        self._require_derivative(self.steady(self.levels[0]))
+        self._require_suitable(purpose, takes_delays)
+        #: The operating point on the first mesh
+        self.first = self._operating_point(self.meshes.coarsest(self.equations))
+        self._require_derivative(self.first)
 
-    def _require_suitable(self, purpose: str, delay_order: int) -> None:
+    def _require_suitable(self, purpose: str, takes_delays: bool) -> None:
         equations = self.equations
         if unused := equations.names.unused_inputs:
             raise ValueError(f"{purpose} has nothing to act on: {unused[0]} stands nowhere in the plant")
@@ -99,7 +128,7 @@ class Design:
                 f"{purpose} is for plants whose fast modes die out, and those of transport, strings and beams do not; "
                 "type the law as a formula, and judge it with stability"
             )
-        if equations.acting_delays and not delay_order:
+        if equations.acting_delays and not takes_delays:
             raise ValueError(
                 f"{purpose} is a feedback of the present state, and with a delay the state includes the past; "
                 "design it on the plant without the delay, or on linearize's model"
@@ -115,16 +144,10 @@ class Design:
         if key := steady.changing_with_time(state, 1e-6 * scales, times, only_slopes=self.point.may_be_disturbed):
             raise ValueError(self.refusal + f"{key} changes with time")
 
-    def steady(self, level: int) -> State:
-        """Return the operating point on a level of the meshes."""
-        if level not in self._steady:
-            self._steady = {level: self._operating_point(level)}
-        return self._steady[level]
-
-    def _operating_point(self, level: int) -> State:
+    def _operating_point(self, system: System, coarser: State | None = None) -> State:
         if about := self.point.about:
-            return self._near(about, level)
-        zero = at_rest(self.meshes.for_design(self.equations, level))
+            return self._near(about, system)
+        zero = at_rest(system)
         if self.point.set_point is not None:
             return zero._replace(y=self._set_point(zero.system).y)
         with np.errstate(all="ignore"):
@@ -134,8 +157,8 @@ class Design:
                 )
         return zero
 
-    def _near(self, about: RestingState, level: int) -> State:
-        """Return the plant's steady state on a level, from one that may have been found with a controller."""
+    def _near(self, about: RestingState, system: System) -> State:
+        """Return the plant's steady state on a mesh, from one that may have been found with a controller."""
         names = self.equations.names
         known = about.state.system.equations
         if missing := [
@@ -147,7 +170,7 @@ class Design:
         scalars = {name: about.state.value(known.scope[name]) for name in (*names.states, *names.inputs)}
         frame = Frame.of({name: about.state.field(name) for name in names.fields})
         given = self.meshes.restore(self.equations, frame, scalars, about.state.value(known.actuator.slope))
-        guess = given if about.is_fixed else self.meshes.transfer(given, self.meshes.for_design(self.equations, level))
+        guess = given if about.is_fixed else self.meshes.transfer(given, system)
         with np.errstate(all="ignore"):
             found = steady.steady_state(guess.system, guess, guess.time_scale())
         if found is None:
@@ -183,26 +206,59 @@ class Design:
                 data[component] = Function(part, plant.axes, key, plant.named_data)
         return with_initial_states(State(system, 0.0, self.meshes.guess(system, data)), {})
 
-    def on(self, level: int) -> Linearised:
-        """Return the linearisation on a level of the meshes."""
-        state = self.steady(level)
-        most = self.meshes.most_unknowns(self.equations, is_quick=False)
-        if self.meshes.gains_converge and len(state.y) > most:
-            raise ValueError(self.refusal + f"it needs more than {most:,} unknowns")
+    def settled(self, examine: Callable[[State, Value | None], Finding[Value]]) -> Finding[Value]:
+        """Return what is found at the operating point, on finer meshes until it settles."""
+
+        def refusing(state: State, before: Value | None) -> Finding[Value]:
+            with probing():
+                return examine(state, before)
+
+        if self.is_fixed:
+            return refusing(self.first, None)._replace(excess=0.0)
+        most_unknowns = self.meshes.most_unknowns(self.equations, is_quick=False)
+        return settled(self.meshes, self.first, self._operating_point, refusing, most_unknowns)
+
+    def linearised(self, state: State) -> Linearised:
+        """Return a model with every mode that is not stable, and with the response to the inputs."""
         try:
-            return Linearised(state, linear_model(state).reduced())
+            projection = counted_roots(Linearisation(state), None, _OF_MODES).projection
+            projection.refine(partial(_response_miss, projection), _MOST_STATES)
+            return Linearised(state, reduced(projection, len(state.inputs)), projection)
         except ValueError as error:
             raise ValueError(self.refusal + str(error)) from None
 
-    def readout(self, linear: Linearised, trees: Mapping[str, Node]) -> tuple[Array, Array]:
-        """Return C and D of these outputs."""
-        model = linear.model
-        rows = np.array([gradient(linear.steady, tree) for tree in trees.values()])
-        for (name, tree), row in zip(trees.items(), rows, strict=True):
-            feels_impulse = abs(row @ model.impulse).max() > 1e-3 * abs(row).max() * abs(model.impulse).max()
-            if feels_impulse or self.equations.actuator.is_differentiated_by(tree):
+    def rows_of(self, state: State, trees: Mapping[str, Node]) -> Array:
+        """Return the derivatives of these outputs, as rows that act on y."""
+        for name, tree in trees.items():
+            if self.equations.actuator.is_differentiated_by(tree):
                 raise ValueError(
                     f"outputs.{name} reads the slope where v sets the value, so its gain grows without bound with the "
                     "frequency, and no state-space model has it"
                 )
+            if not steady.has_derivative(state, tree):
+                raise ValueError(f"{self.refusal}outputs.{name} has no derivative there")
+        return np.array([gradient(state, tree) for tree in trees.values()])
+
+    def readout(self, linear: Linearised, trees: Mapping[str, Node]) -> tuple[Array, Array]:
+        """Return C and D of these outputs."""
+        model = linear.model
+        rows = self.rows_of(linear.steady, trees)
         return rows @ model.basis, rows @ model.direct
+
+
+def _response_miss(projection: Projection) -> Miss:
+    """Return the error of the response to the inputs, at frequencies up to well beyond those of the slow modes."""
+    model = projection.model()
+    poles = projection.poles(model.triangular())
+    slow = abs(poles[np.argsort(-poles.real)[:4]]).max(initial=abs(projection.shift))
+    line = _OF_MODES * slow
+    points = line + 1j * frequencies_for(poles, line, abs(poles).min(initial=slow) + line, _BEYOND_SLOW * slow)
+    return projection.state_miss(model, projection.harmonic(model), points, projection.channels, _OF_MODES)
+
+
+def design_needs(linear: Linearised) -> Needs:
+    """Return what the next mesh of a design must hold better: the slow modes, and the response to the inputs."""
+    rates, vectors = np.linalg.eig(linear.model.A)
+    slowest = np.argsort(-rates.real)[:3]
+    point = np.array([abs(rates[slowest]).max() * (1 + 1j)])
+    return needs_of(linear.steady, (linear.model.basis @ vectors[:, slowest]).T, responses_at(linear.projection, point))

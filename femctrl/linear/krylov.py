@@ -1,88 +1,250 @@
-"""A small model of a large open loop, on the Krylov vectors of its response to the inputs."""
+"""One small model of an open loop, by rational Krylov projection in the energy's inner product.
+
+With K = (σ M − J)⁻¹ M and r = (σ M − J)⁻¹ B, the response is x(s) = r + (σ − s) K x(s). That form has no constraints
+or algebraic unknowns to eliminate. Two projections of it on one basis, Ritz's and the harmonic one, agree only where
+the basis holds the response. Their difference says where to put the next shift. See Ruhe, *Rational Krylov sequence
+methods for eigenvalue computation*, and Druskin and Simoncini, *Adaptive rational Krylov subspaces for large-scale
+dynamical systems*. No library has this for an operator that is known only by its solves.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from femctrl.base.types import Array
-from femctrl.linear.arnoldi import Operator, Resolvent, arnoldi, random_starts, shift_for, vector_count
-from femctrl.linear.reduction import Reduced
-from femctrl.system.pencil import Pencil
-from femctrl.system.system import State
+from femctrl.linear.model import Linearisation
+from femctrl.linear.statespace import Model
 
-_CARRIED = 100.0  # the Péclet number above which a field is carried rather than spread
-_LADDER = 2.0 ** np.arange(1, 8)  # of the rate of one transit
-_MOMENTS = 5
-_FREE = 1e-4  # of the rate of one transit, as the frequency that gives a free body's motion some weight
-_FOR_RESPONSE = 4.0  # times the shift, since a response is wanted well beyond the slowest pole
-
-
-def slow_model(resolvent: Resolvent, pencil: Pencil, state: State, modes: Array) -> Reduced:
-    """Return a model with the slow modes, these further ones (columns), and the response to the held inputs."""
-    mass = pencil.mass_times
-    shift = _FOR_RESPONSE * shift_for(state)
-    solve = resolvent(shift)
-    responses = np.array([solve(unit) for unit in input_units(state)])
-    seeds = [part for mode in modes.T for part in (mode.real, mode.imag) if part.any()]
-    seeds += _oscillating_responses(resolvent, mass, state)
-    solve = resolvent(shift)
-    starts = [*seeds, *responses, *random_starts(state)]
-    krylov = arnoldi(
-        solve, mass, starts, vector_count(state, len(responses)) + len(seeds), _energy_product(pencil, state)
-    )
-    # With y = z + responses v, z meets the boundaries' equations for v = 0. ξ is z plus what v adds at once.
-    inverse = np.linalg.inv(krylov.projection)
-    at_once = inverse @ krylov.loads.T @ np.array([solve(mass(each)) for each in responses]).T
-    direct = responses.T - krylov.basis @ at_once
-    A = shift * np.eye(len(inverse)) - inverse
-    return Reduced(A, inverse @ at_once, krylov.basis, direct, 0 * direct, krylov.loads.T, 1e-9 * shift_for(state))
+_MOMENTS = 6  # at each shift, for each load
+_MOST_ORDER = 600
+_MOST_VALUES = 3e7  # in a basis, which has two images of its size
+_DEPENDENT = 1e-9  # of a vector's norm, below which it adds nothing to a basis
+_ROUNDING = 1e-15
+_RESOLVED = 1e-6  # of the largest image, down to which a direction counts in the numerical range
+_UNDAMPED = 1e-7  # of its frequency, the growth that rounding may give a mode
+_PER_DECADE = 12  # frequencies at which a model is tried
 
 
-def _energy_product(pencil: Pencil, state: State) -> Operator | None:
-    """Return M with a solid's stiffness in place of its displacement's mass; None for a plant without one.
+class Miss(NamedTuple):
+    """A model's error over what is allowed at some ``points``, and the ``loads`` whose responses are at fault."""
 
-    In that inner product the solid gains no energy, so neither does a model that is projected with it.
+    points: Array
+    excess: Array
+    loads: slice
+
+
+class _Indefinite(Exception):
+    """The energy is no norm."""
+
+
+class Projection:
+    """The open loop on a basis that grows. A small system is taken whole, and ``is_exact``.
+
+    The model's inputs are the loop's channels, and then the ``further`` loads. Its outputs are z, the channels' own
+    values, and then the ``outputs``, which are rows that act on y. ``random`` counts further loads that miss no mode.
     """
-    if state.system.equations.has_waves:  # a typed string or beam keeps M
-        return None
-    slices = state.system.layout.slices
-    moves = zip(state.system.equations.traits, state.transport(), strict=True)
-    blocks = []
-    for field, transport in (pair for pair in moves if pair[0].is_velocity and pair[0].is_wave):
-        velocity, displacement = slices[field.name], slices[field.name.removesuffix("_t")]
-        stiffness = -pencil.jacobian[velocity, displacement]
-        slow = (_FREE * transport.speed.max() / state.system.space.length) ** 2
-        blocks.append((displacement, (stiffness + stiffness.T) / 2 + slow * pencil.mass[velocity, velocity]))
 
-    def product(x: Array) -> Array:
-        loads = pencil.mass_times(x)
-        for part, block in blocks:
-            loads[part] = block @ x[part]
-        return loads
+    def __init__(
+        self,
+        loop: Linearisation,
+        *,
+        shift: complex | None = None,
+        random: int = 0,
+        further: Array | None = None,
+        outputs: Array | None = None,
+        whole: bool | None = None,
+    ) -> None:
+        self.loop = loop
+        self.shift = shift or loop.shift
+        self.solve = loop.solver(self.shift)
+        size = len(loop.state.y)
+        self.is_exact = size <= loop.state.system.dense_limit if whole is None else whole
+        self.channels = slice(len(loop.channels))
+        self.further = slice(len(loop.channels), None)
+        self.most_order = min(_MOST_ORDER, int(_MOST_VALUES / size))
+        self._outputs = np.empty((0, size)) if outputs is None else outputs
+        self._loads = loop.loads if further is None else np.vstack([loop.loads, further])
+        if self.is_exact:
+            self._take_whole()
+            return
+        try:
+            self._begin(random, not loop.state.system.equations.has_waves, 0.0)
+        except _Indefinite:  # a body that is free, or buckles
+            self._begin(random, False, abs(self.shift))
 
-    return product if blocks else None
+    def _take_whole(self) -> None:
+        self.weights = self.loop.energy(self.solve, self.shift, False, abs(self.shift))
+        scales = abs(self.weights.diagonal()) ** 0.5
+        unit = sparse.eye_array(len(scales), format="csr")[scales > 0].toarray()
+        self._tests = unit * scales
+        self._images = self.solve(self.loop.mass_times(unit / scales[scales > 0, None]))
+        self._responses = self.solve(self._loads)
+        self._read = self._readings(self._images)
+
+    def _begin(self, random: int, is_stiff: bool, spring: float) -> None:
+        self.weights = self.loop.energy(self.solve, self.shift, is_stiff, spring)
+        self._unsigned = abs(self.weights) if is_stiff else None
+        scales = abs(self.weights.diagonal()) ** 0.5
+        noise = np.random.default_rng(0).standard_normal((random, len(scales))) / np.where(scales > 0, scales, np.inf)
+        loads = np.vstack([self._loads, abs(self.shift) * self.loop.mass_times(noise)])
+        self._responses = self.solve(loads)
+        self._basis = self._tests = self._images = self._responses[:0]
+        self._read = self._readings(self._images)
+        first = len(self.loop.pencil.order)
+        block = self._add(self._responses)
+        self._add(np.eye(self.loop.pencil.states, len(scales), first))
+        for _ in range(2 * _MOMENTS):
+            block = self._add(block)
+        self._loads = loads
+
+    @property
+    def order(self) -> int:
+        return len(self._images)
+
+    def _readings(self, vectors: Array) -> Array:
+        return np.vstack([self.loop.sensed(vectors), self.loop.loads @ vectors.T, self._outputs @ vectors.T])
+
+    def _orthonormal(self, vectors: Array, basis: Array, tests: Array) -> tuple[Array, Array]:
+        """Return what some vectors add to a basis, and W times that. ``tests`` is W times the basis, conjugated."""
+        if not np.isfinite(vectors).all():
+            raise ValueError("its equations are singular")
+        squares = abs((vectors.conj() * (self.weights @ vectors.T).T).sum(axis=1))
+        for _ in range(2):
+            vectors = vectors - (vectors @ tests.T) @ basis
+        new = own = vectors[:0]
+        for vector, before in zip(vectors, squares, strict=True):
+            for _ in range(2 if len(new) else 0):
+                vector = vector - (own @ vector) @ new
+            if len(new):
+                vector = vector - (tests @ vector) @ basis
+            test = (self.weights @ vector).conj()
+            square = (test @ vector).real
+            if abs(square) <= _DEPENDENT**2 * before:
+                continue
+            if self._unsigned is not None and square < _ROUNDING * abs(vector) @ (self._unsigned @ abs(vector)):
+                if (
+                    before < _ROUNDING**0.5 * abs(vector) @ (self._unsigned @ abs(vector))
+                    or square < -_DEPENDENT * before
+                ):
+                    raise _Indefinite
+                continue
+            new = np.vstack([new, vector / abs(square) ** 0.5])
+            own = np.vstack([own, test / abs(square) ** 0.5])
+        return new, own
+
+    def _add(self, vectors: Array) -> Array:
+        """Add vectors to the basis, and return the images under K of what is new in them."""
+        if np.iscomplexobj(vectors) and not self.shift.imag:
+            vectors = np.vstack([vectors.real, vectors.imag])
+        new, tests = self._orthonormal(vectors, self._basis, self._tests)
+        images = self.solve(self.loop.mass_times(new))
+        self._basis = np.vstack([self._basis, new])
+        self._tests = np.vstack([self._tests, tests])
+        self._images = np.vstack([self._images, images])
+        self._read = np.hstack([self._read, self._readings(images)])
+        return images
+
+    def expand(self, point: complex, loads: slice, moments: int = _MOMENTS) -> bool:
+        """Add the responses to some loads at a point, with their derivatives there. Return whether any is new."""
+        solve = self.loop.solver(point if point.imag else point.real)
+        block = solve(self._loads[loads])
+        chain = tests = block[:0]
+        order = self.order
+        try:
+            for _ in range(max(moments, order // (8 * len(block)))):
+                block, own = self._orthonormal(block, chain, tests)
+                chain = np.vstack([chain, block])
+                tests = np.vstack([tests, own])
+                block = solve(self.loop.mass_times(block))
+            self._add(chain)
+        except _Indefinite:
+            self._begin(0, False, abs(self.shift))
+            return True
+        return self.order > order
+
+    def refine(self, assess: Callable[[], Miss], most_order: int = _MOST_ORDER) -> bool:
+        """Expand where the model is worst, until it is good everywhere. Return whether that has been reached."""
+        while not self.is_exact:
+            points, excess, loads = assess()
+            excess = np.nan_to_num(excess, nan=np.inf)
+            if not (excess > 1).any():
+                break
+            if self.order > min(most_order, self.most_order):
+                return False
+            if not self.expand(complex(points[excess.argmax()]), loads):
+                break  # it is exact there, and the error is rounding
+        return True
+
+    def model(self) -> Model:
+        """Return Ritz's projection, in 1 / (shift − s). It gains no energy that the full system does not."""
+        H, B = self._tests @ self._images.T, self._tests @ self._responses.T
+        return Model(H, B, self._read, self._readings(self._responses))
+
+    def _left_out(self, H: Array) -> Array:
+        """Return the Gram matrix of the parts of the images that lie outside the basis."""
+        rest = self._images - H.T @ self._basis
+        return rest.conj() @ (self.weights @ rest.T)
+
+    def harmonic(self, model: Model) -> Model:
+        """Return the harmonic projection, beside Ritz's. It does not damp the modes that it has not resolved."""
+        if self.is_exact or not self.order:
+            return model
+        return model._replace(A=model.A + np.linalg.lstsq(model.A.conj().T, self._left_out(model.A), rcond=1e-14)[0])
+
+    def band(self, model: Model, line: float) -> float | None:
+        """Return the highest frequency that a mode of the open loop to the right of a line can have, if it can have
+        one.
+
+        That is taken from the numerical range, which holds every eigenvalue and converges far sooner than they do.
+        """
+        values, vectors = np.linalg.eigh(self._left_out(model.A))
+        stacked = np.vstack([model.A, values.clip(min=0)[:, None] ** 0.5 * vectors.T])
+        left, sizes, right = np.linalg.svd(stacked, full_matrices=False)
+        kept = sizes > _RESOLVED * sizes.max(initial=0)
+        A = -left[: self.order, kept].T @ right[kept].T / sizes[kept]
+        growth = (A + A.T) / 2 + np.diag(self.shift.real - line - _UNDAMPED / sizes[kept])
+        if np.linalg.eigvalsh(growth).max(initial=0) <= 0:
+            return None
+        return min(float(np.linalg.eigvalsh((A - A.T) / 2j + slope * growth)[-1]) for slope in 10.0 ** np.arange(-2, 6))
+
+    def inverted(self, points: Array) -> Array:
+        """Return the model's variable at these values of s."""
+        return 1 / (self.shift - points)
+
+    def lifted(self, states: Array, inputs: Array) -> Array:
+        """Return vectors y (rows), from the model's states and its first inputs as columns."""
+        return states.T @ self._images + inputs.T @ self._responses[: len(inputs)]
+
+    def lifting(self, model: Model) -> Model:
+        """Return a model with y itself as its outputs."""
+        return model._replace(C=self._images.T, D=self._responses[: model.B.shape[1]].T)
+
+    @property
+    def coordinates(self) -> Array:
+        """The rows that take y to the model's states."""
+        return self._tests
+
+    def poles(self, model: Model) -> Array:
+        """Return the finite poles of one of its models, which has been made triangular."""
+        inverses = model.A.diagonal()
+        return self.shift - 1 / inverses[abs(inverses) > _ROUNDING**0.75 * abs(inverses).max(initial=0)]
+
+    def state_miss(self, model: Model, harmonic: Model, points: Array, loads: slice, accuracy: Array | float) -> Miss:
+        """Return the error of the whole response to some loads, in the energy's norm."""
+        inverted = self.inverted(points)
+        own, other = (each.part(slice(0), loads).states(inverted) for each in (model, harmonic))
+        direct = model.B[:, loads]
+        errors = np.linalg.norm(model.A @ (own - other), axis=1)
+        sizes = np.linalg.norm(model.A @ own + direct, axis=1)
+        return Miss(points, (errors / (sizes + 1e-300)).max(axis=1, initial=0) / accuracy, loads)
 
 
-def _oscillating_responses(resolvent: Resolvent, mass: Operator, state: State) -> list[Array]:
-    """Return the response to each input at a ladder of frequencies, with its first derivatives there.
-
-    A flow or a wave carries an input far before it fades, and vectors from one real shift would follow it only slowly.
-    """
-    length = state.system.space.length
-    fields = zip(state.transport(), state.system.equations.traits, strict=True)
-    moves = [each for each, field in fields if not field.is_algebraic]
-    speeds = [
-        each.speed.max() for each in moves if each.is_wave or each.speed.max() * length > _CARRIED * each.spreading
-    ]
-    found = []
-    for frequency in max(speeds) / length * _LADDER if speeds else ():
-        solve = resolvent(frequency * (0.1 + 1j))
-        for unit in input_units(state):
-            response = solve(unit + 0j)
-            moments = arnoldi(solve, mass, [response], _MOMENTS).basis.T
-            found += [part for each in (response, *moments) for part in (each.real, each.imag)]
-    return found
-
-
-def input_units(state: State) -> Array:
-    """Return a row for each input, with a 1 in its equation."""
-    count = len(state.system.equations.names.inputs)
-    return np.eye(count, len(state.y), len(state.y) - count)
+def frequencies_for(poles: Array, line: float, lowest: float, highest: float) -> Array:
+    """Return rising frequencies at which a response along a line shows all its features: a grid, and its resonances."""
+    sharp = poles[(abs(poles.real - line) < poles.imag) & (poles.imag < highest)]
+    widths = abs(sharp.real - line)
+    count = 2 + int(_PER_DECADE * np.log10(max(highest / lowest, 1)))
+    grid = np.geomspace(min(lowest, highest), highest, count)
+    return np.unique(np.concatenate([[0.0], grid, sharp.imag, sharp.imag - widths, sharp.imag + widths]))

@@ -1,216 +1,262 @@
-"""A system's linearisation M y′ = J y + B v about a state: dense when it is small, and by Krylov vectors when large.
+"""A loop's linearisation about a state, cut open at its inputs, delays and taps.
 
-The inputs are the last entries of y. In a closed loop their rows hold the law, and otherwise −v = 0.
+Those are its channels w, and what feeds them is z:  M y′ = J y + B w,  z = C y.  Closing the loop sets w = z.
 """
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from femctrl.base.types import Array
 from femctrl.expressions.tree import Node
-from femctrl.linear.arnoldi import shift_for
-from femctrl.linear.border import Reach, border_reach, own_eigenvalues
-from femctrl.linear.eigen import ROUNDING, Eigenpairs, eigenpairs
-from femctrl.linear.krylov import input_units, slow_model
-from femctrl.linear.reduction import Reduced, reduced
-from femctrl.linear.search import rightmost_eigenpairs
 from femctrl.system.closed import ClosedSystem, LawGradient
-from femctrl.system.pencil import Factors, Pencil
+from femctrl.system.pencil import Factors, Matrix, Pencil
 from femctrl.system.system import State
 
-_NEAR_ZERO = 1e-6  # of the slowest rate of diffusion
+#: Applies (σ M − J)⁻¹ to each row
+Solver: TypeAlias = Callable[[Array], Array]
+
+_OFF_CENTRE = 0.7313  # of a natural rate, so that no eigenvalue lies on the shift
+_NEAR_ZERO = 1e-6  # of the slowest natural rate
 _INVERSE_ITERATIONS = 6
-_ONE_SHIFT = 100.0  # times the slowest rate of diffusion
-_SEEDS = 6  # leading modes that a small model is sure to have
+_ROUNDING = 1e-15  # of a matrix's entries, with a margin
+_WEAK = 1e-3  # the weight of a condition that only counts where nothing else decides
+_SAME_SHAPE = 1e-6  # the relative difference up to which a sensor has the shape of an actuator
+_DISTRIBUTED = 0.25  # of a field's nodes, from which a sensor reads the field as a whole
 
 
-class LinearModel(Protocol):
-    """``state`` is where it is taken."""
-
-    state: State
-
-    @property
-    def reach(self) -> Reach:
-        """How far out the border can put an eigenvalue."""
-
-    def mass_times(self, x: Array) -> Array: ...
-
-    def solve(self, shift: complex, right: Array) -> Array:
-        """Return (shift M − J)⁻¹ right."""
-
-    def solve_adjoint(self, shift: complex, right: Array) -> Array:
-        """Return (shift M − J)⁻ᵀ right. A Python law's rows are left out if the model is large."""
-
-    def eigenpairs(self) -> Eigenpairs:
-        """Return all that the mesh has if the model is small, and otherwise the slow ones."""
-
-    def neutral_modes(self, count: int) -> tuple[Array, Array]:
-        """Return the right and the left eigenvectors (columns) of so many eigenvalues that are nearest to zero."""
-
-    def term_sizes(self, sizes: Array, rate: float) -> Array:
-        """Return (|J| + rate |M|) sizes: the size of each equation's terms, which bounds its rounding."""
-
-    def reduced(self) -> Reduced:
-        """Return the open loop as an ordinary differential equation, with its inputs held."""
-
-    def law_along(self, directions: Array) -> Array:
-        """Return the law's derivative along these directions (columns), with a row for each input."""
+class NoSpectrum(ValueError):
+    """The loop has no linearisation, or its eigenvalues could not be found. The message says which."""
 
 
-def linear_model(state: State, law: ClosedSystem | None = None) -> LinearModel:
-    """Return the linearisation at a state. ``law`` has the loop's Python law, if it has one."""
-    kind = DenseModel if len(state.y) <= state.system.dense_limit else KrylovModel
-    return kind(state, loop_pencil(state), law)
+class Drifting(NoSpectrum):
+    """There is none because the state only drifts: what looked like a steady state is none."""
 
 
-def loop_pencil(state: State) -> Pencil:
-    """Return M and J at a state, with a typed continuous law in the inputs' rows."""
-    equations = state.system.equations
-    is_typed = state.system.is_closed and not equations.law.is_prescribed
-    return state.system.pencil(state.t, state.y, equations.law.formulas if is_typed else ())
+def row_of(pencil: Pencil, place: int) -> Array:
+    """Return what an unknown's equation sets it to, as a row that acts on y."""
+    unit = np.eye(1, pencil.size, place)[0]
+    return pencil.transposed().jacobian_times(unit) + unit
 
 
 def gradient(state: State, scalar: Node) -> Array:
-    """Return a scalar's derivative with respect to each entry of y. An output's is its row of C and D."""
-    first_input = np.zeros(len(state.y))
-    first_input[state.system.inputs.start] = 1
-    pencil = state.system.pencil(state.t, state.y, [scalar])
-    return pencil.transposed().jacobian_times(first_input) + first_input
+    """Return a scalar's derivative with respect to each entry of y."""
+    first_input = len(state.y) - len(state.inputs)
+    return row_of(state.system.pencil(state.t, state.y, [scalar]), first_input)
 
 
-class _PencilModel:
-    """What the dense and the sparse model share."""
+class Linearisation:
+    """``law`` has the loop's Python law, if it has one. Vectors are rows.
 
-    def __init__(self, state: State, pencil: Pencil, law: ClosedSystem | None) -> None:
+    Attributes
+    ----------
+    channels, lags
+        The names of the channels, with the inputs first, and the lag of each.
+    is_command
+        Whether the law feeds each channel: an input, or the tap through which the controller reads it.
+    """
+
+    def __init__(self, state: State, law: ClosedSystem | None = None) -> None:
         self.state = state
-        self._pencil = pencil
+        system = state.system
+        equations = system.equations
+        inputs = equations.names.inputs
+        is_typed = system.is_closed and not equations.law.is_prescribed
+        self._closed = system.pencil(state.t, state.y, equations.law.formulas if is_typed else ())
         self._law = LawGradient(law, state.t, state.y) if law else None
+        delays = equations.delays if law else equations.acting_delays
+        self.channels = [*inputs, *equations.taps, *(delay.name for delay in delays)]
+        self.lags = np.array([0.0] * (len(self.channels) - len(delays)) + [delay.lag for delay in delays])
+        sources = {tap: tree.data for tap, tree in equations.taps.items() if tree.data in inputs}
+        self._sources = [self.channels.index(sources.get(name, name)) for name in self.channels]
+        self.is_command = np.array(self._sources) < len(inputs)
+        self._places = np.array([system.layout.places[name] for name in self.channels])
+        self._rows = np.array([row_of(self._closed, place) for place in self._places])
+        self.pencil = self._closed.opened(self._places)
+        self.loads = np.zeros((len(self._places), len(state.y)))
+        self.loads[np.arange(len(self._places)), self._places] = 1
 
-    def _python_law_along(self, directions: Array) -> Array:
-        assert self._law is not None
-        rows = directions.T
-        slopes = self._law(rows.real) + 1j * self._law(rows.imag) if np.iscomplexobj(rows) else self._law(rows)
-        return slopes.T
+    def sensed(self, vectors: Array) -> Array:
+        """Return z, with a column for each vector."""
+        z = self._rows @ vectors.T
+        if self._law and len(vectors):
+            z[: len(self.state.inputs)] += self._of_python_law(self._law, vectors)
+        return z[self._sources]
+
+    @staticmethod
+    def _of_python_law(law: LawGradient, vectors: Array) -> Array:
+        def centred(directions: Array) -> Array:
+            return (law(directions) - law(-directions)).T / 2
+
+        return centred(vectors.real) + 1j * centred(vectors.imag) if np.iscomplexobj(vectors) else centred(vectors)
+
+    def mass_times(self, vectors: Array) -> Array:
+        return self.pencil.mass_times(vectors.T).T
+
+    def solver(self, shift: complex) -> Solver:
+        """Return the open loop's (shift M − J)⁻¹."""
+        return _by_rows(_factorised(self.pencil, shift).solve, shift)
+
+    # Rates
 
     @cached_property
-    def reach(self) -> Reach:
-        return border_reach(self.state, self._pencil, self._python_law_along if self._law else None)
+    def shift(self) -> float:
+        """A rate like those of the slow modes. Any would give the same results, with more work."""
+        length = self.state.system.space.length
+        pairs = zip(self.state.transport(), self.state.system.equations.traits, strict=True)
+        carried = [each.speed.max() / length + each.rate for each, field in pairs if not field.is_algebraic]
+        return _OFF_CENTRE * max([1 / self.state.time_scale(), *carried])
 
+    @cached_property
+    def fastest(self) -> float:
+        """About the largest rate that the mesh and the states have, from the matrices' diagonals."""
+        masses = abs(self.pencil.mass.diagonal())
+        rates = abs(self.pencil.jacobian.diagonal())[masses > 0] / masses[masses > 0]
+        of_states = np.linalg.eigvals(self.pencil.corner[: self.pencil.states, : self.pencil.states])
+        of_waves = [(abs(stiffness.diagonal()) / mass.diagonal()).max() ** 0.5 for *_, stiffness, mass in self._solids]
+        return float(max([self.shift, *rates[[rates.argmax()] if rates.size else []], *abs(of_states), *of_waves]))
 
-class DenseModel(_PencilModel):
-    """M and J in full."""
+    def noise_of(self, solve: Solver, shift: complex, values: Array, modes: Array, weights: Matrix) -> Array:
+        """Return how far the rounding of J may move each eigenvalue, as a complex number."""
+        responses = solve(_ROUNDING * self._closed.term_sizes(modes.T, 0.0).T)
+        loads = (weights @ modes.T).T.conj()
+        moved = (shift - values) * (loads * responses).sum(axis=1) / ((loads * modes).sum(axis=1) + 1e-300)
+        return abs(moved.real) + 1j * abs(moved.imag)
 
-    def __init__(self, state: State, pencil: Pencil, law: ClosedSystem | None) -> None:
-        super().__init__(state, pencil, law)
-        self._M, self._J = pencil.dense()
-        if law:
-            unit = np.eye(len(state.y))
-            self._J[state.system.inputs] += (self._python_law_along(unit) - self._python_law_along(-unit)) / 2
+    # The inner product
 
-    def mass_times(self, x: Array) -> Array:
-        return self._M @ x
+    @cached_property
+    def _solids(self) -> list[tuple[slice, slice, Matrix, Matrix]]:
+        """The entries of each displacement and of its velocity, with its stiffness and its mass."""
+        slices = self.state.system.layout.slices
+        found = []
+        for field in (each for each in self.state.system.equations.traits if each.is_velocity):
+            velocity, displacement = slices[field.name], slices[field.name.removesuffix("_t")]
+            stiffness = -self.pencil.jacobian[velocity, displacement]
+            found.append((displacement, velocity, (stiffness + stiffness.T) / 2, self.pencil.mass[velocity, velocity]))
+        return found
 
-    def solve(self, shift: complex, right: Array) -> Array:
-        return np.linalg.solve(shift * self._M - self._J, right)
+    def energy(self, solve: Solver, shift: complex, is_stiff: bool, spring: float) -> Matrix:
+        """Return the W of an inner product in which the equations neither gain nor lose much.
 
-    def solve_adjoint(self, shift: complex, right: Array) -> Array:
-        return np.linalg.solve((shift * self._M - self._J).T, right)
+        It is M, with each field and state scaled so that its couplings balance, whatever its unit. A displacement
+        counts as on a ``spring`` of this frequency, and with its own stiffness if that ``is_stiff``.
+        """
+        size = len(self.state.y)
+        entries = np.arange(size)
+        scalars = np.arange(self.pencil.scalars) < self.pencil.states
+        weights = sparse.block_diag([(self.pencil.mass + self.pencil.mass.T) / 2, np.diag(1.0 * scalars)], "csr")
+        slices = self.state.system.layout.slices
+        groups = np.zeros(size, int)
+        for k, name in enumerate(self.state.system.equations.names.components):
+            groups[slices[name]] = k
+        for displacement, velocity, stiffness, mass in self._solids:
+            groups[displacement] = groups[velocity]
+            pick = sparse.eye_array(size, format="csr")[entries[displacement]]
+            weights = weights + pick.T @ (is_stiff * stiffness + spring**2 * mass - pick @ weights @ pick.T) @ pick
+        groups = np.unique(groups, return_inverse=True)[1]
+        scales = sparse.diags_array(self._balanced(solve, shift, weights, groups)[groups])
+        return sparse.csr_array(scales @ weights @ scales)
 
-    def eigenpairs(self) -> Eigenpairs:
-        return eigenpairs(self._M, self._J, 0.7313 / self.state.time_scale())
+    def _balanced(self, solve: Solver, shift: complex, weights: Matrix, groups: Array) -> Array:
+        """Return each group's factor: two that drive each other do so alike, and any other drive is of the size 1."""
+        count = groups.max() + 1
+        if count == 1:
+            return np.ones(1)
+        members = groups == np.arange(count)[:, None]
 
-    def neutral_modes(self, count: int) -> tuple[Array, Array]:
-        pairs = self.eigenpairs()
-        nearest = abs(pairs.values).argsort()[:count]
-        return pairs.right[:, nearest], pairs.left[:, nearest]
+        def sizes(vectors: Array) -> Array:
+            return abs((vectors.conj() * (weights @ vectors.T).T).real @ members.T) ** 0.5
+
+        noise = members * np.random.default_rng(0).uniform(0.5, 1, len(groups))
+        smooth = members * solve(self.mass_times(noise))
+        loads = abs(shift) * self.mass_times(smooth / (sizes(smooth).diagonal()[:, None] + 1e-300))
+        loads = np.vstack([loads, self.loads])
+        responses = solve(loads)
+        drives = sizes(responses)
+        drives[sizes(solve(np.pi * loads) / np.pi - responses) > _WEAK * drives] = 0  # it is only rounding
+        unit = np.eye(len(loads))
+        rows = [_WEAK**3 * unit]
+        logs = [0.0] * len(loads)
+        for source, target in zip(*np.nonzero(drives), strict=True):
+            is_mutual = source < count and drives[target, source]
+            weight = 1.0 if is_mutual else _WEAK if source < count else _WEAK**2
+            back = np.sqrt(drives[target, source]) * np.sqrt(drives[source, target]) if is_mutual else 1.0
+            rows.append(weight * (unit[[target]] - unit[[source]]))
+            logs.append(weight * np.log(back / drives[source, target]))
+        return np.exp(np.linalg.lstsq(np.vstack(rows), np.array(logs), rcond=None)[0][:count])
+
+    # Where the sensors are
+
+    @cached_property
+    def _off_actuators(self) -> Array:
+        """A random vector that every sensor with the shape of an actuator reads as zero, and one that it does not."""
+        layout = self.state.system.layout
+        inner = len(self.pencil.order)
+        actuators = self.pencil.columns[self._places[self.is_command] - inner]
+        parts = [np.arange(inner)[layout.slices[name]] for name in self.state.system.equations.names.fields]
+        parts += [layout.fluxes]
+        vectors = np.zeros((2, len(self.state.y)))
+        for part in parts:
+            vectors[:, part] = np.random.default_rng(0).uniform(1, 2, len(part))
+            shapes = np.vstack([actuators[:, other] for other in parts if len(other) == len(part)]).T
+            shapes = shapes / (abs(shapes).max(axis=0, initial=0) + 1e-300)
+            vectors[0, part] -= shapes @ np.linalg.lstsq(shapes, vectors[0, part], rcond=None)[0]
+        return vectors
+
+    @cached_property
+    def is_collocated(self) -> bool:
+        """Whether the law reads the fields, and only in the shapes of the actuators."""
+        off, whole = abs(self.sensed(self._off_actuators)[self.is_command]).T
+        return bool(whole.any() and (off <= _SAME_SHAPE * whole).all())
+
+    @cached_property
+    def reads_flux(self) -> bool:
+        """Whether a channel is fed by a flux on the boundary, so that its gain need not fall with the frequency."""
+        fluxes = np.zeros((1, len(self.state.y)))
+        fluxes[:, self.state.system.layout.fluxes] = 1
+        return bool(self.sensed(fluxes).any())
+
+    @cached_property
+    def has_distant_sensor(self) -> bool:
+        """Whether something is read in a small place apart from the actuators, which a signal takes time to reach."""
+        if self._law:
+            return not self.is_collocated
+        rows = self._closed.rows
+        off, whole = self._off_actuators[:, : rows.shape[1]]
+        nodes = self.state.system.space.dofs
+        is_apart = abs(rows @ off) > _SAME_SHAPE * (abs(rows) @ whole)
+        return bool((is_apart & (np.count_nonzero(rows, axis=1) < _DISTRIBUTED * nodes)).any() or self.lags.any())
+
+    # The closed loop
 
     def term_sizes(self, sizes: Array, rate: float) -> Array:
-        return (abs(self._J) + rate * abs(self._M)) @ sizes
-
-    def reduced(self) -> Reduced:
-        return reduced(self._M, self._J, len(self.state.inputs))
-
-    def law_along(self, directions: Array) -> Array:
-        inputs = self.state.system.inputs
-        return self._J[inputs] @ directions + directions[inputs]
-
-
-class KrylovModel(_PencilModel):
-    """Sparse factors, of which those of the last shift are kept."""
-
-    def __init__(self, state: State, pencil: Pencil, law: ClosedSystem | None) -> None:
-        super().__init__(state, pencil, law)
-        self._last: tuple[complex, Factors] | None = None
-
-    def _factors(self, shift: complex) -> Factors:
-        if self._last is None or self._last[0] != shift:
-            self._last = shift, _factorised(self._pencil, shift)
-        return self._last[1]
-
-    def _solver(self, shift: complex) -> Callable[[Array], Array]:
-        """Return the solve for one shift. A Python law's rows are added by Woodbury's formula."""
-        solve = self._factors(shift).solve
-        if self._law is None:
-            return solve
-        responses = np.array([solve(unit) for unit in input_units(self.state)]).T
-        closing = np.linalg.inv(np.eye(responses.shape[1]) - self._python_law_along(responses))
-
-        def with_law(right: Array) -> Array:
-            x = solve(right)
-            return x + responses @ closing @ self._python_law_along(x[:, None])[:, 0]
-
-        return with_law
-
-    def mass_times(self, x: Array) -> Array:
-        return self._pencil.mass_times(x)
-
-    def solve(self, shift: complex, right: Array) -> Array:
-        return _linear(self._solver(shift), shift, right)
-
-    def solve_adjoint(self, shift: complex, right: Array) -> Array:
-        return _linear(self._factors(shift).solve_transposed, shift, right)
-
-    def eigenpairs(self) -> Eigenpairs:
-        hints = own_eigenvalues(self._pencil)
-        pairs = rightmost_eigenpairs(self._solver, self.mass_times, self.state, self.reach.rates.tolist(), hints)
-        sizes = abs(pairs.right)
-        terms = (sizes * self.term_sizes(sizes, 0.0)).sum(axis=0)
-        rounding = ROUNDING * terms / (sizes * self.mass_times(sizes)).sum(axis=0)
-        return pairs._replace(noise=pairs.noise + abs(rounding))
+        """Return (|J| + rate |M|) sizes: the size of each equation's terms, which bounds its rounding."""
+        return self._closed.term_sizes(sizes, rate)
 
     def neutral_modes(self, count: int) -> tuple[Array, Array]:
-        """By inverse iteration, at a shift far below the slowest rate."""
+        """Return the right and the left eigenvectors (columns) of the eigenvalues nearest to zero, by inverse
+        iteration.
+
+        The left ones leave out a Python law, which does not change what is conserved.
+        """
         shift = _NEAR_ZERO / max(self.state.time_scales())
-        adjoint = self._pencil.transposed()
+        factors = _factorised(self._closed, shift)
+        forward, backward = (_by_rows(each, shift) for each in (factors.solve, factors.solve_transposed))
+        adjoint = self._closed.transposed()
+        responses = forward(self.loads[: len(self.state.inputs)])
         right = left = np.random.default_rng(0).standard_normal((len(self.state.y), count))
         for _ in range(_INVERSE_ITERATIONS):
-            right = np.linalg.qr(np.array([self.solve(shift, each) for each in self.mass_times(right).T]).T)[0]
-            left = np.linalg.qr(np.array([self.solve_adjoint(shift, each) for each in adjoint.mass_times(left).T]).T)[0]
+            images = forward(self.mass_times(right.T))
+            if self._law:  # Woodbury's formula
+                closing = np.eye(len(responses)) - self._of_python_law(self._law, responses)
+                images += np.linalg.solve(closing, self._of_python_law(self._law, images)).T @ responses
+            right = np.linalg.qr(images.T)[0]
+            left = np.linalg.qr(backward(adjoint.mass_times(left).T).T)[0]
         return right, left
-
-    def term_sizes(self, sizes: Array, rate: float) -> Array:
-        return self._pencil.term_sizes(sizes, rate)
-
-    def reduced(self) -> Reduced:
-        state = self.state
-        pencil = state.system.pencil(state.t, state.y, ()) if state.system.is_closed else self._pencil
-        opened = KrylovModel(state, pencil, None)
-        modes = np.empty((len(state.y), 0))
-        # One shift finds the leading modes only if no reaction and no state is far faster than diffusion.
-        fastest = max(shift_for(state), abs(own_eigenvalues(pencil)).max(initial=0))
-        if fastest * max(state.time_scales()) > _ONE_SHIFT:
-            pairs = opened.eigenpairs()
-            modes = pairs.right[:, np.argsort(-pairs.values.real)[:_SEEDS]]
-        return slow_model(opened._solver, pencil, state, modes)
-
-    def law_along(self, directions: Array) -> Array:
-        inputs = self.state.system.inputs
-        if self._law is not None:
-            return (self._python_law_along(directions) - self._python_law_along(-directions)) / 2
-        return self._pencil.jacobian_times(directions)[inputs] + directions[inputs]
 
 
 def _factorised(pencil: Pencil, shift: complex) -> Factors:
@@ -220,8 +266,12 @@ def _factorised(pencil: Pencil, shift: complex) -> Factors:
         raise ValueError("its equations are singular") from None
 
 
-def _linear(solve: Callable[[Array], Array], shift: complex, right: Array) -> Array:
-    """Apply the factors of a shift to any vector. Those of a real one take only real vectors."""
-    if shift.imag or not np.iscomplexobj(right):
-        return solve(right)
-    return solve(right.real) + 1j * solve(right.imag)
+def _by_rows(solve: Callable[[Array], Array], shift: complex) -> Solver:
+    """Return a solve for any rows. The factors of a real shift take only real vectors."""
+
+    def of_rows(rows: Array) -> Array:
+        if not shift.imag and np.iscomplexobj(rows):
+            return of_rows(rows.real) + 1j * of_rows(rows.imag)
+        return np.array([solve(row) for row in rows]).reshape(rows.shape)
+
+    return of_rows

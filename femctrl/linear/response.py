@@ -1,112 +1,128 @@
 """A state-space model of modest order with the plant's frequency response.
 
-It matches moments: Arnoldi's method on (σ − A)⁻¹, which for a diffusion converges faster than any power. Balanced
-truncation would stop near 1e-8, the square root of the Gramians' rounding, and needs a stable plant.
+The small model of the plant is projected once more, on the principal directions of its responses in the band. That
+keeps a stable plant stable, and goes on to rounding. Balanced truncation would stop near 1e-8, and needs a stable
+plant.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from femctrl.base.types import Array, Section
 from femctrl.linear.design import Design
-from femctrl.model.scalars import reach
+from femctrl.linear.feedback import with_delays
+from femctrl.linear.krylov import Miss, Projection, frequencies_for
+from femctrl.linear.model import Linearisation
+from femctrl.linear.refinement import Finding, needs_of
+from femctrl.linear.roots import counted_roots, responses_at
+from femctrl.linear.statespace import Model, in_time, reach
+from femctrl.system.system import State
 
+_DELAY_ORDER = 48  # of the approximant of each delay
 _MOST_STATES = 120  # for each input
-_FREQUENCIES = np.geomspace(1e-3, 1, 25) * np.exp(1.5j)  # in units of the bandwidth, and just off any undamped pole
+_FAINT = 1e-3  # of a gain's largest value, below which its error is absolute
+_OFF_AXIS = 1e-3  # of their frequency, by which the points lie to the right of any undamped pole
+_BETWEEN_MESHES = 10.0  # times the accuracy; the change from one mesh to the next is far above the finer one's error
 
 
-class Model(NamedTuple):
-    A: Array
-    B: Array
-    C: Array
-    D: Array
+class Response(NamedTuple):
+    """A ``model`` in s, and its largest relative ``error`` up to the ``bandwidth``."""
+
+    model: Model
+    error: float
+    bandwidth: float
+
+
+class _Level(NamedTuple):
+    """One mesh's model from the inputs to the outputs, in 1 / (shift − s), and the points of the band."""
+
+    model: Model
+    shift: float
+    points: Array
 
     def response(self, points: Array) -> Array:
-        """For each point s, the gain from each input (columns) to each output."""
-        return self.triangular().triangular_response(points)
-
-    def triangular(self) -> "Model":
-        """Return the same system with an upper triangular A, in Schur's form."""
-        T, U = linalg.schur(self.A, "complex") if self.A.size else (self.A, self.A)
-        return Model(T, U.conj().T @ self.B, self.C @ U, self.D)
-
-    def triangular_response(self, points: Array) -> Array:
-        """Return the response of such a system, by back substitution: point by point, or for many at once."""
-        T, B, C, D = self
-        if len(T) > 4 * len(points):
-            return np.array(
-                [C @ linalg.solve_triangular(s * np.eye(len(T)) - T, B, check_finite=False) + D for s in points]
-            )
-        x = np.zeros((len(T), len(points), B.shape[1]), complex)
-        for k in reversed(range(len(T))):
-            x[k] = (B[k] + np.tensordot(T[k, k + 1 :], x[k + 1 :], 1)) / (points - T[k, k])[:, None]
-        return np.einsum("ok,kpi->poi", C, x) + D
+        return self.model.response(1 / (self.shift - points))
 
 
-def _differs(one: Array, other: Array) -> float:
-    """Relative to each gain, where that has not fallen by more than a factor of a thousand."""
-    return float((abs(one - other) / np.maximum(abs(other), 1e-3 * abs(other).max(axis=0) + 1e-300)).max())
+def _errors(one: Array, other: Array) -> Array:
+    """Return those at each point, relative to each gain where that has not fallen too far."""
+    sizes = np.maximum(abs(other), _FAINT * abs(other).max(axis=0))
+    return (abs(one - other) / (sizes + 1e-300)).max(axis=(1, 2))
 
 
-def _full(design: Design, outputs: Section, level: int) -> Model:
-    linear = design.on(level)
-    trees = {name: design.equations.scalar(each, f"outputs.{name}") for name, each in outputs.items()}
-    return Model(linear.model.A, linear.model.B, *design.readout(linear, trees))
+def _to_outputs(projection: Projection, model: Model) -> Model:
+    """Return a projection's model from the inputs to the outputs, with the delays closed through approximants."""
+    loop = projection.loop
+    own = model.part(slice(None), projection.channels)
+    closed = with_delays(own, loop.lags, projection.shift, _DELAY_ORDER, np.zeros(len(loop.lags), bool))
+    return closed.part(slice(2 * len(loop.lags), len(own.C)), slice(len(loop.state.inputs)))
 
 
-def small_model(design: Design, outputs: Section, bandwidth: float | None, tolerance: float) -> Model:
-    coarse = _full(design, outputs, design.levels[0])
-    poles = np.linalg.eigvals(coarse.A)
-    lag = max((delay.lag for delay in design.equations.delays), default=0.0)
-    widest = reach(design.equations.closure.delay_order) / lag if lag else np.inf
+def _band(poles: Array, longest_lag: float, bandwidth: float | None) -> float:
+    widest = reach(_DELAY_ORDER) / longest_lag if longest_lag else np.inf
     if bandwidth and bandwidth > widest:
-        raise ValueError(f"with a lag of {lag:g}, the bandwidth can be {widest:.3g} at most")
-    usual = max(10 * np.sort(abs(poles))[:2].max(), 3 * abs(poles[poles.real > 0]).max(initial=0))
-    points = _FREQUENCIES * (bandwidth or min(usual, widest / 4))
-    if design.is_fixed:
-        return _truncated(coarse, points, coarse.response(points), tolerance)
-    for level in design.levels[1:]:
-        full = _full(design, outputs, level)
-        if _differs(coarse.response(points), wanted := full.response(points)) <= 10 * tolerance:
-            return _truncated(full, points, wanted, tolerance)
-        coarse = full
-    raise ValueError("the plant's response did not converge on the design meshes; lower the bandwidth or the accuracy")
+        raise ValueError(f"with a lag of {longest_lag:g}, the bandwidth can be {widest:.3g} at most")
+    usual = max(10 * np.sort(abs(poles))[:2].max(initial=0), 3 * abs(poles[poles.real > 0]).max(initial=0))
+    return bandwidth or min(usual, widest / 4)
 
 
-def _truncated(full: Model, points: Array, wanted: Array, tolerance: float) -> Model:
-    poles = np.linalg.eigvals(full.A)
-    shift = max(poles.real.max(), 0) * 2 + abs(points).max() / 5
-    identity = np.eye(len(full.A))
-    factors = linalg.lu_factor(shift * identity - full.A)
-    start = linalg.lu_solve(factors, full.B)
-    if not start.any():
-        return Model(np.zeros((0, 0)), np.zeros((0, full.B.shape[1])), np.zeros((len(full.D), 0)), full.D)
-    most = min(_MOST_STATES * full.B.shape[1], len(identity))
-    basis = identity[:0]
-    images = identity[:0]
-    block = start.T
-    while len(basis) < most and len(block := _new_directions(block, basis)):
-        basis = np.vstack([basis, block])
-        block = linalg.lu_solve(factors, block.T).T
-        images = np.vstack([images, block])
-        inverse = np.linalg.inv(basis @ images.T)
-        small = Model(shift * np.eye(len(basis)) - inverse, inverse @ basis @ start, full.C @ basis.T, full.D)
-        unstable = [p for p in np.linalg.eigvals(small.A) if p.real > 1e-9 * shift]
-        is_faithful = all(abs(poles - p).min() < 1e-4 * shift for p in unstable)
-        if is_faithful and _differs(small.response(points), wanted) <= tolerance:
-            return small
+def small_model(
+    design: Design, outputs: Section, bandwidth: float | None, accuracy: float, order: int | None
+) -> Response:
+    """Return the model of least order that has this accuracy in the band, or else the one of this ``order``."""
+    trees = {name: design.equations.scalar(each, f"outputs.{name}") for name, each in outputs.items()}
+    first = counted_roots(Linearisation(design.first), None, accuracy)
+    band = _band(first.values, first.projection.loop.lags.max(), bandwidth) or first.projection.loop.shift
+
+    def examine(state: State, before: _Level | None) -> Finding[_Level]:
+        projection = Projection(Linearisation(state), outputs=design.rows_of(state, trees))
+        levels: list[_Level] = []
+
+        def assess() -> Miss:
+            model = projection.model()
+            own, other = (_to_outputs(projection, each) for each in (model, projection.harmonic(model)))
+            frequencies = frequencies_for(projection.poles(own.triangular()), 0.0, 1e-3 * band, band)[1:]
+            points = frequencies[frequencies <= band] * (_OFF_AXIS + 1j)
+            levels[:] = [_Level(each, projection.shift.real, points) for each in (own, other)]
+            errors = _errors(*(each.response(points) for each in levels))
+            return Miss(points, errors / (accuracy / 3), projection.channels)
+
+        projection.refine(assess)
+        if not levels:
+            assess()
+        level = levels[0]
+        errors = _errors(before.response(level.points), level.response(level.points)) if before else np.ones(1) * np.inf
+        worst = level.points[[int(errors.argmax()), -1]]
+        needs = needs_of(state, responses=responses_at(projection, worst))
+        return Finding(level, needs, errors.max() / (_BETWEEN_MESHES * accuracy))
+
+    found = design.settled(examine)
+    if found.excess > 1 and order is None:
+        raise ValueError(
+            "the plant's response did not converge on the design meshes; lower the bandwidth or the accuracy"
+        )
+    model, error = _truncated(found.value, accuracy, order)
+    return Response(model, max(error, found.excess * accuracy), band)
+
+
+def _truncated(full: _Level, accuracy: float, order: int | None) -> tuple[Model, float]:
+    """Return a model in s, and its error.
+
+    It has no unstable pole that the full one lacks, unless its order is given.
+    """
+    inverted = 1 / (full.shift - full.points)
+    wanted = full.response(full.points)
+    states = np.hstack(list(full.model.states(inverted)))
+    states = states / (np.linalg.norm(states, axis=0) + 1e-300)
+    directions, sizes, _ = np.linalg.svd(np.hstack([states.real, states.imag]), full_matrices=False)
+    poles = full.shift - 1 / (np.linalg.eigvals(full.model.A) + 1e-300)
+    most = min(int((sizes > 1e-15 * sizes.max(initial=0)).sum()), _MOST_STATES * full.model.B.shape[1])
+    for count in range(most + 1) if order is None else [min(order, most)]:
+        small = in_time(full.model.projected(directions[:, :count]), full.shift).model
+        error = float(_errors(small.response(full.points), wanted).max())
+        unstable = [pole for pole in np.linalg.eigvals(small.A) if pole.real > 1e-9 * full.shift]
+        is_faithful = all(abs(poles - pole).min() < 1e-4 * (full.shift + abs(pole)) for pole in unstable)
+        if order is not None or (error <= accuracy and is_faithful):
+            return small, error
     raise ValueError(f"no model of up to {most} states meets the accuracy; lower it, or the bandwidth")
-
-
-def _new_directions(vectors: Array, basis: Array) -> Array:
-    """Orthonormal rows for what these rows add to the span of ``basis``."""
-    known = basis
-    for vector in vectors:
-        size = np.linalg.norm(vector)
-        for _ in range(2):
-            vector = vector - known.T @ (known @ vector)
-        if np.linalg.norm(vector) > 1e-14 * size:
-            known = np.vstack([known, vector / np.linalg.norm(vector)])
-    return known[len(basis) :]

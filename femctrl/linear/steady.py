@@ -60,6 +60,10 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
             allowed = _CONVERGED * sizes + noise + _LAST_DIGITS**2 * peaks + 1e-300
             excess = (state.sizes(change) / allowed).max()
             if not excess > 1:
+                floor = np.maximum(state.sizes(change) / 2, noise + _LAST_DIGITS * peaks)
+                if (state.sizes(correction(state.y + change)) > floor).any():  # a very slow mode is not at rest
+                    shift *= _LONGER
+                    continue
                 is_sound = excess <= 1 and (noise <= _NOISY * peaks).any()
                 return _without_noise(state._replace(y=state.y + change), noise) if is_sound else None
             scales = allowed / _CONVERGED + _LONGER * peaks * (sizes < _LONGER * peaks)
@@ -166,12 +170,9 @@ def _responses(state: State, law: Response | None) -> dict[Key, tuple[Node | Non
 
 def without_derivative(state: State, scales: Array, law: Response | None = None) -> str | None:
     """Return the key of what has no derivative at this state. ``scales`` are typical sizes of the components."""
-    changes = directions(state, scales)
-    shrunk = [changes] if state.y.any() else [changes * _STEPS[1] ** k for k in range(3)]  # zero has no scale
     for key, (tree, response) in _responses(state, law).items():
-        if key.name.endswith("capacity") or (tree and all(_is_smooth(each) for each in walk([tree]))):
-            continue
-        if not any(_is_linear_along(state, response, each, each is changes) for each in shrunk):
+        is_smooth = key.name.endswith("capacity") or (tree and all(_is_smooth(each) for each in walk([tree])))
+        if not (is_smooth or _is_linear_near(state, scales, response)):
             return key.name
     return None
 
@@ -226,3 +227,21 @@ def scales_of(state: State) -> Array:
     """Return each component's size, or 1 where it is zero."""
     sizes = state.sizes()
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def has_derivative(state: State, scalar: Node) -> bool:
+    """Return whether a scalar expression has one at this state."""
+
+    def response(times: Array, states: Array) -> Array:
+        return state.system.scalars([scalar], times, states)
+
+    is_smooth = all(_is_smooth(each) for each in walk([scalar]))
+    return is_smooth or _is_linear_near(state, scales_of(state), response)
+
+
+def _is_linear_near(state: State, scales: Array, response: Response) -> bool:
+    changes = directions(state, scales)
+    shrunk = (
+        [changes] if state.y.any() else [changes, changes * _STEPS[1], changes * _STEPS[1] ** 2]
+    )  # zero has no scale
+    return any(_is_linear_along(state, response, each, each is changes) for each in shrunk)

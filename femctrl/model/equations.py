@@ -263,8 +263,10 @@ class WeakEquations(Loop):
         """The equations of the unknowns that are single numbers."""
         closure = self.closure
         inputs = self.law.inputs
-        pasts = {delay: self.delayed_value(delay) if closure.past else None for delay in self.delays}
-        rates, algebraic = scalar_equations(self.rates, self.relays, pasts, closure.delay_order)
+        values = {delay.name: self.delayed_value(delay) for delay in self.delays}
+        held_taps = {} if closure.continuous else dict.fromkeys(self.taps, ZERO)
+        values |= {name: tree for name, tree in self.taps.items() if name not in held_taps}
+        rates, algebraic = scalar_equations(self.rates | held_taps, self.relays, values)
         algebraic |= self._means
         held = Scalars((*rates, *algebraic, *inputs), tuple(rates.values()), tuple(algebraic.values()))
         is_closed = closure.continuous and not self.law.is_prescribed and not closure.holds_inputs
@@ -375,7 +377,7 @@ class WeakEquations(Loop):
     def acting_delays(self) -> list[Delay]:
         """The delays that a field, a state or the law reads, and not the outputs alone."""
         own = [tree for key, tree in self.written.coefficients.items() if not key.name.startswith("delayed")]
-        read = names_of([*own, *self.law.formulas])
+        read = names_of([*own, *self.law.formulas, *self.taps.values()])
         for delay in reversed(self.delays):
             if delay.name in read:
                 read |= delay.signal.names
@@ -391,6 +393,7 @@ class WeakEquations(Loop):
             found[Key("delayed(...)", number)] = delay.signal
             if self.closure.past and delay.before.names:
                 found[Key("delayed(..., before)", number)] = delay.switched_on(ZERO)
+        found |= numbered("what the controller reads", self.taps.values() if self.closure.continuous else ())
         for name, rate in self.rates.items():
             found[Key(f"{self.state_tables[name][0]}.rate")] = rate
         return found | (self.law.by_key if self.law.is_continuous else {})
@@ -403,6 +406,7 @@ class WeakEquations(Loop):
     @cached_property
     def _everything(self) -> dict[Key, Node]:
         found = self._coefficients | self.law.by_key | self._conditions
+        found |= numbered("what the controller reads", self.taps.values())
         found |= {Key(f"outputs.{name}"): tree for name, tree in self.outputs.items()}
         for event in self.events:
             found |= {Key(f"events.{event.name}.set.{name}"): tree for name, tree in event.assignments.items()}

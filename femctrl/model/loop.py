@@ -3,8 +3,9 @@
 They are the same on a line and on a mesh. The fields are parsed in their midst, since each may name the others.
 """
 
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -28,7 +29,7 @@ class Closure(NamedTuple):
 
     ``formula`` is the law, if it is an expression or a table of them by input. With ``tracks_relays``, each jump in a
     scalar function of the state gets unknowns of its own, as a run needs it. A run also gives the ``past`` of each
-    delay, as a function of t. Without that, delays are replaced by approximants of the order ``delay_order``.
+    delay, as a function of t. Without that, each equals its signal.
     ``holds_inputs`` keeps the law's equations out, and all else as it is. A formula that is a tree was ``parsed_in``
     a scope whose delays and running integrals it may name. ``sensor_errors`` are added to what the parts read of u.
     """
@@ -38,7 +39,9 @@ class Closure(NamedTuple):
     continuous: bool = False
     tracks_relays: bool = False
     past: Callable[[Delay], Signal] | None = None
-    delay_order: int = 0
+    #: What the controller's fields and states read through unknowns of their own: the ``"inputs"``, the
+    #: ``"readings"`` of the plant, or the states' whole ``"rates"``. In a sampled loop these taps are held.
+    taps: frozenset[str] = frozenset()
     holds_inputs: bool = False
     parsed_in: Scope | None = None
     sensor_errors: SensorErrors | None = None
@@ -98,6 +101,7 @@ class Loop:
     relays: list[Relay]
     has_relays: bool  # whether they are tracked or not
     delays: list[Delay]
+    taps: dict[str, Node]
     unused_inputs: tuple[str, ...]
     foreign: tuple[str, ...]
     is_whole: bool
@@ -157,6 +161,7 @@ class LoopParser:
             noise = _noisy_readings(of_controller.trees, self.declared.main, scope, self.closure.sensor_errors)
             of_controller = substituted(of_controller, noise)
 
+        of_controller, taps = self._tapped(of_controller, scope)
         fields = of_plant.fields + of_controller.fields
         rates = of_plant.rates | of_controller.rates | dict.fromkeys(self.declared.symbols, ZERO)
         written = {key: tree for field in fields for key, tree in field.written.items()}
@@ -182,11 +187,34 @@ class LoopParser:
             relays=relays if self.closure.tracks_relays else [],
             has_relays=bool(relays),
             delays=list(scope.delays.values()),
+            taps=taps,
             unused_inputs=tuple(name for name in law.inputs if name not in used),
             foreign=self._foreign,
             is_whole=not (self.is_alone and is_partial),
         )
         return loop, fields
+
+    def _tapped(self, own: "_Dynamics[Parsed]", scope: Scope) -> tuple["_Dynamics[Parsed]", dict[str, Node]]:
+        """Return the controller's parts with their taps in place, and what feeds each tap. Events read no taps."""
+        kinds = self.closure.taps
+        controller = self.closure.parts
+        of_plant = (self.tables.keys() | self._state_tables.keys()) - {*controller.fields, *controller.states}
+        plant_name = re.compile(rf"({'|'.join(of_plant - {*self.declared.symbols})})(\[\d\])?(_[xyztn]+)?(\W.*)?")
+        signals = {variable(delay.name): delay.signal for delay in scope.delays.values()}
+        tapped = list(own.rates.values()) if "rates" in kinds else []
+        for leaf in leaves(replace(own, events=[]).trees) if kinds - {"rates"} else ():
+            is_reading = any(plant_name.fullmatch(name or "") for name in fields_read([signals.get(leaf, leaf)]))
+            if "readings" in kinds and is_reading and leaf.op == "variable" and leaf.data in scope.pointwise:
+                raise ValueError(
+                    f"a field of a sampled controller reads {leaf.data} at every point, which no sample holds; "
+                    "let it read through at, integral or an end, or set controller.continuous_states = true"
+                )
+            if ("readings" in kinds and is_reading) or ("inputs" in kinds and leaf.data in self.declared.inputs):
+                tapped.append(leaf)
+        names = {tree: variable(f"tap.{k}") for k, tree in enumerate(dict.fromkeys(tapped)) if tree.names}
+        if not names:
+            return own, {}
+        return replace(substituted(own, names), events=own.events), {tap.data: tree for tree, tap in names.items()}
 
     def _scalar_parts(self, parts: Parts, scope: Scope) -> tuple[dict[str, Node], list[Event]]:
         """Return the rates of one owner's states, and its events."""

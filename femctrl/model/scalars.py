@@ -1,24 +1,17 @@
 """The unknowns that are single numbers: delayed signals, the levels of relays, and inputs under a typed law."""
 
-import math
 from collections.abc import Collection, Mapping, Sequence
-from functools import cache
 from itertools import chain, repeat
 from typing import NamedTuple
 
-import numpy as np
-
-from femctrl.expressions.tree import FUNCTIONALS, STEPS, ZERO, Node, apply, rate_of, substitute, total, variable, walk
+from femctrl.expressions.tree import FUNCTIONALS, STEPS, ZERO, Node, apply, rate_of, substitute, variable, walk
 from femctrl.model.parts import Key
-
-_ACCURACY = 1e-11  # of the approximant, within its reach
 
 
 class Delay(NamedTuple):
     """The unknown ``name`` is the ``signal`` of one ``lag`` ago, and ``before`` until then.
 
-    In a run its equation is d = f(t − lag), from the stored past. In a steady state it is d = f. For eigenvalues,
-    exp(−s lag) is replaced by its diagonal Padé approximant, which adds states to the equations.
+    In a run its equation is d = f(t − lag), from the stored past. In a steady state it is d = f.
     """
 
     name: str
@@ -29,42 +22,6 @@ class Delay(NamedTuple):
     def switched_on(self, late: Node) -> Node:
         """``before`` until t reaches the lag, and this tree from then on."""
         return apply("where", apply("less", variable("t"), self.lag), self.before, late)
-
-    def approximated(self, order: int) -> tuple[dict[str, Node], Node]:
-        """The rates of the approximant's states, and what vanishes in d's own equation.
-
-        With z = s lag / 2, exp(−2z) = (1 − tanh z) / (1 + tanh z), so d = f − tanh z (f + d). The approximant of
-        tanh z is a sum of undamped oscillators. At order 0 there are none, and d = f.
-        """
-        late = variable(self.name)
-        pace = 2 / self.lag
-        rates = {}
-        outputs = []
-        for k, (frequency, gain) in enumerate(_oscillators(order)):
-            cosine, sine = (variable(f"{self.name}.{part}{k}") for part in ("cosine", "sine"))
-            rates[cosine.data] = pace * (gain * (self.signal + late) - frequency * sine)
-            rates[sine.data] = pace * frequency * cosine
-            outputs.append(gain * cosine)
-        return rates, self.signal - late - total(outputs)
-
-
-@cache
-def _oscillators(order: int) -> list[tuple[float, float]]:
-    """ω and g in tanh z ≈ Σ g² z / (z² + ω²), from Lambert's continued fraction cut off at an even order."""
-    if not order:
-        return []
-    odd = 2 * np.arange(order) + 1.0
-    coupling = np.diag((odd[1:] * odd[:-1]) ** -0.5, 1)
-    values, vectors = np.linalg.eigh(coupling + coupling.T)
-    inverses = values[order // 2 :]
-    weights = 2 * vectors[0, order // 2 :] ** 2
-    return list(zip((1 / inverses).tolist(), (np.sqrt(weights) / inverses).tolist(), strict=True))
-
-
-def reach(order: int) -> float:
-    """The |s lag| up to which the approximant of this order is exact but for rounding, by its error's first term."""
-    factor = 2 * math.lgamma(order + 1) - math.lgamma(2 * order + 1) - math.lgamma(2 * order + 2)
-    return math.exp((math.log(_ACCURACY) - factor) / (2 * order + 1))
 
 
 SLIDING = -1.0
@@ -210,19 +167,12 @@ class Scalars(NamedTuple):
 
 
 def scalar_equations(
-    rates: Mapping[str, Node], relays: Sequence[Relay], delays: Mapping[Delay, Node | None], delay_order: int
+    rates: Mapping[str, Node], relays: Sequence[Relay], values: Mapping[str, Node]
 ) -> tuple[dict[str, Node], dict[str, Node]]:
-    """Return the rates and the algebraic residuals of the states, the relays and the delays, by name.
-
-    ``delays`` has each one's stored past, or None where an approximant of ``delay_order`` takes its place.
-    """
+    """Return the rates and the algebraic residuals of the states, the relays, and unknowns with these ``values``."""
     rates = dict(rates)
     algebraic = {}
     for relay in relays:
         rates[relay.mode] = rates[relay.offset] = ZERO  # these change only at events
         algebraic[relay.level] = relay.gap
-    for delay, past in delays.items():
-        of_approximant, gap = delay.approximated(delay_order)
-        rates |= of_approximant
-        algebraic[delay.name] = gap if past is None else past - variable(delay.name)
-    return rates, algebraic
+    return rates, algebraic | {name: tree - variable(name) for name, tree in values.items()}

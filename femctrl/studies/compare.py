@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from femctrl.api.case import Subject, as_case
+from femctrl.base.types import Entries
 from femctrl.expressions.function import InitialValue
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class Comparison(Result):
             "peak_input",
             "updates",
             "threshold",
+            "separates",
         ]
 
     def plot(self, axes: "Panels | None" = None) -> "Panels":
@@ -59,7 +61,8 @@ def compare(
     """Run each controller, with None for the open loop. ``options`` are those of ``simulate``.
 
     With a ``bracket`` of factors on u₀, the factor at which each loop's behaviour changes is found too, to the
-    relative ``precision``; ``by`` is that of ``threshold``. Where there is none, its cell says why.
+    relative ``precision``; ``by`` is that of ``threshold``. The column "separates" has the answers below and above it.
+    Where there is none, its cell says why.
     """
     if not isinstance(controllers, Mapping) or not controllers:
         raise ValueError("controllers must map names to controllers, as in {'open loop': None, 'LQR': LQR(plant)}")
@@ -68,11 +71,12 @@ def compare(
     runs = {name: case.run() for name, case in cases.items()}
     rows = []
     for name, run in runs.items():
+        cells: Entries = {"threshold": None, "separates": None}
         try:
-            found: object = (
-                None if bracket is None else threshold(cases[name], *bracket, precision=precision, by=by).value
-            )
+            if bracket is not None:
+                found = threshold(cases[name], *bracket, precision=precision, by=by)
+                cells = {"threshold": found.value, "separates": " | ".join(found.answers)}
         except NoThreshold as error:
-            found = error.brief
-        rows.append({"controller": name} | figures(run) | {"threshold": found})
+            cells["threshold"] = error.brief
+        rows.append({"controller": name} | figures(run) | cells)
     return Comparison(rows, runs)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
+from femctrl.analysis.spectra.closedloop import refusing_as_no_spectrum
 from femctrl.analysis.spectra.margins import InputMargins, LoopMargins, loop_margins
 from femctrl.analysis.spectra.spectrum import Spectrum
 from femctrl.api.case import Subject, as_case
@@ -14,7 +14,7 @@ from femctrl.base.types import Array, Entries
 from femctrl.expressions.function import probing
 from femctrl.io.export import to_json
 from femctrl.studies.result import Result
-from femctrl.studies.stability import spectrum_in_words, spectrum_of_case
+from femctrl.studies.stability import spectrum_in_words, spectrum_of_case, steady_state_in_words
 from femctrl.studies.steady import Steady
 
 if TYPE_CHECKING:
@@ -26,9 +26,10 @@ _WORST = {"least_gain": max, "greatest_gain": min, "phase": min, "delay": min, "
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Margins(Result):
-    """A loop's margins. The rows have those of each input, and the attributes the worst of them.
+    """A loop's margins. The rows have those of each input alone, and of all together. The attributes have the worst.
 
-    An unstable loop has None for each.
+    They are against a change in the real actuator, which an observer does not see. A loop that is not known to be
+    stable has None for each.
 
     Attributes
     ----------
@@ -44,7 +45,7 @@ class Margins(Result):
         The largest relative change of a margin from the mesh before.
     """
 
-    stable: bool
+    stable: bool | None
     message: str
     least_gain: float | None = None
     greatest_gain: float | None = None
@@ -76,7 +77,8 @@ class Margins(Result):
 def margins(case: Subject, *, about: Steady | None = None, **options: object) -> Margins:
     """Break a case's loop at its input, and find how far its gain, phase and delay may change before it is unstable.
 
-    It takes any loop that ``stability`` takes, about the same steady state. Several inputs are broken one at a time.
+    It takes any loop that ``stability`` takes, about the same steady state. Several inputs are changed one at a time,
+    and all together.
     """
     case = as_case(case, options)
     loop = case.loop()
@@ -85,15 +87,15 @@ def margins(case: Subject, *, about: Steady | None = None, **options: object) ->
         raise ValueError("controller.law gives no feedback, so there is no loop to have margins")
     found = spectrum_of_case(case, loop, about)
     names = loop.equations.names.inputs
-    if found.sign() >= 0:
+    if not found.stable:
         rows: list[Entries] = [{"input": name} | dict.fromkeys(InputMargins._fields) for name in names]
-        return Margins(rows, False, f"The loop has no margins, since it is {spectrum_in_words(found)}")
-    with probing():
+        return Margins(rows, found.stable, f"The loop has no margins, since it is {spectrum_in_words(found)}")
+    with probing(), refusing_as_no_spectrum():
         own = loop_margins(loop, found, case.settings().tolerance)
-    rows = [{"input": name} | each._asdict() for name, each in zip(names, own.by_input, strict=True)]
+    rows = [{"input": name} | each._asdict() for name, each in zip((*names, "all"), own.by_input, strict=False)]
     worst: Entries = {name: choose(row[name] for row in rows) for name, choose in _WORST.items()}
-    response = 1 / own.sensitivity[:, 1:] - 1
-    message = " ".join([_in_words(worst, len(names)), *_limits(loop, found, own, worst["greatest_gain"])])
+    response = own.response[:, 1:]
+    message = " ".join([_in_words(worst, len(names)), *_limits(found, own)])
     arrays: Entries = {"frequencies": own.frequencies[1:], "response": response if len(names) > 1 else response[0]}
     return Margins(rows, True, message, **worst, **arrays, error=own.error)
 
@@ -104,28 +106,24 @@ def _in_words(worst: dict[str, float], inputs: int) -> str:
     of_phase = "any change of phase" if phase == math.inf else f"a change of phase of up to {phase:.4g}°"
     of_delay = {0: "no further delay", math.inf: "any delay"}.get(delay, f"a further delay of up to {delay:.4g}")
     return (
-        f"The loop stays stable for factors on {'the law' if inputs == 1 else 'any one input'} {gains}. "
+        f"The loop stays stable for factors on {'the law' if inputs == 1 else 'any one input, or on all,'} {gains}. "
         f"It bears {of_phase}, and {of_delay}. The sensitivity peaks at {peak:.4g}."
     )
 
 
-def _limits(loop: ClosedLoopAnalysis, found: Spectrum, own: LoopMargins, greatest_gain: float) -> list[str]:
-    """Return what the margins do not cover, in sentences."""
-    sentences = ["They are those of the first mesh, whose error is not estimated."]
+def _limits(found: Spectrum, own: LoopMargins) -> list[str]:
+    """Return what the margins are about and how well they are known, in sentences."""
+    about = f"The loop is linearised about {steady_state_in_words(found)}."
+    sentences = [about, "The margins are those of the first mesh, whose error is not estimated."]
     if own.error is not None:
-        sentences = [f"They changed by a relative {own.error:.1g} from the mesh before."]
-    highest = own.frequencies[-1]
-    last = abs(1 / own.sensitivity[:, own.frequencies >= 0.7 * highest] - 1).max()
-    if loop.period:
-        sentences.append("The loop is sampled, so its delay margin holds exactly only for whole samples.")
-    elif last * min(greatest_gain, 1e6) > 1.01:
+        sentences[1] = f"The margins changed by a relative {own.error:.1g} from the mesh before."
+    if own.is_bound:
         sentences.append(
-            f"Frequencies above {highest:.3g} were not searched. There |L| is still {last:.2g}, "
-            f"so factors above {max(1 / last, 1):.2g} are not certain."
+            f"The greatest factor is a safe bound, and the true one may be larger: it is set by frequencies above "
+            f"{own.frequencies[-1]:.3g}, which no mesh resolves."
         )
-    if loop.reads_own_input:
+    elif all(each.greatest_gain == math.inf for each in own.by_input):
         sentences.append(
-            "The controller's own equations read its input, and see it as the plant gets it. So these are margins "
-            "against changes that its observer knows of; against unknown ones they may be smaller."
+            "No factor is too large, since L never turns to −180°, and no sensor lies apart from the actuator."
         )
-    return sentences + [f"A faster mode is not ruled out: {found.gap}."] * bool(found.gap)
+    return sentences

@@ -32,13 +32,16 @@ _GUESS_TOLERANCE = 1e-4  # of the run that only leads Newton's method to the ste
 class Stability(Result):
     """``growth_rate`` and ``frequency`` are the leading eigenvalue's real part, and the size of its imaginary part.
 
+    ``stable`` is True where all modes are counted and decay, False where one is confirmed not to, and otherwise None.
+    ``error`` is the estimated error of the growth rate, or None on a mesh that does not adapt.
     ``steady`` has the inputs, V, the outputs and the states at the steady state. For a sampled loop an eigenvalue is
     the logarithm of a multiplier, over the period.
     """
 
-    stable: bool
+    stable: bool | None
     growth_rate: float
     frequency: float
+    error: float | None
     eigenvalues: Array
     steady: dict[str, float]
     message: str
@@ -55,6 +58,11 @@ class Stability(Result):
         """Return the leading mode of a field, by default u. It is complex, and its largest value is 1."""
         real, imaginary = self._mode[field or next(iter(self._mode))]
         return real(x) + 1j * imaginary(x)
+
+    @property
+    def word(self) -> str:
+        """ "stable", "unstable" or "undecided"."""
+        return {True: "stable", False: "unstable", None: "undecided"}[self.stable]
 
     def __str__(self) -> str:
         pairs = zip(self.rows[:_PRINTED], self._errors, strict=False)
@@ -89,7 +97,9 @@ class Stability(Result):
         return [Frame.of(self._steady_fields | real | imaginary)]
 
     def _texts(self) -> dict[str, str]:
-        content = {name: getattr(self, name) for name in ("stable", "growth_rate", "frequency", "message", "steady")}
+        content = {
+            name: getattr(self, name) for name in ("stable", "growth_rate", "frequency", "error", "message", "steady")
+        }
         content |= {
             "v": next(iter(self.steady.values())),
             "outputs": {name: self.steady[name] for name in self._outputs},
@@ -143,13 +153,13 @@ def stability(case: Subject, *, about: Steady | None = None, **options: object) 
     mode = {name: tuple(state.system.field(part, name) for part in parts) for name in equations.names.fields}
     rows = [{"real": float(value.real), "imaginary": float(value.imag)} for value in eigenvalues]
     outputs = tuple(equations.outputs)
-    is_stable = found.sign() < 0
     message = spectrum_in_words(found)
     return Stability(
         rows,
-        is_stable,
+        found.stable,
         rate,
         frequency,
+        None if found.steady is found.coarse else float(found.rate_errors[0]),
         eigenvalues,
         steady,
         message,
@@ -161,35 +171,41 @@ def stability(case: Subject, *, about: Steady | None = None, **options: object) 
     )
 
 
+def steady_state_in_words(found: Spectrum) -> str:
+    """Return where a loop is linearised."""
+    if not found.steady.y.any():
+        return "u = 0"
+    equations = found.steady.system.equations
+    names = (*equations.names.inputs[:6], *list(equations.outputs)[:6])
+    return "the steady state with " + ", ".join(f"{n} = {confirmed(*found.steady_value(n))}" for n in names)
+
+
 def spectrum_in_words(found: Spectrum) -> str:
     """Return the verdict, with the leading mode and where the loop is linearised."""
     leading = found.eigenvalues[0]
-    error = float(found.errors[0])
-    where = "u = 0"
-    if found.steady.y.any():
-        equations = found.steady.system.equations
-        names = (*equations.names.inputs[:6], *list(equations.outputs)[:6])
-        where = "the steady state with " + ", ".join(f"{n} = {confirmed(*found.steady_value(n))}" for n in names)
+    error = float(found.rate_errors[0])
+    about = f"The loop is linearised about {steady_state_in_words(found)}"
+    if found.stable is None:
+        reason = found.gap or f"the leading mode's rate is 0 ± {abs(leading.real) + error:.1g}"
+        return (
+            f"undecided: {reason}. A first mesh that is finer where the modes live, or a run, may decide it. {about}."
+        )
     if leading.real == -np.inf:
         return (
             "stable: no mode lasts, so every disturbance is gone in a finite time. "
-            f"The loop is linearised about {where}, and a reflection below about 1e-4 looks like none."
+            f"{about}, and a reflection below about 1e-4 looks like none."
         )
     rate = confirmed(leading.real, error)
     word, motion = {
         -1: ("stable", f"the slowest mode decays like exp({rate} t)"),
         0: ("marginal, so not stable", "the leading mode neither grows nor decays"),
-        1: ("unstable", f"the leading mode grows like exp({rate} t)"),
+        1: ("unstable", f"{'a' if found.gap else 'the leading'} mode grows like exp({rate} t)"),
     }[found.sign()]
     if found.is_essential:
         motion = motion.replace("slowest mode", "leading mode") + ", which is the limit of ever faster waves"
-    elif abs(leading.imag) > 10 * error:
-        motion += f", with the frequency {confirmed(abs(leading.imag), error)}"
-    caveat = ""
-    if found.gap:
-        word += ", as far as it was searched" * (found.sign() <= 0)
-        caveat = f" A faster mode is not ruled out: {found.gap}."
-    accuracy = f"the eigenvalue is good to {error:.1g}"
+    elif abs(leading.imag) > 10 * found.errors[0]:
+        motion += f", with the frequency {confirmed(abs(leading.imag), found.errors[0])}"
+    accuracy = f"the rate is good to {error:.1g}"
     if found.steady is found.coarse:
         accuracy = "the eigenvalue is that of the first mesh, whose error is not estimated"
-    return f"{word}: {motion}. The loop is linearised about {where}, and {accuracy}.{caveat}"
+    return f"{word}: {motion}. {about}, and {accuracy}." + f" Another may grow faster: {found.gap}." * bool(found.gap)

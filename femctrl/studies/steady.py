@@ -38,8 +38,8 @@ class Steady(Result):
     inputs, outputs, states
         Their values by name.
     error, errors
-        The relative change of the fields from the mesh before, and the absolute change of V and of each value above.
-        They are None if the mesh did not adapt.
+        The relative change of the fields and outputs from the mesh before, and the absolute change of V and of each
+        value above. They are None if the mesh did not adapt.
     resolved
         Whether that error is within the tolerance; None if it is not known.
     """
@@ -106,7 +106,7 @@ def steady(plant: Subject, initial: InitialValue = None, v: object = None, **opt
         The input, which is held in place of any controller. Several are a table by name, or a list in order.
     options
         The keywords of ``simulate``, such as ``controller``, ``mesh`` and ``tolerance``. The mesh is refined
-        until the fields change by less than the tolerance, in the mean square.
+        until the outputs, and the fields in the mean square, change by less than the tolerance.
     """
     case = as_case(plant, options | ({} if initial is None else {"initial": initial}))
     if v is not None:
@@ -134,10 +134,14 @@ def _described(found: Equilibrium, tolerance: float, resting: RestingState) -> S
     if change is None:
         message = f"A steady state on the first mesh, with {unknowns}. The error of that mesh is not estimated."
     elif resolved:
-        message = f"A steady state with {unknowns}. Its fields changed by a relative {change:.1g} from the mesh before."
+        message = (
+            f"A steady state with {unknowns}. Its fields and outputs changed by a relative {change:.1g} from the "
+            "mesh before."
+        )
     else:
         message = (
-            f"Not resolved: with {unknowns}, the fields still changed by a relative {change:.1g} from the mesh before, "
+            f"Not resolved: with {unknowns}, the fields or the outputs still changed by a relative "
+            f"{change:.1g} from the mesh before, "
             f"and the tolerance is {tolerance:g}."
         )
     message = " ".join([message, *warnings_in(imbalance(state, tolerance))])

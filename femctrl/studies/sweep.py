@@ -28,7 +28,7 @@ from femctrl.base import checks
 from femctrl.base.kernels import unmasked
 from femctrl.base.types import Entries
 from femctrl.io.folder import Folder
-from femctrl.linear.eigen import NoSpectrum
+from femctrl.linear.model import NoSpectrum
 from femctrl.studies.result import Result, as_csv
 from femctrl.studies.stability import stability
 from femctrl.studies.workers import WorkersLost, outcomes
@@ -201,7 +201,7 @@ def _row_of(run: Run) -> Entries:
 def _spectrum(case: Case) -> Entries:
     found = stability(case)
     row = {name: getattr(found, name) for name in (*_OF_STABILITY[1:], "message")}
-    return {"outcome": "stable" if found.stable else "unstable"} | row
+    return {"outcome": found.word} | row
 
 
 class _Store:

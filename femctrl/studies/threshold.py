@@ -56,6 +56,12 @@ class Threshold(Result):
     def scale(self) -> float:
         return self.value
 
+    @property
+    def answers(self) -> tuple[str, str]:
+        """The answers that it separates: that at ``low``, and that at ``high``."""
+        by_value = {row["value"]: row["answer"] for row in self.rows}
+        return by_value[self.low], by_value[self.high]
+
     def _columns(self) -> list[str]:
         repeated = ("value" if self.of == _SCALE else "scale", *["answer"] * (self.by == "blow_up"))
         return [name for name in self.rows[0] if name not in repeated]
@@ -70,7 +76,8 @@ class Threshold(Result):
                 f"The {'outcome' if self.by == 'blow_up' else self.by} changes at {self.of} = {self.value:.6g}: {ends}"
             )
         if any(row["answer"] == "undecided" and self.low < row["value"] < self.high for row in self.rows):
-            words += " Between them the runs stay undecided; a later solve.t_end would narrow it."
+            remedy = "a finer first mesh" if self.by == "stability" else "a later solve.t_end"
+            words += f" Between them the answer stays undecided; {remedy} would narrow it."
         if any(row.get("growth") not in (None, "finite_time", "quenching") for row in (low, high)):
             words += " That run shows no singularity in finite time, so this value depends on solve.blow_up."
         if any(row.get("outcome") == "completed" and not row["resolved"] for row in (low, high)):
@@ -88,7 +95,9 @@ class Threshold(Result):
         return threshold(self.rows, self.value, labels, axes)
 
     def _texts(self) -> dict[str, str]:
-        content = {name: getattr(self, name) for name in ("value", "of", "by", "scale", "low", "high", "t_end")}
+        content = {
+            name: getattr(self, name) for name in ("value", "of", "by", "scale", "low", "high", "answers", "t_end")
+        }
         return super()._texts() | {
             "json": to_json({"format": 1} | content | {"message": self._conclusion(), "runs": self.rows})
         }
@@ -101,7 +110,7 @@ def _verb(answer: str) -> str:
 def _by_stability(case: Case) -> Row:
     found = stability(case)
     return {
-        "answer": "stable" if found.stable else "unstable",
+        "answer": found.word,
         "growth_rate": found.growth_rate,
         "frequency": found.frequency,
     }
@@ -205,7 +214,8 @@ def _require_change(low: float, high: float, first: str, last: str) -> str:
     bracket = f"there is no threshold between {low:g} and {high:g}"
     if "undecided" in (first, last):
         raise NoThreshold(
-            f"the behaviour is {first} at {low:g} and {last} at {high:g}; set a later solve.t_end", "undecided"
+            f"the answer is {first} at {low:g} and {last} at {high:g}; for a behaviour, set a later solve.t_end",
+            "undecided",
         )
     if first == last and first in _GOOD:
         raise NoThreshold(

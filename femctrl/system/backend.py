@@ -67,17 +67,6 @@ class Needs(NamedTuple, Generic[Own]):
 class Meshes(Protocol[Own]):
     """The meshes on which steady states, spectra and designs are repeated until they settle."""
 
-    @property
-    def gains_converge(self) -> bool:
-        """Whether a design's gains settle as functions. Otherwise only their effect on the slow modes does."""
-
-    def design_levels(self, equations: WeakEquations) -> Sequence[int]: ...
-
-    def modal_levels(self, equations: WeakEquations) -> Sequence[int]:
-        """Return the levels on which a design compares the leading modes."""
-
-    def for_design(self, equations: WeakEquations, level: int) -> Own: ...
-
     def coarsest(self, equations: WeakEquations) -> Own:
         """Return a small system that sees every feature of the coefficients."""
 
@@ -87,14 +76,11 @@ class Meshes(Protocol[Own]):
     def first_level(self, state: State[Own], most_unknowns: int) -> Own:
         """Return the first system of a series for the spectrum at this state."""
 
-    def next_level(self, system: Own, level: int, needs: Needs[Own] | None) -> Own:
-        """Return the next one. There are no ``needs`` if ``system`` has no steady state."""
+    def finer(self, system: Own, needs: Needs[Own] | None) -> tuple[Own, bool]:
+        """Return a finer system, and whether it is finer everywhere, as it is without ``needs``."""
 
     def unknowns(self, system: Own) -> int:
         """Return the size of a system, as ``most_unknowns`` counts it."""
-
-    def is_costly(self, system: Own) -> bool:
-        """Return whether a system is so large that a finer one is not worth further digits."""
 
     def transfer(self, state: State[Own], system: Own) -> State[Own]:
         """Return a state on another of these systems, with its conserved amounts."""

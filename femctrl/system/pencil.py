@@ -172,6 +172,15 @@ class Pencil(NamedTuple):
         moving = inner + self.states
         return np.concatenate([self.mass @ x[:inner], x[inner:moving], 0 * x[moving:]])
 
+    def opened(self, places: Array) -> "Pencil":
+        """Return it with −y = 0 as the equation of each of these scalars."""
+        numbers = places - len(self.order)
+        rows = self.rows.copy()
+        corner = self.corner.copy()
+        rows[numbers] = corner[numbers] = 0
+        corner[numbers, numbers] = -1
+        return self._replace(rows=rows, corner=corner)
+
     def transposed(self) -> "Pencil":
         """Return that of the adjoint system."""
         blocks = self.mass.T.tocsr(), self.jacobian.T.tocsr()

@@ -8,7 +8,6 @@ from pytest import approx
 import femctrl as fc
 from femctrl.backends.mesh.meshes import RefinedMeshes
 from femctrl.linear.dispersion import coarse_cells
-from femctrl.linear.model import linear_model
 
 SQUARE = [[0, 1], [0, 1]]
 STRIP = [[0, 1], [0, 0.25]]
@@ -69,12 +68,12 @@ def test_a_high_gain():
     assert (found.growth_rate, found.frequency) == approx((float((root**2).real), float((root**2).imag)), rel=1e-3)
 
 
-def test_the_gain_round_the_border_is_that_of_the_transfer_function():
-    loop = fc.Case.of(HEATED, 0, 1, fc.Formula("-1500*at(u, 0.1, 0.125)")).loop()
-    reach = linear_model(loop.zero(0)).reach
-    k = reach.rates[0] ** 0.5
-    assert reach.gains[0] == approx(1500 * np.cosh(0.9 * k) / (k * np.sinh(k)), rel=1e-3)
-    assert reach.gains[-1] < 0.3
+def test_the_models_gain_is_that_of_the_transfer_function():
+    loop = fc.Case.of(HEATED, 0, 1, fc.Formula("-15*at(u, 0.1, 0.125)")).loop()
+    points = np.array([2 + 1j, 30j])
+    k = points**0.5
+    gain = loop.roots(loop.zero(0), 1e-6).feedback.gain(points).ravel()
+    assert gain == approx(-15 * np.cosh(0.9 * k) / (k * np.sinh(k)), rel=1e-3)
 
 
 def test_a_search_that_runs_out_of_unknowns_says_so(monkeypatch):

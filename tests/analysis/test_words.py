@@ -9,7 +9,6 @@ from scipy.interpolate import interp1d
 
 import femctrl as fc
 from femctrl.analysis.spectra.spectrum import confirmed
-from femctrl.linear.eigen import eigenpairs
 
 INSULATED = {"left": "u_x = 0", "right": "u_x = 0"}
 
@@ -148,10 +147,9 @@ def test_a_stepper_needs_its_functions_only_where_it_goes():
 
 
 def test_eigenvalues_of_very_different_sizes():
-    rates = np.array([-1e-17, -1e-9, 2.0, -1e5])
-    mixing = np.tril(np.ones((4, 4)), -1) * abs(rates)[:, None]
-    found = eigenpairs(np.eye(4), np.diag(rates) + mixing, 0.7)
-    assert np.sort(found.values.real) == pytest.approx(np.sort(rates), rel=1e-8, abs=0)
+    states = {"a": {"rate": "-1e-17*a", "initial": 0}, "b": {"rate": "1e-9*(a - b)", "initial": 0}}
+    found = fc.stability(fc.Plant(1, states=states))
+    assert found.eigenvalues[:3].real == pytest.approx([-1e-17, -1e-9, -(np.pi**2)], rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize(("error", "text"), [(0, "1.23457"), (1e-3, "1.23"), (0.5, "1"), (2, "0")])

@@ -11,7 +11,8 @@ from scipy.special import erf, lambertw
 import femctrl as fc
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import ZERO, variable
-from femctrl.model.scalars import Delay, reach
+from femctrl.linear.statespace import reach
+from femctrl.model.scalars import Delay
 from femctrl.simulation.past import Past
 
 INSULATED = {"left": "u_x = 0", "right": "u_x = 0"}

@@ -12,7 +12,10 @@ import femctrl as fc
 from femctrl.backends.choice import chosen_backend
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.function import Function, class_k
-from femctrl.linear.model import DenseModel, KrylovModel, gradient, linear_model
+from femctrl.linear.design import reduced
+from femctrl.linear.krylov import Projection
+from femctrl.linear.model import Linearisation, gradient
+from femctrl.linear.roots import counted_roots, rough_roots
 from femctrl.model.loop import Closure
 from femctrl.simulation.driver import Driver
 from femctrl.simulation.simulation import Simulation
@@ -109,27 +112,22 @@ def test_a_gradient_is_that_of_its_scalar(problem):
     assert gradient(state, tree) @ probe(state) == pytest.approx(change)
 
 
-@pytest.mark.parametrize("kind", [DenseModel, KrylovModel])
+@pytest.mark.parametrize("whole", [True, False])
 @pytest.mark.parametrize("is_typed", [True, False])
-def test_either_linear_model_solves_on_any_system(problem, kind, is_typed):
+def test_a_small_model_has_the_loops_gain_on_any_system(problem, whole, is_typed):
     state = first_state(problem, **(law(problem) if is_typed else {"continuous": True}))
     function = None if is_typed else ClosedSystem(state.system, lambda seen: [-GAIN * seen.integral(problem.field)])
-    model = kind(state, state.system.pencil(0.0, state.y, state.system.equations.law.formulas), function)
-    typed_state = first_state(problem, **law(problem))
-    pencil = typed_state.system.pencil(0.0, state.y, typed_state.system.equations.law.formulas)
-    x, shift = probe(state), 1 + 2j
-    assert model.solve(shift, shift * pencil.mass_times(x) - pencil.jacobian_times(x)) == pytest.approx(x, abs=1e-4)
-    if is_typed:
-        other = np.sin(np.arange(len(x)))
-        assert model.solve_adjoint(shift, other) @ x == pytest.approx(other @ model.solve(shift, x))
+    typed = first_state(problem, **law(problem))
+    M, J = typed.system.pencil(0.0, state.y, typed.system.equations.law.formulas).dense()
+    sensitivity = np.linalg.inv((1 + 2j) * M - J)[-1, -1]
+    gain = rough_roots(Projection(Linearisation(state, function), whole=whole), None).feedback.gain(np.array([1 + 2j]))
+    assert 1 / (1 - gain.item()) == pytest.approx(sensitivity, rel=1e-5)
 
 
 def test_the_slowest_mode(problem):
-    values = linear_model(first_state(problem)).eigenpairs().values
-    assert values.real.max() == pytest.approx(problem.rate, rel=1e-5)
-    assert np.linalg.eigvals(linear_model(first_state(problem)).reduced().A).real.max() == pytest.approx(
-        problem.rate, rel=1e-5
-    )
+    found = counted_roots(Linearisation(first_state(problem)), None, 1e-6)
+    assert found.values.real.max() == pytest.approx(problem.rate, rel=1e-5)
+    assert np.linalg.eigvals(reduced(found.projection, 1).A).real.max() == pytest.approx(problem.rate, rel=1e-5)
 
 
 def run_of(problem, equations, controller, t_end):

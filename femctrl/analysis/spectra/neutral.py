@@ -12,7 +12,7 @@ from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum
 from femctrl.base.types import Array
 from femctrl.linear import steady
-from femctrl.linear.model import LinearModel
+from femctrl.linear.model import Linearisation
 from femctrl.system.constraints import with_fluxes_met
 from femctrl.system.system import State
 
@@ -75,7 +75,7 @@ def _is_conserved(weights: Array, residuals: Array) -> bool:
     return len(residuals) > 0 and bool((abs(residuals @ weights) <= _ROUNDING * (abs(residuals) @ abs(weights))).all())
 
 
-def _stays_steady(loop: ClosedLoopAnalysis, state: State, direction: Array, model: LinearModel) -> bool:
+def _stays_steady(loop: ClosedLoopAnalysis, state: State, direction: Array, model: Linearisation) -> bool:
     states = state.y + np.append(0, _AMPLITUDES)[:, None] * direction
     residuals = loop.problem(state.system).residual(np.full(len(states), state.t), states, 0 * states)
     allowed = _ROUNDING * model.term_sizes(abs(states[1:]).T, 0.0).T + np.outer(_AMPLITUDES + 1, abs(residuals[0]))

@@ -4,39 +4,45 @@
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis, Level
+from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.base.types import Array
-from femctrl.linear.dispersion import coupled_rate, has_coupled_waves
-from femctrl.linear.eigen import Drifting, Eigenpairs, NoSpectrum
+from femctrl.linear.dispersion import coarse_cells, coupled_rate, has_coupled_waves
+from femctrl.linear.model import NoSpectrum
+from femctrl.linear.refinement import Finding, needs_of, settled
+from femctrl.linear.roots import Roots, disagreement, responses_at
+from femctrl.system.backend import Needs
 from femctrl.system.system import State
 
 _TRUSTED = 1e-3  # the relative change between two meshes below which an eigenvalue belongs to the PDE
 _TIGHTEST, _LOOSEST = 1e-9, 1e-4  # the relative accuracy aimed at, whatever the tolerance
 _MARGIN = 10  # times its error, below which a number cannot be told from zero
-_NEWTON_RESTARTS = 3
+_ROUGH = 0.05  # the same for the leading one, whose sign is then certain
+_FOR_RATES = 100.0  # times an eigenvalue's relative accuracy, for its real part alone
+_FOLLOWED = 3  # leading modes for which the next mesh is made
 
 
 class Unsettled(NoSpectrum):
-    """The loop has a linearisation, but no mesh within reach gives its eigenvalues."""
+    """The loop has a linearisation, but no mesh within reach gives any of its eigenvalues."""
 
 
 class Spectrum(NamedTuple):
     """``eigenvalues`` fall in real part, and ``mode`` is the first one's eigenvector.
 
     ``errors`` are their changes from the mesh before, on which the steady state was ``coarse``, plus their rounding.
+    ``rate_errors`` are the same for their real parts.
     With ``is_essential``, the first real part is the limit of those of ever faster waves. It is −∞ if all leave.
-    ``gap`` says where a faster mode could still lie, if the search has not covered all such places.
+    ``gap`` says why the count is not complete, if it is not.
     """
 
     steady: State
     coarse: State
     eigenvalues: Array
     errors: Array
+    rate_errors: Array
     mode: Array
     is_essential: bool = False
     gap: str | None = None
@@ -49,7 +55,21 @@ class Spectrum(NamedTuple):
     def sign(self, k: int = 0) -> int:
         """That of an eigenvalue's real part, or 0 if its error leaves that open."""
         rate = self.eigenvalues[k].real
-        return int(np.sign(rate)) if abs(rate) > _MARGIN * self.errors[k] else 0
+        return int(np.sign(rate)) if abs(rate) > _MARGIN * self.rate_errors[k] else 0
+
+    def is_accurate(self, accuracy: float) -> bool:
+        """Return whether the leading eigenvalue has this accuracy, beside itself or the slowest natural rate."""
+        return bool(self.errors[0] <= accuracy * (abs(self.eigenvalues[0]) + 1 / max(self.steady.time_scales())))
+
+    @property
+    def stable(self) -> bool | None:
+        """True if all modes decay, False if one is confirmed not to, and None if the count is not complete."""
+        is_confirmed = self.steady is not self.coarse or not self.gap
+        if self.sign() > 0 and is_confirmed:
+            return False
+        if self.gap or not (self.sign() or self.is_accurate(_TRUSTED)):
+            return None
+        return self.sign() < 0
 
     def steady_value(self, name: str) -> tuple[float, float]:
         """v, V, an output or a state at the steady state, and its change from the mesh before."""
@@ -68,82 +88,101 @@ def confirmed(value: float, error: float, most_digits: int = 6) -> str:
     return f"{value:.{min(max(digits, 1), most_digits)}g}"
 
 
-def spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick: bool = False) -> Spectrum:
-    """That of the loop at a steady state, to a relative ``tolerance`` where the meshes and rounding allow it."""
-    duration = max(state.time_scale(), state.t)
-    most_unknowns = loop.meshes.most_unknowns(loop.equations, is_quick)
-    for _ in range(_NEWTON_RESTARTS):
-        found = _converged(loop.levels(state, duration, most_unknowns), tolerance, most_unknowns)
-        slowest = abs(found.eigenvalues[~found.is_zero]).min(initial=np.inf)
-        if not state.y.any() or slowest * duration > 1e-3:
-            return found
-        # Newton's method takes so slow a mode for a conserved one, and may have left it far from rest.
-        duration = 1 / slowest
-        if (rested := loop.steady(state)) is None:
-            break
-        state = rested
-    raise Drifting("the state only drifts slowly, and Newton's method finds no steady state where that ends")
+class _Level(NamedTuple):
+    """One mesh's roots, and the spectrum that it shares with the mesh before.
 
-
-def _converged(levels: Iterator[Level], tolerance: float, most_unknowns: int) -> Spectrum:
-    """An eigenvalue counts only if two meshes agree on it, and no other may lie to its right unless it runs off."""
-    accuracy = min(max(tolerance, _TIGHTEST), _LOOSEST)
-    coarse: tuple[State, Eigenpairs] | None = None
-    usable = None
-    doubted = []
-    last_excess = np.inf
-    for state, pairs, gap, is_costly in levels:
-        slow = 1 / max(state.time_scales())
-        before = coarse
-        coarse = (state, pairs)
-        usable = None
-        if before is None:
-            continue
-        changes = abs(pairs.values[:, None] - before[1].values).min(axis=1)
-        noise = np.minimum(pairs.noise, _TRUSTED * (abs(pairs.values) + 1 / state.time_scale()))
-        order = _trusted_in_order(pairs.values, changes <= _TRUSTED * _yardsticks(state, pairs.values, slow) + noise)
-        if not order.size:
-            continue
-        errors = changes + noise
-        found = Spectrum(state, before[0], pairs.values[order], errors[order], pairs.right[:, order[0]], gap=gap)
-        others = np.delete(pairs.values, order)
-        doubted.append(abs(others[others.real > found.eigenvalues[0].real + 1e-6 * abs(others)]).min(initial=np.inf))
-        runs_off = len(doubted) > 2 and doubted[-1] > 2 * doubted[-2] > 4 * doubted[-3]
-        # What is reported: the eigenvalues up to the first that is not zero.
-        leading = order[: np.append(found.is_zero, False).argmin() + 1]
-        values = pairs.values[leading]
-        changes = changes[leading]
-        noise = noise[leading]
-        is_rough = (changes > max(tolerance, _LOOSEST) * (abs(values) + slow) + noise).any()
-        if not (doubted[-1] == np.inf or runs_off):
-            continue
-        if is_rough:
-            usable = found if found.sign() > 0 else None  # instability is certain, whatever the further digits are
-            continue
-        for_sign = np.where(abs(values.real) > _MARGIN * noise, abs(values.real) / (2 * _MARGIN), np.inf)
-        allowed = np.minimum(accuracy * abs(values), for_sign) + noise
-        V, change_of_V = found.steady_value("V")
-        usable = found
-        excess = max((changes / (allowed + 1e-300)).max(), change_of_V / (accuracy * V + 1e-300))
-        if not gap and (excess <= 1 or is_costly or excess > last_excess / 2):  # met, or stalled by rounding
-            break
-        last_excess = excess
-    if usable is None:
-        raise Unsettled(f"the eigenvalues do not settle on meshes of up to {most_unknowns:,} unknowns")
-    return usable
-
-
-def _yardsticks(state: State, values: Array, slow: float) -> Array:
-    """Return what each eigenvalue's change from mesh to mesh is measured against. ``slow`` is the slowest rate.
-
-    Waves that a mesh does not resolve have eigenvalues so close together that two meshes can agree on one by chance.
+    ``doubted`` has, for each mesh so far, the size of the slowest root that leads on it alone.
     """
-    if has_coupled_waves(state):
-        return abs(values.real) + coupled_rate(state)
-    return abs(values) + slow
+
+    roots: Roots
+    spectrum: Spectrum
+    doubted: tuple[float, ...] = ()
+    excess: float = np.inf
 
 
-def _trusted_in_order(values: Array, is_trusted: Array) -> Array:
-    """Their indices by falling real part. Of two with the same real part, to rounding, the slower leads."""
-    index = np.flatnonzero(is_trusted)
-    return index[np.lexsort((-values[index].imag, -values[index].real + 1e-9 * abs(values[index])))]
+def on_one_mesh(state: State, roots: Roots) -> Spectrum:
+    """Return the spectrum that some roots make by themselves."""
+    return _spectrum_of(state, state, roots, np.ones(len(roots.values), bool), roots.noise, roots.doubt)
+
+
+def _spectrum_of(state: State, coarse: State, roots: Roots, is_kept: Array, errors: Array, gap: str | None) -> Spectrum:
+    """The kept roots fall in real part. Of those whose real parts only rounding tells apart, the slowest leads."""
+    index = np.flatnonzero(is_kept)
+    if not index.size:
+        raise Unsettled(gap or "the loop has no eigenvalue on its mesh")
+    values = roots.values[index]
+    noise = roots.noise[index].real + _TIGHTEST * abs(values)
+    is_level = values.real + _MARGIN * noise >= (values.real - _MARGIN * noise).max()
+    order = index[np.lexsort((-values.imag, np.where(is_level, abs(values), -values.real), ~is_level))]
+    mode = roots.modes(order[:1])[0]
+    return Spectrum(state, coarse, roots.values[order], abs(errors[order]), errors[order].real, mode, gap=gap)
+
+
+def spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick: bool = False) -> Spectrum:
+    """Return that of the loop at a steady state, to a relative ``tolerance`` where the meshes and rounding allow it."""
+    accuracy = min(max(tolerance, _TIGHTEST), _LOOSEST)
+    most_unknowns = loop.meshes.most_unknowns(loop.equations, is_quick)
+    first = loop.carried(loop.meshes.first_level(state, most_unknowns), state)
+
+    def examine(steady: State, before: _Level | None) -> Finding[_Level]:
+        roots = loop.roots(steady, accuracy)
+        needs = needs_of(steady, roots.modes(np.argsort(-roots.values.real)[:_FOLLOWED]))
+        needs = needs._replace(is_coarse=coarse_cells(steady, roots.values.real.max(initial=-np.inf)))
+        if before is None or not before.roots.values.size:
+            alone = on_one_mesh(steady, roots)._replace(gap=_unsettled(most_unknowns))
+            return Finding(_Level(roots, alone), needs)
+        level, needs = _compared(roots, before, needs, accuracy, most_unknowns)
+        is_stalled = before.excess / 2 < level.excess < np.inf and level.spectrum.is_accurate(_LOOSEST)  # by rounding
+        return Finding(level, needs, 0.0 if is_stalled else level.excess)
+
+    # Each mesh starts from the given state, which has the conserved amounts.
+    found = settled(loop.meshes, first, lambda system, _: loop.carried(system, state), examine, most_unknowns)
+    return found.value.spectrum
+
+
+def _unsettled(most_unknowns: int) -> str:
+    return f"the eigenvalues do not settle on meshes of up to {most_unknowns:,} unknowns"
+
+
+def _compared(roots: Roots, before: _Level, needs: Needs, accuracy: float, most_unknowns: int) -> tuple[_Level, Needs]:
+    """An eigenvalue counts only if two meshes agree on it, and no other may lie to its right unless it runs off."""
+    state = needs.steady
+    values = roots.values
+    differences = values[:, None] - before.roots.values
+    changes = differences[np.arange(len(values)), abs(differences).argmin(axis=1)]
+    errors = abs(changes.real) + 1j * abs(changes.imag) + roots.noise
+    slow = 1 / max(state.time_scales())
+    yardsticks = abs(values.real) + coupled_rate(state) if has_coupled_waves(state) else abs(values) + slow
+    is_trusted = abs(changes) <= _TRUSTED * yardsticks + np.minimum(abs(roots.noise), _TRUSTED * yardsticks)
+    is_first = values.real == values.real.max()
+    is_trusted |= is_first & (abs(changes) < _ROUGH * abs(values)) & (errors.real < _ROUGH * abs(values.real))
+    coarse = before.spectrum.steady
+    if not is_trusted.any():
+        found = _spectrum_of(state, coarse, roots, ~is_trusted, errors, _unsettled(most_unknowns))
+        return _Level(roots, found, (*before.doubted, np.inf)), needs
+    found = _spectrum_of(state, coarse, roots, is_trusted, errors, None)
+    lead = found.eigenvalues[0].real
+    is_ahead = ~is_trusted & (values.real - roots.noise.real > lead + found.rate_errors[0] + 1e-6 * abs(values))
+    doubted = (*before.doubted, abs(values[is_ahead]).min(initial=np.inf))
+    runs_off = len(doubted) > 2 and doubted[-1] > 2 * doubted[-2] > 4 * doubted[-3]
+    gap = roots.doubt
+    if is_ahead.any() and not (runs_off or roots.is_passive):
+        gap = _unsettled(most_unknowns)
+    elif not (is_ahead.any() or roots.is_passive) and (points := disagreement(roots, before.roots, roots.line)).size:
+        needs = needs._replace(responses=responses_at(roots.projection, points[:1]))
+        gap = f"the feedback is strong at frequencies of about {abs(points[0]):.2g}, which no mesh resolves"
+    if needs.is_coarse.any():
+        size = state.system.space.sizes[needs.is_coarse].max()
+        gap = f"the equations allow a faster mode that is too fine for cells of the size {size:.2g}"
+    # What is reported: the eigenvalues up to the first that is not zero.
+    reported = found.eigenvalues[: np.append(found.is_zero, False).argmin() + 1]
+    own = abs(values[:, None] - reported).argmin(axis=0)
+    changes, noise, rates = changes[own], roots.noise[own], abs(reported.real)
+    of_rates = np.where(rates > _MARGIN * noise.real, rates * min(_FOR_RATES * accuracy, 0.5 / _MARGIN), np.inf)
+    V, change_of_V = found.steady_value("V")
+    excess = max(
+        (abs(changes) / (accuracy * abs(reported) + abs(noise))).max(),
+        (abs(changes.real) / (of_rates + noise.real)).max(),
+        change_of_V / (accuracy * V + 1e-300),
+    )
+    return _Level(roots, found._replace(gap=gap), doubted, np.inf if gap else float(excess)), needs

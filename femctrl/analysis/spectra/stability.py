@@ -6,11 +6,11 @@ import numpy as np
 
 from femctrl.analysis.equilibrium import relative_change
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
-from femctrl.analysis.spectra.spectrum import Spectrum
-from femctrl.analysis.spectra.waves import any_spectrum, with_unsearched_waves
+from femctrl.analysis.spectra.spectrum import Spectrum, on_one_mesh
+from femctrl.analysis.spectra.waves import any_spectrum
 from femctrl.expressions.function import probing
 from femctrl.linear import steady
-from femctrl.linear.eigen import NoSpectrum
+from femctrl.linear.model import NoSpectrum
 from femctrl.simulation.record import Record
 from femctrl.system.system import State
 
@@ -46,11 +46,7 @@ def spectrum_about(loop: ClosedLoopAnalysis, guess: State, tolerance: float, ada
         _require_linearisable(loop, state)
         if adapts or loop.equations.has_waves:
             return any_spectrum(loop, state, tolerance)
-        pairs = loop.eigenpairs(state)
-    order = np.lexsort((-pairs.values.imag, -pairs.values.real))
-    return with_unsearched_waves(
-        Spectrum(state, state, pairs.values[order], pairs.noise[order], pairs.right[:, order[0]])
-    )
+        return on_one_mesh(state, loop.roots(state, tolerance))
 
 
 def _require_linearisable(loop: ClosedLoopAnalysis, state: State) -> None:

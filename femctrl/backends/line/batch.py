@@ -10,7 +10,8 @@ from femctrl.backends.line.elements.system import BandSystem, LineState, at_ever
 from femctrl.base.types import Array
 from femctrl.expressions.function import probing
 from femctrl.expressions.tree import ZERO, Node
-from femctrl.linear.reduction import reduced
+from femctrl.linear.model import Linearisation
+from femctrl.linear.statespace import Model, in_time
 from femctrl.model.plant import Plant
 
 _TAYLOR_TERMS = 12  # enough for rounding accuracy where the norm is below ½
@@ -147,26 +148,30 @@ class Splitting:
         self._of_rate = affine.residual(zeros[0], zeros, unit) - offset + mass.T
         self._at_reference = np.zeros(size)
         self._at_reference = self._forcing(np.array([reference.t]), reference.y[None])[0]
-        self._reduce(mass, jacobian, offset[0] + self._at_reference, len(system.equations.names.inputs))
+        self._reduce(
+            mass, jacobian, offset[0] + self._at_reference, len(reference.inputs), Linearisation(reference).shift
+        )
         self._is_explicit = not self._reads_rates and self._ignores_own_response(reference)
         of_coordinates = self._to_unknowns @ self._of_state
         of_coordinates[-1] -= self._at_reference
         self._folded = np.vstack([others.tested, of_coordinates]) @ self._to_rate
 
-    def _reduce(self, mass: Array, jacobian: Array, constant: Array, inputs: int) -> None:
+    def _reduce(self, mass: Array, jacobian: Array, constant: Array, inputs: int, shift: float) -> None:
         """Eliminate the algebraic unknowns, with the constant and each row's forcing as further inputs."""
         size = len(mass)
-        widening = (0, size + 1)
-        jacobian = np.pad(jacobian, widening)
-        jacobian[:size, size], jacobian[:size, size + 1 :] = constant, np.eye(size)
-        model = reduced(np.pad(mass, widening), jacobian, inputs + 1 + size)
+        moving = mass.any(axis=1)
+        scales = np.sqrt(abs(mass.diagonal()[moving]))
+        loads = np.hstack([mass[:, moving] / scales, np.eye(size)[:, size - inputs :], constant[:, None], np.eye(size)])
+        images, responses = np.split(np.linalg.solve(shift * mass - jacobian, loads), [len(scales)], axis=1)
+        tests = np.eye(size)[moving] * scales[:, None]
+        model, _, coordinates = in_time(Model(tests @ images, tests @ responses, images, responses), shift)
         held = inputs + 1
         self.inputs = slice(-held, -1)
         self.linear = np.pad(np.hstack([model.A, model.B[:, :held]]), ((0, held), (0, 0)))
         self._to_rate = np.pad(model.B[:, held:], ((0, held), (0, 0))).T.copy()
-        self._to_unknowns = np.hstack([model.basis, model.direct[:, :held]])[:size].T.copy()
-        self._response = model.direct[:size, held:].T.copy()
-        self._to_coordinates = np.pad(model.coordinates[:, :size], ((0, held), (0, 0))).T
+        self._to_unknowns = np.hstack([model.C, model.D[:, :held]]).T.copy()
+        self._response = model.D[:, held:].T.copy()
+        self._to_coordinates = np.pad(coordinates @ tests, ((0, held), (0, 0))).T
 
     def _forcing(self, times: Array, unknowns: Array, rates: Array | None = None) -> Array:
         forcing = self._nonlinear.residual(times, unknowns, rates) + unknowns @ self._of_state - self._at_reference

@@ -1,6 +1,6 @@
 """The line's meshes for steady states, spectra and designs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import product
 
 import numpy as np
@@ -15,7 +15,7 @@ from femctrl.backends.line.opening import slope_unknown
 from femctrl.backends.line.system import line_system
 from femctrl.base.types import Array
 from femctrl.expressions.tree import names_of
-from femctrl.linear.eigen import NoSpectrum
+from femctrl.linear.model import NoSpectrum
 from femctrl.model.equations import WeakEquations
 from femctrl.model.features import CoefficientFeatures
 from femctrl.model.line.equations import LineEquations
@@ -25,6 +25,7 @@ from femctrl.system.field import Field, Frame
 from femctrl.system.system import State
 
 _DEGREE = 6
+_MOST_UNKNOWNS = 2500
 _QUICK_UNKNOWNS = 700  # so that judging a run takes a second at most
 _STANDING = 1e-3  # of the largest speed; a slower characteristic never arrives
 
@@ -45,19 +46,7 @@ def design_system(equations: WeakEquations, elements: int, degree: int = _DEGREE
 
 
 class LineMeshes:
-    """A level of a design is its number of elements."""
-
-    gains_converge = True
-
-    def design_levels(self, equations: WeakEquations) -> Sequence[int]:
-        return (4, 8, 16, 32) if any(field.helper for field in on_line(equations).templates) else (8, 16, 32, 64)
-
-    def modal_levels(self, equations: WeakEquations) -> Sequence[int]:
-        first = self.design_levels(equations)[0]
-        return 2 * first, 3 * first
-
-    def for_design(self, equations: WeakEquations, level: int) -> BandSystem:
-        return design_system(equations, level)
+    """Each is finer than the last everywhere."""
 
     def coarsest(self, equations: WeakEquations) -> BandSystem:
         return design_system(equations, 4)
@@ -67,26 +56,23 @@ class LineMeshes:
         if is_quick:
             return _QUICK_UNKNOWNS
         is_stiff = any(field.helper or field.is_wave for field in on_line(equations).templates)
-        return max(BandSystem.dense_limit, 0 if is_stiff else 4 * self.coarsest(equations).layout.size)
+        return max(_MOST_UNKNOWNS, 0 if is_stiff else 4 * self.coarsest(equations).layout.size)
 
     def first_level(self, state: LineState, most_unknowns: int) -> BandSystem:
         is_small = 3 * len(state.y) <= most_unknowns
         space = (state.system if is_small else _modest(state.system.equations)).space
         return line_system(state.system.equations, space.nodes, max(space.degree, 4))
 
-    def next_level(self, system: BandSystem, level: int, needs: Needs[BandSystem] | None) -> BandSystem:
-        """The degree is raised once, and then the elements are halved."""
+    def finer(self, system: BandSystem, needs: Needs[BandSystem] | None) -> tuple[BandSystem, bool]:
+        """The degree is raised first, and then the elements are halved."""
         nodes = system.space.nodes
         degree = system.space.degree
-        if level == 0:
-            return line_system(system.equations, nodes, degree + 3)
-        return line_system(system.equations, np.sort(np.append(nodes, (nodes[1:] + nodes[:-1]) / 2)), degree)
+        if degree <= _DEGREE:
+            return line_system(system.equations, nodes, degree + 3), True
+        return line_system(system.equations, np.sort(np.append(nodes, (nodes[1:] + nodes[:-1]) / 2)), degree), True
 
     def unknowns(self, system: BandSystem) -> int:
         return system.layout.size
-
-    def is_costly(self, system: BandSystem) -> bool:
-        return False
 
     def transfer(self, state: LineState, system: BandSystem) -> LineState:
         return transferred(state, system)

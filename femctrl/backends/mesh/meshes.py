@@ -1,6 +1,6 @@
 """Refinements of any mesh for steady states, spectra and designs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +24,6 @@ from femctrl.system.settings import Settings
 from femctrl.system.system import State, at_rest
 
 _FOR_SPECTRA = {1: 5_000, 2: 80_000, 3: 30_000}  # the most unknowns, by dimension
-_FOR_DESIGNS = {1: 2_000, 2: 70_000, 3: 30_000}
 _QUICK = 0.25  # of those for spectra, when a run is only judged
 _OF_QUADRATURE = 1e-4  # the relative error of the integrals on the first mesh
 _FOR_QUADRATURE = 0.06  # of the unknowns for spectra, that this may take
@@ -32,9 +31,7 @@ _GAIN = 8.0  # by which each level aims to lower the largest error, so that its 
 
 
 class RefinedMeshes:
-    """A level of a design counts the halvings of the cells' size. ``settings`` has the elements' degree."""
-
-    gains_converge = False
+    """``settings`` has the elements' degree."""
 
     def __init__(self, roots: RootMesh, settings: Settings) -> None:
         self._roots = roots
@@ -43,23 +40,6 @@ class RefinedMeshes:
 
     def _first_unknowns(self, equations: WeakEquations) -> float:
         return self._roots.unknowns(self._degree) * len(equations.fields)
-
-    def design_levels(self, equations: WeakEquations) -> Sequence[int]:
-        dimension = self._roots.dimension
-        most_growth = _FOR_DESIGNS[dimension] / self._first_unknowns(equations)
-        return [level for level in range(8) if level < 2 or 2 ** (level * dimension) <= most_growth]
-
-    def modal_levels(self, equations: WeakEquations) -> Sequence[int]:
-        return self.design_levels(equations)
-
-    def for_design(self, equations: WeakEquations, level: int) -> MeshSystem:
-        """A mesh that is too fine to be halved gets a higher degree, unless the elements are the user's."""
-        halvings = level * self._roots.dimension
-        is_too_fine = self._first_unknowns(equations) * 2**halvings > _FOR_DESIGNS[self._roots.dimension]
-        if is_too_fine and not equations.elements:
-            return self._system(equations, self._degree + level)
-        system = self._system(equations, self._degree)
-        return system.refined(halvings) if halvings else system
 
     def _system(self, equations: WeakEquations, degree: int) -> MeshSystem:
         own = equations
@@ -93,27 +73,31 @@ class RefinedMeshes:
     def first_level(self, state: MeshState, most_unknowns: int) -> MeshSystem:
         return self.coarsest(state.system.equations)
 
-    def next_level(self, system: MeshSystem, level: int, needs: Needs[MeshSystem] | None) -> MeshSystem:
-        """The mesh is refined where the steady state, the modes and the responses need it."""
+    def finer(self, system: MeshSystem, needs: Needs[MeshSystem] | None) -> tuple[MeshSystem, bool]:
+        """The mesh is refined where the steady state, the modes and the responses need it, or its degree is raised."""
         dimension = self._roots.dimension
         space = system.space
-        higher = MeshSpace(space.tree, space.degree + 1) if space.degree < self._degree else None
-        if higher or needs is None:
-            return system.on(higher) if higher else system.refined(dimension)
-        to_energy = system.space.sizes ** (dimension / 2 - 1)  # an eigenvalue's error is that of the energy
-        steady = needs.steady
-        halvings = self._halvings(to_energy * np.maximum(_errors_of_state(steady), _errors_of(steady, needs.modes)))
-        if len(needs.responses):
-            halvings = np.maximum(halvings, self._halvings(to_energy * _errors_of(steady, needs.responses)))
-        halvings = np.where(needs.is_coarse, dimension, halvings)
+        highest = max(self._settings.max_degree or 0, self._degree)
+        may_rise = not system.equations.elements
+        halvings = np.full(space.elements, dimension)
+        if needs and space.degree >= self._degree:
+            to_energy = space.sizes ** (dimension / 2 - 1)  # an eigenvalue's error is that of the energy
+            steady = needs.steady
+            errors = np.maximum(_errors_of_state(steady), _errors_of(steady, needs.modes))
+            halvings = self._halvings(to_energy * errors)
+            if len(needs.responses):
+                halvings = np.maximum(halvings, self._halvings(to_energy * _errors_of(steady, needs.responses)))
+            halvings = np.where(needs.is_coarse, dimension, halvings)
         growth = (2.0**halvings).mean()
         is_too_large = self.unknowns(system) * growth > _FOR_SPECTRA[dimension] and space.degree == self._degree
-        is_smooth = np.median(halvings) > 0 and not needs.is_coarse.any()
-        if is_too_large and growth > 2 and not system.equations.elements:
-            return system.on(MeshSpace(space.tree, space.degree + 1))
-        if is_smooth and space.degree < (self._settings.max_degree or 0):
-            return system.on(MeshSpace(space.tree, min(space.degree + 2, self._settings.max_degree or 0)))
-        return system.refined(halvings)
+        is_smooth = np.median(halvings) > 0 and not (needs and needs.is_coarse.any())
+        if may_rise and (space.degree < self._degree or (is_too_large and growth > 2)):
+            return system.on(MeshSpace(space.tree, space.degree + 1)), True
+        if may_rise and is_smooth and space.degree < highest:
+            return system.on(MeshSpace(space.tree, min(space.degree + 1 + bool(needs), highest))), True
+        if growth > 2 ** (dimension - 1) or not halvings.any():
+            return system.refined(dimension), True
+        return system.refined(halvings), False
 
     def _halvings(self, errors: Array) -> Array:
         """Return how often to halve each cell, so that the largest error falls by the gain."""
@@ -123,9 +107,6 @@ class RefinedMeshes:
         shares = (errors + 1e-300) / (errors.max() + 1e-300)
         wanted = np.log2(_GAIN * shares) * dimension / np.log2(_GAIN)
         return np.ceil(wanted).clip(0, dimension).astype(int)
-
-    def is_costly(self, system: MeshSystem) -> bool:
-        return self.unknowns(system) > _FOR_SPECTRA[self._roots.dimension]
 
     def unknowns(self, system: MeshSystem) -> int:
         return system.layout.corrections.start

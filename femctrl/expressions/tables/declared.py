@@ -100,7 +100,7 @@ def column_of(key: str, given: object) -> str | int | None:
 def numbers(key: str, given: object, may_have_gaps: bool = False) -> Array:
     """One row of finite numbers. NumPy's durations become seconds, and its dates seconds from the earliest."""
     if isinstance(given, np.ma.MaskedArray) and may_have_gaps:
-        given = given.astype(float).filled(np.nan)
+        given = np.ma.filled(given.astype(float), np.nan)
     if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
         raise ValueError(f"{key} is masked in row {np.ma.getmaskarray(given).argmax() + 1}; leave such rows out")
     try:

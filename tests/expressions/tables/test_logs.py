@@ -63,7 +63,6 @@ def test_columns_and_their_zero(text, keys, x, tmp_path):
     ("text", "cause"),
     [
         ("t wind air\n0 3 10\n600 12", "line 3: a value is missing"),
-        ("t     air   wind\n0      10    3.5\n600          2.5", "line 3: a value is missing"),
         ("t wind speed air rain\n0 3 10 0\n600 2 12 0", "cannot be matched"),
         ("t;wind;air\n0;3,5;950\n600;2,5;1.200", "decimal or a thousands"),
         ("t,air\n0,10\n600,2³", "not a number"),

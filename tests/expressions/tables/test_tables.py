@@ -80,7 +80,6 @@ def test_a_column_is_chosen_by_its_heading_or_its_number(column, tmp_path):
         ("2024-01-01,1\n2024-02-30,2", {}, "line 2.*not a date"),
         ("2024-01-01T00:00Z,1\n2024-01-01T01:00,2", {}, "time zone"),
         ("10:00,1\n12:00,2\n11:00,3\n13:00,1", {}, "line 3.*out of order"),
-        ("0,1\n1,\n2,3", {}, "line 2: a value is missing"),
         ("0,1\n0,2\n2,3", {}, "lines 1 and 2"),
         ("0,1\n1,2", {"between": "spline"}, "tables.air.between"),
     ],

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from known import X, heat
@@ -32,9 +34,11 @@ def test_a_sink_that_ends_a_field_gives_its_errors_a_floor():
 
 
 def test_each_component_has_its_own_scale_and_absolute_floor():
-    plant = fc.Plant(1, states={"s": {"initial": 0}, "q": {"initial": 0}})
+    plant = fc.Plant(1, states={"s": {"initial": 0}, "q": {"initial": 0}, "T": {"initial": 0}})
+    layout = SimpleNamespace(slices={"u": slice(2), "s": slice(2, 3), "q": slice(3, 4), "T": slice(4, 5)})
+    before, after = np.array([[0, 1, -1e-9, -1e-9, 300], [0, 0.5, 1e-9, 1e-9, 302]])
     scales = ErrorScales(plant.equations, 1e-6, {"q": 1e-3})
-    assert scales.scales([1, 1e-9, 1e-9], [0.5, 1e-9, 1e-9]) == pytest.approx([0.5, 1e-9, 1e3])
+    assert scales.scales(layout, before, after) == pytest.approx([0.5, 1e-9, 1e3, 2])
 
 
 @pytest.mark.parametrize("absolute", [1e-6, {"u": 1e-6}])

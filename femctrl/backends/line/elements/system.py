@@ -95,7 +95,7 @@ class BandSystem(ABC):
     """``viscosity`` is added to the diffusion: a row of values at the mesh's nodes for each of the user's fields."""
 
     #: Waves and higher orders need their fast modes too, and a line's dense eigenproblem then takes ten seconds.
-    dense_limit = 2000
+    dense_limit = 400
 
     def __init__(self, equations: LineEquations, space: LineSpace, viscosity: Array | None = None) -> None:
         self.equations = equations
