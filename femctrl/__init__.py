@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from femctrl.studies.converge import converge as converge
     from femctrl.studies.fit import fit as fit
     from femctrl.studies.margins import margins as margins
+    from femctrl.studies.modes import modes as modes
     from femctrl.studies.stability import stability as stability
     from femctrl.studies.steady import steady as steady
     from femctrl.studies.sweep import sweep as sweep
@@ -72,6 +73,7 @@ _HOMES = {
     "load": "api.run",
     "margins": "studies.margins",
     "measure": "backends.plugin",
+    "modes": "studies.modes",
     "simulate": "api.simulate",
     "stability": "studies.stability",
     "steady": "studies.steady",

@@ -47,6 +47,8 @@ def parser() -> argparse.ArgumentParser:
 
     command("stability", "linearise the loop about its steady state, and find the eigenvalues")
 
+    modes = command("modes", "find the plant's lowest modes, with their frequencies and damping")
+    modes.add_argument("--count", type=int, default=6, metavar="N", help="default: 6")
     command("steady", "find a steady state of the loop, stable or not, from the initial data")
 
     command("cases", "list the bundled cases, or print one", False).add_argument("name", nargs="?", metavar="NAME")

@@ -161,6 +161,12 @@ def steady(options: Namespace) -> int:
     return _study(options, Steady, lambda case, _: steady(case))
 
 
+def modes(options: Namespace) -> int:
+    from femctrl.studies.modes import Modes, modes
+
+    return _study(options, Modes, lambda case, _: modes(case, options.count))
+
+
 def margins(options: Namespace) -> int:
     from femctrl.studies.margins import Margins, margins
 

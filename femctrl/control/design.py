@@ -78,7 +78,9 @@ def _scaled_riccati(A: Array, B: Array, Q: Array) -> Array:
     closed = np.hypot(a, np.sqrt(g * q))  # the scalar problem's pole
     size = ((a + closed) / g if a > 0 else q / (closed - a + 1e-300)) or 1.0
     rate = max(abs(rates[slow]).max(), closed)
-    return size * linalg.solve_continuous_are(A / rate, B * np.sqrt(size / rate), Q / (size * rate), np.eye(B.shape[1]))
+    return size * linalg.solve_continuous_are(
+        A / rate, B * np.sqrt(size / rate), Q / (size * rate), np.eye(B.shape[1]), balanced=False
+    )
 
 
 def regulator(design: Design, linear: Linearised, weights: list[float], law: str) -> Array:

@@ -61,7 +61,7 @@ class LQR(Law):
         design = design_for(plant, "LQR", point, diffusion=self.assumed_diffusion, mesh=mesh)
         self.plant = placed_like(plant, design)
         linear, rows, _ = _settled(design, weights)
-        gains = [Gains.of(design, linear, row, is_smoothed=True) for row in rows]
+        gains = _smoothed_gains(design, linear, rows)
         self._gains = dict(zip(names, gains, strict=True))
         laws = [steady + each.tree(linear) for steady, each in zip(linear.steady.inputs, gains, strict=True)]
         self.expression = laws[0] if len(names) == 1 else dict(zip(names, laws, strict=True))
@@ -100,3 +100,11 @@ def _settled(design: Design, weights: list[float]) -> _Regulator:
             "LQR's gain did not converge on the design meshes: the diffusion is too weak, or the first mesh too coarse"
         )
     return found.value
+
+
+def _smoothed_gains(design: Design, linear: Linearised, rows: Array) -> list[Gains]:
+    """Return each input's gains. Smoothed ones also read what the inputs set at once, which is divided out."""
+    trees = [Gains.of(design, linear, row, is_smoothed=True).tree(linear) for row in rows]
+    steady = linear.steady
+    own = np.array([[steady._replace(y=steady.y + y).value(tree) for y in linear.model.direct.T] for tree in trees])
+    return [Gains.of(design, linear, row, is_smoothed=True) for row in np.linalg.solve(np.eye(len(own)) + own, rows)]

@@ -14,7 +14,19 @@ from femctrl.base.types import Array
 from femctrl.expressions.features import features, points_on
 from femctrl.expressions.function import probing
 from femctrl.expressions.program import values_of
-from femctrl.expressions.tree import FUNCTIONALS, ONE, STEPS, ZERO, Node, apply, call, constant, fold, total, walk
+from femctrl.expressions.tree import (
+    FUNCTIONALS,
+    ONE,
+    STEPS,
+    ZERO,
+    Node,
+    apply,
+    call,
+    constant,
+    fold,
+    total,
+    walk,
+)
 
 _MAX_DEGREE = 100  # of a polynomial that is expanded
 _PROBES = np.outer([-1, 1], np.geomspace(1.1e-3, 0.9e6, 37)).ravel()

@@ -230,7 +230,10 @@ class Design:
     def rows_of(self, state: State, trees: Mapping[str, Node]) -> Array:
         """Return the derivatives of these outputs, as rows that act on y."""
         for name, tree in trees.items():
-            if self.equations.actuator.is_differentiated_by(tree):
+            actuator = self.equations.actuator
+            if actuator.is_differentiated_by(tree) or (
+                actuator.end and actuator.sets_value and actuator.slope.names & tree.names
+            ):
                 raise ValueError(
                     f"outputs.{name} reads the slope where v sets the value, so its gain grows without bound with the "
                     "frequency, and no state-space model has it"

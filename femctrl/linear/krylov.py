@@ -69,13 +69,14 @@ class Projection:
         if self.is_exact:
             self._take_whole()
             return
+        self._random = random
         try:
-            self._begin(random, not loop.state.system.equations.has_waves, 0.0)
+            self._begin(is_stiff=not loop.state.system.equations.has_waves)
         except _Indefinite:  # a body that is free, or buckles
-            self._begin(random, False, abs(self.shift))
+            self._begin(is_stiff=False)
 
     def _take_whole(self) -> None:
-        self.weights = self.loop.energy(self.solve, self.shift, False, abs(self.shift))
+        self.weights = self.loop.energy(self.solve, self.shift, False)
         scales = abs(self.weights.diagonal()) ** 0.5
         unit = sparse.eye_array(len(scales), format="csr")[scales > 0].toarray()
         self._tests = unit * scales
@@ -83,11 +84,13 @@ class Projection:
         self._responses = self.solve(self._loads)
         self._read = self._readings(self._images)
 
-    def _begin(self, random: int, is_stiff: bool, spring: float) -> None:
-        self.weights = self.loop.energy(self.solve, self.shift, is_stiff, spring)
+    def _begin(self, is_stiff: bool) -> None:
+        self.weights = self.loop.energy(self.solve, self.shift, is_stiff)
         self._unsigned = abs(self.weights) if is_stiff else None
         scales = abs(self.weights.diagonal()) ** 0.5
-        noise = np.random.default_rng(0).standard_normal((random, len(scales))) / np.where(scales > 0, scales, np.inf)
+        noise = np.random.default_rng(0).standard_normal((self._random, len(scales))) / np.where(
+            scales > 0, scales, np.inf
+        )
         loads = np.vstack([self._loads, abs(self.shift) * self.loop.mass_times(noise)])
         self._responses = self.solve(loads)
         self._basis = self._tests = self._images = self._responses[:0]
@@ -98,6 +101,7 @@ class Projection:
         for _ in range(2 * _MOMENTS):
             block = self._add(block)
         self._loads = loads
+        self._random = 0
 
     @property
     def order(self) -> int:
@@ -160,7 +164,7 @@ class Projection:
                 block = solve(self.loop.mass_times(block))
             self._add(chain)
         except _Indefinite:
-            self._begin(0, False, abs(self.shift))
+            self._begin(is_stiff=False)
             return True
         return self.order > order
 
@@ -218,8 +222,11 @@ class Projection:
         return states.T @ self._images + inputs.T @ self._responses[: len(inputs)]
 
     def lifting(self, model: Model) -> Model:
-        """Return a model with y itself as its outputs."""
-        return model._replace(C=self._images.T, D=self._responses[: model.B.shape[1]].T)
+        """Return a model with y itself as its outputs. Whatever has mass stays in the span of the basis."""
+        images = self._images
+        if not self.is_exact:
+            images = np.where(self.weights.diagonal() != 0, model.A.T @ self._basis, images)
+        return model._replace(C=images.T, D=self._responses[: model.B.shape[1]].T)
 
     @property
     def coordinates(self) -> Array:

@@ -139,11 +139,11 @@ class Linearisation:
             found.append((displacement, velocity, (stiffness + stiffness.T) / 2, self.pencil.mass[velocity, velocity]))
         return found
 
-    def energy(self, solve: Solver, shift: complex, is_stiff: bool, spring: float) -> Matrix:
+    def energy(self, solve: Solver, shift: complex, is_stiff: bool) -> Matrix:
         """Return the W of an inner product in which the equations neither gain nor lose much.
 
         It is M, with each field and state scaled so that its couplings balance, whatever its unit. A displacement
-        counts as on a ``spring`` of this frequency, and with its own stiffness if that ``is_stiff``.
+        counts with its own stiffness if it ``is_stiff``, and otherwise as on a spring of the shift's frequency.
         """
         size = len(self.state.y)
         entries = np.arange(size)
@@ -156,7 +156,8 @@ class Linearisation:
         for displacement, velocity, stiffness, mass in self._solids:
             groups[displacement] = groups[velocity]
             pick = sparse.eye_array(size, format="csr")[entries[displacement]]
-            weights = weights + pick.T @ (is_stiff * stiffness + spring**2 * mass - pick @ weights @ pick.T) @ pick
+            own = stiffness if is_stiff else abs(shift) ** 2 * mass
+            weights = weights + pick.T @ (own - pick @ weights @ pick.T) @ pick
         groups = np.unique(groups, return_inverse=True)[1]
         scales = sparse.diags_array(self._balanced(solve, shift, weights, groups)[groups])
         return sparse.csr_array(scales @ weights @ scales)
@@ -197,6 +198,8 @@ class Linearisation:
         layout = self.state.system.layout
         inner = len(self.pencil.order)
         actuators = self.pencil.columns[self._places[self.is_command] - inner]
+        through_fluxes = actuators[:, layout.fluxes] @ self.pencil.jacobian[:, layout.fluxes].T
+        actuators = np.vstack([actuators, through_fluxes])
         parts = [np.arange(inner)[layout.slices[name]] for name in self.state.system.equations.names.fields]
         parts += [layout.fluxes]
         vectors = np.zeros((2, len(self.state.y)))

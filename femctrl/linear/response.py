@@ -23,6 +23,7 @@ _DELAY_ORDER = 48  # of the approximant of each delay
 _MOST_STATES = 120  # for each input
 _FAINT = 1e-3  # of a gain's largest value, below which its error is absolute
 _OFF_AXIS = 1e-3  # of their frequency, by which the points lie to the right of any undamped pole
+_BLURRED = 0.07  # the same between two meshes, so that the error of a resonance is that of its frequency
 _BETWEEN_MESHES = 10.0  # times the accuracy; the change from one mesh to the next is far above the finer one's error
 
 
@@ -92,7 +93,8 @@ def small_model(
         if not levels:
             assess()
         level = levels[0]
-        errors = _errors(before.response(level.points), level.response(level.points)) if before else np.ones(1) * np.inf
+        wide = level.points + _BLURRED * abs(level.points)
+        errors = _errors(before.response(wide), level.response(wide)) if before else np.ones(1) * np.inf
         worst = level.points[[int(errors.argmax()), -1]]
         needs = needs_of(state, responses=responses_at(projection, worst))
         return Finding(level, needs, errors.max() / (_BETWEEN_MESHES * accuracy))

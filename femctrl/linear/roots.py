@@ -18,10 +18,11 @@ _BESIDE = 1e-2  # of the leading root's rate, by which the line lies to its righ
 _LEAST_BESIDE = 1e-6  # the same, of its size
 _GOOD = 0.05  # the error of the gain, beside I − Λ, that the model may have anywhere on the line
 _SEEN = 1e-3  # the relative error of a random response, below which it hides no mode
-_AGREED = 0.5  # the difference of two meshes' gains, beside I − Λ, up to which they count the same roots
+_AGREED = 0.1  # the difference of two meshes' gains, beside I − Λ, up to which they count the same roots
 _FOR_PASSIVE = 150  # the order up to which a passive loop's leading root is sought; the word does not need it
 _ROUNDING = 1e-14  # of the shift
 _DROWNED = 1e-6  # of the shift, below which a root is found again with a smaller one
+_SHIFTS = 3  # of those smaller ones, at most
 _WITH_NOISE = 12  # roots, from the right and from zero, whose rounding is estimated
 
 
@@ -154,7 +155,7 @@ class _Count:
         return projection.state_miss(model, harmonic, points, projection.further, _SEEN)
 
 
-def with_noise(found: Roots, sampling: Sampling | None, depth: int = 3) -> Roots:
+def with_noise(found: Roots, sampling: Sampling | None, depth: int = _SHIFTS) -> Roots:
     """Return the roots with their rounding. Those that the shift's own rounding drowns are found again."""
     projection = found.projection
     values = found.values
@@ -164,7 +165,10 @@ def with_noise(found: Roots, sampling: Sampling | None, depth: int = 3) -> Roots
     own[chosen] = projection.loop.noise_of(
         projection.solve, projection.shift, values[chosen], modes, projection.weights
     )
-    is_drowned = (abs(values) < _DROWNED * abs(projection.shift)) & (abs(own) < abs(found.noise) / 100)
+    is_drowned = (abs(values) < _DROWNED * abs(projection.shift)) & (_DROWNED * abs(values) < abs(found.noise + own))
+    is_drowned &= (abs(own) < abs(found.noise)) | (
+        depth == _SHIFTS
+    )  # beside fast parts, the first estimate is too large
     found = found._replace(noise=found.noise + np.nan_to_num(own))
     if not depth or sampling or not is_drowned.any():
         return found
@@ -202,3 +206,27 @@ def responses_at(projection: Projection, points: Array) -> Array:
     states = np.hstack(list(model.states(projection.inverted(points)))) if len(points) else model.B[:, :0]
     responses = projection.lifted(states, np.tile(np.eye(model.B.shape[1]), len(points)))
     return responses[responses[:, : len(projection.loop.pencil.order)].any(axis=1)]
+
+
+def lowest_roots(loop: Linearisation, count: int, accuracy: float, multiple: int) -> tuple[Roots, Array]:
+    """Return a loop's roots, and the indices of those nearest to zero, with one for each conjugate pair.
+
+    A root that is repeated is found up to ``multiple`` times.
+    """
+    projection = Projection(loop, random=min(count, multiple))
+
+    def lowest(found: Roots) -> Array:
+        upper = np.flatnonzero(found.values.imag >= 0)
+        return upper[abs(found.values[upper]).argsort()[:count]]
+
+    def assess() -> Miss:
+        found = rough_roots(projection, None)
+        values = found.values[lowest(found)]
+        others = Feedback(projection, projection.harmonic(projection.model())).roots().values
+        sizes = np.maximum(abs(values), _BESIDE * abs(values).max())
+        excess = abs(values[:, None] - others).min(axis=1) / (accuracy * sizes)
+        return Miss(values + _BESIDE * sizes, excess + 2 * (len(values) < count), projection.further)
+
+    projection.refine(assess)
+    found = with_noise(rough_roots(projection, None), None, 0)
+    return found, lowest(found)

@@ -48,7 +48,7 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
     Each correction is a long step of backward Euler. It is made longer wherever a slower mode holds it back.
     """
     state = guess
-    peaks = guess.sizes()
+    peaks = marks = guess.sizes()
     shift = _LONGER / duration
     with np.errstate(all="ignore"):
         for _ in range(_ITERATIONS):
@@ -56,12 +56,12 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
             change = correction(state.y)
             sizes = np.maximum(state.sizes(state.y + change), state.sizes())
             peaks = np.maximum(peaks, sizes)
-            noise = _rounding_of(correction, state, change)
-            allowed = _CONVERGED * sizes + noise + _LAST_DIGITS**2 * peaks + 1e-300
+            noise = _rounding_of(correction, state, change) + _LAST_DIGITS**2 * peaks
+            allowed = _CONVERGED * sizes + noise + 1e-300
             excess = (state.sizes(change) / allowed).max()
             if not excess > 1:
-                floor = np.maximum(state.sizes(change) / 2, noise + _LAST_DIGITS * peaks)
-                if (state.sizes(correction(state.y + change)) > floor).any():  # a very slow mode is not at rest
+                creeps = state.sizes(correction(state.y + change) - change) < state.sizes(change) / _MARGIN
+                if (creeps & (state.sizes(change) > noise + _LAST_DIGITS * peaks)).any():  # a very slow mode
                     shift *= _LONGER
                     continue
                 is_sound = excess <= 1 and (noise <= _NOISY * peaks).any()
@@ -77,7 +77,8 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
             if share == 1 and after > before / 2:
                 shift *= _LONGER
             moved = state._replace(y=state.y + share * change)
-            state = _without_noise(moved, _LONGER**2 * state.sizes())
+            state = _without_noise(moved, _LONGER**2 * marks)  # if zero is no solution, the next step shows it
+            marks = np.maximum(marks, state.sizes()) * (state.sizes() > 0)
     return None
 
 

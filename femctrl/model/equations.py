@@ -28,7 +28,7 @@ from femctrl.model.forms.declared import FieldElement, GivenField, TracedForm
 from femctrl.model.loop import Closure, Loop
 from femctrl.model.parts import Declaration, Key, numbered
 from femctrl.model.scalars import Delay, Scalars, scalar_equations
-from femctrl.model.scope import T, X, readings
+from femctrl.model.scope import T, X, is_unknown, readings
 from femctrl.model.weak import FieldEquation, FieldTraits, PositiveCoefficient, Symbol, Term, symbol_of, traits_of
 
 _REMEMBERED = 256  # expressions; a law may make a new function at every call
@@ -317,6 +317,12 @@ class WeakEquations(Loop):
             unused_inputs=self.unused_inputs,
             foreign=self.foreign,
         )
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the whole loop is affine in its unknowns."""
+        trees = [*(term.tree for term in self.terms), *self.scalars.residuals()]
+        return not (self.events or self.has_relays) and all(is_affine_in(tree, is_unknown) for tree in trees)
 
     @property
     def has_moving_jumps(self) -> bool:

@@ -2,7 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+from femctrl.analysis.spectra.stability import linearisable_near
+from femctrl.analysis.spectra.waves import any_spectrum
 from femctrl.api.case import Subject
+from femctrl.expressions.function import probing
+from femctrl.system.system import State
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
@@ -108,19 +112,35 @@ class Stability(Result):
         return super()._texts() | {"json": to_json({"format": 1} | content | {"eigenvalues": pairs})}
 
 
+def checked_steady(about: object) -> Steady:
+    if not isinstance(about, Steady):
+        raise ValueError(f"about must be a steady state from femctrl.steady, not {checks.shown(about)}")
+    return about
+
+
+def resting_state(case: Case, loop: ClosedLoopAnalysis, about: Steady | None = None) -> State:
+    """Return the steady state near ``about``; or else zero if that is one, or the one near the initial data."""
+    zero = loop.zero(case.get("solve.t_end", 1.0))
+    is_zero = about is None and not loop.switch and loop.is_steady(zero)
+    return linearisable_near(loop, zero if is_zero else case.first_state(loop.equations, about))
+
+
 def spectrum_of_case(case: Case, loop: ClosedLoopAnalysis, about: Steady | None) -> Spectrum:
     """Return that of a case's loop, as ``stability`` describes."""
     tolerance = case.settings().tolerance
     if about is not None:
-        if not isinstance(about, Steady):
-            raise ValueError(f"about must be a steady state from femctrl.steady, not {checks.shown(about)}")
+        checked_steady(about)
         return spectrum_about(loop, case.first_state(loop.equations, about), tolerance, case.get("mesh.adapt", True))
+
+    if case.get("solve.t_end") is None or (loop.law is None and loop.equations.is_linear):  # no run is needed
+        with probing():
+            return any_spectrum(loop, resting_state(case, loop), tolerance)
 
     def record() -> Record:
         rough = {"solve.tolerance": max(tolerance, _GUESS_TOLERANCE), "solve.times": None, "solve.frames": 41}
         return case.set(rough).run().record
 
-    return spectrum_of(loop, case.get("solve.t_end", 1.0), tolerance, record)
+    return spectrum_of(loop, case.t_end, tolerance, record)
 
 
 def stability(case: Subject, *, about: Steady | None = None, **options: object) -> Stability:

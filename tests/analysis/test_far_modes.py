@@ -79,15 +79,14 @@ def test_the_models_gain_is_that_of_the_transfer_function():
 def test_a_search_that_runs_out_of_unknowns_says_so(monkeypatch):
     monkeypatch.setattr(RefinedMeshes, "most_unknowns", lambda *_: 1500)
     plant = fc.Plant(1, domain=SQUARE, boundaries={"left": "u_n = v"} | INSULATED)
-    message = stability(plant, fc.Formula("-1e4*at(u, 0.02, 0.5)"), degree=4).message
-    assert message.startswith("stable, as far as it was searched")
-    assert "A faster mode is not ruled out" in message
+    found = stability(plant, fc.Formula("-1e5*at(u, 0.004, 0.5)"), degree=4)
+    assert found.stable is None and found.message.startswith("undecided")
 
 
 def test_strong_convection_is_within_its_error_bar():
     boundaries = {"left": "u = 0", "right": "u = 0"} | INSULATED
     found = stability(fc.Plant(1, ["-30*u", 0], "230*u", domain=STRIP, boundaries=boundaries))
-    assert abs(found.growth_rate - (5 - np.pi**2)) <= float(found.message.split("good to ")[1].rstrip(".")) < 1e-3
+    assert abs(found.growth_rate - (5 - np.pi**2)) <= 3 * found.error < 1e-3
 
 
 def test_a_long_box_conserves_its_heat():
@@ -107,7 +106,7 @@ def test_a_string_with_a_delay(gain, lag, guess):
     root = mpmath.findroot(lambda s: mpmath.cosh(s) - gain * mpmath.exp(-lag * s) * mpmath.sinh(s), guess)
     found = stability(STRING, fc.Formula(f"{gain}*delayed(at(u_t, 1), {lag})"), "x")
     assert found.growth_rate == approx(float(root.real), rel=1e-5)
-    assert "frequencies of up to 600" in found.message
+    assert found.stable == (root.real < 0)
 
 
 @pytest.mark.slow

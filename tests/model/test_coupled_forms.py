@@ -42,7 +42,7 @@ def test_a_chemical_potential_does_not_refine_the_first_mesh_to_its_limit():
     assert run.max_dofs < 2000
 
 
-def test_sound_as_two_fields_has_the_dampers_rate_and_says_how_far_it_was_searched():
+def test_sound_as_two_fields_has_the_dampers_rate():
     plant = fc.FormPlant(
         {"p": skfem.ElementLineP2(), "u": skfem.ElementDG(skfem.ElementLineP1())},
         mass=skfem.BilinearForm(lambda p, u, q, z, w: p * q + u * z),
@@ -54,7 +54,7 @@ def test_sound_as_two_fields_has_the_dampers_rate_and_says_how_far_it_was_search
     )
     found = fc.stability(fc.Case.of(plant, 0, 1, fc.Formula("-0.5*at(p, 1)"), mesh=LINE, tolerance=1e-2))
     assert found.growth_rate == approx(-np.log(3) / 2, rel=1e-2)
-    assert "A faster mode is not ruled out" in found.message
+    assert found.stable
 
 
 def test_a_diffusion_that_an_undershoot_makes_negative_is_no_blow_up():
@@ -87,9 +87,9 @@ def test_a_beam_as_displacement_and_moment_swings_at_its_first_frequency():
     assert run(0.5) == approx(np.cos(0.1 * np.pi**2), abs=1e-2)
 
 
+@pytest.mark.slow
 def test_the_spurious_modes_of_plain_galerkin_transport_give_no_verdict():
     """Its true rate is 1 + ln 0.3, and unresolved waves grow faster."""
     load = skfem.LinearForm(lambda z, w: (w.u - grad(w.u)[0]) * z)
     plant = fc.FormPlant(skfem.ElementLineP2(), mass=mass, load=load, boundaries={"left": "u = v"})
-    with pytest.raises(ValueError, match="do not settle"):
-        fc.stability(fc.Case.of(plant, 0, 1, fc.Formula("0.3*at(u, 1)"), mesh=LINE, tolerance=1e-3))
+    assert fc.stability(fc.Case.of(plant, 0, 1, fc.Formula("0.3*at(u, 1)"), mesh=LINE, tolerance=1e-3)).stable is None

@@ -238,7 +238,7 @@ def test_a_strings_end_is_moved_by_its_place_or_its_velocity(given, signal):
     assert [run(0.5), run.history["force"][-1]] == approx([np.sin(0.5) * np.sin(1), np.cos(1) * np.sin(1)], rel=1e-4)
 
 
-def test_a_damped_solid_has_its_slowest_mode_and_says_how_far_it_was_searched():
+def test_a_damped_solid_has_its_slowest_mode():
     plant = fc.FormPlant(
         skfem.ElementVector(skfem.ElementTriP2()),
         order=2,
@@ -250,7 +250,7 @@ def test_a_damped_solid_has_its_slowest_mode_and_says_how_far_it_was_searched():
     mesh = skfem.MeshTri.init_tensor(np.linspace(0, 1, 9), [0, 0.1])
     found = fc.stability(fc.Case.of(plant, 0, 1, mesh=mesh))
     assert found.eigenvalues[0] == approx(np.roots([1, 0.1 * np.pi**2, np.pi**2])[0], rel=1e-4)
-    assert "as far as it was searched" in found.message
+    assert found.stable
 
 
 def test_a_design_on_a_solid_has_no_false_modes():

@@ -9,10 +9,7 @@ from scipy.optimize import newton
 from scipy.special import erf, lambertw
 
 import femctrl as fc
-from femctrl.expressions.program import values_of
-from femctrl.expressions.tree import ZERO, variable
-from femctrl.linear.statespace import reach
-from femctrl.model.scalars import Delay
+from femctrl.linear.statespace import delay_approximant, reach
 from femctrl.simulation.past import Past
 
 INSULATED = {"left": "u_x = 0", "right": "u_x = 0"}
@@ -33,13 +30,9 @@ def lumped(gain=1, lag=1, plant=INSULATED, **changes):
 
 @pytest.mark.parametrize("order", [2, 16, 64])
 def test_the_approximant_is_the_exponential_within_its_reach(order):
-    rates, gap = Delay("d", variable("f"), 0.7, ZERO).approximated(order)
-    names, trees = [*rates, "d", "f"], [*rates.values(), gap]
-    values = values_of(trees, dict(zip(names, np.eye(len(names)), strict=True)))
-    matrix = np.array([values[tree] for tree in trees])
-    for s in reach(order) / 0.7 * np.array([0.1j, 1j]):
-        response = np.linalg.solve(s * np.diag([1] * order + [0]) - matrix[:, :-1], matrix[:, -1])
-        assert response[-1] == pytest.approx(np.exp(-0.7 * s), abs=2e-11)
+    s = reach(order) / 0.7 * np.array([0.1j, 1j])
+    response = delay_approximant(0.7, order, 1.5).response(1 / (1.5 - s))
+    assert response.ravel() == pytest.approx(np.exp(-0.7 * s), abs=2e-11)
 
 
 def test_the_past_holds_a_kink_and_forgets_what_has_acted():
@@ -73,8 +66,8 @@ def test_jumps_come_back_for_ever_in_a_neutral_loop():
     plant = fc.Plant(1, reaction="v", **INSULATED)
     run = fc.simulate(plant, 0, 2.05, fc.Formula("1 - delayed(v, 0.1)"), frames=2)
     assert run(0.5) == pytest.approx(1.05, rel=1e-9)
-    with pytest.raises(ValueError, match="neutral"):
-        fc.stability(fc.Case.of(fc.Plant(1), 0, 1, fc.Formula("-1.1*delayed(v, 0.1)")))
+    found = fc.stability(fc.Case.of(fc.Plant(1), 0, 1, fc.Formula("-1.1*delayed(v, 0.1)")))
+    assert found.stable is False and found.growth_rate == pytest.approx(np.log(1.1) / 0.1)
 
 
 def test_a_brief_pulse_of_the_past_is_not_stepped_over():
@@ -128,13 +121,13 @@ def test_the_verdicts():
     assert growing.outcome == "blow_up" and growing.growth != "finite_time"
 
 
-def test_a_sampled_law_with_a_delay_has_a_verdict_but_no_spectrum():
+def test_a_sampled_law_with_a_delay_has_the_roots_of_its_map():
+    """The mean obeys m[k + 1] = m[k] − 0.1 (m[k − 1] + m[k − 2]) / 2."""
     law = fc.Sampled(fc.Formula("-delayed(integral(u), 0.15, 1)"), 0.1)
     case = fc.Case.of(fc.Plant(1, reaction="v", **INSULATED), 1, 0.3, law)
-    run = case.run()
-    assert run(0.5) == pytest.approx(0.8 - 0.1 * 0.95) and run.behaviour == "undecided"
-    with pytest.raises(ValueError, match="both sampled and delayed"):
-        fc.stability(case)
+    assert case.run()(0.5) == pytest.approx(0.8 - 0.1 * 0.95)
+    multiplier = abs(np.roots([1, -1, 0.05, 0.05])).max()
+    assert fc.stability(case).growth_rate == pytest.approx(np.log(multiplier) / 0.1, rel=1e-4)
 
 
 def test_a_delay_in_the_plane():

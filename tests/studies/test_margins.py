@@ -69,7 +69,14 @@ def test_a_sampled_integrator_has_the_margins_of_its_map():
     plant = fc.Plant(1, **HEATED)
     assert found(plant, fc.Sampled(fc.Formula("-2*integral(u)"), 0.1))[:2] == approx([0, 10])
     late = found(plant, fc.Sampled(fc.Formula("-2*integral(u)"), 0.1, delay=1))
-    assert late == approx(expected(lambda s: 0.2 / (np.exp(0.1 * s) - 1) / np.exp(0.1 * s), 31), rel=1e-4, abs=1e-8)
+    exact = expected(lambda s: 0.2 / (np.exp(0.1 * s) - 1) / np.exp(0.1 * s), 31)
+
+    def growth(fraction):
+        """With six samples and a fraction of one more on the way"""
+        return abs(np.roots([1, -1, *[0] * 6, 0.2 * (1 - fraction), 0.2 * fraction])).max() - 1
+
+    exact[3] = 0.1 * (6 + brentq(growth, 0, 1))
+    assert late == approx(exact, rel=1e-4, abs=1e-8)
 
 
 def test_a_pipe_under_integral_action():
@@ -97,10 +104,11 @@ def test_python_control_takes_the_response():
     )
 
 
-def test_an_observer_that_reads_the_input_is_named():
-    plant = fc.Plant(1, reaction="3*u", left="u_x = 0", right="u = v")
-    law = fc.Observer(plant, fc.Backstepping(plant), sensor="left")
-    assert "see it as the plant gets it" in fc.margins(fc.Case.of(plant, 0, 1, law)).message
+def test_an_observer_does_not_see_a_change_of_the_actuator():
+    """With m′ = m + g v, the estimate e′ = e + v + 4 (m − e) and v = −3 e, the loop is s² + 5 s + 12 g − 6."""
+    estimate = {"m": {"rate": "m + v + 4*(integral(u) - m)", "initial": 0}}
+    plant = fc.Plant(1, reaction="u + v", left="u_x = 0", right="u_x = 0")
+    assert found(plant, fc.Formula("-3*m", states=estimate))[:2] == approx([0.5, np.inf])
 
 
 def test_an_unstable_loop_gets_none_and_an_open_one_is_refused():

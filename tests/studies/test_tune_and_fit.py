@@ -114,3 +114,40 @@ def test_bad_input_names_the_key(path, tmp_path, capsys, arguments, message):
     command, *options = (each.replace("LOG", str(tmp_path / "log.csv")) for each in arguments)
     assert main([command, str(path), *options, "--out", str(tmp_path / "out")]) == 2
     assert message in capsys.readouterr().err
+
+
+DECAYING = fc.Plant(
+    1, reaction="b*(300 - u)", left="u_x = 0", right="u_x = 0", parameters={"b": 3}, outputs={"near": "at(u, 0)"}
+)
+LOGGED = np.linspace(0.01, 2, 200)
+
+
+def fitted_rate(values, ends=(0, 10), t=LOGGED):
+    return fc.fit(DECAYING, {"parameters.b": ends}, {"near": (t, 300 + values)}, initial=301, t_end=2)
+
+
+def test_errors_do_not_depend_on_the_range_and_allow_for_smoothed_noise():
+    noise = np.convolve(np.random.default_rng(1).normal(0, 0.01, 209), np.ones(10) / 10, "valid")
+    slopes = LOGGED * np.exp(-0.3 * LOGGED)
+    exact = 0.01 / np.linalg.norm(slopes)
+    narrow, wide = (fitted_rate(np.exp(-0.3 * LOGGED) + noise, ends) for ends in ((0.2, 0.4), (0, 1000)))
+    assert wide.errors["parameters.b"] == pytest.approx(narrow.errors["parameters.b"], rel=0.02)
+    assert 0.4 * exact < wide.errors["parameters.b"] < 2 * exact
+
+
+def test_a_model_that_does_not_fit_has_no_error_bar():
+    found = fitted_rate(np.cos(5 * LOGGED))
+    assert found.errors["parameters.b"] == np.inf and "does not fit" in str(found)
+
+
+def test_a_log_may_have_gaps_repeated_readings_and_early_rows():
+    t = np.array([-1, 0.2, 0.2, 0.5, 1, 1.5])
+    values = np.where(t == 0.5, np.nan, np.exp(-2 * abs(t)))
+    assert fitted_rate(values, t=t).values["parameters.b"] == pytest.approx(2, rel=1e-4)
+
+
+def test_a_later_blow_up_is_followed():
+    """u′ = u² (1 + 1000 (k − 3.21)²) lasts until t = 0.9 only for k within 0.011 of 3.21."""
+    plant = fc.Plant(1, 0, "u^2*(1 + 1000*(k - 3.21)^2)", left="u_x = 0", right="u_x = 0", parameters={"k": 1})
+    found = fc.tune(plant, {"parameters.k": (1, 9)}, final_cost="V", initial=1, t_end=0.9, tolerance=1e-4)
+    assert found.values["parameters.k"] == pytest.approx(3.21, abs=3e-3)

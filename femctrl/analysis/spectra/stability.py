@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from femctrl.analysis.equilibrium import relative_change
+from femctrl.analysis.equilibrium import equilibrium_near, relative_change
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum, on_one_mesh
 from femctrl.analysis.spectra.waves import any_spectrum
@@ -30,6 +30,15 @@ def spectrum_of(loop: ClosedLoopAnalysis, t_end: float, tolerance: float, run: C
             state = _steady_state(loop, record)
         _require_linearisable(loop, state._replace(t=t_end))
         return any_spectrum(loop, state._replace(t=t_end), tolerance)
+
+
+def linearisable_near(loop: ClosedLoopAnalysis, guess: State) -> State:
+    """Return the steady state that Newton's method finds from a guess, if the loop has a derivative there."""
+    if loop.switch:
+        raise NoSpectrum(f"the loop has no derivative at its steady state: {loop.switch}")
+    state = guess if not guess.y.any() and loop.is_steady(guess) else equilibrium_near(loop, guess)
+    _require_linearisable(loop, state)
+    return state
 
 
 def spectrum_about(loop: ClosedLoopAnalysis, guess: State, tolerance: float, adapts: bool) -> Spectrum:

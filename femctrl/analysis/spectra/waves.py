@@ -30,6 +30,7 @@ _TRUSTED = 1e-3  # the change between two meshes, over the real part and the rat
 #: Samples send jumps, so the eigenvalues converge at first order only, and are off by a few times their change.
 _TRUSTED_SAMPLED, _SLOWLY = 2e-2, 4.0
 _GONE = 9.0  # the log of the factor by which a mode falls in one transit, beyond which rounding rules it
+_TOP = 0.9  # of the highest frequency, above which the real parts must peak if they still rise
 _DELAY_ORDER = 64
 _MOST_WINDOWS = 80
 _MOMENTS = 30  # that each window adds to its model
@@ -92,7 +93,8 @@ def _with_fast_part(loop: ClosedLoopAnalysis, found: Spectrum) -> Spectrum:
         if (led := _led_by(found, complex(best.real, abs(best.imag)), error)) is not found:
             found = led._replace(steady=finer.state, mode=window.mode)
     first, middle, last = tops
-    early, late = middle - first, last - middle
+    is_at_top = values.real[values.imag > _TOP * reached].max(initial=-np.inf) == last
+    early, late = middle - first, (last - middle) * is_at_top
     lags = linear.lags[linear.lags > 0]
     if 0 < late < 0.7 * early < np.inf:  # Aitken's extrapolation
         rest = late * late / (early - late)
