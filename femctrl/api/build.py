@@ -1,8 +1,12 @@
 """From a case's keys to a plant and a controller, and back."""
 
+import json
 import os
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from femctrl.api import keys
 from femctrl.base import checks
@@ -105,59 +109,86 @@ def _in_time(value: Any, plant: BasePlant, key: str = "controller.value") -> Any
 def controller_for(plant: BasePlant, given: Section, build_model: Callable[[Section], BasePlant]) -> Controller | None:
     """Return a case's controller, from its keys as they were given.
 
-    With ``controller.designed_for`` it is designed on a model with those parameters, which ``build_model`` makes.
+    It is designed on ``controller.model`` if there is one, with any parameters in ``controller.designed_for``.
+    ``build_model`` makes such a plant.
     """
     section = nested(given, "controller")
-    assumed = section.get("designed_for")
-    if assumed is None or section.get("law", "none") == "none":
-        return build_controller(plant, resolved(given))
+    assumed = section.get("designed_for") or {}
+    fixed = None if section.get("redesign") or not has_model(section) else section.get("model")
+    fixed = keys.checked("controller.model", fixed)
+    if not (assumed or fixed) or section.get("law", "none") == "none":
+        return _sampled(plant, _law_of(plant, resolved(given)), resolved(given))
     if not isinstance(assumed, Mapping):
         raise ValueError("controller.designed_for must give parameters by name, as in designed_for = { lam = 10 }")
     for name in assumed.keys() - plant.parameters.keys():
         raise ValueError(
             f"controller.designed_for.{name}: there is no such parameter{checks.hint(name, plant.parameters, 0)}"
         )
-    if not _has_model(section) and section["law"] != "pid":
+    numbers = {
+        name: number(f"controller.designed_for.{name}", each, plant.parameters) for name, each in assumed.items()
+    }
+    own = getattr(getattr(section["law"], "plant", None), "parameters", {})
+    if not (has_model(section) or section["law"] == "pid" or numbers.items() <= own.items()):
         raise ValueError(
             "controller.designed_for is for a law that femctrl designs; give a formula parameters of its own, "
             "or make a Python law from the model"
         )
-    numbers = {
-        name: number(f"controller.designed_for.{name}", each, plant.parameters) for name, each in assumed.items()
-    }
-    values = resolved({**given, **{f"parameters.{name}": value for name, value in numbers.items()}})
-    model = build_model(values)
-    differing = {name: value for name, value in model.parameters.items() if value != plant.parameters[name]}
-    return build_controller(model, values, numbers | differing)
+    parameters = {f"parameters.{name}": value for name, value in numbers.items()}
+    values = resolved({**given, **parameters})
+    if not fixed:
+        return _sampled(plant, _law_of(build_model(values), values), values)
+    of_law = {key: value for key, value in values.items() if key.startswith(("controller.", "outputs."))}
+    name = design_name(values)
+    if name not in fixed.laws:
+        model = resolved({**of_law, **fixed.values, **parameters})
+        fixed.laws[name] = _law_of(build_model(model), model)
+    return _sampled(plant, fixed.laws[name], values)
 
 
-def _has_model(controller: Section) -> bool:
+def design_name(values: Section) -> str:
+    """Return a text that is the same for keys which give the same design on one model."""
+    section = nested(values, "controller")
+    law = section.get("law")
+    names = ["law", "designed_for", "observer", "observer_decay", "observer_initial", *_PARTS]
+    return repr(picked(section, (*names, *(keys.LAWS[law] if isinstance(law, str) else ()))))
+
+
+def model_keys(law: object, plant: BasePlant) -> Entries:
+    """Return the keys with which a stored run designs its law again as it was, where that is not for its own plant."""
+    law = law.law if isinstance(law, Sampled) else law
+    if not (isinstance(law, Law) and law.plant and has_model(law.keys)) or _are_alike(law.plant, plant):
+        return {}
+    if law.plant.parameters.keys() == plant.parameters.keys() and _are_alike(
+        replace(law.plant, parameters=plant.parameters), plant
+    ):
+        return {
+            "designed_for": {name: own for name, own in law.plant.parameters.items() if own != plant.parameters[name]}
+        }
+    return {"model": json.dumps(described_plant(law.plant), default=lambda each: np.asarray(each).tolist())}
+
+
+def has_model(controller: Section) -> bool:
     return "observer" in controller or (isinstance(controller.get("law"), str) and controller["law"] in _FROM_A_MODEL)
 
 
 def note_on_design(values: Section, varied: Collection[str]) -> str:
-    """Say whether a law stays the same while a study varies these keys of the plant."""
+    """Say whether a designed law stays the same while a study varies these keys of the plant."""
     controller = nested(values, "controller")
-    assumed = {f"parameters.{name}" for name in controller.get("designed_for") or ()}
     of_plant = [key for key in varied if key.startswith(("parameters.", "plant.", "tables.")) and ".initial" not in key]
-    if isinstance(law := controller.get("law"), Law) and law.plant and not isinstance(law, UniversalLaw) and of_plant:
-        return "The law is the one that was given, and is not designed anew."
-    if (changing := [key for key in of_plant if key not in assumed]) and _has_model(controller):
-        return (
-            f"The law is designed anew for each value of {', '.join(changing)}, so this says nothing of a law that "
-            "meets a plant other than its model. For that, give the model's parameters in controller.designed_for."
-        )
-    return ""
+    if not (of_plant and (has_model(controller) or getattr(controller.get("law"), "plant", None))):
+        return ""
+    if controller.get("redesign") and has_model(controller):
+        return f"The law is designed anew for each value of {', '.join(of_plant)}."
+    return "The law is the one that was given, and is not designed anew."
 
 
-def build_controller(plant: BasePlant, values: Section, designed_for: Section | None = None) -> Controller | None:
-    """Keys of other laws are passed over, so that one key switches the law."""
+def _law_of(plant: BasePlant, values: Section) -> Any:
+    """Return the law without its sampling. Keys of other laws are passed over, so that one key switches the law."""
     section = nested(values, "controller")
-    if "law" not in section and (stray := [name for name in section if name not in ("alpha", *_PARTS)]):
+    if "law" not in section and (stray := [name for name in section if name not in ("alpha", "model", *_PARTS)]):
         raise ValueError(f"controller.{stray[0]} is given, but controller.law is not")
     name = section.get("law", "none")
     law = _designed(plant, name, section, nested(values, "plant").get("initial")) if isinstance(name, str) else name
-    law = law.as_a_model(designed_for) if designed_for and isinstance(law, Law) else law
     law = LinearController(law).joined_to(plant) if is_linear_system(law) else law
     if "observer" in section:
         options = {
@@ -167,6 +198,13 @@ def build_controller(plant: BasePlant, values: Section, designed_for: Section | 
         law = Observer(plant, law, sensor=section["observer"], **options)
     if parts := picked(section, _PARTS):
         law = Formula(law if law is None or isinstance(law, Law) else _Measuring(law), **parts)
+    return law
+
+
+def _sampled(plant: BasePlant, law: Any, values: Section) -> Controller | None:
+    """Return a law with the sampling that a case gives it."""
+    section = nested(values, "controller")
+    name = section.get("law", "none")
     if isinstance(name, str) and name == "none":
         return law
     if "sample_period" in section:
@@ -196,14 +234,14 @@ def _designed(plant: BasePlant, name: str, section: Section, initial: InitialVal
     options = picked(section, keys.LAWS[name])
     if "set_point" in options and name != "pid":
         options |= {"set_point": number("controller.set_point", options["set_point"], plant.parameters)}
-        options |= {} if isinstance(initial, tuple | os.PathLike) or initial is None else {"guess": initial}
+        options = ({} if isinstance(initial, tuple | os.PathLike) or initial is None else {"guess": initial}) | options
     if isinstance(options.get("limit"), Mapping):  # of a law with one input
         options["limit"] = in_order("controller.limit", options["limit"], plant.inputs)[0]
     return _DESIGNS[name](plant, **options)
 
 
 def controller_values(plant: BasePlant, controller: object) -> Entries:
-    """The keys from which a built-in law is designed anew; any other controller stays an object."""
+    """Return the keys of a built-in law; any other controller stays an object."""
     if isinstance(controller, Sampled):
         law = controller.law
         values = controller_values(plant, controller.law)

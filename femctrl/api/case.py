@@ -3,6 +3,7 @@
 import hashlib
 import os
 import pickle
+import reprlib
 from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import replace
@@ -15,6 +16,7 @@ import femctrl
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.api import build, keys
 from femctrl.api.inputs import StartingPoint, first_mesh, initial_functions, mesh_among, scaled_initial, started_at
+from femctrl.api.keys import DesignModel
 from femctrl.api.run import Run
 from femctrl.api.simulate import simulate
 from femctrl.backends.choice import loaded_mesh, mesh_nodes
@@ -22,6 +24,7 @@ from femctrl.base import checks
 from femctrl.base.text import locate, read_bytes
 from femctrl.base.types import Array, Entries, Section, nested
 from femctrl.control.protocol import Controller
+from femctrl.control.sampled import Sampled
 from femctrl.control.wiring import wired
 from femctrl.expressions.function import PYTHON_OBJECT, InitialValue, Table, text_of
 from femctrl.expressions.parser import names_in
@@ -35,7 +38,7 @@ from femctrl.system.backend import Backend
 from femctrl.system.settings import Settings, keywords_in
 from femctrl.system.system import State
 
-_WITH_FIELDS = (".vtu", ".vtk", ".msh", ".xdmf", ".xmf", ".med", ".e", ".exo")
+_WITH_FIELDS = (".vtu", ".vtk", ".msh", ".xdmf", ".xmf", ".med")
 
 
 class _FieldFile(NamedTuple):
@@ -103,14 +106,34 @@ class Case:
         plant, initial = started_at(required_plant(plant), initial)
         mesh = {} if mesh_among(options)[0] is not None else {"mesh": plant.mesh}
         given = options | mesh | {"initial": initial, "t_end": t_end, "controller": controller}
-        return cls(build.plant_values(plant) | _keys_for(plant, given))
+        return cls(build.plant_values(plant) | _keys_for(plant, given))._keeping(controller)
+
+    def with_law_fixed(self) -> Self:
+        """Return a copy whose law stays designed for the plant as it is now, whatever is set later."""
+        controller = nested(self._values, "controller")
+        if "model" in controller or not build.has_model(controller):
+            return self
+        of_plant = ("plant.", "parameters.", "tables.", "outputs.")
+        model = DesignModel({key: value for key, value in self._values.items() if key.startswith(of_plant)})
+        fixed = copy(self)
+        fixed._values = self._values | {"controller.model": model}
+        return fixed
+
+    def _keeping(self, controller: object) -> Self:
+        """Return a copy that has this very controller, until one of its own keys is set."""
+        fixed = self.with_law_fixed()
+        if model := fixed._values.get("controller.model"):
+            law = controller.law if isinstance(controller, Sampled) else controller
+            model.laws[build.design_name(build.resolved(fixed._values))] = law
+        return fixed
 
     def changed(self, options: Section) -> Self:
         """Return a copy with some arguments of ``simulate`` changed, by their keywords."""
         if not options:
             return self
         replaced = [key for key in self._values if key.startswith("controller.") and "controller" in options]
-        return self.set(dict.fromkeys(replaced)).set(_keys_for(self.plant(), options))
+        changed = self.set(dict.fromkeys(replaced)).set(_keys_for(self.plant(), options))
+        return changed._keeping(options["controller"]) if "controller" in options else changed
 
     def plant(self) -> BasePlant:
         """Return its plant, on its first mesh."""
@@ -136,10 +159,15 @@ class Case:
 
     def sections(self) -> dict[str, Entries]:
         """The keys that it gives, as a file would have them."""
-        return {name: found for name in keys.SECTIONS if (found := nested(self._values, name))}
+        own = {key: value for key, value in self._values.items() if key != "controller.model"}
+        return {name: found for name in keys.SECTIONS if (found := nested(own, name))}
 
     def __repr__(self) -> str:
-        return f"Case({self._values!r}, name={self.name!r})"
+        shown = reprlib.Repr()
+        shown.maxstring = shown.maxother = 60
+        shown.maxdict = 12
+        lines = [f"  {name}: {shown.repr(text_of(section))}" for name, section in self.sections().items()]
+        return "\n".join([f"Case {self.name!r}", *lines])
 
     def __reduce__(self) -> tuple[object, ...]:
         """Forms and lambdas go to other processes by value, which ``pickle`` alone cannot do."""
@@ -267,7 +295,7 @@ class Case:
 
     def fingerprint(self) -> str | None:
         """Equal for cases with equal results; None if Python objects make that unknowable."""
-        if PYTHON_OBJECT in repr(text_of(self._values)):
+        if PYTHON_OBJECT in repr(text_of(self.sections())):
             return None
         digest = hashlib.sha256(repr((femctrl.__version__, sorted(self._values.items()))).encode())
         for _, content in sorted(self._contents.items()):
@@ -328,4 +356,4 @@ def as_case(subject: Subject, options: Section) -> Case:
         return Case.of(subject, **options)
     if not isinstance(subject, Case | str | os.PathLike):
         raise ValueError(f"case must be a plant, a femctrl.Case, a file or a bundled name, not {checks.shown(subject)}")
-    return (subject if isinstance(subject, Case) else Case.read(subject)).changed(options)
+    return (subject if isinstance(subject, Case) else Case.read(subject)).changed(options).with_law_fixed()

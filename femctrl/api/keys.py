@@ -1,9 +1,11 @@
 """The keys of a case, and the check on each. Names in an expression are checked when the plant is built."""
 
 import dataclasses
+import json
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,7 @@ from femctrl.system.settings import SETTINGS
 #: From a key, its value and the parameters, to the checked value. Without parameters, text that needs them stays text.
 Check = Callable[[str, Any, Mapping[str, float] | None], Any]
 
-_SET_POINT = ("output", "set_point")
+_SET_POINT = ("output", "set_point", "guess")
 #: For each law, the keys that its design reads.
 LAWS = {
     "none": (),
@@ -37,13 +39,31 @@ LAWS = {
     "lqg": ("sensors", "input_weight", "sensor_noise", "assumed_diffusion", *_SET_POINT),
     "sontag": ("modes", "assumed_diffusion", *_SET_POINT),
     "lin-sontag": ("modes", "bound", "assumed_diffusion", *_SET_POINT),
-    "pid": ("kp", "ki", "kd", "limit", "filter_time", *_SET_POINT),
+    "pid": ("kp", "ki", "kd", "limit", "filter_time", "output", "set_point"),
     "predictive": ("sample_period", "horizon", "limit", "model_elements"),
 }
-SAMPLING = ("on_demand", "limit", "delay", "noise", "seed", "trigger")
+SAMPLING = ("on_demand", "limit", "delay", "noise", "seed", "trigger", "continuous_states")
 #: Keys of which a case may have only one.
 ALTERNATIVES = (("plant.initial", "plant.initial_file"), ("mesh.elements", "mesh.file", "mesh.nodes"))
 SECTIONS = ("parameters", "tables", "plant", "controller", "outputs", "solve", "mesh")
+
+
+@dataclass(frozen=True)
+class DesignModel:
+    """The keys of the plant for which a law is designed, where the case's own plant may differ.
+
+    ``laws`` keeps those that have been designed on it, by the controller's keys. As text it is JSON.
+    """
+
+    values: Entries
+    laws: dict[str, object] = dataclasses.field(default_factory=dict, repr=False, compare=False)
+
+    @classmethod
+    def of(cls, key: str, text: object) -> "DesignModel":
+        try:
+            return cls(flattened(json.loads(str(text))))
+        except (json.JSONDecodeError, AttributeError):
+            raise ValueError(f"{key} is written by femctrl; to fix a model, use controller.designed_for") from None
 
 
 def has_names(key: str, value: object) -> bool:
@@ -197,7 +217,7 @@ _DATA: dict[str, Check] = {
     "file": _path,
     "column": lambda key, value, _: declared.column_of(key, value),
     "argument": lambda key, value, _: declared.column_of(key, value),
-    **dict.fromkeys(("start", "first_row"), lambda key, value, _: str(value)),
+    **dict.fromkeys(("start", "first_row", "date_format", "columns"), lambda key, value, _: str(value)),
     "between": _choice(*BETWEEN),
     "source": lambda key, value, _: str(value),
     **dict.fromkeys(("x", "values"), lambda key, value, _: declared.numbers(key, value).tolist()),
@@ -207,6 +227,7 @@ _SECTION_KEYS = {"fields": _FIELD, "states": _STATE, "events": _EVENT}
 _TABLES = (
     "plant.initial",
     "controller.value",
+    "controller.guess",
     "controller.limit",
     "controller.input_weight",
     "controller.noise",
@@ -256,7 +277,9 @@ KEYS: dict[str, Check] = {
     "controller.observer_decay": _NOT_NEGATIVE,
     "controller.observer_initial": _expression,
     "controller.sample_period": _POSITIVE,
-    "controller.on_demand": _flag,
+    **dict.fromkeys(("controller.on_demand", "controller.continuous_states", "controller.redesign"), _flag),
+    "controller.model": lambda key, value, _: value if isinstance(value, DesignModel) else DesignModel.of(key, value),
+    "controller.guess": _data,
     "controller.limit": _limit,
     "controller.noise": _NOT_NEGATIVE,
     "controller.trigger": _NOT_NEGATIVE,
@@ -321,7 +344,7 @@ def rivals(key: str, others: Iterable[str]) -> list[str]:
             key,
             *(
                 f"{table}.{name}"
-                for name in (("x", "values", "source", "first_row") if key.endswith(".file") else ("file",))
+                for name in (("x", "values", "source", "columns", "first_row") if key.endswith(".file") else ("file",))
             ),
         ]
     if key in _TABLES or (table == "tables"):

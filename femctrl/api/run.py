@@ -3,7 +3,7 @@
 from itertools import zip_longest
 from typing import TYPE_CHECKING
 
-from femctrl.expressions.function import probing
+from femctrl.expressions.function import PYTHON_OBJECT, probing
 from femctrl.expressions.tree import ZERO
 from femctrl.simulation.schedule import checked_end
 from femctrl.system.field import Field
@@ -174,7 +174,8 @@ class Run(Report):
         with suppress(ValueError):
             if "sample_period" in controller or self.updates:
                 parts = {name: controller[name] for name in ("fields", "states", "events") if name in controller}
-                return (Setup.of_case(self.case | {"controller": parts}, self.record.backend),)
+                if not self.record.totals.taps:
+                    return (Setup.of_case(self.case | {"controller": parts}, self.record.backend),)
         return ()
 
     def _interpolated(self, x: Array, t: float, name: str) -> Array:
@@ -187,7 +188,8 @@ class Run(Report):
     def resume(self, t_end: float, *, plant: BasePlant | None = None, controller: Controller | None = None) -> "Run":
         """The run continued to a later time.
 
-        A loaded run needs ``plant`` or ``controller`` again if it was made from Python functions.
+        A loaded run needs ``plant`` or ``controller`` again if it was made from Python functions. Such a plant
+        gets the parameters that the run had. A designed law stays the one that the run had.
         """
         if checks.finite("t_end", t_end) <= self.t_final * (1 + 1e-9):
             raise ValueError(f"t_end must be later than the run's end at {self.t_final:g}")
@@ -202,11 +204,16 @@ class Run(Report):
                 last, plant=plant or last.plant, controller=last.controller if controller is None else controller
             )
         else:
+            if plant and PYTHON_OBJECT in repr([case["plant"][key] for key in case["plant"] if "initial" not in key]):
+                stored = {name: value for name, value in case.get("parameters", {}).items() if name in plant.parameters}
+                plant = replace(plant, parameters={**plant.parameters, **stored})
             setup = Setup.of_case(case, record.backend, plant, controller)
         wiring = setup.wiring()
         t_end = checked_end(t_end)
         options = wiring.controller.options if isinstance(wiring.controller, Sampled) else {}
-        if any(case["controller"].get(name) != value for name, value in options.items()):
+        if any(case["controller"].get(name, value) != value for name, value in options.items()) or (
+            options and "delay" not in case["controller"]
+        ):
             record = replace(record, totals=replace(record.totals, hold=None))
         simulation = setup.simulation(wiring, setup.settings.frames)
         data = {name: value for name, value in case["plant"].items() if name.startswith("initial")}
@@ -254,7 +261,7 @@ class Run(Report):
                 )
             }
             drawings |= {f"surface.{figures}": saver(self.plot_surface)} if surface else {}
-        return export(self, directory, drawings, open_loop is not None)
+        return export(self, directory, drawings)
 
     def plot(self, axes: "Panels | None" = None) -> "Panels":
         """Draw u(x, t), V and v(t) on three axes, and return them. New axes get the other fields and outputs too."""

@@ -10,6 +10,7 @@ from femctrl.analysis.report import summarised
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.api import build, keys
 from femctrl.api.inputs import first_mesh, mesh_among, started_at
+from femctrl.api.keys import DesignModel
 from femctrl.base.kernels import unmasked
 from femctrl.base.types import Entries, Section, nested
 from femctrl.control.protocol import Controller, Law
@@ -73,12 +74,19 @@ class Setup:
             values[key] = 0.0  # a continued run does not read them
         values = {key: value for key, value in values.items() if not key.startswith(tuple(unused))}
         given = plant
+        stored = {name: case[name] for name in ("plant", "parameters", "tables", "outputs") if name in case}
+        stored = {
+            key: value
+            for key, value in keys.flattened(stored).items()
+            if "initial" not in key or ".states." in key or ".fields." in key
+        }
+        if given and PYTHON_OBJECT not in repr(stored):  # the law stays designed for the plant that the run had
+            values.setdefault("controller.model", DesignModel(stored))
 
         def placed(own: Section) -> BasePlant:
-            return first_mesh(
-                replace(given, parameters=nested(own, "parameters")) if given else build.build_plant(own),
-                backend.mesh,
-            )[0]
+            if given and "plant.diffusion" not in own:
+                return first_mesh(replace(given, parameters=nested(own, "parameters")), backend.mesh)[0]
+            return first_mesh(build.build_plant(own), backend.mesh)[0]
 
         checked = build.resolved(values)
         plant = first_mesh(given, backend.mesh)[0] if given else placed(checked)
@@ -123,7 +131,9 @@ class Setup:
         settings = replace(self.settings, blow_up=record.totals.threshold)
         exact = self.known_solution
         case = build.described_plant(self.plant)
-        law: Entries = case_keys(controller) | {"alpha": self.checked_alpha.text}
+        law: Entries = (
+            case_keys(controller) | build.model_keys(controller, self.plant) | {"alpha": self.checked_alpha.text}
+        )
         domain = self.plant.domain
         case["plant"] |= {"domain": domain and np.array(domain).tolist(), "exact": exact and exact.text}
         case["plant"] |= own.get("plant", {})

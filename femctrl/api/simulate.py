@@ -120,7 +120,9 @@ class Stepper:
     ) -> None:
         law = controller.law if isinstance(controller, Sampled) else controller
         parts = law.parts if isinstance(law, Law) else None
-        carried = Formula(None, **parts.by_kind()) if parts else None
+        carried: Controller | None = Formula(None, **parts.by_kind()) if parts else None
+        if carried and isinstance(controller, Sampled):  # each advance is a sample
+            carried = Sampled(carried, controller.period, continuous_states=controller.options["continuous_states"])
         self._setup, initial = Setup.of(plant, initial, carried, options, None if alpha == "V" else alpha)
         self._described_initial = described_initial(initial)
         self._most_frames = options.get("frames")
@@ -170,6 +172,7 @@ class Stepper:
         with simulation.running():
             simulation.expect(target)
             simulation.grant(STEPS_PER_INPUT)
+            simulation.hold_taps()
             simulation.hold(inputs)
             for t in (t for t in simulation.settings.times if self.t < t <= target):
                 simulation.advance(t)

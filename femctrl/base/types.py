@@ -17,7 +17,9 @@ def nested(values: Section, name: str) -> Entries:
     found: Entries = {}
     for key, value in values.items():
         if key.startswith(f"{name}.") and value is not None:
-            *tables, last = key.removeprefix(f"{name}.").split(".")
+            head, marker, boundary = key.removeprefix(f"{name}.").partition("boundaries.")  # whose names may have dots
+            *tables, last = (head + marker).split(".") if head[-1:] in "." else (head + marker + boundary).split(".")
+            last = last or boundary
             inner = found
             for table in tables:
                 inner = inner.setdefault(table, {})

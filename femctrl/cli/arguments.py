@@ -80,6 +80,8 @@ def parser() -> argparse.ArgumentParser:
         "--column", action="append", default=[], metavar="OUTPUT=HEADING", help="by default the output's name"
     )
 
+    for key in ("argument", "start", "date-format"):
+        fit.add_argument(f"--{key}", action="append", default=[], metavar="OUTPUT=TEXT", help="as for a table")
     for search in (tune, fit):
         search.add_argument(
             "--vary", action="append", required=True, metavar="KEY=LOW:HIGH", help="a key and its range"

@@ -13,6 +13,7 @@ from typing import Any
 from femctrl.api.case import Case
 from femctrl.api.run import Run
 from femctrl.base import checks
+from femctrl.base.types import Entries
 from femctrl.cli import arguments
 from femctrl.io.export import OPEN_LOOP, check_folder
 from femctrl.io.folder import PARTIAL, Folder, Journal
@@ -71,7 +72,8 @@ def _write_unfinished(error: Any, out: Path, figures: str | None) -> None:
     except MemoryError:
         error.__notes__ = [f"- the folder {out} is incomplete, but has the history"]
     else:
-        print(f"{run}\nWrote {out}")
+        with contextlib.suppress(OSError):  # the terminal may be gone
+            print(f"{run}\nWrote {out}")
 
 
 def _simulate(case: Case, out: Path, label: str, figures: str | None) -> Run:
@@ -130,7 +132,12 @@ def _study(options: Namespace, kind: Any, study: Callable[[Case, Callable[[float
     case, out = _case(options)
     Folder(out, kind.stem).check(kind.file_names(options.figures))
     with _bar(case.name) as advance:
-        result = study(case, advance)
+        try:
+            result = study(case, advance)
+        except KeyboardInterrupt as stop:
+            if hasattr(stop, "result"):
+                _finish(stop.result, stop.result.export(out, figures=options.figures), options.figures)
+            raise
     return _finish(result, result.export(out, figures=options.figures), options.figures)
 
 
@@ -192,13 +199,12 @@ def fit(options: Namespace) -> int:
     from femctrl.studies.fit import Fit, fit
 
     ranges = _ranges(options)
-    columns = arguments.by_key("--column", options.column)
-    files = arguments.by_key("--log", options.log)
-    for name in columns.keys() - files.keys():
-        raise ValueError(f"--column names {checks.shown(name)}, which has no --log")
-    logs = {
-        name: {"file": file, "column": arguments.value_of("", columns.get(name, ""))} for name, file in files.items()
-    }
+    logs: dict[str, Entries] = {name: {"file": file} for name, file in arguments.by_key("--log", options.log).items()}
+    for key in ("column", "argument", "start", "date_format"):
+        for name, text in arguments.by_key(f"--{key}", getattr(options, key)).items():
+            if name not in logs:
+                raise ValueError(f"--{key} names {checks.shown(name)}, which has no --log")
+            logs[name][key] = int(text) if text.isdecimal() and key in ("column", "argument") else text
     with _executor(options) as executor:
         return _study(options, Fit, lambda case, advance: fit(case, ranges, logs, executor=executor, progress=advance))
 

@@ -43,7 +43,15 @@ def point_keys(point: OperatingPoint) -> Entries:
     """Return the keys of a case that describe an operating point."""
     if point.about:
         return {"about": PYTHON_OBJECT}
-    return {} if point.set_point is None else {"output": text_of(point.output), "set_point": point.set_point}
+    return (
+        {}
+        if point.set_point is None
+        else {
+            name: text_of(each)
+            for name, each in zip(("output", "set_point", "guess"), point, strict=False)
+            if each is not None
+        }
+    )
 
 
 def placed_like(plant: BasePlant, design: Design) -> BasePlant:

@@ -1,5 +1,7 @@
 """Proportional, integral and derivative control of any output."""
 
+import math
+
 from femctrl.base import checks
 from femctrl.base.types import Entries
 from femctrl.control.limits import GivenLimit, Limit
@@ -38,6 +40,7 @@ class PID(Law):
         kd: float = 0.0,
         limit: GivenLimit | None = None,
         filter_time: float | None = None,
+        _period: float = 0.0,
     ) -> None:
         super().__init__()
         kp, ki, kd = (checks.finite(name, gain) for name, gain in (("kp", kp), ("ki", ki), ("kd", kd)))
@@ -47,13 +50,15 @@ class PID(Law):
             raise ValueError("with kd but no kp, the PID law needs controller.filter_time")
         self._arguments: Entries = {"output": output, "set_point": set_point, "kp": kp, "ki": ki, "kd": kd}
         self._arguments |= {"limit": Limit.of("limit", limit).as_given, "filter_time": filter_time}
+        self._period = _period
         states: dict[str, Entries] = {}
         error = "(pid_set_point - pid_output)"
         others = " + pid_integral" * bool(ki)
         if kd:
             lag = _FILTER_SHARE * abs(kd / kp) if filter_time is None else checks.positive("filter_time", filter_time)
             states["pid_filtered"] = {"rate": f"(pid_output - pid_filtered)/{lag!r}", "initial": "pid_output"}
-            others += f" - {kd / lag!r}*(pid_output - pid_filtered)"
+            slope = -math.expm1(-_period / lag) / _period if _period else 1 / lag  # which is exact for a ramp
+            others += f" - {kd * slope!r}*(pid_output - pid_filtered)"
         wanted = f"{kp!r}*{error}{others}"
         self.expression = Limit.of("limit", limit).around(wanted)
         if ki:
@@ -68,4 +73,8 @@ class PID(Law):
     def limited(self, limit: Limit) -> "PID":
         """The same law under this limit too."""
         changes: Entries = {"limit": limit.within(Limit.of("limit", self._arguments["limit"]))}
-        return PID(**self._arguments | changes)
+        return PID(**self._arguments | changes, _period=self._period)
+
+    def sampled(self, period: float) -> "PID":
+        """Return the same law for a filter that reads y only at samples with this period."""
+        return PID(**self._arguments, _period=period)

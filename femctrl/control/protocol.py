@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from femctrl.base import checks
 from femctrl.base.types import Entries, Section
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, called, class_k, signature, text_of
-from femctrl.expressions.parser import FUNCTIONS, called_names, parse
-from femctrl.expressions.tree import Node, variable
+from femctrl.expressions.parser import called_names, has_unknown_names
+from femctrl.expressions.tree import Node
 from femctrl.model.base import BasePlant, required_plant
 from femctrl.model.domain import Ability
 from femctrl.model.parts import Parts, input_values, require_one_input
@@ -105,12 +105,6 @@ class Law:
                 "give the plant that domain"
             )
 
-    def as_a_model(self, parameters: Section) -> Self:
-        """Return it marked as designed for these parameters, which need not be those of the plant that it meets."""
-        law = copy(self)
-        law.keys = self.keys | {"designed_for": dict(parameters)}
-        return law
-
     def unforced(self, measurement: Measurement) -> float:
         """Return the dV/dt that it expects with no input."""
         return measurement.unforced(self.assumed_diffusion)
@@ -162,9 +156,8 @@ class Prescribed(Law):
 
 
 def _signal(given: Given, key: str) -> Function | str:
-    """A function of t. Text that calls a table stays text, since only the plant has the table."""
-    if isinstance(given, str) and (tables := called_names(given)):
-        parse(given, {"t": variable("t")}, key, {**FUNCTIONS, **dict.fromkeys(tables, (1, lambda _: variable("t")))})
+    """Return a function of t. Text with other names stays text, since only the plant has its parameters and tables."""
+    if isinstance(given, str) and (called_names(given) or has_unknown_names(given, ["t"])):
         return given
     return Function(given, ("t",), key)
 

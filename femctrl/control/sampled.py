@@ -4,13 +4,14 @@ import math
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.types import Array, Entries
 from femctrl.control.limits import GivenLimit, Limit, limits_for
+from femctrl.control.lqg import LQG
 from femctrl.control.pid import PID
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Inputs, Law, as_returned, inputs_of
@@ -19,11 +20,14 @@ from femctrl.expressions.function import PYTHON_OBJECT, Given, class_k
 from femctrl.model.parts import Parts
 from femctrl.system.measurement import Measurement, OutputSensors
 
+if TYPE_CHECKING:
+    from scipy.signal import StateSpace
 
-def with_law_states(parts: Parts, previous: Measurement | None, now: Measurement) -> Measurement:
+
+def with_law_states(parts: Parts, previous: Measurement | None, now: Measurement, is_held: bool) -> Measurement:
     """Return a measurement with a law's states, which are integrated from the previous sample if there is one.
 
-    Between the samples their rates are interpolated linearly, which is the trapezoidal rule for an integral.
+    What they read ``is_held`` from that sample, or else interpolated linearly.
     """
     from scipy.integrate import solve_ivp  # slow to import
 
@@ -40,6 +44,7 @@ def with_law_states(parts: Parts, previous: Measurement | None, now: Measurement
 
     def rates(share: float, values: Array) -> Array:
         states = dict(zip(names, values.tolist(), strict=True))
+        share *= not is_held
         return span * ((1 - share) * np.array(previous.rates_of(states)) + share * np.array(frozen.rates_of(states)))
 
     start = np.array(list(before.values()))
@@ -70,6 +75,9 @@ class Sampled:
         Samples until a command reaches the plant; v is 0 until the first one does.
     alpha
         The α of ``on_demand``. By default the law's, or V.
+    continuous_states
+        The law's own states and fields read what was measured at the last sample, as a computer's do. With this they
+        read the plant at every instant, as an analogue filter or an event-triggered observer does.
     """
 
     def __init__(
@@ -84,6 +92,7 @@ class Sampled:
         seed: int = 0,
         trigger: float = 0.0,
         alpha: Given | None = None,
+        continuous_states: bool = False,
     ) -> None:
         law = LinearController(law) if is_linear_system(law) else law
         if not callable(law) or isinstance(law, Sampled | type):
@@ -91,8 +100,9 @@ class Sampled:
         if isinstance(law, PID | Predictive) and limit is not None:  # these plan with it
             for each in limit.values() if isinstance(limit, Mapping) else [limit]:
                 law = law.limited(Limit.of("limit", each))
-        self.law = law
         self.period = checks.positive("sample_period", period)
+        is_digital = not checks.flag("continuous_states", continuous_states)
+        self.law = law = law.sampled(self.period) if isinstance(law, PID) and is_digital else law
         self.alpha = class_k(alpha if alpha is not None else law.alpha if isinstance(law, Law) else "V")
         own_period = law.keys.get("sample_period", self.period) if isinstance(law, Law) else self.period
         if abs(own_period - self.period) > 1e-9 * self.period:
@@ -104,10 +114,23 @@ class Sampled:
             "noise": _checked_noise(noise),
             "seed": checks.whole("seed", seed, 0),
             "trigger": checks.between("trigger", trigger, 0),
+            "continuous_states": continuous_states,
         }
         if isinstance(law, PID | Predictive):
             self.options["limit"] = law.keys["limit"]
         self.keys = case_keys(law) | {"alpha": self.alpha.text, "sample_period": self.period} | self.options
+
+    @property
+    def system(self) -> "StateSpace":
+        """A linear law as the discrete ``scipy.signal.StateSpace`` that a computer steps once at each sample."""
+        from scipy.signal import StateSpace  # slow to import
+
+        if self.options["continuous_states"] or not isinstance(self.law, LinearController | LQG):
+            raise ValueError("a discrete system is that of a StateSpace or an LQG, without continuous_states")
+        law = LinearController(self.law.system)
+        if law.is_discrete:
+            return StateSpace(*law.matrices, dt=self.period)
+        return StateSpace(*law.matrices).to_discrete(self.period)
 
     def limits(self, inputs: Sequence[str]) -> list[Limit]:
         """Return the range of each of these inputs."""
@@ -206,7 +229,9 @@ class Hold:
             self._command = values[0] if len(names) == 1 else values
         self.t, self._count = measurement.t, self._count + 1
         self._queue.append(self._command)
-        return _listed(self._queue.popleft(), len(names))
+        applied = _listed(self._queue.popleft(), len(names))
+        self._previous = self._previous and self._previous.with_inputs(applied)
+        return applied
 
     def _noise(self, count: int) -> Callable[[tuple[int, ...]], Array]:
         """Return what draws the errors of one sample. Each has its own generator, so a continued run draws the same."""
@@ -227,7 +252,7 @@ class Hold:
         law = self._law
         if not isinstance(law, Law) or measurement.knows(law.parts):
             return measurement
-        self._previous = with_law_states(law.parts, self._previous, measurement)
+        self._previous = with_law_states(law.parts, self._previous, measurement, not self.options["continuous_states"])
         return self._previous
 
     def _wanted(self, measurement: Measurement) -> list[float]:

@@ -40,6 +40,9 @@ def _matrices(system: Any) -> tuple[Any, ...]:
     if hasattr(system, "ninputs"):
         numerators = system.num
         denominators = system.den
+    elif hasattr(system, "zeros") and not hasattr(system, "num"):  # SciPy's conversion drops small coefficients
+        numerators = [[system.gain * np.atleast_1d(np.poly(system.zeros))]]
+        denominators = [[np.atleast_1d(np.poly(system.poles))]]
     else:
         fraction = system.to_tf()
         numerators = [[row] for row in np.atleast_2d(fraction.num)]
@@ -134,6 +137,13 @@ class LinearController(Law):
         self.expression = laws[0] if len(laws) == 1 else dict(zip(inputs, laws, strict=True))
         self.parts = Parts("controller", {}, states)
         self.keys = {"law": "formula", "value": self.expression} | ({"states": states} if states else {})
+
+    @property
+    def matrices(self) -> tuple[Array, ...]:
+        """A, B, C and D."""
+        return tuple(
+            block for rows in np.split(self._matrix, [self._order]) for block in np.hsplit(rows, [self._order])
+        )
 
     def by_its_rates(self, inputs: Sequence[str], period: float) -> "LinearController":
         """Return the continuous system whose states take this discrete one's steps, if their rates are held."""

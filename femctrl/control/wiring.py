@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from femctrl.base import checks
 from femctrl.control.predictive import Predictive
-from femctrl.control.protocol import Controller, Formula, Law
+from femctrl.control.protocol import Controller, Formula, Law, Prescribed
 from femctrl.control.sampled import Hold, Sampled
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.kinds import has_extremes
@@ -48,7 +48,11 @@ def wired(plant: BasePlant, given: object) -> Wiring:
     if isinstance(controller, Sampled) and not is_open:
         equations.require_feedback()
     if parts or formula is not None or continuous or power or not equations.is_whole:
-        equations = plant.equations_under(Closure(parts, formula, continuous, power=power))
+        is_digital = isinstance(controller, Sampled) and not controller.options["continuous_states"]
+        taps = frozenset(["readings"] * is_digital)
+        equations = plant.equations_under(Closure(parts, formula, continuous, power=power, taps=taps))
+    if isinstance(law, Prescribed) and not equations.law.is_prescribed:
+        raise ValueError("a prescribed value may use t, the parameters and the tables; feedback goes in a formula")
     if (
         isinstance(controller, Sampled)
         and controller.options["noise"]

@@ -129,8 +129,7 @@ class _Sampled:
         if calls:
             offsets = np.outer([-1, 1], 2.0 ** np.arange(-40, -10, 0.5)).ravel() * np.ptp(interval)
             near = np.add.outer(hints, np.append(offsets, 0)).clip(*interval)
-            count = min(getattr(each.data, "most_samples", CALLABLE_SAMPLES) for each in calls)
-            self.grid = np.union1d(np.linspace(*interval, count + 1), near)
+            self.grid = np.union1d(np.linspace(*interval, CALLABLE_SAMPLES + 1), near)
         self.tables = {each: self._values(each, self.grid) for each in calls}
 
     def _values(self, each: Node, at: Array) -> Array:

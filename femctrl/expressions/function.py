@@ -67,6 +67,9 @@ class PythonFunction:
     ``lone_name`` is that of its one argument, where a user may have expected the measurement in its place.
     """
 
+    #: Its features can be found only by sampling it.
+    is_users = True
+
     def __init__(self, source: Callable[..., Any], key: str, lone_name: str | None = None) -> None:
         self.source = source
         self.key = key

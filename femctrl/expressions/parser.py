@@ -7,13 +7,12 @@ build, gives ``^`` the wrong precedence and has no ``2u`` or ``|u|``.
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import lru_cache, partial, reduce
 from itertools import pairwise
 
 from femctrl.base.checks import MAX_EXPRESSION_LENGTH, MAX_NESTING, hint, shown
-from femctrl.expressions.tree import ONE, Node, apply, constant
+from femctrl.expressions.tree import ONE, Node, apply, constant, substitute
 
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
 _SYMBOLS = str.maketrans(
@@ -44,6 +43,8 @@ _COMPLEX = (
 Functions = Mapping[str, tuple[int | tuple[int, ...], Callable[..., Node]]]
 
 _UNARY = "sin cos tan sinh cosh tanh sech exp expm1 log log1p log2 log10 sqrt cbrt abs sign floor ceil square erf erfc"
+_ODD = ("sin", "sinh", "tan", "tanh", "erf", "besseli", "besselj")
+_FLAT = 1e-5  # the z below which such an f(z) / z is taken to be constant
 _MEASUREMENTS = ("at", "integral")
 _INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 
@@ -120,7 +121,7 @@ _INFIX: dict[str, Callable[[Node, Node], Node]] = {
     "+": partial(apply, "add"),
     "-": partial(apply, "subtract"),
     "*": partial(apply, "multiply"),
-    "/": partial(apply, "divide"),
+    "/": lambda a, b: quotient(a, b),
     "^": partial(apply, "power"),
     "<": partial(apply, "less"),
     "<=": partial(apply, "less_equal"),
@@ -143,6 +144,18 @@ def _finite(tree: Node) -> Node:
     if tree.value is not None and not math.isfinite(tree.value):
         raise ValueError("a constant in it is not a finite number")
     return tree
+
+
+def quotient(top: Node, bottom: Node) -> Node:
+    """Return top / bottom, with the limit at zero where it is f(z) / z for an odd function, as in sin(z)/z."""
+    factors = [top]
+    while products := [each for each in factors if each.op == "multiply"]:
+        factors = [each for each in factors if each not in products] + [arg for each in products for arg in each.args]
+    for odd in (each for each in factors if each.op in _ODD and each.args[-1] is bottom):
+        if len(odd.args) == 1 or odd.args[0].value == 1:
+            away = apply("maximum", apply("abs", bottom), _FLAT)
+            return substitute(top, {odd: apply(odd.op, *odd.args[:-1], away)}, ()) / away
+    return top / bottom
 
 
 def _chain(first: Node, rest: Iterable[tuple[str, Node]]) -> Node:
@@ -276,12 +289,14 @@ class _Parser:
     def can_only_be_a_call(self, name: str) -> bool:
         """Whether a user's name that a function has too stands as in flux(u, left), or in flux(u) = 0."""
         bracket, argument, *rest = [*self.tokens[:-5:-1], "", "", "", ""]
-        if name not in self.functions or bracket != "(" or f"{argument}_x" not in self.variables:
+        if name not in self.functions or bracket != "(":
             return False
         is_call = rest[0] == "," or (rest[:2] == [")", "="] and len(self.tokens) == self.count)
-        if rest[0] == ")" and not is_call:
-            warnings.warn(f"{name} is a name of yours, so {name}({argument}) is {name}*{argument}", stacklevel=2)
-        return is_call
+        if not (is_call and f"{argument}_x" in self.variables):
+            raise ValueError(
+                f"{name} is both your name and a function's; write {name}*(...) for a product, or rename it"
+            )
+        return True
 
     def variable(self, name: str) -> Node:
         if self.ahead == "(":
@@ -395,3 +410,22 @@ def with_explicit_products(text: str, parameters: Collection[str]) -> str:
         else:
             after_signal = token != "(" and _is_operand(token) and token not in no_signals
     return text if len(written) == len(tokens) else " ".join(written)
+
+
+def with_calls_changed(text: str, name: str, change: Callable[[list[str]], str | None]) -> str:
+    """Return the text with each ``name(...)`` as ``change`` writes it from its arguments, unless that is None."""
+    written: list[str] = []
+    marks: list[list[int]] = []  # for each open bracket, where it and its commas stand
+    is_changed = False
+    for token in tokenize(text):
+        if token == "(":
+            marks.append([len(written)])
+        elif token == "," and marks:
+            marks[-1].append(len(written))
+        written.append(token)
+        if token == ")" and marks and (own := marks.pop())[0] and written[own[0] - 1] == name:
+            arguments = [" ".join(written[a + 1 : b]) for a, b in pairwise([*own, len(written) - 1])]
+            if (changed := change(arguments)) is not None:
+                written[own[0] - 1 :] = [changed]
+                is_changed = True
+    return " ".join(written) if is_changed else text

@@ -1,14 +1,17 @@
 """Boxes in space and time that hold the narrow peaks of some trees."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from femctrl.base.types import Array
 from femctrl.expressions.bounds import bounds_of
+from femctrl.expressions.function import probing
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import Node, walk
 
@@ -23,6 +26,10 @@ _MOST_SAMPLES = 4_000_000  # in one round
 _NOTABLE = 0.3  # of the largest bound; the tails of a peak are found by the mesh itself
 _AROUND = np.linspace(-0.3, 1.3, 5) + 0.013  # where a box is sampled, off the places that symmetry would favour
 _PLAIN = ("constant", "variable", "add", "subtract", "multiply", "square", "abs", "minimum", "maximum")
+#: By dimension, the points along each axis at which a Python function is sampled
+_SAMPLES = {1: 16_384, 2: 512, 3: 96}
+_NARROW = 16  # the domain's width over that of a feature which the first mesh could miss
+_MOST_SAMPLED = 64  # features of one function
 
 
 class FeatureBoxes(NamedTuple):
@@ -36,6 +43,7 @@ NO_BOXES = FeatureBoxes(np.empty((0, 4)), True)
 
 
 def spots(trees: Iterable[Node], x: tuple[float, float], t: tuple[float, float]) -> FeatureBoxes:
+    trees = list(trees)
     typed: dict[Node, None] = {}
     for each in walk(trees):
         if each.op != "call" and each.names <= {"x", "t"} and all(arg in typed for arg in each.args):
@@ -112,8 +120,39 @@ def peak_boxes(trees: Iterable[Node], ranges: Mapping[str, tuple[float, float]])
         if each.op != "call" and each.names <= ranges.keys() and all(arg in typed for arg in each.args):
             typed[each] = None
     found = [_search(each, ranges) for each in typed if each.op not in _PLAIN and each.names - {"t"}]
-    boxes = np.concatenate([np.empty((0, len(ranges), 2)), *(each.boxes for each in found)])
+    sampled = [_sampled(each, ranges) for each in walk(trees) if _is_python_in_space(each, ranges)]
+    boxes = np.concatenate([np.empty((0, len(ranges), 2)), *(each.boxes for each in found), *sampled])
     return FeatureBoxes(boxes, all(each.complete for each in found))
+
+
+def _is_python_in_space(each: Node, ranges: Collection[str]) -> bool:
+    return each.op == "call" and getattr(each.data, "is_users", False) and bool(each.names & {*ranges} - {"t"})
+
+
+def _sampled(function: Node, ranges: Mapping[str, tuple[float, float]]) -> Array:
+    """Return the boxes of a Python function's narrow features, from a grid. All else that it reads is 1."""
+    axes = [name for name in ranges if name != "t"]
+    count = _SAMPLES[len(axes)]
+    lines = [np.linspace(*ranges[axis], count) for axis in axes]
+    given: dict[str, Array] = {name: np.ones(1) for name in function.names}
+    given |= dict(zip(axes, np.meshgrid(*lines, indexing="ij", sparse=True), strict=True))
+    given["t"] = np.full(1, np.mean(ranges.get("t", 0.0)))
+    with probing(), suppress(ValueError, KeyError):
+        values = np.nan_to_num(
+            values_of([function], given)[function] + np.zeros([count] * len(axes)), posinf=0, neginf=0
+        )
+        width = count // _NARROW | 1
+        height = np.maximum(ndimage.white_tophat(values, width), ndimage.black_tophat(values, width))
+        labels = ndimage.label(height > np.ptp(values) / 2)[0]
+        boxes = []
+        for parts in ndimage.find_objects(labels)[:_MOST_SAMPLED] if np.ptp(values) else ():
+            ends = {
+                axis: line[[max(part.start - 1, 0), min(part.stop, count - 1)]]
+                for axis, line, part in zip(axes, lines, parts, strict=True)
+            }
+            boxes.append([ends.get(name, ranges[name]) for name in ranges])
+        return np.array(boxes).reshape(-1, len(ranges), 2)
+    return np.empty((0, len(ranges), 2))
 
 
 def _search(tree: Node, ranges: Mapping[str, tuple[float, float]]) -> FeatureBoxes:

@@ -1,5 +1,6 @@
 """Write a run folder."""
 
+import contextlib
 import json
 import os
 import platform
@@ -18,9 +19,9 @@ from femctrl.io.folder import PARTIAL, Folder, write_history
 from femctrl.io.migrations import FORMAT
 
 OPEN_LOOP = "open-loop"
-COMPARED = "open-loop.owned"  # no file: an entry of the manifest, which says that OPEN_LOOP belongs to this run
 _DATA = ("summary.json", "history.csv", "fields.npz")
-_FOR_PARAVIEW = ("solution.pvd", "spacetime.vtu", "view.py")
+_FOR_PARAVIEW = ("solution.pvd", "spacetime.vtu")
+_SCRIPT = "view.py"
 
 
 def frame_name(index: int) -> str:
@@ -37,7 +38,6 @@ def export(
     run: Report,
     directory: str | os.PathLike[str],
     figures: Mapping[str, Callable[[Path], None]],
-    compared: bool = False,
 ) -> Path:
     """The history and the fields go first, under a summary that says incomplete until every file is there.
 
@@ -46,19 +46,24 @@ def export(
     folder = Folder(directory, "run")
     frames = [frame_name(k) for k in range(len(run.record.frames))]
     for_paraview = [name for name in _FOR_PARAVIEW if run.record.backend.dimension == 1 or name != "spacetime.vtu"]
-    before = folder.owned()
-    names = [*_DATA, *[COMPARED] * compared, *([*figures, *for_paraview, *frames] if figures else [])]
+    script = Path(__file__).with_name("paraview_view.py").read_text("utf-8")
+    is_edited = (folder.path / _SCRIPT).is_file() and (folder.path / _SCRIPT).read_bytes() != script.encode()
+    if is_edited:
+        folder.release(_SCRIPT)
+    pictures = [*figures, *for_paraview, *frames, *[_SCRIPT] * (not is_edited)] if figures else []
+    names = [*_DATA, *pictures]
     folder.claim(names)
     unfinished = {"complete": False, "notes": [*run.notes, "Incomplete: not all of this run's files were written."]}
-    with folder.replacing("history.csv") as history:
-        write_history(history, run.history)
-        folder.write("summary.json", _summary(run, unfinished))
-    folder.remove(set(folder.owned()) - {"summary.json", "history.csv"})
-    if not compared and COMPARED in before:
-        Folder(folder.path / OPEN_LOOP, "run").clear()
-
-    with folder.replacing("fields.npz") as path:
-        np.savez_compressed(path, **_arrays(run))
+    has_run = (folder.path / "fields.npz").exists()
+    # An earlier run stays whole until all three files of this one are. Without one, the history is saved first.
+    with contextlib.ExitStack() as together:
+        with contextlib.ExitStack() as first:
+            stack = together if has_run else first
+            stack.enter_context(folder.replacing("summary.json")).write_text(_summary(run, unfinished), "utf-8")
+            write_history(stack.enter_context(folder.replacing("history.csv")), run.history)
+        np.savez_compressed(together.enter_context(folder.replacing("fields.npz")), **_arrays(run))
+    folder.remove(set(folder.owned()) - set(_DATA))
+    folder.claim(names)
     try:
         verdict = {"behaviour": run.behaviour, "behaviour_message": run.behaviour_message}
     except BaseException:  # the folder is whole without it, and a run that is loaded from there judges itself
@@ -67,6 +72,8 @@ def export(
         raise
     if figures:
         _write_for_paraview(run, folder, frames)
+    if _SCRIPT in names:
+        folder.write(_SCRIPT, script)
     for name, draw in figures.items():
         with folder.replacing(name) as path:
             draw(path)
@@ -85,7 +92,6 @@ def _write_for_paraview(run: Report, folder: Folder, names: list[str]) -> None:
     if run.record.backend.dimension == 1:
         with folder.replacing("spacetime.vtu") as path:
             vtk.write_spacetime(path, run.record.frames)
-    folder.write("view.py", Path(__file__).with_name("paraview_view.py").read_text("utf-8"))
 
 
 def _field_names(run: Report) -> list[str]:

@@ -59,25 +59,23 @@ class Folder:
             self._record({*self.owned(), *names})
 
     def keep_only(self, names: Iterable[str]) -> None:
-        kept = set(names) & set(self.owned())
-        self.remove(set(self.owned()) - kept)
-        self._record(kept)
+        self.remove(set(self.owned()) - set(names))
 
     def remove(self, names: Iterable[str]) -> None:
-        for name in set(names) & set(self.owned()):
+        """Remove those of these files that femctrl wrote. A later file of the same name is then the user's."""
+        owned = set(self.owned())
+        for name in (removed := owned & set(names)):
             (self.path / name).unlink(missing_ok=True)
         with contextlib.suppress(OSError):
-            if any(name.startswith("frames/") for name in self.owned()):
+            if any(name.startswith("frames/") for name in removed):
                 (self.path / "frames").rmdir()
+        if removed:
+            self._record(owned - removed)
 
-    def clear(self) -> None:
-        """Remove this kind's files, and the folder if nothing else is in it."""
-        if self.owned():
-            self.keep_only([])
-            if not any(self._manifest().values()):
-                (self.path / MANIFEST).unlink()
-                with contextlib.suppress(OSError):
-                    self.path.rmdir()
+    def release(self, name: str) -> None:
+        """Leave a file to the user."""
+        if name in (owned := set(self.owned())):
+            self._record(owned - {name})
 
     def _record(self, names: set[str]) -> None:
         self.write(MANIFEST, json.dumps(self._manifest() | {self.kind: sorted(names)}))

@@ -35,15 +35,18 @@ class Series:
             if not name or not name.isprintable():
                 raise ValueError(f"a field's name must be printable text, not {checks.shown(name)}")
         content = for_paraview(basis, {"u": u, **others}, t)
-        times = [*self._times, checks.finite("t", t)]
-        names = [frame_name(k) for k in range(len(times))]
-        self._folder.claim(["solution.pvd", names[-1]])
-        with self._folder.replacing(names[-1]) as path:
+        count = len(self._times)
+        name = frame_name(count)
+        if not count & (count - 1):  # names are claimed in batches, so that the work for each frame does not grow
+            self._folder.claim(["solution.pvd", *map(frame_name, range(count, max(2 * count, 1)))])
+        with self._folder.replacing(name) as path:
             if isinstance(content, Frame):
                 vtk.write_frame(path, content)
             else:
                 vtk.write_cells(path, content)
-        self._folder.write("solution.pvd", vtk.collection(times, names))
-        if not self._times:
-            self._folder.keep_only(["solution.pvd", *names])
-        self._times = times
+        if count:
+            vtk.extend_collection(self._folder.path / "solution.pvd", checks.finite("t", t), name)
+        else:
+            self._folder.write("solution.pvd", vtk.collection([checks.finite("t", t)], [name]))
+            self._folder.keep_only(["solution.pvd", name])
+        self._times.append(t)

@@ -11,6 +11,8 @@ from femctrl.analysis.errors import on_grid
 from femctrl.base.types import Array
 from femctrl.system.field import Field, Frame, VtkCells
 
+_END = "  </Collection>\n</VTKFile>\n"
+
 
 def _points(x: Array, y: Array | float = 0.0) -> Array:
     """ParaView reads points with fewer than three columns as empty."""
@@ -50,10 +52,20 @@ def write_frame(path: Path, frame: Frame, vectors: Mapping[str, Sequence[Field]]
     write_cells(path, cells, size=space.sizes, indicator=frame.indicator)
 
 
+def _entry(t: float, name: str) -> str:
+    return f'    <DataSet timestep="{t!r}" file="{name}"/>\n'
+
+
 def collection(times: Sequence[float], names: Sequence[str]) -> str:
-    entries = "".join(f'    <DataSet timestep="{t!r}" file="{name}"/>\n' for t, name in zip(times, names, strict=True))
-    head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n'
-    return f"{head}  <Collection>\n{entries}  </Collection>\n</VTKFile>\n"
+    head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
+    return head + "".join(map(_entry, times, names)) + _END
+
+
+def extend_collection(path: Path, t: float, name: str) -> None:
+    """Add a frame to an index, in one write that leaves it whole."""
+    with path.open("r+b") as file:
+        file.seek(-len(_END), 2)
+        file.write((_entry(t, name) + _END).encode())
 
 
 def write_spacetime(path: Path, frames: Sequence[Frame]) -> None:

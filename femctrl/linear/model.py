@@ -148,7 +148,13 @@ class Linearisation:
         size = len(self.state.y)
         entries = np.arange(size)
         scalars = np.arange(self.pencil.scalars) < self.pencil.states
-        weights = sparse.block_diag([(self.pencil.mass + self.pencil.mass.T) / 2, np.diag(1.0 * scalars)], "csr")
+        mass = self.pencil.mass
+        moves = sparse.diags_array(1.0 * (mass.diagonal() != 0))
+        inverses = 1 / np.where(mass.diagonal() != 0, abs(mass.diagonal()), np.inf)
+        through_others = sparse.diags_array((mass.diagonal() == 0) * (inverses @ mass**2))  # an algebraic field's share
+        weights = sparse.block_diag(
+            [moves @ (mass + mass.T) @ moves / 2 + through_others, np.diag(1.0 * scalars)], "csr"
+        )
         slices = self.state.system.layout.slices
         groups = np.zeros(size, int)
         for k, name in enumerate(self.state.system.equations.names.components):

@@ -184,14 +184,16 @@ def with_noise(found: Roots, sampling: Sampling | None, depth: int = _SHIFTS) ->
     return found._replace(values=values, noise=noise)
 
 
-def disagreement(fine: Roots, coarse: Roots, line: float) -> Array:
-    """Return the points of a line at which two meshes' gains differ so much that they may count other roots.
+def disagreement(fine: Roots, coarse: Roots, known: Array, errors: Array) -> Array:
+    """Return the points of the line at which two meshes' gains differ so much that they may count other roots.
 
+    Beside a ``known`` root, they may differ by what its error explains.
     Where the sensor is at the actuator, the gain need not fall, and no mesh holds its size. Then its phase decides.
     """
     loop = fine.projection.loop
-    points = fine.points(line)
-    points = points[points.imag <= fine.feedback.nyquist]
+    points = fine.points(fine.line)
+    is_explained = (_AGREED / 3 * abs(points[:, None] - known) < abs(errors)).any(axis=1)
+    points = points[(points.imag <= fine.feedback.nyquist) & ~is_explained]
     own, other = fine.feedback.gain(points), coarse.feedback.gain(points)
     differs = relative_to_return(own, own - other) > _AGREED
     if loop.is_collocated or loop.reads_flux:

@@ -377,7 +377,9 @@ class WeakEquations(Loop):
     def delayed_value(self, delay: Delay) -> Node:
         """Return what the unknown of a delay equals: the past in a run, and otherwise its signal."""
         past = self.closure.past
-        return delay.switched_on(call(past(delay), T)) if past else delay.signal
+        if past is None:
+            return delay.signal
+        return delay.switched_on(call(past(delay), T), call(past(delay).first, T) if delay.reads_start else None)
 
     @property
     def acting_delays(self) -> list[Delay]:
@@ -397,7 +399,7 @@ class WeakEquations(Loop):
         found |= numbered("an integrand", self.scope.running)
         for number, delay in enumerate(self.delays):
             found[Key("delayed(...)", number)] = delay.signal
-            if self.closure.past and delay.before.names:
+            if self.closure.past and delay.before.names and not delay.reads_start:
                 found[Key("delayed(..., before)", number)] = delay.switched_on(ZERO)
         found |= numbered("what the controller reads", self.taps.values() if self.closure.continuous else ())
         for name, rate in self.rates.items():

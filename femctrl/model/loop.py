@@ -24,6 +24,17 @@ Signal: TypeAlias = Callable[[Array], Array]
 SensorErrors = Callable[[Node], Signal]
 
 
+class Remembered(Protocol):
+    """A delayed signal as a function of t. ``start`` is its value at the first state, or None until that is known."""
+
+    start: float | None
+
+    def __call__(self, times: Array) -> Array: ...
+
+    def first(self, times: Array) -> Array:
+        """Return ``start`` at each time."""
+
+
 class Closure(NamedTuple):
     """What a controller adds. In a ``continuous`` loop the inputs are unknowns.
 
@@ -38,7 +49,7 @@ class Closure(NamedTuple):
     formula: object = None
     continuous: bool = False
     tracks_relays: bool = False
-    past: Callable[[Delay], Signal] | None = None
+    past: Callable[[Delay], Remembered] | None = None
     #: What the controller's fields and states read through unknowns of their own: the ``"inputs"``, the
     #: ``"readings"`` of the plant, or the states' whole ``"rates"``. In a sampled loop these taps are held.
     taps: frozenset[str] = frozenset()
@@ -136,6 +147,7 @@ class LoopParser:
     ) -> tuple[Loop, list[Parsed]]:
         """Return the loop and its fields. ``twice_energy`` is the fields' part of 2 V."""
         plant, controller = self.owners
+        scope.radial = self.declared.radial
         if self.closure.parsed_in:
             scope.adopt(self.closure.parsed_in)
         V = 0.5 * (twice_energy + total(variable(name) ** 2 for name in plant.states))

@@ -19,9 +19,14 @@ class Delay(NamedTuple):
     lag: float
     before: Node
 
-    def switched_on(self, late: Node) -> Node:
-        """``before`` until t reaches the lag, and this tree from then on."""
-        return apply("where", apply("less", variable("t"), self.lag), self.before, late)
+    @property
+    def reads_start(self) -> bool:
+        """Whether ``before`` is a scalar that is read off the first state, and no function of t."""
+        return bool(self.before.names - {"t"})
+
+    def switched_on(self, late: Node, early: Node | None = None) -> Node:
+        """Return ``before``, or else ``early``, until t reaches the lag, and this tree from then on."""
+        return apply("where", apply("less", variable("t"), self.lag), early or self.before, late)
 
 
 SLIDING = -1.0

@@ -4,6 +4,7 @@ A tree's variables are the coordinates, ``t``, the inputs, the states, and each 
 names that no user can type: a time derivative ``u'``, a value at an end of a line ``u@0``, and those below.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,7 +17,20 @@ from femctrl.expressions.calculus import derivative, is_affine_in
 from femctrl.expressions.function import PythonFunction, arguments
 from femctrl.expressions.lookup import Lookup, functions_of
 from femctrl.expressions.parser import FUNCTIONS, Located, parse
-from femctrl.expressions.tree import ZERO, Node, apply, call, constant, leaves, node, substitute, total, variable, walk
+from femctrl.expressions.tree import (
+    ONE,
+    ZERO,
+    Node,
+    apply,
+    call,
+    constant,
+    leaves,
+    node,
+    substitute,
+    total,
+    variable,
+    walk,
+)
 from femctrl.model.domain import AXES, Domain
 from femctrl.model.scalars import Delay
 
@@ -74,6 +88,8 @@ class Scope(Mapping[str, Node]):
         self.parameters = {name: each for name, each in names.named_data.items() if name not in self._tables}
         self.domain = domain
         self.axes = domain.axes
+        #: The power of x in the true measure
+        self.radial = 0
         self.fields = names.fields
         self.inputs = names.inputs
         self.outputs = names.outputs
@@ -191,7 +207,8 @@ class Scope(Mapping[str, Node]):
     def _functions(self) -> Entries:
         own: Entries = {"delayed": ((2, 3), self.delayed), "delta": (1, partial(delta, axes=self.axes))}
         own |= {"flux": ((1, 2), self.flux)} | {op: ((1, 2), partial(self._extreme, op)) for op in _SIGNS}
-        own |= {"at": (1 + len(self.axes), self.at), "integral": ((1, 2, 3), self.integral)}
+        own |= {"at": (1 + len(self.axes), self.at), "integral": ((1, 2, 3), self._plain_integral)}
+        own |= {"total": ((1, 2, 3), self.total), "average": ((1, 2, 3), self.average)}
         return {**FUNCTIONS, **own, **functions_of(self._tables, (*self.axes, "t"))}
 
     def tree(
@@ -227,10 +244,31 @@ class Scope(Mapping[str, Node]):
                 lone_name = names[0] if len(names) == 1 and not positional else None
                 return call(PythonFunction(given, key, lone_name), *(self[name] for name in names))
         if isinstance(given, str):
-            return parse(given, self, key, self._functions, equation)
+            return parse(given, self, key, self._functions | self._idle_delays(given, key, equation), equation)
         if equation:
             raise ValueError(f'{key} must be an equation in quotes, such as "u = 0", not {checks.shown(given)}')
         return constant(checks.finite(key, given))
+
+    def _idle_delays(self, text: str, key: str, equation: bool) -> Entries:
+        """Return ``delayed`` for a text in which prescribed inputs are functions of t.
+
+        Before the start they were zero.
+        """
+        prescribed = {name: self.trees[name] for name in self.inputs if self.trees[name] is not variable(name)}
+        if not (prescribed and "delayed" in text):
+            return {}
+        idle: list[Node] = []
+
+        def noted(signal: Node, *_: Node) -> Node:
+            idle.append(signal)
+            return signal
+
+        for name in prescribed:
+            self.define(name, ZERO)
+        parse(text, self, key, self._functions | {"delayed": ((2, 3), noted)}, equation)
+        for name, tree in prescribed.items():
+            self.define(name, tree)
+        return {"delayed": ((2, 3), lambda signal, lag, before=None: self.delayed(signal, lag, before, idle.pop(0)))}
 
     def scalar(self, given: object, key: str) -> Node:
         return self.require_scalar(self.tree(given, key), key)
@@ -257,32 +295,57 @@ class Scope(Mapping[str, Node]):
         """The variables that may jump with a relay, and so cannot be what switches it."""
         return {*self.pointwise, *self.inputs}
 
+    @property
+    def measure(self) -> Node:
+        """The true volume for each unit of dx: 2πx in a cylinder or a body of revolution, and 4πx² in a sphere."""
+        return (ONE, 2 * math.pi * X, 4 * math.pi * X**2)[self.radial]
+
+    def total(self, tree: Node, *limits: Node) -> Node:
+        """Return the integral with the true measure."""
+        return self.integral(self.measure * tree, *limits)
+
+    def average(self, tree: Node, *limits: Node) -> Node:
+        """Return the mean with the true measure."""
+        return self.total(tree, *limits) / self.total(ONE, *limits)
+
+    def _plain_integral(self, tree: Node, *limits: Node) -> Node:
+        if self.radial and "x" not in tree.free and not has_delta(tree):
+            raise ValueError(
+                "on a cylinder or a sphere, integral has no weight. Use total(...) for the amount or average(...) for "
+                "the mean, or write the weight into the integrand"
+            )
+        return self.integral(tree, *limits)
+
     def _require_open(self, what: str) -> None:
         if self.is_complete:
             raise ValueError(f"{what} must be known before the run starts; declare it as an output, and read that")
 
-    def delayed(self, signal: Node, lag: Node, before: Node = ZERO) -> Node:
-        """Return a scalar as it was one lag ago, and ``before`` until then."""
+    def delayed(self, signal: Node, lag: Node, before: Node | None = None, idle: Node | None = None) -> Node:
+        """Return a scalar as it was one lag ago, and ``before`` until then.
+
+        By default that is its value at the start with the inputs at zero, where it is ``idle``.
+        """
         if not signal.free.isdisjoint(self.pointwise) or has_delta(signal):
             raise ValueError("delayed takes one number, such as at(u, 1) or integral(u), and not a field")
         if lag.value is None or lag.value < 0:
             raise ValueError("the lag of delayed must be a constant that is not negative")
-        if not before.names <= {"t"}:
+        if before is not None and not before.names <= {"t"}:
             raise ValueError("the value before the lag must be a number or a function of t")
-        delay = Delay(f"delay.{len(self.delays)}", signal, lag.value, before)
+        at_start = substitute(signal if idle is None else idle, dict.fromkeys([T, *map(variable, self.inputs)], ZERO))
+        delay = Delay(f"delay.{len(self.delays)}", signal, lag.value, at_start if before is None else before)
         if not delay.lag:
             return signal
         if signal.names <= {"t"}:
             return delay.switched_on(substitute(signal, {T: apply("maximum", T - lag, 0)}))
         if delay[1:] not in self.delays:
             self._require_open("a delay")
-        return variable(self.delays.setdefault((signal, delay.lag, before), delay).name)
+        return variable(self.delays.setdefault(delay[1:], delay).name)
 
     def flux(self, field: Node, boundary: Node | None = None) -> Node:
         """Return what flows in at each point of the boundary, or through the whole of a named one."""
         if field.op != "variable" or field.data not in self.fields:
             raise ValueError(f"the first argument of flux must be a field's name: {', '.join(self.fields)}")
-        return flux_of(field.data) if boundary is None else self._through(flux_of(field.data), boundary)
+        return flux_of(field.data) if boundary is None else self._through(self.measure * flux_of(field.data), boundary)
 
     def whole_flux(self, name: str) -> Node:
         """Return a field's a u_x + C; on a mesh, its component along the outward normal."""

@@ -166,7 +166,7 @@ def _added_by(terms: Sequence["skfem.LinearForm"], domain: Domain) -> tuple[Node
         "h": Argument(ELEMENT_SIZE),
         "t": T,
     }
-    traced = [integrands(Form("plant.terms", term.form, [], [u], w, {}), domain.ranges) for term in terms]
+    traced = [integrands(Form("plant.terms", term.form, [], [u], w, {}), domain) for term in terms]
     source, *of_slopes = (total(trees.get(test, ZERO) for trees in traced) for test in readings("u", domain.axes))
     return (source, *(-tree for tree in of_slopes)) if terms else ()
 

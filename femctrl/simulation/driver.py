@@ -69,6 +69,8 @@ class Driver:
         if self._hold and self._is_due():
             self._sample()
         elif self._hold and self._earlier:
+            taps = self._earlier.totals.taps
+            simulation.hold_taps(taps if taps.keys() == simulation.equations.taps.keys() else None)
             _hold_noise(simulation, self._hold)
             simulation.hold([float(self._earlier.history[name][-1]) for name in names], counted=False)
         elif not simulation.equations.law.is_continuous:
@@ -89,6 +91,7 @@ class Driver:
     def _sample(self) -> None:
         assert self._hold is not None
         inputs = self._hold.sample(self.simulation.measure())
+        self.simulation.hold_taps()
         _hold_noise(self.simulation, self._hold)
         self.simulation.hold(inputs)
 
@@ -104,14 +107,15 @@ def replayed(simulation: Simulation, record: Record, frame: Frame, times: Array)
     None if that does not arrive at the history's next row, as when the run was made with other equations.
     """
     t = record.history["t"]
-    frame = record.frames[0] if simulation.equations.delays else frame  # no other frame has its past
+    if simulation.equations.delays or simulation.equations.taps:
+        frame = record.frames[0]  # no other frame has its past, or what was last measured
     first = int(t.searchsorted(frame.t))
     last = min(int(t.searchsorted(times[-1])), len(t) - 1)
     changes = {} if simulation.equations.law.is_continuous else _changes_of_inputs(record, first, last)
     wanted = set(times.tolist())
     hold = None
     samples = set()
-    if simulation.sensors and isinstance(simulation.controller, Sampled):
+    if (simulation.sensors or simulation.equations.taps) and isinstance(simulation.controller, Sampled):
         hold = Hold(simulation.controller, record.totals.hold)
         all_samples = schedule.sample_times(simulation.controller.period, t[last]).tolist()
         samples = {frame.t, *(each for each in all_samples if frame.t < each < t[last])}
@@ -124,6 +128,7 @@ def replayed(simulation: Simulation, record: Record, frame: Frame, times: Array)
                 found.append(simulation.recorder.latest)
             if stop in samples:
                 simulation.grant(STEPS_PER_INPUT)
+                simulation.hold_taps()
                 _hold_noise(simulation, hold)
             if stop in changes:
                 simulation.grant(STEPS_PER_INPUT)

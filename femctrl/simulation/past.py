@@ -74,12 +74,16 @@ class Past:
 
     def __init__(self, lag: float) -> None:
         self.lag = lag
+        self.start: float | None = None
         self.starts: list[float] = []
         self.lengths: list[float] = []
         self.modes: list[Array] = []
         self.size = 0.0  # the largest value that is remembered, or was until lately
         self._frequency = np.inf
         self._smoothed: Smoothed | None = None
+
+    def first(self, times: Array) -> Array:
+        return (self.start or 0.0) + 0 * times
 
     def __call__(self, times: Array) -> Array:
         """Where a state is only probed, the past is no datum of the problem, and has no value."""
@@ -238,6 +242,7 @@ class Memory:
         """As a run folder keeps it. Each past is known by its signal and its lag."""
         return {
             _signature(delay): {
+                "start": past.start,
                 "starts": list(past.starts),
                 "lengths": list(past.lengths),
                 "modes": np.array(past.modes).tolist(),
@@ -257,6 +262,7 @@ class Memory:
                     "it can be continued only with the delays that it was made with"
                 )
             past.restore(own)
+            past.start = own.get("start")
             arrivals += [(time, passes, name) for time, passes in own["arrivals"]]
         self._expect(arrivals)
 

@@ -17,6 +17,8 @@ class Totals:
     """What a run carries along besides its history, and a run folder stores as its ``state``."""
 
     hold: Entries | None = None  # a sampled controller's memory
+    #: What a sampled controller's own equations have read at the last sample
+    taps: dict[str, float] = field(default_factory=dict)
     steps: int = 0
     max_dofs: int = 0
     updates: int = 0

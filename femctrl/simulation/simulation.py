@@ -14,7 +14,7 @@ from femctrl.base import checks
 from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import unmasked
 from femctrl.base.types import Array, Entries
-from femctrl.control.protocol import Controller
+from femctrl.control.protocol import Controller, Law, inputs_of
 from femctrl.control.sampled import Sampled
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.function import Function
@@ -27,7 +27,8 @@ from femctrl.simulation.past import Memory
 from femctrl.simulation.record import Record
 from femctrl.simulation.recorder import Recorder, reading_trees
 from femctrl.simulation.schedule import Breaks, Forecast
-from femctrl.simulation.starter import Starter, close_loop, followed_law
+from femctrl.simulation.solvability import in_time
+from femctrl.simulation.starter import Starter, close_loop
 from femctrl.simulation.stepper import SystemStepper
 from femctrl.simulation.watchdog import Watchdog
 from femctrl.system.adaptivity import Ending
@@ -83,6 +84,7 @@ class Simulation:
         self._breaks = Breaks()
         self._reads_tables = reads_tables(self.equations)
         self._events: Events | None = None
+        self._answered: tuple[Measurement, list[float]] | None = None  # by a continuous Python law, at the start
         self._last: Accepted | None = None
         self._step_length = 0.0  # of the last step that no event cut short, but not so short that noise decides
         self._is_as_read = False  # whether the state is still the one that the last step's readings are of
@@ -146,9 +148,12 @@ class Simulation:
         try:
             if self._wiring.function is not None:
                 self.has_begun = True
-                law, in_time = followed_law(self._wiring.function, opening.first)
+                measured = measurement(opening.first)
+                law = self._wiring.function
+                law = law.continuous_from(measured) if isinstance(law, Law) else law
+                self._answered = measured, inputs_of(law, measured)
                 self._starter.follow(law)
-                self._features = self._features.including(in_time)
+                self._features = self._features.including(in_time(law, measured))
             self.expect(horizon)
             self.has_begun = True
             if opening.data.system.is_closed:
@@ -270,6 +275,8 @@ class Simulation:
         if self._memory:
             self._memory.record(accepted, self._adaptivity.highest_frequency(accepted.end))
         self.recorder.record(accepted)
+        if self._answered and self.recorder.totals.steps.bit_count() == 1:
+            self._require_no_memory(*self._answered)
         self._watchdog.add(accepted)
         self._thresholds.follow(accepted.end.t, accepted.sizes)
         if crossing and crossing.event in self._endings:
@@ -280,6 +287,17 @@ class Simulation:
                 self._fire(self._events, crossing.which)
             else:
                 self._step_length = max(accepted.step.dt, 1e-6 * accepted.end.t)
+
+    def _require_no_memory(self, first: Measurement, answer: list[float]) -> None:
+        """Refuse a continuous Python law that now answers the first measurement differently."""
+        assert self._starter.function is not None
+        again = inputs_of(self._starter.function, first)
+        allowed = self.settings.tolerance * max(self.recorder.totals.peak_input, *map(abs, answer))
+        if math.dist(again, answer) > allowed:
+            raise ValueError(
+                "the law gives another input for the same measurement, so it remembers or is random. A continuous law "
+                "is called at trial states, out of time order. Wrap it in Sampled, or declare its states in a Formula"
+            )
 
     def _require_inside_tables(self, state: State) -> None:
         if complaint := outside_tables(state, _TABLE_SLACK * self.settings.tolerance):
@@ -346,6 +364,15 @@ class Simulation:
         """Let the controller's own equations see these errors from now on."""
         self.sensors.hold(self.measure(), draw)
         self._starter.disturb(is_timed=True)
+        self._after_jump()
+
+    def hold_taps(self, values: Mapping[str, float] | None = None) -> None:
+        """Let the controller's own equations read what is measured now, or these values, until the next sample."""
+        if not self.equations.taps:
+            return
+        measured = self.measure()
+        self.recorder.totals.taps = dict(values or {name: measured[tree] for name, tree in self.equations.taps.items()})
+        self._starter.assign(self.recorder.totals.taps)
         self._after_jump()
 
     def hold(self, inputs: list[float], counted: bool = True) -> None:

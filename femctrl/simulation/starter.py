@@ -7,11 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from femctrl.control.protocol import Controller, Law, inputs_of
-from femctrl.expressions.tree import Node
+from femctrl.control.protocol import Controller, inputs_of
 from femctrl.model.equations import WeakEquations
-from femctrl.model.parts import Key
-from femctrl.simulation.solvability import Branch, in_time, reads_phi
+from femctrl.simulation.solvability import Branch, reads_phi
 from femctrl.system.adaptivity import Adaptivity, Disturbance
 from femctrl.system.backend import Opening
 from femctrl.system.closed import ClosedSystem
@@ -170,13 +168,6 @@ class Starter:
         if met is None or not self._equations.names.algebraic:
             return met
         return after_instant(problem, met, self._duration) or met
-
-
-def followed_law(function: Controller, first: State) -> tuple[Controller, dict[Key, Node]]:
-    """Return a Python law with its branch fixed at the first state, and each input as a function of t if it is one."""
-    measured = measurement(first)
-    law = function.continuous_from(measured) if isinstance(function, Law) else function
-    return law, in_time(law, measured)
 
 
 def close_loop(starter: Starter, opening: Opening, tolerance: float, duration: float) -> State:

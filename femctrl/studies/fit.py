@@ -16,7 +16,7 @@ from femctrl.expressions.tables.declared import logged
 from femctrl.io.export import to_json
 from femctrl.simulation.recorder import Trace
 from femctrl.studies.result import Result
-from femctrl.studies.trials import Outcome, Trials, tied_keys
+from femctrl.studies.trials import Outcome, Trials, keeping_the_best, tied_keys
 from femctrl.system.field import variation
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ def fit(
         As for ``sweep``. The scan and the differences of each Jacobian run side by side.
     """
     case = as_case(case, options)
-    known = _checked_logs(case, logs)
+    known, sources = _checked_logs(case, logs)
     times = np.unique(np.concatenate([log.t for log in known.values()]))
     stops = times[np.unique(np.linspace(0, len(times) - 1, _MOST_STOPS).astype(int))]
     settings = {"solve.t_end": times[-1], "solve.times": stops[stops > 0], "solve.frames": 2, "plant.exact": None}
@@ -111,17 +111,32 @@ def fit(
     signal = np.mean([variation(log.values) for log in known.values()])
     noise = tolerance * signal * count**0.5  # the norm of the runs' own errors
     splits = np.cumsum([len(log.t) for log in known.values()])[:-1]
-    for scanned in _SCANNED:
-        has_converged = _search(trials, scanned, tolerance, noise, count)
-        point, outcome = trials.best
-        assert outcome.residuals is not None
-        parts = np.split(outcome.residuals, splits)
-        deviation = (outcome.cost / (count - len(point))) ** 0.5
-        alike = _correlation_length(parts) if outcome.cost**0.5 > _ABOVE_NOISE * noise else 1.0
-        is_far = alike > 1 and deviation > _FAR * signal
-        if not is_far:
-            break
-    spreads, notes = _spreads(trials, point, tolerance, noise)
+
+    def misfit() -> tuple[list[Array], float]:
+        """Return the best trial's residuals for each log, and their deviation."""
+        outcome = trials.best[1]
+        return np.split(np.asarray(outcome.residuals), splits), (outcome.cost / (count - len(trials.keys))) ** 0.5
+
+    def result(spreads: Array, notes: list[str]) -> Fit:
+        point = trials.best[0]
+        parts, deviation = misfit()
+        values = trials.values_at(point)
+        errors = {
+            key: float(each * deviation if each < np.inf else each) for key, each in zip(values, spreads, strict=True)
+        }
+        residuals = {name: Log(log.t, part) for (name, log), part in zip(known.items(), parts, strict=True)}
+        rows = [{"key": key, "value": values[key], "standard_error": errors[key]} for key in values]
+        notes = [*trials.notes(point), *notes, *sources]
+        return Fit(rows, values, errors, deviation, residuals, case.set(values), tuple(notes), known)
+
+    with keeping_the_best(trials, lambda: result(np.full(len(trials.keys), np.inf), ["The search was interrupted."])):
+        for scanned in _SCANNED:
+            has_converged = _search(trials, scanned, tolerance, noise, count)
+            parts, deviation = misfit()
+            alike = _correlation_length(parts) if trials.best[1].cost ** 0.5 > _ABOVE_NOISE * noise else 1.0
+            if not (is_far := alike > 1 and deviation > _FAR * signal):
+                break
+        spreads, notes = _spreads(trials, trials.best[0], tolerance, noise)
     if is_far or count < _INDEPENDENT * alike > _INDEPENDENT:
         spreads[:] = np.inf
         notes.append(
@@ -131,27 +146,24 @@ def fit(
     elif alike > 1:
         notes.append(f"About {alike:.2g} successive residuals are alike, and the errors allow for that.")
     notes += ["The search had not converged when it was stopped."] * (not has_converged)
-    values = trials.values_at(point)
-    errors = dict(
-        zip(values, np.where(np.isinf(spreads), np.inf, deviation * alike**0.5 * spreads).tolist(), strict=True)
-    )
-    residuals = {name: Log(log.t, part) for (name, log), part in zip(known.items(), parts, strict=True)}
-    rows = [{"key": key, "value": values[key], "standard_error": errors[key]} for key in values]
-    return Fit(rows, values, errors, deviation, residuals, case.set(values), (*trials.notes(point), *notes), known)
+    return result(spreads * alike**0.5, notes)
 
 
-def _checked_logs(case: Case, logs: object) -> dict[str, Log]:
+def _checked_logs(case: Case, logs: object) -> tuple[dict[str, Log], list[str]]:
+    """Return the logs, and a note on the columns of each file."""
     if not isinstance(logs, Mapping) or not logs:
         raise ValueError('fit needs logs by output, as in {"near": (t, values)}')
     equations = case.loop().equations
     names = [*equations.outputs, *equations.names.states]
     t_end = case.t_end
     found = {}
+    notes: list[str] = []
     for name, given in logs.items():
         if name not in names:
             raise ValueError(f"logs.{name}: the case has no such output or state{checks.hint(name, names, 0)}")
         try:
-            t, values = logged(name, given)
+            t, values, columns = logged(name, given)
+            notes += [f"The log of {name} is {columns}."] * bool(columns)
         except ValueError as error:
             raise ValueError(str(error).replace(f"tables.{name}", f"logs.{name}")) from None
         found[name] = Log(t[t >= 0], values[t >= 0])
@@ -160,7 +172,7 @@ def _checked_logs(case: Case, logs: object) -> dict[str, Log]:
                 f"logs.{name} runs from t = {t[0]:g} to {t[-1]:g}, which is outside the run from 0 to "
                 f"solve.t_end = {t_end:g}"
             )
-    return found
+    return found, notes
 
 
 def _misfit(logs: dict[str, Log], case: Case) -> Outcome:

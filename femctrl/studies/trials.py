@@ -1,7 +1,7 @@
 """The trials of a search over some keys of a case, which ``tune`` and ``fit`` share."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import NamedTuple
@@ -206,3 +206,15 @@ def tied_keys(names: Sequence[str], direction: Array) -> str:
     return " and ".join(
         name for name, share in zip(names, abs(direction), strict=True) if share > 0.1 * abs(direction).max()
     )
+
+
+@contextlib.contextmanager
+def keeping_the_best(trials: Trials, result: Callable[[], object]) -> Iterator[None]:
+    """On Ctrl-C, let the exception pass with the best result so far as its attribute ``result``."""
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        if trials.rows and np.isfinite(trials.best[1].cost):
+            stop.result = result()  # type: ignore[attr-defined]
+            stop.add_note("The best trial so far is this exception's attribute `result`.")
+        raise

@@ -17,7 +17,7 @@ from femctrl.io.export import to_json
 from femctrl.simulation.recorder import Trace
 from femctrl.studies.result import Result
 from femctrl.studies.stability import stability
-from femctrl.studies.trials import Outcome, Trials, failed, tied_keys
+from femctrl.studies.trials import Outcome, Trials, failed, keeping_the_best, tied_keys
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
@@ -96,14 +96,17 @@ def tune(
         searched = searched.set({f"outputs.{_RUNNING}": cost or 0, f"outputs.{_FINAL}": final_cost or 0})
     trials = Trials(searched, ranges, _cost if by == "cost" else _growth_rate, executor, progress)
     tolerance = case.settings().tolerance
-    _search(trials, tolerance)
-    point, outcome = trials.best
-    notes = _flat_directions(trials, point, _NOISE * tolerance * abs(outcome.cost))
-    point, outcome = trials.best
-    if by == "stability" and outcome.cost >= 0:
-        notes.append("No trial is stable.")
-    values = trials.values_at(point)
-    return Tuning(trials.rows, values, outcome.cost, case.set(values), (*trials.notes(point), *notes), by)
+
+    def result(notes: list[str]) -> Tuning:
+        point, outcome = trials.best
+        notes += ["No trial is stable."] * (by == "stability" and outcome.cost >= 0)
+        values = trials.values_at(point)
+        return Tuning(trials.rows, values, outcome.cost, case.set(values), (*trials.notes(point), *notes), by)
+
+    with keeping_the_best(trials, lambda: result(["The search was interrupted."])):
+        _search(trials, tolerance)
+        point, outcome = trials.best
+        return result(_flat_directions(trials, point, _NOISE * tolerance * abs(outcome.cost)))
 
 
 def _cost(case: Case) -> Outcome:

@@ -5,6 +5,9 @@ from functools import partial
 import numpy as np
 
 from femctrl.base.types import Array
+from femctrl.expressions.tree import names_of, rate_of
+from femctrl.model.domain import AXES
+from femctrl.model.scope import readings
 from femctrl.system.system import Own, State, System
 from femctrl.timestep.radau import LinearSolver, Problem, share_to_zero
 
@@ -179,7 +182,16 @@ def with_algebraic_fields(state: State[Own], duration: float) -> State[Own]:
             f"Newton's method finds no solution of the equations of {keys} at the start; "
             "there may be none, or an elliptic field may need a first guess as its initial"
         )
-    solved = slice(system.layout.first_scalar) if instants > 1 else system.constraints.algebraic_entries(state)
+    # Where the mass reads such a field, as in Biot's consolidation, the others jump with it.
+    is_in_mass = not names_of(term.tree for term in equations.terms).isdisjoint(
+        rate_of(each).data
+        for field in elliptic
+        for own in equations.components[field.name]
+        for each in readings(own, AXES)
+    )
+    solved = (
+        slice(system.layout.first_scalar) if instants > 1 or is_in_mass else system.constraints.algebraic_entries(state)
+    )
     y = state.y.copy()
     y[solved] = found[1].y[solved]
     return state._replace(y=y)

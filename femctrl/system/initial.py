@@ -27,6 +27,10 @@ def with_initial_states(state: State[Own], known: Mapping[str, float]) -> State[
             value = state._replace(t=0.0).value(tree)
             require_finite(key, tree, np.array([value]), {})
             state = state.with_values({name: value})
+    if (past_of := equations.closure.past) and not state.t:
+        for delay in (each for each in equations.delays if each.reads_start):
+            past_of(delay).start = state.value(delay.before)
+            state = with_present_delays(state)
     for relay in equations.relays:
         side = float(state.value(relay.switching) > 0)
         state = state.with_values({relay.mode: side, relay.level: side})

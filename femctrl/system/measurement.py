@@ -205,6 +205,10 @@ class Measurement:
         known = self.states | dict(states or {})
         return replace(self, _state=with_initial_states(state.with_values(known), known))
 
+    def with_inputs(self, inputs: Sequence[float]) -> "Measurement":
+        """Return it as it is once these inputs are held."""
+        return replace(self, _state=self._state.with_inputs(inputs))
+
     def rates_of(self, states: Mapping[str, float]) -> list[float]:
         """Return the rates that these states would have at these values."""
         trees = [self._equations.rates[name] for name in states]

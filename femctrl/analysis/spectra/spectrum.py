@@ -166,9 +166,10 @@ def _compared(roots: Roots, before: _Level, needs: Needs, accuracy: float, most_
     doubted = (*before.doubted, abs(values[is_ahead]).min(initial=np.inf))
     runs_off = len(doubted) > 2 and doubted[-1] > 2 * doubted[-2] > 4 * doubted[-3]
     gap = roots.doubt
+    points = disagreement(roots, before.roots, values[is_trusted], changes[is_trusted])
     if is_ahead.any() and not (runs_off or roots.is_passive):
         gap = _unsettled(most_unknowns)
-    elif not (is_ahead.any() or roots.is_passive) and (points := disagreement(roots, before.roots, roots.line)).size:
+    elif not (is_ahead.any() or roots.is_passive) and points.size:
         needs = needs._replace(responses=responses_at(roots.projection, points[:1]))
         gap = f"the feedback is strong at frequencies of about {abs(points[0]):.2g}, which no mesh resolves"
     if needs.is_coarse.any():

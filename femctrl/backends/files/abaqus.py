@@ -29,6 +29,7 @@ _FACES = {
     "tetra": ("triangle", "012 031 132 230"),
     "hexahedron": ("quad", "0123 4765 0451 1562 2673 3740"),
 }
+_UNREAD = ("ELGEN", "ELCOPY", "NGEN", "NFILL", "NCOPY", "NMAP", "SYSTEM", "IMPERFECTION", "ADJUST", "IMPORT")
 _DEEPEST_INCLUDE = 8
 
 
@@ -81,11 +82,15 @@ class _Assembly:
 
     def __init__(self) -> None:
         self.points: list[Array] = []
+        self._spellings: dict[str, str] = {}
         self.nodes: dict[tuple[str, int], int] = {}
         self.elements: dict[tuple[str, int], tuple[str, list[int]]] = {}
         self.sets: dict[str, dict[tuple[str, str], list[tuple[str, int]]]] = {"ELSET": {}, "NSET": {}}
 
     def add(self, card: _Card, instance: str, placing: list[list[str]]) -> None:
+        is_turned = card.keyword == "NODE" and card.options.get("SYSTEM", "R").upper() != "R"
+        if card.keyword in _UNREAD or is_turned or (card.keyword in ("NODE", "ELEMENT") and "INPUT" in card.options):
+            raise ValueError("it changes the geometry in a way that femctrl does not follow; export a flat input file")
         if card.keyword == "NODE":
             self._add_nodes(card, instance, placing)
         elif card.keyword == "ELEMENT":
@@ -96,7 +101,9 @@ class _Assembly:
             self._add_surface(card, instance)
 
     def _set(self, kind: str, instance: str, name: str) -> list[tuple[str, int]]:
-        return self.sets[kind].setdefault((instance, name), [])
+        """Names that differ only in case are one, and keep their first spelling."""
+        first = self._spellings.setdefault(name.upper(), name)
+        return self.sets[kind].setdefault((instance, first), [])
 
     def _add_nodes(self, card: _Card, instance: str, placing: list[list[str]]) -> None:
         points = np.array([[*row[1:], 0, 0][:3] for row in card.rows], float).reshape(-1, 3)

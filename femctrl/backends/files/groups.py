@@ -52,6 +52,16 @@ def without_groups(content: bytes) -> bytes:
     return content[: found.start()] + content[found.end() :] if found else content
 
 
+def require_data_in_order(content: bytes) -> None:
+    """Refuse values at nodes that are not listed in the nodes' order, since meshio ignores their tags."""
+    for found in re.finditer(_SECTION % (b"NodeData", b"NodeData"), content) if _header(content)[1] == b"0" else ():
+        tags = [
+            int(words[0]) for line in found[1].splitlines() if len(words := line.split()) > 1 and words[0].isdigit()
+        ]
+        if tags != list(range(1, len(tags) + 1)):
+            raise ValueError("its $NodeData are not in the order of the nodes 1, 2, 3, …; save the field as .vtu")
+
+
 def group_names(content: bytes) -> dict[tuple[int, int], str]:
     """Return the name of each group, by its dimension and its number."""
     found = _section(content, b"PhysicalNames")
@@ -106,14 +116,14 @@ class _Numbers:
 def groups_of(mesh: meshio.Mesh, content: bytes) -> list[Group]:
     """Return those of a mesh that was read from a file with this content."""
     if is_gmsh(content):
-        return list(_numbered(mesh, _gmsh_members(mesh, content), group_names(content)))
+        return [*_numbered(mesh, _gmsh_members(mesh, content), group_names(content)), *_saved_by_skfem(mesh)]
     if families := getattr(mesh, "cell_tags", None):
         return list(_med_groups(mesh, families))
     found = [*_from_sets(mesh, mesh.cell_sets), *_saved_by_skfem(mesh)]
     if (key := _numbers_key(mesh)) is None:
         return found
-    names = _su2_names(content, mesh) if key == "su2:tag" else _names_in_field_data(mesh)
-    members = _by_number(mesh, mesh.cell_data[key], least=int(key in ("gmsh:physical", "su2:tag")))
+    names = _names_in_field_data(mesh)
+    members = _by_number(mesh, mesh.cell_data[key], least=int(key == "gmsh:physical"))
     return [*found, *_numbered(mesh, members, names)]
 
 
@@ -167,17 +177,6 @@ def _numbers_key(mesh: meshio.Mesh) -> str | None:
 def _names_in_field_data(mesh: meshio.Mesh) -> dict[tuple[int, int], str]:
     pairs = {name: value for name, value in mesh.field_data.items() if np.shape(value) == (2,)}
     return {(int(dimension), int(number)): name for name, (number, dimension) in pairs.items()}
-
-
-def _su2_names(content: bytes, mesh: meshio.Mesh) -> dict[tuple[int, int], str]:
-    """meshio gives a marker that has a name the number after that of the one before."""
-    names = {}
-    number = 0
-    for tag in re.findall(r"(?m)^\s*MARKER_TAG\s*=\s*(.*?)\s*$", content.decode(errors="replace")):
-        number = int(tag) if tag.isdigit() else number + 1
-        if not tag.isdigit():
-            names[mesh.points.shape[1] - 1, number] = tag
-    return names
 
 
 def _from_sets(mesh: meshio.Mesh, sets: Mapping[str, Iterable[Array | None]]) -> Iterator[Group]:

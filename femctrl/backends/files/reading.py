@@ -1,5 +1,6 @@
 """Read a mesh file, and any fields on it."""
 
+import base64
 import contextlib
 import io
 import os
@@ -25,6 +26,8 @@ from femctrl.base.text import read_bytes, read_text
 from femctrl.base.types import Array
 
 _PIECE = re.compile(rb"<Piece\b[^>]*/>|<Piece\b.*?</Piece>", re.DOTALL)
+#: Those that are read whole or refused. meshio takes a cut file of its other formats as far as it goes, or hangs.
+_FORMATS = {".vtu": "vtu", ".vtk": "vtk", ".xdmf": "xdmf", ".xmf": "xdmf", ".med": "med", ".mesh": "medit"}
 _SAME_POINT = 1e-7  # of the mesh's length, within which two pieces share a point
 _NO_VOLUME = "has a volume but no cells in it. Gmsh saves only physical groups, so a solid needs a Physical Volume"
 
@@ -35,6 +38,8 @@ def whole_mesh(path: Path, content: bytes) -> meshio.Mesh:
         raise ValueError("the file is empty")
     if path.suffix.lower() == ".inp":
         return abaqus.read(path)
+    if path.suffix.lower() == ".vtu":
+        content = _without_raw_data(content)
     pieces = list(_PIECE.finditer(content.partition(b"<AppendedData")[0])) if path.suffix.lower() == ".vtu" else []
     return _joined(_pieces(content, pieces)) if len(pieces) > 1 else _parsed(path, content)
 
@@ -47,10 +52,33 @@ def plain_content(path: Path, content: bytes) -> bytes:
     return content
 
 
+def _without_raw_data(content: bytes) -> bytes:
+    """Return a .vtu with its raw appended data in base 64, since meshio can swap raw arrays of equal size."""
+    found = re.search(rb"<AppendedData[^>]*raw[^>]*>\s*_", content)
+    if not found:
+        return content
+    head, data = content[: found.start()], content[found.end() : content.rfind(b"</AppendedData>")]
+    word = np.dtype(("<" if b"BigEndian" not in head else ">") + ("u8" if b'header_type="UInt64"' in head else "u4"))
+    encoded = bytearray()
+
+    def moved(offset: re.Match[bytes]) -> bytes:
+        start = int(offset[1])
+        first = int(np.frombuffer(data, word, 1, start)[0])
+        header = np.frombuffer(data, word, 3 + first if b"compressor=" in head else 1, start)
+        end = start + header.nbytes + (int(header[3:].sum()) if b"compressor=" in head else first)
+        place = len(encoded)
+        for part in (
+            (header.tobytes(), data[start + header.nbytes : end]) if b"compressor=" in head else [data[start:end]]
+        ):
+            encoded.extend(base64.b64encode(part))
+        return b'offset="%d"' % place
+
+    head = re.sub(rb'offset="\s*(\d+)\s*"', moved, head)
+    return head + b'<AppendedData encoding="base64">_' + bytes(encoded) + b"</AppendedData></VTKFile>"
+
+
 def _pieces(content: bytes, pieces: list[re.Match[bytes]]) -> list[meshio.Mesh]:
     """Read each piece of a .vtu file by itself, since meshio keeps the cells of the last one only."""
-    if re.search(rb"<AppendedData[^>]*raw", content):
-        raise ValueError(f"it has {len(pieces)} pieces with raw appended data; save it as one piece, or as ASCII")
     head = content[: pieces[0].start()]
     tail = content[pieces[-1].end() :]
     filled = [piece[0] for piece in pieces if not re.match(rb"[^>]*NumberOfCells=.0\D", piece[0])]
@@ -88,20 +116,16 @@ def _from_copy(name: str, content: bytes) -> meshio.Mesh:
 
 def _parsed(path: Path, content: bytes) -> meshio.Mesh:
     if not groups.is_gmsh(content):
-        return _read(path, content)
+        return _from_copy("mesh.vtu", content) if path.suffix.lower() == ".vtu" else _read(path, content)
     groups.require_readable(content)
     return _from_copy("mesh.msh", groups.without_groups(content))
 
 
 def _read(path: Path, content: bytes) -> meshio.Mesh:
-    formats = [name for name in meshio.extension_to_filetypes.get(path.suffix.lower(), ()) if name != "ansys"]
-    is_known = formats and formats != ["gmsh"] and hasattr(getattr(meshio, formats[0], None), "read")
-    if not groups.is_gmsh(content) and not is_known:
-        advice = "; mesh it first, with `gmsh -1`, `-2` or `-3`" if path.suffix == ".geo" else ""
-        raise ValueError(
-            f"it is not a Gmsh .msh file, a .vtu or a .vtk, nor named as another of meshio's formats{advice}"
-        )
-    reader = meshio.gmsh if groups.is_gmsh(content) else getattr(meshio, formats[0])
+    if not groups.is_gmsh(content) and path.suffix.lower() not in _FORMATS:
+        advice = "mesh it first, with `gmsh -1`, `-2` or `-3`" if path.suffix == ".geo" else "convert it with Gmsh"
+        raise ValueError(f"it is not a Gmsh .msh file, nor one of .inp, {', '.join(_FORMATS)}; {advice}")
+    reader = meshio.gmsh if groups.is_gmsh(content) else getattr(meshio, _FORMATS[path.suffix.lower()])
     try:
         with contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
             return reader.read(str(path))
@@ -178,7 +202,9 @@ class FileField:
 
 def read_fields(source: str | os.PathLike[str]) -> dict[str, FileField]:
     """Return each scalar field of the point data in a file, by its name."""
-    with _opened(source) as (mesh, _):
+    with _opened(source) as (mesh, content):
+        if groups.is_gmsh(content):
+            groups.require_data_in_order(content)
         if all(block.dim <= 1 for block in mesh.cells):
             raise ValueError("it has only lines; on a line, give a table of x and u")
         cells = FileCells(mesh)

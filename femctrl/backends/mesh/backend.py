@@ -9,7 +9,7 @@ import numpy as np
 
 from femctrl.backends.mesh.assembly.layout import linked_for
 from femctrl.backends.mesh.assembly.system import MeshSystem
-from femctrl.backends.mesh.checks import floating_fields, require_faithful_trees
+from femctrl.backends.mesh.checks import floating_fields, require_faithful_trees, require_positive_mass
 from femctrl.backends.mesh.elements.roots import RootMesh, placed
 from femctrl.backends.mesh.elements.space import MeshSpace, nodal_polynomials
 from femctrl.backends.mesh.elements.tree import CellTree
@@ -160,5 +160,8 @@ def _checked(equations: WeakEquations, roots: RootMesh, degree: int, description
         free = equations.declared._replace(domain=equations.domain._replace(floating={}))
         if len(known) > _REMEMBERED:
             known.clear()
-        known[key] = floating_fields(MeshSystem(equations.front_end(free, None), space)) if equations.is_whole else {}
+        system = MeshSystem(equations.front_end(free, None), space) if equations.is_whole else None
+        if system:
+            require_positive_mass(system)
+        known[key] = floating_fields(system) if system else {}
     return known[key]

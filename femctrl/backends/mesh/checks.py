@@ -28,7 +28,6 @@ _BEYOND = 1e-3  # of a cell, at which distance outside its facet another cell is
 _NEIGHBOURS = 8
 _ROUNDING = 1e-9  # of its terms, below which a sum is zero
 _SINGULAR = 1e-12  # of the largest, below which an eigenvalue of B Bᵀ is zero
-_MOST_CELLS = 5000
 _TEST = "@test"
 
 
@@ -61,6 +60,17 @@ def _seams(roots: RootMesh) -> Array:
     points = tree.positions(beyond, facets.cells)[:, 0]
     is_covered = containing_cells(tree.bare_mesh, points.T, _NEIGHBOURS, may_bulge=False)[0] >= 0
     return tree.positions(centres[is_covered], facets.cells[is_covered])[:, 0]
+
+
+def require_positive_mass(system: MeshSystem) -> None:
+    """Refuse forms whose mass is negative somewhere."""
+    with np.errstate(all="ignore"):
+        y = np.ones(system.layout.size)
+        diagonal = system.matrices(0.0, y, 0 * y).mass.diagonal()
+    for name in system.equations.names.fields:
+        own = diagonal[system.layout.slices[name]]
+        if own.max() <= 0 > own.min():
+            raise ValueError(f"plant.mass is negative for {name}; it must be positive, as in u*z")
 
 
 def floating_fields(system: MeshSystem) -> dict[str, tuple[float, ...]]:
@@ -140,8 +150,7 @@ def _basis_for(traced: TracedForm, space: MeshSpace) -> skfem.AbstractBasis:
     element = space.shape.element(1) if space.dimension > 1 else skfem.ElementLineP1()
     if traced.region == BOUNDARY:
         return skfem.FacetBasis(mesh, element, intorder=3)
-    cells = np.random.default_rng(0).permutation(space.elements)[:_MOST_CELLS]
-    return skfem.Basis(mesh, element, intorder=3, elements=np.sort(cells))
+    return skfem.Basis(mesh, element, intorder=2)
 
 
 def _random_values(traced: TracedForm, basis: skfem.AbstractBasis, equations: WeakEquations) -> dict[Node, Any]:

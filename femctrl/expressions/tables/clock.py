@@ -42,6 +42,7 @@ _DAYS = re.compile(rf"(\d+) days?,? +({_CLOCK})")
 MOMENT = re.compile(rf"{_DATE}(?:(?:T| +){_CLOCK}{_ZONE}?)?|\d+ days?,? +{_CLOCK}|{CLOCK.pattern}")
 #: A date whose year has two digits, and so could be any of its three numbers
 SHORT_DATE = re.compile(r"(?<![\d./-])\d\d?([./-])\d\d?\1\d\d(?![\d./-])")
+_DIRECTIVES = {**dict.fromkeys(("%a", "%A", "%b", "%B", "%p", "%Z"), "[A-Za-z]+"), "%z": rf"(?:Z|{_OFFSET})", "%%": "%"}
 _IN_MINUTES = re.compile(r"(?i)(?<![h:])\b(mm?|min):(ss?|sec)\b")
 _IN_HOURS = re.compile(r"(?i)\b(hh?|hours?):(mm?|min)\b")
 _ELAPSED = re.compile(r"(?i)elapsed|duration|run ?time|dauer")
@@ -152,4 +153,17 @@ def _since_midnight(number: int, cell: str, in_minutes: bool) -> float:
     first, second, third, fraction, half = match.groups()
     hours, minutes, seconds = (0, first, second) if in_minutes and third is None else (first, second, third or 0)
     hours = int(hours) % 12 + 12 * (half in "Pp") if half else int(hours)
-    return 3600 * hours + 60 * int(minutes) + int(seconds) + float((fraction or "0").replace(",", "."))
+    local = 3600 * hours + 60 * int(minutes) + int(seconds) + float((fraction or "0").replace(",", "."))
+    zone = cell[match.end(max(k for k in range(1, 6) if match[k])) + bool(half) :]
+    offset = _moment(f"line {number}", f"2000-01-01 12:00{zone}", None).utcoffset() if zone.strip() else None
+    return local - (offset.total_seconds() if offset else 0)
+
+
+def in_iso(text: str, date_format: str) -> str:
+    """Return a table's text with its dates, which have this format of ``strptime``, as 2024-01-31 13:00:00."""
+    parts = re.split(r"(%.)", date_format)
+    pattern = "".join(_DIRECTIVES.get(part, r"\d+") if part.startswith("%") else re.escape(part) for part in parts)
+    changed, count = re.subn(pattern, lambda found: str(datetime.strptime(found[0], date_format)), text)
+    if not count:
+        raise ValueError(f"it has no date in the format {checks.shown(date_format)}")
+    return changed

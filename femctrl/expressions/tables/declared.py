@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
 
@@ -12,11 +12,23 @@ from femctrl.base import checks
 from femctrl.base.types import Array, Entries, Section
 from femctrl.expressions.lookup import BETWEEN, Lookup
 from femctrl.expressions.tables.clock import DATE, start_of
-from femctrl.expressions.tables.reading import TableFile, measured_table
+from femctrl.expressions.tables.reading import Reading, TableFile, measured_table
 
 #: ``x`` and ``values`` take the place of a file. A run folder has them, and the file's name as their ``source``.
 #: It has the date or the time of day of the ``first_row`` too, where x counts from there.
-TABLE_KEYS = ("file", "column", "argument", "start", "between", "x", "values", "source", "first_row")
+TABLE_KEYS = (
+    "file",
+    "column",
+    "argument",
+    "start",
+    "date_format",
+    "between",
+    "x",
+    "values",
+    "source",
+    "columns",
+    "first_row",
+)
 
 _measured_table = lru_cache(maxsize=16)(measured_table)
 
@@ -43,8 +55,10 @@ def _with_rows(name: str, given: object, is_log: bool) -> Entries:
     if "file" in table:
         file = table["file"] if isinstance(table["file"], TableFile) else TableFile.read(Path(table["file"]))
         columns = (column_of(f"{key}.{entry}", table.get(entry)) for entry in ("column", "argument"))
-        rows, zero = _measured_table(file, name, *columns, str(table["start"]) if "start" in table else None, is_log)
-        table = table | {"x": rows.x, "values": rows.u, "source": file.path.name, "first_row": zero}
+        column, argument = columns
+        start, date_format = (str(table[entry]) if entry in table else None for entry in ("start", "date_format"))
+        rows, zero, used = _measured_table(file, name, Reading(column, argument, start, date_format, is_log))
+        table = table | {"x": rows.x, "values": rows.u, "source": file.path.name, "first_row": zero, "columns": used}
     x, values = (numbers(f"{key}.{part}", table[part], is_log) for part in ("x", "values"))
     if len(x) != len(values) or np.isfinite(x + values).sum() < 2:
         raise ValueError(f"{key} needs two rows or more, and as many values as x; it has {len(values)} and {len(x)}")
@@ -53,10 +67,10 @@ def _with_rows(name: str, given: object, is_log: bool) -> Entries:
     return table | {"x": x[order], "values": values[order]}
 
 
-def logged(name: str, given: object) -> tuple[Array, Array]:
-    """Return the times and the readings of a log, in any form that a table has, without its gaps."""
+def logged(name: str, given: object) -> tuple[Array, Array, str | None]:
+    """Return the times and the readings of a log without its gaps, and which columns of a file they are."""
     table = _with_rows(name, given, is_log=True)
-    return table["x"], table["values"]
+    return table["x"], table["values"], table.get("columns")
 
 
 def loaded(name: str, given: object) -> Entries:
@@ -66,7 +80,11 @@ def loaded(name: str, given: object) -> Entries:
     x = table["x"]
     for repeated in x[1:][np.diff(x) == 0]:
         raise ValueError(f"tables.{name} has two rows at {repeated:g}; for a step, move one of them a little")
-    source = {entry: str(table[entry]) for entry in ("source", "start", "first_row") if table.get(entry) is not None}
+    source = {
+        entry: str(table[entry])
+        for entry in ("source", "columns", "start", "first_row")
+        if table.get(entry) is not None
+    }
     return {"x": x.tolist(), "values": table["values"].tolist(), "between": between} | source
 
 
@@ -75,9 +93,12 @@ def with_dates_counted(table: Entries) -> Entries:
     given = table.get("x", ())
     if not np.iterable(given) or not isinstance(next(iter(given), None), np.datetime64 | datetime):
         return table
-    dates = np.array(given, "datetime64[us]")
+    zone = getattr(next(iter(given)), "tzinfo", None)
+    dates = np.array([each.astimezone(UTC).replace(tzinfo=None) for each in given] if zone else given, "datetime64[us]")
     if "start" in table:
-        return table | {"x": dates - np.datetime64(start_of(str(table["start"])).replace(tzinfo=None))}
+        start = start_of(str(table["start"]))
+        start = start.replace(tzinfo=start.tzinfo or zone).astimezone(UTC) if zone else start
+        return table | {"x": dates - np.datetime64(start.replace(tzinfo=None))}
     return table | {"x": dates - dates.min(), "first_row": str(dates.min().item())}
 
 

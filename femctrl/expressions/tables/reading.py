@@ -16,7 +16,7 @@ from femctrl.expressions.tables import clock
 from femctrl.expressions.tables.rows import NUMBER, Line, Rows, plain_text, rows_of
 
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[,.][0-9]{3}")
-_TIME = re.compile(r"t|(?i:(elapsed|total|run|rel|relative)?[ _-]?(time|zeit|temps|tiempo|timestamp)|elapsed|seconds)")
+_TIME = re.compile(r"t|(?i:(.*[ _.-])?(time|zeit|temps|tiempo|timestamp)([ _.-].*)?|elapsed|seconds|runtime)")
 
 
 #: A heading, or a number from 1
@@ -46,33 +46,45 @@ def read_table(path: Path) -> Table:
     """The columns x and u of initial data."""
     text = TableFile.read(path).text
     with _naming(path):
-        above, data, _ = rows_of(text)
+        above, data, separator = rows_of(text, ["x", "u"])
         header = next((cells for cells in reversed(above) if "x" in _names(cells)), above[-1] if above else [])
-        return _sorted([number for number, _ in data], _values(data, _columns(header, data)), "x = ")
+        return _sorted([number for number, _ in data], _values(data, _columns(header, data), separator), "x = ")
 
 
-def measured_table(
-    file: TableFile, name: str, column: Column, argument: Column, start: str | None, may_repeat: bool
-) -> tuple[Table, str | None]:
-    """Return a column against the argument, and the date or the time of day of its first row if it counts from there.
+class Reading(NamedTuple):
+    """Which ``column`` of a file is read against which ``argument``, and how its times are written."""
 
-    Without a ``column`` there must be no choice, or one called ``name``.
+    column: Column
+    argument: Column
+    start: str | None
+    date_format: str | None
+    may_repeat: bool
+
+
+def measured_table(file: TableFile, name: str, how: Reading) -> tuple[Table, str | None, str]:
+    """Return a column against the argument, the moment of its first row if it counts from there, and the columns.
+
+    Without a ``column`` there must be no choice, or one called ``name``. Rows whose value is empty are skipped.
     """
     with _naming(file.path):
-        rows = rows_of(file.text)
+        text = clock.in_iso(file.text, how.date_format) if how.date_format else file.text
+        rows = rows_of(text, [each for each in (how.argument, how.column or name) if isinstance(each, str)])
         data = rows.data
-        header = _header(rows, str(column or name))
-        arguments = _argument_columns(header, data, name, column, argument)
-        chosen = _chosen_column(header, data, arguments, name, column)
+        header = _header(rows, str(how.column or name))
+        arguments = _argument_columns(header, data, name, how.column, how.argument)
+        chosen = _chosen_column(header, data, arguments, name, how.column)
+        used = " against ".join(_cell(header, k) or f"column {k + 1}" for k in (chosen, arguments[-1]))
         data = [(number, cells) for number, cells in data if _cell(cells, chosen).lower() not in ("", "nan")] or data
         numbers = [number for number, _ in data]
         moments = [(number, " ".join(_cell(cells, k) for k in arguments)) for number, cells in data]
         if not clock.MOMENT.fullmatch(moments[0][1]):
-            if start is not None:
+            if how.start is not None:
                 raise ValueError(f"tables.{name}.start is for dates and times, and its argument is a number")
-            return _sorted(numbers, _values(data, (arguments[0], chosen)), "", may_repeat), None
-        times = clock.times_of(moments, _cell(header, arguments[-1]), start)
-        return _sorted(numbers, [times.seconds.tolist(), *_values(data, (chosen,))], "", may_repeat), times.zero
+            values = _values(data, (arguments[0], chosen), rows.separator)
+            return _sorted(numbers, values, "", how.may_repeat), None, used
+        times = clock.times_of(moments, _cell(header, arguments[-1]), how.start)
+        values = [times.seconds.tolist(), *_values(data, (chosen,), rows.separator)]
+        return _sorted(numbers, values, "", how.may_repeat), times.zero, used
 
 
 def _cell(cells: list[str], k: int) -> str:
@@ -83,11 +95,11 @@ def _header(rows: Rows, wanted: str) -> list[str]:
     """The row of headings. A row of units may stand between it and the data."""
     first_row = rows.data[0][1]
     width = len(first_row)
-    above = [_fitted_to(cells, first_row) for cells in rows.above] if rows.is_spaced else rows.above
+    above = [_fitted_to(cells, first_row) for cells in rows.above] if rows.separator == " " else rows.above
     fitting = [cells for cells in above if len(cells) >= width]
     fitting = fitting or [cells for cells in above[-1:] if len(cells) > 1 < width - 1]
     header = next((cells for cells in reversed(fitting) if _matching(cells, wanted)), fitting[-1] if fitting else [])
-    if rows.is_spaced and len(header) > width:
+    if rows.separator == " " and len(header) > width:
         if width > 2 and _matching(header, wanted):
             raise ValueError(
                 f"it has {len(header)} words in its headings and {width} columns, so they cannot be matched; "
@@ -151,20 +163,22 @@ def _argument_columns(header: list[str], data: list[Line], name: str, column: Co
     own = [column - 1] if isinstance(column, int) else _matching(header, column or name)
     filled = _filled(data)
     times = [k for k in filled if _TIME.fullmatch(_bare(_cell(header, k))) and own != [k]]
-    if times:
-        return times[:1]
-    if len(filled) > 2 and header[:1] == [""] and _counts_rows(data):  # as pandas and R write them
-        steps = np.diff(_values(data, (filled[1],))[0])
-        if steps.min(initial=0) < 0 < steps.max(initial=0):
-            raise ValueError(f"it has no column of times; name the argument in tables.{name}.argument")
+    if len(times) == 1:
+        return times
+    first = filled[len(filled) == 2 and own == filled[:1] and not isinstance(column, int)]
+    is_index = header[:1] == [""] and len(filled) == 3  # as pandas and R write them
+    if is_index and not times and abs(np.diff(np.sign(np.diff(_values(data, (filled[1],))[0])))).sum() == 0:
         return [filled[1]]
-    return [filled[len(filled) == 2 and own == filled[:1] and not isinstance(column, int)]]
+    if times or (len(filled) > 2 and header) or (len(header) > 2 and _counts_rows(data)):
+        choices = ", ".join(checks.shown(each) for each in header if each)
+        raise ValueError(f"it is not clear which column has the times; tables.{name}.argument can be {choices}")
+    return [first]
 
 
 def _counts_rows(data: list[Line]) -> bool:
-    """Whether the first column has whole numbers that rise by 1 more often than not."""
+    """Return whether the first column has whole numbers that rise by 1."""
     firsts = [cells[0] for _, cells in data]
-    return all(map(str.isdecimal, firsts)) and 2 * sum(np.diff(np.array(firsts, float)) == 1) >= len(firsts) - 1
+    return all(map(str.isdecimal, firsts)) and bool((np.diff(np.array(firsts, float)) == 1).all())
 
 
 def _chosen_column(header: list[str], data: list[Line], arguments: list[int], name: str, column: Column) -> int:
@@ -204,7 +218,7 @@ def _columns(header: list[str], data: list[Line]) -> tuple[int, int]:
     return (filled[1], filled[0]) if swapped else (filled[0], filled[1])
 
 
-def _values(data: list[Line], columns: tuple[int, ...]) -> list[list[float]]:
+def _values(data: list[Line], columns: tuple[int, ...], separator: str = ",") -> list[list[float]]:
     found = [(number, _cell(cells, k)) for number, cells in data for k in columns]
     for number, cell in found:
         if not NUMBER.fullmatch(cell):
@@ -220,6 +234,11 @@ def _values(data: list[Line], columns: tuple[int, ...]) -> list[list[float]]:
         )
     if point and all(_GROUPED.fullmatch(cell) for _, cell in found if "." in cell):
         others = ((number, cell) for number, cells in data for cell in cells if "," in cell and NUMBER.fullmatch(cell))
+        if separator == ";" and any("." not in cell for _, cell in found):
+            raise ValueError(
+                f"line {point[0]}: {point[1]} may be a decimal or a thousands; write it with more or fewer "
+                "digits, or without the point"
+            )
         for number, cell in others:
             raise ValueError(
                 f"line {number} has {cell}, so {point[1]} in line {point[0]} may be a decimal or a thousands; "

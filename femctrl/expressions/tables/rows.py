@@ -7,6 +7,7 @@ ambiguous.
 import csv
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from femctrl.base import checks
@@ -24,11 +25,11 @@ _SEPARATORS = (";", "\t", "|", ",", " ")
 
 
 class Rows(NamedTuple):
-    """``above`` has the rows of titles and headings. With ``is_spaced``, only spaces separate the cells."""
+    """``above`` has the rows of titles and headings."""
 
     above: list[list[str]]
     data: list[Line]
-    is_spaced: bool
+    separator: str
 
 
 def plain_text(text: str) -> str:
@@ -44,7 +45,8 @@ def plain_text(text: str) -> str:
     return text.translate(usual).replace("−", "-").replace("–", "-")
 
 
-def rows_of(text: str) -> Rows:
+def rows_of(text: str, headings: Sequence[str] = ()) -> Rows:
+    """Return a table's rows. Its data lie below any row that has all these ``headings``, whatever stands above."""
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if re.search(r'[^\s,;|"]', line)]
     comments = {number for number, line in lines if _is_comment(line)}
     if len(lines) > checks.MAX_BREAKS:
@@ -57,10 +59,13 @@ def rows_of(text: str) -> Rows:
 
     separator = max(_SEPARATORS, key=score)
     rows = [(number, _cells(line, separator)) for number, line in lines]
-    first = next((k for k, (n, cells) in enumerate(rows) if n not in comments and _is_data(cells)), None)
+    top = next((k for k, (_, cells) in enumerate(rows) if headings and {*headings} <= {*cells}), 0)
+    first = next((k for k, (n, cells) in enumerate(rows) if k >= top and n not in comments and _is_data(cells)), None)
     for number, line in lines[-1:] if first is None else lines[first : first + 1]:
         if found := clock.SHORT_DATE.search(line):
-            raise ValueError(f"line {number}: {checks.shown(found[0])} is ambiguous; write 2024-01-31 13:00")
+            raise ValueError(
+                f"line {number}: {checks.shown(found[0])} is ambiguous; give its date_format, or write 2024-01-31 13:00"
+            )
     if first is None:
         raise ValueError("it has no rows of two numbers")
     # A row with one bad cell just above the data must be reported, and not taken for a title.
@@ -69,7 +74,7 @@ def rows_of(text: str) -> Rows:
     above = [_headings(line, separator, len(rows[first][1])) for _, line in lines[:first]]
     repeated = [cells for _, cells in rows[:first]]
     data = [row for row in rows[first:] if row[0] not in comments and row[1] not in repeated]
-    return Rows(above, _with_gaps(data, dict(lines)) if separator == " " else data, separator == " ")
+    return Rows(above, _with_gaps(data, dict(lines)) if separator == " " else data, separator)
 
 
 def _is_comment(line: str) -> bool:

@@ -12,7 +12,7 @@ from femctrl.base import checks
 from femctrl.base.types import Array
 from femctrl.expressions.tree import ONE, ZERO, Node, variable
 from femctrl.model.domain import BOUNDARY, CELLS, Domain, only
-from femctrl.model.forms.tracing import Argument, Form, integrands
+from femctrl.model.forms.tracing import Argument, Form, fingerprint, integrands
 from femctrl.model.parts import named, require_name
 from femctrl.model.scope import FORM_SIZE, T, normal
 
@@ -126,6 +126,8 @@ class TracedForm(NamedTuple):
     indicator: Node
     form: Form
     trees: dict[str, Node]
+    #: It differs once a Python variable that the form reads has changed.
+    fingerprint: Node | None = None
 
     def acting(self, test: str) -> Node:
         """Return a test's tree, which is zero wherever in its region the form does not act."""
@@ -206,7 +208,8 @@ class Forms:
         """Return all forms as trees."""
         domain, parameters, *scalars = context
         key = repr((domain.box, domain.boundaries, domain.subdomains, parameters, scalars))
-        if key not in self._traced:
+        known = self._traced.get(key, [])
+        if not known or any(fingerprint(each.form) is not each.fingerprint for each in known):
             if len(self._traced) > _REMEMBERED:
                 self._traced.clear()
             self._traced[key] = [self._trace(*place, context) for place in self.by_place]
@@ -227,13 +230,13 @@ class Forms:
                 lacking[own] = f"{kind} cannot depend on the state; move that term to load, which may be nonlinear"
         tests = list(self.functions(domain.axes).values())
         form = Form(key, self.by_place[kind, name].form, trials, tests, w, lacking)
-        return TracedForm(kind, name, region, indicator, form, integrands(form, domain.ranges))
+        return TracedForm(kind, name, region, indicator, form, integrands(form, domain), fingerprint(form))
 
     def functional(self, key: str, given: "skfem.Functional", context: Context) -> TracedForm:
         """Return an output's integrand over the domain."""
         _require_arguments(key, given, ["w"])
         form = Form(key, given.form, [], [], *self._names(context, CELLS))
-        return TracedForm("output", WHOLE_DOMAIN, CELLS, ONE, form, integrands(form, context.domain.ranges))
+        return TracedForm("output", WHOLE_DOMAIN, CELLS, ONE, form, integrands(form, context.domain))
 
     def _names(self, context: Context, region: str) -> tuple[dict[str, Any], dict[str, str]]:
         """Return what is in ``w``, and why some names are not. The user's names come last, as in scikit-fem."""

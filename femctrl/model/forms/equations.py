@@ -22,7 +22,7 @@ from femctrl.model.mesh.boundaries import (
 from femctrl.model.mesh.equations import typed_equation, typed_inflow
 from femctrl.model.mesh.scope import MeshScope
 from femctrl.model.parts import Declaration, FieldTables, Key, Parts, numbered
-from femctrl.model.scope import FORM_SIZE, Scope, T, Vocabulary, readings
+from femctrl.model.scope import FORM_SIZE, Scope, T, Vocabulary, normal, readings
 from femctrl.model.typed import is_periodic
 from femctrl.model.weak import FieldEquation, Term, velocity_equation
 
@@ -99,11 +99,32 @@ class FormScope(MeshScope):
     def _unconstrained(self, name: str) -> FieldEquation:
         field = self._from_forms(self._displacements.get(name, name))
         field = velocity_equation(field) if name in self._displacements else field
-        given = self._given[self._displacements.get(field.test, field.test)] | self._given[field.test]
-        is_held = total(part_of(field.test, boundary) for boundary, text in given.items() if not is_periodic(text))
+        is_held = ZERO
+        along_gradients = ZERO
+        siblings = self._model.components[self._field_of[field.test]]
+        for held in siblings:
+            for boundary, gradient in self._gradients(held).items():
+                if sum(each is not ZERO for each in gradient) > 1:
+                    reaction = gradient[siblings.index(field.test)] * variable(f"{held}@correction")
+                    along_gradients += only(part_of(held, boundary), reaction)
+                elif held == field.test:
+                    is_held += part_of(held, boundary)
         # The multiplier is only what the field's own flux lacks.
         reaction = self.outer * self.outward(field.fluxes) + variable(f"{field.test}@correction")
-        return replace(field, reactions=(Term(BOUNDARY, field.test, only(is_held, reaction)),))
+        return replace(field, reactions=(Term(BOUNDARY, field.test, only(is_held, reaction) + along_gradients),))
+
+    def _gradients(self, name: str) -> dict[str, list[Node]]:
+        """Return, by boundary, the derivatives in each of a vector's components of the value that this one is given.
+
+        A condition on several components reacts along that gradient, so that a wall may slip.
+        """
+        found = {}
+        for own in dict.fromkeys((self._displacements.get(name, name), name)):
+            siblings = self._model.components[self._field_of[own]]
+            for boundary, text in ((each, text) for each, text in self._given[own].items() if not is_periodic(text)):
+                residual = self._residual(own, boundary, text) if len(siblings) > 1 else ZERO
+                found[boundary] = [derivative(residual, variable(each)) for each in siblings]
+        return found
 
     def _from_forms(self, name: str) -> FieldEquation:
         """Return what the forms say for the test function of a component."""
@@ -151,7 +172,10 @@ class FormScope(MeshScope):
         if is_periodic(text):
             return ZERO
         key = f"plant.boundaries.{boundary}"
-        tree = self.require_inside(self.tree(text, key, equation=True), f"{key}, which gives a value,")
+        tree = self.tree(text, key, equation=True)
+        self.require_inside(
+            substitute(tree, dict.fromkeys(map(normal, self.axes), ONE)), f"{key}, which gives a value,"
+        )
         if name not in tree.free:
             raise ValueError(f"{key} determines nothing: it must constrain {name} there")
         return tree

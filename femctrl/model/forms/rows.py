@@ -15,6 +15,7 @@ from femctrl.model.scope import readings
 from femctrl.model.typed import is_periodic
 
 _LEFT_SIDE = re.compile(r"\s*(\w+)\s*(?:\[\s*(\d+)\s*\])?\s*=")
+_LAST_COMPONENT = re.compile(r".*\b(\w+)\s*\[\s*(\d+)\s*\](?!_)[^=]*=")  # of a condition on several
 
 
 class Row(NamedTuple):
@@ -78,7 +79,7 @@ class FormModel:
 
     def __init__(self, forms: Forms, context: Context) -> None:
         self._axes = axes = context.domain.axes
-        self._ranges = context.domain.ranges
+        self._domain = context.domain
         self.traced = forms.traced(context)
         self.elements: dict[str, FieldElement] = dict(forms.elements)
         self.components = {name: element.component_names(name) for name, element in forms.elements.items()}
@@ -161,7 +162,7 @@ class FormModel:
                 total(map(total, self._bilinear(kind, *pair))) for pair in ((one, other), (other, one))
             )
             changing = {name for name in forward.names if "@" not in name} - {*self._axes}
-            if changing or not vanishes(forward - backward, self._ranges, forward):
+            if changing or not vanishes(forward - backward, self._domain, forward):
                 return False
         return True
 
@@ -171,7 +172,7 @@ class FormModel:
         is_traced = all(each.op != "call" for each in walk(trees))
         if is_traced or names_of(trees).isdisjoint(names):
             return not names_of(trees).isdisjoint(names)
-        return not all(vanishes(substitute(tree, stretched) - tree, self._ranges) for tree in trees)
+        return not all(vanishes(substitute(tree, stretched) - tree, self._domain) for tree in trees)
 
 
 def given_values(
@@ -197,7 +198,7 @@ def _by_component(key: str, text: object, components: Mapping[str, tuple[str, ..
         raise ValueError(f'{key} must be an equation in quotes, such as "u = 0", not {checks.shown(text)}')
     if is_periodic(text):
         return {each: text for names in components.values() for each in names}
-    match = _LEFT_SIDE.match(text)
+    match = _LEFT_SIDE.match(text) or _LAST_COMPONENT.match(text)
     if not match or match[1] not in components:
         raise ValueError(
             f"{key} = {checks.shown(text)} must give a value, with one of {', '.join(components)} or a component of it "

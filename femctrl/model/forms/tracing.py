@@ -15,7 +15,8 @@ from femctrl.base import checks
 from femctrl.base.types import Array
 from femctrl.expressions.function import probing
 from femctrl.expressions.program import values_of
-from femctrl.expressions.tree import OPERATIONS, ZERO, Node, apply, call, constant, leaves, total, variable
+from femctrl.expressions.tree import OPERATIONS, STEPS, ZERO, Node, apply, call, constant, leaves, total, variable, walk
+from femctrl.model.domain import Domain
 
 #: NumPy's functions that a tree has under another name, or as a formula
 _FORMULAS: dict[str, Callable[..., Node]] = {
@@ -23,6 +24,7 @@ _FORMULAS: dict[str, Callable[..., Node]] = {
     **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: apply("where", a, b, 0)),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: apply("where", a, 1, b)),
     **dict.fromkeys(("logical_not", "invert"), lambda a: apply("where", a, 0, 1)),
+    **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda a, b: apply("where", a, apply("where", b, 0, 1), b)),
     "negative": lambda a: -a,
     "positive": lambda a: a,
     "reciprocal": lambda a: 1 / a,
@@ -107,6 +109,7 @@ def _elementwise(operation: Callable[..., Node], arrays: tuple[object, ...]) -> 
 
 
 _MOST_CALLS = 16  # of a form, each with its own t; a search for pulses passes all its times at once
+_INWARD = 1e-6  # of the way from a node to the centre of its cell
 _PROBES = 400  # points at which a form is tried on numbers
 
 
@@ -195,22 +198,54 @@ class _Names(Mapping[str, Any]):
     def __getattr__(self, name: str) -> object:
         return self[name]
 
+    def get(self, name: str, default: object = None) -> object:
+        return self[name] if name in self._form.w else default
 
-def integrands(form: Form, ranges: Mapping[str, tuple[float, float]]) -> dict[str, Node]:
-    """Return the factor of each variable of the tests, by its name; for a functional, its integrand under "".
 
-    ``ranges`` has the ends of the domain along each axis.
-    """
+def integrands(form: Form, domain: Domain) -> dict[str, Node]:
+    """Return the factor of each variable of the tests, by its name; for a functional, its integrand under ""."""
     tests = [each for test in form.tests for each in test.variables] or [variable("")]
     try:
         with probing():
             trees = {test.data: _traced(form, test) for test in tests}
+            is_traced = _agree_with_numbers(form, trees, domain)
     except MissingName:
         raise
     except Exception:  # if the fault is the form's own, it shows on numbers too
-        trees = None
-    trees = trees or _on_numbers(form, tests, ranges)
-    return {name: tree for name, tree in trees.items() if tree is not ZERO}
+        is_traced = False
+    found = trees if is_traced else _on_numbers(form, tests, domain)
+    return {name: tree for name, tree in found.items() if tree is not ZERO}
+
+
+def _agree_with_numbers(form: Form, trees: Mapping[str, Node], domain: Domain) -> bool:
+    """Return whether the trees give what the form does at random points, as they do not after a change in place."""
+    functions = [*form.trials, *(each for each in form.w.values() if isinstance(each, Argument))]
+    samples: dict[Node, Any] = _samples([each for own in functions for each in own.variables], domain, False)
+    samples |= {each: 0.5 for each in form.w.values() if isinstance(each, Node)}
+    factors = dict(zip(map(variable, trees), np.linspace(1, 2, len(trees)), strict=True))
+    shape = (1, _PROBES)
+    arguments = [
+        *(each.on_numbers(samples, shape) for each in form.trials),
+        *(each.on_numbers(factors, shape) for each in form.tests),
+    ]
+    own = np.asarray(form.on_numbers(arguments, samples, shape), float)
+    tree = total(factor * trees[test.data] for test, factor in factors.items())
+    traced = values_of([tree], {each.data: np.asarray(values, float) for each, values in samples.items()})[tree]
+    return not (abs(own - traced) > 1e-9 * np.nanmax(abs(own))).any()
+
+
+def fingerprint(form: Form) -> Node | None:
+    """Return a tree that changes with any Python variable that a form reads, or None if it is run on numbers."""
+
+    def symbols(given: Argument | Node) -> Symbols:
+        return Symbols.of(*given) if isinstance(given, Argument) else Symbols.of(given)
+
+    try:
+        with probing():
+            found = form.function(*map(symbols, (*form.trials, *form.tests)), _Names(form, symbols))
+        return as_tree(np.asarray(found, object).item())
+    except Exception:  # tracing it shows why
+        return None
 
 
 def _traced(form: Form, test: Node) -> Node:
@@ -230,8 +265,8 @@ class _Coefficient:
     trial: Node | None
     test: Node
     variables: tuple[Node, ...]
-    #: For a search for its jumps in t, since each sample is one call of the form
-    most_samples = 512
+
+    is_users = True
 
     def __call__(self, *values: Array) -> Array:
         shape = np.broadcast_shapes(*map(np.shape, values))
@@ -256,7 +291,9 @@ class _Coefficient:
         shape = (1, count)
         trials = [each.on_numbers({self.trial: 1.0} if self.trial else {}, shape) for each in form.trials]
         tests = [each.on_numbers({self.test: 1.0}, shape) for each in form.tests]
-        found = np.asarray(form.on_numbers([*trials, *tests], values, shape), float)
+        if (returned := form.on_numbers([*trials, *tests], values, shape)) is None:
+            raise ValueError(f"{form.key} returns nothing; end it with return")
+        found = np.asarray(returned, float)
         if found.shape not in (shape, ()):
             raise ValueError(
                 f"{form.key} must give one number at each point, but at {shape} points its result has the shape "
@@ -277,17 +314,21 @@ class _Noting(dict[Node, object]):
         return super().__getitem__(name)
 
 
-def _on_numbers(form: Form, tests: list[Node], ranges: Mapping[str, tuple[float, float]]) -> dict[str, Node]:
+def _on_numbers(form: Form, tests: list[Node], domain: Domain) -> dict[str, Node]:
     """Every function in ``w`` is an argument of each tree, since a branch of the form may read it."""
     functions = [each for given in form.w.values() if isinstance(given, Argument) for each in given.variables]
     scalars = [given for given in form.w.values() if isinstance(given, Node)]
-    samples = _Noting(_samples(functions, ranges) | dict.fromkeys(scalars, 0.5))
+    samples = _Noting(_samples(functions, domain, True) | dict.fromkeys(scalars, 0.5))
+    count = np.size(np.asarray(next(iter(samples.values()))))
     trials: list[Node | None] = [each for trial in form.trials for each in trial.variables]
     trials = trials or [None]
     pairs = [(trial, test) for test in tests for trial in trials]
     try:
         with probing():
-            found = {pair: _Coefficient(form, *pair, ()).at(samples, _PROBES) for pair in pairs}
+            found = {pair: _Coefficient(form, *pair, ()).at(samples, count) for pair in pairs}
+    except IndexError as error:
+        axes = ", ".join(domain.axes)
+        raise ValueError(f"{form.key} reads a component that there is not ({error}); the axes are {axes}") from error
     except Exception as error:
         if not isinstance(error, MissingName):
             error.add_note(f"This happened in {form.key}.")
@@ -303,18 +344,26 @@ def _on_numbers(form: Form, tests: list[Node], ranges: Mapping[str, tuple[float,
     return {name: total(terms) for name, terms in trees.items()}
 
 
-def _samples(variables: Sequence[Node], ranges: Mapping[str, tuple[float, float]]) -> dict[Node, Array]:
+def _samples(variables: Sequence[Node], domain: Domain, in_every_cell: bool) -> dict[Node, Array]:
+    """Return random values at random points, and if wanted also at the centre and near each node of every cell."""
     random = np.random.default_rng(0)
-    return {each: random.uniform(*ranges.get(each.data, (0.5, 1.5)), (1, _PROBES)) for each in variables}
+    low, high = np.transpose(domain.box)
+    points = random.uniform(low, high, (_PROBES, len(low)))
+    if in_every_cell and domain.mesh:
+        nodes = domain.mesh.arrays()["nodes"]
+        centres = nodes.mean(axis=1, keepdims=True)
+        points = np.vstack([points, centres[:, 0], *np.swapaxes(nodes + _INWARD * (centres - nodes), 0, 1)])
+    coordinates = dict(zip(domain.axes, points.T[:, None], strict=True))
+    return {each: coordinates.get(each.data, random.uniform(0.5, 1.5, (1, len(points)))) for each in variables}
 
 
-def vanishes(tree: Node, ranges: Mapping[str, tuple[float, float]], beside: Node = ZERO) -> bool:
-    """Return whether a tree is zero at many points and states, or mere rounding ``beside`` another."""
+def vanishes(tree: Node, domain: Domain, beside: Node = ZERO) -> bool:
+    """Return whether a tree is zero in every cell for random states, or mere rounding ``beside`` another."""
     if tree is ZERO:
         return True
-    variables = leaves([tree, beside])
-    samples = {each.data: values[0] for each, values in _samples(variables, ranges).items()}
-    samples |= {name: np.full(_PROBES, values[0]) for name, values in samples.items() if name == "t"}
+    may_be_masked = any(each.op in ("call", "where", *STEPS) for each in walk([tree]))
+    samples = {each.data: own[0] for each, own in _samples(leaves([tree, beside]), domain, may_be_masked).items()}
+    samples |= {name: np.full(len(values), values[0]) for name, values in samples.items() if name == "t"}
     samples |= {name: 1.0 * (values > 1) for name, values in samples.items() if name.startswith(("@in:", "@on:"))}
     with probing():
         values = values_of([tree, beside], samples)

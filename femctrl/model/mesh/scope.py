@@ -95,7 +95,7 @@ class MeshScope(Scope):
         name = str(boundary.data).partition(":")[2]
         if name not in self.domain.boundaries:
             raise ValueError(f"the second argument of flux must name a boundary: {listed(self.domain.boundaries)}")
-        self.supplies.add((flux.data.partition(":")[2], name))
+        self.supplies |= {(field, name) for field in self.fields if flux_of(field).data in flux.free}
         return over(BOUNDARY, only(on(name), self.on_boundary(flux)))
 
     def at(self, tree: Node, *position: Node) -> Node:

@@ -23,7 +23,7 @@ from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.base.types import Array
 from femctrl.model.domain import BOUNDARY, CELLS, OTHERS, OUTER, POINT, on, point_named
 from femctrl.model.equations import WeakEquations
-from femctrl.model.mesh.boundaries import AXIS, boundaries_with, condition, part_of
+from femctrl.model.mesh.boundaries import AXIS, boundaries_with, boundary_equation, condition, part_of
 from femctrl.model.scope import FORM_SIZE, normal
 from femctrl.model.weak import FieldEquation
 from femctrl.system.pencil import with_rows_scaled
@@ -173,7 +173,26 @@ class MeshLayout:
         for each in (each for each in (name, field.rate) if each in self.slices and boundaries_with(field, "periodic")):
             entries = np.ones(count), (np.arange(count), self.slices[each].start + own.twins)
             operators[f"{each}@twin"] = sparse.csr_array(entries, (count, self.size))
-        return region.extended(self._indicators(field, own.part[own.facets]), operators)
+        fixed = self._indicators(field, own.part[own.facets])
+        if any(name.startswith("@normal:") for name in boundary_equation(field, "value").names):
+            fixed |= self._mean_normals(space, own)
+        return region.extended(fixed, operators)
+
+    def _mean_normals(self, space: MeshSpace, own: _Constraints) -> dict[str, Array]:
+        """Return the normal at each held node: the mean over its facets on the same boundary, by their sizes."""
+        dofs, facets, local = self._nodes_on(space, np.flatnonzero(own.has_value))
+        normals = self._normals(self.facets.cells[facets], self.facets.numbers[facets], space.polynomials.nodes[local])
+        place = np.zeros(space.dofs, int)
+        place[own.dofs] = np.arange(len(own.dofs))
+        is_same = own.part[facets] == own.part[own.facets][place[dofs]]
+        sums = np.array([np.bincount(place[dofs], each * is_same, len(own.dofs)) for each in normals])
+        units = sums / (np.linalg.norm(sums, axis=0) + 1e-300)
+        return {normal(axis).data: each for axis, each in zip(self._equations.domain.axes, units, strict=True)}
+
+    def _normals(self, cells: Array, facets: Array, local: Array) -> Array:
+        """Return the outward normal times the facet's measure at a point of each cell, by Nanson's formula."""
+        inverse, determinants = inverted(self._space.jacobians(local[:, None], cells)[:, 0])
+        return np.einsum("pi,pij->jp", self._space.shape.normals[facets], inverse) * abs(determinants)
 
     def _on_facets(self, closed: int = 0) -> PointRegion:
         """Return the quadrature points of all facets on the boundary, where u_n is only the gradient's normal part."""
@@ -186,9 +205,7 @@ class MeshLayout:
         origins, sides = shape.facet_maps
         local = (origins[:, None] + points @ sides)[facets].reshape(-1, len(axes))
         region = self.points_in(cells.repeat(count), local)
-        inverse, determinants = inverted(space.jacobians(local[:, None], region.cells)[:, 0])
-        # Nanson's formula gives the normal, times the facet's measure.
-        normals = np.einsum("pi,pij->jp", shape.normals[facets].repeat(count, axis=0), inverse)
+        normals = self._normals(region.cells, facets.repeat(count), local)
         lengths = np.linalg.norm(normals, axis=0)
         fixed = {normal(axis).data: each / lengths for axis, each in zip(axes, normals, strict=True)}
         for name, marks in space.tree.roots.boundaries.items():
@@ -198,9 +215,8 @@ class MeshLayout:
         for field, own in zip(self._equations.fields, self._constraints, strict=True):
             fixed |= self._indicators(field, own.part.repeat(count))
             operators[f"{field.name}_n"] = region.normal_slope(field.name, outer * normals / lengths)
-        stretch = lengths * abs(determinants)
-        fixed[FORM_SIZE.data] = stretch ** (1 / (len(axes) - 1)) if len(axes) > 1 else 0 * stretch
-        areas = stretch * np.tile(weights, len(cells))
+        fixed[FORM_SIZE.data] = lengths ** (1 / (len(axes) - 1)) if len(axes) > 1 else 0 * lengths
+        areas = lengths * np.tile(weights, len(cells))
         # A facet inside comes once for each side.
         return region.extended(fixed, operators, areas * (1 + outer) / 2)
 
