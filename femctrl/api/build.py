@@ -189,6 +189,7 @@ def _law_of(plant: BasePlant, values: Section) -> Any:
         raise ValueError(f"controller.{stray[0]} is given, but controller.law is not")
     name = section.get("law", "none")
     law = _designed(plant, name, section, nested(values, "plant").get("initial")) if isinstance(name, str) else name
+    law = law.as_a_model(section["designed_for"]) if "designed_for" in section and isinstance(law, Law) else law
     law = LinearController(law).joined_to(plant) if is_linear_system(law) else law
     if "observer" in section:
         options = {

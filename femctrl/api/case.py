@@ -106,7 +106,7 @@ class Case:
         plant, initial = started_at(required_plant(plant), initial)
         mesh = {} if mesh_among(options)[0] is not None else {"mesh": plant.mesh}
         given = options | mesh | {"initial": initial, "t_end": t_end, "controller": controller}
-        return cls(build.plant_values(plant) | _keys_for(plant, given))._keeping(controller)
+        return cls(build.plant_values(plant) | _keys_for(plant, given)).keeping(controller)
 
     def with_law_fixed(self) -> Self:
         """Return a copy whose law stays designed for the plant as it is now, whatever is set later."""
@@ -119,7 +119,7 @@ class Case:
         fixed._values = self._values | {"controller.model": model}
         return fixed
 
-    def _keeping(self, controller: object) -> Self:
+    def keeping(self, controller: object) -> Self:
         """Return a copy that has this very controller, until one of its own keys is set."""
         fixed = self.with_law_fixed()
         if model := fixed._values.get("controller.model"):
@@ -133,7 +133,7 @@ class Case:
             return self
         replaced = [key for key in self._values if key.startswith("controller.") and "controller" in options]
         changed = self.set(dict.fromkeys(replaced)).set(_keys_for(self.plant(), options))
-        return changed._keeping(options["controller"]) if "controller" in options else changed
+        return changed.keeping(options["controller"]) if "controller" in options else changed
 
     def plant(self) -> BasePlant:
         """Return its plant, on its first mesh."""

@@ -105,6 +105,12 @@ class Law:
                 "give the plant that domain"
             )
 
+    def as_a_model(self, parameters: Section) -> Self:
+        """Return it marked as designed for these parameters, which need not be those of the plant that it meets."""
+        law = copy(self)
+        law.keys = self.keys | {"designed_for": dict(parameters)}
+        return law
+
     def unforced(self, measurement: Measurement) -> float:
         """Return the dV/dt that it expects with no input."""
         return measurement.unforced(self.assumed_diffusion)

@@ -8,6 +8,7 @@ from femctrl.control.protocol import Controller, Formula, Law, Prescribed
 from femctrl.control.sampled import Hold, Sampled
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.kinds import has_extremes
+from femctrl.expressions.tree import names_of
 from femctrl.model.base import BasePlant
 from femctrl.model.equations import WeakEquations
 from femctrl.model.loop import Closure
@@ -51,7 +52,7 @@ def wired(plant: BasePlant, given: object) -> Wiring:
         is_digital = isinstance(controller, Sampled) and not controller.options["continuous_states"]
         taps = frozenset(["readings"] * is_digital)
         equations = plant.equations_under(Closure(parts, formula, continuous, power=power, taps=taps))
-    if isinstance(law, Prescribed) and not equations.law.is_prescribed:
+    if isinstance(law, Prescribed) and not names_of(equations.law.formulas) <= {"t"}:
         raise ValueError("a prescribed value may use t, the parameters and the tables; feedback goes in a formula")
     if (
         isinstance(controller, Sampled)

@@ -67,8 +67,11 @@ class PythonFunction:
     ``lone_name`` is that of its one argument, where a user may have expected the measurement in its place.
     """
 
-    #: Its features can be found only by sampling it.
-    is_users = True
+    @property
+    def is_users(self) -> bool:
+        """Whether it is the user's own, so that its features can be found only by sampling it."""
+        own = getattr(self.source, "func", self.source)
+        return not str(getattr(own, "__module__", "")).startswith("femctrl.")
 
     def __init__(self, source: Callable[..., Any], key: str, lone_name: str | None = None) -> None:
         self.source = source

@@ -135,7 +135,7 @@ def _sampled(function: Node, ranges: Mapping[str, tuple[float, float]]) -> Array
     count = _SAMPLES[len(axes)]
     lines = [np.linspace(*ranges[axis], count) for axis in axes]
     given: dict[str, Array] = {name: np.ones(1) for name in function.names}
-    given |= dict(zip(axes, np.meshgrid(*lines, indexing="ij", sparse=True), strict=True))
+    given |= dict(zip(axes, np.meshgrid(*lines, indexing="ij"), strict=True))
     given["t"] = np.full(1, np.mean(ranges.get("t", 0.0)))
     with probing(), suppress(ValueError, KeyError):
         values = np.nan_to_num(

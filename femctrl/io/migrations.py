@@ -66,6 +66,11 @@ def _from_4(stored: StoredRun) -> StoredRun:
     case = stored.summary["case"]
     if "sample_period" in case["controller"]:
         case["controller"]["continuous_states"] = True
+    state = stored.summary["state"]
+    if state.get("past"):  # its keys are digests of the signals, which may be written anew below
+        state["past"] = {
+            f"{k} by {key.partition(' by ')[2]}": own for k, (key, own) in enumerate(state["past"].items())
+        }
     plant = case["plant"]
     own = [name for part in (case, plant, case["controller"]) for key in _NAMING for name in part.get(key) or ()]
 

@@ -187,11 +187,11 @@ class Plant(BasePlant):
 
 def _line_equations(plant: Plant, closure: Closure | None) -> WeakEquations:
     """Equal plants under equal laws share them, since a study builds both anew for every run."""
-    parts, formula, continuous, *_ = closure or Closure()
+    parts, formula, *others = closure or Closure()
     tree = formula if isinstance(formula, Node) and all(each.op != "call" for each in walk([formula])) else None
     if plant.tables:  # their rows would make a long key
         return line_equations(plant.declaration, closure)
-    text = repr(text_of([plant.arguments, closure and vars(parts), None if tree else formula, continuous]))
+    text = repr(text_of([plant.arguments, closure and vars(parts), None if tree else formula])) + repr(others)
     if PYTHON_OBJECT in text:
         return line_equations(plant.declaration, closure)
     if (found := _PARSED.get((text, tree))) is None:

@@ -173,7 +173,7 @@ class StepJudge:
         scale = allowance.scale  # which keeps the squares from underflowing
         V = max(largest(read.readings[:, 0]) / scale / scale, _LEAST_ENERGY * read.system.volume)
         lost = State(read.system, step.times[0], highest_mode / scale).read([read.system.equations.energy.V]).item() / V
-        of_balance = math.sqrt(lost / (_BALANCE_SHARE * allowance.tolerance))
+        of_balance = math.sqrt(abs(lost) / (_BALANCE_SHARE * allowance.tolerance))
         return max(worst / self._allowed_estimate(step, allowance.tolerance), of_balance)
 
     def _surviving_ratio(self, read: StepReadings, allowance: Allowance, steps: int) -> float:

@@ -239,7 +239,7 @@ class Memory:
         self._t = accepted.end.t
 
     def stored(self) -> Entries:
-        """As a run folder keeps it. Each past is known by its signal and its lag."""
+        """As a run folder keeps it. Each past is known by its signal and its lag, or in old runs by its place."""
         return {
             _signature(delay): {
                 "start": past.start,
@@ -255,8 +255,9 @@ class Memory:
         """Take over the memory of a run that has come to this time."""
         self._t = t
         arrivals = []
-        for name, (delay, past) in self._pasts.items():
-            if (own := (stored or {}).get(_signature(delay))) is None:
+        for k, (name, (delay, past)) in enumerate(self._pasts.items()):
+            known = stored or {}
+            if (own := known.get(_signature(delay), known.get(f"{k} by {delay.lag!r}"))) is None:
                 raise ValueError(
                     f"the run has not kept the past of what is now delayed by {delay.lag:g}; "
                     "it can be continued only with the delays that it was made with"

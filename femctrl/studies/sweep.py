@@ -212,8 +212,9 @@ class _Store:
         self.earlier: dict[str, Entries] = {}
         self._due = 0.0
         if self.folder:
-            self.folder.claim([*Sweep.file_names(figures), _JOURNAL])
+            self.folder.check([*Sweep.file_names(figures), _JOURNAL])
             self.folder.remove(Sweep.file_names(figures))
+            self.folder.claim([*Sweep.file_names(figures), _JOURNAL])
             with contextlib.suppress(FileNotFoundError):
                 for line in (self.folder.path / _JOURNAL).read_bytes().splitlines():
                     with contextlib.suppress(

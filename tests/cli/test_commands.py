@@ -39,7 +39,7 @@ def test_compare_and_a_later_run_without_it(tmp_path, capsys):
     assert float(rows(out / "history.csv")[-1]["V"]) == pytest.approx(15336.9995, rel=1e-7)
     assert "blow_up" in capsys.readouterr().out
     assert main(["run", "rescue", *SHORT]) == 0
-    expected = "fields.npz frames history.csv overview.png solution.pvd spacetime.vtu summary.json view.py"
+    expected = "fields.npz frames history.csv open-loop overview.png solution.pvd spacetime.vtu summary.json view.py"
     assert sorted(path.name for path in out.iterdir()) == [".femctrl.json", *expected.split()]
 
 

@@ -82,11 +82,11 @@ def unstable(lam=10, reaction="lam*u"):
 def test_a_fixed_design_fails_where_its_decay_is_used_up(tmp_path):
     """The kernel is the same for any lam + decay, so a further reaction takes from the target's decay."""
     case = fc.Case.of(unstable(), "cos(pi*x/2)", 0.1, fc.Backstepping(unstable(), decay=2))
-    anew = fc.sweep(case, {"parameters.lam": [20]}, by="stability")
+    anew = fc.sweep(case.set({"controller.redesign": True}), {"parameters.lam": [20]}, by="stability")
     assert anew["growth_rate"] == approx(-2 - np.pi**2 / 4, rel=1e-4) and "designed anew" in str(anew)
-    fixed = case.set({"controller.designed_for": {"lam": 10}, "parameters.lam": 20})
+    fixed = case.set({"parameters.lam": 20})
     swept = fc.sweep(fixed, {"parameters.lam": [20]}, by="stability")
-    assert swept["growth_rate"] == approx(8 - np.pi**2 / 4, rel=1e-4) and "designed anew" not in str(swept)
+    assert swept["growth_rate"] == approx(8 - np.pi**2 / 4, rel=1e-4) and "not designed anew" in str(swept)
     later = fc.load(fixed.run().export(tmp_path, figures=None)).resume(1)
     t, V = later.history["t"], later.history["V"]
     assert np.polyfit(t[t > 0.7], np.log(V[t > 0.7]), 1)[0] == approx(16 - np.pi**2 / 2, rel=1e-3)

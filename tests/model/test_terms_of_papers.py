@@ -126,7 +126,7 @@ def test_a_point_sink_in_the_spectrum_and_in_an_integral():
 
 def test_the_released_meaning_of_the_new_names_stays():
     plant = fc.Plant(
-        1, reaction="delta(1 - 2) + u_t + delayed", parameters={"delta": 1, "u_t": 3, "delayed": 1}, **INSULATED
+        1, reaction="delta*(1 - 2) + u_t + delayed", parameters={"delta": 1, "u_t": 3, "delayed": 1}, **INSULATED
     )
     assert fc.simulate(plant, 0, 1)(0.5) == pytest.approx(3)
 

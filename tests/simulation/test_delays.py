@@ -22,7 +22,7 @@ def stepped(t, gain=1.0, lag=1.0):
 
 
 def lumped(gain=1, lag=1, plant=INSULATED, **changes):
-    reaction = f"-{gain}*delayed(integral(u), {lag})"
+    reaction = f"-{gain}*delayed(integral(u), {lag}, 0)"
     return fc.Case(
         {"plant": {"diffusion": 1, "reaction": reaction, "initial": 1} | plant, "solve.t_end": 7.3} | changes
     )
@@ -86,7 +86,7 @@ def test_a_late_relay_swings_with_four_lags():
 
 
 def test_a_python_law_reads_a_delayed_output():
-    plant = fc.Plant(1, reaction="v", outputs={"late": "delayed(integral(u), 1)"}, **INSULATED)
+    plant = fc.Plant(1, reaction="v", outputs={"late": "delayed(integral(u), 1, 0)"}, **INSULATED)
     assert fc.simulate(plant, 1, 3.5, lambda m: -m["late"], frames=2)(0.5) == pytest.approx(stepped(3.5), abs=1e-6)
     with pytest.raises(ValueError, match="declare it as an output"):
         fc.simulate(plant, 1, 1, lambda m: m["delayed(V, 2)"])
@@ -158,3 +158,12 @@ def test_linearize_has_the_delay_and_lqr_refuses_it():
 def test_refusals(reaction, cause):
     with pytest.raises(ValueError, match=cause):
         fc.simulate(fc.Plant(1, reaction=reaction), 1, 1)
+
+
+def test_before_its_lag_a_signal_has_its_first_value_with_the_inputs_at_zero(tmp_path):
+    outputs = {"late": "delayed(integral(u) + 5*v, 1)"}
+    plant = fc.Plant(1, reaction="v", outputs=outputs, **INSULATED)
+    for law in (fc.Prescribed(2), fc.Sampled(fc.Formula("2 + 0*V"), 0.1)):
+        run = fc.load(fc.simulate(plant, 300, 0.5, law).export(tmp_path, figures=None)).resume(1.25)
+        assert run.history["late"][run.history["t"] < 1] == pytest.approx(300)
+        assert run.history["late"][-1] == pytest.approx(310.5)

@@ -166,9 +166,11 @@ def _argument_columns(header: list[str], data: list[Line], name: str, column: Co
     if len(times) == 1:
         return times
     first = filled[len(filled) == 2 and own == filled[:1] and not isinstance(column, int)]
-    is_index = header[:1] == [""] and len(filled) == 3  # as pandas and R write them
-    if is_index and not times and abs(np.diff(np.sign(np.diff(_values(data, (filled[1],))[0])))).sum() == 0:
-        return [filled[1]]
+    if header[:1] == [""] and not times:  # an index, as pandas and R write it
+        if len(filled) == 2 or not all(cells[0].isdecimal() for _, cells in data):
+            return [first]
+        if len(filled) == 3 and not np.diff(np.sign(np.diff(_values(data, (filled[1],))[0]))).any():
+            return [filled[1]]
     if times or (len(filled) > 2 and header) or (len(header) > 2 and _counts_rows(data)):
         choices = ", ".join(checks.shown(each) for each in header if each)
         raise ValueError(f"it is not clear which column has the times; tables.{name}.argument can be {choices}")

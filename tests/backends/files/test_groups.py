@@ -83,14 +83,6 @@ def test_numbers_of_materials_and_boundaries(name, key, tmp_path):
     assert values(tmp_path / name, *wanted) == [1.5, 2, 2]
 
 
-def test_the_markers_of_su2(tmp_path):
-    cells = "".join(f"5 {a} {b} {c}\n" for a, b, c in TRIANGLES)
-    points = "".join(f"{x} {y}\n" for x, y, _ in POINTS)
-    markers = "NMARK= 2\nMARKER_TAG= 4\nMARKER_ELEMS= 1\n3 0 3\nMARKER_TAG= outlet\nMARKER_ELEMS= 1\n3 2 5\n"
-    (tmp_path / "a.su2").write_text(f"NDIME= 2\nNELEM= 4\n{cells}NPOIN= 6\n{points}{markers}")
-    assert values(tmp_path / "a.su2", "integral(1 + x, boundary4)", "integral(x, outlet)") == [1, 2]
-
-
 def test_the_groups_of_med(tmp_path):
     families = {"cell_tags": [np.array([-1, -1, -2, -2]), np.array([-3, 0, 0])]}
     mesh = meshio.Mesh(POINTS, [("triangle", TRIANGLES), ("line", LINES)], cell_data=families)

@@ -74,13 +74,13 @@ def test_a_blow_up_of_another_component_is_named():
 
 @pytest.mark.parametrize("period", [None, 0.1])
 def test_a_python_law_with_a_declared_state(period):
-    # The mean obeys m′ = v, and q′ = m moves continuously.
+    # The mean obeys m′ = v, and q′ = m reads it at the samples.
     plant = fc.Plant(1, left="u_x = 0", right="u_x = v", outputs={"mean": "integral(u)"})
     law = fc.Formula(
         lambda m: -2 * m["mean"] - 3 * m.states["q"], states={"q": {"rate": lambda mean: mean, "initial": 0}}
     )
     run = fc.simulate(plant, 1, 1, law if period is None else fc.Sampled(law, period), frames=2)
-    step = linalg.expm(0.1 * np.array([[-2, -3], [1, 0]])) if period is None else np.array([[0.8, -0.3], [0.09, 0.985]])
+    step = linalg.expm(0.1 * np.array([[-2, -3], [1, 0]])) if period is None else np.array([[0.8, -0.3], [0.1, 1]])
     assert [run.history[name][-1] for name in ("mean", "q")] == pytest.approx(
         np.linalg.matrix_power(step, 10)[:, 0], rel=2e-6
     )

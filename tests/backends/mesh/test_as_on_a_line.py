@@ -117,7 +117,7 @@ def test_lqr_gives_a_users_basis_the_input_of_the_line():
 def test_a_laws_states_are_integrated_in_a_users_loop(basis):
     plant = fc.Plant(1, boundaries={"others": "u_n = v"} if basis is BASIS else None)
     pid = fc.PID("integral(u)", set_point=1, kp=2, ki=3)
-    hold = fc.Sampled(pid, 0.5).start()
+    hold = fc.Sampled(pid, 0.5, continuous_states=True).start()
     inputs = [hold(fc.measure(plant, basis, t + basis.zeros(), t)) for t in (0, 0.5, 1)]
     assert inputs == pytest.approx([2 * (1 - t) + 3 * (t - t**2 / 2) for t in (0, 0.5, 1)], rel=1e-6)
     assert pid(fc.measure(plant, basis, basis.zeros())) == pytest.approx(2)

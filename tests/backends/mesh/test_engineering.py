@@ -69,8 +69,9 @@ def test_fluxes_and_normals_on_a_line():
 
 def test_a_users_own_names_keep_their_meaning():
     parameters = {"n_x": 2, "flux": 3, "left": 5, "u_tt": 7}
-    with pytest.warns(UserWarning, match="flux\\*u"):
-        plant = fc.Plant(1, parameters=parameters, outputs={"y": "n_x*left*u_tt*integral(flux(u))"})
+    with pytest.raises(ValueError, match="both your name and a function's"):
+        fc.Plant(1, parameters=parameters, outputs={"y": "integral(flux(u))"})
+    plant = fc.Plant(1, parameters=parameters, outputs={"y": "n_x*left*u_tt*integral(flux*u)"})
     assert outputs(plant, "x*(1 - x)")["y"] == pytest.approx(35)
 
 
@@ -89,7 +90,7 @@ def test_a_tube_conducts_as_the_logarithm():
     sides = {"left": "flux(u) = 1", "right": "u = 0", "others": "u_n = 0"}
     plant = fc.Plant(1, domain=[[1, 2], [0, 1]], geometry="cylinder", boundaries=sides, outputs={"q": "flux(u, right)"})
     run = fc.simulate(plant, 0, 10, frames=2)
-    assert [run([1.5, 0.3]), run.history["q"][-1]] == pytest.approx([np.log(2 / 1.5), -0.5], rel=2e-4)
+    assert [run([1.5, 0.3]), run.history["q"][-1]] == pytest.approx([np.log(2 / 1.5), -2 * np.pi], rel=2e-4)
 
 
 def test_a_peak_crosses_two_pairs_of_periodic_sides(tmp_path):

@@ -47,7 +47,7 @@ def test_what_loggers_write(text, tmp_path):
     [
         ("t,size µm,b\n0,10,1\n600,12,1", {"column": "size µm"}, [0, 600]),
         ("t,Sensor #1,Sensor #2\n0,1,10\n600,1,12", {"column": "Sensor #2"}, [0, 600]),
-        ("depth,T,air\n0,5,10\n1,7,12", {}, [0, 1]),
+        ("depth,T,air\n0,5,10\n1,7,12", {"argument": "depth"}, [0, 1]),
         ("t,T,air\n0,5,10\n1,7,12", {"argument": "T"}, [5, 7]),
         ("t,air\n1,10\n10³,12", {}, [1, 1000]),
         ("elapsed,air\n0:05:00,10\n0:10:00,12", {}, [300, 600]),

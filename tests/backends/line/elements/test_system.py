@@ -20,10 +20,10 @@ PLANTS = {
         "diffusion": "2 + x*u + u_x^2",
         "capacity": lambda x, u: 1 + x * u**2,
         "convection": "x*u*v",
-        "reaction": "u*integral(u*at(u, 1.3)) + at(u_x, 2) + V",
+        "reaction": "u*total(u*at(u, 1.3)) + at(u_x, 2) + V",
         "geometry": "sphere",
         "left": "u_x = u^4",
-        "right": "integral(u) = 1",
+        "right": "total(u) = 1",
     },
     "system": {
         "diffusion": "1/s^2",
