@@ -21,6 +21,7 @@ from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, Initial
 from femctrl.model.base import BasePlant, required_plant
 from femctrl.simulation.driver import Driver
 from femctrl.simulation.record import Record
+from femctrl.simulation.reduced import ReducedSimulation
 from femctrl.simulation.simulation import Simulation
 from femctrl.system.backend import Backend, InitialData
 from femctrl.system.settings import Settings, keywords_in
@@ -117,7 +118,7 @@ class Setup:
         )
 
     def simulation(self, wiring: Wiring, spare_frames: int = 0) -> Simulation:
-        return Simulation(wiring, self.backend, self.settings, self.checked_alpha, spare_frames)
+        return ReducedSimulation(wiring, self.backend, self.settings, self.checked_alpha, spare_frames)
 
     def summary(self, simulation: Simulation, record: Record, controller: Controller | None, own: Section) -> Entries:
         """``own`` has the keys of the case that only the caller knows, by section."""

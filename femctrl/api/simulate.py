@@ -69,6 +69,8 @@ def simulate(
         Stop when max |u| reaches this. By default a million times the data, raised while the growth is bounded.
     step, stages
         A fixed time step in place of error control, and the number of Radau stages.
+    reduce
+        False runs a linear plant on its whole mesh, and not on a small model of it.
     max_steps
         Attempted steps after which the solver gives up.
     x_breaks, t_breaks
@@ -176,10 +178,10 @@ class Stepper:
             simulation.hold(inputs)
             for t in (t for t in simulation.settings.times if self.t < t <= target):
                 simulation.advance(t)
-                simulation.recorder.keep_frame()
+                simulation.keep_frame()
             simulation.advance(target)
             if keep:
-                simulation.recorder.keep_frame()
+                simulation.keep_frame()
         return self.measure()
 
     def result(self) -> Run:

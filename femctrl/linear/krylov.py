@@ -8,6 +8,7 @@ dynamical systems*. No library has this for an operator that is known only by it
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -98,10 +99,14 @@ class Projection:
         first = len(self.loop.pencil.order)
         block = self._add(self._responses)
         self._add(np.eye(self.loop.pencil.states, len(scales), first))
-        for _ in range(2 * _MOMENTS):
-            block = self._add(block)
+        self._block = block
+        self._deepen(2 * _MOMENTS)
         self._loads = loads
         self._random = 0
+
+    def _deepen(self, moments: int) -> None:
+        for _ in range(moments):
+            self._block = self._add(self._block)
 
     @property
     def order(self) -> int:
@@ -168,8 +173,11 @@ class Projection:
             return True
         return self.order > order
 
-    def refine(self, assess: Callable[[], Miss], most_order: int = _MOST_ORDER) -> bool:
-        """Expand where the model is worst, until it is good everywhere. Return whether that has been reached."""
+    def refine(self, assess: Callable[[], Miss], most_order: int = _MOST_ORDER, deeper: int = 0) -> bool:
+        """Expand where the model is worst, until it is good everywhere. Return whether that has been reached.
+
+        The first so many ``deeper`` rounds take more moments from the first factors, which costs no new ones.
+        """
         while not self.is_exact:
             points, excess, loads = assess()
             excess = np.nan_to_num(excess, nan=np.inf)
@@ -177,7 +185,10 @@ class Projection:
                 break
             if self.order > min(most_order, self.most_order):
                 return False
-            if not self.expand(complex(points[excess.argmax()]), loads):
+            if (deeper := deeper - 1) >= 0:
+                with suppress(_Indefinite):
+                    self._deepen(_MOMENTS)
+            elif not self.expand(complex(points[excess.argmax()]), loads):
                 break  # it is exact there, and the error is rounding
         return True
 

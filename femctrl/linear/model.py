@@ -19,7 +19,7 @@ from femctrl.system.system import State
 #: Applies (σ M − J)⁻¹ to each row
 Solver: TypeAlias = Callable[[Array], Array]
 
-_OFF_CENTRE = 0.7313  # of a natural rate, so that no eigenvalue lies on the shift
+OFF_CENTRE = 0.7313  # of a natural rate, so that no eigenvalue lies on the shift
 _NEAR_ZERO = 1e-6  # of the slowest natural rate
 _INVERSE_ITERATIONS = 6
 _ROUNDING = 1e-15  # of a matrix's entries, with a margin
@@ -49,7 +49,7 @@ def gradient(state: State, scalar: Node) -> Array:
 
 
 class Linearisation:
-    """``law`` has the loop's Python law, if it has one. Vectors are rows.
+    """``law`` has the loop's Python law, if it has one. Unless it ``is_cut``, it has no channels. Vectors are rows.
 
     Attributes
     ----------
@@ -59,7 +59,7 @@ class Linearisation:
         Whether the law feeds each channel: an input, or the tap through which the controller reads it.
     """
 
-    def __init__(self, state: State, law: ClosedSystem | None = None) -> None:
+    def __init__(self, state: State, law: ClosedSystem | None = None, is_cut: bool = True) -> None:
         self.state = state
         system = state.system
         equations = system.equations
@@ -68,13 +68,13 @@ class Linearisation:
         self._closed = system.pencil(state.t, state.y, equations.law.formulas if is_typed else ())
         self._law = LawGradient(law, state.t, state.y) if law else None
         delays = equations.delays if law else equations.acting_delays
-        self.channels = [*inputs, *equations.taps, *(delay.name for delay in delays)]
+        self.channels = [*inputs, *equations.taps, *(delay.name for delay in delays)] * is_cut
         self.lags = np.array([0.0] * (len(self.channels) - len(delays)) + [delay.lag for delay in delays])
         sources = {tap: tree.data for tap, tree in equations.taps.items() if tree.data in inputs}
         self._sources = [self.channels.index(sources.get(name, name)) for name in self.channels]
         self.is_command = np.array(self._sources) < len(inputs)
-        self._places = np.array([system.layout.places[name] for name in self.channels])
-        self._rows = np.array([row_of(self._closed, place) for place in self._places])
+        self._places = np.array([system.layout.places[name] for name in self.channels], int)
+        self._rows = np.reshape([row_of(self._closed, place) for place in self._places], (-1, len(state.y)))
         self.pencil = self._closed.opened(self._places)
         self.loads = np.zeros((len(self._places), len(state.y)))
         self.loads[np.arange(len(self._places)), self._places] = 1
@@ -108,7 +108,7 @@ class Linearisation:
         length = self.state.system.space.length
         pairs = zip(self.state.transport(), self.state.system.equations.traits, strict=True)
         carried = [each.speed.max() / length + each.rate for each, field in pairs if not field.is_algebraic]
-        return _OFF_CENTRE * max([1 / self.state.time_scale(), *carried])
+        return OFF_CENTRE * max([1 / self.state.time_scale(), *carried])
 
     @cached_property
     def fastest(self) -> float:

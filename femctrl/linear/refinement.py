@@ -36,12 +36,13 @@ def settled(
     rest: Callable[[System, State], State],
     examine: Callable[[State, Value | None], Finding[Value]],
     most_unknowns: int,
+    limit: int | None = None,
 ) -> Finding[Value]:
     """Return the finding on the first mesh that confirms the one before, or on the last that the unknowns allow.
 
     ``rest`` gives the steady state of a finer system from that of the last, and ``examine`` takes it with the last
     value. The mesh is refined where a finding needs it. But that confirms nothing where the mesh has stayed as it was,
-    so the last step refines it everywhere.
+    so the last step refines it everywhere. That step may pass ``most_unknowns``, up to any ``limit``.
     """
     found = examine(first, None)
     is_uniform = False
@@ -55,7 +56,7 @@ def settled(
             break
         if is_last:
             system, is_next_uniform = meshes.finer(state.system, None)
-            if meshes.unknowns(system) > _TO_CONFIRM * most_unknowns * (1 + (not level)):
+            if meshes.unknowns(system) > (limit or _TO_CONFIRM * most_unknowns * (1 + (not level))):
                 break
         is_uniform = is_next_uniform
         found = examine(rest(system, state), found.value)

@@ -78,7 +78,7 @@ class Driver:
         for t, is_sample, is_frame in zip(*(each.tolist() for each in stops), strict=True):
             simulation.advance(t)
             if is_frame:
-                simulation.recorder.keep_frame()
+                simulation.keep_frame()
             if is_sample:
                 self._sample()
 

@@ -37,6 +37,7 @@ class Totals:
     events: dict[str, Entries] = field(default_factory=dict)  # each one's count, and whether it holds at the end
     last_event: float | None = None
     least_event_interval: float | None = None
+    reduced: Entries | None = None  # the order and the estimated error of the small model that the run was made on
     past: Entries | None = None  # of the delayed signals, as far back as their lags
 
     def add_cautions(self, cautions: Cautions) -> None:

@@ -16,7 +16,7 @@ from femctrl.simulation.attempt import Accepted
 from femctrl.simulation.record import Record, Totals
 from femctrl.system.field import Frame
 from femctrl.system.system import State
-from femctrl.timestep.radau import Step, Tableau
+from femctrl.timestep.radau import Step
 
 #: The first readings. The inputs follow, and then the states and the outputs.
 BALANCE = ("V", "ux", "Phi", "G", "flux_power", "captured", "alpha", "sigma")
@@ -30,7 +30,7 @@ class Trace:
         self.names = list(names)
         self.integrals = np.zeros(len(names))
         self._ends: list[float] = []
-        self._steps: list[tuple[float, Tableau, Array]] = []
+        self._spans: list[tuple[float, Array, Array]] = []
 
     def __call__(self, row: Mapping[str, float]) -> None:
         """It needs no rows of the history."""
@@ -39,7 +39,14 @@ class Trace:
         """Take the outputs (columns) at a step's start and at its stages."""
         self.integrals += step.dt * step.tableau.b @ values[1:]
         self._ends.append(step.times[-1])
-        self._steps.append((step.dt, step.tableau, values))
+        self._spans.append((step.dt, step.tableau.points, values))
+
+    def add_spans(self, starts: Array, ends: Array, shares: Array, values: Array) -> None:
+        """Take the outputs by share, span and name, at the same shares of each of many spans."""
+        weights = np.linalg.solve(np.vander(shares, increasing=True).T, 1 / np.arange(1, len(shares) + 1))
+        self.integrals += np.einsum("q,s,qsn->n", weights, ends - starts, values)
+        self._ends += ends.tolist()
+        self._spans += [(dt, shares, own) for dt, own in zip(ends - starts, values.swapaxes(0, 1), strict=True)]
 
     def at(self, name: str, times: Array) -> Array:
         """Return an output at these times, from the polynomial of each one's step. At a jump it is that before."""
@@ -47,10 +54,10 @@ class Trace:
         numbers = np.searchsorted(self._ends, times * (1 - 1e-12)).clip(max=len(self._ends) - 1)
         found = np.empty(len(times))
         for number in np.unique(numbers):
-            dt, tableau, values = self._steps[number]
+            dt, shares, values = self._spans[number]
             fractions = 1 + (times[numbers == number] - self._ends[number]) / dt
-            found[numbers == number] = values[0, column] + tableau.interpolation(fractions) @ (
-                values[1:, column] - values[0, column]
+            found[numbers == number] = np.vander(fractions, len(shares)) @ np.linalg.solve(
+                np.vander(shares), values[:, column]
             )
         return found
 
@@ -85,7 +92,12 @@ class Recorder:
     """
 
     def __init__(
-        self, equations: WeakEquations, readings: Mapping[str, Node], tolerance: float, spare_frames: int
+        self,
+        equations: WeakEquations,
+        readings: Mapping[str, Node],
+        tolerance: float,
+        spare_frames: int,
+        watcher: Callable[[Row], None] | None = None,
     ) -> None:
         self._equations = equations
         self._readings = readings
@@ -100,7 +112,7 @@ class Recorder:
         self._add_events()
         self.frames: list[Frame] = []
         self.latest: Frame
-        self._watcher: Callable[[Row], None] | None = None
+        self.watcher = watcher
         self._initial_V = 0.0
         self._closed = array("d")
         self._now: Row | None = None  # the last step's row, which is ``row`` unless that step was too short to move t
@@ -117,7 +129,7 @@ class Recorder:
 
     def report_to(self, watcher: Callable[[Row], None] | None) -> None:
         """Have this function called with each row once it is closed."""
-        self._watcher = watcher
+        self.watcher = watcher
 
     def _read(self, state: State, readings: list[float]) -> Row:
         row = dict(zip(self._readings, readings, strict=True))
@@ -191,9 +203,9 @@ class Recorder:
             self.row = row
             self.latest = accepted.frame
             self._is_provisional = accepted.is_provisional
-        if isinstance(self._watcher, Trace):
-            columns = [list(self._readings).index(name) for name in self._watcher.names]
-            self._watcher.add(step, accepted.readings[:, columns])
+        if isinstance(self.watcher, Trace):
+            columns = [list(self._readings).index(name) for name in self.watcher.names]
+            self.watcher.add(step, accepted.readings[:, columns])
         totals.steps += 1
         totals.max_dofs, totals.peak_input = max(totals.max_dofs, accepted.unknowns), max(totals.peak_input, peak_input)
         totals.captured |= accepted.frame.viscosity is not None
@@ -203,6 +215,18 @@ class Recorder:
             self._spares.append(self.latest)
             if len(self._spares) > self._spare_limit:
                 self._spares, self._stride = self._spares[1::2], 2 * self._stride
+
+    def extend(self, columns: Mapping[str, Array], frame: Frame) -> None:
+        """Add many rows at once, of which the last belongs to this frame."""
+        table = np.column_stack([columns[name] for name in self.row])
+        self._close()
+        self._closed.frombytes(table[:-1].tobytes())
+        for values in table[:-1].tolist() if self.watcher and not isinstance(self.watcher, Trace) else ():
+            self.watcher(dict(zip(self.row, values, strict=True)))  # type: ignore[misc]
+        self.row = dict(zip(self.row, table[-1].tolist(), strict=True))
+        self.latest = frame
+        self.totals.steps += len(table)
+        self.totals.max_dofs = max(self.totals.max_dofs, int(self.row["dofs"]))
 
     def show_inputs(self, inputs: list[float]) -> None:
         """Put the inputs that hold from now on into the present row."""
@@ -241,8 +265,8 @@ class Recorder:
 
     def _close(self) -> None:
         self._closed.fromlist(list(self.row.values()))
-        if self._watcher:
-            self._watcher(self.row)
+        if self.watcher:
+            self.watcher(self.row)
 
     def _note_unresolved(self, t: float, low: Array, high: Array, error: float) -> None:
         totals = self.totals

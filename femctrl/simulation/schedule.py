@@ -81,9 +81,9 @@ class Breaks:
     def __init__(self, forecast: Forecast = _NOTHING, passed: float = -1.0) -> None:
         self.before, self.after = forecast.breaks.T
         self.passed = passed
-        self._narrow = forecast.narrow[forecast.narrow[:, 0].argsort()]
+        self.narrow = forecast.narrow[forecast.narrow[:, 0].argsort()]
         self.has_narrow = len(forecast.narrow) > 0
-        self._reached = np.maximum.accumulate(self._narrow[:, 1])
+        self._reached = np.maximum.accumulate(self.narrow[:, 1])
         self._near_zero = 1e-25 * self.after.max(initial=0) + 1e-29
 
     def _count(self, t: float) -> int:
@@ -109,6 +109,6 @@ class Breaks:
 
     def longest_step(self, t: float, dt: float) -> float:
         """A step ends where a narrow feature begins, or is short beside it."""
-        met = self._narrow[self._reached.searchsorted(t, side="right") : self._narrow[:, 0].searchsorted(t + dt)]
+        met = self.narrow[self._reached.searchsorted(t, side="right") : self.narrow[:, 0].searchsorted(t + dt)]
         met = met[met[:, 1] > t]
         return float(np.maximum(_PIECES_IN_A_STEP * (met[:, 1] - met[:, 0]), met[:, 0] - t).min(initial=dt))

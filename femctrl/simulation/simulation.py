@@ -377,9 +377,7 @@ class Simulation:
 
     def hold(self, inputs: list[float], counted: bool = True) -> None:
         """Apply these inputs from now on, and put them in the present row."""
-        for name, v in zip(self.equations.names.inputs, inputs, strict=True):
-            if not math.isfinite(v):
-                raise Ended("bad_input", self.t, v=v, name=name)
+        self._require_finite(inputs)
         is_change = inputs != self._starter.inputs
         self.recorder.hold(inputs, counted, is_change)
         self._thresholds.follow_inputs(self.t, inputs)
@@ -387,6 +385,15 @@ class Simulation:
         if is_change:
             self._remember_jump()
             self._after_jump()
+
+    def _require_finite(self, inputs: list[float]) -> None:
+        for name, v in zip(self.equations.names.inputs, inputs, strict=True):
+            if not math.isfinite(v):
+                raise Ended("bad_input", self.t, v=v, name=name)
+
+    def keep_frame(self) -> None:
+        """Store the present fields."""
+        self.recorder.keep_frame()
 
     def record(self, hold: Entries | None = None) -> Record:
         """The run so far. ``hold`` is the memory of its sampled controller."""

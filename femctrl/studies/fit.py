@@ -15,6 +15,7 @@ from femctrl.base.types import Array
 from femctrl.expressions.tables.declared import logged
 from femctrl.io.export import to_json
 from femctrl.simulation.recorder import Trace
+from femctrl.simulation.reduced import sharing_meshes
 from femctrl.studies.result import Result
 from femctrl.studies.trials import Outcome, Trials, keeping_the_best, tied_keys
 from femctrl.system.field import variation
@@ -129,7 +130,10 @@ def fit(
         notes = [*trials.notes(point), *notes, *sources]
         return Fit(rows, values, errors, deviation, residuals, case.set(values), tuple(notes), known)
 
-    with keeping_the_best(trials, lambda: result(np.full(len(trials.keys), np.inf), ["The search was interrupted."])):
+    with (
+        keeping_the_best(trials, lambda: result(np.full(len(trials.keys), np.inf), ["The search was interrupted."])),
+        sharing_meshes(),
+    ):
         for scanned in _SCANNED:
             has_converged = _search(trials, scanned, tolerance, noise, count)
             parts, deviation = misfit()
@@ -137,6 +141,7 @@ def fit(
             if not (is_far := alike > 1 and deviation > _FAR * signal):
                 break
         spreads, notes = _spreads(trials, trials.best[0], tolerance, noise)
+    notes += trials.confirm(_ABOVE_NOISE**0.5 * noise * (2 * trials.best[1].cost ** 0.5 + _ABOVE_NOISE**0.5 * noise))
     if is_far or count < _INDEPENDENT * alike > _INDEPENDENT:
         spreads[:] = np.inf
         notes.append(

@@ -154,6 +154,19 @@ class Trials:
         point = min(self._known, key=lambda each: (self._known[each].cost, -self._known[each].lasted))
         return np.array(point), self._known[point]
 
+    def confirm(self, allowed: float) -> list[str]:
+        """Try the best point again on a mesh of its own, and return a note if that changes its cost by more than this."""
+        point, shared = self.best
+        if not self._case.backend().defaults.reduces:
+            return []
+        own = _tried(self._judge, self._case, self.values_at(point))
+        if abs(own.cost - shared.cost) <= allowed:
+            return []
+        return [
+            f"The trials shared one mesh, and on its own mesh the best costs {own.cost:.6g} and not {shared.cost:.6g}. "
+            "Search again from these values."
+        ]
+
     def notes(self, point: Array) -> list[str]:
         """Say which values lie on a bound, how many trials have failed, and whether the law was designed anew."""
         found = [

@@ -15,6 +15,7 @@ from femctrl.base.types import Array
 from femctrl.expressions.function import Given
 from femctrl.io.export import to_json
 from femctrl.simulation.recorder import Trace
+from femctrl.simulation.reduced import sharing_meshes
 from femctrl.studies.result import Result
 from femctrl.studies.stability import stability
 from femctrl.studies.trials import Outcome, Trials, failed, keeping_the_best, tied_keys
@@ -104,9 +105,11 @@ def tune(
         return Tuning(trials.rows, values, outcome.cost, case.set(values), (*trials.notes(point), *notes), by)
 
     with keeping_the_best(trials, lambda: result(["The search was interrupted."])):
-        _search(trials, tolerance)
-        point, outcome = trials.best
-        return result(_flat_directions(trials, point, _NOISE * tolerance * abs(outcome.cost)))
+        with sharing_meshes():
+            _search(trials, tolerance)
+            point, outcome = trials.best
+            notes = _flat_directions(trials, point, _NOISE * tolerance * abs(outcome.cost))
+        return result(notes + trials.confirm(_NOISE * tolerance * abs(outcome.cost)))
 
 
 def _cost(case: Case) -> Outcome:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from femctrl.base.types import Array, Entries, Section
 from femctrl.expressions.function import Function
+from femctrl.expressions.tree import Node
 from femctrl.model.domain import NamedMesh
 from femctrl.model.equations import WeakEquations
 from femctrl.model.features import CoefficientFeatures
@@ -96,6 +97,17 @@ class Meshes(Protocol[Own]):
 
     def gains(self, state: State[Own], row: Array, is_smoothed: bool) -> tuple[dict[str, Field], dict[str, float]]:
         """Return a linear function of y as Σ ∫ gain · field + Σ gain · scalar."""
+
+    def alike(self, system: Own | None, equations: WeakEquations) -> Own | None:
+        """Return these equations on another run's mesh, with all that can be shared; or None if they do not fit it."""
+        return None
+
+    def quadratic_forms(self, system: Own, integral: Node, lifting: Array) -> list[tuple[Node, Array]] | None:
+        """Return an integral as a sum of scalars times forms of degree 0, 1 or 2 in the factors of some vectors (rows).
+
+        Return None if it is no such sum.
+        """
+        return None
 
     def energy_matrix(self, system: Own) -> "Array | sparse.csr_array":
         """Return the W of V = ½ yᵀ W y."""

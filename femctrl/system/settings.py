@@ -29,6 +29,8 @@ class Defaults(NamedTuple):
     accuracy: float
     #: The points along each axis that an environment observes
     points: int
+    #: Whether a linear plant is so large that it pays to run it on a small model
+    reduces: bool = False
 
 
 def _setting(section: str, check: Callable[..., Any], *bounds: object, default: object = None, needs: str = "") -> Any:
@@ -71,6 +73,7 @@ class Settings:
     max_steps: int | None = _setting("solve", checks.whole, 1)
     t_breaks: Sequence[float] = _setting("solve", _places, default=())
     linear_solver: str = _setting("solve", checks.choice, ("auto", "direct", "iterative"), default="auto")
+    reduce: bool = _setting("solve", checks.flag, default=True)
     degree: int = _setting("mesh", checks.whole, 1, checks.MAX_DEGREE, default=6)
     adapt: bool = _setting("mesh", checks.flag, default=True)
     min_size: float | None = _setting("mesh", checks.positive)

@@ -20,7 +20,7 @@ from femctrl.model.equations import WeakEquations
 from femctrl.model.features import CoefficientFeatures
 from femctrl.model.line.equations import LineEquations
 from femctrl.model.line.scope import at_end
-from femctrl.system.backend import InitialData, Needs
+from femctrl.system.backend import InitialData, Meshes, Needs
 from femctrl.system.field import Field, Frame
 from femctrl.system.system import State
 
@@ -45,7 +45,7 @@ def design_system(equations: WeakEquations, elements: int, degree: int = _DEGREE
     return line_system(own, tree.nodes, degree)
 
 
-class LineMeshes:
+class LineMeshes(Meshes[BandSystem]):
     """Each is finer than the last everywhere."""
 
     def coarsest(self, equations: WeakEquations) -> BandSystem:

@@ -54,7 +54,7 @@ class MeshBackend:
 
     @property
     def defaults(self) -> Defaults:
-        return _DEFAULTS[self.dimension]._replace(degree=self._first_degree(_MODEST[self.dimension]))
+        return _DEFAULTS[self.dimension]._replace(degree=self._first_degree(_MODEST[self.dimension]), reduces=True)
 
     def _first_degree(self, budget: float) -> int:
         """Return the usual one, or a lower one on a fine mesh. Degree 1 is so much worse than 2 that it comes late."""

@@ -17,7 +17,10 @@ from femctrl.backends.mesh.refiner import Refiner
 from femctrl.backends.mesh.storage import lagrange_space
 from femctrl.base.types import Array
 from femctrl.expressions.peaks import peak_boxes
+from femctrl.expressions.tree import Node
+from femctrl.model.domain import over
 from femctrl.model.equations import WeakEquations
+from femctrl.model.mesh.boundaries import condition
 from femctrl.system.backend import InitialData, Needs
 from femctrl.system.field import Field, Frame
 from femctrl.system.settings import Settings
@@ -50,7 +53,10 @@ class RefinedMeshes:
     def coarsest(self, equations: WeakEquations) -> MeshSystem:
         """On a large first mesh it has a lower degree, so that the mesh's own has something to be compared with."""
         is_large = self._first_unknowns(equations) > _QUICK * _FOR_SPECTRA[self._roots.dimension]
-        system = self._system(equations, self._degree if equations.elements else max(self._degree - is_large, 1))
+        degree = min(self._degree, 2) if self._settings.max_degree else self._degree - is_large
+        system = self._system(
+            equations, self._degree if equations.elements else max(degree - is_large * (degree == self._degree), 1)
+        )
         own = system.equations
         peaks = peak_boxes([*own.written.coefficients.values(), *own.law.formulas], own.domain.ranges)
         refiner = Refiner(self._settings, system.values_per_node).with_pins(peaks.boxes)
@@ -138,6 +144,34 @@ class RefinedMeshes:
             for name in own
         }
         return fields, {name: float(row[slices[name]][0]) for name in system.equations.rates}
+
+    def alike(self, system: MeshSystem | None, equations: WeakEquations) -> MeshSystem | None:
+        def conditions(own: WeakEquations) -> list[object]:
+            return [(each.name, name, condition(each, name)) for each in own.solved for name in each.boundaries]
+
+        return system.under(equations) if system and conditions(system.equations) == conditions(equations) else None
+
+    def quadratic_forms(self, system: MeshSystem, integral: Node, lifting: Array) -> list[tuple[Node, Array]] | None:
+        if integral.op != "integral":
+            return None
+        regions = system.regions
+        region = integral.args[1].data
+        forms = []
+        pairs: dict[Node, dict[tuple[str, str], Node]] = {}
+        for each in regions.products(region, integral.args[0]):
+            names = each.readings
+            if names is None or len(names) > 2 or any(name.endswith("'") for name in names):
+                return None
+            if len(names) == 2:
+                pairs.setdefault(each.scalar, {})[names[0], names[1]] = each.coefficient
+            elif names:
+                forms.append((each.scalar, lifting @ regions.vector(region, names[0], each.coefficient)))
+            else:
+                forms.append((each.scalar, np.array(system.value(over(region, each.coefficient), 0.0, lifting[0]))))
+        for scalar, own in pairs.items():
+            for factor, matrix in (regions.matrix(region, kind) for kind in regions.by_kinds(own)):
+                forms.append((scalar, factor * lifting @ (matrix @ lifting.T)))
+        return forms
 
     def energy_matrix(self, system: MeshSystem) -> sparse.csr_array:
         equations = system.equations

@@ -1,0 +1,552 @@
+"""A run of a linear plant on its small model.
+
+The mesh is adapted once, for the responses to the data and to each input. From stop to stop the model is advanced by a
+matrix exponential, and the frames are lifted back to the mesh. The law may be anything that is sampled or linear.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from copy import deepcopy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from femctrl.base.types import Array, Entries
+from femctrl.expressions.tree import Node, variable
+from femctrl.linear import steady
+from femctrl.linear.refinement import Finding, needs_of, settled
+from femctrl.linear.trajectory import TERMS, Trajectories, signal_values, signals_of
+from femctrl.model.equations import WeakEquations
+from femctrl.simulation.blowup import first_threshold
+from femctrl.simulation.record import Record
+from femctrl.simulation.recorder import Recorder, Trace
+from femctrl.simulation.schedule import Breaks, Forecast
+from femctrl.simulation.simulation import STEPS_PER_INPUT, Simulation
+from femctrl.system.backend import InitialData
+from femctrl.system.field import Frame, variation
+from femctrl.system.measurement import Measurement, measurement
+from femctrl.system.system import State, System
+from femctrl.timestep.protocols import Ended
+
+_OF_MODEL = 0.1  # of the tolerance, that the model's own error may take
+_BETWEEN_MESHES = 1.5  # tolerances; even beside a corner, the finer mesh is off by less than the change
+_TRIED = 24  # times at which two meshes' responses are compared, both evenly and in the logarithm
+_GROWN = 5.0  # the log of the factor by which an unstable response is followed; a law must act sooner
+_FAINT = 1e-2  # of what a reading would show of a field of the same size, below which it is zero
+_DECAYED = 1e-6  # of its peak, below which a response is no longer followed
+_STRAIGHT = 2e-3  # of a column's range, by which a straight line between two rows may miss it
+_HALVINGS = 12  # of the time between two stops, at most
+_FIRST_ROWS = 64  # in a run, so that no swing lies unseen between two
+_AT_PEAKS = 64  # rows at which the place of a field's peak is sought on the whole mesh
+_NODES = (1 - np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)) / 2
+_GAUSS, _WEIGHTS = (np.polynomial.legendre.leggauss(3) + np.array([[1], [0]])) / 2
+
+#: The systems that earlier runs of a search have settled on, by their first mesh
+_SHARED: ContextVar[dict[object, System] | None] = ContextVar("shared", default=None)
+
+
+@contextmanager
+def sharing_meshes() -> Iterator[None]:
+    """Let the reduced runs inside keep the mesh of the first. Whoever does so must check the result afterwards."""
+    token = _SHARED.set({})
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+
+
+class _Lazy(Measurement):
+    """A measurement that reads scalars off the model, and lifts the state to the mesh only if that is asked for."""
+
+    @classmethod
+    def of(cls, simulation: "ReducedSimulation", model: Trajectories, t: float, z: Array) -> "_Lazy":
+        measured = object.__new__(cls)
+        vars(measured).update(t=t, _own=None, _source=(simulation, model, z))
+        return measured
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("V", "phi", "slope", "_state"):
+            raise AttributeError(name)
+        simulation, model, z = vars(self)["_source"]
+        if name == "_state":
+            found = model.state(self.t, z)
+        else:
+            column = {"V": "V", "phi": "Phi", "slope": "ux"}[name]
+            found = float(simulation.columns([column], np.array([self.t]), z[None])[column][0])
+        return vars(self).setdefault(name, found)
+
+    @property
+    def _equations(self) -> WeakEquations:
+        source = vars(self).get("_source")
+        return source[1].system.equations if source else self._state.system.equations
+
+    def _value(self, tree: Node) -> float:
+        source = vars(self).get("_source")
+        return source[1].value(tree, self.t, source[2]) if source else super()._value(tree)
+
+
+class _Tried(NamedTuple):
+    """One mesh's model and data, and its trial responses: z by trial and time, and the readings there."""
+
+    model: Trajectories
+    data: State
+    times: Array
+    states: Array
+    readings: Array
+    amplitudes: Array
+    error: float = 0.0
+
+
+class ReducedSimulation(Simulation):
+    """It runs on the model where the loop allows that, and otherwise, or once the state nears a blow-up, on the mesh."""
+
+    _model: Trajectories | None = None
+    _last_update: float | None = None
+    _extremes: Sequence[Array] = ()  # the least and the greatest value of each column so far
+
+    # The model
+
+    def open(self, fields: InitialData, horizon: float, first_stop: float) -> None:
+        settings = self.settings
+        may_reduce = settings.reduce and self._backend.defaults.reduces and not (settings.step or settings.stages)
+        is_typed = self._wiring.function is None and not self.sensors
+        signals = signals_of(self.equations) if may_reduce and is_typed else None
+        if signals is None:
+            super().open(fields, horizon, first_stop)
+            return
+        self._signals = signals
+        with self.running():
+            if self._open_reduced(fields, horizon, first_stop):
+                return
+        super().open(fields, horizon, first_stop)
+
+    def _open_reduced(self, fields: InitialData, horizon: float, first_stop: float) -> bool:
+        """Adapt the mesh and make the model. Return whether a model of modest order holds the responses."""
+        settings = self.settings
+        lowest = replace(settings, degree=min(settings.degree, 2)) if settings.max_degree else settings
+        self._opening = opening = self._backend.open(self.equations, lowest, fields, horizon, first_stop)
+        self._level = first_threshold(opening.data, settings.blow_up, horizon)
+        self._features = opening.features
+        self._meshes = meshes = self._backend.meshes(settings)
+        self._horizon_of_model = horizon
+        self._t = 0.0
+        self._foresee(horizon)
+        narrow = np.concatenate([self._breaks.narrow, opening.adaptivity.forecast((0.0, horizon))])
+        self._soonest = min(first_stop, horizon / _TRIED, np.diff(narrow).min(initial=np.inf))
+        self._telling = np.concatenate([[0, horizon], narrow.mean(axis=1), self._breaks.after, self._breaks.before])
+        self._telling = np.unique(self._telling.clip(0, horizon))
+        shared = _SHARED.get()
+        known = meshes.alike(shared.get(self._backend.mesh), self.equations) if shared else None
+        first = opening.adaptivity.carry(opening.data, opening.adaptivity.system)
+        first = meshes.transfer(opening.data, known) if known else first
+        if known or not settings.adapt:
+            tried = self._examine(first, None).value
+        else:
+
+            def carried(system: System, _: State) -> State:
+                return meshes.transfer(opening.data, system)
+
+            most_unknowns = min(settings.max_unknowns or 0, meshes.most_unknowns(self.equations, is_quick=False))
+            tried = settled(meshes, first, carried, self._examine, most_unknowns, settings.max_unknowns).value
+        if not tried.model.is_accurate:
+            return False
+        if shared is not None:
+            shared[self._backend.mesh] = tried.model.system
+        self._model = model = tried.model
+        self._error = tried.error
+        self._z = model.start.copy()
+        self._segments: list[tuple[float, float, Array]] = []
+        self._has_moved = False
+        self._first = opening.first
+        self._keep_first_row(model)
+        self.has_begun = True
+        return True
+
+    def _foresee(self, horizon: float) -> None:
+        in_time = self._features.in_t((self._t, horizon))
+        self._breaks = Breaks(Forecast(in_time.breaks, in_time.narrow))
+
+    def _keep_first_row(self, model: Trajectories) -> None:
+        first = self._first
+        if model.system.is_closed:
+            z = self._driven(self._z, 0.0, self._soonest * 1e-9)
+            self._first = first = first.with_inputs(model.state(0.0, z).inputs)
+        self.recorder.open(first, Frame(0.0, first.fields(), self._opening.errors), first.system.layout.unknowns)
+
+    def _examine(self, data: State, before: _Tried | None) -> Finding[_Tried]:
+        """Make one mesh's model, and compare its responses with those on the mesh before."""
+        tolerance = self.settings.tolerance
+        sizes = [(variation(values), abs(values).max()) for values in (each.u for each in data.fields().values())]
+        spread = min((max(own / size, _FAINT**1.5) for own, size in sizes if size), default=1.0)
+        model = Trajectories(
+            data, self._meshes, self._signals, self._telling, self._soonest, _OF_MODEL * tolerance * spread
+        )
+        tried = self._trials(model, data, before)
+        picked = tried.states[:, [0, len(tried.times) // 2, -1]]
+        responses = picked.reshape(-1, picked.shape[-1]) @ model.lifting
+        needs = needs_of(data._replace(y=0 * data.y), responses[responses.any(axis=1)][::2])
+        if before is None or not model.is_accurate:
+            return Finding(tried, needs, np.inf if model.is_accurate else 0.0)
+        error = max(_change_of_readings(tried, before, self._watched), _change_of_fields(tried, before))
+        return Finding(tried._replace(error=error / _BETWEEN_MESHES), needs, error / (_BETWEEN_MESHES * tolerance))
+
+    @cached_property
+    def _watched(self) -> list[Node]:
+        """The scalars for which the tolerance holds."""
+        equations = self.equations
+        names = ("V", *equations.names.inputs, *equations.names.states, *equations.outputs)
+        trees = [*(self._readings[name] for name in names), *equations.law.formulas, *equations.taps.values()]
+        return list(dict.fromkeys(tree for tree in trees if tree.names - {"t"}))
+
+    def _trials(self, model: Trajectories, data: State, before: _Tried | None) -> _Tried:
+        """Return the response to the data, and the same with a step in each input and each function of t."""
+        growth = model.poles.real.max(initial=0)
+        end = min(self._horizon_of_model, _GROWN / growth if growth > 0 else np.inf)
+        doublings = self._soonest * 2.0 ** np.arange(max(np.log2(end / _TRIED / self._soonest), 0))
+        times = before.times if before else np.concatenate([doublings, end * np.arange(1, _TRIED + 1) / _TRIED])
+        stepped = [*range(model.inputs.start, model.inputs.stop), *model.signals[0]]
+        z = np.vstack([model.start, np.eye(len(model.A))[stepped], *model.taps.values()])
+        states = []
+        for duration in np.diff(times, prepend=0):
+            states.append(z := z @ model.flow(duration))
+        responses = np.stack(states, axis=1)
+        norms = np.linalg.norm(responses[..., : model.order], axis=2).max(axis=1)
+        amplitudes = before.amplitudes if before else np.divide(norms[0] or norms, norms + 1e-300)[:, None, None]
+        if before is None and norms[0]:  # a step counts as much as the data's own variation
+            main = model.lifting[:, model.system.layout.slices[self.equations.names.main]]
+            free = responses[0, [0, -1]] @ main
+            amplitudes = amplitudes * max(variation(free) / (abs(free).max() + 1e-300), _FAINT**1.5)
+        trials = np.concatenate([responses[:1], responses[:1] + (amplitudes * responses)[1:]])
+        trials = trials if norms[0] or len(trials) == 1 else trials[1:]
+        every = trials.reshape(-1, trials.shape[-1])
+        readings = [model.read(tree, np.tile(times, len(trials)), every) for tree in self._watched]
+        return _Tried(model, data, times, trials, np.reshape(readings, (-1, *trials.shape[:2])), amplitudes)
+
+    # Advancing
+
+    @property
+    def t(self) -> float:
+        return self._t if self._model else super().t
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self._model and self.recorder.frames) or super().is_open
+
+    @property
+    def threshold(self) -> float:
+        return self._level if self._model else super().threshold
+
+    def expect(self, horizon: float) -> None:
+        if self._model and horizon > self._horizon_of_model and self._signals:
+            self._leave_model(horizon)  # its functions of t were told apart only so far
+        elif not self._model:
+            super().expect(horizon)
+
+    def grant(self, steps: float) -> None:
+        if not self._model:
+            super().grant(steps)
+
+    def _driven(self, z: Array, t: float, duration: float) -> Array:
+        """Return z with the polynomials that stand for the functions of t over a duration."""
+        assert self._model
+        if not self._signals:
+            return z
+        coefficients = np.linalg.solve(
+            np.vander(_NODES, increasing=True), signal_values(self._signals, t + duration * _NODES)
+        )
+        powers = np.arange(TERMS)
+        z = z.copy()
+        z[self._model.signals] = coefficients * (np.cumprod(np.maximum(powers, 1)) / duration**powers)[:, None]
+        return z
+
+    def _pieces(self, start: float, end: float) -> list[float]:
+        """Return the ends of the pieces up to a time, on each of which every function of t is a polynomial."""
+        if not self._signals:
+            return [end]
+        marks = np.concatenate([self._breaks.after, self._breaks.narrow.ravel(), self._first_rows])
+        ends = np.union1d(marks[(marks > start * (1 + 1e-12)) & (marks < end * (1 - 1e-12))], [start, end])
+        between = np.array([0.01, 0.37, 0.99])
+        to_between = np.vander(between, TERMS, increasing=True) @ np.linalg.inv(np.vander(_NODES, increasing=True))
+        for _ in range(2 * _HALVINGS):
+            values = signal_values(self._signals, ends[:-1, None] + np.diff(ends)[:, None] * np.append(_NODES, between))
+            if not np.isfinite(values).all():
+                raise Ended("bad_input", start, v=np.nan, name="a function of t")
+            misses = abs(to_between @ values[:, :TERMS] - values[:, TERMS:]).max(axis=1)
+            is_rough = (misses > _OF_MODEL * self.settings.tolerance * self._signal_sizes).any(axis=1)
+            if not is_rough.any():
+                break
+            ends = np.union1d(ends, (ends[:-1] + ends[1:])[is_rough] / 2)
+        return ends[1:].tolist()
+
+    @cached_property
+    def _first_rows(self) -> Array:
+        return np.linspace(0, self._horizon_of_model, _FIRST_ROWS + 1)
+
+    @cached_property
+    def _signal_sizes(self) -> Array:
+        times = np.append(self._telling, self._horizon_of_model * np.linspace(0, 1, 1001))
+        return np.array([variation(each) for each in signal_values(self._signals, times).T]) + 1e-300
+
+    @cached_property
+    def _reach(self) -> Array:
+        """The most that each entry of z adds to a nodal value of a field or to a state."""
+        assert self._model
+        slices = self._model.system.layout.slices
+        return np.max(
+            [abs(self._model.lifting[:, slices[name]]).max(axis=1) for name in self.equations.names.components], axis=0
+        )
+
+    def advance(self, target: float) -> None:
+        for end in self._pieces(self._t, target) if (model := self._model) else ():
+            z = self._driven(self._z, self._t, end - self._t)
+            later = z @ model.flow(end - self._t)
+            if (
+                not abs(later) @ self._reach < self._level
+                and not model.state(end, later).sizes().max() < self._level / 4
+            ):
+                self._leave_model(max(target, self._horizon_of_model))
+                break
+            self._segments.append((self._t, end, z))
+            self._t, self._z = end, later
+            self._has_moved = True
+        if not self._model:
+            super().advance(target)
+
+    def _leave_model(self, horizon: float) -> None:
+        """Go on from the present state on the mesh, where a blow-up is followed and judged."""
+        assert self._model
+        inputs = self._z[self._model.inputs].tolist()
+        self._write_rows()
+        if self._has_moved:
+            self.recorder.keep_frame()
+        record = self.record()
+        self._model = None
+        self.recorder = Recorder(self.equations, self._readings, self.settings.tolerance, 0, self.recorder.watcher)
+        self.reopen(record, record.frames[-1], horizon, {})
+        self.hold_taps(record.totals.taps)
+        if inputs:
+            self.hold(inputs, counted=False)
+        self.grant(STEPS_PER_INPUT * horizon / self._soonest)
+
+    def measure(self) -> Measurement:
+        if not self._model:
+            return super().measure()
+        return _Lazy.of(self, self._model, self._t, self._z) if self._has_moved else measurement(self._first)
+
+    def hold_taps(self, values: Mapping[str, float] | None = None) -> None:
+        if not (model := self._model):
+            super().hold_taps(values)
+            return
+        measured = self.measure() if model.taps else None
+        for name, change in model.taps.items() if measured else ():
+            self.recorder.totals.taps[name] = value = measured[self.equations.taps[name]]
+            self._z = self._z + (value - model.value(variable(name), self._t, self._z)) * change
+
+    def hold(self, inputs: list[float], counted: bool = True) -> None:
+        if not (model := self._model):
+            super().hold(inputs, counted)
+            return
+        self._require_finite(inputs)
+        is_change = inputs != self._z[model.inputs].tolist()
+        self._z = self._z.copy()
+        self._z[model.inputs] = inputs
+        self._last_update = self._t if counted and is_change else None
+        self.recorder.totals.updates += counted and is_change
+        if not self._segments:
+            self.recorder.show_inputs(inputs)
+
+    # The record
+
+    def columns(self, names: list[str], times: Array, states: Array) -> dict[str, Array]:
+        """Return some columns of the history at these times and vectors z. Φ is what the other terms leave of dV/dt."""
+        model = self._model
+        assert model
+        found = {name: model.read(self._readings[name], times, states) for name in names if name not in ("Phi", "dVdt")}
+        if "Phi" in names:
+            rates = states @ model.A.T
+            step = np.linalg.norm(states, axis=1, keepdims=True) / (
+                np.linalg.norm(rates, axis=1, keepdims=True) + 1e-100
+            )
+            above, below = (model.read(self._readings["V"], times, states + sign * step * rates) for sign in (1, -1))
+            found["dVdt"] = (above - below) / (2 * step[:, 0] + 1e-300)
+            found["Phi"] = found["dVdt"] - sum(
+                model.read(self._readings[name], times, states) for name in ("G", "flux_power")
+            )
+        return found
+
+    def keep_frame(self) -> None:
+        self._write_rows()
+        super().keep_frame()
+
+    def _dense(self, model: Trajectories) -> tuple[Array, Array, Array, Array]:
+        """Return the start and the end of each span since the last row, and z at both, halved until lines join them."""
+        starts, ends, first = (np.array(each) for each in zip(*self._segments, strict=True))
+        last = model.after(first, ends - starts)
+        names = ["V", *self.equations.names.inputs, *self.equations.names.states, *self.equations.outputs]
+
+        def read(times: Array, states: Array) -> Array:
+            return np.column_stack(list(self.columns(names, times, states).values()))
+
+        left, right = read(starts, first), read(ends, last)
+        done = []
+        for _ in range(_HALVINGS):
+            times = (starts + ends) / 2
+            middle = model.after(first, times - starts)
+            centre = read(times, middle)
+            seen = np.vstack([left, centre, right, *self._extremes])
+            self._extremes = [np.fmin.reduce(seen), np.fmax.reduce(seen)]
+            allowed = _STRAIGHT * np.ptp(self._extremes, axis=0) + 1e-9 * abs(seen).max(axis=0)
+            is_bent = (abs(centre - (left + right) / 2) > allowed).any(axis=1)
+            is_bent |= ends - starts > 1.001 * min(self._first_rows[1], self._swing)
+            done.append([each[~is_bent] for each in (starts, ends, first, last)])
+            pairs = (starts, times), (times, ends), (first, middle), (middle, last), (left, centre), (centre, right)
+            starts, ends, first, last, left, right = (np.concatenate([a[is_bent], b[is_bent]]) for a, b in pairs)
+            if not is_bent.any():
+                break
+        starts, ends, first, last = map(np.concatenate, zip(*done, (starts, ends, first, last), strict=True))
+        order = starts.argsort()
+        return starts[order], ends[order], first[order], last[order]
+
+    @cached_property
+    def _swing(self) -> float:
+        """A third of the period of the slowest mode that oscillates, so that no row is a whole period from the last."""
+        assert self._model
+        poles = self._model.poles
+        return 2 / abs(poles.imag[abs(poles.imag) > abs(poles.real)]).min(initial=np.inf) or np.inf
+
+    def _write_rows(self) -> None:
+        """Add the rows since the last to the history, and make the present state the latest frame."""
+        model = self._model
+        if not (model and self._segments):
+            return
+        starts, ends, first, last = self._dense(model)
+        self._segments = []
+        equations = self.equations
+        inputs = list(equations.names.inputs)
+        rows = self.columns([name for name in self._readings if name != "@sigma"], ends, last)
+        spans = ends - starts
+        inside = np.concatenate([model.after(first, share * spans) for share in _GAUSS])
+        moments = np.concatenate([starts + share * spans for share in _GAUSS])
+
+        def integrals(values: Array) -> Array:
+            return spans * (_WEIGHTS @ values.reshape(len(_GAUSS), -1))
+
+        within = self.columns(inputs, moments, inside)
+        at_starts = self.columns(["V", *inputs], starts, first)
+        old = self.recorder.row
+        rows["V_flow"] = old["V_flow"] + np.cumsum(rows["V"] - at_starts["V"])
+        rows["V_jumps"] = old["V_jumps"] + np.cumsum(at_starts["V"] - np.append(old["V"], rows["V"][:-1]))
+        rows["effort"] = old["effort"] + np.cumsum(integrals(sum(each**2 for each in within.values())))
+        rows |= {
+            "t": ends,
+            "dofs": model.system.layout.unknowns + 0 * ends,
+            "V_transfers": 0 * ends,
+            "balance": 0 * ends,
+        }
+        totals = self.recorder.totals
+        totals.peak_input = max(
+            totals.peak_input, *(float(abs(each[name]).max()) for each in (rows, at_starts) for name in inputs)
+        )
+        if old["t"] or not model.system.is_closed:
+            self.recorder.show_inputs([float(at_starts[name][0]) for name in inputs])
+        for name in inputs:  # a row has the inputs that hold from it on
+            rows[name] = np.append(at_starts[name][1:], rows[name][-1])
+        for name, column in zip(equations.names.fields, equations.names.size_columns, strict=False):
+            lifting = model.lifting[:, model.system.layout.slices[name]]
+            peaks = np.unique(abs(last[:: -(1 + len(last) // _AT_PEAKS)] @ lifting).argmax(axis=1))
+            rows[column] = abs(last @ lifting[:, peaks]).max(axis=1)
+        excess = rows["dVdt"] + rows["alpha"] - 10 * self.settings.tolerance * (abs(rows["Phi"]) + abs(rows["alpha"]))
+        if totals.violation is None and (excess > 0).any():
+            totals.violation = float(starts[(excess > 0).argmax()])
+        if isinstance(trace := self.recorder.watcher, Trace):
+            values = np.column_stack(list(self.columns(trace.names, moments, inside).values()))
+            values = values.reshape(len(_GAUSS), len(starts), -1)
+            at_ends = [
+                np.column_stack(list(self.columns(trace.names, *each).values()))
+                for each in ((starts, first), (ends, last))
+            ]
+            trace.add_spans(
+                starts, ends, np.r_[0, _GAUSS, 1], np.concatenate([at_ends[0][None], values, at_ends[1][None]])
+            )
+        state = model.state(self._t, last[-1])
+        frame = Frame(self._t, state.fields(), np.full(len(state.system.space.sizes), self._error))
+        self.recorder.extend(rows, frame)
+
+    def record(self, hold: Entries | None = None) -> Record:
+        if not (model := self._model):
+            return super().record(hold)
+        with self.running():
+            self._write_rows()
+        if held_inputs := self._z[model.inputs].tolist() if not self.equations.law.is_prescribed else []:
+            self.recorder.show_inputs(held_inputs)
+        adaptivity = self._opening.adaptivity
+        adaptivity.change(model.system.space)
+        totals = replace(deepcopy(self.recorder.totals), hold=hold, threshold=self._level)
+        totals.is_threshold_default = not self.settings.blow_up
+        totals.add_cautions(adaptivity.cautions)
+        totals.reduced = {"order": model.order, "error": self._error}
+        if self._error > self.settings.tolerance:
+            totals.unresolved = [0.0, self._t, *self.equations.domain.box[0], self._error]
+        keys, remeshings = adaptivity.refinements()
+        frames = tuple(self.recorder.all_frames(False))
+        costs = remeshings, self._seconds, self._compile_seconds
+        return Record(
+            self.recorder.history(),
+            frames,
+            self._backend,
+            keys,
+            totals,
+            self.ended,
+            *costs,
+            self._last_update == self._t,
+        )
+
+
+def _change_of_readings(fine: _Tried, coarse: _Tried, trees: list[Node]) -> float:
+    """Return the largest, relative to what each reading still reaches later, or to its variation if that is less."""
+    if not trees:
+        return 0.0
+    values = fine.readings
+    later = np.maximum.accumulate(abs(values)[..., ::-1], axis=-1)[..., ::-1]
+    state = fine.model.state(0.0, fine.states[0, len(fine.times) // 2])
+    sizes = np.array(
+        [variation(state.y[state.system.layout.slices[name]]) for name in state.system.equations.names.components]
+    )
+    changed = state.y + np.vstack([0 * state.y, _FAINT * steady.directions(state, sizes)[:2]])
+    base, *others = state.system.scalars(trees, np.zeros(len(changed)), changed)
+    felt = np.fmax.reduce(abs(others - base))[:, None, None] * later / (later[..., :1] + 1e-300)
+    ranges = np.ptp(
+        np.concatenate([values, fine.data.read(trees)[:, None, None] + 0 * values[..., :1]], axis=-1),
+        axis=-1,
+        keepdims=True,
+    )
+    scales = np.maximum(np.minimum(np.maximum(later, _DECAYED * later[..., :1]), ranges), np.fmax(felt, 1e-9 * later))
+    return float(np.nan_to_num(abs(values - coarse.readings) / (scales + 1e-300)).max())
+
+
+def _change_of_fields(fine: _Tried, coarse: _Tried) -> float:
+    """Return the largest in the mean square, at a few times.
+
+    A velocity and a pressure count only where they are read.
+    """
+    system = fine.model.system
+    picked = [len(fine.times) - _TRIED, len(fine.times) - _TRIED // 2, -1]
+    own, other = (each.states[:, picked].reshape(-1, len(each.model.A)) @ each.model.lifting for each in (fine, coarse))
+    changes = own - system.interpolate(other, coarse.model.system)
+    worst = 0.0
+    for field in (
+        each for each in system.equations.traits if not (each.is_velocity or each.is_multiplier or each.is_derivative)
+    ):
+        part = system.layout.slices[field.name]
+        volumes = abs(fine.model.projection.weights.diagonal()[part]) * (not field.is_wave)
+        volumes = volumes if volumes.any() else abs(fine.model.projection.loop.pencil.mass.diagonal()[part]) + 1e-300
+        errors = np.sqrt(changes[:, part] ** 2 @ volumes / volumes.sum()).reshape(-1, len(picked))
+        for trial, values in zip(errors, own[:, part].reshape(len(errors), len(picked), -1), strict=True):
+            sizes = [
+                min(abs(values[k:]).max(), variation(np.append(values, fine.data.y[part]))) for k in range(len(picked))
+            ]
+            worst = max(worst, float((trial / (np.maximum(sizes, _DECAYED * sizes[0]) + 1e-300)).max()))
+    return worst
