@@ -14,12 +14,15 @@ from femctrl.base import checks
 from femctrl.control.protocol import Controller, Formula, Law
 from femctrl.control.sampled import Sampled
 from femctrl.expressions.function import PYTHON_OBJECT, Given, InitialValue
+from femctrl.linear.trajectory import signals_of
 from femctrl.model.base import BasePlant
 from femctrl.model.parts import input_values
 from femctrl.simulation.driver import Driver
 from femctrl.simulation.schedule import checked_end
-from femctrl.simulation.simulation import STEPS_PER_INPUT
+from femctrl.simulation.simulation import STEPS_PER_INPUT, Simulation
 from femctrl.system.measurement import Measurement
+
+_EXPECTED_STEPS = 1000  # of a Stepper, for which a small model is made
 
 
 def simulate(
@@ -130,7 +133,9 @@ class Stepper:
         self._most_frames = options.get("frames")
         wiring = self._setup.wiring()
         self._simulation = self._setup.simulation(wiring)
-        self._simulation.open(initial_functions(initial, wiring.equations), 1.0, 1.0)
+        self._data = initial_functions(initial, wiring.equations)
+        Simulation.open(self._simulation, self._data, 1.0, 1.0)
+        self._may_reduce = self._setup.backend.defaults.reduces
 
     @property
     def t(self) -> float:
@@ -171,6 +176,10 @@ class Stepper:
                     f"{name} stands nowhere in the plant; put it in an end, a coefficient or a state's rate"
                 )
         simulation.require_reachable(self.t, target)
+        if self._may_reduce and signals_of(simulation.equations) == []:  # only now is it known how soon it is read
+            simulation = self._simulation = self._setup.simulation(self._setup.wiring())
+            simulation.open(self._data, _EXPECTED_STEPS * target, target)
+        self._may_reduce = False
         with simulation.running():
             simulation.expect(target)
             simulation.grant(STEPS_PER_INPUT)

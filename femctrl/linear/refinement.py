@@ -42,7 +42,7 @@ def settled(
 
     ``rest`` gives the steady state of a finer system from that of the last, and ``examine`` takes it with the last
     value. The mesh is refined where a finding needs it. But that confirms nothing where the mesh has stayed as it was,
-    so the last step refines it everywhere. That step may pass ``most_unknowns``, up to any ``limit``.
+    so the first and the last step refine it everywhere. That step may pass ``most_unknowns``, up to any ``limit``.
     """
     found = examine(first, None)
     is_uniform = False
@@ -50,7 +50,8 @@ def settled(
         state = found.needs.steady
         if found.excess <= 1 and is_uniform:
             break
-        system, is_next_uniform = meshes.finer(state.system, None if found.excess <= 1 else found.needs)
+        needs = found.needs._replace(excess=found.excess) if level and found.excess > 1 else None
+        system, is_next_uniform = meshes.finer(state.system, needs)
         is_last = meshes.unknowns(system) > most_unknowns
         if is_last and is_uniform:
             break

@@ -29,7 +29,7 @@ Reader = Callable[[Array, Array], Array]
 
 TERMS = 6  # of the polynomial that stands for a function of t
 _FORGOTTEN = 10.0  # rates times the time until a state is read, beyond which a mode has died out
-_DEEPER = 4  # times that a model takes more moments from its first factors, before it asks for others
+_DEEPER = 10  # times that a model takes more moments from its first factors, before it asks for others
 _MOST_ORDER = 300
 _PROBES = 257  # times at which the functions of t are told apart
 _LIFTED = 2**22  # values of y that are held at once

@@ -101,7 +101,7 @@ class _Tried(NamedTuple):
 
 
 class ReducedSimulation(Simulation):
-    """It runs on the model where the loop allows that, and otherwise, or once the state nears a blow-up, on the mesh."""
+    """It runs on the model where the loop allows that. Otherwise, and near a blow-up, it runs on the mesh."""
 
     _model: Trajectories | None = None
     _last_update: float | None = None
@@ -240,9 +240,7 @@ class ReducedSimulation(Simulation):
         return self._level if self._model else super().threshold
 
     def expect(self, horizon: float) -> None:
-        if self._model and horizon > self._horizon_of_model and self._signals:
-            self._leave_model(horizon)  # its functions of t were told apart only so far
-        elif not self._model:
+        if not self._model:
             super().expect(horizon)
 
     def grant(self, steps: float) -> None:
@@ -319,9 +317,7 @@ class ReducedSimulation(Simulation):
         """Go on from the present state on the mesh, where a blow-up is followed and judged."""
         assert self._model
         inputs = self._z[self._model.inputs].tolist()
-        self._write_rows()
-        if self._has_moved:
-            self.recorder.keep_frame()
+        self.keep_frame()
         record = self.record()
         self._model = None
         self.recorder = Recorder(self.equations, self._readings, self.settings.tolerance, 0, self.recorder.watcher)
@@ -378,8 +374,12 @@ class ReducedSimulation(Simulation):
         return found
 
     def keep_frame(self) -> None:
-        self._write_rows()
+        if self._model and self._has_moved:
+            state = self._model.state(self._t, self._z)
+            self.recorder.latest = Frame(self._t, state.fields(), np.full(len(state.system.space.sizes), self._error))
         super().keep_frame()
+        if self.recorder.watcher and not isinstance(self.recorder.watcher, Trace):
+            self._write_rows()
 
     def _dense(self, model: Trajectories) -> tuple[Array, Array, Array, Array]:
         """Return the start and the end of each span since the last row, and z at both, halved until lines join them."""

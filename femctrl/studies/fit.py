@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
 
 _SCANNED = (4, 16, 64)  # points for each key, for as long as the best fit is far from the logs
-_FAR = 0.03  # of the logs' range
+_SIDE_MINIMUM = 0.1  # of the logs' range, from which a misfit may be that of another minimum
+_FAR = 0.03  # the same, from which a misfit that follows a curve is no noise
 _ABOVE_NOISE = 100.0  # times the runs' own errors, from which a change of the residuals counts
 _INDEPENDENT = 8  # the least count of independent residuals that can pass for noise
 _MOST_STOPS = 200  # logged times at which a run ends a step; between them its outputs are interpolated
@@ -138,11 +139,11 @@ def fit(
             has_converged = _search(trials, scanned, tolerance, noise, count)
             parts, deviation = misfit()
             alike = _correlation_length(parts) if trials.best[1].cost ** 0.5 > _ABOVE_NOISE * noise else 1.0
-            if not (is_far := alike > 1 and deviation > _FAR * signal):
+            if alike == 1 or deviation < _SIDE_MINIMUM * signal:
                 break
         spreads, notes = _spreads(trials, trials.best[0], tolerance, noise)
     notes += trials.confirm(_ABOVE_NOISE**0.5 * noise * (2 * trials.best[1].cost ** 0.5 + _ABOVE_NOISE**0.5 * noise))
-    if is_far or count < _INDEPENDENT * alike > _INDEPENDENT:
+    if (alike > 1 and deviation > _FAR * signal) or count < _INDEPENDENT * alike > _INDEPENDENT:
         spreads[:] = np.inf
         notes.append(
             "The model does not fit: its residuals follow a curve, and are no noise. So no errors are given. "

@@ -155,7 +155,7 @@ class Trials:
         return np.array(point), self._known[point]
 
     def confirm(self, allowed: float) -> list[str]:
-        """Try the best point again on a mesh of its own, and return a note if that changes its cost by more than this."""
+        """Try the best point again on a mesh of its own, and return a note if its cost changes by more than this."""
         point, shared = self.best
         if not self._case.backend().defaults.reduces:
             return []

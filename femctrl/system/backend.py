@@ -63,6 +63,8 @@ class Needs(NamedTuple, Generic[Own]):
     responses: Array
     #: For each cell, whether it is too large for a mode that could lead
     is_coarse: Array
+    #: The factor by which the error is still too large, if that is known
+    excess: float = float("inf")
 
 
 class Meshes(Protocol[Own]):

@@ -90,10 +90,11 @@ class RefinedMeshes:
             to_energy = space.sizes ** (dimension / 2 - 1)  # an eigenvalue's error is that of the energy
             steady = needs.steady
             errors = np.maximum(_errors_of_state(steady), _errors_of(steady, needs.modes))
-            halvings = self._halvings(to_energy * errors)
+            gain = _GAIN * (min(needs.excess, _GAIN) if needs.excess < np.inf else 1)
+            halvings = self._halvings(to_energy * errors, gain)
             if len(needs.responses):
-                halvings = np.maximum(halvings, self._halvings(to_energy * _errors_of(steady, needs.responses)))
-            halvings = np.where(needs.is_coarse, dimension, halvings)
+                halvings = np.maximum(halvings, self._halvings(to_energy * _errors_of(steady, needs.responses), gain))
+            halvings = np.maximum(needs.is_coarse * dimension, halvings)
         growth = (2.0**halvings).mean()
         is_too_large = self.unknowns(system) * growth > _FOR_SPECTRA[dimension] and space.degree == self._degree
         is_smooth = np.median(halvings) > 0 and not (needs and needs.is_coarse.any())
@@ -101,18 +102,18 @@ class RefinedMeshes:
             return system.on(MeshSpace(space.tree, space.degree + 1)), True
         if may_rise and is_smooth and space.degree < highest:
             return system.on(MeshSpace(space.tree, min(space.degree + 1 + bool(needs), highest))), True
-        if growth > 2 ** (dimension - 1) or not halvings.any():
+        if halvings.min() or not halvings.any() or growth > 2**dimension:
             return system.refined(dimension), True
         return system.refined(halvings), False
 
-    def _halvings(self, errors: Array) -> Array:
+    def _halvings(self, errors: Array, gain: float) -> Array:
         """Return how often to halve each cell, so that the largest error falls by the gain."""
         dimension = self._roots.dimension
         if not np.isfinite(errors).all():  # they show nothing, and an unchanged mesh would seem to have converged
             return np.full(len(errors), dimension)
         shares = (errors + 1e-300) / (errors.max() + 1e-300)
-        wanted = np.log2(_GAIN * shares) * dimension / np.log2(_GAIN)
-        return np.ceil(wanted).clip(0, dimension).astype(int)
+        wanted = np.log2(gain * shares) * dimension / np.log2(_GAIN)
+        return np.ceil(wanted).clip(0, 2 * dimension).astype(int)
 
     def unknowns(self, system: MeshSystem) -> int:
         return system.layout.corrections.start

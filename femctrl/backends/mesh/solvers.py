@@ -16,7 +16,7 @@ from femctrl.system.pencil import Inverse, Pencil
 _ITERATED = {1: (np.inf, np.inf), 2: (60_000, 150_000), 3: (4_000, 15_000)}
 #: By dimension, the unknowns up to which factors fit in some gigabytes
 _FACTORISED = {1: np.inf, 2: 500_000, 3: 100_000}
-_ROUGH, _EXACT = 5e-4, 1e-11
+_ROUGH, _EXACT = 5e-4, 1e-10
 _REUSE = 2.5  # the ratio of two shifts, or of two diagonals, up to which one hierarchy serves both
 
 
