@@ -34,8 +34,10 @@ if TYPE_CHECKING:
     from femctrl.studies.compare import compare as compare
     from femctrl.studies.converge import converge as converge
     from femctrl.studies.fit import fit as fit
+    from femctrl.studies.gradient import gradient as gradient
     from femctrl.studies.margins import margins as margins
     from femctrl.studies.modes import modes as modes
+    from femctrl.studies.optimize import optimize as optimize
     from femctrl.studies.stability import stability as stability
     from femctrl.studies.steady import steady as steady
     from femctrl.studies.sweep import sweep as sweep
@@ -69,11 +71,13 @@ _HOMES = {
     "compare": "studies.compare",
     "converge": "studies.converge",
     "fit": "studies.fit",
+    "gradient": "studies.gradient",
     "linearize": "api.linearize",
     "load": "api.run",
     "margins": "studies.margins",
     "measure": "backends.plugin",
     "modes": "studies.modes",
+    "optimize": "studies.optimize",
     "simulate": "api.simulate",
     "stability": "studies.stability",
     "steady": "studies.steady",

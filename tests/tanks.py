@@ -117,7 +117,7 @@ class TankSystem:
         residual[:, 5 : 5 + len(scalars.solved)] = self.scalars(scalars.residuals(), times, states, rates)
         return residual
 
-    def pencil(self, t, y, laws):
+    def pencil(self, t, y, laws, rate=None):
         """By differences, which are exact for linear laws."""
         scalars, unit = self.equations.scalars_under(laws), np.eye(len(y))
         times, states = np.full(len(y), t), np.tile(y, (len(y), 1))

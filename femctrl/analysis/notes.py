@@ -9,6 +9,8 @@ from femctrl.system.settings import Settings
 
 _WARNINGS = {
     "mesh": "{}",
+    "violated": "At t = {:.6g} the predictive law first found no inputs that meet its constraints, and took the least "
+    "violation.",
     "unseen": "A coefficient has a feature near {} that is too narrow for the mesh, so the tolerance may not "
     "be met. Lower mesh.min_size, or set mesh.adapt.",
     "mean": "From t = {:.4g} the solution has a travelling jump, a kink or a sharp edge, which no mesh holds at every "
@@ -93,6 +95,8 @@ def notes(record: Record, settings: Settings, balance: float, equations: WeakEqu
     doubts = dict(totals.doubts)
     if isinstance(doubts.get("unseen"), float):  # on a line
         doubts["unseen"] = f"x = {doubts['unseen']:.6g}"
+    if isinstance(memory := (totals.hold or {}).get("internal"), dict):
+        doubts |= {"violated": memory["violated"]} if memory.get("violated") is not None else {}
     found += warnings_in(doubts)
     found += equations.declared.notes
     unknown = () if equations.energy.balance else ("Phi", "G", "flux_power", "captured")

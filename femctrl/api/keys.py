@@ -35,12 +35,12 @@ LAWS = {
     "formula": ("value",),
     "universal": ("alpha", "branch", "assumed_diffusion", "G"),
     "backstepping": ("decay", "assumed_diffusion"),
-    "lqr": ("input_weight", "assumed_diffusion", *_SET_POINT),
-    "lqg": ("sensors", "input_weight", "sensor_noise", "assumed_diffusion", *_SET_POINT),
+    "lqr": ("input_weight", "integral_weight", "cost", "assumed_diffusion", *_SET_POINT),
+    "lqg": ("sensors", "input_weight", "integral_weight", "cost", "sensor_noise", "assumed_diffusion", *_SET_POINT),
     "sontag": ("modes", "assumed_diffusion", *_SET_POINT),
     "lin-sontag": ("modes", "bound", "assumed_diffusion", *_SET_POINT),
     "pid": ("kp", "ki", "kd", "limit", "filter_time", "output", "set_point"),
-    "predictive": ("sample_period", "horizon", "limit", "model_elements"),
+    "predictive": ("sample_period", "horizon", "moves", "cost", "final_cost", "constraints", "limit", "model_elements"),
 }
 SAMPLING = ("on_demand", "limit", "delay", "noise", "seed", "trigger", "continuous_states")
 #: Keys of which a case may have only one.
@@ -230,6 +230,8 @@ _TABLES = (
     "controller.guess",
     "controller.limit",
     "controller.input_weight",
+    "controller.integral_weight",
+    "controller.set_point",
     "controller.noise",
     "controller.sensor_noise",
     "controller.designed_for",
@@ -239,6 +241,7 @@ _TABLES = (
 _WHOLE: dict[str, tuple[float, ...]] = {
     "controller.modes": (1,),
     "controller.horizon": (1,),
+    "controller.moves": (1,),
     "controller.model_elements": (2,),
     "controller.delay": (0, checks.MAX_SAMPLES),
     "controller.seed": (0,),
@@ -268,6 +271,11 @@ KEYS: dict[str, Check] = {
     "controller.assumed_diffusion": _POSITIVE,
     "controller.decay": _NOT_NEGATIVE,
     "controller.input_weight": _POSITIVE,
+    "controller.integral_weight": _POSITIVE,
+    **dict.fromkeys(("controller.cost", "controller.final_cost"), _expression),
+    "controller.constraints": lambda key, value, _: [
+        _expression(key, each, _) for each in np.atleast_1d(value).tolist()
+    ],
     "controller.bound": _POSITIVE,
     "controller.output": _expression,
     "controller.set_point": _coefficient,

@@ -96,7 +96,7 @@ def simulate(
     _ = setup.known_solution
     data = initial_functions(initial, wiring.equations)
     simulation = setup.simulation(wiring, setup.settings.frames * (setup.settings.frames > 2))
-    simulation.recorder.report_to(progress)
+    simulation.report_to(progress)
     driver = Driver(simulation, wiring.controller, t_end)
 
     def result() -> Run:

@@ -70,8 +70,17 @@ def parser() -> argparse.ArgumentParser:
     command("margins", "find how far the gain, the phase and the delay may change before the loop is unstable")
 
     tune = command("tune", "find the values of some keys at which the loop costs least")
-    tune.add_argument("--cost", metavar="EXPRESSION", help='integrated over the run, as in "2*V + v^2"')
-    tune.add_argument("--final-cost", metavar="EXPRESSION", help="added at the run's end")
+    optimize = command("optimize", "find the held inputs that cost least")
+    for search in (tune, optimize):
+        search.add_argument("--cost", metavar="EXPRESSION", help='integrated over the run, as in "2*V + v^2"')
+        search.add_argument("--final-cost", metavar="EXPRESSION", help="added at the run's end")
+    optimize.add_argument("--period", type=float, required=True, help="for which each input is held")
+    optimize.add_argument(
+        "--limit", type=float, nargs="+", metavar="BOUND", help="on |v|, or the least and the greatest"
+    )
+    optimize.add_argument(
+        "--constraint", action="append", dest="constraints", metavar="INEQUALITY", help='as in "maximum(u) <= 350"'
+    )
     tune.add_argument("--by", choices=("cost", "stability"), default="cost", help="default: cost")
 
     fit = command("fit", "find the values of some keys at which the outputs match logged ones")

@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import threading
 import traceback
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -13,12 +12,11 @@ from typing import Any
 from femctrl.api.case import Case
 from femctrl.api.run import Run
 from femctrl.base import checks
+from femctrl.base.progress import reporting
 from femctrl.base.types import Entries
 from femctrl.cli import arguments
 from femctrl.io.export import OPEN_LOOP, check_folder
 from femctrl.io.folder import PARTIAL, Folder, Journal
-
-_TICK = 0.5  # seconds
 
 
 def _case(options: Namespace) -> tuple[Case, Path]:
@@ -27,28 +25,9 @@ def _case(options: Namespace) -> tuple[Case, Path]:
     return case, Path(options.out) if options.out else Path("runs") / case.name
 
 
-@contextlib.contextmanager
-def _bar(label: str) -> Iterator[Callable[[float, float], None]]:
-    """A progress bar on a terminal, and nothing elsewhere. Its clock runs while a long step or a file holds it up."""
-    if not sys.stderr.isatty():
-        yield lambda done, total: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(desc=label, total=1.0, leave=False, miniters=0, bar_format="{l_bar}{bar}| {elapsed}") as bar:
-        has_ended = threading.Event()
-
-        def keep_time() -> None:
-            while not has_ended.wait(_TICK):
-                bar.refresh()
-
-        clock = threading.Thread(target=keep_time, daemon=True)
-        clock.start()
-        try:
-            yield lambda done, total: bar.update(min(done / total, 1.0) - bar.n)
-        finally:
-            has_ended.set()
-            clock.join()
+def _bar(label: str) -> contextlib.AbstractContextManager[Callable[[float, float], None]]:
+    """Return a progress bar on a terminal, and nothing elsewhere."""
+    return reporting(sys.stderr.isatty(), label)
 
 
 @contextlib.contextmanager
@@ -193,6 +172,14 @@ def tune(options: Namespace) -> int:
         return _study(
             options, Tuning, lambda case, advance: tune(case, ranges, **chosen, executor=executor, progress=advance)
         )
+
+
+def optimize(options: Namespace) -> int:
+    from femctrl.studies.optimize import Optimum, optimize
+
+    chosen = {name: getattr(options, name) for name in ("period", "cost", "final_cost", "constraints")}
+    limit = options.limit[0] if len(options.limit or ()) == 1 else options.limit
+    return _study(options, Optimum, lambda case, advance: optimize(case, **chosen, limit=limit, progress=advance))
 
 
 def fit(options: Namespace) -> int:

@@ -91,19 +91,6 @@ def _scaled_riccati(A: Array, B: Array, Q: Array) -> Array:
     )
 
 
-def regulator(design: Design, linear: Linearised, weights: list[float], law: str) -> Array:
-    """Return the gain from the model's coordinates to each input that minimises ∫ (2V + Σ weight · v²) dt."""
-    left_modes(linear, law)
-    model = linear.model
-    W = design.meshes.energy_matrix(linear.steady.system)
-    # An input may be part of u at once. Then it has a share in V, and a product with ξ that is taken out first.
-    R = np.diag(weights) + model.direct.T @ W @ model.direct
-    cross = np.linalg.solve(R, model.direct.T @ W @ model.basis)
-    Q = model.basis.T @ W @ model.basis - cross.T @ R @ cross
-    P = riccati(model.A - model.B @ cross, model.B, Q, R, law)
-    return -np.linalg.solve(R, model.B.T @ P) - cross
-
-
 def kalman_filter(model: Model, intensities: list[float], law: str) -> Array:
     """Return the gain from the sensors to the estimate. Noise has these intensities there, and 1 at each input."""
     A, B, C, D = model

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from femctrl.base import checks
+from femctrl.base.types import Entries
 from femctrl.model.parts import for_each
 
 #: A bound on |v|, or [low, high]
@@ -53,3 +54,10 @@ class Limit(NamedTuple):
 def limits_for(key: str, given: GivenLimit | Mapping[str, GivenLimit] | None, inputs: Sequence[str]) -> list[Limit]:
     """Return that of each input, from one for all or from a table by name."""
     return for_each(key, given, inputs, Limit.of)
+
+
+def checked_limit(limit: object) -> GivenLimit | Entries | None:
+    """Return a limit, or a table of them, as a case has it."""
+    if isinstance(limit, Mapping):
+        return {name: Limit.of(f"limit.{name}", value).as_given for name, value in limit.items()}
+    return Limit.of("limit", limit).as_given

@@ -9,9 +9,10 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from femctrl.base import checks
-from femctrl.base.types import Array
+from femctrl.base.types import Array, Entries
 from femctrl.control.design import (
     at_points,
     count_not_stable,
@@ -19,12 +20,12 @@ from femctrl.control.design import (
     kalman_filter,
     placed_like,
     point_keys,
-    regulator,
     shown_eigenvalue,
 )
 from femctrl.control.protocol import ESTIMATION_ERROR, Law
+from femctrl.control.regulator import Weights, regulator, weight_keys, with_integrators
 from femctrl.control.statespace import linear_combination
-from femctrl.expressions.function import Given, text_of
+from femctrl.expressions.function import Given
 from femctrl.expressions.tree import ONE, ZERO, Node, apply, total, variable
 from femctrl.linear.design import Design, Linearised, OperatingPoint, design_needs
 from femctrl.linear.model import Linearisation
@@ -57,7 +58,7 @@ class LQG(Law):
         The names of the plant's outputs that it reads.
     input_weight, sensor_noise
         The weight of v² beside 2V, and the intensity of the white noise at a sensor. Each is one number, or a table.
-    assumed_diffusion, set_point, output, guess, mesh, about
+    assumed_diffusion, set_point, integral_weight, cost, output, guess, mesh, about
         As for ``LQR``.
 
     Attributes
@@ -74,7 +75,9 @@ class LQG(Law):
         sensor_noise: float | Mapping[str, float] = 1.0,
         *,
         assumed_diffusion: float | None = None,
-        set_point: float | None = None,
+        set_point: float | Mapping[str, float] | None = None,
+        integral_weight: float | Mapping[str, float] | None = None,
+        cost: Given | None = None,
         output: Given = "v",
         guess: Given | None = None,
         mesh: MeshLike = None,
@@ -84,14 +87,17 @@ class LQG(Law):
 
         super().__init__(required_plant(plant), assumed_diffusion)
         sensors = _checked_sensors(sensors, plant)
-        weights = for_each("controller.input_weight", input_weight, plant.inputs, checks.positive)
         intensities = for_each("controller.sensor_noise", sensor_noise, sensors, checks.positive)
         point = OperatingPoint.checked(output, set_point, guess, about)
         design = design_for(plant, "LQG", point, diffusion=self.assumed_diffusion, mesh=mesh)
+        weights = Weights.of(design, input_weight, integral_weight, cost)
         self.plant = placed_like(plant, design)
+        tracked = [str(output) for output, _ in point.targets[: len(weights.integrals)]]
+        for output in (output for output in tracked if output not in sensors):
+            raise ValueError(f"controller.integral_weight: {output} has a set point, and must be among the sensors")
         full, accuracy = _settled(design, sensors, weights, intensities)
         for small in _reductions(full, max(accuracy, _FAITHFUL)):
-            self.parts, self.expression = _written_out(small.law, full.linear.steady, sensors)
+            self.parts, self.expression = _written_out(small.law, full.linear.steady, sensors, weights.states(design))
             if _is_stable(full.linear.steady, self.parts, self.expression):
                 break
         else:
@@ -99,12 +105,16 @@ class LQG(Law):
                 f"LQG finds no law of order up to {_MOST_STATES} under which the full plant is stable: the loop is "
                 "too sensitive to what its model leaves out. Move or add a sensor, or raise sensor_noise"
             )
-        self.system = StateSpace(*small.law)
+        self.system = StateSpace(
+            *_integrating(small.law, np.eye(len(sensors))[[sensors.index(each) for each in tracked]])
+        )
         if ESTIMATION_ERROR not in design.equations.scope:
             error = {ESTIMATION_ERROR: _estimation_error(full.linear, small.lifting)}
             self.parts = self.parts.joined(Parts("controller", outputs=error))
-        own = {"sensors": sensors, "input_weight": text_of(input_weight), "sensor_noise": text_of(sensor_noise)}
-        self.describe("lqg", **own, **point_keys(point))
+        own = weight_keys(
+            input_weight=input_weight, sensor_noise=sensor_noise, integral_weight=integral_weight, cost=cost
+        )
+        self.describe("lqg", sensors=sensors, **own, **point_keys(point))
 
 
 def _checked_sensors(sensors: object, plant: BasePlant) -> list[str]:
@@ -144,9 +154,7 @@ class _FullLaw(NamedTuple):
             yield float(abs((law.response(self.points) - own) @ sensed).max() / size)
 
 
-def _settled(
-    design: Design, sensors: list[str], weights: list[float], intensities: list[float]
-) -> tuple[_FullLaw, float]:
+def _settled(design: Design, sensors: list[str], weights: Weights, intensities: list[float]) -> tuple[_FullLaw, float]:
     """Return the law on the first mesh on which it hardly differs from that on the mesh before, and by how much."""
 
     def examine(state: State, before: _FullLaw | None) -> Finding[_FullLaw]:
@@ -161,16 +169,29 @@ def _settled(
 
 
 def _full_law(
-    design: Design, linear: Linearised, sensors: list[str], weights: list[float], intensities: list[float]
+    design: Design, linear: Linearised, sensors: list[str], weights: Weights, intensities: list[float]
 ) -> _FullLaw:
     trees = {name: design.equations.scope[name] for name in sensors}
     plant = Model(linear.model.A, linear.model.B, *design.readout(linear, trees))
     _require_seen(plant, sensors)
     A, B, C, D = plant
-    K = regulator(design, linear, weights, "LQG")
+    gain = regulator(design, linear, weights, "LQG")
+    K, of_integrators = np.hsplit(gain, [len(A)])
     L = kalman_filter(plant, intensities, "LQG")
-    law = Model(A + B @ K - L @ (C + D @ K), L, K, np.zeros((len(K), len(C))))
-    poles = np.concatenate([np.linalg.eigvals(each) for each in (A + B @ K, A - L @ C)])
+    # The integrators count as part of the plant and as further sensors, so that no reduction touches them.
+    law = Model(
+        A + B @ K - L @ (C + D @ K),
+        np.hstack([L, (B - L @ D) @ of_integrators]),
+        K,
+        np.pad(of_integrators, ((0, 0), (len(C), 0))),
+    )
+    count = len(weights.integrals)
+    plant = Model(
+        *with_integrators(design, linear, weights),
+        linalg.block_diag(C, *np.ones(count)),
+        np.pad(D, ((0, count), (0, 0))),
+    )
+    poles = np.concatenate([np.linalg.eigvals(each) for each in (plant.A + plant.B @ gain, A - L @ C)])
     slowest = poles[np.argsort(-poles.real)[:12]]
     spread = np.geomspace(abs(slowest).min() / 30, 30 * abs(slowest).max(), _FREQUENCIES)
     return _FullLaw(linear, plant, law, 1j * np.append(spread, slowest.imag[slowest.imag > 0]))
@@ -222,24 +243,42 @@ def _reductions(full: _FullLaw, accuracy: float) -> Iterator[_SmallLaw]:
 
 
 def _stabilises(law: Model, plant: Model) -> bool:
-    closed = np.block([[plant.A, plant.B @ law.C], [law.B @ plant.C, law.A + law.B @ plant.D @ law.C]])
+    inputs = np.hstack([law.D @ plant.C, law.C])
+    sensors = np.pad(plant.C, ((0, 0), (0, len(law.A)))) + plant.D @ inputs
+    closed = linalg.block_diag(plant.A, law.A) + np.vstack([plant.B @ inputs, law.B @ sensors])
     return bool(np.linalg.eigvals(closed).real.max() < 0)
+
+
+def _integrating(law: Model, tracked: Array) -> Model:
+    """Return a law with the integrators as its last states. ``tracked`` picks their outputs from the sensors."""
+    count, sensors = tracked.shape
+    A = np.pad(np.hstack([law.A, law.B[:, sensors:]]), ((0, count), (0, 0)))
+    return Model(
+        A, np.vstack([law.B[:, :sensors], tracked]), np.hstack([law.C, law.D[:, sensors:]]), law.D[:, :sensors]
+    )
 
 
 def _state_names(order: int) -> list[str]:
     return [f"estimate_{k}" for k in range(order)]
 
 
-def _written_out(law: Model, steady: State, sensors: list[str]) -> tuple[Parts, str | dict[str, str]]:
+def _written_out(
+    law: Model, steady: State, sensors: list[str], integrators: dict[str, Entries]
+) -> tuple[Parts, str | dict[str, str]]:
     """Return a law's states, and its formula for each input. They read the sensors by name."""
     equations = steady.system.equations
     names = _state_names(len(law.A))
     reads = [f"{name} - ({steady.value(equations.scope[name])!r})" for name in sensors]
-    rates = [linear_combination(row, [*names, *reads]) for row in np.hstack([law.A, law.B])]
+    rates = [linear_combination(row, [*names, *reads, *integrators]) for row in np.hstack([law.A, law.B])]
     parts = Parts(
-        "controller", states={name: {"rate": rate, "initial": 0} for name, rate in zip(names, rates, strict=True)}
+        "controller",
+        states={name: {"rate": rate, "initial": 0} for name, rate in zip(names, rates, strict=True)} | integrators,
     )
-    formulas = [f"{v!r} + {linear_combination(row, names)}" for v, row in zip(steady.inputs, law.C, strict=True)]
+    gains = np.hstack([law.C, law.D[:, len(sensors) :]])
+    formulas = [
+        f"{v!r} + {linear_combination(row, [*names, *integrators])}"
+        for v, row in zip(steady.inputs, gains, strict=True)
+    ]
     return parts, formulas[0] if len(formulas) == 1 else dict(zip(equations.names.inputs, formulas, strict=True))
 
 

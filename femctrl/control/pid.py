@@ -1,6 +1,7 @@
 """Proportional, integral and derivative control of any output."""
 
 import math
+from collections.abc import Mapping
 
 from femctrl.base import checks
 from femctrl.base.types import Entries
@@ -70,9 +71,12 @@ class PID(Law):
         self.parts = Parts("controller", {}, states, {"pid_output": output, "pid_set_point": set_point})
         self.describe("pid", **text_of(self._arguments))
 
-    def limited(self, limit: Limit) -> "PID":
-        """The same law under this limit too."""
-        changes: Entries = {"limit": limit.within(Limit.of("limit", self._arguments["limit"]))}
+    def limited(self, limit: GivenLimit | Mapping[str, GivenLimit]) -> "PID":
+        """Return the same law under this limit too."""
+        own = Limit.of("limit", self._arguments["limit"])
+        for each in limit.values() if isinstance(limit, Mapping) else [limit]:
+            own = Limit.of("limit", each).within(own)
+        changes: Entries = {"limit": own}
         return PID(**self._arguments | changes, _period=self._period)
 
     def sampled(self, period: float) -> "PID":

@@ -1,131 +1,132 @@
-"""Predictive control: each held v is chosen by simulating the plant ahead on a coarse mesh."""
+"""Predictive control: at each sample, the best inputs over a horizon are found, and the first is applied."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from femctrl.backends.line.batch import FixedModel, Splitting, obstacle, projected
-from femctrl.backends.line.elements.system import LineState
-from femctrl.backends.line.meshes import design_system
+from femctrl.backends.choice import chosen_backend
 from femctrl.base import checks
-from femctrl.base.types import Array
-from femctrl.control.limits import GivenLimit, Limit
-from femctrl.control.protocol import Law, able_plant
+from femctrl.base.types import Array, Entries
+from femctrl.control.limits import GivenLimit, checked_limit, limits_for
+from femctrl.control.optimal.planner import Horizon, Planner
+from femctrl.control.optimal.problem import Objective, pushed_states, require_foreseeable
+from femctrl.control.protocol import Inputs, Law, as_returned
+from femctrl.expressions.function import Given, text_of
+from femctrl.linear import steady
 from femctrl.linear.design import alone
-from femctrl.model.base import BasePlant
+from femctrl.model.base import BasePlant, required_plant
+from femctrl.system.backend import MeshLike
 from femctrl.system.measurement import Measurement
-from femctrl.system.system import State
+from femctrl.system.system import State, at_rest
 
-_DEGREE = 3
-_STEPS = 8  # of the prediction, in each sample period
-_CANDIDATES = np.linspace(-1, 1, 17)  # tried at once, and then again between the best one's neighbours
-_ROUNDS = 3  # a fixed amount of work, so that the result does not depend on the machine
+_STEPS = 6  # of the prediction, in each sample period
+_ACCURACY = 1e-4
+_FOR_AN_ELEMENT = 3  # unknowns of the model
 
 
 class Predictive(Law):
-    """The v that, held for one period and followed by v = 0, leaves the least V after ``horizon`` periods.
+    """The inputs that cost least over ``horizon`` periods, of which the first ``moves`` are free and the rest zero.
 
-    Wrap it in ``Sampled`` with the same period, or pass it to ``simulate`` as it is.
+    Wrap it in ``Sampled`` with the same period, or pass it to ``simulate`` as it is. Where no inputs meet the
+    constraints it takes the least violation, and the run says so.
 
     Parameters
     ----------
-    limit
-        Bound on ``|v|``, or ``[low, high]``.
+    cost, final_cost, constraints, limit
+        As for ``optimize``. With neither cost it minimises the last V.
     elements
-        Of the model, whose degree is 3.
+        The model's mesh is refined until it has about three unknowns for each.
+    mesh
+        For a plant with no domain, as ``simulate`` takes it.
     """
 
     def __init__(
-        self, plant: BasePlant, period: float, *, horizon: int = 2, limit: GivenLimit | None = None, elements: int = 15
+        self,
+        plant: BasePlant,
+        period: float,
+        *,
+        horizon: int = 2,
+        moves: int = 1,
+        cost: Given | None = None,
+        final_cost: Given | None = None,
+        constraints: Sequence[str] | None = None,
+        limit: GivenLimit | Mapping[str, GivenLimit] | None = None,
+        elements: int = 15,
+        mesh: MeshLike = None,
     ) -> None:
-        on_a_line = able_plant(plant, "fixed models", "the predictive law")
-        super().__init__(on_a_line)
-        if found := obstacle(on_a_line):
-            raise ValueError(f"the predictive law cannot foresee {found}")
+        super().__init__(required_plant(plant))
         self.period = checks.positive("sample_period", period)
-        self._horizon = checks.whole("horizon", horizon, 1, 1000)
-        self.limit = Limit.of("limit", limit).as_given
+        horizon = checks.whole("horizon", horizon, 1, 1000)
+        self._horizon = Horizon(np.full(horizon, self.period), checks.whole("moves", moves, 1, horizon), _STEPS)
         self._elements = checks.whole("model_elements", elements, 2, 200)
+        placed, self._backend = chosen_backend(alone(plant), mesh)
+        self._equations = equations = placed.equations.under()
+        require_foreseeable(equations, "the predictive law")
+        last = "V" if cost is None and final_cost is None else final_cost
+        self._objective = Objective.of(equations, cost, last, constraints, limit)
+        own = {"horizon": horizon, "moves": moves, "cost": cost, "final_cost": final_cost, "constraints": constraints}
+        self._arguments: Entries = own | {"limit": checked_limit(limit), "elements": elements, "mesh": mesh}
+        keys = {name: text_of(value) for name, value in own.items() if value is not None}
         self.describe(
-            "predictive",
-            sample_period=self.period,
-            horizon=self._horizon,
-            model_elements=self._elements,
-            limit=self.limit,
+            "predictive", sample_period=self.period, model_elements=elements, limit=checked_limit(limit), **keys
         )
-        self._system = design_system(alone(plant).equations.under(), self._elements, _DEGREE, graded=False)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _remade, (self.plant, self.period, self._horizon, self.limit, self._elements)
+        return partial(Predictive, **self._arguments), (self.plant, self.period)
 
-    def limited(self, limit: Limit) -> "Predictive":
-        """The same law under this limit too."""
+    def limited(self, limit: GivenLimit | Mapping[str, GivenLimit]) -> "Predictive":
+        """Return the same law under this limit too."""
         assert self.plant is not None
-        return _remade(
-            self.plant, self.period, self._horizon, limit.within(Limit.of("limit", self.limit)), self._elements
+        names = self.plant.inputs
+        both = zip(limits_for("limit", limit, names), limits_for("limit", self._arguments["limit"], names), strict=True)
+        within = {name: given.within(own) for name, (given, own) in zip(names, both, strict=True)}
+        changes: Entries = {"limit": within if len(names) > 1 else within[names[0]]}
+        return (
+            self
+            if changes["limit"] == self._arguments["limit"]
+            else Predictive(self.plant, self.period, **self._arguments | changes)
         )
 
-    def __call__(self, measurement: Measurement, /) -> float:
-        if not np.allclose(self._system.equations.domain.box[0], measurement.domain, rtol=1e-9, atol=0):
-            raise ValueError(
-                f"the law was designed on {list(self._system.equations.interval)}; give the plant the mesh's domain"
-            )
-        with np.errstate(all="ignore"):
-            start = projected(self._system, measurement, measurement.states)
-            prediction = _Prediction(State(self._system, measurement.t, start), self.period)
-            limit = Limit.of("limit", self.limit)
-            best = float(np.clip(0, *limit))
-            reach = min(prediction.reach(), max(limit.high - best, best - limit.low))
-            for _ in range(_ROUNDS):
-                candidates = (best + reach * _CANDIDATES).clip(*limit)
-                best = candidates[prediction.least(candidates, self._horizon)]
-                reach = reach * 2 / (len(_CANDIDATES) - 1)
-        return float(best)
+    @cached_property
+    def _planner(self) -> Planner:
+        meshes = self._backend.meshes()
+        system = meshes.coarsest(self._equations)
+        while meshes.unknowns(system) < _FOR_AN_ELEMENT * self._elements * 0.8:
+            system = meshes.finer(system, None)[0]
+        zero = at_rest(system)
+        like = zero._replace(y=steady.directions(zero, steady.scales_of(zero))[2])
+        constraints = self._objective.at_peaks(pushed_states(zero, self.period * len(self._horizon.periods)))
+        return Planner(like, meshes, self._objective, constraints, self._horizon, _ACCURACY)
 
+    def _on_model(self, measurement: Measurement) -> State:
+        equations = self._equations
+        if not np.allclose(equations.domain.extent, measurement.domain, rtol=0, atol=1e-9 * np.ptp(measurement.domain)):
+            designed = np.array(equations.domain.extent).tolist()
+            raise ValueError(f"the law was designed on {designed}; give the plant the mesh's domain")
 
-def _remade(plant: BasePlant, period: float, horizon: int, limit: GivenLimit | None, elements: int) -> Predictive:
-    return Predictive(plant, period, horizon=horizon, limit=limit, elements=elements)
+        def component(field: str, k: int, *coordinates: Array) -> Array:
+            values = measurement(coordinates[0] if len(coordinates) == 1 else np.array(coordinates), field)
+            return values if equations.components[field] == (field,) else values[k]
 
+        data: Any = {
+            name: partial(component, field, k)
+            for field, own in equations.components.items()
+            for k, name in enumerate(own)
+        }
+        system = self._planner.system
+        state = State(system, measurement.t, self._backend.meshes().guess(system, data))
+        return state.with_values({name: measurement.states[name] for name in equations.names.states})
 
-class _Prediction:
-    """Many inputs at once, on the plant split about its present state."""
+    def step(self, memory: Entries | None, measurement: Measurement) -> tuple[list[float], Entries]:
+        """Return the inputs, and the plan to start from at the next sample, with the time of any first violation."""
+        guess = None if memory is None else np.array([*memory["plan"][1:], memory["plan"][-1]])
+        plan = self._planner.plan(self._on_model(measurement), guess)
+        violated = (memory or {}).get("violated")
+        if violated is None and not plan.is_feasible and self._objective.constraints:
+            violated = measurement.t
+        return plan.inputs[0].tolist(), {"plan": plan.inputs.tolist(), "violated": violated}
 
-    def __init__(self, start: LineState, period: float) -> None:
-        self._start = start
-        self._period = period
-        self._splitting = Splitting(start)
-        self._model = FixedModel(self._splitting, period, _STEPS)
-
-    def _ahead(self, inputs: Array, horizon: int) -> Iterator[Array]:
-        """Yield y after each period, with a row for each input that is held during the first."""
-        states = self._splitting.coordinates(np.tile(self._start.y, (len(inputs), 1)))
-        times = np.full(len(inputs), self._start.t)
-        for index in range(horizon):
-            states = self._model.advance(times, states, inputs[:, None] * (index == 0))
-            times = times + self._period
-            yield self._splitting.unknowns(times, states)
-
-    def _energy(self, y: Array) -> Array:
-        system = self._start.system
-        return np.nan_to_num(
-            system.scalars([system.equations.energy.V], np.full(len(y), self._start.t), y)[:, 0],
-            nan=np.inf,
-            posinf=np.inf,
-        )
-
-    def reach(self) -> float:
-        """The v whose effect over one period is a few times the state, by its linear part."""
-        y = self._start.y
-        probe = 1e-4 * (abs(self._start.field().u).max() or 1.0)
-        free, pushed = next(self._ahead(np.array([0, probe]), 1))
-        now, later, effect = self._energy(np.array([y, free, (pushed - free) / probe]))
-        reach = 2 * np.sqrt(max(now, min(later, 100 * now or np.inf)) / effect)
-        return float(reach) if np.isfinite(reach) else 1e4 * probe
-
-    def least(self, inputs: Array, horizon: int) -> int:
-        """Where all blow up, the best is that with the least V before they do."""
-        best = len(inputs) // 2
-        for y in self._ahead(inputs, horizon):
-            if np.isfinite(energies := self._energy(y)).any():
-                best = int(np.lexsort((abs(inputs), energies))[0])
-        return best
+    def __call__(self, measurement: Measurement, /) -> Inputs:
+        return as_returned(self.step(None, measurement)[0], measurement.input_names)

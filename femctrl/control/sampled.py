@@ -10,11 +10,12 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.types import Array, Entries
-from femctrl.control.limits import GivenLimit, Limit, limits_for
+from femctrl.control.limits import GivenLimit, Limit, checked_limit, limits_for
 from femctrl.control.lqg import LQG
 from femctrl.control.pid import PID
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Inputs, Law, as_returned, inputs_of
+from femctrl.control.several import joined
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT, Given, class_k
 from femctrl.model.parts import Parts
@@ -82,7 +83,7 @@ class Sampled:
 
     def __init__(
         self,
-        law: Controller,
+        law: Controller | Mapping[str, Controller],
         period: float,
         *,
         on_demand: bool = False,
@@ -94,22 +95,22 @@ class Sampled:
         alpha: Given | None = None,
         continuous_states: bool = False,
     ) -> None:
+        self.period = checks.positive("sample_period", period)
+        digital = None if checks.flag("continuous_states", continuous_states) else self.period
         law = LinearController(law) if is_linear_system(law) else law
+        if isinstance(law, Mapping):
+            limits = zip(law.items(), limits_for("limit", limit, list(law)), strict=True)
+            law = joined({name: _knowing(each, limit and own, digital) for (name, each), own in limits})
         if not callable(law) or isinstance(law, Sampled | type):
             raise ValueError(f"law must be a controller that is not sampled yet, not {checks.shown(law)}")
-        if isinstance(law, PID | Predictive) and limit is not None:  # these plan with it
-            for each in limit.values() if isinstance(limit, Mapping) else [limit]:
-                law = law.limited(Limit.of("limit", each))
-        self.period = checks.positive("sample_period", period)
-        is_digital = not checks.flag("continuous_states", continuous_states)
-        self.law = law = law.sampled(self.period) if isinstance(law, PID) and is_digital else law
+        self.law = law = _knowing(law, limit, digital)
         self.alpha = class_k(alpha if alpha is not None else law.alpha if isinstance(law, Law) else "V")
         own_period = law.keys.get("sample_period", self.period) if isinstance(law, Law) else self.period
         if abs(own_period - self.period) > 1e-9 * self.period:
             raise ValueError(f"the law was made for a period of {own_period:g}, not {self.period:g}")
         self.options: Entries = {
             "on_demand": checks.flag("on_demand", on_demand),
-            "limit": _checked_limit(limit),
+            "limit": checked_limit(limit),
             "delay": checks.whole("delay", delay, 0, checks.MAX_SAMPLES),
             "noise": _checked_noise(noise),
             "seed": checks.whole("seed", seed, 0),
@@ -168,16 +169,17 @@ class Sampled:
         return self.start()(self.law.completed(measurement) if isinstance(self.law, Law) else measurement)
 
 
+def _knowing(law: Controller, limit: GivenLimit | Mapping[str, GivenLimit] | None, period: float | None) -> Controller:
+    """Return a law that plans with its limit or its computer's period as it is with these."""
+    if isinstance(law, PID | Predictive) and limit is not None:
+        law = law.limited(limit)
+    return law.sampled(period) if isinstance(law, PID) and period else law
+
+
 def _checked_noise(noise: object) -> float | dict[str, float]:
     if isinstance(noise, Mapping):
         return {name: checks.between(f"noise.{name}", value, 0) for name, value in noise.items()}
     return checks.between("noise", noise, 0)
-
-
-def _checked_limit(limit: object) -> GivenLimit | Entries | None:
-    if isinstance(limit, Mapping):
-        return {name: Limit.of(f"limit.{name}", value).as_given for name, value in limit.items()}
-    return Limit.of("limit", limit).as_given
 
 
 def case_keys(controller: object) -> Entries:
@@ -259,7 +261,7 @@ class Hold:
         law = self._law
         idle = [0.0] * len(measurement.input_names)
         is_idle = self.options["on_demand"] and self._decays(measurement)
-        if isinstance(law, LinearController) and law.is_discrete:
+        if isinstance(law, Predictive) or (isinstance(law, LinearController) and law.is_discrete):
             values, self._internal = law.step(self._internal, measurement)
             return idle if is_idle else values
         return idle if is_idle else inputs_of(law, measurement)

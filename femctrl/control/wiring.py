@@ -1,11 +1,13 @@
 """A controller joined to a plant: the equations that they make together."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from femctrl.base import checks
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Formula, Law, Prescribed
 from femctrl.control.sampled import Hold, Sampled
+from femctrl.control.several import joined
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.kinds import has_extremes
 from femctrl.expressions.tree import names_of
@@ -87,6 +89,8 @@ def normalised(plant: BasePlant, given: object) -> Controller | None:
         if (law := _by_name(plant, given.law)) is not given.law:
             return given.with_law(law)
         return given
+    if isinstance(given, Mapping):
+        return joined(given)
     if is_linear_system(given):
         given = LinearController(given)
     if isinstance(given, LinearController):

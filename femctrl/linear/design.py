@@ -10,10 +10,10 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.base.types import Array
 from femctrl.expressions.function import Function, Given, probing
-from femctrl.expressions.tree import Node
+from femctrl.expressions.tree import Node, variable
 from femctrl.linear import steady
 from femctrl.linear.krylov import Miss, Projection, frequencies_for
-from femctrl.linear.model import Linearisation, gradient
+from femctrl.linear.model import Linearisation, derivative_at
 from femctrl.linear.refinement import Finding, Value, needs_of, settled
 from femctrl.linear.roots import counted_roots, responses_at
 from femctrl.linear.statespace import in_time
@@ -40,20 +40,28 @@ class OperatingPoint(NamedTuple):
     """The steady state ``about``, or that at which ``output`` equals ``set_point``, sought from ``guess``; or zero."""
 
     output: Given = "v"
-    set_point: float | None = None
+    set_point: float | Mapping[str, float] | None = None
     guess: Given | None = None
     about: RestingState | None = None
     #: Whether zero serves although a disturbance drives the plant away from it
     may_be_disturbed: bool = False
 
     @classmethod
-    def checked(cls, output: Given, set_point: float | None, guess: Given | None, about: Any) -> "OperatingPoint":
+    def checked(
+        cls, output: Given, set_point: float | Mapping[str, float] | None, guess: Given | None, about: Any
+    ) -> "OperatingPoint":
         """Return it from a law's arguments."""
         if about is not None and not isinstance(getattr(about, "resting", None), RestingState):
             raise ValueError(f"about must be a steady state from femctrl.steady, not {checks.shown(about)}")
         if about is not None and set_point is not None:
             raise ValueError("give about or set_point, not both")
         return cls(output, set_point, guess, None if about is None else about.resting)
+
+    @property
+    def targets(self) -> list[tuple[Given, float]]:
+        """Each output that has a set point, with its value."""
+        given = self.set_point.items() if isinstance(self.set_point, Mapping) else [(self.output, self.set_point)]
+        return [(output, checks.finite("controller.set_point", each)) for output, each in given if each is not None]
 
 
 class Reduced(NamedTuple):
@@ -119,8 +127,8 @@ class Design:
         equations = self.equations
         if unused := equations.names.unused_inputs:
             raise ValueError(f"{purpose} has nothing to act on: {unused[0]} stands nowhere in the plant")
-        if self.point.set_point is not None and len(equations.names.inputs) > 1:
-            raise ValueError(self.refusal + "one set_point does not determine several inputs")
+        if self.point.set_point is not None and len(self.point.targets) != len(equations.names.inputs):
+            raise ValueError(self.refusal + "set_point must have as many outputs as there are inputs, in a table")
         if equations.events:
             raise ValueError(self.refusal + "plant.events switch the plant")
         if equations.has_waves:
@@ -177,20 +185,25 @@ class Design:
             raise ValueError(self.refusal + "Newton's method finds none near it; is it one of this plant?")
         return found
 
-    def _set_point(self, system: System) -> State:
-        output, target, guess, *_ = self.point
+    @property
+    def tracked(self) -> list[Node]:
+        """The outputs that have set points."""
         v = self.equations.law.values[0]
-        measured = self.equations.scalar(
-            v if isinstance(output, str) and output == "v" else output, "controller.output"
-        )
-        miss = checks.finite("controller.set_point", target) - measured
-        pinned = system.under(self.equations.under(formula=miss + v, continuous=True))
+        outputs = (v if isinstance(output, str) and output == "v" else output for output, _ in self.point.targets)
+        return [self.equations.scalar(output, "controller.output") for output in outputs]
+
+    def _set_point(self, system: System) -> State:
+        guess = self.point.guess
+        pairs = zip(self.equations.names.inputs, self.tracked, self.point.targets, strict=True)
+        misses = {name: target - measured + variable(name) for name, measured, (_, target) in pairs}
+        pinned = system.under(self.equations.under(formula=misses, continuous=True))
         for start in (0, 1) if guess is None else (guess, 0, 1):
             state = self._guess(pinned, start)
             with np.errstate(all="ignore"):
                 if found := steady.steady_state(pinned, state, state.time_scale()):
                     return found
-        raise ValueError(self.refusal + f"Newton's method found no steady state with {output} = {target:g}")
+        wanted = " and ".join(f"{output} = {target:g}" for output, target in self.point.targets)
+        raise ValueError(self.refusal + f"Newton's method found no steady state with {wanted}")
 
     def _guess(self, system: System, main: Given) -> State:
         """Return the state with this main field, and with the declared initial values of all else."""
@@ -240,7 +253,7 @@ class Design:
                 )
             if not steady.has_derivative(state, tree):
                 raise ValueError(f"{self.refusal}outputs.{name} has no derivative there")
-        return np.array([gradient(state, tree) for tree in trees.values()])
+        return np.array([derivative_at(state, tree) for tree in trees.values()])
 
     def readout(self, linear: Linearised, trees: Mapping[str, Node]) -> tuple[Array, Array]:
         """Return C and D of these outputs."""

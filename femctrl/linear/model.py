@@ -42,7 +42,7 @@ def row_of(pencil: Pencil, place: int) -> Array:
     return pencil.transposed().jacobian_times(unit) + unit
 
 
-def gradient(state: State, scalar: Node) -> Array:
+def derivative_at(state: State, scalar: Node) -> Array:
     """Return a scalar's derivative with respect to each entry of y."""
     first_input = len(state.y) - len(state.inputs)
     return row_of(state.system.pencil(state.t, state.y, [scalar]), first_input)

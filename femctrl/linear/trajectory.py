@@ -98,7 +98,7 @@ class Trajectories:
         assess = partial(self._miss, steps, span, soonest, accuracy)
         self.is_accurate = projection.refine(assess, _MOST_ORDER, deeper=_DEEPER)
 
-        (A, B, C, D), impulse, _ = in_time(projection.lifting(projection.model()), shift)
+        (A, B, C, D), impulse, self._coordinates = in_time(projection.lifting(projection.model()), shift)
         order = len(A)
         self.inputs = slice(order, order + held_inputs)
         self.one = self.inputs.stop
@@ -157,6 +157,12 @@ class Trajectories:
             own = groups == k
             later[own] = states[own] @ self.flow(float(durations[own][0]))
         return later
+
+    def nearest(self, y: Array) -> Array:
+        """Return the z that stands for a state, with the inputs and the signals at zero."""
+        z = np.eye(len(self.A))[self.one]
+        z[: self.order] = self._coordinates @ (self.projection.coordinates @ y)
+        return z
 
     def state(self, t: float, z: Array) -> State:
         return State(self.system, t, z @ self.lifting)

@@ -287,13 +287,13 @@ def _parsed_law(closure: Closure, scope: Scope) -> TypedLaw:
 def _parsed_event(key: str, table: Section, scope: Scope, states: Collection[str]) -> Event:
     """``key`` is the section that declares it, and ``states`` are the names that it may set."""
     when = table["when"]
-    comparisons = _comparisons(scope.scalar(when, f"{key}.when")) if isinstance(when, str) else []
-    if not comparisons:
+    found = comparisons(scope.scalar(when, f"{key}.when")) if isinstance(when, str) else []
+    if not found:
         raise ValueError(
             f'{key}.when must be a comparison that can change, such as "at(u, 1) > 1", not {checks.shown(when)}'
         )
-    margin = reduce(partial(apply, "minimum"), (each.args[1] - each.args[0] for each in comparisons))
-    is_strict = any(each.op == "less" for each in comparisons)
+    margin = reduce(partial(apply, "minimum"), (each.args[1] - each.args[0] for each in found))
+    is_strict = any(each.op == "less" for each in found)
     given = table.get("set", {})
     if not isinstance(given, Mapping):
         raise ValueError(f"{key}.set must map states to their new values, not {checks.shown(given)}")
@@ -305,13 +305,13 @@ def _parsed_event(key: str, table: Section, scope: Scope, states: Collection[str
     return Event(key.rpartition(".")[2], margin, is_strict, assignments, stops)
 
 
-def _comparisons(condition: Node) -> list[Node]:
+def comparisons(condition: Node) -> list[Node]:
     """Return those whose product the condition is, as it is in a < b < c. There are none if it is anything else."""
     if condition.op in ("less", "less_equal"):
         return [condition]
     if condition.op != "multiply":
         return []
-    left, right = map(_comparisons, condition.args)
+    left, right = map(comparisons, condition.args)
     return left + right if left and right else []
 
 

@@ -1,6 +1,7 @@
 """Pictures of convergence studies, sweeps, thresholds and comparisons."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
 from matplotlib import colors, ticker
@@ -272,3 +273,26 @@ def fitted(
     tidy(axes[0], "$t$", "logged (dots) and fitted")
     tidy(axes[1], "$t$", "fitted less logged")
     return axes
+
+
+def optimum(
+    history: Mapping[str, Array], inputs: list[str], outputs: list[str], bounds: Mapping[str, list[float]], axes: Panels
+) -> Panels:
+    """Draw held inputs and the outputs under them, each with its bounds."""
+    axes = axes_for(axes, 2, 9.0, 3.6)
+    for ax, names, style in zip(axes, (inputs, outputs), ("steps-post", "default"), strict=True):
+        for name, colour in zip(names, cycle(COLOURS)):
+            ax.plot(history["t"], history[name], color=colour, drawstyle=style, label=plain(name))
+            for bound in filter(np.isfinite, bounds.get(name, ())):
+                ax.axhline(bound, **{**_GUIDE, "color": colour})
+        ax.legend()
+        tidy(ax, "$t$", "")
+    return axes
+
+
+def bars(values: Mapping[str, float], label: str, ax: Panels) -> Panels:
+    """Draw a bar for each name."""
+    ax = axes_for(ax, 1, 6.6, 1.2 + 0.25 * len(values))
+    ax.barh([plain(name) for name in values], list(values.values()), color=COLOURS[0])
+    tidy(ax, label, "")
+    return ax

@@ -24,12 +24,16 @@ Row = dict[str, float]
 
 
 class Trace:
-    """Give it to a run as its ``progress``. ``integrals`` has those over time of the outputs of these ``names``."""
+    """Give it to a run as its ``progress``. ``integrals`` has those over time of the outputs of these ``names``.
 
-    def __init__(self, names: Sequence[str]) -> None:
-        self.names = list(names)
-        self.integrals = np.zeros(len(names))
-        self._ends: list[float] = []
+    ``trees`` are further scalars by name, which the run reads for it alone. ``ends`` are those of the steps.
+    """
+
+    def __init__(self, names: Sequence[str] = (), trees: Mapping[str, Node] | None = None) -> None:
+        self.trees = dict(trees or {})
+        self.names = [*names, *self.trees]
+        self.integrals = np.zeros(len(self.names))
+        self.ends: list[float] = []
         self._spans: list[tuple[float, Array, Array]] = []
 
     def __call__(self, row: Mapping[str, float]) -> None:
@@ -38,24 +42,24 @@ class Trace:
     def add(self, step: Step, values: Array) -> None:
         """Take the outputs (columns) at a step's start and at its stages."""
         self.integrals += step.dt * step.tableau.b @ values[1:]
-        self._ends.append(step.times[-1])
+        self.ends.append(step.times[-1])
         self._spans.append((step.dt, step.tableau.points, values))
 
     def add_spans(self, starts: Array, ends: Array, shares: Array, values: Array) -> None:
         """Take the outputs by share, span and name, at the same shares of each of many spans."""
         weights = np.linalg.solve(np.vander(shares, increasing=True).T, 1 / np.arange(1, len(shares) + 1))
         self.integrals += np.einsum("q,s,qsn->n", weights, ends - starts, values)
-        self._ends += ends.tolist()
+        self.ends += ends.tolist()
         self._spans += [(dt, shares, own) for dt, own in zip(ends - starts, values.swapaxes(0, 1), strict=True)]
 
     def at(self, name: str, times: Array) -> Array:
         """Return an output at these times, from the polynomial of each one's step. At a jump it is that before."""
         column = self.names.index(name)
-        numbers = np.searchsorted(self._ends, times * (1 - 1e-12)).clip(max=len(self._ends) - 1)
+        numbers = np.searchsorted(self.ends, times * (1 - 1e-12)).clip(max=len(self.ends) - 1)
         found = np.empty(len(times))
         for number in np.unique(numbers):
             dt, shares, values = self._spans[number]
-            fractions = 1 + (times[numbers == number] - self._ends[number]) / dt
+            fractions = 1 + (times[numbers == number] - self.ends[number]) / dt
             found[numbers == number] = np.vander(fractions, len(shares)) @ np.linalg.solve(
                 np.vander(shares), values[:, column]
             )
@@ -86,7 +90,7 @@ def inputs_in(readings: Array, equations: WeakEquations) -> Array:
 
 
 class Recorder:
-    """``readings`` are the trees that are read off every step, by their columns.
+    """``readings`` are the trees that are read off every step, by their columns. Those with an @ are not kept.
 
     ``row`` is the latest row. It stays open, so that a sample or an event can put its values there.
     """
@@ -127,13 +131,8 @@ class Recorder:
         for event in self._equations.events:
             self.totals.events.setdefault(event.name, {"count": 0, "holds": False})
 
-    def report_to(self, watcher: Callable[[Row], None] | None) -> None:
-        """Have this function called with each row once it is closed."""
-        self.watcher = watcher
-
     def _read(self, state: State, readings: list[float]) -> Row:
-        row = dict(zip(self._readings, readings, strict=True))
-        del row["@sigma"]
+        row = {name: value for name, value in zip(self._readings, readings, strict=True) if name[0] != "@"}
         return row | {name: state.value(tree) for name, tree in self._rough.items()} if self._rough else row
 
     def _row_of(self, state: State) -> Row:

@@ -97,7 +97,7 @@ class _Tried(NamedTuple):
     states: Array
     readings: Array
     amplitudes: Array
-    error: float = 0.0
+    error: float = 1.0  # until two meshes have been compared
 
 
 class ReducedSimulation(Simulation):
@@ -111,7 +111,12 @@ class ReducedSimulation(Simulation):
 
     def open(self, fields: InitialData, horizon: float, first_stop: float) -> None:
         settings = self.settings
-        may_reduce = settings.reduce and self._backend.defaults.reduces and not (settings.step or settings.stages)
+        may_reduce = (
+            settings.reduce
+            and settings.adapt
+            and self._backend.defaults.reduces
+            and not (settings.step or settings.stages)
+        )
         is_typed = self._wiring.function is None and not self.sensors
         signals = signals_of(self.equations) if may_reduce and is_typed else None
         if signals is None:
@@ -142,8 +147,8 @@ class ReducedSimulation(Simulation):
         known = meshes.alike(shared.get(self._backend.mesh), self.equations) if shared else None
         first = opening.adaptivity.carry(opening.data, opening.adaptivity.system)
         first = meshes.transfer(opening.data, known) if known else first
-        if known or not settings.adapt:
-            tried = self._examine(first, None).value
+        if known:
+            tried = self._examine(first, None).value._replace(error=0.0)
         else:
 
             def carried(system: System, _: State) -> State:
@@ -198,6 +203,7 @@ class ReducedSimulation(Simulation):
         """The scalars for which the tolerance holds."""
         equations = self.equations
         names = ("V", *equations.names.inputs, *equations.names.states, *equations.outputs)
+        names += tuple(self.recorder.watcher.trees) if isinstance(self.recorder.watcher, Trace) else ()
         trees = [*(self._readings[name] for name in names), *equations.law.formulas, *equations.taps.values()]
         return list(dict.fromkeys(tree for tree in trees if tree.names - {"t"}))
 
@@ -298,7 +304,9 @@ class ReducedSimulation(Simulation):
         )
 
     def advance(self, target: float) -> None:
-        for end in self._pieces(self._t, target) if (model := self._model) else ():
+        model = self._model
+        for end in self._pieces(self._t, target) if model else ():
+            assert model
             z = self._driven(self._z, self._t, end - self._t)
             later = z @ model.flow(end - self._t)
             if (
@@ -336,8 +344,8 @@ class ReducedSimulation(Simulation):
         if not (model := self._model):
             super().hold_taps(values)
             return
-        measured = self.measure() if model.taps else None
-        for name, change in model.taps.items() if measured else ():
+        measured = self.measure()
+        for name, change in model.taps.items():
             self.recorder.totals.taps[name] = value = measured[self.equations.taps[name]]
             self._z = self._z + (value - model.value(variable(name), self._t, self._z)) * change
 
@@ -426,7 +434,7 @@ class ReducedSimulation(Simulation):
         self._segments = []
         equations = self.equations
         inputs = list(equations.names.inputs)
-        rows = self.columns([name for name in self._readings if name != "@sigma"], ends, last)
+        rows = self.columns([name for name in self._readings if name[0] != "@"], ends, last)
         spans = ends - starts
         inside = np.concatenate([model.after(first, share * spans) for share in _GAUSS])
         moments = np.concatenate([starts + share * spans for share in _GAUSS])
@@ -439,7 +447,7 @@ class ReducedSimulation(Simulation):
         old = self.recorder.row
         rows["V_flow"] = old["V_flow"] + np.cumsum(rows["V"] - at_starts["V"])
         rows["V_jumps"] = old["V_jumps"] + np.cumsum(at_starts["V"] - np.append(old["V"], rows["V"][:-1]))
-        rows["effort"] = old["effort"] + np.cumsum(integrals(sum(each**2 for each in within.values())))
+        rows["effort"] = old["effort"] + np.cumsum(integrals(np.square(list(within.values())).sum(axis=0)))
         rows |= {
             "t": ends,
             "dofs": model.system.layout.unknowns + 0 * ends,

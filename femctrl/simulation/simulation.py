@@ -25,7 +25,7 @@ from femctrl.simulation.blowup import Thresholds, first_threshold
 from femctrl.simulation.events import Events
 from femctrl.simulation.past import Memory
 from femctrl.simulation.record import Record
-from femctrl.simulation.recorder import Recorder, reading_trees
+from femctrl.simulation.recorder import Recorder, Row, Trace, reading_trees
 from femctrl.simulation.schedule import Breaks, Forecast
 from femctrl.simulation.solvability import in_time
 from femctrl.simulation.starter import Starter, close_loop
@@ -88,6 +88,11 @@ class Simulation:
         self._last: Accepted | None = None
         self._step_length = 0.0  # of the last step that no event cut short, but not so short that noise decides
         self._is_as_read = False  # whether the state is still the one that the last step's readings are of
+
+    def report_to(self, watcher: Callable[[Row], None] | None) -> None:
+        """Have this function called with each row once it is closed."""
+        self.recorder.watcher = watcher
+        self._readings |= watcher.trees if isinstance(watcher, Trace) else {}
 
     @property
     def t(self) -> float:

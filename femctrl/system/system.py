@@ -168,8 +168,8 @@ class System(Readable, Coefficients, Problem, Protocol):
     @property
     def constraints(self) -> "Constraints[Self]": ...
 
-    def pencil(self, t: float, y: Array, laws: Sequence[Node]) -> Pencil:
-        """Return M and ∂F/∂y at rest, with law − input = 0 as each input's equation. A missing law is zero."""
+    def pencil(self, t: float, y: Array, laws: Sequence[Node], rate: Array | None = None) -> Pencil:
+        """Return M and ∂(F − M rate)/∂y, with law − input = 0 as each input's equation. A missing law is zero."""
 
     def crossing_time(self, t: float, y: Array) -> float:
         """Return the least time in which the equations move a nodal value by its own size."""

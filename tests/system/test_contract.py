@@ -14,7 +14,7 @@ from femctrl.control.wiring import Wiring
 from femctrl.expressions.function import Function, class_k
 from femctrl.linear.design import reduced
 from femctrl.linear.krylov import Projection
-from femctrl.linear.model import Linearisation, gradient
+from femctrl.linear.model import Linearisation, derivative_at
 from femctrl.linear.roots import counted_roots, rough_roots
 from femctrl.model.loop import Closure
 from femctrl.simulation.driver import Driver
@@ -109,7 +109,7 @@ def test_a_gradient_is_that_of_its_scalar(problem):
     state = first_state(problem)
     tree = state.system.equations.scalar(f"integral(x*{problem.field}) + 2*v", "output")
     change = state._replace(y=state.y + probe(state)).value(tree) - state.value(tree)
-    assert gradient(state, tree) @ probe(state) == pytest.approx(change)
+    assert derivative_at(state, tree) @ probe(state) == pytest.approx(change)
 
 
 @pytest.mark.parametrize("whole", [True, False])

@@ -76,7 +76,7 @@ class ClosedLoopAnalysis:
             (f"controller.{key} switches the law" for key in ("on_demand", "trigger") if options[key]), None
         )
         if isinstance(law, Predictive):
-            self.switch = "the predictive law chooses among separate values"
+            self.switch = "the predictive law solves a programme at each sample"
         if isinstance(law, LinearController) and law.is_discrete:
             law = law.by_its_rates(equations.names.inputs, controller.period)
             equations = equations.under(parts=law.parts, formula=law.expression)

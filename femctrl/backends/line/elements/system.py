@@ -170,10 +170,10 @@ class BandSystem(ABC):
     def interpolate(self, rows: Array, old: "BandSystem") -> Array:
         return rows if old.space is self.space else interpolated(rows, old, self)
 
-    def pencil(self, t: float, y: Array, laws: Sequence[Node]) -> Pencil:
+    def pencil(self, t: float, y: Array, laws: Sequence[Node], rate: Array | None = None) -> Pencil:
         scalars = self.equations.scalars_under([self.equations.inviscid(law) for law in laws])
         plan = assembly.plan(self.dynamics._replace(scalars=scalars))
-        return as_pencil(assemble(plan, self.evaluate, t, y, 0 * y))
+        return as_pencil(assemble(plan, self.evaluate, t, y, 0 * y if rate is None else rate))
 
     def with_sensor_errors(self, y: Array, draw: Callable[[tuple[int, ...]], Array]) -> tuple[Self, Array, Array]:
         """The errors are joined by straight lines."""

@@ -129,8 +129,8 @@ class MeshSystem:
             residual[:, row] = column[:, 0]
         return residual
 
-    def pencil(self, t: float, y: Array, laws: Sequence[Node]) -> Pencil:
-        return self.matrices(t, y, 0 * y, self.equations.scalars_under(laws))
+    def pencil(self, t: float, y: Array, laws: Sequence[Node], rate: Array | None = None) -> Pencil:
+        return self.matrices(t, y, 0 * y if rate is None else rate, self.equations.scalars_under(laws))
 
     def matrices(self, t: float, y: Array, rate: Array, scalars: Scalars | None = None) -> Pencil:
         """Return M and ∂(F − M y′)/∂y, by default with the system's own equations for the scalars."""

@@ -1,0 +1,35 @@
+"""Progress, as a bar on the standard error or as calls of the user's own function."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+#: True for a bar, or a function of the work done and a guess at its total
+Progress: TypeAlias = bool | Callable[..., None] | None
+
+_TICK = 0.5  # seconds
+
+
+@contextlib.contextmanager
+def reporting(progress: Progress, label: str) -> Iterator[Callable[[float, float], None]]:
+    """Yield the function to call with the work done and its total. A bar's clock runs while a long step holds it up."""
+    if progress is not True:
+        yield progress or (lambda done, total: None)
+        return
+    from tqdm.auto import tqdm  # slow to import
+
+    with tqdm(desc=label, total=1.0, leave=False, miniters=0, bar_format="{l_bar}{bar}| {elapsed}") as bar:
+        has_ended = threading.Event()
+
+        def keep_time() -> None:
+            while not has_ended.wait(_TICK):
+                bar.refresh()
+
+        clock = threading.Thread(target=keep_time, daemon=True)
+        clock.start()
+        try:
+            yield lambda done, total: bar.update(min(done / total, 1.0) - bar.n)
+        finally:
+            has_ended.set()
+            clock.join()

@@ -1,0 +1,132 @@
+"""What is to be minimised over held inputs, and under which constraints."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from femctrl.base import checks
+from femctrl.base.types import Array
+from femctrl.control.limits import limits_for
+from femctrl.expressions.calculus import derivative
+from femctrl.expressions.kinds import has_extremes
+from femctrl.expressions.tree import Node, constant, fold, leaves, substitute
+from femctrl.model.equations import WeakEquations
+from femctrl.model.loop import comparisons
+from femctrl.model.scope import is_unknown
+from femctrl.system.pencil import Factors
+from femctrl.system.system import State
+
+
+class Constraint(NamedTuple):
+    """It holds where ``excess`` is not positive. ``text`` is as the user wrote it, and ``bound`` is its other side."""
+
+    text: str
+    excess: Node
+    bound: float
+
+
+class Objective(NamedTuple):
+    """∫ ``running`` dt + ``final`` at the end, with each input between ``low`` and ``high``."""
+
+    running: Node
+    final: Node
+    constraints: list[Constraint]
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(
+        cls, equations: WeakEquations, cost: object, final_cost: object, constraints: object, limit: Any
+    ) -> "Objective":
+        """Parse the arguments of ``optimize`` or of ``Predictive``."""
+        costs = {"cost": cost, "final_cost": final_cost}
+        running, final = (equations.scalar(0 if given is None else given, key) for key, given in costs.items())
+        for key, tree in zip(costs, (running, final), strict=True):
+            if has_extremes([tree]):
+                raise ValueError(f"{key} reads a maximum or a minimum, which has no derivative; make it a constraint")
+        listed = [constraints] if isinstance(constraints, str) else constraints or []
+        if not isinstance(listed, list | tuple):
+            raise ValueError(f'constraints must be a list such as ["surface <= 1.2"], not {checks.shown(listed)}')
+        low, high = np.array(limits_for("limit", limit, equations.names.inputs)).T
+        return cls(running, final, [each for text in listed for each in _parsed(equations, text)], low, high)
+
+    def at_peaks(self, states: Sequence[State]) -> list[tuple[int, Node]]:
+        """Return smooth constraints, each with the number of its own.
+
+        A maximum over the domain is taken at each point where it lies in one of these states.
+        """
+        found = []
+        for number, constraint in enumerate(self.constraints):
+            peaks = [leaf for leaf in leaves([constraint.excess]) if leaf.op == "largest"]
+            for state in states if peaks else states[:1]:
+                found.append((number, substitute(constraint.excess, {leaf: _at_peak(leaf, state) for leaf in peaks})))
+        return list(dict.fromkeys(found))
+
+
+def _parsed(equations: WeakEquations, text: object) -> list[Constraint]:
+    found = comparisons(equations.scalar(text, "constraints")) if isinstance(text, str) else []
+    if not found:
+        raise ValueError(f'constraints: {checks.shown(text)} is no inequality, such as "surface <= 1.2"')
+    constraints = []
+    for lower, upper in (each.args for each in found):
+        excess = lower - upper
+        for peak in (leaf for leaf in leaves([excess]) if leaf.op == "largest"):
+            if not (derivative(excess, peak).value or 0) > 0:
+                raise ValueError(f"constraints: in {checks.shown(text)}, bound a maximum above or a minimum below")
+        constraints.append(Constraint(str(text), excess, abs(lower.value or upper.value or 0.0)))
+    return constraints
+
+
+def _at_peak(leaf: Node, state: State) -> Node:
+    """Return what a maximum is taken of, at the node where it is largest in a state."""
+    scope = state.system.equations.scope
+    inner = leaf.args[0]
+    field = (
+        state.field(inner.data)
+        if inner.data in scope.fields and inner.data in state.system.equations.names.fields
+        else None
+    )
+    field = field or state.system.interpolant(inner, state.t, state.y)
+    points = field.space.points
+    values = field.u
+    if leaf.data:  # over a boundary or a subdomain, where the true maximum tells the nodes apart
+        values = -abs(values - state.value(leaf))
+    return scope.at(inner, *map(constant, points[values.argmax()].tolist()))
+
+
+def is_quadratic(tree: Node) -> bool:
+    """Return whether a scalar is a polynomial of at most second degree in the state, and does not read t."""
+
+    def degree(each: Node, of_args: list[float]) -> float:
+        if is_unknown(each):
+            return 1
+        if each.op == "multiply":
+            return sum(of_args)
+        if each.op == "square" or (each.op == "power" and each.args[1].value == 2):
+            return 2 * of_args[0]
+        kept = {"add": (0, 1), "subtract": (0, 1), "divide": (0,), "where": (1, 2), "integral": (0,)}.get(each.op, ())
+        return max((own if k in kept or not own else np.inf for k, own in enumerate(of_args)), default=0)
+
+    return "t" not in tree.names and fold([tree], degree)[tree] <= 2
+
+
+def require_foreseeable(equations: WeakEquations, purpose: str) -> None:
+    """Refuse a loop that fixed steps on a fixed mesh cannot follow, or that has no derivative."""
+    obstacles = {
+        "events": equations.events or equations.has_relays,
+        "delays": equations.delays,
+        "waves": equations.has_waves,
+    }
+    for name in (name for name, is_there in obstacles.items() if is_there):
+        raise ValueError(f"{purpose} cannot foresee {name}")
+
+
+def pushed_states(start: State, duration: float) -> list[State]:
+    """Return what a push of each input, either way, makes of a state soon and late. Their peaks are the likely ones."""
+    pencil = start.system.pencil(start.t, start.y, ())
+    units = np.eye(len(start.inputs), len(start.y), len(start.y) - len(start.inputs))
+    found = [start]
+    for factors in (Factors(pencil, rate / duration) for rate in (1, 30)):
+        found += [start._replace(y=sign * factors.solve(unit)) for unit in units for sign in (1, -1)]
+    return found
