@@ -321,7 +321,7 @@ class _Judge:
                 f"{found.name} moves between {found.low:.4g} and {found.high:.4g}, but so may whatever follows an "
                 "irregular input or noise. Run it with constant inputs to see what the loop does by itself.",
             )
-        how = "irregularly" if found.period is None else f"with the period {found.period:.4g}"
+        how = "irregularly" if found.period is None else f"with the period {found.period:.3g}"
         amplitude = (found.high - found.low) / 2
         return Assessment(
             "oscillates",

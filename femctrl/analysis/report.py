@@ -105,6 +105,10 @@ class Report:
         """What ``print`` lists below the verdict."""
         first = self.record.totals.violation
         facts = []
+        if outputs := list(self.case.get("outputs", ()))[:8]:
+            facts.append(
+                ("outputs", ", ".join(f"{name} = {self.history[name][-1]:.6g}" for name in outputs) + " at the end")
+            )
         if self.steps and self.bound_applies:
             facts.append(
                 (
@@ -119,10 +123,6 @@ class Report:
             and is_exponential(self.history)
         ):
             facts.append(("fitted rate", f"V ~ exp({-self.decay_rate:.5g} t) over the second half"))
-        if outputs := list(self.case.get("outputs", ()))[:8]:
-            facts.append(
-                ("outputs", ", ".join(f"{name} = {self.history[name][-1]:.6g}" for name in outputs) + " at the end")
-            )
         if self.peak_input:
             updates = f", {self.updates} updates" if self.updates else ""
             size = f"|{inputs[0]}|" if len(inputs := self.record.totals.inputs) == 1 else f"of the {len(inputs)}"

@@ -42,7 +42,7 @@ def decay_rate(history: Mapping[str, Array], start: float = 0.5, end: float = 1.
     """The r of V ~ exp(−r t), fitted between these fractions of the time in which V is positive."""
     alive = history["V"] > 0
     t, *energy = (history[name][alive] for name in ("t", "V", "dVdt", "V_jumps"))
-    if len(t) < 2:
+    if len(t) < 2 or t[-1] == t[0]:
         return None
     fractions = np.linspace(start, end, 201)
     logs = _log_energy(t[0] + fractions * (t[-1] - t[0]), t, *energy)

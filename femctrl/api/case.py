@@ -21,6 +21,7 @@ from femctrl.api.run import Run
 from femctrl.api.simulate import simulate
 from femctrl.backends.choice import loaded_mesh, mesh_nodes
 from femctrl.base import checks
+from femctrl.base.progress import Progress
 from femctrl.base.text import locate, read_bytes
 from femctrl.base.types import Array, Entries, Section, nested
 from femctrl.control.protocol import Controller
@@ -268,7 +269,7 @@ class Case:
             0 if initial is None else initial, plant, self.get("plant.initial_scale", 1.0), "plant.initial"
         )
 
-    def run(self, progress: Callable[[dict[str, float]], None] | None = None) -> Run:
+    def run(self, progress: Progress = None) -> Run:
         """Simulate it. ``progress`` is that of ``simulate``."""
         plant, nodes, controller = self.parts()
         values = build.resolved(self._values)

@@ -91,6 +91,10 @@ class Run(Report):
             for field in fields
             if field.name in frame.fields and f"flux_{field.name}" not in frame.fields
         }
+        solids = [
+            each for each in fields if each.is_wave and each.name.endswith("]") and each.name[:-3] in frame.fields
+        ]
+        vectors |= {f"stress_{each.name[:-3]}_{each.axes[int(each.name[-2])]}": list(each.fluxes) for each in solids}
         if not vectors:
             return {}
         system, t, y = loop.meshes.restore(loop.equations, frame, self.record.row(frame.t), 0.0)

@@ -1,6 +1,6 @@
 """The two ways to run a plant: to an end under a controller, or one held input at a time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from femctrl.api.inputs import described_initial, initial_functions
 from femctrl.api.run import Run
 from femctrl.api.setup import Setup, drive
 from femctrl.base import checks
+from femctrl.base.progress import Progress, reporting
 from femctrl.control.protocol import Controller, Formula, Law
 from femctrl.control.sampled import Sampled
 from femctrl.expressions.function import PYTHON_OBJECT, Given, InitialValue
@@ -33,7 +34,7 @@ def simulate(
     *,
     alpha: Given | None = None,
     exact: Given | None = None,
-    progress: Callable[[dict[str, float]], None] | None = None,
+    progress: Progress = None,
     **options: Any,
 ) -> Run:
     """Run a plant from ``initial`` until ``t_end``, or until its solution ends.
@@ -83,7 +84,7 @@ def simulate(
     exact
         A known solution in the coordinates and ``t``, for ``run.errors``.
     progress
-        Called with each row of the history as it is made.
+        True for a bar, or a function that is called with each row of the history as it is made.
 
     Notes
     -----
@@ -96,7 +97,6 @@ def simulate(
     _ = setup.known_solution
     data = initial_functions(initial, wiring.equations)
     simulation = setup.simulation(wiring, setup.settings.frames * (setup.settings.frames > 2))
-    simulation.report_to(progress)
     driver = Driver(simulation, wiring.controller, t_end)
 
     def result() -> Run:
@@ -104,7 +104,9 @@ def simulate(
         own = {"plant": {"initial": described_initial(initial)}, "solve": {"t_end": t_end}}
         return Run(**setup.summary(simulation, record, wiring.controller, own), record=record, _setups=(setup,))
 
-    return drive(driver, data, result)
+    with reporting(progress is True, "simulate") as advance:
+        simulation.report_to((lambda row: advance(row["t"], t_end)) if progress is True else progress or None)
+        return drive(driver, data, result)
 
 
 class Stepper:

@@ -1,12 +1,16 @@
 """Progress, as a bar on the standard error or as calls of the user's own function."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from typing import ParamSpec, TypeAlias, TypeVar, cast
 
 #: True for a bar, or a function of the work done and a guess at its total
 Progress: TypeAlias = bool | Callable[..., None] | None
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 _TICK = 0.5  # seconds
 
@@ -33,3 +37,15 @@ def reporting(progress: Progress, label: str) -> Iterator[Callable[[float, float
         finally:
             has_ended.set()
             clock.join()
+
+
+def with_a_bar(study: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Let a study that reports to a function take ``progress=True`` too."""
+
+    @functools.wraps(study)
+    def shown(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        with reporting(cast(Progress, options.get("progress")), study.__name__) as advance:
+            options["progress"] = advance
+            return study(*args, **options)
+
+    return shown

@@ -158,10 +158,22 @@ def aim_at_mesh(view: Proxy, bounds: list[float], is_solid: bool) -> None:
     simple.ResetCamera(view)
 
 
+def warped(source: Proxy, name: str, bounds: list[float]) -> Proxy:
+    """The solid moved by its displacement, magnified so that the largest is a tenth of its length."""
+    largest = 0.0
+    for t in list(source.TimestepValues):
+        source.UpdatePipeline(t)
+        largest = max(largest, source.PointData[name].GetRange(-1)[1])
+    length = max(high - low for low, high in zip(bounds[::2], bounds[1::2], strict=True))
+    return simple.WarpByVector(Input=source, Vectors=["POINTS", name], ScaleFactor=0.1 * length / (largest or 1))
+
+
 def show_mesh(name: str, source: Proxy, layout: Proxy) -> int:
     """Show a field beside the mesh and its element sizes, and return the count of rows. A solid is cut open."""
     bounds = list(source.GetDataInformation().GetBounds())
     is_solid = bounds[5] > bounds[4]
+    if f"{name}_t" in list(source.PointData.keys()) and source.PointData[name].GetNumberOfComponents() > 1:
+        source = warped(source, name, bounds)
     field = cells = source
     if is_solid:
         field = simple.Clip(Input=source)

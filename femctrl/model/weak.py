@@ -92,6 +92,8 @@ class FieldEquation:
     energy_factor: float = 0.0
     #: The same equation with its convection integrated by parts, in terms that have no test but are powers themselves
     by_parts: "FieldEquation | None" = None
+    #: On a mesh, the one on which it lives, if not on all
+    subdomain: str | None = None
     #: The part of each flux that stands for a source on a line or a plane
     sheets: tuple[Node, ...] = ()
     #: Whether it has a term of second or higher order
@@ -207,6 +209,7 @@ def velocity_equation(displacement: FieldEquation) -> FieldEquation:
         source=variable(displacement.rate) - rate_of(displacement.name),
         fluxes=(ZERO,) * len(displacement.fluxes),
         weight=displacement.weight,
+        subdomain=displacement.subdomain,
         diffuses=False,
         is_wave=True,
     )

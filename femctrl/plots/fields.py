@@ -121,9 +121,11 @@ def draw_sizes(ax: Axes, field: Field) -> ScalarMappable:
 
 
 def _frame(ax: Axes, sketch: Sketch) -> None:
-    ax.add_collection(LineCollection(list(sketch.edges), colors="0.62", linewidths=0.3, alpha=0.6, rasterized=True))
-    lengths = np.ptp(sketch.box[:2], axis=1)
-    ax.set(xlim=sketch.box[0], ylim=sketch.box[1], aspect="equal" if lengths.min() > 0.09 * lengths.max() else "auto")
+    """Draw the axes and the mesh. Short edges fade, so that they do not hide the spot that drew them there."""
+    lengths = np.array([np.linalg.norm(edge[-1] - edge[0]) for edge in sketch.edges])
+    shades = np.minimum(0.6, 10 * lengths / np.ptp(sketch.box[:2], axis=1).max()) if len(lengths) else None
+    ax.add_collection(LineCollection(list(sketch.edges), colors="0.62", linewidths=0.3, alpha=shades, rasterized=True))
+    ax.set(xlim=sketch.box[0], ylim=sketch.box[1], aspect="equal")
     tidy(ax, "$x$", "$y$")
     ax.grid(False)
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))  # as many as the panel has room for

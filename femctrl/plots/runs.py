@@ -19,6 +19,7 @@ from femctrl.system.field import Frame
 _MOST_ROWS = 20_000  # of the history in one curve
 _MOST_FIELDS = 4  # that a mesh's overview shows
 _MOST_GROUPS = 4  # of outputs, each with an axis of its own
+_THIN = 4  # heights in a width, beyond which snapshots stand in two wide columns
 _VISIBLE = 0.1  # of an axis, which each curve on it must span
 _QUIET = 0.01  # of its whole range, within which a curve has nothing more to show
 
@@ -213,6 +214,8 @@ def _draw(run: Report, axes: Panels) -> None:
 
 def _draw_curves(run: Report, axes: Panels) -> None:
     """V and the inputs, and the outputs on any further axes."""
+    if len(axes) > 2 and run.case.get("outputs"):  # which then come first
+        axes = [axes[-1], axes[-2], *axes[:-2]]
     V = run.history["V"]
     is_level = run.behaviour not in ("decays", "grows") and V.max() < 10 * V[run.history["t"] >= run.t_final / 5].min()
     energy(run, axes[0], is_log=run.bound_applies or not is_level, color=COLOURS[0], label="$V$")
@@ -254,11 +257,13 @@ def _overview_on_mesh(shown: list[Report], titles: list[str]) -> Panels:
         frames = run.record.frames
         times = window(run) * np.array([0, 0.1, 0.4, 1])
         chosen = [frames[k] for k in np.unique(abs(run.times[:, None] - times).argmin(axis=0))]
+        width, height = np.ptp(frames[-1].field.sketch().box[:2], axis=1)
+        shape = (-(-len(chosen) // 2), 2) if width > _THIN * height else (1, len(chosen))
         for row, name in enumerate(list(frames[-1].fields)[: count - 1]):
             having = [frame for frame in chosen if name in frame.fields]
             scales = scales_for([frame.fields[name] for frame in having]) if having else []
             magnified = magnification(name, [frame.fields for frame in having])
-            for cell, frame, scale in zip(grid[row].subgridspec(1, len(chosen)), having, scales, strict=False):
+            for cell, frame, scale in zip(grid[row].subgridspec(*shape), having, scales, strict=False):
                 _snapshot(part.add_subplot(cell), frame, name, scale, magnified)
         _draw_curves(run, [part.add_subplot(cell) for cell in grid[-1].subgridspec(1, 2 + len(_curve_groups(run)))])
         part.suptitle(title + headline(run), fontsize="medium")

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from femctrl.base.types import Array
 from femctrl.expressions.kinds import integrands
@@ -18,6 +19,9 @@ from femctrl.system.field import Frame
 from femctrl.system.system import State
 from femctrl.timestep.radau import Step
 
+#: The share of a column's range by which a straight line between two rows may miss it
+STRAIGHT = 2e-3
+_MOST_IN_A_STEP = 33  # rows
 #: The first readings. The inputs follow, and then the states and the outputs.
 BALANCE = ("V", "ux", "Phi", "G", "flux_power", "captured", "alpha", "sigma")
 Row = dict[str, float]
@@ -108,6 +112,8 @@ class Recorder:
         self._tolerance = tolerance
         self._named = [*equations.names.states, *equations.outputs]
         self._rough = {name: readings[name] for name in self._named if integrands(readings[name])}
+        self._shown = [list(readings).index(name) for name in (*equations.names.inputs, *self._named)]
+        self._least = self._greatest = np.full(len(self._shown), np.nan)
         self._sizes = equations.names.size_columns[: len(equations.names.fields)]
         renamed = {"v": equations.names.inputs, "max_abs_u": self._sizes[:1]}
         own = [name for column in COLUMNS for name in renamed.get(column, [column])]
@@ -199,6 +205,8 @@ class Recorder:
         if end.t > self.row["t"]:  # the first steps in a layer can be too short to move t
             if not self._is_provisional:
                 self._close()
+            if not (accepted.is_provisional or accepted.is_in_layer):
+                self._fill_in(accepted, np.array(readings), old, row)
             self.row = row
             self.latest = accepted.frame
             self._is_provisional = accepted.is_provisional
@@ -215,17 +223,48 @@ class Recorder:
             if len(self._spares) > self._spare_limit:
                 self._spares, self._stride = self._spares[1::2], 2 * self._stride
 
+    def _fill_in(self, accepted: Accepted, readings: Array, old: Row, new: Row) -> None:
+        """Add rows from a step's polynomials, until straight lines join those of the inputs and the outputs."""
+        step = accepted.step
+        points = step.tableau.points
+        shown = readings[:, self._shown]
+        self._least = np.fmin(self._least, shown.min(axis=0))
+        self._greatest = np.fmax(self._greatest, shown.max(axis=0))
+        bends = abs(shown - shown[0] - points[:, None] * (shown[-1] - shown[0])).max(axis=0)
+        allowed = STRAIGHT * (self._greatest - self._least) + self._tolerance * abs(shown[-1]) + 1e-300
+        if not (excess := (bends / allowed).max()) > 1:
+            return
+        shares = np.linspace(0, 1, min(int(excess**0.5) + 2, _MOST_IN_A_STEP))[1:-1]
+        system = accepted.end.system
+        sizes = [abs(step.states[:, system.layout.slices[name]]).max(axis=1) for name in self._equations.names.fields]
+        coefficients = np.linalg.solve(np.vander(points, increasing=True), np.column_stack([readings, *sizes]))
+        inside = dict(zip([*self._readings, *self._sizes], polynomial.polyval(shares, coefficients), strict=True))
+        columns = {name: old[name] + shares * (new[name] - old[name]) for name in new} | inside
+        columns |= {name: new[name] + 0 * shares for name in ("dofs", "V_jumps", "V_transfers", "balance")}
+        columns["V_flow"] = new["V_flow"] + inside["V"] - new["V"]
+        columns["dVdt"] = inside["Phi"] + inside["G"] + inside["flux_power"]
+        columns["t"] = new["t"] - step.dt * (1 - shares)
+        squares = np.linalg.solve(
+            np.vander(points, increasing=True), (inputs_in(readings, self._equations) ** 2).sum(axis=1)
+        )
+        spent = old["effort"] + step.dt * polynomial.polyval(shares, polynomial.polyint(squares))
+        columns["effort"] = np.maximum.accumulate(spent.clip(old["effort"], new["effort"]))
+        self._add_rows(np.column_stack([columns[name] for name in self.row])[columns["t"] > self.row["t"]])
+
+    def _add_rows(self, table: Array) -> None:
+        self._closed.frombytes(table.tobytes())
+        for values in table.tolist() if self.watcher and not isinstance(self.watcher, Trace) else ():
+            self.watcher(dict(zip(self.row, values, strict=True)))  # type: ignore[misc]
+
     def extend(self, columns: Mapping[str, Array], frame: Frame) -> None:
         """Add many rows at once, of which the last belongs to this frame."""
         table = np.column_stack([columns[name] for name in self.row])
-        self._close()
-        self._closed.frombytes(table[:-1].tobytes())
-        for values in table[:-1].tolist() if self.watcher and not isinstance(self.watcher, Trace) else ():
-            self.watcher(dict(zip(self.row, values, strict=True)))  # type: ignore[misc]
+        closed = np.vstack([list(self.row.values()), table[:-1]])
         self.row = dict(zip(self.row, table[-1].tolist(), strict=True))
         self.latest = frame
         self.totals.steps += len(table)
         self.totals.max_dofs = max(self.totals.max_dofs, int(self.row["dofs"]))
+        self._add_rows(closed)  # last, since the watcher may interrupt the run
 
     def show_inputs(self, inputs: list[float]) -> None:
         """Put the inputs that hold from now on into the present row."""

@@ -5,7 +5,7 @@ matrix exponential, and the frames are lifted back to the mesh. The law may be a
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from copy import deepcopy
 from dataclasses import replace
@@ -22,7 +22,7 @@ from femctrl.linear.trajectory import TERMS, Trajectories, signal_values, signal
 from femctrl.model.equations import WeakEquations
 from femctrl.simulation.blowup import first_threshold
 from femctrl.simulation.record import Record
-from femctrl.simulation.recorder import Recorder, Trace
+from femctrl.simulation.recorder import STRAIGHT, Recorder, Trace
 from femctrl.simulation.schedule import Breaks, Forecast
 from femctrl.simulation.simulation import STEPS_PER_INPUT, Simulation
 from femctrl.system.backend import InitialData
@@ -37,7 +37,6 @@ _TRIED = 24  # times at which two meshes' responses are compared, both evenly an
 _GROWN = 5.0  # the log of the factor by which an unstable response is followed; a law must act sooner
 _FAINT = 1e-2  # of what a reading would show of a field of the same size, below which it is zero
 _DECAYED = 1e-6  # of its peak, below which a response is no longer followed
-_STRAIGHT = 2e-3  # of a column's range, by which a straight line between two rows may miss it
 _HALVINGS = 12  # of the time between two stops, at most
 _FIRST_ROWS = 64  # in a run, so that no swing lies unseen between two
 _AT_PEAKS = 64  # rows at which the place of a field's peak is sought on the whole mesh
@@ -123,7 +122,7 @@ class ReducedSimulation(Simulation):
             super().open(fields, horizon, first_stop)
             return
         self._signals = signals
-        with self.running():
+        with self.running(), suppress(np.linalg.LinAlgError):  # which a run on the mesh explains
             if self._open_reduced(fields, horizon, first_stop):
                 return
         super().open(fields, horizon, first_stop)
@@ -156,7 +155,7 @@ class ReducedSimulation(Simulation):
 
             most_unknowns = min(settings.max_unknowns or 0, meshes.most_unknowns(self.equations, is_quick=False))
             tried = settled(meshes, first, carried, self._examine, most_unknowns, settings.max_unknowns).value
-        if not tried.model.is_accurate:
+        if not (tried.model.is_accurate and tried.error < 1):
             return False
         if shared is not None:
             shared[self._backend.mesh] = tried.model.system
@@ -406,7 +405,7 @@ class ReducedSimulation(Simulation):
             centre = read(times, middle)
             seen = np.vstack([left, centre, right, *self._extremes])
             self._extremes = [np.fmin.reduce(seen), np.fmax.reduce(seen)]
-            allowed = _STRAIGHT * np.ptp(self._extremes, axis=0) + 1e-9 * abs(seen).max(axis=0)
+            allowed = STRAIGHT * np.ptp(self._extremes, axis=0) + 1e-9 * abs(seen).max(axis=0)
             is_bent = (abs(centre - (left + right) / 2) > allowed).any(axis=1)
             is_bent |= ends - starts > 1.001 * min(self._first_rows[1], self._swing)
             done.append([each[~is_bent] for each in (starts, ends, first, last)])

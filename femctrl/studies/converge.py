@@ -3,12 +3,13 @@
 from typing import TYPE_CHECKING
 
 from femctrl.api.case import Subject
+from femctrl.base.progress import Progress, with_a_bar
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,8 @@ from femctrl.studies.judgement import judge
 from femctrl.studies.result import Result
 
 _PARAMETERS = {"mesh": "h", "time": "step", "tolerance": "tolerance"}
+_PRINTED = 3  # outputs in the printed table; the files have all
+_ROUNDING = 1e-13  # relative, below which an error has no order
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,11 +37,14 @@ class Convergence(Result):
     exact: bool
     status: str
     verdict: str
+    #: The plant's outputs, each of which has its change from the level before as its error
+    outputs: tuple[str, ...] = ()
     stem = "convergence"
 
     def _columns(self) -> list[str]:
         early = ["outcome", "t_final"] * any(row["outcome"] != "completed" for row in self.rows)
-        pairs = [f"{kind}_{name}" for name in errors.QUANTITIES for kind in ("error", "order")]
+        names = ("u", *(self.outputs[:_PRINTED] or ["v"]), *["t"] * bool(early))
+        pairs = [f"{kind}_{name}" for name in names for kind in ("error", "order")]
         return ["degree", _PARAMETERS[self.by], "dofs", *early, *pairs]
 
     def _conclusion(self) -> str:
@@ -51,6 +57,7 @@ class Convergence(Result):
         return convergence(self.rows, _PARAMETERS[self.by], self.exact, axes)
 
 
+@with_a_bar
 def converge(
     case: Subject,
     by: str = "mesh",
@@ -58,7 +65,7 @@ def converge(
     *,
     degrees: Sequence[int] | None = None,
     halve: Sequence[str] = (),
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress = None,
     **options: object,
 ) -> Convergence:
     """Refine one discretisation level by level, and judge the errors at ``t_end``.
@@ -73,7 +80,7 @@ def converge(
     halve
         Further keys to halve at every level, such as ``"controller.sample_period"``.
     progress
-        Called with the number of runs done, and their total.
+        True for a bar, or a function of the number of runs done and their total.
     """
     case = as_case(case, options).set({"solve.times": None, "solve.frames": 2})
     checks.choice("by", by, _PARAMETERS)
@@ -85,19 +92,20 @@ def converge(
     plant = case.parts().plant
     exact = None if given is None else Function(given, (*plant.axes, "t"), "plant.exact", plant.named_data)
     rows: list[Entries] = []
+    outputs = tuple(name for name in plant.outputs if name not in errors.QUANTITIES)
     judgements = []
     for degree, ladder in zip(degrees, ladders, strict=True):
         runs = []
         for _, rung in ladder:
             runs.append(rung.run())
-            if progress:
+            if callable(progress):
                 progress(len(rows) + len(runs), levels * len(degrees))
-        found = _rows(runs, _PARAMETERS[by], [size for size, _ in ladder], exact, plant.equations.actuator)
+        found = _rows(runs, _PARAMETERS[by], [size for size, _ in ladder], exact, plant.equations.actuator, outputs)
         status, words = judge(found, by, _PARAMETERS[by], runs[-1], ladder[-1][1], exact is not None)
         judgements.append((status, f"Degree {degree}: " * (len(degrees) > 1) + words))
         rows += found
     status = max((status for status, _ in judgements), key=["converging", "stalled", "not converging"].index)
-    return Convergence(rows, by, exact is not None, status, "\n".join(words for _, words in judgements))
+    return Convergence(rows, by, exact is not None, status, "\n".join(words for _, words in judgements), outputs)
 
 
 def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tuple[float, Case]]:
@@ -132,7 +140,12 @@ def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tupl
 
 
 def _rows(
-    runs: list[Run], parameter: str, sizes: list[float], exact: Function | None, actuator: Actuator
+    runs: list[Run],
+    parameter: str,
+    sizes: list[float],
+    exact: Function | None,
+    actuator: Actuator,
+    outputs: Sequence[str],
 ) -> list[Entries]:
     rows: list[Entries] = []
     for level, run in enumerate(runs):
@@ -156,11 +169,17 @@ def _rows(
             "ux": last.ux,
             "V": last.V,
         }
+        ends = {name: float(run.history[name][-1]) for name in outputs}
+        found = found | {name: abs(value - rows[-1][name]) for name, value in ends.items() if level}
+        row |= ends
+        sizes_of = {name: abs(run.history[name]).max() for name in (*outputs, "V")}
+        peak = max(each.peak()[0] for each in run.record.frames[-1].fields.values())
         gains = {}
-        for name in errors.QUANTITIES:
+        for name in (*errors.QUANTITIES, *outputs):
             error = found.get(name)
+            rounding = _ROUNDING * sizes_of.get(name, peak * (name in ("u", "max")))
             before = rows[-1][f"error_{name}"] if level else None
-            gains[name] = before / error if error and before else 0.0
+            gains[name] = before / error if before and error and error > rounding else 0.0
             order = math.log(gains[name]) / math.log(sizes[level - 1] / sizes[level]) if gains[name] else None
             row |= {f"error_{name}": error, f"order_{name}": order}
         # Richardson: changes that fall by a factor g each level have change / (g − 1) still to come.

@@ -1,6 +1,6 @@
 """The values of some keys at which a run's outputs match logged ones, in least squares."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +11,7 @@ from scipy.optimize import least_squares
 
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.base import checks
+from femctrl.base.progress import Progress, with_a_bar
 from femctrl.base.types import Array
 from femctrl.expressions.tables.declared import logged
 from femctrl.io.export import to_json
@@ -78,13 +79,14 @@ class Fit(Result):
         return super()._texts() | {"json": to_json({"format": 1} | content)}
 
 
+@with_a_bar
 def fit(
     case: Subject,
     ranges: Mapping[str, Sequence[float]],
     logs: Mapping[str, object],
     *,
     executor: Executor | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress = None,
     **options: object,
 ) -> Fit:
     """Find the values of some keys at which the run's outputs are nearest to logged ones, in least squares.

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from femctrl.api.case import Subject
+from femctrl.base.progress import Progress, with_a_bar
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
@@ -105,6 +106,7 @@ class Sweep(Result):
         return sweep(self.rows, self.keys, self._verdicts(), rate, axes)
 
 
+@with_a_bar
 def sweep(
     case: Subject,
     vary: Mapping[str, Sequence[object]],
@@ -113,7 +115,7 @@ def sweep(
     executor: Executor | None = None,
     out: str | os.PathLike[str] | None = None,
     figures: str | None = "png",
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress = None,
     **options: object,
 ) -> Sweep:
     """Run every combination of the values in ``vary``.
@@ -157,7 +159,7 @@ def sweep(
             for index, found in results:
                 done[index] = failure(found, by) if isinstance(found, Exception) else found
                 store.add(marks[index], done[index], rows)
-                if progress:
+                if callable(progress):
                     progress(len(done), len(points))
     except KeyboardInterrupt:
         store.table(rows())

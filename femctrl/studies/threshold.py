@@ -1,13 +1,13 @@
 """Bisection for the value of a key at which a loop's answer changes."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from femctrl.api import keys
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.base import checks
+from femctrl.base.progress import Progress, with_a_bar
 from femctrl.base.types import Entries
 from femctrl.io.export import to_json
 from femctrl.studies.result import Result
@@ -129,6 +129,7 @@ def _by_running(case: Case, by: str) -> Row:
     return row | {"answer": run.outcome if by == "blow_up" else run.behaviour}
 
 
+@with_a_bar
 def threshold(
     case: Subject,
     low: float,
@@ -137,7 +138,7 @@ def threshold(
     of: str | None = None,
     by: str = "blow_up",
     precision: float = 1e-4,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress = None,
     **options: object,
 ) -> Threshold:
     """Find a value between ``low`` and ``high`` at which the answer changes. If it does more than once, one is found.
@@ -169,7 +170,7 @@ def threshold(
             error.args = (f"at {f'{key} =' if of else 'the factor'} {value:.6g}, {error}",)
             raise
         rows.append({"scale": value, "value": value} | row)
-        if progress:
+        if callable(progress):
             progress(
                 len(rows),
                 len(rows) + max(math.ceil(math.log2((high - low) / (precision * max(abs(low), abs(high))))), 0),

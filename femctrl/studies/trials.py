@@ -14,6 +14,7 @@ from femctrl.api.case import Case
 from femctrl.api.run import Run
 from femctrl.base import checks
 from femctrl.base.kernels import unmasked
+from femctrl.base.progress import Progress
 from femctrl.base.types import Array, Entries
 from femctrl.studies.workers import outcomes
 
@@ -52,7 +53,7 @@ class Trials:
         ranges: Mapping[str, Sequence[float]],
         judge: Callable[[Case], Outcome],
         executor: Executor | None,
-        progress: Callable[[int, int], None] | None,
+        progress: Progress,
     ) -> None:
         if not isinstance(ranges, Mapping) or not 0 < len(ranges) <= _MOST_KEYS:
             raise ValueError(f'give 1 to {_MOST_KEYS} keys with their ranges, as in {{"parameters.gain": (0, 30)}}')
@@ -96,7 +97,7 @@ class Trials:
                 self.rows.append(
                     self.values_at(np.array(new[k])) | {"cost": found.cost, "remark": found.remark or None}
                 )
-                if self._progress:
+                if callable(self._progress):
                     self._progress(len(self.rows), max(30 * len(self.keys), len(self.rows) + 5))
         return [self._known[tuple(point)] for point in points]
 

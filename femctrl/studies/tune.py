@@ -1,6 +1,6 @@
 """The values of some keys at which a loop costs least, or is most stable."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
@@ -11,6 +11,7 @@ from scipy.optimize import minimize_scalar
 
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.base import checks
+from femctrl.base.progress import Progress, with_a_bar
 from femctrl.base.types import Array
 from femctrl.expressions.function import Given
 from femctrl.io.export import to_json
@@ -62,6 +63,7 @@ class Tuning(Result):
         return super()._texts() | {"json": to_json({"format": 1} | content | {"message": self._conclusion()})}
 
 
+@with_a_bar
 def tune(
     case: Subject,
     ranges: Mapping[str, Sequence[float]],
@@ -70,7 +72,7 @@ def tune(
     final_cost: Given | None = None,
     by: str = "cost",
     executor: Executor | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress = None,
     **options: object,
 ) -> Tuning:
     """Find the values of some keys that minimise a cost over the run, or the loop's growth rate.

@@ -40,7 +40,7 @@ def test_a_turing_mode_that_the_first_meshes_cannot_hold():
 
 
 def test_the_dispersion_relation_marks_only_cells_that_are_too_large():
-    loops = [fc.Case.of(activator_and_inhibitor(gain, SQUARE), 0, 1).loop() for gain in (200, 1e5)]
+    loops = [fc.Case.of(activator_and_inhibitor(gain, SQUARE), 0, 1, degree=4).loop() for gain in (200, 1e5)]
     mild, fine = (coarse_cells(loop.zero(0), 0.0) for loop in loops)
     assert not mild.any()
     assert fine.all()

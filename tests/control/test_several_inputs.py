@@ -104,7 +104,6 @@ def test_sixty_four_inputs():
         (lambda: fc.PID("a0", kp=1), "PID law drives one input"),
         (lambda: fc.UniversalLaw(PLANT), "universal law drives one input"),
         (lambda: fc.ModalSontag(PLANT), "drives one input"),
-        (lambda: fc.Predictive(PLANT, 0.1), "drives one input"),
         (lambda: lambda m: 1.0, "a real number for each of p, q"),
         (lambda: lambda m: {"p": 1.0}, "q is missing"),
         (lambda: signal.StateSpace(0, [[1, 1]], 1, [[0, 0]]), "an output for each of p, q"),

@@ -39,7 +39,7 @@ def test_a_notebook_gets_the_verdict_and_no_stray_figure(run):
 
 def test_the_figure_shows_fields_outputs_and_the_part_where_something_happens():
     axes = fc.Case.read("reactor").set({"solve.tolerance": 1e-4}).run().plot()
-    assert [text.get_text() for text in axes[4].get_legend().get_texts()] == ["heat", "left_over"]
+    assert [text.get_text() for text in axes[1].get_legend().get_texts()] == ["heat", "left_over"]
     axes = fc.simulate(fc.Plant(1), "sin(pi*x)", 5).plot()
     assert axes[0].figure.get_suptitle().startswith("decays: ")
     assert axes[0].get_xlim()[1] == pytest.approx(1.25 * np.log(100) / np.pi**2, rel=0.1) and axes[1].get_xlim() == (

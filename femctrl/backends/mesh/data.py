@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
+from femctrl.backends.mesh.elements.points import is_in_any
 from femctrl.backends.mesh.elements.space import MeshSpace, lattice
 from femctrl.backends.mesh.refiner import Refiner
 from femctrl.base.types import Array
 from femctrl.expressions.function import Function
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import STEPS, Node, walk
-from femctrl.model.domain import POINT
+from femctrl.model.domain import POINT, point_named
+from femctrl.model.scope import readings
 from femctrl.system.field import variation
 from femctrl.system.system import State
 
@@ -126,10 +128,19 @@ def projected_state(state: MeshState, system: MeshSystem) -> MeshState:
 
 
 def require_points_inside(system: MeshSystem) -> None:
-    """Every point at which an expression reads a field must lie in the mesh."""
-    for key, tree in system.equations.written.everything.items():
-        for name in (each.data for each in walk([tree]) if str(each.data).startswith(POINT)):
+    """Every point at which an expression reads a field must lie in the mesh, and in that field's subdomain."""
+    equations = system.equations
+    tree = system.space.tree
+    for key, written in equations.written.everything.items():
+        for each in walk([written]):
+            if each.op != "integral" or not (region := each.args[1].data).startswith(POINT):
+                continue
             try:
-                system.regions[name]
+                system.regions[region]
             except ValueError as error:
                 raise ValueError(f"{key.name}: {error}") from None
+            for field in equations.fields:
+                if field.subdomain and not each.args[0].names.isdisjoint(readings(field.name, field.axes)):
+                    cells = np.flatnonzero(tree.roots.subdomains[field.subdomain][tree.root])
+                    if not is_in_any(tree.bare_mesh, cells, point_named(region)):
+                        raise ValueError(f"{key.name} reads {field.name} outside {field.subdomain}, where it lives")

@@ -4,7 +4,7 @@ A linear plant with a quadratic cost and linear constraints gives a quadratic pr
 else is solved by sequential quadratic programming, with derivatives from a batch of runs that share their steps.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ _SOFT = 1e4  # the weight of a violation beside the cost, where none can be avoi
 _FEASIBLE = 1e-6  # the relative violation that counts as none
 _FAILED = 1e6  # times the first cost, for inputs under which the state blows up
 _MOST_ITERATIONS = 200
-_TRIED = np.array([-1, 1, -0.5, 0.5, -0.25, 0.25])  # constant inputs, in their own size, if the first guess fails
+_TRIED = np.linspace(-1, 1, 17)  # constant inputs, in their own size, if the first guess fails
 _GAUSS, _WEIGHTS = (np.polynomial.legendre.leggauss(3) + np.array([[1], [0]])) / 2
 
 
@@ -229,36 +229,41 @@ class Planner:
         return _Values(costs + last, shaped, V) if np.isfinite(costs + last).all() else 0
 
     def _input_sizes(self, start: State) -> Array:
-        """Return each input's limit; or else the size at which one hold changes the state by as much as it has."""
+        """Return each input's limit; or else the size at which one hold changes the state by a few times its own."""
         limits = np.maximum(abs(self._objective.low), abs(self._objective.high))
         if not np.isfinite(limits).all():
-            factors = Factors(self.system.pencil(start.t, start.y, ()), 1 / self._horizon.periods[0])
+            factors = Factors(self.system.pencil(start.t, 0 * start.y, ()), 1 / self._horizon.periods[0])
             units = np.eye(len(limits), len(start.y), len(start.y) - len(limits))
             effects = np.array([start.sizes(factors.solve(unit))[0] for unit in units])
-            limits = np.where(np.isfinite(limits), limits, 2 * (start.sizes()[0] or effects) / (effects + 1e-300))
+            limits = np.where(np.isfinite(limits), limits, 4 * (start.sizes()[0] or effects) / (effects + 1e-300))
         return np.tile(limits, self._shape[0])
 
     def _lasting(self, start: State, inputs: Array, sizes: Array) -> Array:
         """Return inputs under which the state lasts, if they can be found: V is lowered up to where it fails."""
         holds = len(self._horizon.periods)
+        all_steps = holds * self._horizon.steps
 
-        def lasted(own: Array) -> int:
+        def merit(own: Array) -> tuple[int, float]:
+            """Return the count of steps that it lasts, and the negative cost if that is all."""
             found = self._values(start, own[None], holds)
-            return found if isinstance(found, int) else holds * self._horizon.steps
+            return (found, 0.0) if isinstance(found, int) else (all_steps, -found.costs.item())
 
-        reached = lasted(inputs)
-        while reached < holds * self._horizon.steps:
-            tried = [(share * sizes).clip(self._low, self._high) for share in _TRIED]
-            if short := reached // self._horizon.steps:
-                lowered = self._descended(start, inputs, sizes, short, None)
-                is_early = np.arange(len(inputs)) < short * self._shape[1]
-                tried = [np.where(is_early, lowered, 0).clip(self._low, self._high), lowered, *tried]
-            for own in tried:
-                if (later := lasted(own)) > reached:
-                    inputs, reached = own, later
-                    break
-            else:
+        def best_of(tried: Iterable[Array]) -> tuple[int, Array]:
+            within = [own.clip(self._low, self._high) for own in tried]
+            (steps, _), number = max((merit(own), k) for k, own in enumerate(within))
+            return steps, within[number]
+
+        reached = merit(inputs)[0]
+        for centre, width in ((0, 1), (1, 1 / 8)):  # all constant inputs, and then those near the best
+            if reached < all_steps:
+                reached, inputs = best_of(centre * inputs + width * share * sizes for share in _TRIED)
+        while reached < all_steps and (short := reached // self._horizon.steps):
+            lowered = self._descended(start, inputs, sizes, short, None)
+            is_early = np.arange(len(inputs)) < short * self._shape[1]
+            steps, better = best_of([is_early * lowered, lowered])
+            if steps <= reached:
                 break
+            reached, inputs = steps, better
         return inputs
 
     def _descended(self, start: State, first: Array, sizes: Array, holds: int, added: Array | None) -> Array:
@@ -303,7 +308,7 @@ class Planner:
             method="SLSQP",
             bounds=[*zip(self._low / sizes, self._high / sizes, strict=True), (0, np.inf if count else 0)],
             constraints=[slack] * bool(count),
-            options={"ftol": self._accuracy / 100 if added is not None else 1e-2, "maxiter": _MOST_ITERATIONS},
+            options={"ftol": self._accuracy / 10 if added is not None else 1e-2, "maxiter": _MOST_ITERATIONS},
             callback=report,
         )
         return (found.x[:-1] * sizes).clip(self._low, self._high) if found.fun < _FAILED else first

@@ -11,7 +11,7 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.base.types import Array
 from femctrl.expressions.tree import ONE, ZERO, Node, variable
-from femctrl.model.domain import BOUNDARY, CELLS, Domain, only
+from femctrl.model.domain import BOUNDARY, CELLS, Domain, only, point_region
 from femctrl.model.forms.tracing import Argument, Form, fingerprint, integrands
 from femctrl.model.parts import named, require_name
 from femctrl.model.scope import FORM_SIZE, T, normal
@@ -118,7 +118,7 @@ class GivenField(NamedTuple):
 
 
 class TracedForm(NamedTuple):
-    """A form on the whole domain, or on the boundary or the subdomain of this ``name``, with its trees by test."""
+    """A form on the whole domain, or on the boundary, the subdomain or the point ``name``, with its trees by test."""
 
     kind: str
     name: str
@@ -155,6 +155,7 @@ class Forms:
     order: int = 1
     data: object = None
     initial_rate: object = None
+    domains: Mapping[str, str] | None = None
     _traced: dict[Hashable, list[TracedForm]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -166,6 +167,8 @@ class Forms:
             raise ValueError("plant.mass is missing, and order = 2 needs it")
         if not self.by_place:
             raise ValueError("a FormPlant needs at least one of mass, stiffness and load")
+        for name in named("plant.domains", self.domains).keys() - self.elements.keys():
+            raise ValueError(f"plant.domains.{name}: there is no such field{checks.hint(name, self.elements, 0)}")
         for name in self.given_fields.keys() & self.elements.keys():
             raise ValueError(f"plant.data.{name}: the name {name} is taken by a field")
 
@@ -195,6 +198,16 @@ class Forms:
     def _key(self, kind: str, name: str) -> str:
         return f"plant.{kind}.{name}" if isinstance(getattr(self, kind), Mapping) else f"plant.{kind}"
 
+    def homes(self, domain: Domain) -> dict[str, Node]:
+        """Return the indicator of the subdomain of each component that lives on one."""
+        found = {}
+        for name, subdomain in (self.domains or {}).items():
+            region, indicator = domain.region_named(f"plant.domains.{name}", subdomain)
+            if region != CELLS:
+                raise ValueError(f"plant.domains.{name} must name a subdomain, and {subdomain} is a boundary")
+            found |= dict.fromkeys(self.elements[name].component_names(name), indicator)
+        return found
+
     def functions(self, axes: Sequence[str], suffix: str = "", rate: str = "") -> dict[str, Argument]:
         """Return the fields as forms take them; with ``rate`` = "_t", their rates."""
         return {
@@ -218,16 +231,20 @@ class Forms:
     def _trace(self, kind: str, name: str, context: Context) -> TracedForm:
         domain = context.domain
         key = self._key(kind, name)
-        region, indicator = (CELLS, ONE) if name == WHOLE_DOMAIN else domain.region_named(key, name)
+        region, indicator = _place_of(key, kind, name, domain)
         if region == BOUNDARY and name in domain.interior:
             raise ValueError(f"{key}: {name} has facets inside the domain, where a form would have two sides")
         w, lacking = self._names(context, region)
         trials = []
         if kind != "load":
             trials = list(self.functions(domain.axes, TRIAL).values())
-            for own in {*self.elements, *(f"{each}_t" for each in self.elements), *context.states} & w.keys():
+            of_state = [] if kind == "mass" else [*self.elements, *context.states]
+            for own in {*of_state, *(f"{each}_t" for each in self.elements)} & w.keys():
                 del w[own]
-                lacking[own] = f"{kind} cannot depend on the state; move that term to load, which may be nonlinear"
+                lacking[own] = (
+                    f"{kind} cannot depend on {'a rate' if kind == 'mass' else 'the state'}; move that term "
+                    "to load, which may be nonlinear"
+                )
         tests = list(self.functions(domain.axes).values())
         form = Form(key, self.by_place[kind, name].form, trials, tests, w, lacking)
         return TracedForm(kind, name, region, indicator, form, integrands(form, domain), fingerprint(form))
@@ -252,6 +269,15 @@ class Forms:
         lacking = {"n": 'the normal is on a boundary; name one, as in load={"left": form}'}
         lacking |= {f"{name}_t": "at first order a rate belongs in mass" for name in self.elements}
         return w | dict(context.parameters), lacking
+
+
+def _place_of(key: str, kind: str, name: object, domain: Domain) -> tuple[str, Node]:
+    """Return the region and the indicator of a form that has this name or this point as its key."""
+    if isinstance(name, str):
+        return (CELLS, ONE) if name == WHOLE_DOMAIN else domain.region_named(key, name)
+    if kind != "load" or not isinstance(name, tuple) or len(name) != len(domain.axes):
+        raise ValueError(f"{key}: a key is a name or, for a load, a point as a tuple of {len(domain.axes)} coordinates")
+    return point_region(name), ONE
 
 
 def _require_form(key: str, form: object, is_bilinear: bool, fields: list[str]) -> None:

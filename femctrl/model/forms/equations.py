@@ -1,11 +1,11 @@
 """The front end for a plant whose fields obey the user's forms. A controller's own fields are typed, as ever."""
 
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 from femctrl.expressions.calculus import derivative
-from femctrl.expressions.tree import ONE, ZERO, Node, leaves, names_of, substitute, total, variable
-from femctrl.model.domain import AXES, BOUNDARY, CELLS, OTHERS, only, over
+from femctrl.expressions.tree import ONE, ZERO, Node, apply, leaves, names_of, substitute, total, variable
+from femctrl.model.domain import AXES, BOUNDARY, OTHERS, only
 from femctrl.model.equations import WeakEquations
 from femctrl.model.forms.declared import Context, Forms, TracedForm
 from femctrl.model.forms.rows import FormModel, given_values
@@ -64,8 +64,27 @@ class FormScope(MeshScope):
         if type(given).__name__ == "Functional":
             if key not in self.functionals:
                 self.functionals[key] = self._forms.functional(key, given, self._context)
-            given = over(CELLS, self.with_inputs(self.functionals[key].acting("")))
+            given = self.integral(self.with_inputs(self.functionals[key].acting("")))
         return super()._tree(given, key, positional, lone_by_name, equation)
+
+    def _home_of(self, tree: Node, *limits: Node) -> Node:
+        """Return the tree that is 1 where all the fields live that a tree reads. An interface belongs to both sides."""
+        read = (name for name in self._model.homes if not tree.free.isdisjoint(readings(name, self.axes)))
+        home = reduce(only, dict.fromkeys(self._model.homes[name] for name in read), ONE)
+        is_on_boundary = limits and self._named(limits[0], "integral")[0] == BOUNDARY
+        return apply("where", self.outer, home, ONE) if is_on_boundary else home
+
+    def integral(self, tree: Node, *limits: Node) -> Node:
+        return super().integral(only(self._home_of(tree, *limits), tree), *limits)
+
+    def average(self, tree: Node, *limits: Node) -> Node:
+        return self.total(tree, *limits) / self.total(self._home_of(tree, *limits), *limits)
+
+    def extreme(self, op: str, tree: Node, region: Node | None) -> Node:
+        home = self._home_of(tree)
+        if region is None and home.op not in ("variable", "constant"):
+            raise ValueError(f"{op} reads fields of several subdomains; name the one over which it is taken")
+        return super().extreme(op, tree, region if region or home is ONE else home)
 
     def with_inputs(self, tree: Node) -> Node:
         """Return a form's tree with each input as the law has it."""
@@ -140,13 +159,17 @@ class FormScope(MeshScope):
             )
         own = [each for component in model.components[field] for each in readings(component, self.axes)]
         has_rates = any(each.endswith("'") for each in names_of([*inside, *on_boundary]))
+        tests = readings(test, self.axes)
+        loads = [Term(BOUNDARY, *pair) for pair in zip(tests, on_boundary, strict=True)]
+        loads += [Term(region, tests[k], self.with_inputs(tree)) for region, tree, k in model.at_points(name)]
         return FieldEquation(
             name=name,
             test=test,
             key="plant",
             source=inside[0],
             fluxes=tuple(-tree for tree in inside[1:]),
-            loads=tuple(Term(BOUNDARY, *pair) for pair in zip(readings(test, self.axes), on_boundary, strict=True)),
+            loads=tuple(loads),
+            subdomain=model.homes[name].data.partition(":")[2] if name in model.homes else None,
             energy_factor=float(test in model.moving),
             diffuses=any(model.reads_any([tree], [slope]) for tree, slope in zip(inside[1:], slopes, strict=True)),
             is_multiplier=not has_rates and not model.reads_any([*inside, *on_boundary], own),

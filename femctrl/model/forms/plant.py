@@ -32,9 +32,11 @@ class FormPlant(BasePlant):
         A scikit-fem element, whose field is u; or a table of them by name, whose functions the forms take in order.
     mass, stiffness, damping
         Each a ``skfem.BilinearForm``. A field that ``mass`` leaves out is algebraic, as a pressure is. If nothing
-        fixes its level, its mean is zero.
+        fixes its level, its mean is zero. ``mass`` may read the fields.
     load
-        A ``skfem.LinearForm``, which may be nonlinear in the fields.
+        A ``skfem.LinearForm``, which may be nonlinear in the fields. With a point as its key it is taken there.
+    domains
+        The subdomain of each field that lives on one. Its conditions hold on the facets that it reaches.
     order, initial_rate
         With 2, the equation is mass(u_tt, z) + damping(u_t, z) + stiffness(u, z) = load(z). ``initial_rate`` is u_t
         at the start, in any form that initial data have.
@@ -58,6 +60,7 @@ class FormPlant(BasePlant):
     order: int = 1
     initial_rate: Any = None
     data: Any = None
+    domains: Mapping[str, str] | None = None
     boundaries: Section | None = None
     parameters: Section = field(default_factory=dict)
     states: Mapping[str, Section] = field(default_factory=dict)

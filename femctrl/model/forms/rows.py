@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from femctrl.base import checks
 from femctrl.base.types import Section
-from femctrl.expressions.tree import ZERO, Node, names_of, substitute, substituted, total, variable, walk
-from femctrl.model.domain import BOUNDARY, CELLS, OTHERS, Domain, over
+from femctrl.expressions.tree import ONE, ZERO, Node, apply, names_of, substitute, substituted, total, variable, walk
+from femctrl.model.domain import BOUNDARY, CELLS, OTHERS, POINT, Domain, inside, only, over
 from femctrl.model.forms.declared import KINDS, TRIAL, Context, FieldElement, Forms, TracedForm
 from femctrl.model.forms.tracing import vanishes
 from femctrl.model.scope import readings
@@ -16,6 +16,7 @@ from femctrl.model.typed import is_periodic
 
 _LEFT_SIDE = re.compile(r"\s*(\w+)\s*(?:\[\s*(\d+)\s*\])?\s*=")
 _LAST_COMPONENT = re.compile(r".*\b(\w+)\s*\[\s*(\d+)\s*\](?!_)[^=]*=")  # of a condition on several
+_FAINT = 1e-12  # the weight of an equation outside its field's subdomain
 
 
 class Row(NamedTuple):
@@ -73,6 +74,8 @@ class FormModel:
         Each field's element and the names of its components. The velocities come last.
     velocities
         That of each component of second order.
+    homes
+        The indicator of the subdomain of each component that lives on one.
     moving
         The components whose rates ``mass`` takes.
     """
@@ -87,6 +90,8 @@ class FormModel:
         self._rows = {(kind, name): Row.of(self.traced, kind, name, axes) for kind in KINDS for name in self._own}
         for name in (name for name in self._own if all(self._rows[kind, name].is_zero for kind in KINDS)):
             raise ValueError(f"no form has the test function of {name}, so {name} has no equation")
+        self.homes = forms.homes(context.domain)
+        self._rows = {(kind, name): self._at_home(kind, name, row) for (kind, name), row in self._rows.items()}
         self.velocities: dict[str, str] = {}
         self.moving = self._under("mass")
         for name in forms.elements if forms.order == 2 else ():
@@ -97,6 +102,36 @@ class FormModel:
             self.moving = list(self.velocities.values())
             self._require_known_rates()
 
+    def _at_home(self, kind: str, name: str, row: Row) -> Row:
+        """Return a row in which no field acts outside its subdomain.
+
+        Outside its own, an equation goes on without sources, and too faintly to act back. So the field is continued
+        smoothly, and meshes, error estimates and solvers need not know where it lives.
+        """
+        home = self.homes.get(name, ONE)
+        absent = {
+            variable(each + suffix): only(indicator, variable(each + suffix))
+            for other, indicator in self.homes.items()
+            for each in (*readings(other, self._axes), *readings(f"{other}_t", self._axes))
+            for suffix in ("", TRIAL)
+            if indicator is not home
+        }
+        row = substituted(row, absent)
+        if home is ONE:
+            return row
+        everywhere = {inside(each): ONE for each in self._domain.subdomains}
+        continued = list(substituted(row.inside, everywhere))
+        continued[0] = ZERO if kind == "load" else continued[0]
+        in_cells = (apply("where", home, own, _FAINT * other) for own, other in zip(row.inside, continued, strict=True))
+        return Row(tuple(in_cells), tuple(only(home, tree) for tree in row.on_boundary))
+
+    def at_points(self, name: str) -> list[tuple[str, Node, int]]:
+        """Return the loads at points on a component: the region, the tree, and the number of the test's reading."""
+        loads = (form for form in self.traced if form.region.startswith(POINT))
+        return [
+            (form.region, form.acting(each), k) for form in loads for k, each in enumerate(readings(name, self._axes))
+        ]
+
     def _under(self, kind: str) -> list[str]:
         """Return the components on which the forms of this kind act as trial functions."""
         names = {name for row in self._own for tree in self._rows[kind, row].trees for name in tree.names}
@@ -105,6 +140,7 @@ class FormModel:
     def _add_velocity(self, field: str) -> None:
         self.velocities |= {name: f"{name}_t" for name in self.components[field]}
         self.elements[f"{field}_t"] = self.elements[field]
+        self.homes |= {f"{name}_t": self.homes[name] for name in self.components[field] if name in self.homes}
         self.components[f"{field}_t"] = tuple(self.velocities[name] for name in self.components[field])
 
     def _require_known_rates(self) -> None:

@@ -135,7 +135,6 @@ def test_a_linear_controller_reads_the_plants_outputs_in_a_users_loop():
     assert inputs == pytest.approx([2, 3 - np.exp(-1)], rel=1e-6)
 
 
-@pytest.mark.parametrize("make", [fc.Backstepping, lambda plant: fc.Predictive(plant, 0.1)])
-def test_what_a_mesh_lacks_is_refused_with_the_reason(make):
+def test_what_a_mesh_lacks_is_refused_with_the_reason():
     with pytest.raises(ValueError, match=r"is for a plant on a line, with left and right ends: its .*; .*try LQR"):
-        make(UNSTABLE)
+        fc.Backstepping(UNSTABLE)

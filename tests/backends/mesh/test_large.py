@@ -93,6 +93,7 @@ def test_a_run_and_a_spectrum_by_iteration_in_many_blocks(monkeypatch, many_leve
 
 
 def test_few_factors_stay_alive():
+    gc.collect()
     counts = []
 
     def count(row):

@@ -46,7 +46,7 @@ def test_the_mesh_follows_a_carried_spot():
         return np.exp(-((x - 0.25 - 0.5 * t) ** 2 + (y - 0.3 - 0.3 * t) ** 2) / (0.003 + 0.008 * t)) / (1 + t / 0.375)
 
     plant = fc.Plant(0.002, ["-0.5*u", "-0.3*u"], domain=SQUARE, boundaries=COLD)
-    run = fc.simulate(plant, lambda x, y: spot(x, y, 0), 0.8, tolerance=1e-3, frames=5, degree=4)
+    run = fc.simulate(plant, lambda x, y: spot(x, y, 0), 0.8, tolerance=1e-3, frames=5, degree=4, reduce=False)
     assert worst_error(run, spot) < 1.5
     last = run.record.frames[-1].field.space
     behind, ahead = last.sizes[last.locate(np.array([[0.2, 0.65], [0.25, 0.54]]))[0]]
@@ -215,7 +215,9 @@ def test_the_limit_on_unknowns_is_reported():
 
 
 def test_a_corner_between_two_values_is_noted():
-    run = fc.simulate(fc.Plant(1, domain=SQUARE, boundaries={"left": "u = 1"} | COLD), 0, 1, tolerance=1e-2, frames=2)
+    run = fc.simulate(
+        fc.Plant(1, domain=SQUARE, boundaries={"left": "u = 1"} | COLD), 0, 1, tolerance=1e-2, frames=2, reduce=False
+    )
     assert run([0.5, 0.5]) == pytest.approx(0.25, abs=1e-3)  # a quarter of the solution with all four sides at 1
     assert any("singular at a corner" in note for note in run.notes)
 

@@ -109,7 +109,7 @@ def test_a_sliver_does_not_spoil_a_good_run():
 def test_terms_with_a_flux_boundary_leave_an_exact_solution_alone():
     more_diffusion = skfem.LinearForm(lambda z, w: -(w.u.grad * z.grad).sum(axis=0))
     boundaries = {"left": "u = 0", "right": "u_n = 2", "others": "u_n = 0"}
-    run = fc.simulate(fc.Plant(1, domain=SQUARE, terms=[more_diffusion], boundaries=boundaries), "x", 1)
+    run = fc.simulate(fc.Plant(1, domain=SQUARE, terms=[more_diffusion], boundaries=boundaries), "x", 1, reduce=False)
     assert run([1, 0.5]) == approx(1)
     assert run.history["dofs"].max() == run.history["dofs"][0]
 

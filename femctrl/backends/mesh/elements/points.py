@@ -49,6 +49,11 @@ def containing_cells(
     return np.where(excess <= (_OFF_CURVE if is_curved else _OUTSIDE), cells, -1), local
 
 
+def is_in_any(mesh: skfem.Mesh, cells: Array, point: Array) -> bool:
+    """Return whether a point, which is a column, lies in one of these cells or on its boundary."""
+    return bool(in_cells(mesh, cells, point.repeat(len(cells), axis=1))[1].min() <= _OUTSIDE)
+
+
 def nearest_cells(mesh: skfem.Mesh, points: Array) -> tuple[Array, Array]:
     """The same as ``located``, where a point just outside the mesh stands for the nearest one in it."""
     from scipy.spatial import KDTree  # slow to import

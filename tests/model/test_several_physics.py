@@ -1,0 +1,96 @@
+"""Fields on subdomains, a mass that reads the state, two orders in time, and loads at points."""
+
+import numpy as np
+import pytest
+import skfem
+from skfem import BilinearForm, LinearForm
+from skfem.helpers import dot, grad
+from skfem.models.elasticity import linear_elasticity
+from skfem.models.poisson import laplace, mass
+
+import femctrl as fc
+
+P2 = skfem.ElementTriP2()
+SQUARE = skfem.MeshTri().refined(2).with_defaults().with_subdomains({"metal": lambda x: x[1] < 0.5})
+LINE = skfem.MeshLine(np.linspace(0, 1, 5))
+
+
+def joule(**outputs):
+    return fc.FormPlant(
+        {"T": P2, "phi": P2},
+        domains={"phi": "metal"},
+        mass=BilinearForm(lambda T, phi, s, q, w: T * s),
+        stiffness=BilinearForm(lambda T, phi, s, q, w: dot(grad(T), grad(s)) + dot(grad(phi), grad(q))),
+        load=LinearForm(lambda s, q, w: dot(grad(w.phi), grad(w.phi)) * s),
+        boundaries={"left": "phi = -1", "right": "phi = v", "top": ["T = 0", "phi = 7"], "bottom": "T = 0"},
+        outputs=outputs,
+    )
+
+
+def test_a_field_acts_and_is_read_on_its_subdomain_alone():
+    plant = joule(
+        middle="at(T, 0.5, 0.5)",
+        current="flux(phi, right)",
+        amount="integral(phi)",
+        mean="average(phi)",
+        top="maximum(phi)",
+    )
+    found = fc.steady(plant, v=-3, mesh=SQUARE).outputs
+    assert found == pytest.approx({"middle": 0.25, "current": -1, "amount": -1, "mean": -2, "top": -1}, rel=1e-5)
+
+
+def test_a_field_has_no_value_outside_its_subdomain():
+    assert fc.steady(joule(edge="at(phi, 0.5, 0.5)"), v=3, mesh=SQUARE).outputs["edge"] == pytest.approx(1)
+    with pytest.raises(ValueError, match=r"outputs.far reads phi outside metal"):
+        fc.steady(joule(far="at(phi, 0.5, 0.9)"), v=3, mesh=SQUARE)
+
+
+def test_a_value_on_an_interface():
+    mesh = SQUARE.with_boundaries({"seam": lambda x: x[1] == 0.5}, boundaries_only=False)
+    outputs = {"middle": "at(u, 0.5, 0.25)", "heat": "flux(u, seam)"}
+    plant = fc.FormPlant(
+        P2,
+        domains={"u": "metal"},
+        mass=mass,
+        stiffness=laplace,
+        boundaries={"seam": "u = v", "bottom": "u = 0"},
+        outputs=outputs,
+    )
+    history = fc.simulate(plant, "2*y + sin(2*pi*y)", 0.02, fc.Prescribed(1), mesh=mesh).history
+    left = np.exp(-4 * np.pi**2 * 0.02)
+    assert [history["middle"][-1], history["heat"][-1]] == pytest.approx([0.5 + left, 2 - 2 * np.pi * left], rel=2e-3)
+
+
+def test_a_mass_that_reads_the_state():
+    capacity = BilinearForm(lambda u, z, w: (1 + w.u) * u * z)
+    plant = fc.FormPlant(P2, mass=capacity, stiffness=laplace, load=LinearForm(lambda z, w: 1.0 * z))
+    assert fc.simulate(plant, 0, 1, mesh=SQUARE)([0.5, 0.5]) == pytest.approx(3**0.5 - 1, rel=1e-4)
+
+
+def test_a_load_at_a_point():
+    load = {(0.5,): LinearForm(lambda z, w: w.v * z)}
+    plant = fc.FormPlant(
+        skfem.ElementLineP2(),
+        mass=mass,
+        stiffness=laplace,
+        load=load,
+        boundaries={"others": "u = 0"},
+        outputs={"near": "at(u, 0.25)"},
+    )
+    assert fc.steady(plant, v=8, mesh=LINE).outputs["near"] == pytest.approx(1)
+
+
+def test_an_accelerometer():
+    options = {"boundaries": {"others": "u = 0"}, "outputs": {"shaken": "at(u_tt, 0.5)"}}
+    plant = fc.FormPlant(skfem.ElementLineP2(), order=2, mass=mass, stiffness=laplace, **options)
+    shaken = fc.simulate(plant, "sin(pi*x)", 0.2, mesh=LINE).history["shaken"][-1]
+    assert shaken == pytest.approx(-(np.pi**2) * np.cos(0.2 * np.pi), rel=2e-3)
+
+
+def test_a_solids_frames_carry_its_stress():
+    inertia = BilinearForm(lambda u, z, w: dot(u, z))
+    plant = fc.FormPlant(skfem.ElementVector(P2), order=2, mass=inertia, stiffness=linear_elasticity(2.0, 3.0))
+    run = fc.simulate(plant, ["x/100", 0], 1e-3, mesh=SQUARE, adapt=False)
+    stress = run.fluxes_in(run.record.frames[0])
+    assert stress["stress_u_x"][0].u == pytest.approx(0.08)
+    assert stress["stress_u_y"][1].u == pytest.approx(0.02)

@@ -1,0 +1,143 @@
+"""Gradients, the best held inputs, predictive control and tracking."""
+
+import numpy as np
+import pytest
+import skfem
+from scipy.optimize import lsq_linear
+from skfem.models.poisson import laplace, mass
+
+import femctrl as fc
+from femctrl.control.optimal.integrator import FixedSteps
+
+SQUARE = skfem.MeshTri().refined(1).with_defaults()
+#: u stays uniform, with u′ = −u + v
+LUMPED = fc.Plant(1, reaction="-u + v", left="u_x = 0", right="u_x = 0", outputs={"mean": "integral(u)"})
+ROD = fc.Plant(1, reaction="-0.5*u", left="-u_x = v", right="u_x = 0", outputs={"surface": "at(u, 0)"})
+NONLINEAR = {
+    "line": (fc.Plant(1, reaction="u - u^3", left="-u_x = v", right="u_x = 0", capacity="1 + u^2"), None),
+    "mesh": (
+        fc.Plant(1, reaction="u - u^3", boundaries={"left": "u_n = v", "others": "u_n = 0"}, capacity="1 + u^2"),
+        SQUARE,
+    ),
+    "forms": (
+        fc.FormPlant(
+            skfem.ElementTriP2(),
+            mass=mass,
+            stiffness=laplace,
+            load=skfem.LinearForm(lambda z, w: (w.v - w.u**3) * z),
+        ),
+        SQUARE,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", NONLINEAR)
+def test_the_adjoint_leaves_a_remainder_of_second_order(name):
+    plant, mesh = NONLINEAR[name]
+    case = fc.Case.of(plant, "1 + cos(pi*x)/2", 1, mesh=mesh)
+    system, _, y = case.first_state(case.loop().equations)
+    weights, direction = np.random.default_rng(0).uniform(0.5, 1, (2, len(y)))
+    direction = np.where(np.arange(len(y)) < len(y) - 1, direction * y, 1.0)
+
+    def stepped(start):
+        return FixedSteps(system).step(0.0, 0.05, start[None])
+
+    step = stepped(y)
+    slope = FixedSteps(system).adjoint_step(step, weights, [0 * y] * 5) @ direction
+    remainders = [
+        (stepped(y + h * direction).states[-1, 0] - step.states[-1, 0]) @ weights - h * slope for h in (0.02, 0.01)
+    ]
+    assert remainders[0] / remainders[1] == pytest.approx(4, rel=0.1)
+
+
+def test_the_gradient_of_a_continuous_loop():
+    plant = fc.Plant(1, reaction="-a*u + v", left="u_x = 0", right="u_x = 0", parameters={"a": 1, "k": 2, "b": 3})
+    case = fc.Case.of(plant, "b", 1, fc.Formula("-k*integral(u)"))
+    found = fc.gradient(case, ["parameters.a", "parameters.k", "parameters.b"], final_cost="2*V")
+    cost = 9 * np.exp(-6)
+    assert found.cost == pytest.approx(cost, rel=1e-4)
+    assert list(found.values.values()) == pytest.approx([-2 * cost, -2 * cost, 2 * cost / 3], rel=1e-3)
+
+
+def test_the_gradient_of_a_sampled_loop():
+    plant = fc.Plant(1, reaction="v", left="u_x = 0", right="u_x = 0", parameters={"k": 2})
+    case = fc.Case.of(plant, 1, 1, fc.Sampled(fc.Formula("-k*integral(u)"), 0.25))
+    found = fc.gradient(case, ["parameters.k"], final_cost="integral(u)")
+    assert found.values["parameters.k"] == pytest.approx(-(0.5**3), rel=1e-4)  # of (1 − k/4)⁴
+
+
+@pytest.mark.parametrize("cost", ["0.1*v^2", "0.1*v^2 + 1e-9*v^4"])
+def test_the_optimum_is_that_of_bounded_least_squares(cost, tmp_path):
+    period = 0.25
+    effects = (1 - np.exp(-period)) * np.exp(-period * np.arange(4)[::-1])
+    matrix = np.vstack([effects, (0.1 * period) ** 0.5 * np.eye(4)])
+    exact = lsq_linear(matrix, [1, 0, 0, 0, 0], (-1.5, 1.5), tol=1e-14)
+    best = fc.optimize(fc.Case.of(LUMPED, 0, 1), period=period, cost=cost, final_cost="(mean - 1)^2", limit=1.5)
+    assert best.inputs["v"] == pytest.approx(exact.x, rel=5e-3)
+    assert best.cost == pytest.approx(2 * exact.cost, rel=1e-4)
+    assert best.is_global == (cost == "0.1*v^2")
+    assert best.binding == ("the limit of v",)
+    assert (best.export(tmp_path) / "optimum.png").exists()
+
+
+def test_a_cap_on_a_maximum_holds_between_the_samples():
+    options = {"period": 0.1, "cost": "integral((u - 1)^2)", "limit": [0, 5]}
+    best = fc.optimize(fc.Case.of(ROD, 0, 1), **options, constraints=["maximum(u) <= 1.2"])
+    again = fc.simulate(ROD, 0, 1, best.controller, tolerance=1e-7)
+    assert again.history["surface"].max() == pytest.approx(1.2, abs=2e-4)
+    assert "maximum(u) <= 1.2" in best.binding
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"cost": "warmth"}, "cost.*warmth"),
+        ({"constraints": ["mean"]}, "constraints.*no inequality"),
+        ({"limit": [2, 1]}, "limit"),
+        ({"period": 2}, "period = 2 is longer"),
+        ({"limit": 1, "constraints": ["mean >= 5*t"]}, r"mean >= 5\*t.*misses it by 4.37"),
+    ],
+)
+def test_optimize_names_the_cause(changes, message):
+    with pytest.raises(ValueError, match=message):
+        fc.optimize(fc.Case.of(LUMPED, 0, 1), **{"period": 0.5, "cost": "v^2"} | changes)
+
+
+def test_a_predictive_law_with_one_move_is_deadbeat():
+    law = fc.Predictive(LUMPED, 0.5, horizon=1, final_cost="(mean - 1)^2")
+    assert fc.simulate(LUMPED, 0, 0.5, law).history["v"][0] == pytest.approx(1 / (1 - np.exp(-0.5)), rel=1e-3)
+
+
+def test_a_predictive_law_says_that_it_cannot_meet_a_constraint():
+    law = fc.Predictive(LUMPED, 0.1, cost="v^2", limit=1, constraints=["mean <= 1"])
+    run = fc.simulate(LUMPED, 3, 0.2, law)
+    assert run.history["v"][0] == pytest.approx(-1, rel=1e-3)
+    assert "least violation" in str(run)
+
+
+def test_the_regulator_of_an_output_has_riccatis_gain():
+    run = fc.simulate(LUMPED, 1, 0.1, fc.LQR(LUMPED, cost="8*mean^2"))
+    assert run.history["v"][0] == pytest.approx(1 - 3, rel=1e-3)
+
+
+def _heated(loss):
+    outputs = {"near": "at(u, 0.25)", "far": "at(u, 0.75)"}
+    return fc.Plant(1, reaction=f"-u - {loss}", left="-u_x = a", right="u_x = b", inputs=["a", "b"], outputs=outputs)
+
+
+TRACKING = {"input_weight": 0.01, "set_point": {"near": 1, "far": 2}, "integral_weight": 10}
+PIDS = {"a": fc.PID("near", 1, kp=4, ki=10), "b": fc.PID("far", 2, kp=4, ki=10)}
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda: fc.LQR(_heated(0), **TRACKING),
+        lambda: fc.LQG(_heated(0), ["near", "far"], **TRACKING),
+        lambda: PIDS,
+        lambda: fc.Sampled(PIDS, 0.05),
+    ],
+)
+def test_integral_action_leaves_no_offset(law):
+    history = fc.simulate(_heated(0.5), 0, 40, law()).history
+    assert [history["near"][-1], history["far"][-1]] == pytest.approx([1, 2], rel=1e-4)
