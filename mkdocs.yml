@@ -32,7 +32,7 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - Tutorials: [tutorial.md, tutorial-forms.md]
+  - Tutorials: [tutorial.md, tutorial-forms.md, tutorial-part.md]
   - How-to guides:
       - gallery.md
       - meshes.md

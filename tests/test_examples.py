@@ -22,6 +22,7 @@ ANSWERS = {
     "own_term": rf"with +the term: completed, Phi\(0\) = {24 - 4 * np.pi**2:.4f}",
     "paper": r"(?s)(paper +\w+ +blow_up +t = 0\.00025[56].*){2}effective +closed +comp.*rescue +closed +comp",
     "plugin": r"t = 0\.50",
+    "best_input": r"found for 2\.\d+, and none.*\n.*\n.*found for 1\.0[4-7]",
     "plugin_2d": r"t = 0\.20",
     "cavity_flow": r"settles: It nears the steady state with backflow = 0\.15",
     "elastic_beam": r"^decays",
@@ -30,7 +31,7 @@ ANSWERS = {
     "reinforcement": r"No input: .* still rising.*\nThe learnt policy: decays",
     "shrinking_period": r"continuous loop: Converging.*\n.*mesh: Not converging.*\nfixed period: Converging",
 }
-LONG = "compare_laws paper reinforcement basin cavity_flow elastic_beam cylinder_wake plugin_2d"
+LONG = "best_input compare_laws paper reinforcement basin cavity_flow elastic_beam cylinder_wake plugin_2d"
 DRAWN_BY_EXAMPLES = {
     "cavity_flow": "runs/cavity_flow/overview.png",
     "elastic_beam": "runs/elastic_beam/overview.png",
@@ -43,7 +44,7 @@ EXAMPLES = [
     for path in sorted(ROOT.glob("examples/*.py"))
 ]
 WITH_PYTHON = [
-    pytest.param(page, marks=[pytest.mark.manual] * (page.name == "tutorial.md"))
+    pytest.param(page, marks=[pytest.mark.manual] * (page.name in ("tutorial.md", "tutorial-part.md")))
     for page in draw.PAGES
     if draw.code(page, "python")
 ]

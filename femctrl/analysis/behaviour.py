@@ -339,4 +339,9 @@ class _Judge:
             advice = f"{later}."
         if self._loop is None:
             advice = "Its plant and controller were Python objects, and the history alone cannot tell."
+        if self._loop and V[-1] > V[0] / 2 and (outputs := list(self._loop.equations.outputs)[:3]):
+            changes = (
+                f"{name} went from {self._history[name][0]:.4g} to {self._history[name][-1]:.4g}" for name in outputs
+            )
+            return Assessment("undecided", f"{', '.join(changes)}, and the loop has not come to rest. {later}.")
         return Assessment("undecided", f"{self._change}, {doubt}. {advice}")

@@ -30,9 +30,7 @@ def test_bundled_cases_against_independent_solvers(name):
         for column, value in row.items():
             assert at(run, row["t"], column) == pytest.approx(value, rel=expected["rtol"])
     assert run.resolved == (name not in ("paper", "paper-open", "recirculation"))
-    if name == "freezing":  # its capacity, of up to 3e9, multiplies the errors in the balance, and the run must say so
-        assert any("balance does not close" in note for note in run.notes)
-    elif run.resolved:
+    if run.resolved:
         assert run.balance_error < case.get("solve.tolerance", 1e-6)
 
 

@@ -19,6 +19,7 @@ from femctrl.system.system import State
 
 _TRUSTED = 1e-3  # the relative change between two meshes below which an eigenvalue belongs to the PDE
 _TIGHTEST, _LOOSEST = 1e-9, 1e-4  # the relative accuracy aimed at, whatever the tolerance
+_ROUNDING = 1e-9  # of its frequency, below which a mode's growth rate is rounding
 _MARGIN = 10  # times its error, below which a number cannot be told from zero
 _ROUGH = 0.05  # the same for the leading one, whose sign is then certain
 _FOR_RATES = 100.0  # times an eigenvalue's relative accuracy, for its real part alone
@@ -55,7 +56,8 @@ class Spectrum(NamedTuple):
     def sign(self, k: int = 0) -> int:
         """That of an eigenvalue's real part, or 0 if its error leaves that open."""
         rate = self.eigenvalues[k].real
-        return int(np.sign(rate)) if abs(rate) > _MARGIN * self.rate_errors[k] else 0
+        frequency = abs(self.eigenvalues[k].imag)
+        return int(np.sign(rate)) if abs(rate) > _MARGIN * self.rate_errors[k] + _ROUNDING * frequency else 0
 
     def is_accurate(self, accuracy: float) -> bool:
         """Return whether the leading eigenvalue has this accuracy, beside itself or the slowest natural rate."""

@@ -132,6 +132,9 @@ class Indicator:
     def _by_field(self, errors: list[Array]) -> Array:
         """Return a row for each field, from one for each component whose error is estimated."""
         found = dict(zip(self._estimated, errors, strict=True))
+        tree = self._space.tree
+        for field in (each for each in self.system.equations.fields if each.subdomain and each.name in found):
+            found[field.name] = np.where(tree.roots.subdomains[str(field.subdomain)][tree.root], found[field.name], 0)
         none = np.zeros(self._space.elements)
         return np.array(
             [
