@@ -19,6 +19,7 @@ from femctrl.control.pid import PID
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Formula, Inputs, Law, Prescribed
 from femctrl.control.sampled import Sampled
+from femctrl.control.several import joined
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.control.universal import UniversalLaw
 from femctrl.expressions.function import PYTHON_OBJECT, Function, InitialValue, class_k, text_of
@@ -234,15 +235,23 @@ def _designed(plant: BasePlant, name: str, section: Section, initial: InitialVal
         raise ValueError("the {} law needs controller.{}, {}".format(name, *_NEEDS[name]))
     options = picked(section, keys.LAWS[name])
     if "set_point" in options and name != "pid":
-        options |= {"set_point": number("controller.set_point", options["set_point"], plant.parameters)}
+        options |= {"set_point": _numbers("controller.set_point", options["set_point"], plant)}
         options = ({} if isinstance(initial, tuple | os.PathLike) or initial is None else {"guess": initial}) | options
     if isinstance(options.get("limit"), Mapping):  # of a law with one input
         options["limit"] = in_order("controller.limit", options["limit"], plant.inputs)[0]
     return _DESIGNS[name](plant, **options)
 
 
+def _numbers(key: str, given: object, plant: BasePlant) -> float | dict[str, float]:
+    """Return a number, or a table of them, with the parameters put in."""
+    if isinstance(given, Mapping):
+        return {name: number(f"{key}.{name}", each, plant.parameters) for name, each in given.items()}
+    return number(key, given, plant.parameters)
+
+
 def controller_values(plant: BasePlant, controller: object) -> Entries:
     """Return the keys of a built-in law; any other controller stays an object."""
+    controller = joined(controller) if isinstance(controller, Mapping) else controller
     if isinstance(controller, Sampled):
         law = controller.law
         values = controller_values(plant, controller.law)

@@ -61,8 +61,8 @@ class Predictive(Law):
         horizon = checks.whole("horizon", horizon, 1, 1000)
         self._horizon = Horizon(np.full(horizon, self.period), checks.whole("moves", moves, 1, horizon), _STEPS)
         self._elements = checks.whole("model_elements", elements, 2, 200)
-        placed, self._backend = chosen_backend(alone(plant), mesh)
-        self._equations = equations = placed.equations.under()
+        placed, self._backend = chosen_backend(plant, mesh)
+        self._equations = equations = alone(placed).equations.under()
         require_foreseeable(equations, "the predictive law")
         last = "V" if cost is None and final_cost is None else final_cost
         self._objective = Objective.of(equations, cost, last, constraints, limit)

@@ -141,3 +141,24 @@ PIDS = {"a": fc.PID("near", 1, kp=4, ki=10), "b": fc.PID("far", 2, kp=4, ki=10)}
 def test_integral_action_leaves_no_offset(law):
     history = fc.simulate(_heated(0.5), 0, 40, law()).history
     assert [history["near"][-1], history["far"][-1]] == pytest.approx([1, 2], rel=1e-4)
+
+
+@pytest.mark.parametrize("law", [lambda: PIDS, lambda: fc.LQR(_heated(0.5), **TRACKING)])
+def test_a_tracking_law_goes_through_a_case_and_a_folder(law, tmp_path):
+    fc.Case.of(_heated(0.5), 0, 1, law()).run().export(tmp_path, figures=None)
+    assert fc.load(tmp_path).resume(40).history["far"][-1] == pytest.approx(2, rel=1e-4)
+
+
+def test_a_predictive_law_on_forms_keeps_its_cap():
+    heater = {"left": skfem.LinearForm(lambda z, w: w.v * z)}
+    plant = fc.FormPlant(
+        skfem.ElementTriP2(), mass=mass, stiffness=laplace, load=heater, outputs={"face": "at(u, 0, 0.5)"}
+    )
+    goal = {"cost": "integral((u - 1)^2)", "limit": [0, 5], "constraints": ["face <= 1.2"]}
+    run = fc.simulate(plant, 0, 0.4, fc.Predictive(plant, 0.05, horizon=8, moves=8, mesh=SQUARE, **goal), mesh=SQUARE)
+    assert run.history["face"].max() == pytest.approx(1.2, rel=1e-3)
+
+
+def test_a_predictive_law_finds_the_narrow_range_of_inputs_that_prevent_a_blow_up():
+    changes = {"plant.initial_scale": 2.15, "controller.law": "predictive", "controller.on_demand": False}
+    assert fc.Case.read("basin").set(changes | {"solve.t_end": 0.3}).run().outcome == "completed"

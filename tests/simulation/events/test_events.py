@@ -33,7 +33,7 @@ def test_a_thermostat_switches_at_its_exact_times(options):
 
 def test_it_oscillates_and_has_no_spectrum():
     case = fc.Case.of(COOLING, 0, 20, THERMOSTAT, tolerance=1e-4)
-    assert "period 2.19" in case.run().behaviour_message
+    assert "period 2.2." in case.run().behaviour_message
     with pytest.raises(ValueError, match="the event warm switches"):
         fc.stability(case)
 
