@@ -23,6 +23,7 @@ from femctrl.system.system import State, at_rest
 
 _STEPS = 6  # of the prediction, in each sample period
 _ACCURACY = 1e-4
+_SETTLED = 2e-3  # the relative change from one mesh to the next; the finer is off by far less
 _FOR_AN_ELEMENT = 3  # unknowns of the model
 
 
@@ -37,7 +38,8 @@ class Predictive(Law):
     cost, final_cost, constraints, limit
         As for ``optimize``. With neither cost it minimises the last V.
     elements
-        The model's mesh is refined until it has about three unknowns for each.
+        The model's mesh is refined until it has about three unknowns for each, and for a linear plant until its
+        constraints have settled.
     mesh
         For a plant with no domain, as ``simulate`` takes it.
     """
@@ -95,10 +97,19 @@ class Predictive(Law):
         system = meshes.coarsest(self._equations)
         while meshes.unknowns(system) < _FOR_AN_ELEMENT * self._elements * 0.8:
             system = meshes.finer(system, None)[0]
-        zero = at_rest(system)
-        like = zero._replace(y=steady.directions(zero, steady.scales_of(zero))[2])
-        constraints = self._objective.at_peaks(pushed_states(zero, self.period * len(self._horizon.periods)))
-        return Planner(like, meshes, self._objective, constraints, self._horizon, _ACCURACY)
+        duration = self.period * len(self._horizon.periods)
+        constraints = self._objective.at_peaks(pushed_states(at_rest(system), duration))
+        before = None
+        while True:  # until what the inputs do to the constraints has settled
+            zero = at_rest(system)
+            like = zero._replace(y=steady.directions(zero, steady.scales_of(zero))[2])
+            planner = Planner(like, meshes, self._objective, constraints, self._horizon, _ACCURACY)
+            effects = planner.effects()
+            if effects is None or (before is not None and abs(effects - before).max() <= _SETTLED * abs(effects).max()):
+                return planner
+            system, before = meshes.finer(system, None)[0], effects
+            if meshes.unknowns(system) > meshes.most_unknowns(self._equations, is_quick=True):
+                return planner
 
     def _on_model(self, measurement: Measurement) -> State:
         equations = self._equations

@@ -153,6 +153,13 @@ class Planner:
             z = z @ flow
         return _Programme(model, form + z @ at_end @ z.T, np.array(rows))
 
+    def effects(self) -> Array | None:
+        """Return what each move does to a linear plant's constraints by the end of each hold."""
+        with probing():
+            if not (self._trees and self._programme):
+                return None
+        return self._programme.rows[:, -1, :, len(self._programme.model.A) :]
+
     def _over_a_hold(self, model: Trajectories, cost: Array, read: Array, hold: int) -> tuple[Array, Array, Array]:
         """Return a hold's cost and its constraints after each step, in z at its start, and the flow to its end."""
         flow = np.eye(len(model.A))

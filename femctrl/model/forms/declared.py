@@ -200,7 +200,7 @@ class Forms:
 
     def homes(self, domain: Domain) -> dict[str, Node]:
         """Return the indicator of the subdomain of each component that lives on one."""
-        found = {}
+        found: dict[str, Node] = {}
         for name, subdomain in (self.domains or {}).items():
             region, indicator = domain.region_named(f"plant.domains.{name}", subdomain)
             if region != CELLS:
