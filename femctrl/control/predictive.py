@@ -10,7 +10,7 @@ from femctrl.backends.choice import chosen_backend
 from femctrl.base import checks
 from femctrl.base.types import Array, Entries
 from femctrl.control.limits import GivenLimit, checked_limit, limits_for
-from femctrl.control.optimal.planner import Horizon, Planner
+from femctrl.control.optimal.planner import Horizon, Plan, Planner
 from femctrl.control.optimal.problem import Objective, pushed_states, require_foreseeable
 from femctrl.control.protocol import Inputs, Law, as_returned
 from femctrl.expressions.function import Given, text_of
@@ -23,6 +23,7 @@ from femctrl.system.system import State, at_rest
 
 _STEPS = 6  # of the prediction, in each sample period
 _ACCURACY = 1e-4
+_CHECKED = 8  # foreseen states in which peaks are sought, at most; the next is always one
 _SETTLED = 2e-3  # the relative change from one mesh to the next; the finer is off by far less
 _FOR_AN_ELEMENT = 3  # unknowns of the model
 
@@ -130,10 +131,26 @@ class Predictive(Law):
         state = State(system, measurement.t, self._backend.meshes().guess(system, data))
         return state.with_values({name: measurement.states[name] for name in equations.names.states})
 
+    def _best_plan(self, start: State, guess: Array | None) -> Plan:
+        """Return the plan. Where it would break a bound on a maximum, that point is bounded too from now on."""
+        objective = self._objective
+        while True:
+            planner = self._planner
+            plan = planner.plan(start, guess)
+            foreseen = planner.foreseen(start, plan) if objective.has_peaks else []
+            broken = [
+                state
+                for state in foreseen[:: 1 + len(foreseen) // _CHECKED]
+                if objective.may_be_broken(state, _ACCURACY)
+            ]
+            self._planner = planner.also_under(objective.at_peaks(broken))
+            if self._planner is planner:
+                return plan
+
     def step(self, memory: Entries | None, measurement: Measurement) -> tuple[list[float], Entries]:
         """Return the inputs, and the plan to start from at the next sample, with the time of any first violation."""
         guess = None if memory is None else np.array([*memory["plan"][1:], memory["plan"][-1]])
-        plan = self._planner.plan(self._on_model(measurement), guess)
+        plan = self._best_plan(self._on_model(measurement), guess)
         violated = (memory or {}).get("violated")
         if violated is None and not plan.is_feasible and self._objective.constraints:
             violated = measurement.t

@@ -20,8 +20,7 @@ from femctrl.control.optimal.problem import Objective, pushed_states, require_fo
 from femctrl.control.protocol import Inputs, as_returned
 from femctrl.control.sampled import Sampled
 from femctrl.expressions.function import Given
-from femctrl.expressions.kinds import has_extremes
-from femctrl.expressions.tree import ONE, ZERO, substitute
+from femctrl.expressions.tree import ONE, ZERO, Node, substitute
 from femctrl.io.export import to_json
 from femctrl.simulation.recorder import Trace
 from femctrl.studies.result import Result
@@ -220,12 +219,7 @@ class _Search:
             is_tight = was_corrected or (plan.excess.max(axis=0) < -abs(offsets).max(axis=0)).all()
             if difference <= _AGREED and ((is_met and is_tight) or (was_corrected and not plan.is_feasible)):
                 break
-            frames = (
-                [self._loop.state_of(each, found.run.record.row(each.t)) for each in found.run.record.frames[1::4]]
-                if has_extremes(each.excess for each in self._objective.constraints)
-                else []
-            )
-            more = [each for each in self._objective.at_peaks(frames) if each not in smooth]
+            more = [each for each in self._at_peaks_of(found.run) if each not in smooth]
             if not difference <= _AGREED:
                 steps, offsets = 2 * steps, None
                 finer = meshes.finer(start.system, None)[0]
@@ -239,6 +233,13 @@ class _Search:
             difference > _AGREED
         )
         return self.result(plan, found, notes)
+
+    def _at_peaks_of(self, run: Run) -> list[tuple[int, Node]]:
+        """Return the constraints on maxima, at the points where some of a run's frames have them."""
+        if not self._objective.has_peaks:
+            return []
+        frames = run.record.frames[1::4]
+        return self._objective.at_peaks([self._loop.state_of(each, run.record.row(each.t)) for each in frames])
 
     def _require_met(self, found: _Confirmed) -> None:
         if found.cost == np.inf:

@@ -162,3 +162,11 @@ def test_a_predictive_law_on_forms_keeps_its_cap():
 def test_a_predictive_law_finds_the_narrow_range_of_inputs_that_prevent_a_blow_up():
     changes = {"plant.initial_scale": 2.15, "controller.law": "predictive", "controller.on_demand": False}
     assert fc.Case.read("basin").set(changes | {"solve.t_end": 0.3}).run().outcome == "completed"
+
+
+def test_a_predictive_law_follows_a_peak_that_moves():
+    source = "v*exp(-20*(x - 0.5)^2)"
+    plant = fc.Plant(0.02, "-0.3*u", source, left="u = 0", right="u_x = 0", outputs={"hot": "maximum(u)"})
+    goal = {"cost": "integral((u - 1)^2)", "limit": [0, 10], "constraints": ["hot <= 1.1"]}
+    run = fc.simulate(plant, 0, 2, fc.Predictive(plant, 0.2, horizon=5, moves=5, **goal))
+    assert run.history["hot"].max() == pytest.approx(1.1, rel=5e-3)

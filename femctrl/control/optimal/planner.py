@@ -71,11 +71,15 @@ class _Values(NamedTuple):
 
 
 class _Programme(NamedTuple):
-    """The cost xᵀ ``form`` x and the constraints ``rows`` x, where x has the model's z and then all the moves."""
+    """The cost xᵀ ``form`` x and the constraints ``rows`` x, where x has the model's z and then all the moves.
+
+    x times each of ``ends`` is z at the end of a hold.
+    """
 
     model: Trajectories
     form: Array
     rows: Array
+    ends: Array
 
 
 class Planner:
@@ -114,6 +118,24 @@ class Planner:
                 return self._of_programme(self._programme, start, added)
             return self._of_iteration(start, first, added)
 
+    def foreseen(self, start: State, plan: Plan) -> list[State]:
+        """Return the state at the end of each hold of a plan, as far as it lasts."""
+        if self._programme:
+            model, *_, ends = self._programme
+            whole = np.append(model.nearest(start.y), plan.inputs)
+            return [start._replace(y=y) for y in whole @ ends @ model.lifting]
+        with probing():
+            steps = list(self._steps(start, plan.inputs.reshape(1, -1), len(self._horizon.periods)))
+        last = steps[self._horizon.steps - 1 :: self._horizon.steps]
+        return [State(self.system, step.times[-1], step.states[-1, 0]) for step in last]
+
+    def also_under(self, constraints: list[tuple[int, Node]]) -> "Planner":
+        """Return the same problem with these constraints too."""
+        every = list(dict.fromkeys([*zip(self._numbers.tolist(), self._trees, strict=True), *constraints]))
+        if len(every) == len(self._trees):
+            return self
+        return Planner(self._like, self._meshes, self._objective, every, self._horizon, self._accuracy)
+
     def _planned(self, inputs: Array, cost: float, excess: Array, added: Array, is_global: bool = False) -> Plan:
         by_hold = np.full((len(excess), len(self._objective.constraints)), -np.inf)
         np.maximum.at(by_hold.T, self._numbers, excess.max(axis=1).T)
@@ -145,13 +167,15 @@ class Planner:
         z = unit[:, :size].copy()  # by entry of x
         form = np.zeros_like(unit)
         rows = []
+        ends = []
         for hold in range(len(horizon.periods)):
             z[:, model.inputs] = unit[:, size:].reshape(len(unit), *self._shape)[:, hold] if hold < horizon.moves else 0
             over_hold, readings, flow = self._over_a_hold(model, during, read, hold)
             form += z @ over_hold @ z.T
             rows.append(readings @ z.T)
             z = z @ flow
-        return _Programme(model, form + z @ at_end @ z.T, np.array(rows))
+            ends.append(z.copy())
+        return _Programme(model, form + z @ at_end @ z.T, np.array(rows), np.array(ends))
 
     def effects(self) -> Array | None:
         """Return what each move does to a linear plant's constraints by the end of each hold."""
@@ -174,7 +198,7 @@ class Planner:
         return form, np.array(readings), flow
 
     def _of_programme(self, programme: _Programme, start: State, added: Array) -> Plan:
-        model, form, rows = programme
+        model, form, rows, _ = programme
         z = model.start if start is self._like else model.nearest(start.y)
         size = len(z)
         H, f = 2 * form[size:, size:], 2 * z @ form[:size, size:]

@@ -14,6 +14,7 @@ from femctrl.expressions.tree import Node, constant, fold, leaves, substitute
 from femctrl.model.equations import WeakEquations
 from femctrl.model.loop import comparisons
 from femctrl.model.scope import is_unknown
+from femctrl.system.field import Field
 from femctrl.system.pencil import Factors
 from femctrl.system.system import State
 
@@ -63,6 +64,21 @@ class Objective(NamedTuple):
                 found.append((number, substitute(constraint.excess, {leaf: _at_peak(leaf, state) for leaf in peaks})))
         return list(dict.fromkeys(found))
 
+    @property
+    def has_peaks(self) -> bool:
+        """Whether a constraint bounds a maximum or a minimum over the domain."""
+        return has_extremes(each.excess for each in self.constraints)
+
+    def may_be_broken(self, state: State, accuracy: float) -> bool:
+        """Return whether a state's nodal values fail to show that it meets the constraints on maxima."""
+        for constraint in self.constraints:
+            peaks = [leaf for leaf in leaves([constraint.excess]) if leaf.op == "largest"]
+            highest = {leaf: constant(float(_maximised(leaf, state).u.max())) for leaf in peaks}
+            excess = substitute(constraint.excess, highest).value if peaks else 0.0
+            if excess is None or excess > accuracy * constraint.bound:
+                return True
+        return False
+
 
 def _parsed(equations: WeakEquations, text: object) -> list[Constraint]:
     found = comparisons(equations.scalar(text, "constraints")) if isinstance(text, str) else []
@@ -78,21 +94,21 @@ def _parsed(equations: WeakEquations, text: object) -> list[Constraint]:
     return constraints
 
 
+def _maximised(leaf: Node, state: State) -> Field:
+    """Return what a maximum is taken of, as a field."""
+    inner = leaf.args[0]
+    is_field = inner.op == "variable" and inner.data in state.system.equations.names.fields
+    return state.field(inner.data) if is_field else state.system.interpolant(inner, state.t, state.y)
+
+
 def _at_peak(leaf: Node, state: State) -> Node:
     """Return what a maximum is taken of, at the node where it is largest in a state."""
-    scope = state.system.equations.scope
-    inner = leaf.args[0]
-    field = (
-        state.field(inner.data)
-        if inner.data in scope.fields and inner.data in state.system.equations.names.fields
-        else None
-    )
-    field = field or state.system.interpolant(inner, state.t, state.y)
-    points = field.space.points
+    field = _maximised(leaf, state)
     values = field.u
     if leaf.data:  # over a boundary or a subdomain, where the true maximum tells the nodes apart
         values = -abs(values - state.value(leaf))
-    return scope.at(inner, *map(constant, points[values.argmax()].tolist()))
+    point = np.atleast_1d(field.space.points[values.argmax()])
+    return state.system.equations.scope.at(leaf.args[0], *map(constant, point.tolist()))
 
 
 def is_quadratic(tree: Node) -> bool:
