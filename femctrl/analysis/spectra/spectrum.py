@@ -15,7 +15,7 @@ from femctrl.linear.model import NoSpectrum
 from femctrl.linear.refinement import Finding, needs_of, settled
 from femctrl.linear.roots import Roots, disagreement, responses_at
 from femctrl.system.backend import Needs
-from femctrl.system.system import State
+from femctrl.system.system import State, System
 
 _TRUSTED = 1e-3  # the relative change between two meshes below which an eigenvalue belongs to the PDE
 _TIGHTEST, _LOOSEST = 1e-9, 1e-4  # the relative accuracy aimed at, whatever the tolerance
@@ -146,6 +146,18 @@ def _unsettled(most_unknowns: int) -> str:
     return f"the eigenvalues do not settle on meshes of up to {most_unknowns:,} unknowns"
 
 
+def _are_held_by(coarse: System, fine: System, modes: Array) -> Array:
+    """Return whether the coarser mesh can show each mode.
+
+    Among many spurious ones, some eigenvalues agree by chance.
+    """
+    fields = slice(fine.layout.unknowns)
+    parts = np.vstack([modes.real, modes.imag])
+    lost = (parts - fine.interpolate(coarse.interpolate(parts, fine), coarse))[:, fields]
+    losses, sizes = ((each**2).sum(axis=1).reshape(2, -1).sum(axis=0) for each in (lost, parts[:, fields]))
+    return np.asarray(losses <= _ROUGH * sizes)
+
+
 def _compared(roots: Roots, before: _Level, needs: Needs, accuracy: float, most_unknowns: int) -> tuple[_Level, Needs]:
     """An eigenvalue counts only if two meshes agree on it, and no other may lie to its right unless it runs off."""
     state = needs.steady
@@ -159,6 +171,8 @@ def _compared(roots: Roots, before: _Level, needs: Needs, accuracy: float, most_
     is_first = values.real == values.real.max()
     is_trusted |= is_first & (abs(changes) < _ROUGH * abs(values)) & (errors.real < _ROUGH * abs(values.real))
     coarse = before.spectrum.steady
+    if (growing := np.flatnonzero(is_trusted & (values.real > 0))).size:
+        is_trusted[growing] = _are_held_by(coarse.system, state.system, roots.modes(growing))
     if not is_trusted.any():
         found = _spectrum_of(state, coarse, roots, ~is_trusted, errors, _unsettled(most_unknowns))
         return _Level(roots, found, (*before.doubted, np.inf)), needs
