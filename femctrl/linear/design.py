@@ -25,7 +25,8 @@ from femctrl.system.system import State, System, at_rest
 
 _OF_MODES = 1e-5  # the relative accuracy of a design's model
 _BEYOND_SLOW = 30.0  # times the slow modes' rates, up to which it has that accuracy
-_MOST_STATES = 150
+_MOST_STATES = 500
+_ACCEPTABLE = 100.0  # times that accuracy, which a model of that order must reach
 
 
 class RestingState(NamedTuple):
@@ -235,7 +236,9 @@ class Design:
         """Return a model with every mode that is not stable, and with the response to the inputs."""
         try:
             projection = counted_roots(Linearisation(state), None, _OF_MODES).projection
-            projection.refine(partial(_response_miss, projection), _MOST_STATES)
+            is_accurate = projection.refine(partial(_response_miss, projection), _MOST_STATES)
+            if not (is_accurate or _response_miss(projection).excess.max() <= _ACCEPTABLE):
+                raise ValueError(f"no model of up to {_MOST_STATES} states holds its response to the inputs")
             return Linearised(state, reduced(projection, len(state.inputs)), projection)
         except ValueError as error:
             raise ValueError(self.refusal + str(error)) from None

@@ -17,6 +17,7 @@ _TRAIL = 6  # accepted steps that are kept as evidence
 _WINDOW = 400  # attempts over which the pace is measured
 _RUNAWAY = 1e3  # times the size of the data, from which v counts as having run away
 _DRIFT = 0.02  # in log V over two windows, from which the state is on its way somewhere
+_YOUNG = 0.1  # of the time so far; while a window adds more, the pace says little, as in a self-similar start
 _EVEN = 0.01  # the least rise of a rate over its largest; one leap is a switch, and no singularity
 _LEAP = 5.0  # in the log of a size, which no step that follows a singularity makes
 _QUENCHED = 1e-10  # of t; at shorter steps a rate's singularity is plain, and soon after it is lost in rounding
@@ -104,7 +105,8 @@ class Watchdog:
         is_passing = (
             later > 1.3 * earlier or sizes[-1] > 1.2 * sizes[0] or (drifts.prod() > 0 and abs(drifts.sum()) > _DRIFT)
         )
-        if not is_passing and shortfall > (self.budget / self.attempts) ** 2:
+        is_young = later > _YOUNG * t
+        if not (is_passing or is_young) and shortfall > (self.budget / self.attempts) ** 2:
             return Ended("too_slow", t, attempts=self.attempts, needed=needed, budget=self.budget)
         return None
 

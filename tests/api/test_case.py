@@ -92,3 +92,9 @@ def test_a_case_of_objects_redesigns_its_law():
     wrong = fc.Plant(1.0, lambda u: u, lambda u: 2 * u)
     case = fc.Case.of(wrong, lambda x: mode(x, 0), 1, fc.UniversalLaw(wrong), frames=2)
     assert case.set({"plant.diffusion": "1/4"}).run()(X) == pytest.approx(mode(X, 1), abs=1e-7)
+
+
+@pytest.mark.slow
+def test_a_slow_self_similar_start_is_not_given_up():
+    run = fc.Case.read("freezing").set({"solve.tolerance": 1e-6}).run()
+    assert run.history["ice"][-1] == pytest.approx(0.0203631553, rel=0.01)  # Neumann's solution
