@@ -199,6 +199,11 @@ def disagreement(fine: Roots, coarse: Roots, known: Array, errors: Array) -> Arr
     if loop.is_collocated or loop.reads_flux:
         returns = [np.linalg.det(np.eye(own.shape[1]) - each) for each in (own, other)]
         differs &= ((returns[0] * returns[1].conj()).real <= 0) & ((returns[0].real <= 0) | (returns[1].real <= 0))
+    elif loop.has_distant_sensor and not loop.lags.any():
+        # Two meshes may agree by chance where neither follows the signal to the sensor.
+        system, t, y = loop.state
+        is_too_fast = points.imag * system.crossing_time(t, y) > 1
+        differs |= is_too_fast & (abs(own).max(axis=(1, 2), initial=0) > 1)
     return points[differs]
 
 

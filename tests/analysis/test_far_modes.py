@@ -139,3 +139,11 @@ def test_radiation_has_a_derivative_on_a_fine_mesh(power):
     walls = {"left": "16*u_n = 1e4", "right": "u = 293.15", "others": f"16*u_n = -4.5e-8*({power} - 293.15^4)"}
     plant = fc.Plant(16, capacity=3.8e6, domain=[[0, 0.1], [0, 0.05]], boundaries=walls)
     assert fc.stability(fc.Case.of(plant, 293.15, 2e4, mesh=12)).stable
+
+
+@pytest.mark.slow
+def test_two_coarse_meshes_that_agree_by_chance_do_not_hide_a_high_gain():
+    """The root is that of 1e4 cosh(0.98 √s) + √s sinh √s."""
+    plant = fc.Plant(1, domain=[[0, 1], [0, 1]], boundaries={"left": "u_n = v", "others": "u_n = 0"})
+    found = fc.stability(fc.Case.of(plant, 1, 0.1, fc.Formula("-1e4*at(u, 0.02, 0.5)")))
+    assert found.growth_rate == pytest.approx(19503.5, rel=1e-2)
