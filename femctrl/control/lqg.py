@@ -22,8 +22,8 @@ from femctrl.control.design import (
     point_keys,
     shown_eigenvalue,
 )
-from femctrl.control.protocol import ESTIMATION_ERROR, Law
-from femctrl.control.regulator import Weights, regulator, weight_keys, with_integrators
+from femctrl.control.protocol import ESTIMATION_ERROR, Law, given_keys
+from femctrl.control.regulator import Weights, regulator, with_integrators
 from femctrl.control.statespace import linear_combination
 from femctrl.expressions.function import Given
 from femctrl.expressions.tree import ONE, ZERO, Node, apply, total, variable
@@ -111,7 +111,7 @@ class LQG(Law):
         if ESTIMATION_ERROR not in design.equations.scope:
             error = {ESTIMATION_ERROR: _estimation_error(full.linear, small.lifting)}
             self.parts = self.parts.joined(Parts("controller", outputs=error))
-        own = weight_keys(
+        own = given_keys(
             input_weight=input_weight, sensor_noise=sensor_noise, integral_weight=integral_weight, cost=cost
         )
         self.describe("lqg", sensors=sensors, **own, **point_keys(point))

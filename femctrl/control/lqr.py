@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from femctrl.base import checks
 from femctrl.base.types import Array
 from femctrl.control.design import Gains, design_for, placed_like, point_keys
-from femctrl.control.protocol import Law
-from femctrl.control.regulator import Weights, regulator, weight_keys, with_integrators
+from femctrl.control.protocol import Law, given_keys
+from femctrl.control.regulator import Weights, regulator, with_integrators
 from femctrl.expressions.function import Given
 from femctrl.expressions.tree import variable
 from femctrl.linear.design import Design, Linearised, OperatingPoint, design_needs
@@ -77,7 +77,7 @@ class LQR(Law):
         for name, column in zip(weights.integrators, of_integrators.T.tolist(), strict=True):
             laws = [law + gain * variable(name) for law, gain in zip(laws, column, strict=True)]
         self.expression = laws[0] if len(names) == 1 else dict(zip(names, laws, strict=True))
-        own = weight_keys(input_weight=input_weight, integral_weight=integral_weight, cost=cost)
+        own = given_keys(input_weight=input_weight, integral_weight=integral_weight, cost=cost)
         self.describe("lqr", **own, **point_keys(point))
 
     def gain(self, x: ArrayLike, field: str | None = None, input: str | None = None) -> Array:

@@ -12,8 +12,8 @@ from femctrl.base.types import Array, Entries
 from femctrl.control.limits import GivenLimit, checked_limit, limits_for
 from femctrl.control.optimal.planner import Horizon, Plan, Planner
 from femctrl.control.optimal.problem import Objective, pushed_states, require_foreseeable
-from femctrl.control.protocol import Inputs, Law, as_returned
-from femctrl.expressions.function import Given, text_of
+from femctrl.control.protocol import Inputs, Law, as_returned, given_keys
+from femctrl.expressions.function import Given
 from femctrl.linear import steady
 from femctrl.linear.design import alone
 from femctrl.model.base import BasePlant, required_plant
@@ -64,14 +64,15 @@ class Predictive(Law):
         horizon = checks.whole("horizon", horizon, 1, 1000)
         self._horizon = Horizon(np.full(horizon, self.period), checks.whole("moves", moves, 1, horizon), _STEPS)
         self._elements = checks.whole("model_elements", elements, 2, 200)
-        placed, self._backend = chosen_backend(plant, mesh)
+        placed, backend = chosen_backend(plant, mesh)
+        self._meshes = backend.meshes()
         self._equations = equations = alone(placed).equations.under()
         require_foreseeable(equations, "the predictive law")
         last = "V" if cost is None and final_cost is None else final_cost
         self._objective = Objective.of(equations, cost, last, constraints, limit)
         own = {"horizon": horizon, "moves": moves, "cost": cost, "final_cost": final_cost, "constraints": constraints}
         self._arguments: Entries = own | {"limit": checked_limit(limit), "elements": elements, "mesh": mesh}
-        keys = {name: text_of(value) for name, value in own.items() if value is not None}
+        keys = given_keys(**own)
         self.describe(
             "predictive", sample_period=self.period, model_elements=elements, limit=checked_limit(limit), **keys
         )
@@ -94,7 +95,7 @@ class Predictive(Law):
 
     @cached_property
     def _planner(self) -> Planner:
-        meshes = self._backend.meshes()
+        meshes = self._meshes
         system = meshes.coarsest(self._equations)
         while meshes.unknowns(system) < _FOR_AN_ELEMENT * self._elements * 0.8:
             system = meshes.finer(system, None)[0]
@@ -128,7 +129,7 @@ class Predictive(Law):
             for k, name in enumerate(own)
         }
         system = self._planner.system
-        state = State(system, measurement.t, self._backend.meshes().guess(system, data))
+        state = State(system, measurement.t, self._meshes.guess(system, data))
         return state.with_values({name: measurement.states[name] for name in equations.names.states})
 
     def _best_plan(self, start: State, guess: Array | None) -> Plan:

@@ -36,6 +36,11 @@ class Controller(Protocol):
     def __call__(self, measurement: Measurement, /) -> Inputs: ...
 
 
+def given_keys(**given: object) -> Entries:
+    """Return those of a law's arguments that were given, as a case has them."""
+    return {name: text_of(value) for name, value in given.items() if value is not None}
+
+
 class Law:
     """A controller that can describe itself.
 

@@ -10,7 +10,7 @@ from femctrl.base import checks
 from femctrl.base.types import Array, Entries
 from femctrl.control.design import left_modes, riccati
 from femctrl.control.optimal.problem import is_quadratic
-from femctrl.expressions.function import Given, text_of
+from femctrl.expressions.function import Given
 from femctrl.expressions.tree import Node
 from femctrl.linear.design import Design, Linearised
 from femctrl.linear.model import derivative_at
@@ -94,8 +94,3 @@ def regulator(design: Design, linear: Linearised, weights: Weights, law: str) ->
     cross = np.pad(np.linalg.solve(R, form[order:, :order]), ((0, 0), (0, len(A) - order)))
     Q = linalg.block_diag(form[:order, :order], *weights.integrals) - cross.T @ R @ cross
     return -np.linalg.solve(R, B.T @ riccati(A - B @ cross, B, Q, R, law)) - cross
-
-
-def weight_keys(**given: object) -> Entries:
-    """Return those of a law's weights that were given, as a case has them."""
-    return {name: text_of(value) for name, value in given.items() if value is not None}

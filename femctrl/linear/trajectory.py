@@ -28,6 +28,8 @@ from femctrl.system.system import State
 Reader = Callable[[Array, Array], Array]
 
 TERMS = 6  # of the polynomial that stands for a function of t
+#: The rule for an integral over a span of a trajectory, as shares of that span
+GAUSS_SHARES, GAUSS_WEIGHTS = (np.polynomial.legendre.leggauss(3) + np.array([[1], [0]])) / 2
 _FORGOTTEN = 10.0  # rates times the time until a state is read, beyond which a mode has died out
 _DEEPER = 10  # times that a model takes more moments from its first factors, before it asks for others
 _MOST_ORDER = 300

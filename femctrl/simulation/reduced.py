@@ -18,7 +18,7 @@ from femctrl.base.types import Array, Entries
 from femctrl.expressions.tree import Node, variable
 from femctrl.linear import steady
 from femctrl.linear.refinement import Finding, needs_of, settled
-from femctrl.linear.trajectory import TERMS, Trajectories, signal_values, signals_of
+from femctrl.linear.trajectory import GAUSS_SHARES, GAUSS_WEIGHTS, TERMS, Trajectories, signal_values, signals_of
 from femctrl.model.equations import WeakEquations
 from femctrl.simulation.blowup import first_threshold
 from femctrl.simulation.record import Record
@@ -41,7 +41,6 @@ _HALVINGS = 12  # of the time between two stops, at most
 _FIRST_ROWS = 64  # in a run, so that no swing lies unseen between two
 _AT_PEAKS = 64  # rows at which the place of a field's peak is sought on the whole mesh
 _NODES = (1 - np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)) / 2
-_GAUSS, _WEIGHTS = (np.polynomial.legendre.leggauss(3) + np.array([[1], [0]])) / 2
 
 #: The systems that earlier runs of a search have settled on, by their first mesh
 _SHARED: ContextVar[dict[object, System] | None] = ContextVar("shared", default=None)
@@ -435,11 +434,11 @@ class ReducedSimulation(Simulation):
         inputs = list(equations.names.inputs)
         rows = self.columns([name for name in self._readings if name[0] != "@"], ends, last)
         spans = ends - starts
-        inside = np.concatenate([model.after(first, share * spans) for share in _GAUSS])
-        moments = np.concatenate([starts + share * spans for share in _GAUSS])
+        inside = np.concatenate([model.after(first, share * spans) for share in GAUSS_SHARES])
+        moments = np.concatenate([starts + share * spans for share in GAUSS_SHARES])
 
         def integrals(values: Array) -> Array:
-            return spans * (_WEIGHTS @ values.reshape(len(_GAUSS), -1))
+            return spans * (GAUSS_WEIGHTS @ values.reshape(len(GAUSS_SHARES), -1))
 
         within = self.columns(inputs, moments, inside)
         at_starts = self.columns(["V", *inputs], starts, first)
@@ -470,13 +469,13 @@ class ReducedSimulation(Simulation):
             totals.violation = float(starts[(excess > 0).argmax()])
         if isinstance(trace := self.recorder.watcher, Trace):
             values = np.column_stack(list(self.columns(trace.names, moments, inside).values()))
-            values = values.reshape(len(_GAUSS), len(starts), -1)
+            values = values.reshape(len(GAUSS_SHARES), len(starts), -1)
             at_ends = [
                 np.column_stack(list(self.columns(trace.names, *each).values()))
                 for each in ((starts, first), (ends, last))
             ]
             trace.add_spans(
-                starts, ends, np.r_[0, _GAUSS, 1], np.concatenate([at_ends[0][None], values, at_ends[1][None]])
+                starts, ends, np.r_[0, GAUSS_SHARES, 1], np.concatenate([at_ends[0][None], values, at_ends[1][None]])
             )
         state = model.state(self._t, last[-1])
         frame = Frame(self._t, state.fields(), np.full(len(state.system.space.sizes), self._error))

@@ -205,7 +205,7 @@ class _Search:
         for number in range(_ROUNDS):
             horizon = Horizon(np.diff(self._ends), len(self._ends) - 1, steps)
             planner = planner or Planner(start, meshes, self._objective, smooth, horizon, self._tolerance)
-            planner.watcher = lambda _, inputs: setattr(self, "latest", inputs)
+            planner.watcher = lambda inputs: setattr(self, "latest", inputs)
             plan = planner.plan(start, self.latest, offsets)
             if plan.cost == np.inf:
                 raise ValueError("optimize finds no inputs within the limit under which the state lasts until t_end")

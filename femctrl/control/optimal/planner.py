@@ -19,7 +19,7 @@ from femctrl.control.optimal.problem import Objective, is_quadratic
 from femctrl.expressions.calculus import is_affine_in
 from femctrl.expressions.function import probing
 from femctrl.expressions.tree import Node
-from femctrl.linear.trajectory import Trajectories, signals_of
+from femctrl.linear.trajectory import GAUSS_SHARES, GAUSS_WEIGHTS, Trajectories, signals_of
 from femctrl.model.scope import is_unknown
 from femctrl.system.backend import Meshes
 from femctrl.system.pencil import Factors
@@ -31,7 +31,6 @@ _FEASIBLE = 1e-6  # the relative violation that counts as none
 _FAILED = 1e6  # times the first cost, for inputs under which the state blows up
 _MOST_ITERATIONS = 200
 _TRIED = np.linspace(-1, 1, 17)  # constant inputs, in their own size, if the first guess fails
-_GAUSS, _WEIGHTS = (np.polynomial.legendre.leggauss(3) + np.array([[1], [0]])) / 2
 
 
 class Horizon(NamedTuple):
@@ -105,8 +104,8 @@ class Planner:
         self._integrator = FixedSteps(like.system)
         self._shape = horizon.moves, len(objective.low)
         self._low, self._high = (np.tile(each, horizon.moves) for each in (objective.low, objective.high))
-        #: Called with the cost and the inputs after each iteration
-        self.watcher: Callable[[float, Array], None] = lambda cost, inputs: None
+        #: Called with the inputs after each iteration
+        self.watcher: Callable[[Array], None] = lambda inputs: None
 
     def plan(self, start: State, guess: Array | None = None, offsets: Array | None = None) -> Plan:
         """Return the best inputs from a state. ``offsets`` are added to each constraint in each hold (rows)."""
@@ -190,7 +189,7 @@ class Planner:
         form = np.zeros_like(flow)
         readings = []
         for dt in self._horizon.lengths(hold):
-            for share, weight in zip(_GAUSS, _WEIGHTS, strict=True):
+            for share, weight in zip(GAUSS_SHARES, GAUSS_WEIGHTS, strict=True):
                 inside = flow @ model.flow(share * dt)
                 form += weight * dt * inside @ cost @ inside.T
             flow = flow @ model.flow(dt)
@@ -328,7 +327,7 @@ class Planner:
 
         def report(x: Array) -> None:
             if added is not None and evaluated(x)[0][0] < _FAILED:
-                self.watcher(evaluated(x)[0][0] * unit, (x[:-1] * sizes).reshape(self._shape))
+                self.watcher((x[:-1] * sizes).reshape(self._shape))
 
         slack = {"type": "ineq", "fun": lambda x: evaluated(x)[0][1:], "jac": lambda x: evaluated(x)[1][1:]}
         violation = ((base.excess[0] + added) / of_excess).max(initial=0) if count else 0.0

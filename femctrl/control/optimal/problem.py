@@ -59,7 +59,7 @@ class Objective(NamedTuple):
         """
         found = []
         for number, constraint in enumerate(self.constraints):
-            peaks = [leaf for leaf in leaves([constraint.excess]) if leaf.op == "largest"]
+            peaks = _maxima_in(constraint.excess)
             for state in states if peaks else states[:1]:
                 found.append((number, substitute(constraint.excess, {leaf: _at_peak(leaf, state) for leaf in peaks})))
         return list(dict.fromkeys(found))
@@ -72,12 +72,17 @@ class Objective(NamedTuple):
     def may_be_broken(self, state: State, accuracy: float) -> bool:
         """Return whether a state's nodal values fail to show that it meets the constraints on maxima."""
         for constraint in self.constraints:
-            peaks = [leaf for leaf in leaves([constraint.excess]) if leaf.op == "largest"]
+            peaks = _maxima_in(constraint.excess)
             highest = {leaf: constant(float(_maximised(leaf, state).u.max())) for leaf in peaks}
             excess = substitute(constraint.excess, highest).value if peaks else 0.0
             if excess is None or excess > accuracy * constraint.bound:
                 return True
         return False
+
+
+def _maxima_in(tree: Node) -> list[Node]:
+    """Return the maxima over the domain that a scalar reads. A minimum is one of the negative."""
+    return [leaf for leaf in leaves([tree]) if leaf.op == "largest"]
 
 
 def _parsed(equations: WeakEquations, text: object) -> list[Constraint]:
@@ -87,7 +92,7 @@ def _parsed(equations: WeakEquations, text: object) -> list[Constraint]:
     constraints = []
     for lower, upper in (each.args for each in found):
         excess = lower - upper
-        for peak in (leaf for leaf in leaves([excess]) if leaf.op == "largest"):
+        for peak in _maxima_in(excess):
             if not (derivative(excess, peak).value or 0) > 0:
                 raise ValueError(f"constraints: in {checks.shown(text)}, bound a maximum above or a minimum below")
         constraints.append(Constraint(str(text), excess, abs(lower.value or upper.value or 0.0)))
