@@ -27,6 +27,7 @@ _ERRORS = {
     "t": "end time",
 }
 _FAILED = "0.55"
+_TURNED = 720.0  # degrees past the last crossover, up to which the phase is drawn
 _NYQUIST = 6.0  # the largest half-width of the picture around the origin
 _GUIDE: Section = {"color": "0.4", "linewidth": 0.8, "linestyle": ":"}
 
@@ -216,7 +217,11 @@ def frequency_response(frequencies: Array, by_input: Mapping[str, Array], title:
         is_shown = abs(response) > 1e-5 * min(abs(response).max(), 1)
         angles = np.degrees(np.unwrap(np.angle(response[is_shown])))
         gain.plot(frequencies[is_shown], abs(response[is_shown]), color=colour, label=symbol(name))
-        phase.plot(frequencies[is_shown], angles - 360 * (angles[:1] > 90), color=colour)
+        # A delay turns the phase without end, and soon faster than the frequencies can follow.
+        last_crossover = np.flatnonzero(abs(response[is_shown]) >= 1).max(initial=0)
+        is_followed = np.logical_and.accumulate(angles > angles[: last_crossover + 1].min(initial=0) - _TURNED)
+        angles = angles - 360 * (angles[:1] > 90)
+        phase.plot(frequencies[is_shown][is_followed], angles[is_followed], color=colour)
         nyquist.plot(response.real, response.imag, color=colour)
         nyquist.plot(response.real, -response.imag, "--", color=colour, linewidth=0.8)
     gain.axhline(1, **_GUIDE)

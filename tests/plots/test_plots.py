@@ -74,3 +74,10 @@ def test_outputs_of_different_sizes_get_axes_and_kelvin_shares_its_colours():
     assert {image.get_cmap().name for image in images} == {"viridis"} and len({each.get_clim() for each in images}) == 1
     legends = [[text.get_text() for text in ax.get_legend().get_texts()] for ax in axes if ax.get_legend()]
     assert ["heat"] in legends
+
+
+def test_the_phase_of_a_delay_is_drawn_only_as_far_as_it_is_followed():
+    angles = fc.margins("late-sensor").plot()[1].lines[0].get_ydata()
+    assert -1080 < angles[-1] < -540
+    assert angles[-1] == angles.min()
+    plt.close("all")
