@@ -17,7 +17,6 @@ _TRAIL = 6  # accepted steps that are kept as evidence
 _WINDOW = 400  # attempts over which the pace is measured
 _RUNAWAY = 1e3  # times the size of the data, from which v counts as having run away
 _DRIFT = 0.02  # in log V over two windows, from which the state is on its way somewhere
-_YOUNG = 0.1  # of the time so far; while a window adds more, the pace says little, as in a self-similar start
 _EVEN = 0.01  # the least rise of a rate over its largest; one leap is a switch, and no singularity
 _LEAP = 5.0  # in the log of a size, which no step that follows a singularity makes
 _QUENCHED = 1e-10  # of t; at shorter steps a rate's singularity is plain, and soon after it is lost in rounding
@@ -90,7 +89,7 @@ class Watchdog:
             return None
         v = max(inputs_in(last.readings, last.end.system.equations)[-1].tolist(), key=abs)
         (_, earlier, later), sizes, energies = zip(*self._marks, strict=True)
-        needed = _WINDOW * (self.goal - t) / max(later, 1e-300)
+        needed = _WINDOW * _windows_needed(self.goal - t, earlier, later)
         shortfall = needed / max(self.budget - self.attempts, 1)
         if (
             abs(v) > max(0.3 * sizes[-1], _RUNAWAY * self._start_size)
@@ -99,14 +98,11 @@ class Watchdog:
             and later <= 3 * earlier
         ):
             return Ended("runaway_input", t, v=v, start_size=self._start_size)
-        # A pace that picks up is let run, and so is a state on its way to blow up or to rest. Any slow phase may
-        # pass, so the less of the budget is spent, the further out of reach the end must be.
+        # A state on its way to blow up or to rest is let run. Any slow phase may pass, so the less of the budget is
+        # spent, the further out of reach the end must be.
         drifts = np.diff(np.log(np.add(energies, 1e-300)))
-        is_passing = (
-            later > 1.3 * earlier or sizes[-1] > 1.2 * sizes[0] or (drifts.prod() > 0 and abs(drifts.sum()) > _DRIFT)
-        )
-        is_young = later > _YOUNG * t
-        if not (is_passing or is_young) and shortfall > (self.budget / self.attempts) ** 2:
+        is_passing = sizes[-1] > 1.2 * sizes[0] or (drifts.prod() > 0 and abs(drifts.sum()) > _DRIFT)
+        if not is_passing and shortfall > (self.budget / self.attempts) ** 2:
             return Ended("too_slow", t, attempts=self.attempts, needed=needed, budget=self.budget)
         return None
 
@@ -161,6 +157,13 @@ class Watchdog:
                     "quenching", t, name=name, rate=peaks[-1], value=value, place=_place(last.end, name, rates[-1])
                 )
         return None
+
+
+def _windows_needed(remaining: float, earlier: float, later: float) -> float:
+    """Return how many windows cover the remaining time, if a pace that picks up goes on doing so at the same ratio."""
+    windows = remaining / max(later, 1e-300)
+    gain = later / max(earlier, 1e-300) - 1
+    return float(np.log1p(windows * gain) / np.log1p(gain)) if gain > 0 else windows
 
 
 def _backward_diffusion(state: State) -> Ended | None:
