@@ -21,7 +21,20 @@ from femctrl.base.types import Array, Section
 from femctrl.expressions.calculus import derivative, is_affine_in
 from femctrl.expressions.function import identity
 from femctrl.expressions.kinds import field_read, fields_read, has_extremes
-from femctrl.expressions.tree import ONE, STEPS, ZERO, Node, apply, call, leaves, names_of, total, variable, walk
+from femctrl.expressions.tree import (
+    FUNCTIONALS,
+    ONE,
+    STEPS,
+    ZERO,
+    Node,
+    apply,
+    call,
+    leaves,
+    names_of,
+    total,
+    variable,
+    walk,
+)
 from femctrl.model.domain import AXES, BOUNDARY, CELLS, Domain, over, point_region
 from femctrl.model.energy import Actuator, Energy
 from femctrl.model.forms.declared import FieldElement, GivenField, TracedForm
@@ -390,6 +403,13 @@ class WeakEquations(Loop):
             if delay.name in read:
                 read |= delay.signal.names
         return [delay for delay in self.delays if delay.name in read]
+
+    @cached_property
+    def goals(self) -> list[Node]:
+        """The scalars that users and the controller read off the fields, for which the tolerance holds."""
+        trees = [self.energy.V, *self.written.readings, *self.taps.values(), *self.rates.values()]
+        trees += [*self.written.conditions.values(), *(delay.signal for delay in self.delays)]
+        return [tree for tree in dict.fromkeys(trees) if any(each.op in FUNCTIONALS for each in walk([tree]))]
 
     # What the user wrote
 

@@ -1,7 +1,7 @@
 """Measures a step: its readings, its error in time, and the kinks that it crosses."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -93,8 +93,9 @@ class Allowance(NamedTuple):
 
     tolerance: float
     weights: Array
-    #: The main field's scale, and the factor by which its size falls in the step
+    #: The main field's scale and its size, and the factor by which that falls in the step
     scale: float
+    size: float
     fall: float
 
 
@@ -145,7 +146,9 @@ class StepJudge:
 
         After a jump, an error counts only for what is left of it when the layer has spread.
         """
-        ratio = self._ratio(read, seen.time_error_weights, allowance)
+        if seen.is_mesh_new:
+            read = read._replace(error=read.step.carried(read.error))
+        ratio = self._ratio(read, seen.time_error_norm, allowance)
         left = None
         surviving = math.inf
         if timing.age <= seen.damped_until - timing.dt / 2:
@@ -155,12 +158,12 @@ class StepJudge:
             if ratio > DAMPING / 2 and timing.is_controlled and (later_steps > 0 or is_free_transient):
                 surviving = self._surviving_ratio(read, allowance, later_steps) * max(allowance.fall, 1)
         age = None if seen.layer is None else timing.age + timing.dt
-        error = StepError(min(ratio, surviving) / seen.strictness, age, left)
+        error = StepError(min(ratio, surviving) / seen.strictness, age, left, least_growth=seen.least_growth)
         if seen.most_growth:
             error = error._replace(most_growth=seen.most_growth)
         return error, surviving < ratio
 
-    def _ratio(self, read: StepReadings, time_error_weights: Array | None, allowance: Allowance) -> float:
+    def _ratio(self, read: StepReadings, norm: Callable[[Array, Array], float] | None, allowance: Allowance) -> float:
         """Return the error in y over what is allowed, or the same for the V that the method takes if that is more."""
         step = read.step
         highest_mode = step.tableau.dissipation.dot(step.increments)
@@ -168,10 +171,11 @@ class StepJudge:
         if read.kink:
             error = _AT_KINK * np.maximum(abs(error), abs(highest_mode * allowance.weights))
         worst = largest(error)
-        if time_error_weights is not None and worst < math.inf:
-            worst = largest(error * time_error_weights)
+        if norm and worst < math.inf:
+            worst = norm(error, allowance.weights)
         scale = allowance.scale  # which keeps the squares from underflowing
-        V = max(largest(read.readings[:, 0]) / scale / scale, _LEAST_ENERGY * read.system.volume)
+        size = min(allowance.size, scale) or scale  # V counts as that of a field which has reached its scale
+        V = max(largest(read.readings[:, 0]) / size / size, _LEAST_ENERGY * read.system.volume)
         lost = State(read.system, step.times[0], highest_mode / scale).read([read.system.equations.energy.V]).item() / V
         of_balance = math.sqrt(abs(lost) / (_BALANCE_SHARE * allowance.tolerance))
         return max(worst / self._allowed_estimate(step, allowance.tolerance), of_balance)

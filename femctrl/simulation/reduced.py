@@ -129,8 +129,7 @@ class ReducedSimulation(Simulation):
     def _open_reduced(self, fields: InitialData, horizon: float, first_stop: float) -> bool:
         """Adapt the mesh and make the model. Return whether a model of modest order holds the responses."""
         settings = self.settings
-        lowest = replace(settings, degree=min(settings.degree, 2)) if settings.max_degree else settings
-        self._opening = opening = self._backend.open(self.equations, lowest, fields, horizon, first_stop)
+        self._opening = opening = self._backend.open(self.equations, settings, fields, horizon, first_stop)
         self._level = first_threshold(opening.data, settings.blow_up, horizon)
         self._features = opening.features
         self._meshes = meshes = self._backend.meshes(settings)

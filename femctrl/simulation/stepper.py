@@ -186,7 +186,7 @@ class SystemStepper:
         guess = self._guess(system, method, timing.dt, guide, starter.change_of_inputs)
         norm = scales.newton_norm(system.layout, self._sizes)
         may_have_kinks = self._kinks.are_possible and timing.is_controlled
-        return StageProblem(problem, start.y, method, guess, norm, accuracy, may_have_kinks)
+        return StageProblem(problem, start.y, method, guess, norm, accuracy, may_have_kinks, demands.stale)
 
     def examine(self, step: Step, timing: Timing) -> StepAttempt:
         """Read off a step what its reviews need. What is costly is left out once the step is sure to fail."""
@@ -206,7 +206,7 @@ class SystemStepper:
         scales = self._scales_between(step.states[0], step.states[-1])
         weights = self._account.scales.weights(system.layout, scales)
         fall = before[0] / max(after[0], scales[0] / 10)
-        allowance = Allowance(self._demands.tolerance, weights, scales[0], fall)
+        allowance = Allowance(self._demands.tolerance, weights, scales[0], max(before[0], after[0]), fall)
         error, relies_on_damping = self._judge.error_in_time(read, timing, seen, allowance)
         if not (error.ratio <= 1 or (error.ratio < math.inf and not timing.is_controlled)):
             return StepAttempt(*known, True, seen, error)

@@ -13,7 +13,7 @@ from femctrl.system.settings import Settings
 from femctrl.system.system import Own, State, SystemType
 from femctrl.timestep.control import Transient
 from femctrl.timestep.protocols import Crossing, Decision, Ended, Timing
-from femctrl.timestep.radau import Problem, Step
+from femctrl.timestep.radau import STALE, Problem, Step
 
 
 class Disturbance(NamedTuple):
@@ -55,6 +55,8 @@ class Demands(NamedTuple):
     newton_share: float
     #: False at a shock or a front, whose errors are not entered in the budget
     is_smooth: bool = True
+    #: The contraction of Newton's method at which new factors pay
+    stale: float = STALE
 
 
 class Inspection(NamedTuple):
@@ -62,14 +64,17 @@ class Inspection(NamedTuple):
 
     #: The weight of each cell's error, if the step ends in a layer that has just formed
     layer: Array | None = None
-    #: The weight of each entry of y in the error in time, if not all count in full
-    time_error_weights: Array | None = None
+    #: The size of an error in time, from its entries over their scales and from the weights that made these
+    time_error_norm: Callable[[Array, Array], float] | None = None
     #: The share of the usual error in time that is allowed
     strictness: float = 1.0
     #: The age of a layer up to which an error counts only for what later steps leave of it
     damped_until: float = 0.0
-    #: The most by which the next step may grow
+    #: The most by which the next step may grow, and the least for which new factors pay
     most_growth: float | None = None
+    least_growth: float = 1.0
+    #: Whether the state has come from another mesh, whose errors die out within the step and are not its own
+    is_mesh_new: bool = False
     #: Why the step must be taken again, whatever its error
     objection: Decision = None
     #: The kind of note that the run needs if the step is accepted

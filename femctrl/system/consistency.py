@@ -1,6 +1,7 @@
 """Steps of backward Euler, and the instant in which a state jumps to meet its algebraic equations."""
 
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,6 +17,10 @@ _MOST_ITERATIONS = 25
 _IMPULSE = 100.0  # times the change of a state in an instant without a jump
 _SLOW = 0.05  # a contraction at which Newton's method gets a new Jacobian
 _SINGULAR = 1e9  # times the response that the coefficients explain; a larger one is rounding over a zero pivot
+
+
+#: The last factors of a step of backward Euler, by its length
+KeptFactors: TypeAlias = dict[float, LinearSolver]
 
 
 def crossing_time(masses: Array, stiffnesses: Array) -> float:
@@ -40,11 +45,13 @@ def constrained_rates(system: System, t: float, y: Array) -> Array:
 
 
 def instant_of(state: State[Own], duration: float) -> float:
-    """A time in which nothing moves, in a run of this duration."""
-    return INSTANT * min(state.system.crossing_time(state.t, state.y), duration)
+    """Return a time in which nothing moves, in a run of this duration. It is rounded, so that factors can be kept."""
+    return float(2 ** np.round(np.log2(INSTANT * min(state.system.crossing_time(state.t, state.y), duration))))
 
 
-def after_instant(problem: Problem, state: State[Own], duration: float) -> State[Own] | None:
+def after_instant(
+    problem: Problem, state: State[Own], duration: float, kept: KeptFactors | None = None
+) -> State[Own] | None:
     """The L² projection on the problem's constraints, or None if Newton's method fails.
 
     A first instant of backward Euler makes the jump, and a second leaves the fluxes without its impulse.
@@ -53,11 +60,11 @@ def after_instant(problem: Problem, state: State[Own], duration: float) -> State
     scalars = state.scalars()
     frozen = state.with_values({relay.mode: max(scalars[relay.level], 0.0) for relay in equations.relays})
     instant = instant_of(state, duration)
-    found = euler_steps(problem, frozen, instant, 2, 1e-9)
+    found = euler_steps(problem, frozen, instant, 2, 1e-9, kept)
     if found is None:
         return None
-    kept = [*equations.names.states, *(name for relay in equations.relays for name in (relay.mode, relay.level))]
-    values = {name: scalars[name] for name in kept} | _after_impulses(problem, frozen, instant, found)
+    still = [*equations.names.states, *(name for relay in equations.relays for name in (relay.mode, relay.level))]
+    values = {name: scalars[name] for name in still} | _after_impulses(problem, frozen, instant, found)
     return found[1]._replace(t=state.t).with_values(values)
 
 
@@ -90,10 +97,10 @@ def with_rates_of(old: State[Own], new: State[Own]) -> State[Own]:
 
 
 def euler_steps(
-    problem: Problem, state: State[Own], dt: float, count: int, accuracy: float
+    problem: Problem, state: State[Own], dt: float, count: int, accuracy: float, kept: KeptFactors | None = None
 ) -> tuple[State[Own], State[Own]] | None:
     """The states before and after the last of so many steps of backward Euler, or None if Newton's method fails."""
-    solver = None
+    solver = kept.pop(dt, None) if kept else None
     before = state
     laws = range(len(state.y))[state.system.inputs]
     for _ in range(count):
@@ -122,6 +129,9 @@ def euler_steps(
         if not size <= accuracy:
             return None
         state = State(state.system, t, before.y + increment[0] + change[0])
+    if kept is not None and solver:
+        kept.clear()
+        kept[dt] = solver
     return before, state
 
 

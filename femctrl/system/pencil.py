@@ -66,25 +66,30 @@ class DenseFactors:
 
 
 class SparseFactors:
+    """SuperLU's factors of the transpose, with which it solves up to twice as fast. Its supernodes are not relaxed,
+    since the zeros that this stores make it up to three times slower.
+    """
+
     def __init__(self, matrix: sparse.csr_array, order: Array | None) -> None:
         self._order = slice(None) if order is None else order
         arranged = matrix if order is None else matrix[order]
-        # Rows of like size let the pivots stay on the diagonal, which keeps the fill of a symmetric ordering.
-        self._scales = 1 / np.maximum.reduceat(np.append(abs(arranged.data), 0) + 1e-300, arranged.indptr[:-1])
-        scaled = with_rows_scaled(arranged, self._scales).tocsc()
+        # Rows and columns of like size let the pivots stay on the diagonal, which keeps the fill of a symmetric
+        # ordering.
+        self._of_rows = 1 / np.maximum.reduceat(np.append(abs(arranged.data), 0) + 1e-300, arranged.indptr[:-1])
+        scaled = with_rows_scaled(arranged, self._of_rows).tocsc()
+        self._of_columns = 1 / np.maximum.reduceat(np.append(abs(scaled.data), 0) + 1e-300, scaled.indptr[:-1])
+        turned = with_rows_scaled(scaled.T, self._of_columns).tocsc()
+        symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-6, "options": {"SymmetricMode": True}}
         try:
-            if _meets_zero_pivots(scaled):
-                self._lu = splu(scaled, "COLAMD")
-            else:
-                self._lu = splu(scaled, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options={"SymmetricMode": True})
+            self._lu = splu(turned, relax=1, panel_size=8, **({} if _meets_zero_pivots(turned) else symmetric))
         except (RuntimeError, SystemError) as error:  # SuperLU reports a lack of memory in several ways
             raise (np.linalg.LinAlgError if "singular" in str(error) else MemoryError)(str(error)) from None
 
     def solve(self, right: Array) -> Array:
-        return self._lu.solve(right[self._order] * self._scales)
+        return self._lu.solve(right[self._order] * self._of_rows, "T") * self._of_columns
 
     def solve_transposed(self, right: Array) -> Array:
-        arranged = self._lu.solve(right, "T") * self._scales
+        arranged = self._lu.solve(right * self._of_columns) * self._of_rows
         x = np.empty_like(arranged)
         x[self._order] = arranged
         return x
@@ -246,10 +251,10 @@ def sparse_factors(pencil: Pencil, shifts: Array, size: int) -> Bordered:
 class Factors:
     """Those of λ M − J for one λ, and of its transpose. They raise ``LinAlgError`` where there is no solution."""
 
-    def __init__(self, pencil: Pencil, shift: complex) -> None:
+    def __init__(self, pencil: Pencil, shift: complex, is_rough: bool = False) -> None:
         self._pencil = pencil
         self._shifts = np.array([shift], complex)
-        self._inverse = pencil.block_inverse(shift)
+        self._inverse = pencil.block_inverse(shift, is_rough)
         self._forward = self._bordered(pencil, self._inverse.solve)
 
     def _bordered(self, pencil: Pencil, solve: Callable[[Array], Array]) -> Bordered:

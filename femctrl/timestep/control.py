@@ -62,6 +62,7 @@ class StepError(NamedTuple):
     age: float | None = None  # of the transient at the step's end
     left: float | None = None  # from the step's start until a transient that is leapt must have died
     most_growth: float = _MOST_GROWTH  # of the next step
+    least_growth: float = 1.0  # below which the step keeps its length, and so its factors
 
 
 class StepSizeController:
@@ -121,7 +122,7 @@ class StepSizeController:
         self.failures += 1
 
     def rejected(self, step: Step, error: StepError) -> None:
-        ratio, _, left, _ = error
+        ratio, _, left, *_ = error
         # Repeated failures mean a stiff transient, whose estimate hardly falls with the step.
         shrink = max(0.85 * ratio ** (-1 / step.tableau.stages), 0.1) if self.failures < 2 else 0.1
         self.dt = step.dt * shrink
@@ -132,7 +133,7 @@ class StepSizeController:
 
     def accepted(self, step: Step, error: StepError) -> None:
         """In a singular transient the steps grow geometrically, but for the last few."""
-        ratio, age, left, most_growth = error
+        ratio, age, left, most_growth, least_growth = error
         self.guide = Guide(step.without_solver(), 1.0)
         if self._transient:
             count = self._transient / step.dt
@@ -143,9 +144,10 @@ class StepSizeController:
             )
             self._transient = None
         if self.controlled:
-            self.dt = min(
-                self._next(step, max(ratio, 1e-12), age), max(most_growth * step.dt, self.dt), self.fixed or math.inf
-            )
+            wanted = self._next(step, max(ratio, 1e-12), age)
+            if 1 < wanted / step.dt < least_growth:
+                wanted = step.dt
+            self.dt = min(wanted, max(most_growth * step.dt, self.dt), self.fixed or math.inf)
             if left is not None and (left := left - step.dt) > step.dt / 2:
                 self.dt = step.dt if left < (MOST_COUNT + 0.5) * step.dt else min(self.dt, left / _FIRST_COUNT)
         self._last = (step.dt, ratio)

@@ -17,7 +17,7 @@ from femctrl.base.types import Array
 
 _ROUNDING = 2e-14  # a relative correction that is no more than rounding
 _NOISE = 1e-10  # a slow contraction below this is rounding in a large system, and no fault of the factors
-_STALE = 3e-3  # at a slower contraction, new factors cost less than the iterations that they save
+STALE = 3e-3  # at a slower contraction, new factors of a band cost less than the iterations that they save
 _DOUBT = 0.01  # the least contraction assumed early on, when a good guess makes it look better than it is
 _TRUSTED_STEPS = 4  # after which a contraction that has not been measured again may have grown stale
 _ITERATIONS = 12
@@ -155,7 +155,9 @@ class Radau:
         self._dt = 0.0
         self._credit = 0  # steps for which these factors are trusted to contract as fast as they were seen to
 
-    def attempt(self, times: Array, y: Array, dt: float, guess: Array, norm: Norm, accuracy: float) -> Step | None:
+    def attempt(
+        self, times: Array, y: Array, dt: float, guess: Array, norm: Norm, accuracy: float, stale: float = STALE
+    ) -> Step | None:
         """Solve the stages to ``accuracy``, or return None.
 
         ``times`` are those of ``tableau.points``, and ``guess`` the stages' increments.
@@ -177,7 +179,7 @@ class Radau:
             Z = guess.copy()
             tables = (derivative[1:], method.forward, method.backward)
             iterations, contraction = _iterate(equation, solver, norm, tables, times[1:], y, Z, accuracy, self._credit)
-            if contraction > _STALE:
+            if contraction > stale:
                 self._solver = None
             self._credit = _TRUSTED_STEPS if iterations > 1 else self._credit - 1
             if iterations:
@@ -302,6 +304,8 @@ class StageProblem(NamedTuple):
     norm: Norm
     accuracy: float
     may_have_kinks: bool = False
+    #: The contraction at which the factors are made anew
+    stale: float = STALE
 
 
 class Integrator:
@@ -312,13 +316,13 @@ class Integrator:
 
     def attempt(self, stages: StageProblem, t: float, dt: float, window: Window = ALL_TIMES) -> Step | None:
         """The step, or None if Newton's method fails."""
-        problem, y, method, guess, norm, accuracy, may_have_kinks = stages
+        problem, y, method, guess, norm, accuracy, may_have_kinks, stale = stages
         if self._radau is None or self._radau.problem is not problem or self._radau.tableau is not method:
             self._radau = Radau(method, problem)
         times = t + dt * method.points
         if window is not ALL_TIMES:
             times = times.clip(*window)
-        step = self._radau.attempt(times, y, dt, guess, norm, accuracy)
+        step = self._radau.attempt(times, y, dt, guess, norm, accuracy, stale)
         if step is None and may_have_kinks:
             return euler_step(problem, times[[0, -1]], y, dt, norm, accuracy)
         return step

@@ -221,9 +221,10 @@ class LineAdaptivity(Adaptivity[BandSystem]):
             sources[k] = source[-1]
         self._seen = _Seen(sources, crossing.coarse)
         is_damped = jumps.layers is not None and jumps.damps_errors and system.viscosity is None
+        shares = self._time_error_weights(layer)
         return Inspection(
             layer=layer,
-            time_error_weights=self._time_error_weights(layer),
+            time_error_norm=None if shares is None else lambda relative, _: largest(relative * shares),
             strictness=_ON_PEAK if crossing.is_on and not self._is_in_mean else 1.0,
             damped_until=jumps.layers.horizon if jumps.layers and is_damped else 0.0,
             most_growth=_GROWTH_AT_FRONT if self._is_in_mean else None,

@@ -1,6 +1,9 @@
-"""The ``Adaptivity`` of any mesh: cells are halved and merged by a residual indicator."""
+"""The ``Adaptivity`` of any mesh: cells are halved and merged until the goals meet the tolerance."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,15 +11,16 @@ from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
 from femctrl.backends.mesh.data import projected_state
 from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.backends.mesh.indicator import Indicator
+from femctrl.backends.mesh.goals import Estimate, Goals, size_in_time
 from femctrl.backends.mesh.layers import Layers, Scout
 from femctrl.backends.mesh.quadrature import QuadratureCheck, QuadratureMiss
-from femctrl.backends.mesh.refiner import Refiner, corner_weights, unresolved
+from femctrl.backends.mesh.refiner import Refiner
 from femctrl.base.types import Array
 from femctrl.expressions.peaks import peak_boxes
 from femctrl.system.adaptivity import (
     Adaptivity,
     Cautions,
+    Demands,
     Disturbance,
     Inspection,
     SpaceError,
@@ -33,11 +37,35 @@ from femctrl.timestep.protocols import Repeat, Timing
 from femctrl.timestep.radau import Step
 
 _LOOK_AHEAD = 6  # steps of backward Euler, after which a jump is as smooth as the elements can tell
+_MOVED = 0.05  # of a field's scale; until it has moved so far, the last estimate stands
+_MOST_UNCHECKED = 32  # steps for which it may
+#: Sparse factors cost some ten iterations of Newton's method. So they serve up to this contraction, and a step grows
+#: by this factor or not at all.
+_STALE, _LEAST_GROWTH = 0.05, 2.0
 _SOONER = 4.0  # by which the horizon is brought forward while an event may come before it
 
 
+class _Check(NamedTuple):
+    """An ``estimate`` at the state y, with the ``miss`` of the quadrature. It was made after so many ``steps``."""
+
+    y: Array
+    steps: int
+    estimate: Estimate
+    miss: QuadratureMiss
+
+
+class _Fit(NamedTuple):
+    """The ``layers`` for which a mesh was chosen, after the scalars made these relative ``jumps``, ``span`` before a
+    stop.
+    """
+
+    layers: Layers
+    jumps: Array
+    span: float
+
+
 class MeshAdaptivity(Adaptivity[MeshSystem]):
-    """``rough`` has the places (rows) where the data were not resolved."""
+    """The mesh is chosen by ``Goals`` after a step, and after a jump for the time when its layer has spread."""
 
     def __init__(
         self,
@@ -45,26 +73,30 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
         settings: Settings,
         refiner: Refiner,
         quadrature: QuadratureCheck,
-        rough: Array,
         cautions: Cautions,
     ) -> None:
         super().__init__(system, settings)
         self._refiner = refiner
         self._quadrature = quadrature
-        self._rough = rough
+        self._goals = Goals(system.equations)
+        self._fields = np.ones(len(system.equations.traits), bool)
         self._cautions = cautions
         self._layers: Layers | None = None
         self._peaks = np.empty((0, system.space.dimension + 1, 2))
         self._has_data = True
+        self._is_new = False
+        self._latest: Estimate | None = None
         self._carried: tuple[Array, MeshState] | None = None  # a start is asked for several times
         self._goal = 0.0
-        self._changes = 0
+        self._changes = self._steps = 0
+        self._scalars = np.zeros(len(system.layout.places))  # at the end of the last step
         self._use(system)
 
     def _use(self, system: MeshSystem) -> None:
         self._system = system
-        self._indicator = Indicator(system)
-        self._weights = corner_weights(system.space.tree)
+        self._checked: _Check | None = None
+        self._fitted: _Fit | None = None
+        self._rows = np.empty((0, system.layout.size))  # the goals' gradients, once there is an estimate on this mesh
 
     @property
     def system(self) -> MeshSystem:
@@ -82,6 +114,7 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
             self.system.regions.forget()  # earlier steps keep their systems
             self._use(self.system.on(asked))
             self._changes += 1
+            self._is_new = not self._has_data
 
     def carry(self, state: MeshState, system: MeshSystem) -> MeshState:
         if system is state.system:
@@ -120,8 +153,17 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
         self._layers = None
         if disturbance is None:
             return None
-        layers = Layers.at(self._rough, start.placed(self.system), horizon)
-        is_foreseen = self._fit_to(layers, start, scales)
+        placed = start.placed(self.system)
+        jumps = abs(placed.y[self.system.layout.first_scalar :] - self._scalars) / scales(placed.y, placed.y)[0]
+        fitted = self._fitted
+        is_plain = not (disturbance.is_first or disturbance.is_timed)
+        if is_plain and fitted and math.isclose(horizon, fitted.span) and (jumps <= 2 * fitted.jumps).all():
+            layers, is_foreseen = fitted.layers, True
+        else:
+            layers = Layers.at(placed, horizon)
+            is_foreseen = self._fit_to(layers, start, scales)
+            self._checked = None
+            self._fitted = _Fit(layers, jumps, horizon) if is_foreseen else None
         scout = Scout()
         while is_foreseen and self._settings.adapt and scout.sees_crossing(start, self.system, layers.horizon):
             layers = layers.sooner(_SOONER)
@@ -143,61 +185,92 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
             if found is None:
                 return False
             before, end = found
-            errors = self._errors(end, (end.y - before.y) / dt, scales(first.y, end.y))
-            finer = self._refiner.finer(system.space, self._ratios(errors) * layers.covers(system))
+            estimate = self._estimate(end, (end.y - before.y) / dt, scales(first.y, end.y), self._fields)
+            finer = self._finer(estimate, estimate.at_peaks)
             if finer is None:
                 break
             self.change(finer)
         return True
 
-    def _errors(self, state: MeshState, rate: Array, scales: Sequence[float], is_young: bool = False) -> Array:
-        """Return each cell's, relative to the fields' scales.
+    def _estimate(self, state: MeshState, rates: Array, scales: Sequence[float], counted: Array) -> Estimate:
+        self._latest = self._goals.estimate(state, rates, scales, self._settings.tolerance, self._goal, counted)
+        self._rows = self._latest.rows
+        return self._latest
 
-        Just after the start or a jump, a derivative of other fields magnifies their roughness, and is left out.
-        """
-        errors = self._indicator.of_step(state.t, state.y, rate, max(self._goal, state.t))
-        if is_young:
-            errors[[field.is_derivative for field in self.system.equations.traits]] = 0
-        return np.nan_to_num(errors / np.array(scales[: len(errors)])[:, None], posinf=0).max(axis=0)
+    def demands(self, t: float, newton_share: float) -> Demands:
+        return super().demands(t, newton_share)._replace(stale=_STALE)
 
-    def _ratios(self, errors: Array) -> Array:
-        """Return each cell's error over what it is allowed."""
-        return errors * self._weights / (self._settings.tolerance * self._share_in_space)
+    def _finer(self, estimate: Estimate, of_single_cells: Array) -> MeshSpace | None:
+        space = self.system.space
+        return self._refiner.finer_for_sum(space, estimate.ratios, estimate.excess) or self._refiner.finer(
+            space, of_single_cells
+        )
 
     def inspect(self, step: Step, timing: Timing, watched: Sequence[Array]) -> Inspection:
+        """The error in time counts as that in space does, unless a peak must be followed."""
+        system = self.system
+        latest = self._latest
+        norm = partial(size_in_time, system, self._rows) if latest and not latest.at_peaks.any() else None
+        seen = Inspection(time_error_norm=norm, least_growth=_LEAST_GROWTH, is_mesh_new=self._is_new)
         layers = self._layers
         if layers is None:
-            return Inspection()
+            return seen
         is_young = timing.age + step.dt < layers.horizon * (1 - 1e-9)
-        return Inspection(
-            layer=1.0 - layers.covers(self.system) if is_young else None,
-            damped_until=layers.horizon if self.system.equations.allows_long_first_steps else 0.0,
+        return seen._replace(
+            layer=np.zeros(system.space.elements) if is_young else None,
+            damped_until=layers.horizon if system.equations.allows_long_first_steps else 0.0,
         )
 
     def estimate(self, end: StepEnd[MeshSystem]) -> SpaceError:
+        """In a young layer only the fields that do not spread count, since the others forget their errors."""
         layer = end.inspection.layer
-        errors = self._errors(end.state, end.rates, end.scales, is_young=layer is not None)
-        if layer is not None:
-            errors = errors * layer
-        ratios = self._ratios(errors)
-        self._miss = miss = self._quadrature.miss(end.state, end.scales, self._settings.tolerance)
-        finer = self._refiner.finer(self.system.space, np.maximum(ratios, miss.ratios))
-        return SpaceError(errors, ratios.max(), Repeat(finer) if finer else None, layer)
+        traits = self.system.equations.traits
+        keeps_errors = np.array([each.is_wave or not (each.diffuses or each.is_algebraic) for each in traits])
+        counted = self._fields if layer is None else keeps_errors
+        if not counted.any():
+            return SpaceError(
+                self._checked.estimate.errors if self._checked else 0 * self.system.space.sizes, layer=layer
+            )
+        if not (self._checked and self._still_stands(self._checked, end)):
+            miss = self._quadrature.miss(end.state, end.scales, self._settings.tolerance)
+            self._checked = _Check(
+                end.state.y, self._steps, self._estimate(end.state, end.rates, end.scales, counted), miss
+            )
+        _, steps, estimate, miss = self._checked
+        finer = self._finer(estimate, np.maximum(estimate.at_peaks, miss.ratios)) if steps == self._steps else None
+        used = max(estimate.excess, estimate.at_peaks.max())
+        return SpaceError(estimate.errors, used, Repeat(finer) if finer else None, layer)
+
+    def _still_stands(self, check: _Check, end: StepEnd[MeshSystem]) -> bool:
+        """Return whether the fields have hardly moved since a check, as between two of many samples."""
+        moved = (end.state.sizes(end.state.y - check.y) / end.scales)[: len(self._fields)]
+        return 0 < self._steps - check.steps < _MOST_UNCHECKED and moved.max() < _MOVED
 
     def describe(self, end: StepEnd[MeshSystem], error: SpaceError) -> tuple[Frame, Unresolved | None]:
-        tolerance = self._settings.tolerance
-        missed = unresolved(self.system.space, error.errors * self._weights / tolerance, tolerance)
-        return Frame(end.state.t, end.fields, error.errors), missed
+        frame = Frame(end.state.t, end.fields, error.errors)
+        excess = error.used
+        if not (self._checked and excess > 1):
+            return frame, None
+        ratios = np.maximum(self._checked.estimate.ratios, self._checked.estimate.at_peaks)
+        nodes = self.system.space.tree.nodes[ratios >= min(ratios.max(), 1)]
+        return frame, Unresolved(nodes.min(axis=(0, 1)), nodes.max(axis=(0, 1)), excess * self._settings.tolerance)
 
     def follow(self, end: StepEnd[MeshSystem], error: SpaceError) -> None:
-        self._note_corners(error.errors)
-        self._note_quadrature(self._miss)
+        check = self._checked if self._checked and self._checked.steps == self._steps else None
+        self._steps += 1
+        self._scalars = end.state.y[end.state.system.layout.first_scalar :]
+        self._has_data = self._is_new = False
+        if check is None:
+            return
+        self._note_quadrature(check.miss)
         self._cautions |= imbalance(end.state, self._settings.tolerance, self._cautions.get("imbalance", (0,))[0])
-        self._has_data = False
-        self._rough = self._rough[:0]
         if error.layer is None:
-            ratios = np.maximum(self._ratios(error.errors), self._miss.ratios)
-            self.change(self._refiner.coarser(self.system.space, ratios))
+            self.change(
+                self._refiner.coarser(
+                    self.system.space,
+                    np.max([check.estimate.ratios, check.estimate.at_peaks, check.miss.ratios], axis=0),
+                )
+            )
 
     def _note_quadrature(self, miss: QuadratureMiss) -> None:
         """Say which integral the mesh could not be refined for, and where."""
@@ -205,14 +278,3 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
         if error > max(self._settings.tolerance, self._cautions.get("steep", (0,))[0]):
             centre = self.system.space.tree.nodes[miss.ratios.argmax()].mean(axis=0)
             self._cautions["steep"] = [error, miss.key, shown_point(centre.round(4) + 0.0)]
-
-    def _note_corners(self, errors: Array) -> None:
-        """Say where an error beside a corner exceeds the tolerance, since it was not counted in full."""
-        tolerance = self._settings.tolerance
-        missed = errors * (self._weights < 1)
-        worst_so_far = self._cautions.get("corner", (0,))[0]
-        if missed.max() > max(tolerance, worst_so_far):
-            tree = self.system.space.tree
-            centre = tree.nodes[missed.argmax()].mean(axis=0).round(4) + 0.0
-            reach = (tree.sizes / self._weights)[missed > tolerance].max()
-            self._cautions["corner"] = float(missed.max()), ", ".join(f"{x:.3g}" for x in centre), float(reach)

@@ -79,7 +79,8 @@ class MeshBackend:
         return int(self.mesh.unknowns(degree)) * len(equations.fields)
 
     def _opener(self, equations: WeakEquations, settings: Settings, horizon: float) -> MeshOpener:
-        space = MeshSpace(linked_for(equations, CellTree.of(self.mesh)), settings.degree)
+        degree = min(settings.degree, 2) if settings.max_degree else settings.degree  # it rises where that pays
+        space = MeshSpace(linked_for(equations, CellTree.of(self.mesh)), degree)
         return MeshOpener(MeshSystem(equations, space, settings.linear_solver), settings, horizon)
 
     def open(

@@ -82,11 +82,15 @@ class Indicator:
         # Across a sliver, gradients are far less accurate than values, by its flatness for each derivative.
         self._fullness = system.space.tree.roots.fullness[system.space.tree.root]
 
-    def of_step(self, t: float, y: Array, rate: Array, duration: float) -> Array:
-        """A row for each field. A residual acts for ``duration`` at most, however slow the diffusion."""
+    def of_step(self, t: float, y: Array, rate: Array, duration: float) -> tuple[Array, Array]:
+        """Return each cell's error, and the integral of its residual. Both have a row for each field.
+
+        A residual acts for ``duration`` at most, however slow the diffusion.
+        """
         values = self.system.at(np.array([t]), y[None], rate[None])
         space = self._space
         errors = []
+        residuals = []
         lengths = space.tree.sizes / space.degree
         for field, moves in self._transports(t, y):
             diffusivity, speed, capacity, reaction = moves[:4]
@@ -94,16 +98,35 @@ class Indicator:
             if not field.diffuses:
                 removal = capacity * (forgetting + reaction + speed / lengths)
                 errors.append(self._without_diffusion(values, field, removal))
+                residuals.append(errors[-1] * removal * self.measures)
                 continue
             passing = forgetting**2 if field.is_wave else speed / lengths + forgetting
             removal = capacity * (diffusivity / lengths**2 + passing)
-            residuals, fluxes = self._residuals(values, field)
-            inside = _OF_RESIDUAL * residuals / removal
+            sizes, fluxes = self._residuals(values, field)
+            inside = _OF_RESIDUAL * sizes / removal
             across = (
                 _OF_JUMP * self._jumps(field, fluxes, self._supplied(values, field, np.ones(1))) / (lengths * removal)
             )
             errors.append(np.maximum(np.maximum(inside, across), self._on_boundary(values, field, np.ones(1))))
-        return self._by_field(errors)
+            residuals.append(errors[-1] * removal * self.measures)
+        return self._by_field(errors), self._by_field(residuals)
+
+    def of_adjoints(self, adjoints: Array) -> Array:
+        """Return the error of each adjoint (rows), by adjoint, by the field whose residual it weights, and by cell."""
+        fields = {field.name: field for field in self.system.equations.fields}
+        found = np.zeros((len(adjoints), len(self.system.equations.components), self._space.elements))
+        for adjoint, errors in zip(adjoints, found, strict=True):
+            values = self.system.at(np.zeros(1), adjoint[None])
+            tests = [fields[fields[name].test] for name in fields if name in self._estimated]
+            errors[:] = self._by_field([self._roughness(values, test, np.ones(1)) for test in tests])
+        return found
+
+    @cached_property
+    def measures(self) -> Array:
+        """The volume of each cell, with the weight of a body of revolution."""
+        system = self.system
+        weight = system.at(np.zeros(1), np.zeros((1, system.layout.size)))(CELLS, [system.equations.weight])[0]
+        return (weight * system.regions.cells.weights).reshape(self._space.elements, -1).sum(axis=1)
 
     def of_combination(self, t: float, states: Array, factors: Array) -> Array:
         """The same without the residual inside, for a linear combination of states, such as their difference."""
@@ -250,3 +273,8 @@ class Indicator:
         errors = np.zeros(space.elements)
         np.maximum.at(errors, cells, np.maximum(of_value, of_slope))
         return errors
+
+
+def indicator_of(system: MeshSystem) -> Indicator:
+    """Return that of a system, whose tables are kept with its mesh."""
+    return system.regions.remembered(("indicator", system.equations), lambda: Indicator(system))

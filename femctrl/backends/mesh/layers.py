@@ -15,7 +15,6 @@ from femctrl.system.consistency import euler_steps, instant_of
 from femctrl.timestep.radau import Problem
 
 _WIDEST = 1 / 8  # of the domain; a wider layer feels the far side
-_REACH = 4.0  # in its widths, beyond which a layer is not felt
 _FORCING_HALVINGS = 8
 _SPANS = (1 / 256, 1 / 16, 1.0)  # of the horizon, each crossed in a few steps of backward Euler
 _STEPS = 4
@@ -25,14 +24,13 @@ _MOST_LOOKS = 16
 
 
 class Layers(NamedTuple):
-    """They start on the boundary and at ``places`` (rows), and have spread over ``width`` after ``horizon``."""
+    """They have spread over ``width`` after ``horizon``."""
 
-    places: Array
     horizon: float
     width: float
 
     @classmethod
-    def at(cls, places: Array, state: MeshState, span: float) -> "Layers":
+    def at(cls, state: MeshState, span: float) -> "Layers":
         """The horizon is the ``span`` until the state is read, unless convection, reaction or forcing acts sooner."""
         system = state.system
         rates = [1 / span]
@@ -44,27 +42,11 @@ class Layers(NamedTuple):
                 rate,
             ]
         horizon = _before_forcing_changes(state, 1 / max(rates))
-        return cls(
-            places, horizon, max((float(each.diffusivity.max() * horizon) ** 0.5 for each in moves), default=0.0)
-        )
+        return cls(horizon, max((float(each.diffusivity.max() * horizon) ** 0.5 for each in moves), default=0.0))
 
     def sooner(self, factor: float) -> "Layers":
         """Return them with a horizon that is so much shorter."""
-        return Layers(self.places, self.horizon / factor, self.width / factor**0.5)
-
-    def covers(self, system: MeshSystem) -> Array:
-        """Whether each cell may lie in a layer."""
-        from scipy.spatial import KDTree  # slow to import
-
-        space = system.space
-
-        def from_sources() -> Array:
-            on_boundary = space.tree.topology.p.T[np.unique(space.tree.cells.corners[system.layout.facets.cells])]
-            sources = KDTree(np.concatenate([on_boundary, self.places]), balanced_tree=False)
-            return sources.query(space.tree.nodes.mean(axis=1), eps=0.2)[0]
-
-        distances = system.regions.remembered(("distances", self.places.tobytes()), from_sources)
-        return distances < _REACH * self.width + space.tree.sizes
+        return Layers(self.horizon / factor, self.width / factor**0.5)
 
 
 def _before_forcing_changes(state: MeshState, horizon: float) -> float:

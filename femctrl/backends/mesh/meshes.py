@@ -11,7 +11,7 @@ from femctrl.backends.mesh.data import projected_state, require_points_inside
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree
-from femctrl.backends.mesh.indicator import Indicator
+from femctrl.backends.mesh.indicator import indicator_of
 from femctrl.backends.mesh.quadrature import QuadratureCheck
 from femctrl.backends.mesh.refiner import Refiner
 from femctrl.backends.mesh.storage import lagrange_space
@@ -198,12 +198,14 @@ def _largest(steady: MeshState, y: Array) -> float:
 def _errors_of_state(steady: MeshState) -> Array:
     """Return each cell's largest relative error."""
     size = _largest(steady, steady.y)
-    return Indicator(steady.system).of_combination(steady.t, steady.y[None], np.ones(1)).max(axis=0) / (size or np.inf)
+    return indicator_of(steady.system).of_combination(steady.t, steady.y[None], np.ones(1)).max(axis=0) / (
+        size or np.inf
+    )
 
 
 def _errors_of(steady: MeshState, modes: Array) -> Array:
     """Return each cell's largest relative error in these small changes of a state."""
-    indicator = Indicator(steady.system)
+    indicator = indicator_of(steady.system)
     errors = np.zeros(len(steady.system.space.sizes))
     step = 1e-5 * (_largest(steady, steady.y) or 1e-2)
     for mode in modes:

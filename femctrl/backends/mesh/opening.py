@@ -13,10 +13,10 @@ from femctrl.backends.mesh.data import Fit, fitted_data, jumps_inside_cells, req
 from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.field import MeshField
-from femctrl.backends.mesh.indicator import Indicator
+from femctrl.backends.mesh.goals import Goals
 from femctrl.backends.mesh.layers import Layers
 from femctrl.backends.mesh.quadrature import QuadratureCheck
-from femctrl.backends.mesh.refiner import Refiner, corner_weights
+from femctrl.backends.mesh.refiner import Refiner
 from femctrl.backends.mesh.storage import lagrange_space
 from femctrl.base.types import Array
 from femctrl.expressions.kinds import switches_with_state
@@ -61,12 +61,11 @@ class MeshOpener:
         if equations.actuator.sets_value:
             state = state.with_values({equations.names.inputs[0]: state.value(equations.actuator.value)})
         state, errors = self._consistent(state, fit.errors)
-        rough = system.space.tree.nodes[is_rough & self._settings.adapt].mean(axis=1)
-        if len(rough):
+        if is_rough.any() and self._settings.adapt:
             self._cautions["rough_data"] = float(fit.errors.max()), fit.mean_error
             if all(field.diffuses for field in equations.fields):
-                system = _coarsened(system, Layers.at(rough, state, first_stop).width)
-        return self._opening(state, errors, system, rough)
+                system = _coarsened(system, Layers.at(state, first_stop).width)
+        return self._opening(state, errors, system)
 
     def from_frame(self, earlier: Resumption, fields: InitialData) -> Opening:
         equations = self._equations
@@ -82,7 +81,7 @@ class MeshOpener:
             known |= {name: system.field(added.y, name) for name in new}
         state = State(system, earlier.frame.t, system.vector(known, earlier.scalars))
         state = with_algebraic_fields(with_initial_states(state, earlier.scalars), self._horizon)
-        return self._opening(state, np.zeros(system.space.elements), system, np.empty((0, system.space.dimension)))
+        return self._opening(state, np.zeros(system.space.elements), system)
 
     def _pinned_for(self, fields: InitialData) -> MeshSystem:
         """Return the first system, with small cells on the data's narrow peaks."""
@@ -104,25 +103,26 @@ class MeshOpener:
 
     def _consistent(self, state: MeshState, errors: Array) -> tuple[MeshState, Array]:
         """Return the state with its algebraic fields solved for on a mesh that holds them, and each cell's error."""
-        algebraic = {k: field for k, field in enumerate(self._equations.traits) if field.is_algebraic}
-        elliptic = [k for k, field in algebraic.items() if not (field.is_multiplier or field.is_derivative)]
+        traits = self._equations.traits
+        is_elliptic = np.array(
+            [each.is_algebraic and not (each.is_multiplier or each.is_derivative) for each in traits]
+        )
         while True:
             try:
                 state = with_algebraic_fields(state, self._horizon)
             finally:  # a coefficient that is not finite is the better reason for a failure
                 require_sound(state)
-            if not elliptic:
+            if not is_elliptic.any():
                 return state, errors
-            space = state.system.space
-            sizes = state.sizes()
-            absolute = Indicator(state.system).of_step(state.t, state.y, 0 * state.y, self._horizon)[elliptic]
-            errors = (absolute / (sizes[elliptic, None] + 1e-9 * sizes.max() + 1e-300)).max(axis=0)
-            finer = self._refiner.finer(space, errors * corner_weights(space.tree) / self._settings.tolerance)
-            if finer is None:
-                return state, errors
+            scales = state.sizes() + 1e-9 * state.sizes().max() + 1e-300
+            found = Goals(self._equations).estimate(
+                state, 0 * state.y, scales.tolist(), self._settings.tolerance, self._horizon, is_elliptic
+            )
+            if (finer := self._refiner.finer_for_sum(state.system.space, found.ratios, found.excess)) is None:
+                return state, found.errors
             state = state.interpolated(self._coarsest.on(finer))
 
-    def _opening(self, state: MeshState, errors: Array, system: MeshSystem, rough: Array) -> Opening:
+    def _opening(self, state: MeshState, errors: Array, system: MeshSystem) -> Opening:
         equations = self._equations
         if remarks := remarks_on(self._coarsest.space.tree):
             self._cautions["mesh"] = " ".join(remarks)
@@ -133,7 +133,7 @@ class MeshOpener:
             is_moving = jumps_with_field and switches_with_state(tree)
             if is_moving or jumps_inside_cells(tree, self._coarsest.space, equations.domain.axes):
                 self._cautions.setdefault("cut_cells", key.name)
-        adaptivity = MeshAdaptivity(system, self._settings, self._refiner, self._quadrature, rough, self._cautions)
+        adaptivity = MeshAdaptivity(system, self._settings, self._refiner, self._quadrature, self._cautions)
         features = CoefficientFeatures(equations, {}, {"x": (), "t": self._settings.t_breaks})
         return Opening(cast(Adaptivity, adaptivity), state, state, errors, state.system, features)
 

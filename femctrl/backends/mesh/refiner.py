@@ -8,15 +8,15 @@ from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.base.types import Array
-from femctrl.system.adaptivity import Unresolved
 from femctrl.system.settings import Settings
 
 _TARGET = 0.3  # of the tolerance, at which a new mesh aims so that it lasts for some steps
+_SHARED_TARGET = 0.6  # the same for an error that is a sum over the cells, and so changes slowly
+_MOST_GAIN = 4.0  # of such an error in one pass, so that a corner is refined while the rest of the mesh is still small
 _MERGED = 0.1  # of the tolerance, which the error of merged cells is expected to stay below
 _WORTH_MERGING = 0.75  # of the cells; a new mesh costs about as much as a step
 _GATHERED = 0.02  # of the largest error; if most cells' are smaller, it has gathered in a few
 _FOR_EACH_DEGREE = 6.0  # by which a smooth solution's error falls
-_CORNER = 0.03  # of a root, within which the error beside one of its corners counts by its distance
 _PIN = 1.01  # a cell on a narrow peak is no longer than the peak's box, but for rounding
 
 
@@ -35,18 +35,32 @@ class Refiner:
         return pinning
 
     def finer(self, space: MeshSpace, ratios: Array) -> MeshSpace | None:
-        """None if the mesh meets the tolerance, or if it cannot be refined where it does not."""
-        tree = space.tree
-        dimension = space.dimension
-        ratios = np.nan_to_num(ratios, posinf=0) * self._may_halve(tree)
+        """Return None if each cell meets the tolerance, or if the mesh cannot be refined where one does not."""
+        ratios = np.nan_to_num(ratios, posinf=0) * self._may_halve(space.tree)
         if not self._settings.adapt or ratios.max() <= 1:
             return None
-        if higher := self.of_higher_degree(space, ratios / _TARGET):
-            return higher
-        wanted = np.ceil(_halvings_for(space, ratios / _TARGET)).clip(0, dimension + 1).astype(int)
-        # Where the limit on unknowns does not allow all of that, the worst cells go first.
-        for least in (0.0, *(ratios.max() / factor for factor in (100, 10, 2))):
-            halvings = np.where(ratios > least, np.minimum(wanted, 1) if least else wanted, 0)
+        return self.of_higher_degree(space, ratios / _TARGET) or self._halved(space, ratios / _TARGET)
+
+    def finer_for_sum(self, space: MeshSpace, ratios: Array, excess: float) -> MeshSpace | None:
+        """The same for an error that is ``excess`` times too large, to which each cell adds the square of its ratio.
+
+        The worst cells are halved, and no more of them than the predicted sum needs.
+        """
+        ratios = ratios * self._may_halve(space.tree)
+        if not self._settings.adapt or excess <= 1 or ratios.max() <= 1:
+            return None
+        allowed = max(_SHARED_TARGET**2 * len(ratios), (ratios**2).sum() / _MOST_GAIN**2)
+        for target in np.geomspace(ratios.max(), _TARGET, 24)[1:]:
+            left = ratios * 2 ** (-_whole_halvings(space, ratios / target) * (space.degree + 1) / space.dimension)
+            if (left**2).sum() <= allowed:
+                break
+        return self.of_higher_degree(space, ratios / _SHARED_TARGET) or self._halved(space, ratios / target)
+
+    def _halved(self, space: MeshSpace, factors: Array) -> MeshSpace | None:
+        """Return a mesh that lowers each cell's error by its factor. At the limit on unknowns, the worst go first."""
+        wanted = _whole_halvings(space, factors)
+        for least in (0.0, *(factors.max() / share for share in (100, 10, 2))):
+            halvings = np.where(factors > least, np.minimum(wanted, 1) if least else wanted, 0)
             if finer := self._within_limit(space, halvings):
                 return finer
         return None
@@ -123,28 +137,5 @@ def _halvings_for(space: MeshSpace, factors: Array) -> Array:
     return np.log2(factors + 1e-300) * space.dimension / (space.degree + 1)
 
 
-def corner_weights(tree: CellTree) -> Array:
-    """How much each cell's error counts, between 0 and 1.
-
-    A solution is often singular at a corner of the first mesh that lies on its boundary or between its subdomains,
-    and in 3D at such an edge. No mesh within reach has a small maximum error there, but that error stays local.
-    """
-    shape = tree.roots.shape
-    reach = np.full(len(tree), _CORNER)
-    if not shape.is_simplex or shape.dimension == 1:
-        return reach / _CORNER
-    near = np.flatnonzero(tree.roots.is_on_interface[tree.root].any(axis=1) & (tree.cells.depth > 0))
-    depths = -shape.heights(tree.cells.local[near])
-    is_special = tree.roots.is_on_interface[tree.root[near]]
-    for first, second in shape.pairs:  # of facets, which meet in a corner or an edge
-        shared = np.intersect1d(shape.facets[first], shape.facets[second])
-        distance = (depths[..., first] + depths[..., second]).max(axis=1)
-        reach[near] = np.where(is_special[:, shared].all(axis=1), np.minimum(reach[near], distance), reach[near])
-    return reach / _CORNER
-
-
-def unresolved(space: MeshSpace, ratios: Array, tolerance: float) -> Unresolved | None:
-    if not (is_missed := ratios > 1).any():
-        return None
-    nodes = space.tree.nodes[is_missed]
-    return Unresolved(nodes.min(axis=(0, 1)), nodes.max(axis=(0, 1)), float(ratios.max() * tolerance))
+def _whole_halvings(space: MeshSpace, factors: Array) -> Array:
+    return np.ceil(_halvings_for(space, factors)).clip(0, space.dimension + 1).astype(int)

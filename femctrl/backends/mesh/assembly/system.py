@@ -17,20 +17,22 @@ from femctrl.backends.mesh.field import MeshField
 from femctrl.backends.mesh.solvers import MeshInverter
 from femctrl.backends.mesh.transport import mesh_transport
 from femctrl.base.types import Array
-from femctrl.expressions.tree import ONE, Node
+from femctrl.expressions.calculus import derivative
+from femctrl.expressions.tree import ONE, Node, variable
 from femctrl.model.domain import BOUNDARY, CELLS, over
 from femctrl.model.equations import WeakEquations
 from femctrl.model.jacobian import derivatives_of
-from femctrl.model.mesh.boundaries import nodes_of, part_of
+from femctrl.model.mesh.boundaries import boundary_equation, nodes_of, part_of
 from femctrl.model.scalars import Scalars
 from femctrl.system.bordered import Bordered
-from femctrl.system.consistency import constrained_rates, crossing_time
+from femctrl.system.consistency import after_instant, constrained_rates, crossing_time
 from femctrl.system.constraints import InstantConstraints
 from femctrl.system.field import Field
 from femctrl.system.pencil import DenseFactors, Pencil, is_small, leading_block, sparse_factors
 from femctrl.system.system import Flux, PointValues, State, StepValues, Transport
-from femctrl.timestep.radau import Step
+from femctrl.timestep.radau import Problem, Step
 
+_MET = 1e-9  # the relative gap at which a given value counts as met
 _GAPS = {1: 32, 2: 8, 3: 4}  # between the sensors along the longest side, by dimension
 
 
@@ -62,6 +64,25 @@ def sensor_errors(box: Array, draw: Callable[[tuple[int, ...]], Array]) -> Calla
 
 
 class BoundaryConstraints(InstantConstraints["MeshSystem"]):
+    def meet(self, problem: Problem, state: "MeshState", duration: float) -> "MeshState | None":
+        """A jump that changes only given fluxes moves no field.
+
+        Otherwise the instant keeps its factors for the next.
+        """
+        system = state.system
+        equations = system.equations
+        layout = system.layout
+        if not (equations.names.algebraic or equations.scalars.algebraic):
+            shifted = state.y.copy()
+            shifted[layout.free_slopes] += (step := state.sizes().max() / system.space.length)
+            gaps, others = problem.residual(
+                np.full(2, state.t), np.array([state.y, shifted]), np.zeros((2, len(shifted)))
+            )
+            if step and system.has_explicit_fluxes and (abs(gaps[layout.multipliers]) <= _MET * state.sizes()[0]).all():
+                shifted[layout.free_slopes] -= step * others[layout.free_slopes] / (others - gaps)[layout.free_slopes]
+                return state._replace(y=shifted)
+        return after_instant(problem, state, duration, system.regions.remembered(("instant", problem), dict))
+
     def value_rows(self, state: "MeshState") -> Array:
         layout = state.system.layout
         return layout.multipliers[~np.isin(layout.held, self.algebraic_entries(state))]
@@ -140,15 +161,28 @@ class MeshSystem:
         scalars = scalars or self.equations.scalars
         derivatives = derivatives_of(self._weak.varying + self.equations.level_terms, fields, scalars)
         values = self.at(np.array([t]), y[None], rate[None])
-        blocks = regions.remembered(
-            ("blocks", self._weak), lambda: PencilBlocks(regions, self._weak, layout.first_scalar)
-        )
         order = np.arange(layout.first_scalar)
         order[layout.held], order[layout.multipliers] = layout.multipliers, layout.held
         counts = len(scalars.solved), len(scalars.rates)
         invert = regions.remembered("inverter", lambda: MeshInverter(self.space, layout, self._linear_solver))
         levels = tuple(k for k, each in enumerate(derivatives.border) if each in self.equations.level_unknowns)
-        return Pencil(*blocks.at(derivatives, values), *counts, order, invert, levels)
+        return Pencil(*self._blocks.at(derivatives, values), *counts, order, invert, levels)
+
+    def gradients(self, trees: Sequence[Node], t: float, y: Array) -> Array:
+        """Return the derivative of each scalar (rows) with respect to the fields' entries of y."""
+        count = len(trees)
+        own = Scalars(tuple(f"@goal{k}" for k in range(count)), (), tuple(trees))
+        derivatives = derivatives_of((), tuple(self.equations.scope.unknowns), own)
+        *_, rows, corner = self._blocks.at(derivatives, self.at(np.array([t]), y[None]))
+        found = corner[:count, count:] @ np.linalg.solve(-corner[count:, count:], rows[count:])
+        return np.pad(found, ((0, 0), (0, len(y) - self.layout.first_scalar)))
+
+    @property
+    def _blocks(self) -> PencilBlocks:
+        weak = self._weak
+        return self.regions.remembered(
+            ("blocks", weak), lambda: PencilBlocks(self.regions, weak, self.layout.first_scalar)
+        )
 
     def factorise(self, t: float, state: Array, rate: Array, shifts: Array) -> Bordered:
         return sparse_factors(self.matrices(t, state, rate), shifts, len(state))
@@ -175,6 +209,21 @@ class MeshSystem:
     def values_per_node(self) -> float:
         """The fields' nodal values, over the nodes of ``space``."""
         return self.layout.unknowns / self.space.dofs
+
+    @cached_property
+    def has_explicit_fluxes(self) -> bool:
+        """Whether each boundary's equation is affine in its own field's slope, and reads no other slope."""
+        for field in self.equations.fields:
+            slope = variable(f"{field.name}_n")
+            equation = boundary_equation(field, "slope")
+            others = {name for name in equation.names if name.endswith("_n")} - {slope.data}
+            if (
+                others
+                or slope.data in derivative(equation, slope).names
+                or slope.data in equation.names - equation.free
+            ):
+                return False
+        return True
 
     def value(self, tree: Node, t: float, y: Array) -> float:
         with np.errstate(all="ignore"):

@@ -107,7 +107,7 @@ def test_the_indicator_vanishes_on_a_solution_only(name):
     x, y = system.space.points.T[:2]
     for u, is_solution in ((x**2 + y, True), (x**2 + y + 0.1 * abs(x - 0.5), False)):
         state = system.vector({"u": MeshField(system.space, u)}, {})
-        assert (Indicator(system).of_step(0.0, state, 0 * state, 1.0).max() < 1e-10) == is_solution
+        assert (Indicator(system).of_step(0.0, state, 0 * state, 1.0)[0].max() < 1e-10) == is_solution
 
 
 @pytest.mark.parametrize(("x", "y"), [(0.5, 0.5), (0.31, 0.77), (1, 0)])
