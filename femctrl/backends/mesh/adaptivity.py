@@ -194,7 +194,8 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
 
     def _estimate(self, state: MeshState, rates: Array, scales: Sequence[float], counted: Array) -> Estimate:
         self._latest = self._goals.estimate(state, rates, scales, self._settings.tolerance, self._goal, counted)
-        self._rows = self._latest.rows
+        if not any(field.is_wave for field in state.system.equations.traits):  # whose goals feel every fast mode
+            self._rows = self._latest.rows
         return self._latest
 
     def demands(self, t: float, newton_share: float) -> Demands:
@@ -210,7 +211,7 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
         """The error in time counts as that in space does, unless a peak must be followed."""
         system = self.system
         latest = self._latest
-        norm = partial(size_in_time, system, self._rows) if latest and not latest.at_peaks.any() else None
+        norm = partial(size_in_time, system, self._rows, latest.fills) if latest and not latest.at_peaks.any() else None
         seen = Inspection(time_error_norm=norm, least_growth=_LEAST_GROWTH, is_mesh_new=self._is_new)
         layers = self._layers
         if layers is None:

@@ -15,6 +15,7 @@ from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
 from femctrl.backends.mesh.indicator import indicator_of
 from femctrl.base.types import Array
 from femctrl.expressions.calculus import derivative
+from femctrl.expressions.kinds import fields_read
 from femctrl.expressions.tree import variable, walk
 from femctrl.linear.model import OFF_CENTRE
 from femctrl.linear.steady import directions
@@ -27,6 +28,7 @@ from femctrl.system.pencil import Factors
 #: about 2/p of theirs in the mean square, and (3.5/p)³ of their products in a goal. That was tried between these
 #: degrees.
 _OF_MEAN, _OF_PRODUCT, _DEGREES = 2.0, 3.5, (1.5, 5)
+_FILLED = 0.3  # of its peak, the mean square of a field that fills the domain
 _FAINT = 1e-2  # of what a goal would show of a field of the same size, below which it counts as zero
 _FORESEEN = 0.05  # of the run; before then, errors count against what the fields are about to reach
 _STALE = 4.0  # the factor by which a rate or a nonlinear field may change before the adjoints are made anew
@@ -44,6 +46,8 @@ class Estimate(NamedTuple):
     excess: float
     #: Each goal's gradient, over its scale
     rows: Array
+    #: For each field, the share of its scale against which its mean square counts
+    fills: Array
     #: Each cell's error over what is allowed, where it holds a peak
     at_peaks: Array
 
@@ -63,7 +67,8 @@ class Goals:
     """Estimates the errors of a run's states, and remembers the range that each goal has had."""
 
     def __init__(self, equations: WeakEquations) -> None:
-        self._trees = equations.goals
+        rates = {*equations.names.rate_fields}  # which magnify what is far below the tolerance in their fields
+        self._trees = [tree for tree in equations.goals if rates.isdisjoint(fields_read([tree]))]
         self._least = np.full(len(self._trees), np.inf)
         self._greatest = -self._least
         self._most_felt = np.zeros(len(self._trees))
@@ -83,9 +88,9 @@ class Goals:
         pace = min(adjoints.rate, state.sizes(rates)[0] / (state.sizes(adjoints.drift)[0] + 1e-300))
         ahead = state.y + max(_FORESEEN * end - state.t, 0) * pace * adjoints.drift
         degree = np.clip(system.space.degree, *_DEGREES)
-        coming = [variation(ahead[system.layout.slices[name]]) for name in system.equations.names.fields]
         measures = indicator.measures / indicator.measures.sum()
-        of_fields = measures * (_OF_MEAN / degree * errors / np.fmax(sizes, coming)[:, None] / tolerance) ** 2
+        in_mean = np.fmax(*(_mean_sizes(system, y, sizes, measures) for y in (state.y, ahead)))
+        of_fields = measures * (_OF_MEAN / degree * errors / in_mean[:, None] / tolerance) ** 2
         of_goals = (_OF_PRODUCT / degree) ** 3 * np.einsum("gfc,fc->gc", adjoints.weights, residuals)
         of_goals /= tolerance * (goal_scales := self._scales(state, ahead, adjoints.rows, scales)[:, None])
         relative = (errors / sizes[:, None]).max(axis=0)
@@ -94,7 +99,9 @@ class Goals:
         ratios = (len(measures) * np.vstack([of_fields, of_goals]).max(axis=0)) ** 0.5
         if not system.space.shape.is_simplex:  # such cells are all divided alike
             ratios = np.full(len(ratios), np.mean(ratios**2) ** 0.5)
-        return Estimate(relative, ratios, float(excess), adjoints.rows / goal_scales, at_peaks)
+        return Estimate(
+            relative, ratios, float(excess), adjoints.rows / goal_scales, np.minimum(in_mean / sizes, 1), at_peaks
+        )
 
     def _scales(self, state: MeshState, ahead: Array, rows: Array, scales: Sequence[float]) -> Array:
         """Return each goal's range so far, which shrinks with the fields. A faint goal counts against those."""
@@ -131,6 +138,20 @@ class Goals:
         return self._adjoints
 
 
+def _mean_sizes(system: MeshSystem, y: Array, scales: Array, measures: Array) -> Array:
+    """Return each field's scale, less in proportion if the field fills only a small part of the domain."""
+    found = []
+    for name, scale in zip(system.equations.names.fields, scales, strict=True):
+        space = system.layout.spaces[name]
+        values = y[system.layout.slices[name]].reshape(-1, space.dofs)[:, space.connectivity]
+        deviations = values - (values.mean(axis=2) @ measures)[:, None, None]
+        in_mean = ((deviations**2).sum(axis=0).mean(axis=1) @ measures) ** 0.5
+        extent = abs(deviations).max()
+        fill = min(in_mean / extent / _FILLED, 1) if extent > _FAINT * scale else 1.0
+        found.append(max(scale, variation(values)) * fill)
+    return np.array(found)
+
+
 def _holds_a_peak(state: MeshState, rates: Array) -> Array:
     """Return whether each cell holds a maximum that is read, or a peak that may blow up. There a point counts."""
     system = state.system
@@ -156,14 +177,15 @@ def _holds_a_peak(state: MeshState, rates: Array) -> Array:
     return holds
 
 
-def size_in_time(system: MeshSystem, rows: Array, relative: Array, weights: Array) -> float:
+def size_in_time(system: MeshSystem, rows: Array, fills: Array, relative: Array, weights: Array) -> float:
     """Return the size of a step's error, whose entries are ``relative`` by their ``weights``, for goals with these
     rows.
     """
     layout = system.layout
     measures = indicator_of(system).measures
     sizes = [abs(relative[layout.first_scalar :]).max(), *abs(rows @ (relative / np.where(weights > 0, weights, 1)))]
-    for field in system.equations.fields:
-        on_cells = relative[layout.slices[field.name]][layout.spaces[field.name].connectivity]
-        sizes.append(_OF_MEAN * ((on_cells**2).mean(axis=1) @ measures / measures.sum()) ** 0.5)
+    for name, fill in zip(system.equations.names.fields, fills, strict=True):
+        space = layout.spaces[name]
+        on_cells = relative[layout.slices[name]].reshape(-1, space.dofs)[:, space.connectivity]
+        sizes.append(_OF_MEAN / fill * ((on_cells**2).sum(axis=0).mean(axis=1) @ measures / measures.sum()) ** 0.5)
     return float(max(sizes))

@@ -16,8 +16,8 @@ from femctrl.timestep.radau import Problem
 
 _WIDEST = 1 / 8  # of the domain; a wider layer feels the far side
 _FORCING_HALVINGS = 8
-_SPANS = (1 / 256, 1 / 16, 1.0)  # of the horizon, each crossed in a few steps of backward Euler
-_STEPS = 4
+_SPANS = 4.0 ** np.arange(-4, 1)  # of the horizon, each crossed in a few steps of backward Euler
+_STEPS = 3
 _SAME = 0.02  # of a condition's change in the jump, by which two meshes may differ if that is its own
 _NEAR = 0.5  # of a condition's margin; backward Euler damps a ripple, and may step over its crest
 _MOST_LOOKS = 16
