@@ -101,6 +101,11 @@ class Report:
         text = self.case["controller"]["alpha"]
         return None if text == PYTHON_OBJECT else Function(text, ("V",), "alpha", self.case.get("parameters"))
 
+    @property
+    def point_error(self) -> float | None:
+        """On a mesh, the largest estimated error of a field at a point, relative to that field's variation."""
+        return self.record.totals.doubts.get("at_a_point", [None])[0]
+
     def facts(self) -> list[tuple[str, str]]:
         """What ``print`` lists below the verdict."""
         first = self.record.totals.violation
@@ -133,7 +138,15 @@ class Report:
             facts.append(("events", counts + ("" if least is None else f"; at least {least:.4g} apart")))
         if self.errors and None not in (self.errors["l2"], self.errors["max"]):
             facts.append(("error", f"L2 {self.errors['l2']:.2g}, max {self.errors['max']:.2g} against plant.exact"))
-        facts.append(("balance", f"closes to {self.balance_error:.1g} of the largest V"))
+        if model := self.record.totals.reduced:
+            facts.append(
+                ("model", f"of order {model['order']}, with an estimated relative error of {model['error']:.1g}")
+            )
+        else:
+            facts.append(("balance", f"closes to {self.balance_error:.1g} of the largest V"))
+        if self.point_error:
+            place = ", ".join(f"{each:.3g}" for each in self.record.totals.doubts["at_a_point"][1:])
+            facts.append(("at a point", f"the estimated relative error reached {self.point_error:.1g}, near ({place})"))
         cost = f"{self.steps} steps, up to {self.max_dofs} unknowns, {self.solve_seconds:.2f} s"
         facts.append(("cost", cost + f", and {self.compile_seconds:.1f} s for Numba" * (self.compile_seconds > 0.05)))
         return facts + [("note", note) for note in self.notes]

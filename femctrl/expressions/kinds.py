@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from functools import lru_cache
 
-from femctrl.expressions.tree import PIECEWISE, STEPS, Node, walk
+from femctrl.expressions.tree import FUNCTIONALS, PIECEWISE, STEPS, Node, walk
 
 _POLYNOMIAL = ("constant", "variable", "add", "subtract", "multiply", "square", "integral", "sample")
 
@@ -61,3 +61,14 @@ def is_polynomial_in(tree: Node, names: Collection[str]) -> bool:
         return each.op in _POLYNOMIAL
 
     return all(is_plain(each) or each.free.isdisjoint(names) for each in walk([tree]))
+
+
+def switches_of(trees: Iterable[Node]) -> list[Node]:
+    """Return what changes its sign wherever these trees have a kink, outside their integrals."""
+    found = []
+    for each in walk(trees, FUNCTIONALS):
+        if each.op in ("minimum", "maximum", "less", "less_equal"):
+            found.append(each.args[0] - each.args[1])
+        elif each.op in ("abs", "sign"):
+            found.append(each.args[0])
+    return list(dict.fromkeys(found))

@@ -17,8 +17,10 @@ from scipy import sparse
 from femctrl.base.types import Array
 from femctrl.linear.model import Linearisation
 from femctrl.linear.statespace import Model
+from femctrl.system.pencil import EXACT
 
 _MOMENTS = 6  # at each shift, for each load
+_DEEPENING = 2.0  # the least gain for which further moments cost less than new factors
 _MOST_ORDER = 600
 _MOST_VALUES = 3e7  # in a basis, which has two images of its size
 _DEPENDENT = 1e-9  # of a vector's norm, below which it adds nothing to a basis
@@ -56,10 +58,12 @@ class Projection:
         further: Array | None = None,
         outputs: Array | None = None,
         whole: bool | None = None,
+        accuracy: float = EXACT,
     ) -> None:
         self.loop = loop
         self.shift = shift or loop.shift
-        self.solve = loop.solver(self.shift)
+        self._accuracy = accuracy
+        self.solve = loop.solver(self.shift, accuracy)
         size = len(loop.state.y)
         self.is_exact = size <= loop.state.system.dense_limit if whole is None else whole
         self.channels = slice(len(loop.channels))
@@ -83,6 +87,7 @@ class Projection:
         self._tests = unit * scales
         self._images = self.solve(self.loop.mass_times(unit / scales[scales > 0, None]))
         self._responses = self.solve(self._loads)
+        self._H = np.empty((0, 0))
         self._read = self._readings(self._images)
 
     def _begin(self, is_stiff: bool) -> None:
@@ -94,7 +99,9 @@ class Projection:
         )
         loads = np.vstack([self._loads, abs(self.shift) * self.loop.mass_times(noise)])
         self._responses = self.solve(loads)
-        self._basis = self._tests = self._images = self._responses[:0]
+        self._store = np.empty((3, 8 * _MOMENTS, len(scales)), self._responses.dtype)
+        self._basis, self._tests, self._images = self._store[:, :0]
+        self._H = np.empty((0, 0))
         self._read = self._readings(self._images)
         first = len(self.loop.pencil.order)
         block = self._add(self._responses)
@@ -103,6 +110,11 @@ class Projection:
         self._deepen(2 * _MOMENTS)
         self._loads = loads
         self._random = 0
+
+    def close_by(self, loop: Linearisation) -> None:
+        """Take another loop round the same open loop."""
+        self.loop = loop
+        self._read = self._readings(self._images)
 
     def _deepen(self, moments: int) -> None:
         for _ in range(moments):
@@ -149,15 +161,19 @@ class Projection:
             vectors = np.vstack([vectors.real, vectors.imag])
         new, tests = self._orthonormal(vectors, self._basis, self._tests)
         images = self.solve(self.loop.mass_times(new))
-        self._basis = np.vstack([self._basis, new])
-        self._tests = np.vstack([self._tests, tests])
-        self._images = np.vstack([self._images, images])
+        old, order = self.order, self.order + len(new)
+        if order > self._store.shape[1]:
+            store = np.empty((3, 2 * order, new.shape[1]), self._store.dtype)
+            store[:, :old] = self._store[:, :old]
+            self._store = store
+        self._store[:, old:order] = new, tests, images
+        self._basis, self._tests, self._images = self._store[:, :order]
         self._read = np.hstack([self._read, self._readings(images)])
         return images
 
     def expand(self, point: complex, loads: slice, moments: int = _MOMENTS) -> bool:
         """Add the responses to some loads at a point, with their derivatives there. Return whether any is new."""
-        solve = self.loop.solver(point if point.imag else point.real)
+        solve = self.loop.solver(point if point.imag else point.real, self._accuracy)
         block = solve(self._loads[loads])
         chain = tests = block[:0]
         order = self.order
@@ -173,11 +189,12 @@ class Projection:
             return True
         return self.order > order
 
-    def refine(self, assess: Callable[[], Miss], most_order: int = _MOST_ORDER, deeper: int = 0) -> bool:
+    def refine(self, assess: Callable[[], Miss], most_order: int = _MOST_ORDER, may_deepen: bool = False) -> bool:
         """Expand where the model is worst, until it is good everywhere. Return whether that has been reached.
 
-        The first so many ``deeper`` rounds take more moments from the first factors, which costs no new ones.
+        If it ``may_deepen``, it takes more moments from the first factors for as long as these gain much.
         """
+        to_beat = np.inf if may_deepen else 0.0
         while not self.is_exact:
             points, excess, loads = assess()
             excess = np.nan_to_num(excess, nan=np.inf)
@@ -185,7 +202,8 @@ class Projection:
                 break
             if self.order > min(most_order, self.most_order):
                 return False
-            if (deeper := deeper - 1) >= 0:
+            to_beat = excess.max() / _DEEPENING if excess.max() < to_beat else 0.0
+            if to_beat:
                 with suppress(_Indefinite):
                     self._deepen(_MOMENTS)
             elif not self.expand(complex(points[excess.argmax()]), loads):
@@ -194,13 +212,25 @@ class Projection:
 
     def model(self) -> Model:
         """Return Ritz's projection, in 1 / (shift − s). It gains no energy that the full system does not."""
-        H, B = self._tests @ self._images.T, self._tests @ self._responses.T
-        return Model(H, B, self._read, self._readings(self._responses))
+        old = len(self._H)
+        self._H = np.hstack(
+            [np.vstack([self._H, self._tests[old:] @ self._images[:old].T]), self._tests @ self._images[old:].T]
+        )
+        return Model(self._H, self._tests @ self._responses.T, self._read, self._readings(self._responses))
 
     def _left_out(self, H: Array) -> Array:
-        """Return the Gram matrix of the parts of the images that lie outside the basis."""
-        rest = self._images - H.T @ self._basis
-        return rest.conj() @ (self.weights @ rest.T)
+        """Return the Gram matrix of the parts of the images that lie outside the basis.
+
+        They span no more directions than the basis was begun with, so a few random sums of them show all.
+        """
+        count = len(self._responses) + self.loop.pencil.states + _MOMENTS // 2
+        sums = np.linalg.qr(np.random.default_rng(0).standard_normal((self.order, count)))[0].T
+        sketch = sums @ self._images - (sums @ H.T) @ self._basis
+        squares, turn = np.linalg.eigh(sketch.conj() @ (weighted := self.weights @ sketch.T))
+        is_kept = squares > _ROUNDING * squares.max(initial=0)
+        tests = (weighted @ (turn[:, is_kept] / squares[is_kept] ** 0.5)).conj()
+        parts = self._images @ tests - H.T @ (self._basis @ tests)
+        return parts.conj() @ parts.T
 
     def harmonic(self, model: Model) -> Model:
         """Return the harmonic projection, beside Ritz's. It does not damp the modes that it has not resolved."""

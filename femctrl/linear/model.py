@@ -13,7 +13,7 @@ from scipy import sparse
 from femctrl.base.types import Array
 from femctrl.expressions.tree import Node
 from femctrl.system.closed import ClosedSystem, LawGradient
-from femctrl.system.pencil import Factors, Matrix, Pencil
+from femctrl.system.pencil import EXACT, Factors, Matrix, Pencil
 from femctrl.system.system import State
 
 #: Applies (σ M − J)⁻¹ to each row
@@ -96,9 +96,9 @@ class Linearisation:
     def mass_times(self, vectors: Array) -> Array:
         return self.pencil.mass_times(vectors.T).T
 
-    def solver(self, shift: complex) -> Solver:
+    def solver(self, shift: complex, accuracy: float = EXACT) -> Solver:
         """Return the open loop's (shift M − J)⁻¹."""
-        return _by_rows(_factorised(self.pencil, shift).solve, shift)
+        return _by_rows(_factorised(self.pencil, shift, accuracy).solve, shift)
 
     # Rates
 
@@ -268,9 +268,9 @@ class Linearisation:
         return right, left
 
 
-def _factorised(pencil: Pencil, shift: complex) -> Factors:
+def _factorised(pencil: Pencil, shift: complex, accuracy: float = EXACT) -> Factors:
     try:
-        return Factors(pencil, complex(shift))
+        return Factors(pencil, complex(shift), accuracy)
     except (RuntimeError, np.linalg.LinAlgError):
         raise ValueError("its equations are singular") from None
 

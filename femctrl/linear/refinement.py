@@ -16,11 +16,15 @@ _TO_CONFIRM = 4  # times the limit on unknowns, for a last mesh that is finer ev
 
 
 class Finding(NamedTuple, Generic[Value]):
-    """What one mesh gives. ``excess`` is its change from the mesh before, over what is allowed."""
+    """What one mesh gives. ``excess`` is its change from the mesh before, over what is allowed.
+
+    If it ``is_whole``, that includes an estimate for the cells that were not refined.
+    """
 
     value: Value
     needs: Needs
     excess: float = np.inf
+    is_whole: bool = False
 
 
 def needs_of(state: State, modes: Array | None = None, responses: Array | None = None) -> Needs:
@@ -48,7 +52,7 @@ def settled(
     is_uniform = False
     for level in range(_MOST_LEVELS):
         state = found.needs.steady
-        if found.excess <= 1 and is_uniform:
+        if found.excess <= 1 and (is_uniform or found.is_whole):
             break
         needs = found.needs._replace(excess=found.excess) if level and found.excess > 1 else None
         system, is_next_uniform = meshes.finer(state.system, needs)

@@ -13,6 +13,7 @@ from femctrl.base.types import Array
 from femctrl.linear.feedback import Feedback, Sampling, feedback_on, relative_to_return
 from femctrl.linear.krylov import Miss, Projection, frequencies_for
 from femctrl.linear.model import Linearisation
+from femctrl.system.backend import SHARED
 
 _BESIDE = 1e-2  # of the leading root's rate, by which the line lies to its right
 _LEAST_BESIDE = 1e-6  # the same, of its size
@@ -66,9 +67,7 @@ def rough_roots(projection: Projection, sampling: Sampling | None, delay_order: 
 
 def counted_roots(loop: Linearisation, sampling: Sampling | None, accuracy: float) -> Roots:
     """Return a loop's roots, with the leading one to a relative accuracy."""
-    projection = Projection(loop, random=2)
-    if not projection.is_exact:  # a source that is steep in a small place makes a mode that grows very fast
-        projection.expand(complex((loop.shift * loop.fastest) ** 0.5), slice(None), 3)
+    projection = _for_counting(loop)
     count = _Count(projection, sampling, accuracy)
     is_complete = projection.refine(count.along_the_lead, _FOR_PASSIVE if loop.is_collocated else np.iinfo(int).max)
     found = count.roots
@@ -82,6 +81,20 @@ def counted_roots(loop: Linearisation, sampling: Sampling | None, accuracy: floa
     if not is_complete and not found.doubt:
         found = found._replace(doubt=f"a model of {projection.order} states does not hold all modes that could grow")
     return with_noise(found._replace(line=line, is_passive=is_passive), sampling)
+
+
+def _for_counting(loop: Linearisation) -> Projection:
+    """Return a first model with random loads, or that of a study's earlier trial with the same open loop."""
+    models = study.models if (study := SHARED.get()) else []
+    for projection in models:
+        if projection.order < _FOR_PASSIVE and projection.loop.pencil.is_same(loop.pencil):
+            projection.close_by(loop)
+            return projection
+    projection = Projection(loop, random=2)
+    if not projection.is_exact:  # a source that is steep in a small place makes a mode that grows very fast
+        projection.expand(complex((loop.shift * loop.fastest) ** 0.5), slice(None), 3)
+        models.append(projection)
+    return projection
 
 
 def _line_beside(found: Roots) -> float:

@@ -31,7 +31,7 @@ TERMS = 6  # of the polynomial that stands for a function of t
 #: The rule for an integral over a span of a trajectory, as shares of that span
 GAUSS_SHARES, GAUSS_WEIGHTS = (np.polynomial.legendre.leggauss(3) + np.array([[1], [0]])) / 2
 _FORGOTTEN = 10.0  # rates times the time until a state is read, beyond which a mode has died out
-_DEEPER = 10  # times that a model takes more moments from its first factors, before it asks for others
+_OF_SOLVES = 1e-2  # of the model's accuracy, that an iterative solve may leave
 _MOST_ORDER = 300
 _PROBES = 257  # times at which the functions of t are told apart
 _LIFTED = 2**22  # values of y that are held at once
@@ -96,9 +96,11 @@ class Trajectories:
         jumps = [loop.mass_times(data.y[None]), *(np.eye(1, len(data.y), place) for place in places)]
         steps = held_inputs + len(forcing)
         shift = OFF_CENTRE * (_FORGOTTEN / (soonest * span)) ** 0.5  # in the middle of the rates that matter
-        self.projection = projection = Projection(loop, shift=shift, further=np.vstack([inputs, forcing, *jumps]))
+        self.projection = projection = Projection(
+            loop, shift=shift, further=np.vstack([inputs, forcing, *jumps]), accuracy=_OF_SOLVES * accuracy
+        )
         assess = partial(self._miss, steps, span, soonest, accuracy)
-        self.is_accurate = projection.refine(assess, _MOST_ORDER, deeper=_DEEPER)
+        self.is_accurate = projection.refine(assess, _MOST_ORDER, may_deepen=True)
 
         (A, B, C, D), impulse, self._coordinates = in_time(projection.lifting(projection.model()), shift)
         order = len(A)

@@ -9,9 +9,9 @@ import numpy as np
 from femctrl.base.kernels import largest
 from femctrl.base.types import Array
 from femctrl.expressions.calculus import derivative
-from femctrl.expressions.kinds import has_kinks
+from femctrl.expressions.kinds import has_kinks, switches_of
 from femctrl.expressions.lookup import LOOKUPS
-from femctrl.expressions.tree import FUNCTIONALS, ZERO, Node, apply, variable, walk
+from femctrl.expressions.tree import ZERO, Node, apply, variable, walk
 from femctrl.model.equations import WeakEquations
 from femctrl.model.weak import PositiveCoefficient
 from femctrl.simulation.attempt import LeastValue, StepReadings
@@ -29,13 +29,6 @@ _BALANCE_SHARE = 0.02  # share of the tolerance that one step may leave open in 
 _LEAST_ENERGY = 1e-6  # of what the main field has at its scale, against which a smaller V is measured
 
 
-def _switch(each: Node) -> Node | None:
-    """What changes its sign where this node has a kink."""
-    if each.op in ("minimum", "maximum", "less", "less_equal"):
-        return each.args[0] - each.args[1]
-    return each.args[0] if each.op in ("abs", "sign") else None
-
-
 class Kinks:
     """``crossed`` needs the values of ``switches`` at a step's start and stages.
 
@@ -48,8 +41,8 @@ class Kinks:
         self._function_values = function_values
         has_function = function_values > 0
         self.are_possible = has_function or has_kinks(trees)
-        switches = filter(None, map(_switch, walk(trees, FUNCTIONALS) if self.are_possible else ()))
-        self.switches = tuple(dict.fromkeys(tree for tree in switches if tree.names - {"x", "t", *held}))
+        switches = switches_of(trees) if self.are_possible else []
+        self.switches = tuple(tree for tree in switches if tree.names - {"x", "t", *held})
         self._is_opaque = has_function or any(
             each.op in ("call", "floor", "ceil", "mod", *LOOKUPS) for each in walk(trees)
         )

@@ -4,9 +4,8 @@ The mesh is adapted once, for the responses to the data and to each input. From 
 matrix exponential, and the frames are lifted back to the mesh. The law may be anything that is sampled or linear.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
@@ -25,7 +24,7 @@ from femctrl.simulation.record import Record
 from femctrl.simulation.recorder import STRAIGHT, Recorder, Trace
 from femctrl.simulation.schedule import Breaks, Forecast
 from femctrl.simulation.simulation import STEPS_PER_INPUT, Simulation
-from femctrl.system.backend import InitialData
+from femctrl.system.backend import SHARED, InitialData
 from femctrl.system.field import Frame, variation
 from femctrl.system.measurement import Measurement, measurement
 from femctrl.system.system import State, System
@@ -33,6 +32,9 @@ from femctrl.timestep.protocols import Ended
 
 _OF_MODEL = 0.1  # of the tolerance, that the model's own error may take
 _BETWEEN_MESHES = 1.5  # tolerances; even beside a corner, the finer mesh is off by less than the change
+_BY_ROUGHNESS = 1.5  # an error falls at least like this power of that in the energy's norm
+_LEAST_LEFT = 0.25  # of the change between two meshes, that the finer is taken to be off by
+_MOST_FALL = 10.0  # of the error from one mesh to the next, that is believed
 _TRIED = 24  # times at which two meshes' responses are compared, both evenly and in the logarithm
 _GROWN = 5.0  # the log of the factor by which an unstable response is followed; a law must act sooner
 _FAINT = 1e-2  # of what a reading would show of a field of the same size, below which it is zero
@@ -41,19 +43,6 @@ _HALVINGS = 12  # of the time between two stops, at most
 _FIRST_ROWS = 64  # in a run, so that no swing lies unseen between two
 _AT_PEAKS = 64  # rows at which the place of a field's peak is sought on the whole mesh
 _NODES = (1 - np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)) / 2
-
-#: The systems that earlier runs of a search have settled on, by their first mesh
-_SHARED: ContextVar[dict[object, System] | None] = ContextVar("shared", default=None)
-
-
-@contextmanager
-def sharing_meshes() -> Iterator[None]:
-    """Let the reduced runs inside keep the mesh of the first. Whoever does so must check the result afterwards."""
-    token = _SHARED.set({})
-    try:
-        yield
-    finally:
-        _SHARED.reset(token)
 
 
 class _Lazy(Measurement):
@@ -96,6 +85,8 @@ class _Tried(NamedTuple):
     readings: Array
     amplitudes: Array
     error: float = 1.0  # until two meshes have been compared
+    roughness: float = 0.0  # the estimated error in the energy's norm, where it is known
+    at_a_point: Sequence[float] = ()  # the largest estimated relative error of a field, and its place
 
 
 class ReducedSimulation(Simulation):
@@ -140,8 +131,8 @@ class ReducedSimulation(Simulation):
         self._soonest = min(first_stop, horizon / _TRIED, np.diff(narrow).min(initial=np.inf))
         self._telling = np.concatenate([[0, horizon], narrow.mean(axis=1), self._breaks.after, self._breaks.before])
         self._telling = np.unique(self._telling.clip(0, horizon))
-        shared = _SHARED.get()
-        known = meshes.alike(shared.get(self._backend.mesh), self.equations) if shared else None
+        shared = study.settled if (study := SHARED.get()) else None
+        known = meshes.alike(shared.get(Trajectories), self.equations) if shared else None
         first = opening.adaptivity.carry(opening.data, opening.adaptivity.system)
         first = meshes.transfer(opening.data, known) if known else first
         if known:
@@ -156,9 +147,11 @@ class ReducedSimulation(Simulation):
         if not (tried.model.is_accurate and tried.error < 1):
             return False
         if shared is not None:
-            shared[self._backend.mesh] = tried.model.system
+            shared[Trajectories] = tried.model.system
         self._model = model = tried.model
         self._error = tried.error
+        if tried.at_a_point:
+            self.recorder.totals.add_cautions({"at_a_point": tried.at_a_point})
         self._z = model.start.copy()
         self._segments: list[tuple[float, float, Array]] = []
         self._has_moved = False
@@ -183,17 +176,27 @@ class ReducedSimulation(Simulation):
         tolerance = self.settings.tolerance
         sizes = [(variation(values), abs(values).max()) for values in (each.u for each in data.fields().values())]
         spread = min((max(own / size, _FAINT**1.5) for own, size in sizes if size), default=1.0)
-        model = Trajectories(
-            data, self._meshes, self._signals, self._telling, self._soonest, _OF_MODEL * tolerance * spread
-        )
+        expected = before.error / _MOST_FALL if before and before.error < 1 else 0.0  # on a mesh that will not do
+        accuracy = _OF_MODEL * max(tolerance, expected) * spread
+        model = Trajectories(data, self._meshes, self._signals, self._telling, self._soonest, accuracy)
         tried = self._trials(model, data, before)
         picked = tried.states[:, [0, len(tried.times) // 2, -1]]
         responses = picked.reshape(-1, picked.shape[-1]) @ model.lifting
         needs = needs_of(data._replace(y=0 * data.y), responses[responses.any(axis=1)][::2])
         if before is None or not model.is_accurate:
             return Finding(tried, needs, np.inf if model.is_accurate else 0.0)
-        error = max(_change_of_readings(tried, before, self._watched), _change_of_fields(tried, before))
-        return Finding(tried._replace(error=error / _BETWEEN_MESHES), needs, error / (_BETWEEN_MESHES * tolerance))
+        in_mean, at_a_point, place = _change_of_fields(tried, before)
+        change = max(_change_of_readings(tried, before, self._watched), in_mean)
+        share = 1 / _BETWEEN_MESHES
+        if is_whole := data.system.space.degree == before.data.system.space.degree:
+            needs = needs._replace(errors=self._meshes.errors(needs))
+            tried = tried._replace(roughness=float(np.linalg.norm(needs.errors)))
+            fall = (tried.roughness / before.roughness) ** _BY_ROUGHNESS if before.roughness else 1.0
+            is_whole = fall < 0.5
+            share = max(fall / (1 - fall), _LEAST_LEFT) if is_whole else share
+        error = max(share * change, expected)
+        tried = tried._replace(at_a_point=[share * at_a_point, *place.tolist()])
+        return Finding(tried._replace(error=error), needs, error / tolerance, is_whole)
 
     @cached_property
     def _watched(self) -> list[Node]:
@@ -532,8 +535,8 @@ def _change_of_readings(fine: _Tried, coarse: _Tried, trees: list[Node]) -> floa
     return float(np.nan_to_num(abs(values - coarse.readings) / (scales + 1e-300)).max())
 
 
-def _change_of_fields(fine: _Tried, coarse: _Tried) -> float:
-    """Return the largest in the mean square, at a few times.
+def _change_of_fields(fine: _Tried, coarse: _Tried) -> tuple[float, float, Array]:
+    """Return the largest in the mean square at a few times, and the largest at a point, with its place.
 
     A velocity and a pressure count only where they are read.
     """
@@ -542,6 +545,7 @@ def _change_of_fields(fine: _Tried, coarse: _Tried) -> float:
     own, other = (each.states[:, picked].reshape(-1, len(each.model.A)) @ each.model.lifting for each in (fine, coarse))
     changes = own - system.interpolate(other, coarse.model.system)
     worst = 0.0
+    at_a_point = 0.0, system.space.points[0]
     for field in (
         each for each in system.equations.traits if not (each.is_velocity or each.is_multiplier or each.is_derivative)
     ):
@@ -554,4 +558,7 @@ def _change_of_fields(fine: _Tried, coarse: _Tried) -> float:
                 min(abs(values[k:]).max(), variation(np.append(values, fine.data.y[part]))) for k in range(len(picked))
             ]
             worst = max(worst, float((trial / (np.maximum(sizes, _DECAYED * sizes[0]) + 1e-300)).max()))
-    return worst
+        relative = abs(changes[:, part]).max(axis=0) / (variation(np.append(own[:, part], fine.data.y[part])) + 1e-300)
+        if relative.max() > at_a_point[0]:
+            at_a_point = float(relative.max()), fine.data.positions(field.name)[relative.argmax()]
+    return worst, *at_a_point

@@ -16,9 +16,9 @@ from femctrl.base.types import Array
 from femctrl.expressions.tables.declared import logged
 from femctrl.io.export import to_json
 from femctrl.simulation.recorder import Trace
-from femctrl.simulation.reduced import sharing_meshes
 from femctrl.studies.result import Result
 from femctrl.studies.trials import Outcome, Trials, keeping_the_best, tied_keys
+from femctrl.system.backend import sharing_work
 from femctrl.system.field import variation
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ def fit(
 
     with (
         keeping_the_best(trials, lambda: result(np.full(len(trials.keys), np.inf), ["The search was interrupted."])),
-        sharing_meshes(),
+        sharing_work(keeps_mesh=True),
     ):
         for scanned in _SCANNED:
             has_converged = _search(trials, scanned, tolerance, noise, count)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from femctrl.api.case import Subject
 from femctrl.base.progress import Progress, with_a_bar
+from femctrl.system.backend import sharing_work
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
@@ -107,6 +108,7 @@ class Sweep(Result):
 
 
 @with_a_bar
+@sharing_work()
 def sweep(
     case: Subject,
     vary: Mapping[str, Sequence[object]],

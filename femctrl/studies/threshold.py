@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+from numpy.polynomial import Polynomial
+
 from femctrl.api import keys
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.base import checks
@@ -12,6 +15,7 @@ from femctrl.base.types import Entries
 from femctrl.io.export import to_json
 from femctrl.studies.result import Result
 from femctrl.studies.stability import stability
+from femctrl.system.backend import sharing_work
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
@@ -21,6 +25,7 @@ Row = Entries
 
 _SCALE = "plant.initial_scale"
 _DOUBLINGS = 3  # of t_end, for a run that is undecided; near the threshold runs linger
+_OF_MESH = 20.0  # tolerances, by which a threshold that was found on one mesh may be off
 _VERBS = {"completed": "completes", "blow_up": "blows up", "stable": "is stable", "unstable": "is unstable"}
 _GOOD = ("completed", "decays", "settles", "stable")
 
@@ -130,6 +135,7 @@ def _by_running(case: Case, by: str) -> Row:
 
 
 @with_a_bar
+@sharing_work()
 def threshold(
     case: Subject,
     low: float,
@@ -162,7 +168,7 @@ def threshold(
         raise ValueError(f"low must be below high, not {low:g} and {high:g}")
     rows: list[Row] = []
 
-    def answer(value: float) -> str:
+    def answer(value: float, width: float) -> str:
         trial = case.set({key: value * factor})
         try:
             row = _by_stability(trial) if by == "stability" else _by_running(trial, by)
@@ -172,43 +178,55 @@ def threshold(
         rows.append({"scale": value, "value": value} | row)
         if callable(progress):
             progress(
-                len(rows),
-                len(rows) + max(math.ceil(math.log2((high - low) / (precision * max(abs(low), abs(high))))), 0),
+                len(rows), len(rows) + math.ceil(math.log2(max(width / (precision * max(abs(low), abs(high))), 1)))
             )
         return str(row["answer"])
 
     note = case.note_on_design([key])
     try:
-        first = _require_change(low, high, answer(low), answer(high))
+        first = _require_change(low, high, answer(low, high - low), answer(high, high - low))
     except NoThreshold as error:
         error.args = (f"{error}. {note}",) if note else error.args
         raise
     finest = 1e-30 if key == _SCALE else 1e-9 * (high - low)
     is_whole = keys.is_whole(key)
-    while high - low > max(precision * max(abs(low), abs(high)), 1.0 * is_whole):
-        if high - low < finest:
-            if key != _SCALE:
+
+    def narrowed(low: float, high: float) -> tuple[float, float]:
+        while high - low > max(precision * max(abs(low), abs(high)), 1.0 * is_whole):
+            if high - low < finest and key == _SCALE:
+                verb = _verb(rows[-1]["answer"])
+                raise NoThreshold(f"there is no threshold above 0: the run {verb} however small the data are", "0")
+            middle = float(math.floor((low + high) / 2)) if is_whole else _next_trial(low, high, rows, precision)
+            if high - low < finest or (found := answer(middle, high - low)) == "undecided":
                 break
-            raise NoThreshold(
-                f"there is no threshold above 0: the run {_verb(rows[-1]['answer'])} however small the data are", "0"
-            )
-        middle = _next_trial(low, high, rows, precision)
-        if (found := answer(middle := float(math.floor((low + high) / 2)) if is_whole else middle)) == "undecided":
-            break
-        low, high = (middle, high) if found == first else (low, middle)
+            low, high = (middle, high) if found == first else (low, middle)
+        return low, high
+
+    bracket = None
+    if by == "stability" and case.backend().defaults.reduces and not is_whole:
+        with sharing_work(keeps_mesh=True):
+            bracket = narrowed(low, high)
+        # Meshes of their own must confirm the answers on both sides.
+        doubt = _OF_MESH * case.settings().tolerance * max(map(abs, bracket))
+        ends = max(bracket[0] - doubt, low), min(bracket[1] + doubt, high)
+        if answer(ends[0], 0) != first or answer(ends[1], 0) in (first, "undecided"):
+            bracket, rows[2:] = None, []
+    low, high = bracket or narrowed(low, high)
     return Threshold(sorted(rows, key=lambda row: row["value"]), (low + high) / 2, low, high, case.t_end, key, by, note)
 
 
 def _next_trial(low: float, high: float, rows: list[Row], precision: float) -> float:
-    """The middle; but every other time, where growth rates are known, just past the zero of their chord."""
-    if high > 4 * low > 0:
-        return math.sqrt(low * high)
-    rates = {row["value"]: row.get("growth_rate", 0.0) for row in rows}
-    if len(rows) % 2 or not -math.inf < rates[low] * rates[high] < 0:
-        return (low + high) / 2
-    zero = low + (high - low) * rates[low] / (rates[low] - rates[high])
-    margin = 0.4 * precision * max(abs(low), abs(high))
-    return zero + math.copysign(margin, low + high - 2 * zero)
+    """Return the middle; or where the growth rates lead to a zero in the bracket, a value just past that."""
+    middle = math.sqrt(low * high) if high > 4 * low > 0 else (low + high) / 2
+    nearest = sorted(rows, key=lambda row: abs(row["value"] - middle))[:3]
+    rates = np.array([row.get("growth_rate", np.nan) for row in nearest])
+    if high > 4 * low > 0 or not np.isfinite(rates).all() or len(set(rates)) < len(rates):
+        return middle
+    if len(rows) > 3 and abs(rows[-1]["growth_rate"]) > abs(rows[-3]["growth_rate"]) / 2:
+        return middle  # the interpolation gains too little, as in Brent's method
+    zero = float(Polynomial.fit(rates, [row["value"] for row in nearest], len(rates) - 1)(0))
+    trial = zero + math.copysign(0.4 * precision * abs(zero), low + high - 2 * zero)
+    return trial if low < trial < high else middle
 
 
 def _require_change(low: float, high: float, first: str, last: str) -> str:

@@ -16,10 +16,10 @@ from femctrl.base.types import Array
 from femctrl.expressions.function import Given
 from femctrl.io.export import to_json
 from femctrl.simulation.recorder import Trace
-from femctrl.simulation.reduced import sharing_meshes
 from femctrl.studies.result import Result
 from femctrl.studies.stability import stability
 from femctrl.studies.trials import Outcome, Trials, failed, keeping_the_best, tied_keys
+from femctrl.system.backend import sharing_work
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
@@ -107,7 +107,7 @@ def tune(
         return Tuning(trials.rows, values, outcome.cost, case.set(values), (*trials.notes(point), *notes), by)
 
     with keeping_the_best(trials, lambda: result(["The search was interrupted."])):
-        with sharing_meshes():
+        with sharing_work(keeps_mesh=True):
             _search(trials, tolerance)
             point, outcome = trials.best
             notes = _flat_directions(trials, point, _NOISE * tolerance * abs(outcome.cost))

@@ -1,8 +1,11 @@
 """A back end: the user's first mesh, and all that can be built on it."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from collections import deque
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -65,6 +68,8 @@ class Needs(NamedTuple, Generic[Own]):
     is_coarse: Array
     #: The factor by which the error is still too large, if that is known
     excess: float = float("inf")
+    #: What ``Meshes.errors`` gives, if that is known
+    errors: Array | None = None
 
 
 class Meshes(Protocol[Own]):
@@ -81,6 +86,10 @@ class Meshes(Protocol[Own]):
 
     def finer(self, system: Own, needs: Needs[Own] | None) -> tuple[Own, bool]:
         """Return a finer system, and whether it is finer everywhere, as it is without ``needs``."""
+
+    def errors(self, needs: Needs[Own]) -> Array:
+        """Return each cell's part of the relative error in the energy's norm, for each kind of need (rows)."""
+        raise NotImplementedError
 
     def unknowns(self, system: Own) -> int:
         """Return the size of a system, as ``most_unknowns`` counts it."""
@@ -172,3 +181,34 @@ class Backend(Protocol):
 
     def arrays(self, frames: Sequence[Frame], names: Sequence[str]) -> dict[str, Array]:
         """Return what a run folder stores of this mesh, and of these fields in the frames."""
+
+
+class Shared(NamedTuple):
+    """What the trials of a study have in common. ``assembled`` has a back end's matrices and factors, by mesh.
+
+    ``models`` has the latest small models. ``settled`` has the system on which the first trial has settled, by what it
+    has found; or is None if each finds its own.
+    """
+
+    assembled: dict[Hashable, Any]
+    models: deque[Any]
+    settled: dict[object, System] | None
+
+
+SHARED_MESHES = 6  # whose matrices and models a study keeps
+SHARED: ContextVar[Shared | None] = ContextVar("shared", default=None)
+
+
+@contextmanager
+def sharing_work(keeps_mesh: bool = False) -> Iterator[None]:
+    """Let the trials inside share all that they assemble and factorise alike.
+
+    If it ``keeps_mesh``, linear runs and spectra take the mesh of the first trial, and the result must be checked
+    afterwards.
+    """
+    outer = SHARED.get() or Shared({}, deque(maxlen=SHARED_MESHES), None)
+    token = SHARED.set(outer._replace(settled={} if keeps_mesh else None))
+    try:
+        yield
+    finally:
+        SHARED.reset(token)

@@ -14,6 +14,8 @@ from femctrl.system.bordered import Border, Bordered
 
 #: The relative change of a diagonal that lets a singular block be eliminated, where its border makes it regular
 NUDGE = 1e-12
+#: The relative accuracy of an iterative solve: for Newton's method, and where nothing corrects it
+ROUGH, EXACT = 5e-4, 1e-10
 _DENSE = 60  # LAPACK is faster while the rows are fewer than so many times the root of the entries in each
 
 
@@ -76,9 +78,12 @@ class SparseFactors:
         # Rows and columns of like size let the pivots stay on the diagonal, which keeps the fill of a symmetric
         # ordering.
         self._of_rows = 1 / np.maximum.reduceat(np.append(abs(arranged.data), 0) + 1e-300, arranged.indptr[:-1])
-        scaled = with_rows_scaled(arranged, self._of_rows).tocsc()
-        self._of_columns = 1 / np.maximum.reduceat(np.append(abs(scaled.data), 0) + 1e-300, scaled.indptr[:-1])
-        turned = with_rows_scaled(scaled.T, self._of_columns).tocsc()
+        turned = with_rows_scaled(arranged, self._of_rows).T
+        largest = np.full(len(self._of_rows), 1e-300)
+        np.maximum.at(largest, turned.indices, abs(turned.data))
+        self._of_columns = 1 / largest
+        turned.data *= self._of_columns[turned.indices]
+        turned = turned if turned.has_canonical_format else turned.copy()  # SuperLU would sort shared indices in place
         symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-6, "options": {"SymmetricMode": True}}
         try:
             self._lu = splu(turned, relax=1, panel_size=8, **({} if _meets_zero_pivots(turned) else symmetric))
@@ -113,14 +118,14 @@ def leading_block(matrix: sparse.csr_array, size: int) -> sparse.csr_array:
 
 
 class Inverter(Protocol):
-    def __call__(self, pencil: "Pencil", shift: complex, is_rough: bool) -> Inverse:
-        """Return the inverse of the sparse block of λ M − J. A rough one need only serve Newton's method.
+    def __call__(self, pencil: "Pencil", shift: complex, accuracy: float) -> Inverse:
+        """Return the inverse of the sparse block of λ M − J. An iteration stops at this relative accuracy.
 
         It raises ``LinAlgError``, at once or in a solve, if it has no answer.
         """
 
 
-def by_factors(pencil: "Pencil", shift: complex, is_rough: bool) -> Inverse:
+def by_factors(pencil: "Pencil", shift: complex, accuracy: float) -> Inverse:
     return factorised((shift * pencil.mass - pencil.jacobian).tocsr(), pencil.order)
 
 
@@ -152,6 +157,11 @@ class Pencil(NamedTuple):
         """The block of M beside ``corner``."""
         return np.diag(1.0 * (np.arange(len(self.corner)) < self.states))
 
+    def is_same(self, other: "Pencil") -> bool:
+        """Return whether both have the very same sparse blocks, and equal borders."""
+        has_blocks = self.mass is other.mass and self.jacobian is other.jacobian
+        return has_blocks and all(np.array_equal(a, b) for a, b in zip(self[2:7], other[2:7], strict=True))
+
     def border(self, size: int) -> Border | None:
         """Return the border for vectors of this size. Any entries beyond its scalars are inputs that are held."""
         inner = len(self.order)
@@ -160,16 +170,16 @@ class Pencil(NamedTuple):
             Border(inner, self.scalars, columns, rows, self.corner, self.corner_mass.diagonal()) if len(rows) else None
         )
 
-    def block_inverse(self, shift: complex, is_rough: bool = False) -> Inverse:
+    def block_inverse(self, shift: complex, accuracy: float = EXACT) -> Inverse:
         """Return the inverse of the sparse block of λ M − J. The border may make a singular one regular."""
         factor = shift if shift.imag else shift.real
         try:
-            return self.invert(self, factor, is_rough)
+            return self.invert(self, factor, accuracy)
         except np.linalg.LinAlgError:
             if not (self.columns.any() and self.rows.any()):
                 raise
             nudged = self.jacobian + sparse.diags_array(NUDGE * self.jacobian.diagonal())
-            return by_factors(self._replace(jacobian=nudged), factor, is_rough)
+            return by_factors(self._replace(jacobian=nudged), factor, accuracy)
 
     def mass_times(self, x: Array) -> Array:
         """Return M x, for a vector or for several as columns."""
@@ -242,7 +252,7 @@ class _SparseBlock(NamedTuple):
 def sparse_factors(pencil: Pencil, shifts: Array, size: int) -> Bordered:
     """Return the factors for several shifts and for vectors of this size, as the integrator needs them."""
     try:
-        solvers = [pencil.block_inverse(complex(shift), is_rough=True).solve for shift in shifts]
+        solvers = [pencil.block_inverse(complex(shift), ROUGH).solve for shift in shifts]
     except np.linalg.LinAlgError:
         solvers = []
     return Bordered.of(_SparseBlock(pencil, shifts, solvers), pencil.border(size), shifts)
@@ -251,10 +261,10 @@ def sparse_factors(pencil: Pencil, shifts: Array, size: int) -> Bordered:
 class Factors:
     """Those of λ M − J for one λ, and of its transpose. They raise ``LinAlgError`` where there is no solution."""
 
-    def __init__(self, pencil: Pencil, shift: complex, is_rough: bool = False) -> None:
+    def __init__(self, pencil: Pencil, shift: complex, accuracy: float = EXACT) -> None:
         self._pencil = pencil
         self._shifts = np.array([shift], complex)
-        self._inverse = pencil.block_inverse(shift, is_rough)
+        self._inverse = pencil.block_inverse(shift, accuracy)
         self._forward = self._bordered(pencil, self._inverse.solve)
 
     def _bordered(self, pencil: Pencil, solve: Callable[[Array], Array]) -> Bordered:

@@ -57,12 +57,11 @@ def test_sound_as_two_fields_has_the_dampers_rate():
     assert found.stable
 
 
-def test_a_diffusion_that_an_undershoot_makes_negative_is_no_blow_up():
+def test_a_diffusion_that_vanishes_at_a_front():
     load = skfem.LinearForm(lambda z, w: -2 * w.u * dot(grad(w.u), grad(z)))
     plant = fc.FormPlant(skfem.ElementLineP1(), mass=mass, load=load)
     run = fc.simulate(plant, "max(1 - x^2/12, 0)", 2, mesh=LINE.scaled(8.0).refined(), tolerance=1e-3)
-    assert run.outcome == "no_solution"
-    assert "The diffusion of u in the forms stops being positive" in run.message
+    assert run(0.0) == pytest.approx(3 ** (-1 / 3), rel=1e-3)  # Barenblatt's solution
 
 
 def test_the_factors_for_a_discontinuous_pressure_stay_sparse():

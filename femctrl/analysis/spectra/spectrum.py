@@ -14,7 +14,7 @@ from femctrl.linear.dispersion import coarse_cells, coupled_rate, has_coupled_wa
 from femctrl.linear.model import NoSpectrum
 from femctrl.linear.refinement import Finding, needs_of, settled
 from femctrl.linear.roots import Roots, disagreement, responses_at
-from femctrl.system.backend import Needs
+from femctrl.system.backend import SHARED, Needs
 from femctrl.system.system import State, System
 
 _TRUSTED = 1e-3  # the relative change between two meshes below which an eigenvalue belongs to the PDE
@@ -124,6 +124,10 @@ def spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick:
     """Return that of the loop at a steady state, to a relative ``tolerance`` where the meshes and rounding allow it."""
     accuracy = min(max(tolerance, _TIGHTEST), _LOOSEST)
     most_unknowns = loop.meshes.most_unknowns(loop.equations, is_quick)
+    shared = study.settled if (study := SHARED.get()) else None
+    if shared and (known := loop.meshes.alike(shared.get(Spectrum), loop.equations)):
+        steady = loop.carried(known, state)
+        return on_one_mesh(steady, loop.roots(steady, accuracy))
     first = loop.carried(loop.meshes.first_level(state, most_unknowns), state)
 
     def examine(steady: State, before: _Level | None) -> Finding[_Level]:
@@ -139,6 +143,8 @@ def spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick:
 
     # Each mesh starts from the given state, which has the conserved amounts.
     found = settled(loop.meshes, first, lambda system, _: loop.carried(system, state), examine, most_unknowns)
+    if shared is not None:
+        shared[Spectrum] = found.value.spectrum.steady.system
     return found.value.spectrum
 
 

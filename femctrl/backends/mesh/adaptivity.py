@@ -264,6 +264,9 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
         if check is None:
             return
         self._note_quadrature(check.miss)
+        worst = float(check.estimate.errors.max())
+        if worst > self._cautions.get("at_a_point", (0,))[0]:
+            self._cautions["at_a_point"] = [worst, *self._centre_of_worst(check.estimate.errors).tolist()]
         self._cautions |= imbalance(end.state, self._settings.tolerance, self._cautions.get("imbalance", (0,))[0])
         if error.layer is None:
             self.change(
@@ -273,9 +276,11 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
                 )
             )
 
+    def _centre_of_worst(self, errors: Array) -> Array:
+        return self.system.space.tree.nodes[errors.argmax()].mean(axis=0)
+
     def _note_quadrature(self, miss: QuadratureMiss) -> None:
         """Say which integral the mesh could not be refined for, and where."""
         error = float(miss.ratios.max()) * self._settings.tolerance
         if error > max(self._settings.tolerance, self._cautions.get("steep", (0,))[0]):
-            centre = self.system.space.tree.nodes[miss.ratios.argmax()].mean(axis=0)
-            self._cautions["steep"] = [error, miss.key, shown_point(centre.round(4) + 0.0)]
+            self._cautions["steep"] = [error, miss.key, shown_point(self._centre_of_worst(miss.ratios))]

@@ -22,7 +22,7 @@ from femctrl.linear.steady import directions
 from femctrl.model.domain import BOUNDARY, CELLS
 from femctrl.model.equations import WeakEquations
 from femctrl.system.field import variation
-from femctrl.system.pencil import Factors
+from femctrl.system.pencil import ROUGH, Factors
 
 #: The indicators overstate with the degree p. On exact solutions, with corners, convection and a flow, the error was
 #: about 2/p of theirs in the mean square, and (3.5/p)³ of their products in a goal. That was tried between these
@@ -130,7 +130,7 @@ class Goals:
         pencil = system.matrices(state.t, state.y, rates)
         solved = np.zeros((1 + len(rows), len(state.y)))
         with suppress(np.linalg.LinAlgError):  # which the step itself explains
-            factors = Factors(pencil, complex(rate), is_rough=True)
+            factors = Factors(pencil, complex(rate), ROUGH)
             solved[0, : pencil.size] = factors.solve(pencil.mass_times(rates[: pencil.size]))
             for row, adjoint in zip(rows, solved[1:], strict=True):
                 adjoint[: pencil.size] = factors.solve_transposed(row[: pencil.size])

@@ -11,7 +11,8 @@ from femctrl.backends.mesh.assembly.layout import MeshLayout
 from femctrl.base.types import Array
 from femctrl.system.pencil import Inverse, Matrix, Pencil, count_of_entries, factorised, is_small, with_rows_scaled
 
-_KEPT = 8  # dense factors, since a sampled loop takes the same steps in every period
+_KEPT = 1_000_000  # entries of the matrices whose factors are kept, since samples and trials repeat their shifts
+_MOST_KEPT = 8
 _COARSEST = 1500  # unknowns, which are solved for directly
 _RESTART = 40
 _MOST_RESTARTS = 4
@@ -170,13 +171,13 @@ class FreeBlocks:
 
     def factors(self, shift: complex) -> Inverse:
         """Return those of λ M − J."""
-        if not self._is_dense:
-            return factorised(self.shifted(shift), self._order)
-        if len(self._factors) > _KEPT:
-            self._factors.clear()
-        if shift not in self._factors:
-            self._factors[shift] = factorised(self.shifted(shift))
-        return self._factors[shift]
+        found = self._factors.pop(shift, None) or factorised(
+            self.shifted(shift), None if self._is_dense else self._order
+        )
+        self._factors[shift] = found
+        while len(self._factors) > min(_KEPT / self.mass.size, _MOST_KEPT):
+            del self._factors[next(iter(self._factors))]
+        return found
 
     def for_all(self, inverse: Inverse, shift: complex) -> Inverse:
         """Return the inverse of the pencil's whole sparse block, from that of λ M − J."""

@@ -10,6 +10,8 @@ import numpy as np
 
 from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
 from femctrl.base.types import Array
+from femctrl.expressions.kinds import switches_of
+from femctrl.model.parts import numbered
 from femctrl.system.adaptivity import Start
 from femctrl.system.consistency import euler_steps, instant_of
 from femctrl.timestep.radau import Problem
@@ -69,8 +71,12 @@ class Scout:
         self._looks = 0
 
     def sees_crossing(self, start: Start[MeshSystem], system: MeshSystem, horizon: float) -> bool:
-        """Whether a condition comes near to zero within the horizon, and a shorter one may still help."""
-        conditions = system.equations.written.conditions
+        """Whether a condition, or a kink of a law or a rate, comes near to zero within the horizon, and a shorter one
+        may still help.
+        """
+        scalars = system.equations.scalars
+        kinks = numbered("a limit of the controller", switches_of([*scalars.rates, *scalars.algebraic]))
+        conditions = {**system.equations.written.conditions, **kinks}
         if not conditions:
             return False
         first = start.start() if start.solves_for_flux else start.placed(system)

@@ -6,21 +6,20 @@ import numpy as np
 from scipy import sparse
 
 from femctrl.backends.mesh.assembly.layout import linked_for
-from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
+from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem, layout_key
 from femctrl.backends.mesh.data import projected_state, require_points_inside
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.backends.mesh.indicator import indicator_of
 from femctrl.backends.mesh.quadrature import QuadratureCheck
-from femctrl.backends.mesh.refiner import Refiner
+from femctrl.backends.mesh.refiner import Refiner, target_for_sum, whole_halvings
 from femctrl.backends.mesh.storage import lagrange_space
 from femctrl.base.types import Array
 from femctrl.expressions.peaks import peak_boxes
 from femctrl.expressions.tree import Node
 from femctrl.model.domain import over
 from femctrl.model.equations import WeakEquations
-from femctrl.model.mesh.boundaries import condition
 from femctrl.system.backend import InitialData, Needs
 from femctrl.system.field import Field, Frame
 from femctrl.system.settings import Settings
@@ -30,7 +29,7 @@ _FOR_SPECTRA = {1: 5_000, 2: 80_000, 3: 30_000}  # the most unknowns, by dimensi
 _QUICK = 0.25  # of those for spectra, when a run is only judged
 _OF_QUADRATURE = 1e-4  # the relative error of the integrals on the first mesh
 _FOR_QUADRATURE = 0.06  # of the unknowns for spectra, that this may take
-_GAIN = 8.0  # by which each level aims to lower the largest error, so that its change measures the error before it
+_GAIN = 2.5  # the least by which a level lowers the error in energy, so that its change measures the error before it
 
 
 class RefinedMeshes:
@@ -87,14 +86,9 @@ class RefinedMeshes:
         may_rise = not system.equations.elements
         halvings = np.full(space.elements, dimension)
         if needs and space.degree >= self._degree:
-            to_energy = space.sizes ** (dimension / 2 - 1)  # an eigenvalue's error is that of the energy
-            steady = needs.steady
-            errors = np.maximum(_errors_of_state(steady), _errors_of(steady, needs.modes))
-            gain = _GAIN * (min(needs.excess, _GAIN) if needs.excess < np.inf else 1)
-            halvings = self._halvings(to_energy * errors, gain)
-            if len(needs.responses):
-                halvings = np.maximum(halvings, self._halvings(to_energy * _errors_of(steady, needs.responses), gain))
-            halvings = np.maximum(needs.is_coarse * dimension, halvings)
+            gain = _GAIN * (needs.excess**0.5 if needs.excess < np.inf else 1)
+            errors = self.errors(needs) if needs.errors is None else needs.errors
+            halvings = np.max([needs.is_coarse * dimension, *(_halvings(space, each, gain) for each in errors)], axis=0)
         growth = (2.0**halvings).mean()
         is_too_large = self.unknowns(system) * growth > _FOR_SPECTRA[dimension] and space.degree == self._degree
         is_smooth = np.median(halvings) > 0 and not (needs and needs.is_coarse.any())
@@ -106,14 +100,12 @@ class RefinedMeshes:
             return system.refined(dimension), True
         return system.refined(halvings), False
 
-    def _halvings(self, errors: Array, gain: float) -> Array:
-        """Return how often to halve each cell, so that the largest error falls by the gain."""
-        dimension = self._roots.dimension
-        if not np.isfinite(errors).all():  # they show nothing, and an unchanged mesh would seem to have converged
-            return np.full(len(errors), dimension)
-        shares = (errors + 1e-300) / (errors.max() + 1e-300)
-        wanted = np.log2(gain * shares) * dimension / np.log2(_GAIN)
-        return np.ceil(wanted).clip(0, 2 * dimension).astype(int)
+    def errors(self, needs: Needs[MeshSystem]) -> Array:
+        steady = needs.steady
+        errors = [np.maximum(_errors_of_state(steady), _errors_of(steady, needs.modes))]
+        if len(needs.responses):
+            errors.append(_errors_of(steady, needs.responses))
+        return steady.system.space.sizes ** (self._roots.dimension / 2 - 1) * np.array(errors)
 
     def unknowns(self, system: MeshSystem) -> int:
         return system.layout.corrections.start
@@ -147,10 +139,10 @@ class RefinedMeshes:
         return fields, {name: float(row[slices[name]][0]) for name in system.equations.rates}
 
     def alike(self, system: MeshSystem | None, equations: WeakEquations) -> MeshSystem | None:
-        def conditions(own: WeakEquations) -> list[object]:
-            return [(each.name, name, condition(each, name)) for each in own.solved for name in each.boundaries]
-
-        return system.under(equations) if system and conditions(system.equations) == conditions(equations) else None
+        is_alike = (
+            system and system.space.tree.roots is self._roots and layout_key(system.equations) == layout_key(equations)
+        )
+        return system.under(equations) if system and is_alike else None
 
     def quadratic_forms(self, system: MeshSystem, integral: Node, lifting: Array) -> list[tuple[Node, Array]] | None:
         if integral.op != "integral":
@@ -180,6 +172,13 @@ class RefinedMeshes:
         is_state[[system.layout.places[name] for name in equations.declared.parts.states]] = 1
         scaled = [system.regions.matrix(region, pairs) for region, pairs in equations.energy.pairs.items() if pairs]
         return sum((factor * matrix for factor, matrix in scaled), sparse.diags_array(is_state).tocsr())
+
+
+def _halvings(space: MeshSpace, errors: Array, gain: float) -> Array:
+    """Return how often to halve each cell, so that the whole error falls by the gain."""
+    if not np.isfinite(errors).all():  # they show nothing, and an unchanged mesh would seem to have converged
+        return np.full(len(errors), space.dimension)
+    return whole_halvings(space, (errors + 1e-300) / target_for_sum(space, errors + 1e-300, gain))
 
 
 def _small_state(system: MeshSystem) -> MeshState:

@@ -49,16 +49,12 @@ class Refiner:
         ratios = ratios * self._may_halve(space.tree)
         if not self._settings.adapt or excess <= 1 or ratios.max() <= 1:
             return None
-        allowed = max(_SHARED_TARGET**2 * len(ratios), (ratios**2).sum() / _MOST_GAIN**2)
-        for target in np.geomspace(ratios.max(), _TARGET, 24)[1:]:
-            left = ratios * 2 ** (-_whole_halvings(space, ratios / target) * (space.degree + 1) / space.dimension)
-            if (left**2).sum() <= allowed:
-                break
+        target = target_for_sum(space, ratios, float(np.mean(ratios**2) ** 0.5 / _SHARED_TARGET))
         return self.of_higher_degree(space, ratios / _SHARED_TARGET) or self._halved(space, ratios / target)
 
     def _halved(self, space: MeshSpace, factors: Array) -> MeshSpace | None:
         """Return a mesh that lowers each cell's error by its factor. At the limit on unknowns, the worst go first."""
-        wanted = _whole_halvings(space, factors)
+        wanted = whole_halvings(space, factors)
         for least in (0.0, *(factors.max() / share for share in (100, 10, 2))):
             halvings = np.where(factors > least, np.minimum(wanted, 1) if least else wanted, 0)
             if finer := self._within_limit(space, halvings):
@@ -137,5 +133,16 @@ def _halvings_for(space: MeshSpace, factors: Array) -> Array:
     return np.log2(factors + 1e-300) * space.dimension / (space.degree + 1)
 
 
-def _whole_halvings(space: MeshSpace, factors: Array) -> Array:
+def whole_halvings(space: MeshSpace, factors: Array) -> Array:
+    """Return the same for each cell in one pass, which is never negative."""
     return np.ceil(_halvings_for(space, factors)).clip(0, space.dimension + 1).astype(int)
+
+
+def target_for_sum(space: MeshSpace, errors: Array, gain: float) -> float:
+    """Return the error to which cells must be refined for the root of the sum of squares to fall by a gain."""
+    allowed = np.linalg.norm(errors) / min(gain, _MOST_GAIN)
+    for target in errors.max() / 2 ** np.arange(0.25, 16, 0.25):
+        falls = 2 ** (whole_halvings(space, errors / target) * (space.degree + 1) / space.dimension)
+        if np.linalg.norm(errors / falls) <= allowed:
+            break
+    return float(target)

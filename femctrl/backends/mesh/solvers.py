@@ -10,13 +10,12 @@ from femctrl.backends.mesh.assembly.layout import MeshLayout
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.iteration import FreeBlocks, Hierarchy, Iteration, Stalled
 from femctrl.base.types import Array
-from femctrl.system.pencil import Inverse, Pencil
+from femctrl.system.pencil import ROUGH, Inverse, Pencil
 
 #: By dimension, the unknowns above which iteration is faster: for a few rough solves, and for many exact ones
 _ITERATED = {1: (np.inf, np.inf), 2: (60_000, 150_000), 3: (4_000, 15_000)}
 #: By dimension, the unknowns up to which factors fit in some gigabytes
 _FACTORISED = {1: np.inf, 2: 500_000, 3: 100_000}
-_ROUGH, _EXACT = 5e-4, 1e-10
 _REUSE = 2.5  # the ratio of two shifts, or of two diagonals, up to which one hierarchy serves both
 
 
@@ -34,20 +33,20 @@ class MeshInverter:
     def __reduce__(self) -> tuple[object, ...]:
         return MeshInverter, (self._space, self._layout, self._method)
 
-    def __call__(self, pencil: Pencil, shift: complex, is_rough: bool) -> Inverse:
+    def __call__(self, pencil: Pencil, shift: complex, accuracy: float) -> Inverse:
         if self._blocks is None or not self._blocks.are_of(pencil):
             self._blocks = None  # which frees them first
             self._blocks = FreeBlocks(pencil, self._layout)
         blocks = self._blocks
-        inverse = self._iterated(blocks, shift, is_rough) if self._iterates(blocks, is_rough) else blocks.factors(shift)
+        inverse = self._iterated(blocks, shift, accuracy) if self._iterates(blocks, accuracy) else blocks.factors(shift)
         return blocks.for_all(inverse, shift)
 
-    def _iterates(self, blocks: FreeBlocks, is_rough: bool) -> bool:
+    def _iterates(self, blocks: FreeBlocks, accuracy: float) -> bool:
         dimension = self._space.dimension
         size = blocks.mass.shape[0]
         if self._method == "direct" or self._has_stalled:
             return False
-        if self._method == "auto" and size <= _ITERATED[dimension][not is_rough]:
+        if self._method == "auto" and size <= _ITERATED[dimension][int(accuracy < ROUGH)]:
             return False
         if not blocks.may_be_iterated and (self._method == "iterative" or size > _FACTORISED[dimension]):
             raise ValueError(
@@ -58,9 +57,9 @@ class MeshInverter:
             )
         return blocks.may_be_iterated
 
-    def _iterated(self, blocks: FreeBlocks, shift: complex, is_rough: bool) -> Inverse:
+    def _iterated(self, blocks: FreeBlocks, shift: complex, accuracy: float) -> Inverse:
         hierarchy = self._hierarchy_for(blocks, abs(shift))
-        inverse: Inverse = Iteration(blocks.shifted(shift), hierarchy, _ROUGH if is_rough else _EXACT)
+        inverse: Inverse = Iteration(blocks.shifted(shift), hierarchy, accuracy)
         may_factorise = self._method == "auto" and blocks.mass.shape[0] <= _FACTORISED[self._space.dimension]
         return _OrFactors(inverse, lambda: self._give_up(blocks, shift)) if may_factorise else inverse
 

@@ -20,11 +20,11 @@ STRIP, INSULATED = [[0, 1], [0, 0.5]], {"top": "u_n = 0", "bottom": "u_n = 0"}
 
 
 def worst_error(run, exact):
-    """Over the frames after the first, relative to the field's size and the tolerance."""
+    """In the mean square over the frames after the first, relative to the field's size and the tolerance."""
     errors = [
-        abs(values - exact(*points, frame.t)).max() / abs(frame.field.u).max()
+        np.average((values - exact(*points, frame.t)) ** 2, weights=weights) ** 0.5 / abs(frame.field.u).max()
         for frame in run.record.frames[1:]
-        for points, _, values, _ in [frame.field.samples()]
+        for points, weights, values, _ in [frame.field.samples()]
     ]
     return max(errors) / run.case["solve"]["tolerance"]
 
@@ -47,7 +47,7 @@ def test_the_mesh_follows_a_carried_spot():
 
     plant = fc.Plant(0.002, ["-0.5*u", "-0.3*u"], domain=SQUARE, boundaries=COLD)
     run = fc.simulate(plant, lambda x, y: spot(x, y, 0), 0.8, tolerance=1e-3, frames=5, degree=4, reduce=False)
-    assert worst_error(run, spot) < 1.5
+    assert worst_error(run, spot) < 1
     last = run.record.frames[-1].field.space
     behind, ahead = last.sizes[last.locate(np.array([[0.2, 0.65], [0.25, 0.54]]))[0]]
     assert behind > 2 * ahead
@@ -219,7 +219,7 @@ def test_a_corner_between_two_values_is_noted():
         fc.Plant(1, domain=SQUARE, boundaries={"left": "u = 1"} | COLD), 0, 1, tolerance=1e-2, frames=2, reduce=False
     )
     assert run([0.5, 0.5]) == pytest.approx(0.25, abs=1e-3)  # a quarter of the solution with all four sides at 1
-    assert any("singular at a corner" in note for note in run.notes)
+    assert run.point_error > 0.02 and "at a point" in str(run)
 
 
 def test_a_stepper_a_folder_and_a_continued_run(tmp_path):

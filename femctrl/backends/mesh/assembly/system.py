@@ -1,6 +1,6 @@
 """The discrete system M y′ = F(t, y) of a plant on any mesh."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cache, cached_property
 from typing import TypeAlias, cast
 
@@ -22,8 +22,9 @@ from femctrl.expressions.tree import ONE, Node, variable
 from femctrl.model.domain import BOUNDARY, CELLS, over
 from femctrl.model.equations import WeakEquations
 from femctrl.model.jacobian import derivatives_of
-from femctrl.model.mesh.boundaries import boundary_equation, nodes_of, part_of
+from femctrl.model.mesh.boundaries import boundary_equation, condition, nodes_of, part_of
 from femctrl.model.scalars import Scalars
+from femctrl.system.backend import SHARED, SHARED_MESHES
 from femctrl.system.bordered import Bordered
 from femctrl.system.consistency import after_instant, constrained_rates, crossing_time
 from femctrl.system.constraints import InstantConstraints
@@ -104,6 +105,27 @@ class BoundaryConstraints(InstantConstraints["MeshSystem"]):
         return Flux(float(flux), direction / change, 0.0, 1)
 
 
+def layout_key(equations: WeakEquations) -> Hashable:
+    """Return what equations have in common if their unknowns are laid out alike on every mesh."""
+    conditions = [
+        (each.name, each.subdomain, *((name, condition(each, name)) for name in each.boundaries))
+        for each in equations.solved
+    ]
+    data = [(name, id(given.coefficients)) for name, given in equations.data.items()]
+    return *conditions, *data, *equations.elements.items(), equations.scalars.names
+
+
+def _regions_for(equations: WeakEquations, space: MeshSpace) -> tuple[MeshSpace, Regions]:
+    """Return new ones, or those of an earlier trial of the present study, with their own equal space."""
+    study = SHARED.get()
+    known = study.assembled if study else {}
+    key = study and (space.tree.roots, space.tree.keys.tobytes(), space.degree, layout_key(equations))
+    known[key] = found = known.pop(key, None) or (space, Regions(MeshLayout(equations, space)))
+    if len(known) > SHARED_MESHES:
+        del known[next(iter(known))]
+    return found
+
+
 class MeshSystem:
     """``regions`` may be those of a system with the same layout."""
 
@@ -115,8 +137,7 @@ class MeshSystem:
         self, equations: WeakEquations, space: MeshSpace, linear_solver: str = "auto", regions: Regions | None = None
     ) -> None:
         self.equations = equations
-        self.space = space
-        self.regions = regions or Regions(MeshLayout(equations, space))
+        self.space, self.regions = (space, regions) if regions else _regions_for(equations, space)
         self.layout = cast(MeshLayout, self.regions.layout)
         self.inputs = slice(-len(equations.names.inputs), None)
         self.is_closed = equations.scalars.is_closed
