@@ -15,7 +15,7 @@ from femctrl.system.bordered import Border, Bordered
 #: The relative change of a diagonal that lets a singular block be eliminated, where its border makes it regular
 NUDGE = 1e-12
 #: The relative accuracy of an iterative solve: for Newton's method, and where nothing corrects it
-ROUGH, EXACT = 5e-4, 1e-10
+ROUGH, EXACT = 2e-3, 1e-10
 _DENSE = 60  # LAPACK is faster while the rows are fewer than so many times the root of the entries in each
 
 

@@ -96,7 +96,7 @@ class RefinedMeshes:
             return system.on(MeshSpace(space.tree, space.degree + 1)), True
         if may_rise and is_smooth and space.degree < highest:
             return system.on(MeshSpace(space.tree, min(space.degree + 1 + bool(needs), highest))), True
-        if halvings.min() or not halvings.any() or growth > 2**dimension:
+        if halvings.min() or not halvings.any() or growth > 2 ** (dimension - 0.5) or not space.shape.is_simplex:
             return system.refined(dimension), True
         return system.refined(halvings), False
 
