@@ -21,7 +21,7 @@ from femctrl.system.backend import MeshLike
 from femctrl.system.measurement import Measurement
 from femctrl.system.system import State, at_rest
 
-_STEPS = 6  # of the prediction, in each sample period
+_STEPS = 4  # of the prediction, in each sample period
 _ACCURACY = 1e-4
 _CHECKED = 8  # foreseen states in which peaks are sought, at most; the next is always one
 _SETTLED = 2e-3  # the relative change from one mesh to the next; the finer is off by far less

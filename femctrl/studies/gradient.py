@@ -162,7 +162,7 @@ class _Replay:
         self._final = final
         system = start.system
         equations = system.equations
-        self._integrator = FixedSteps(system)
+        self._integrator = FixedSteps(system, _STEP / 10)
         self._held: dict[str, Node] = {}
         if sampled:
             names = equations.names.inputs

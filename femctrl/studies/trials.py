@@ -74,6 +74,11 @@ class Trials:
         values = np.where(point > 0, self._soft * np.sinh(low + (high - low) * point), self._low)
         return dict(zip(self.keys, np.where(point < 1, values, self._high).tolist(), strict=True))
 
+    def stretches_at(self, point: Array) -> Array:
+        """Return the derivative of each value in its entry of a point."""
+        low, high = self._ends
+        return self._soft * np.cosh(low + (high - low) * point) * (high - low)
+
     def _point_of(self, values: Array) -> Array:
         low, high = self._ends
         return ((np.arcsinh(values / self._soft) - low) / (high - low)).clip(0, 1)

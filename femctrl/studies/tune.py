@@ -1,13 +1,13 @@
 """The values of some keys at which a loop costs least, or is most stable."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.base import checks
@@ -16,6 +16,7 @@ from femctrl.base.types import Array
 from femctrl.expressions.function import Given
 from femctrl.io.export import to_json
 from femctrl.simulation.recorder import Trace
+from femctrl.studies.gradient import gradient
 from femctrl.studies.result import Result
 from femctrl.studies.stability import stability
 from femctrl.studies.trials import Outcome, Trials, failed, keeping_the_best, tied_keys
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 _RUNNING, _FINAL = "running_cost", "final_cost"  # the outputs that a trial adds
 _SCANNED = 8  # points for each key
+_FOR_ADJOINT = 3  # keys, from which a gradient costs less than the trials that it saves
 _PROBE = 0.05  # of a value's size, by which it is changed to see whether that matters
 _NOISE = 10  # tolerances of the cost, below which a change of it says nothing
 
@@ -100,6 +102,9 @@ def tune(
     trials = Trials(searched, ranges, _cost if by == "cost" else _growth_rate, executor, progress)
     tolerance = case.settings().tolerance
 
+    def derivatives(values: dict[str, float]) -> list[float]:
+        return list(gradient(case.set(values), list(values), cost=cost, final_cost=final_cost).values.values())
+
     def result(notes: list[str]) -> Tuning:
         point, outcome = trials.best
         notes += ["No trial is stable."] * (by == "stability" and outcome.cost >= 0)
@@ -108,7 +113,7 @@ def tune(
 
     with keeping_the_best(trials, lambda: result(["The search was interrupted."])):
         with sharing_work(keeps_mesh=True):
-            _search(trials, tolerance)
+            _search(trials, tolerance, derivatives)
             point, outcome = trials.best
             notes = _flat_directions(trials, point, _NOISE * tolerance * abs(outcome.cost))
         return result(notes + trials.confirm(_NOISE * tolerance * abs(outcome.cost)))
@@ -127,8 +132,8 @@ def _growth_rate(case: Case) -> Outcome:
     return Outcome(max(stability(case).growth_rate, -1e300))
 
 
-def _search(trials: Trials, tolerance: float) -> None:
-    """A cost is smooth only above the tolerance, and a growth rate has kinks, so neither method takes derivatives."""
+def _search(trials: Trials, tolerance: float, derivatives: Callable[[dict[str, float]], list[float]]) -> None:
+    """Scan, and descend from the best point. Differences would be noise, so derivatives come only from the adjoint."""
     points, ranks = trials.scan(_SCANNED * len(trials.keys))
     best = points[ranks.argmin()]
     precision = 0.1 * tolerance**0.5 * trials.sizes.min()
@@ -137,8 +142,31 @@ def _search(trials: Trials, tolerance: float) -> None:
         minimize_scalar(trials.rank, bounds=bracket, options={"xatol": precision})
         if abs(trials.best[0] - best).max() > precision or best in (0, 1):
             return
+    if len(best) >= _FOR_ADJOINT and _follows_gradient(trials, tolerance, derivatives):
+        return
     for reach in (0.2, 0.05):  # the simplex may collapse on a bound or a ridge, so it starts twice
         trials.descend(trials.best[0], reach, 3 * precision)
+
+
+def _follows_gradient(trials: Trials, tolerance: float, derivatives: Callable[[dict[str, float]], list[float]]) -> bool:
+    """Descend by a quasi-Newton method.
+
+    Return whether that has converged, which it cannot where there is no gradient.
+    """
+    start, first = trials.best
+    unit = abs(first.cost) or 1.0
+    try:
+        found = minimize(
+            lambda point: trials.cost(point) / unit,
+            start,
+            jac=lambda point: derivatives(trials.values_at(point)) * trials.stretches_at(point) / unit,
+            method="L-BFGS-B",
+            bounds=[(0, 1)] * len(start),
+            options={"ftol": _NOISE * tolerance, "gtol": _NOISE * tolerance},
+        )
+    except ValueError:
+        return False
+    return bool(found.success)
 
 
 def _flat_directions(trials: Trials, point: Array, noise: float) -> list[str]:

@@ -265,10 +265,13 @@ class Factors:
         self._pencil = pencil
         self._shifts = np.array([shift], complex)
         self._inverse = pencil.block_inverse(shift, accuracy)
-        self._forward = self._bordered(pencil, self._inverse.solve)
 
     def _bordered(self, pencil: Pencil, solve: Callable[[Array], Array]) -> Bordered:
         return Bordered.of(_SparseBlock(pencil, self._shifts, [solve]), pencil.border(pencil.size), self._shifts)
+
+    @cached_property
+    def _forward(self) -> Bordered:
+        return self._bordered(self._pencil, self._inverse.solve)
 
     @cached_property
     def _backward(self) -> Bordered:

@@ -40,10 +40,10 @@ def test_the_adjoint_leaves_a_remainder_of_second_order(name):
     direction = np.where(np.arange(len(y)) < len(y) - 1, direction * y, 1.0)
 
     def stepped(start):
-        return FixedSteps(system).step(0.0, 0.05, start[None])
+        return FixedSteps(system, 1e-10).step(0.0, 0.05, start[None])
 
     step = stepped(y)
-    slope = FixedSteps(system).adjoint_step(step, weights, [0 * y] * 5) @ direction
+    slope = FixedSteps(system, 1e-10).adjoint_step(step, weights, [0 * y] * 5) @ direction
     remainders = [
         (stepped(y + h * direction).states[-1, 0] - step.states[-1, 0]) @ weights - h * slope for h in (0.02, 0.01)
     ]
@@ -170,3 +170,14 @@ def test_a_predictive_law_follows_a_peak_that_moves():
     goal = {"cost": "integral((u - 1)^2)", "limit": [0, 10], "constraints": ["hot <= 1.1"]}
     run = fc.simulate(plant, 0, 2, fc.Predictive(plant, 0.2, horizon=5, moves=5, **goal))
     assert run.history["hot"].max() == pytest.approx(1.1, rel=5e-3)
+
+
+def test_an_interrupted_search_keeps_its_best():
+    def interrupt(done, total):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as stop:
+        fc.optimize(fc.Case.of(LUMPED, 0, 1), period=1, cost="v^2", final_cost="(mean - 1)^2", progress=interrupt)
+    effect = 1 - np.exp(-1)
+    assert stop.value.result.inputs["v"] == pytest.approx([effect / (1 + effect**2)], rel=1e-4)
+    assert "interrupted" in str(stop.value.result)

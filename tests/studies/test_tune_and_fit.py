@@ -151,3 +151,11 @@ def test_a_later_blow_up_is_followed():
     plant = fc.Plant(1, 0, "u^2*(1 + 1000*(k - 3.21)^2)", left="u_x = 0", right="u_x = 0", parameters={"k": 1})
     found = fc.tune(plant, {"parameters.k": (1, 9)}, final_cost="V", initial=1, t_end=0.9, tolerance=1e-4)
     assert found.values["parameters.k"] == pytest.approx(3.21, abs=3e-3)
+
+
+def test_several_parameters_are_tuned_along_the_gradient():
+    plant = fc.Plant(1, reaction="a", left="u_x = 0", right="u_x = 0", parameters={"a": 1, "b": 1, "c": 1})
+    ranges = {f"parameters.{name}": (0.1, 5) for name in "abc"}
+    best = fc.tune(fc.Case.of(plant, "b", 1), ranges, cost="(integral(u) - 2 - 3*t)^2 + (c - a + 2.5)^2 + 1")
+    assert list(best.values.values()) == pytest.approx([3, 2, 0.5], rel=0.02)
+    assert len(best.rows) < 100  # a simplex needs three times as many

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.base.types import Array
+from femctrl.system.field import variation
 from femctrl.system.pencil import Factors
 from femctrl.system.system import System
 
@@ -25,9 +26,10 @@ _A = np.array(
 _GAMMA = _A[0, 0]
 #: The stages' shares of a step, and their weights in an integral over it
 SHARES, WEIGHTS = _A.sum(axis=1), _A[-1]
+_OF_ERROR = WEIGHTS - [59 / 48, -17 / 96, 225 / 32, -85 / 12, 0]  # less those of the embedded method of order 3
+_ALLOWED = 2e-3  # the relative estimate above which a step is halved; it overstates a cost's error by far
 _ITERATIONS = 8  # of Newton's method with one matrix
 _MATRICES = 4  # that a stage may try
-_CONVERGED = 1e-8  # relative; the states of a batch iterate together, so their differences are better still
 _DENSE = 400  # unknowns, up to which a matrix is inverted
 
 
@@ -45,10 +47,14 @@ class Stages(NamedTuple):
 
 
 class FixedSteps:
-    """Steps a system whose inputs are held, or follow a typed law. It keeps its matrices while they serve."""
+    """Steps a system whose inputs are held, or follow a typed law. It keeps its matrices while they serve.
 
-    def __init__(self, system: System) -> None:
+    ``accuracy`` is that of Newton's method. The states of a batch iterate together, so their differences have it too.
+    """
+
+    def __init__(self, system: System, accuracy: float) -> None:
         self.system = system
+        self._accuracy = accuracy
         self._laws = system.equations.law.formulas if system.is_closed else ()
         self._solvers: dict[float, Callable[[Array], Array]] = {}
 
@@ -76,11 +82,11 @@ class FixedSteps:
                 residual = system.residual(times, y, shift * (y - known))
                 residual[:, system.inputs] *= system.is_closed
                 change = self._solvers[key](residual)
-                size = abs(change[:, fields]).max() / (abs(y[:, fields] + change[:, fields]).max() + 1e-300)
+                size = abs(change[:, fields]).max() / (variation(y[:, fields] + change[:, fields]) + 1e-300)
                 if not size < last:
                     break
                 y = y + change
-                if size <= _CONVERGED:
+                if size <= self._accuracy:
                     return y
                 last = size
         return None
@@ -92,8 +98,9 @@ class FixedSteps:
         shift = 1 / (_GAMMA * dt)
         for k, share in enumerate(SHARES):
             known = start + dt * np.tensordot(_A[k], rates, 1)
+            guess = start + share / SHARES[k - 1] * (states[k - 1] - start) if k > 1 else states[0] if k else start
             try:
-                found = self._stage(t + share * dt, known, states[k - 1] if k else start, shift)
+                found = self._stage(t + share * dt, known, guess, shift)
             except np.linalg.LinAlgError:
                 found = None
             if found is None:
@@ -102,6 +109,19 @@ class FixedSteps:
             states[k] = found
             rates[k] = shift * (found - known)
         return Stages(t, dt, states, rates)
+
+    def steps(self, t: float, dt: float, start: Array, halvings: int) -> list[Stages] | None:
+        """Return the same as several steps, where one is too inaccurate for the first state and may still be halved."""
+        step = self.step(t, dt, start)
+        if step is None:
+            return None
+        fields = self.system.layout.slices[self.system.equations.names.main]
+        error = abs(dt * _OF_ERROR @ step.rates[:, 0, fields]).max()
+        if not halvings or error <= _ALLOWED * variation(step.states[:, 0, fields]):
+            return [step]
+        first = self.steps(t, dt / 2, start, halvings - 1)
+        second = first and self.steps(t + dt / 2, dt / 2, first[-1].states[-1], halvings - 1)
+        return first and second and first + second
 
     def adjoint_step(self, step: Stages, at_end: Array, at_stages: Sequence[Array]) -> Array:
         """Return a cost's derivative in the start of a step, from those in its end and in each stage's state.

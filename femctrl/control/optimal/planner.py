@@ -1,7 +1,8 @@
 """The held inputs that cost least over a horizon, on one mesh.
 
 A linear plant with a quadratic cost and linear constraints gives a quadratic programme on its small model. Anything
-else is solved by sequential quadratic programming, with derivatives from a batch of runs that share their steps.
+else gives a sequence of them, with derivatives from a batch of runs that share their steps. Their Hessian is Gauss and
+Newton's, with a secant's correction as in Dennis, Gay and Welsch, *An adaptive nonlinear least-squares algorithm*.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -11,25 +12,26 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 from scipy import linalg
-from scipy.optimize import minimize
 
 from femctrl.base.types import Array
 from femctrl.control.optimal.integrator import SHARES, WEIGHTS, FixedSteps, Stages
 from femctrl.control.optimal.problem import Objective, is_quadratic
 from femctrl.expressions.calculus import is_affine_in
 from femctrl.expressions.function import probing
-from femctrl.expressions.tree import Node
+from femctrl.expressions.tree import ZERO, Node
 from femctrl.linear.trajectory import GAUSS_SHARES, GAUSS_WEIGHTS, Trajectories, signals_of
 from femctrl.model.scope import is_unknown
 from femctrl.system.backend import Meshes
 from femctrl.system.pencil import Factors
 from femctrl.system.system import State
 
-_STEP = 1e-5  # of a difference, relative to an input's size
+_STEP, _WIDE_STEP = 1e-6, 1e-3  # of a first and of a second difference, relative to an input's size
 _SOFT = 1e4  # the weight of a violation beside the cost, where none can be avoided
 _FEASIBLE = 1e-6  # the relative violation that counts as none
-_FAILED = 1e6  # times the first cost, for inputs under which the state blows up
-_MOST_ITERATIONS = 200
+_MOST_ITERATIONS = 60
+_SHORTENED = 4.0 ** -np.arange(8)  # the shares of a step that are tried
+_HALVINGS = 2  # of a step, at most
+_UNBOUNDED = 1e30  # as daqp writes it
 _TRIED = np.linspace(-1, 1, 17)  # constant inputs, in their own size, if the first guess fails
 
 
@@ -61,12 +63,19 @@ class Plan(NamedTuple):
     is_global: bool = False
 
 
-class _Values(NamedTuple):
-    """For each member of a batch: its cost, the constraints by hold, step and number, and its last V."""
+class _Local(NamedTuple):
+    """A problem near some inputs, which are measured in their own sizes.
 
-    costs: Array
+    ``excess`` has the constraints by hold, step and number, and ``slopes`` their derivatives along a last axis.
+    ``ends`` has the times at the steps' ends, and the batch of states there.
+    """
+
+    inputs: Array
+    cost: float
+    gradient: Array
     excess: Array
-    V: Array
+    slopes: Array
+    ends: tuple[Array, Array]
 
 
 class _Programme(NamedTuple):
@@ -101,7 +110,7 @@ class Planner:
         self._trees = [tree for _, tree in constraints]
         self._horizon = horizon
         self._accuracy = accuracy
-        self._integrator = FixedSteps(like.system)
+        self._integrator = FixedSteps(like.system, accuracy / 10)
         self._shape = horizon.moves, len(objective.low)
         self._low, self._high = (np.tile(each, horizon.moves) for each in (objective.low, objective.high))
         #: Called with the inputs after each iteration
@@ -126,7 +135,7 @@ class Planner:
         with probing():
             steps = list(self._steps(start, plan.inputs.reshape(1, -1), len(self._horizon.periods)))
         last = steps[self._horizon.steps - 1 :: self._horizon.steps]
-        return [State(self.system, step.times[-1], step.states[-1, 0]) for step in last]
+        return [State(self.system, step.times[-1], step.states[-1, 0]) for *_, step in last]
 
     def also_under(self, constraints: list[tuple[int, Node]]) -> "Planner":
         """Return the same problem with these constraints too."""
@@ -174,7 +183,11 @@ class Planner:
             rows.append(readings @ z.T)
             z = z @ flow
             ends.append(z.copy())
-        return _Programme(model, form + z @ at_end @ z.T, np.array(rows), np.array(ends))
+        form += z @ at_end @ z.T
+        is_convex = np.allclose(
+            _convex(form[size:, size:]), form[size:, size:], 0, _FEASIBLE * abs(form[size:, size:]).max()
+        )
+        return _Programme(model, form, np.array(rows), np.array(ends)) if is_convex else None
 
     def effects(self) -> Array | None:
         """Return what each move does to a linear plant's constraints by the end of each hold."""
@@ -203,60 +216,27 @@ class Planner:
         H, f = 2 * form[size:, size:], 2 * z @ form[:size, size:]
         free = rows[..., :size] @ z
         sizes = self._sizes(free)
-        scales = np.sqrt(H.diagonal().clip(min=_FEASIBLE**2 * abs(H).max() + 1e-300))
-        unit = np.sqrt(abs(z @ form[:size, :size] @ z)) or abs(f / scales).max() or 1.0
-        scales = unit / scales
-        G = (rows[..., size:] / sizes[:, None]).reshape(-1, len(f)) * scales
-        upper = np.append(self._high / scales, -((free + added) / sizes).ravel())
-        lower = np.append(self._low / scales, np.full(len(G), -np.inf))
-        H, f = H * np.outer(scales, scales) / unit**2, f * scales / unit**2
-        if np.linalg.eigvalsh(H)[0] < -_FEASIBLE:
-            return self._of_iteration(start, np.clip(0, self._low, self._high), added)
-        H = H + _FEASIBLE**1.5 * np.eye(len(H))
-        x, _, status, _ = daqp.solve(H, f, G, upper.clip(max=1e30), lower.clip(min=-1e30), primal_tol=_FEASIBLE / 100)
-        if status < 0:  # with one more unknown, the violation
-            H, f = linalg.block_diag(H, _SOFT), np.append(f, _SOFT)
-            bounds = np.insert(upper, len(x), np.inf).clip(max=1e30), np.insert(lower, len(x), 0).clip(min=-1e30)
-            x = daqp.solve(H, f, np.column_stack([G, -np.ones(len(G))]), *bounds)[0][:-1]
-        inputs = (x * scales).clip(self._low, self._high)
+        G = (rows[..., size:] / sizes[:, None]).reshape(-1, len(f))
+        inputs = _solved(
+            H, f, G, ((free + added) / sizes).ravel(), self._low, self._high, abs(z @ form[:size, :size] @ z)
+        )
         whole = np.append(z, inputs)
         return self._planned(inputs, whole @ form @ whole, rows @ whole, added, is_global=True)
 
     # Any plant
 
-    def _steps(self, start: State, batch: Array, holds: int) -> Iterator[Stages]:
-        """Yield the steps under each row of inputs, until one fails."""
+    def _steps(self, start: State, batch: Array, holds: int) -> Iterator[list[Stages]]:
+        """Yield the parts of each step under each row of inputs, until one fails."""
         t = start.t
         y = np.tile(start.y, (len(batch), 1))
         for hold in range(holds):
             y[:, self.system.inputs] = batch.reshape(-1, *self._shape)[:, hold] if hold < self._shape[0] else 0
-            for dt in self._horizon.lengths(hold):
-                if (step := self._integrator.step(t, dt, y)) is None:
+            for number, dt in enumerate(self._horizon.lengths(hold)):
+                # The error just after a jump dies out by itself.
+                if (parts := self._integrator.steps(t, dt, y, _HALVINGS * (number > 1))) is None:
                     return
-                yield step
-                t, y = t + dt, step.states[-1].copy()
-
-    def _values(self, start: State, batch: Array, holds: int) -> _Values | int:
-        """Return what each row of inputs gives over so many holds; or the count of steps before one fails."""
-        running, final, *_ = self._objective
-        costs = np.zeros(len(batch))
-        excess = []
-        for step in self._steps(start, batch, holds):
-            states = step.states.reshape(-1, len(start.y))
-            read = self.system.scalars([running, *self._trees], step.times.repeat(len(batch)), states)
-            read = read.reshape(len(SHARES), len(batch), -1)
-            costs += step.dt * WEIGHTS @ read[..., 0]
-            excess.append(read[-1, :, 1:])
-        if len(excess) < holds * self._horizon.steps:
-            return len(excess)
-        ends = np.full(len(batch), step.times[-1])
-        last, V = self.system.scalars([final, self.system.equations.energy.V], ends, step.states[-1]).T
-        shaped = (
-            np.swapaxes(excess, 0, 1).reshape(len(batch), holds, self._horizon.steps, -1)
-            if self._trees
-            else np.zeros((len(batch), holds, self._horizon.steps, 0))
-        )
-        return _Values(costs + last, shaped, V) if np.isfinite(costs + last).all() else 0
+                yield parts
+                t, y = t + dt, parts[-1].states[-1].copy()
 
     def _input_sizes(self, start: State) -> Array:
         """Return each input's limit; or else the size at which one hold changes the state by a few times its own."""
@@ -268,89 +248,162 @@ class Planner:
             limits = np.where(np.isfinite(limits), limits, 4 * (start.sizes()[0] or effects) / (effects + 1e-300))
         return np.tile(limits, self._shape[0])
 
-    def _lasting(self, start: State, inputs: Array, sizes: Array) -> Array:
-        """Return inputs under which the state lasts, if they can be found: V is lowered up to where it fails."""
-        holds = len(self._horizon.periods)
-        all_steps = holds * self._horizon.steps
+    def _local(self, start: State, inputs: Array, sizes: Array, holds: int, costs: tuple[Node, Node]) -> _Local | int:
+        """Return the problem over so many holds near these inputs; or the count of steps before one fails."""
+        batch = sizes * (inputs + _STEP * np.eye(len(inputs) + 1, len(inputs), -1))
+        steps = list(self._steps(start, batch, holds))
+        if len(steps) < holds * self._horizon.steps:
+            return len(steps)
+        total = self.system.scalars(costs[1:], np.full(len(batch), steps[-1][-1].times[-1]), steps[-1][-1].states[-1])[
+            :, 0
+        ]
+        excess = np.empty((len(steps), len(self._trees), len(batch)))
+        for step, own in ((step, own) for parts, own in zip(steps, excess, strict=True) for step in parts):
+            read = self.system.scalars([costs[0], *self._trees], step.times.repeat(len(batch)), np.vstack(step.states))
+            read = read.reshape(len(SHARES), len(batch), -1)
+            total = total + step.dt * WEIGHTS @ read[..., 0]
+            own[:] = read[-1, :, 1:].T
+        if not np.isfinite(total).all():
+            return 0
+        excess = excess.reshape(holds, self._horizon.steps, *excess.shape[1:])
+        ends = np.array([step.times[-1] for *_, step in steps]), np.array([step.states[-1] for *_, step in steps])
+        gradient, slopes = ((each[..., 1:] - each[..., :1]) / _STEP for each in (total, excess))
+        return _Local(inputs, float(total[0]), gradient, excess[..., 0], slopes, ends)
 
-        def merit(own: Array) -> tuple[int, float]:
-            """Return the count of steps that it lasts, and the negative cost if that is all."""
-            found = self._values(start, own[None], holds)
-            return (found, 0.0) if isinstance(found, int) else (all_steps, -found.costs.item())
+    def _hessian(self, start: State, local: _Local, costs: tuple[Node, Node]) -> Array:
+        """Return that of the cost along the linearised states, from the middle and the end of each hold."""
+        times, batches = (each[::-1][:: self._horizon.steps // 2][::-1] for each in local.ends)
+        changes = (batches - batches[:, :1]) * (_WIDE_STEP / _STEP)
+        values = np.zeros((changes.shape[1],) * 2)
+        for k in range(len(values)):
+            states = batches[:, :1] + changes[:, k : k + 1] + changes[:, : k + 1]
+            read = self.system.scalars(costs, times.repeat(k + 1), np.vstack(states)).reshape(len(times), k + 1, 2)
+            values[k, : k + 1] = values[: k + 1, k] = np.diff(times, prepend=start.t) @ read[..., 0] + read[-1, :, 1]
+        return (values[1:, 1:] - values[:1, 1:] - values[1:, :1] + values[0, 0]) / _WIDE_STEP**2
 
-        def best_of(tried: Iterable[Array]) -> tuple[int, Array]:
-            within = [own.clip(self._low, self._high) for own in tried]
-            (steps, _), number = max((merit(own), k) for k, own in enumerate(within))
-            return steps, within[number]
+    def _descended(
+        self, start: State, local: _Local, sizes: Array, costs: tuple[Node, Node], added: Array | None
+    ) -> _Local:
+        """Return the problem at a local minimum.
 
-        reached = merit(inputs)[0]
-        for centre, width in ((0, 1), (1, 1 / 8)):  # all constant inputs, and then those near the best
-            if reached < all_steps:
-                reached, inputs = best_of(centre * inputs + width * share * sizes for share in _TRIED)
-        while reached < all_steps and (short := reached // self._horizon.steps):
-            lowered = self._descended(start, inputs, sizes, short, None)
-            is_early = np.arange(len(inputs)) < short * self._shape[1]
-            steps, better = best_of([is_early * lowered, lowered])
-            if steps <= reached:
+        Unless something is ``added`` to the constraints, they do not count.
+        """
+        holds = len(local.excess)
+        of_excess = self._sizes(local.excess)
+        accuracy = _WIDE_STEP**0.5 if added is None else self._accuracy
+        correction = np.zeros((len(sizes),) * 2)
+        reach = 1.0  # the share of a step that is tried first
+
+        def violations(own: _Local) -> Array:
+            return np.empty(0) if added is None else ((own.excess + added) / of_excess).ravel()
+
+        def merit(cost: float, excess: Array) -> float:
+            return cost + _SOFT**0.5 * unit * max(excess.max(initial=0) - _FEASIBLE / 2, 0)
+
+        hessian = self._hessian(start, local, costs)
+        for _ in range(_MOST_ITERATIONS):
+            excess = violations(local)
+            is_violated = excess.max(initial=0) > _FEASIBLE
+            unit = max(abs(local.cost), abs(hessian).max() * (1 if is_violated else _FEASIBLE)) or 1.0
+            H = _convex(hessian + correction) + _FEASIBLE * unit * np.eye(len(sizes))
+            G = (local.slopes / of_excess[:, None]).reshape(-1, len(sizes))[: len(excess)]
+            low, high = (np.clip(each / sizes - local.inputs, -1, 1) for each in (self._low, self._high))
+            step = _solved(H, local.gradient, G, excess, low, high, unit)
+            present = merit(local.cost, excess)
+            gain = present - merit(local.cost + step @ (local.gradient + H @ step / 2), excess + G @ step)
+            if gain <= accuracy * unit and (not is_violated or (excess + G @ step).max() > _FEASIBLE):
                 break
-            reached, inputs = steps, better
-        return inputs
+            tried = (
+                self._local(start, local.inputs + share * step, sizes, holds, costs) for share in reach * _SHORTENED
+            )
+            better = next(
+                (each for each in tried if isinstance(each, _Local) and merit(each.cost, violations(each)) < present),
+                None,
+            )
+            if better is None:
+                break
+            reach = min(2 * abs(better.inputs - local.inputs).max() / abs(step).max(), 1)
+            hessian = self._hessian(start, better, costs)
+            correction = _corrected(correction, hessian, better.inputs - local.inputs, better.gradient - local.gradient)
+            local = better
+            if added is not None:
+                self.watcher((local.inputs * sizes).reshape(self._shape))
+        return local
 
-    def _descended(self, start: State, first: Array, sizes: Array, holds: int, added: Array | None) -> Array:
-        """Return the inputs that SLSQP reaches. Without what is ``added`` to the constraints, it lowers the last V."""
-        base = self._values(start, first[None], holds)
-        if isinstance(base, int):
-            return first
-        unit = abs((base.V if added is None else base.costs).item()) or 1.0
-        of_excess = self._sizes(base.excess[0])
-        count = 0 if added is None else base.excess.size
-        known: dict[bytes, tuple[Array, Array]] = {}
+    def _lasting(self, start: State, inputs: Array, sizes: Array) -> _Local | None:
+        """Return the problem at inputs under which the state lasts, if they can be found.
 
-        def evaluated(x: Array) -> tuple[Array, Array]:
-            """Return the cost and the constraints' slack, and their derivatives in x, whose last is the violation."""
-            if x.tobytes() not in known:
-                batch = sizes * (
-                    x[:-1] + np.vstack([0 * first, _STEP * np.eye(len(first)), -_STEP * np.eye(len(first))])
-                )
-                found = self._values(start, batch, holds)
-                table = np.full((len(batch), 1 + count), _FAILED)
-                if not isinstance(found, int) and added is None:
-                    table = np.log(found.V / unit + 1e-300)[:, None]
-                elif not isinstance(found, int):
-                    slack = x[-1] - (found.excess + added) / of_excess
-                    table = np.column_stack([found.costs / unit + _SOFT**0.5 * x[-1], slack.reshape(len(batch), -1)])
-                above, below = np.split(table[1:], 2)
-                slopes = np.vstack([(above - below) / (2 * _STEP), np.append(_SOFT**0.5, np.ones(count))])
-                known.clear()
-                known[x.tobytes()] = table[0], slopes.T
-            return known[x.tobytes()]
+        The best constant input is the second guess. From there V is lowered up to where the state fails, again and
+        again.
+        """
+        holds = len(self._horizon.periods)
+        last_V = ZERO, self.system.equations.energy.V
 
-        def report(x: Array) -> None:
-            if added is not None and evaluated(x)[0][0] < _FAILED:
-                self.watcher((x[:-1] * sizes).reshape(self._shape))
+        def steps_of(own: Array) -> int:
+            return sum(1 for _ in self._steps(start, (own * sizes)[None], holds))
 
-        slack = {"type": "ineq", "fun": lambda x: evaluated(x)[0][1:], "jac": lambda x: evaluated(x)[1][1:]}
-        violation = ((base.excess[0] + added) / of_excess).max(initial=0) if count else 0.0
-        found = minimize(
-            lambda x: evaluated(x)[0][0],
-            np.append(first / sizes, violation),
-            jac=lambda x: evaluated(x)[1][0].copy(),
-            method="SLSQP",
-            bounds=[*zip(self._low / sizes, self._high / sizes, strict=True), (0, np.inf if count else 0)],
-            constraints=[slack] * bool(count),
-            options={"ftol": self._accuracy / 10 if added is not None else 1e-2, "maxiter": _MOST_ITERATIONS},
-            callback=report,
-        )
-        return (found.x[:-1] * sizes).clip(self._low, self._high) if found.fun < _FAILED else first
+        def best_of(tried: Iterable[Array]) -> Array:
+            return max((own.clip(self._low / sizes, self._high / sizes) for own in tried), key=steps_of)
+
+        found = self._local(start, inputs, sizes, holds, self._objective[:2])
+        if isinstance(found, int) and found < 2 * self._horizon.steps:
+            inputs = best_of([inputs, *np.outer(_TRIED, np.ones(len(inputs)))])
+            found = self._local(start, inputs, sizes, holds, self._objective[:2])
+        reached = -1
+        while isinstance(found, int) and found > reached:
+            reached = found
+            short = reached // self._horizon.steps
+            if not short or isinstance(local := self._local(start, inputs, sizes, short, last_V), int):
+                break
+            lowered = self._descended(start, local, sizes, last_V, None).inputs
+            inputs = best_of([(np.arange(len(inputs)) < short * self._shape[1]) * lowered, lowered])
+            found = self._local(start, inputs, sizes, holds, self._objective[:2])
+        return None if isinstance(found, int) else found
 
     def _of_iteration(self, start: State, first: Array, added: Array) -> Plan:
-        holds = len(self._horizon.periods)
         sizes = self._input_sizes(start)
-        inputs = self._descended(start, self._lasting(start, first, sizes), sizes, holds, added)
-        found = self._values(start, inputs[None], holds)
-        if isinstance(found, int):
-            return Plan(inputs.reshape(self._shape), np.inf, np.zeros((holds, len(self._objective.constraints))), False)
-        return self._planned(inputs, found.costs.item(), found.excess[0], added)
+        if (local := self._lasting(start, first / sizes, sizes)) is None:
+            return Plan(
+                first.reshape(self._shape), np.inf, np.zeros((len(added), len(self._objective.constraints))), False
+            )
+        local = self._descended(start, local, sizes, self._objective[:2], added)
+        return self._planned((local.inputs * sizes).clip(self._low, self._high), local.cost, local.excess, added)
+
+
+def _solved(H: Array, f: Array, G: Array, g: Array, low: Array, high: Array, cost: float) -> Array:
+    """Return the x between two bounds that minimises ½ xᵀ H x + fᵀ x under G x + g ≤ 0, or violates that least.
+
+    ``cost`` is a typical value, by which the problem is scaled.
+    """
+    curvatures = np.sqrt(H.diagonal().clip(min=_FEASIBLE**2 * abs(H).max() + 1e-300))
+    unit = np.sqrt(cost) or abs(f / curvatures).max() or 1.0
+    scales = unit / curvatures
+    H = H * np.outer(scales, scales) / unit**2 + _FEASIBLE**1.5 * np.eye(len(H))
+    f = f * scales / unit**2
+    upper = np.append(high / scales, -g).clip(max=_UNBOUNDED)
+    lower = np.append(low / scales, np.full(len(G), -np.inf)).clip(min=-_UNBOUNDED)
+    x, _, status, _ = daqp.solve(H, f, G * scales, upper, lower, primal_tol=_FEASIBLE / 100)
+    if status < 0:  # with one more unknown, the violation
+        bounds = np.insert(upper, len(x), _UNBOUNDED), np.insert(lower, len(x), 0)
+        softened = np.column_stack([G * scales, -np.ones(len(G))])
+        x = daqp.solve(linalg.block_diag(H, _SOFT), np.append(f, _SOFT), softened, *bounds)[0][:-1]
+    return (x * scales).clip(low, high)
+
+
+def _convex(H: Array) -> Array:
+    """Return a symmetric matrix with its negative curvatures turned round."""
+    values, vectors = np.linalg.eigh(H)
+    return vectors * abs(values) @ vectors.T
+
+
+def _corrected(correction: Array, hessian: Array, step: Array, change: Array) -> Array:
+    """Return what must be added to a Hessian so that a step explains the ``change`` of the gradient."""
+    missing = change - hessian @ step
+    if change @ step <= 0:
+        return 0 * correction
+    correction = correction * min(abs(step @ missing) / (abs(step @ correction @ step) + 1e-300), 1)
+    left, along = missing - correction @ step, change / (change @ step)
+    return correction + np.outer(left, along) + np.outer(along, left) - (left @ step) * np.outer(along, along)
 
 
 def _quadratic_form(model: Trajectories, tree: Node, period: float) -> Array:

@@ -12,9 +12,9 @@ from femctrl.backends.mesh.assembly.regions import PointRegion, Region, RegionLa
 from femctrl.base.types import Array
 from femctrl.expressions.program import Program, program, values_of
 from femctrl.expressions.separation import Product, separated
-from femctrl.expressions.tree import ONE, ZERO, Node, constant, leaves, substitute, total, variable
+from femctrl.expressions.tree import ONE, ZERO, Node, leaves, substitute, total, variable
 from femctrl.model.domain import BOUNDARY, CELLS
-from femctrl.system.field import greatest, leading
+from femctrl.system.field import CANDIDATES, greatest
 
 _MOST_KEPT = 256  # programs, regions and vectors on one mesh; a law may ask for a new tree or point at every call
 _MOST_MATRICES = 24
@@ -234,16 +234,57 @@ class Evaluation:
         return values[:, None]
 
     def _largest(self, leaf: Node) -> Array:
+        """Search the cells or the facets whose quadrature points have the greatest values, for all states at once."""
         tree, _, *scalars = leaf.args
-        known = self(None, scalars) if scalars else []
-        regions = [BOUNDARY] if str(leaf.data).startswith("@on:") else [CELLS, BOUNDARY]
-        ranked = [(self._regions[name], self(name, [tree])[0]) for name in regions]
-        found = np.empty((len(self._states), 1))
-        for row, y in enumerate(self._states):
-            changes = {each: constant(values[row, 0]) for each, values in zip(scalars, known, strict=True)}
-            own = [(region, values[row]) for region, values in ranked]
-            found[row] = largest(self._regions.layout, substitute(tree, changes), leaf.data, y, own)
-        return found
+        layout = self._regions.layout
+        shape = layout.shape
+        is_on_boundary = str(leaf.data).startswith("@on:")
+        rows, cells, facets = self._candidates(leaf, [BOUNDARY] if is_on_boundary else [CELLS, BOUNDARY])
+        origins, sides = np.zeros((len(cells), shape.dimension)), np.eye(shape.dimension)[None]
+        if is_on_boundary:
+            origins, sides = (each[facets] for each in shape.facet_maps)
+        names = {each: variable(f"@{k}") for k, each in enumerate(scalars)}
+        known = {
+            names[each].data: own[rows]
+            for each, own in zip(scalars, self(None, scalars) if scalars else [], strict=True)
+        }
+        plain = substitute(tree, names)
+
+        def at(points: Array) -> Array:
+            local = origins[:, None] + points @ sides
+            local += 1e-10 * (shape.corners.mean(axis=0) - local)  # a coefficient may jump at a facet
+            region = layout.points_in(cells.repeat(points.shape[1]), local.reshape(-1, shape.dimension))
+            owners = rows.repeat(points.shape[1])
+            read = {
+                name: (
+                    region.fixed[name] if name in region.fixed else region.read_own(name, self._states, owners)
+                ).reshape(len(cells), -1)
+                for name in plain.free - known.keys()
+            }
+            return values_of([plain], read | known)[plain]
+
+        found = np.full(len(self._states), -np.inf)
+        np.maximum.at(found, rows, greatest(at, len(cells), sides.shape[1], shape.is_simplex)[0])
+        return found[:, None]
+
+    def _candidates(self, leaf: Node, regions: list[str]) -> tuple[Array, Array, Array]:
+        """Return the state, the cell and the facet of each place that could hold the greatest value."""
+        layout = self._regions.layout
+        found = []
+        for name in regions:
+            region = self._regions[name]
+            cells = layout.facets.cells if name == BOUNDARY else np.arange(self._regions.cells.space.elements)
+            values = self(name, leaf.args[:1])[0].reshape(len(self._states), len(cells), -1)
+            tops = values.max(axis=2)
+            if leaf.data:
+                tops[:, ~(region.fixed[leaf.data] > 0).reshape(len(cells), -1).any(axis=1)] = -np.inf
+            places = np.argpartition(tops, -min(CANDIDATES, len(cells)), axis=1)[:, -CANDIDATES:]
+            rows = np.arange(len(tops))[:, None]
+            own = tops[rows, places]
+            is_out = (own + np.ptp(values[rows, places], axis=2) < own.max(axis=1, keepdims=True)) | (own == -np.inf)
+            states, places = np.nonzero(~is_out)[0], places[~is_out]
+            found.append([states, cells[places], layout.facets.numbers[places] if len(regions) == 1 else 0 * places])
+        return tuple(np.unique(np.hstack(found), axis=1))
 
     def _variable(self, block: Any, name: str, known: dict[Hashable, object]) -> Array:
         if name == "t":
@@ -262,46 +303,3 @@ class Evaluation:
 def scalar_values(values: Evaluation, trees: Sequence[Node]) -> Array:
     """Return a row for each state, with the value of each tree."""
     return np.concatenate(values(None, trees), axis=1)
-
-
-def largest(
-    layout: RegionLayout, tree: Node, indicator: str | None, y: Array, ranked: Sequence[tuple[Region, Array]]
-) -> float:
-    """Return it where an indicator is 1. ``ranked`` has the tree's values on some regions, to choose cells by."""
-    shape = layout.shape
-    masked = [
-        np.where(region.fixed[indicator] > 0, values, -np.inf) if indicator else values for region, values in ranked
-    ]
-    if str(indicator).startswith("@on:"):
-        facets = _best(masked[0].reshape(len(layout.facets.cells), -1).max(axis=1))
-        cells = layout.facets.cells[facets]
-        origins, sides = (each[layout.facets.numbers[facets]] for each in shape.facet_maps)
-    else:
-        cells = np.unique(
-            np.concatenate([_best_cells(each[0].cells, own) for each, own in zip(ranked, masked, strict=True)])
-        )
-        origins = np.zeros((len(cells), shape.dimension))
-        sides = np.eye(shape.dimension)[None]
-
-    def at(points: Array) -> Array:
-        local = origins[:, None] + points @ sides
-        local += 1e-10 * (shape.corners.mean(axis=0) - local)  # a coefficient may jump at a facet
-        region = layout.points_in(cells.repeat(points.shape[1]), local.reshape(-1, shape.dimension))
-        read = {name: region.operator(name) @ y for name in tree.free if name not in region.fixed}
-        return np.broadcast_to(
-            values_of([tree], {**read, **{name: region.fixed[name] for name in tree.free - read.keys()}})[tree],
-            region.cells.shape,
-        ).reshape(len(cells), -1)
-
-    return float(greatest(at, len(cells), sides.shape[1], shape.is_simplex)[0].max())
-
-
-def _best(values: Array) -> Array:
-    places = leading(values)
-    return places[values[places] != -np.inf]
-
-
-def _best_cells(cells: Array, values: Array) -> Array:
-    """Return those with the greatest values, from the cell of each value."""
-    firsts = np.flatnonzero(np.diff(cells, prepend=-1))
-    return cells[firsts[_best(np.maximum.reduceat(values, firsts))]]

@@ -4,7 +4,7 @@ from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from functools import cache
-from typing import NamedTuple, Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -16,12 +16,8 @@ from femctrl.backends.mesh.elements.tree import Facets
 from femctrl.base.types import Array
 from femctrl.system.pencil import with_rows_scaled
 
-
-class Tables(NamedTuple):
-    """For each point, the ``dofs`` of its cell. ``shapes`` has their values and slopes, by kind, point and function."""
-
-    dofs: Array
-    shapes: Array
+#: From a space and a kind of reading, to each point's ``dofs`` and its shape functions' values or slopes
+Tables: TypeAlias = Callable[[MeshSpace | None, int], tuple[Array, Array]]
 
 
 class PointRegion:
@@ -35,7 +31,7 @@ class PointRegion:
         readings: Readings,
         size: int,
         cells: Array,
-        tables: Callable[[MeshSpace | None], Tables],
+        tables: Tables,
         fixed: Mapping[str, Array],
     ) -> None:
         self._readings = readings
@@ -54,10 +50,11 @@ class PointRegion:
     ) -> "PointRegion":
         """Return the points with these reference coordinates (rows)."""
 
+        slopes = cache(lambda own: own.slopes(cells, local))
+
         @cache
-        def tables(own: MeshSpace) -> Tables:
-            shapes = np.concatenate([own.polynomials.values(local)[None], own.slopes(cells, local)])
-            return Tables(own.connectivity[cells], shapes)
+        def tables(own: MeshSpace, kind: int) -> tuple[Array, Array]:
+            return own.connectivity[cells], slopes(own)[kind - 1] if kind else own.polynomials.values(local)
 
         return cls(readings, size, cells, tables, FixedValues(space, cells, local[:, None], data))
 
@@ -75,8 +72,7 @@ class PointRegion:
         """Return the matrix from y to this reading at each point."""
         if name not in self._operators:
             first, kind, space = self._readings[name]
-            dofs, shapes = self._tables(space)
-            table = shapes[kind]
+            dofs, table = self._tables(space, kind)
             if not kind:  # most functions vanish on a facet, but for rounding
                 table = table * (abs(table) > 1e-10)
             self._operators[name] = self._applying(table, dofs + first)
@@ -85,8 +81,8 @@ class PointRegion:
     def normal_slope(self, name: str, normals: Array) -> sparse.csr_array:
         """Return the matrix from y to a field's gradient along these normals, which have a row for each axis."""
         first, _, space = self._readings[name]
-        dofs, shapes = self._tables(space)
-        return self._applying(np.einsum("ip,ipn->pn", normals, shapes[1:]), dofs + first)
+        table = sum(along[:, None] * self._tables(space, kind)[1] for kind, along in enumerate(normals, 1))
+        return self._applying(table, self._tables(space, 1)[0] + first)
 
     def _applying(self, table: Array, places: Array) -> sparse.csr_array:
         """Return the matrix that applies each row of a table to the entries of y at these places."""
@@ -102,6 +98,12 @@ class PointRegion:
 
     def read(self, name: str, states: Array, known: dict[tuple[int, bool], Array]) -> Array:
         return (self.operator(name) @ states.T).T
+
+    def read_own(self, name: str, states: Array, owners: Array) -> Array:
+        """Return a reading at each point, in the one state that owns it."""
+        first, kind, space = self._readings[name]
+        dofs, table = self._tables(space, kind)
+        return np.einsum("pn,pn->p", table, states[owners[:, None], first + dofs])
 
     @property
     def blocks(self) -> list["PointRegion"]:
