@@ -9,7 +9,7 @@ from skfem.models import laplace, mass, unit_load
 
 import femctrl as fc
 
-FILE = Path(__file__).with_name("sink.msh")
+FILE = Path(__file__).parent / "meshes/sink.msh"
 TIMES = 50, 100, 300, 600
 AMBIENT, SET_POINT, BASE = 293.15, 353.15, 0.0016
 RADIATION = 0.8 * 5.670374e-8

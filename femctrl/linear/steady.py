@@ -22,6 +22,7 @@ _ITERATIONS = 60
 _CONVERGED = 1e-9  # the relative size of Newton's last correction
 _LONGER = 1e-3  # the ratio of a time scale to a pseudo-step that is long beside it
 _LAST_DIGITS = 1e-14
+_KEEPS_FACTORS = 1e-2  # a contraction at which the last Jacobian serves again
 _MARGIN = 10.0  # on an estimate of rounding
 _NOISY = 1e-3  # the relative rounding above which a solution is only that of a singular matrix
 _AT_REST = 1e-2  # of what its neighbours could drive, below which a field is at rest
@@ -51,8 +52,9 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
     peaks = marks = guess.sizes()
     shift = _LONGER / duration
     with np.errstate(all="ignore"):
+        correction = None
         for _ in range(_ITERATIONS):
-            correction = newton_step(problem, state, shift)
+            correction = correction or newton_step(problem, state, shift)
             change = correction(state.y)
             sizes = np.maximum(state.sizes(state.y + change), state.sizes())
             peaks = np.maximum(peaks, sizes)
@@ -62,7 +64,7 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
             if not excess > 1:
                 creeps = state.sizes(correction(state.y + change) - change) < state.sizes(change) / _MARGIN
                 if (creeps & (state.sizes(change) > noise + _LAST_DIGITS * peaks)).any():  # a very slow mode
-                    shift *= _LONGER
+                    shift, correction = shift * _LONGER, None
                     continue
                 is_sound = excess <= 1 and (noise <= _NOISY * peaks).any()
                 return _without_noise(state._replace(y=state.y + change), noise) if is_sound else None
@@ -74,6 +76,8 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
                     break
             else:
                 return state if excess * _CONVERGED < _LONGER**2 else None  # as near as a kink allows
+            if after > _KEEPS_FACTORS * before:
+                correction = None
             if share == 1 and after > before / 2:
                 shift *= _LONGER
             moved = state._replace(y=state.y + share * change)

@@ -132,11 +132,12 @@ class ReducedSimulation(Simulation):
         self._telling = np.concatenate([[0, horizon], narrow.mean(axis=1), self._breaks.after, self._breaks.before])
         self._telling = np.unique(self._telling.clip(0, horizon))
         shared = study.settled if (study := SHARED.get()) else None
-        known = meshes.alike(shared.get(Trajectories), self.equations) if shared else None
+        earlier = shared.get(Trajectories) if shared else None
+        known = meshes.alike(earlier.model.system, self.equations) if earlier else None
         first = opening.adaptivity.carry(opening.data, opening.adaptivity.system)
         first = meshes.transfer(opening.data, known) if known else first
-        if known:
-            tried = self._examine(first, None).value._replace(error=0.0)
+        if earlier and known:
+            tried = self._examine(first, None).value._replace(error=earlier.error, at_a_point=earlier.at_a_point)
         else:
 
             def carried(system: System, _: State) -> State:
@@ -147,7 +148,7 @@ class ReducedSimulation(Simulation):
         if not (tried.model.is_accurate and tried.error < 1):
             return False
         if shared is not None:
-            shared[Trajectories] = tried.model.system
+            shared[Trajectories] = tried
         self._model = model = tried.model
         self._error = tried.error
         if tried.at_a_point:
@@ -188,9 +189,11 @@ class ReducedSimulation(Simulation):
         in_mean, at_a_point, place = _change_of_fields(tried, before)
         change = max(_change_of_readings(tried, before, self._watched), in_mean)
         share = 1 / _BETWEEN_MESHES
-        if is_whole := data.system.space.degree == before.data.system.space.degree:
+        is_whole = data.system.space.degree == before.data.system.space.degree
+        if is_whole or share * change > tolerance:
             needs = needs._replace(errors=self._meshes.errors(needs))
             tried = tried._replace(roughness=float(np.linalg.norm(needs.errors)))
+        if is_whole:
             fall = (tried.roughness / before.roughness) ** _BY_ROUGHNESS if before.roughness else 1.0
             is_whole = fall < 0.5
             share = max(fall / (1 - fall), _LEAST_LEFT) if is_whole else share

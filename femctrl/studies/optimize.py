@@ -24,6 +24,7 @@ from femctrl.expressions.tree import ONE, ZERO, Node, substitute
 from femctrl.io.export import to_json
 from femctrl.simulation.recorder import Trace
 from femctrl.studies.result import Result
+from femctrl.system.backend import sharing_work
 from femctrl.system.measurement import Measurement
 
 if TYPE_CHECKING:
@@ -166,7 +167,7 @@ def optimize(
     objective = Objective.of(equations, cost, final_cost, constraints, limit)
     search = _Search(case, loop, objective, ends, period)
     try:
-        with reporting(progress, "optimize") as advance:
+        with reporting(progress, "optimize") as advance, sharing_work(keeps_mesh=True):  # it serves any input
             return search.solved(advance)
     except KeyboardInterrupt as stop:
         if search.latest is not None:

@@ -186,13 +186,13 @@ class Backend(Protocol):
 class Shared(NamedTuple):
     """What the trials of a study have in common. ``assembled`` has a back end's matrices and factors, by mesh.
 
-    ``models`` has the latest small models. ``settled`` has the system on which the first trial has settled, by what it
-    has found; or is None if each finds its own.
+    ``models`` has the latest small models. ``settled`` has what the first trial has found on the mesh that it settled
+    on, by its kind; or is None if each finds its own.
     """
 
     assembled: dict[Hashable, Any]
     models: deque[Any]
-    settled: dict[object, System] | None
+    settled: dict[type, Any] | None
 
 
 SHARED_MESHES = 6  # whose matrices and models a study keeps
