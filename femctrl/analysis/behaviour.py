@@ -44,13 +44,11 @@ def assess(record: Record, outcome: str, tolerance: float, loop: ClosedLoopAnaly
 
 def _assessed(record: Record, outcome: str, tolerance: float, loop: ClosedLoopAnalysis | None) -> Assessment:
     t = record.history["t"][-1]
-    V = record.history["V"]
+    change = trend.change_in_words(record.history, list(loop.equations.outputs if loop else ()), 4)
     if outcome == "blow_up":
-        return Assessment("grows", f"The run blew up at t = {t:.6g}; V went from {V[0]:.4g} to {V[-1]:.4g}.")
+        return Assessment("grows", f"The run blew up at t = {t:.6g}; {change}.")
     if outcome == "stopped":
-        return Assessment(
-            "undecided", f"An event stopped the run at t = {t:.6g}; V went from {V[0]:.4g} to {V[-1]:.4g}."
-        )
+        return Assessment("undecided", f"An event stopped the run at t = {t:.6g}; {change}.")
     if outcome != "completed" or not t:
         return Assessment("undecided", f"The run ended early, at t = {t:.6g}; one that reaches its end would tell.")
     with probing():
@@ -74,6 +72,7 @@ class _Judge:
         self._t = float(record.history["t"][-1])
         self._named = record.named
         self._inputs = record.totals.inputs
+        self._outputs = list(loop.equations.outputs if loop else ())
         self._signals = [*self._named, *self._inputs, record.main_size, "V", "ux"]
         self._is_forced = loop is None or loop.is_noisy
         self._nearby = LocalAnalysis(record, tolerance, loop) if loop and not loop.is_noisy else None
@@ -87,8 +86,13 @@ class _Judge:
 
     @property
     def _change(self) -> str:
-        V = self._history["V"]
-        return f"V went from {V[0]:.4g} to {V[-1]:.4g}"
+        """How V has changed; or for a plant with outputs, how they have, since V in kelvin says nothing."""
+        return trend.change_in_words(self._history, self._outputs, 4)
+
+    @property
+    def _and_V(self) -> str:
+        """The same, as the start of a clause on V."""
+        return f"{self._change}, and {'V ' * bool(self._outputs)}"
 
     def _by_spectrum(self, local: LocalModel) -> Assessment:
         history = self._history
@@ -135,7 +139,7 @@ class _Judge:
     def _rises_for_now(self, local: LocalModel) -> Assessment:
         return Assessment(
             "undecided",
-            f"{self._change} and is rising, although the slowest mode found decays like exp({local.rate()} t). "
+            f"{self._and_V}is rising, although the slowest mode found decays like exp({local.rate()} t). "
             f"Such a rise should pass. Run on to t = {self._t + max(-10 / local.leading.real, self._t):.3g}.",
         )
 
@@ -160,9 +164,13 @@ class _Judge:
         t = self._history["t"]
         is_left = self._history["V"] > self._noise
         if is_left[-1]:
-            return Assessment("decays", f"{self._change}, and it reaches zero in a finite time, after the run's end.")
+            return Assessment(
+                "decays", f"{self._change}, and the state reaches zero in a finite time, after the run's end."
+            )
         when = t[np.flatnonzero(is_left).max(initial=-1) + 1]
-        return Assessment("decays", f"{self._change}: it reaches zero, to within the run's error, at t = {when:.3g}.")
+        return Assessment(
+            "decays", f"{self._change}: the state reaches zero, to within the run's error, at t = {when:.3g}."
+        )
 
     def _by_history(self) -> Assessment:
         history = self._history
@@ -188,14 +196,14 @@ class _Judge:
         loop = self._loop
         is_gone = history["V"][-1] <= min(self._noise, _GONE * history["V"].max())
         if is_gone and loop and not loop.switch and loop.is_steady(loop.zero(self._t)):
-            return Assessment("decays", f"{self._change}, which is zero to within the run's error.")
+            return Assessment("decays", f"{self._change}, and the state is zero to within the run's error.")
         is_late = history["t"] >= 0.75 * self._t
 
         def shown(name: str) -> str:
             error = np.ptp(history[name][is_late]) + self._tolerance * abs(history[name][-1])
             return _with_error(name, history[name][-1], error)
 
-        values = ", ".join(map(shown, (*self._named, *self._inputs[:6], "V")))
+        values = ", ".join(map(shown, (*self._named, *self._inputs[:6], *["V"] * (not self._outputs))))
         return Assessment("settles", f"It has come to rest with {values}.")
 
     def _falls(self, nearby: LocalAnalysis, is_idle: bool) -> Assessment | None:
@@ -228,7 +236,7 @@ class _Judge:
     def _passes(self) -> Assessment:
         return Assessment(
             "undecided",
-            f"{self._change} and is rising, but the loop's eigenvalues cannot be found. That is "
+            f"{self._and_V}is rising, but the loop's eigenvalues cannot be found. That is "
             f"so under strong convection, where growth may pass. Run on to t = {4 * self._t:.3g} or later.",
         )
 
@@ -263,11 +271,12 @@ class _Judge:
         """The spectrum's rate holds in the long run, which the run itself may not have reached."""
         fitted = decay_rate(self._history) or 0.0
         pace = ""
+        subject = "V " * bool(self._outputs)
         if local:
             when = "in the long run " if abs(fitted + 2 * local.leading.real) > 0.1 * -local.leading.real else ""
-            pace = f", and {when}falls like exp({local.rate(2)} t)"
+            pace = f", and {when}{subject}falls like exp({local.rate(2)} t)"
         elif fitted and is_exponential(self._history):
-            pace = f", and falls like exp({-fitted:.4g} t)"
+            pace = f", and {subject}falls like exp({-fitted:.4g} t)"
         return Assessment("decays", f"{self._change}{pace}.")
 
     def _may_level_off(self) -> bool:
@@ -279,7 +288,7 @@ class _Judge:
     def _leaves(self, local: LocalModel) -> Assessment:
         """It grows with an unstable mode."""
         later = " Nonlinear terms weaken that at larger sizes, so a longer run may level off." * self._may_level_off()
-        return Assessment("grows", f"{self._change}, and grows like exp({local.rate(2)} t).{later}")
+        return Assessment("grows", f"{self._and_V}grows like exp({local.rate(2)} t).{later}")
 
     def _grows(self) -> Assessment:
         """It rises, and no eigenvalue says how."""
@@ -290,7 +299,7 @@ class _Judge:
     def _still_rising(self) -> Assessment:
         return Assessment(
             "undecided",
-            f"{self._change} and is still rising, but the equations may bound it at a larger size. "
+            f"{self._and_V}is still rising, but the equations may bound it at a larger size. "
             f"Run on to t = {4 * self._t:.3g} or later, to see whether it levels off.",
         )
 
@@ -304,8 +313,7 @@ class _Judge:
             noise = _ROUNDING * np.nanmax(abs(self._history[name])) * (name != "V")
             return _with_error(name, value, max(error, noise, local.slip * abs(value)))
 
-        outputs = list(local.spectrum.steady.system.equations.outputs)
-        return ", ".join(map(shown, (*outputs[:6], *self._inputs[:6], "V")))
+        return ", ".join(map(shown, (*self._outputs[:6], *self._inputs[:6], *["V"] * (not self._outputs))))
 
     def _oscillates(self) -> Assessment | None:
         # A column that is only the noise of u has no size of its own.
@@ -339,9 +347,6 @@ class _Judge:
             advice = f"{later}."
         if self._loop is None:
             advice = "Its plant and controller were Python objects, and the history alone cannot tell."
-        if self._loop and V[-1] > V[0] / 2 and (outputs := list(self._loop.equations.outputs)[:3]):
-            changes = (
-                f"{name} went from {self._history[name][0]:.4g} to {self._history[name][-1]:.4g}" for name in outputs
-            )
-            return Assessment("undecided", f"{', '.join(changes)}, and the loop has not come to rest. {later}.")
+        if self._outputs:
+            return Assessment("undecided", f"{self._change}, and the loop has not come to rest. {later}.")
         return Assessment("undecided", f"{self._change}, {doubt}. {advice}")

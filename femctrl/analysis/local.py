@@ -133,7 +133,7 @@ class LocalAnalysis:
                 return None
             # Newton's method keeps only amounts that are linear in the state.
             is_linear = all(field.has_constant_mass for field in loop.equations.traits)
-            slip = 0.0 if kind == "conserved" and is_linear else self._distance(rest) ** 2
+            slip = 0.0 if kind == "conserved" and is_linear else self._distance(rest)
             is_origin = self._holds_nothing(rest)
         return LocalModel(found, int(found.is_zero.argmin()), self._miss(rest), slip, is_origin)
 

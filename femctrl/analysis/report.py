@@ -166,7 +166,7 @@ def summarised(record: Record, equations: WeakEquations, settings: Settings, exa
     """The summary's keys that follow from the record."""
     history = record.history
     totals = record.totals
-    said = verdict.verdict(record)
+    said = verdict.verdict(record, list(equations.outputs))
     balance = float(abs(history["balance"]).max() / (history["V"].max() or 1))
     return {
         "outcome": said.outcome,

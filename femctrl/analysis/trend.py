@@ -105,12 +105,12 @@ def growth_in_words(history: Mapping[str, Array]) -> str:
     if abs(from_linear) < min(_SAME_PACE, abs(from_exponential)):
         return _linear_rise(np.sqrt(2) * rises[1] / quarter)
     if abs(from_exponential) < _SAME_PACE:
-        return f"grows like exp({2 * log_rises[1] / quarter:.3g} t)"
+        return f"V grows like exp({2 * log_rises[1] / quarter:.3g} t)"
     if from_exponential < 0:
         return "the state rises faster than linearly, but not exponentially"
     # An exponential that only now rises above what was there before gains pace too.
     has_left_its_start = sizes[1] > 2 * sizes[0]
-    return "grows faster than exponentially" if has_left_its_start else "its rate of growth is still rising"
+    return "V grows faster than exponentially" if has_left_its_start else "its rate of growth is still rising"
 
 
 def _linear_rise(pace: float) -> str:
@@ -155,3 +155,11 @@ def swing(history: Mapping[str, Array], scales: Mapping[str, float], tolerance: 
             repeats = bool(is_regular and changes.std() < _SAME_SHAPE * signal.std())
             return Swing(name, float(rows.min()), float(rows.max()), period if is_regular else None, repeats)
     return None
+
+
+def change_in_words(history: Mapping[str, Array], names: Sequence[str], digits: int) -> str:
+    """Say how the first few of these columns have changed, or V if there are none."""
+    shown = {name: history[name] for name in names[:3] or ["V"]}
+    return ", ".join(
+        f"{name} went from {column[0]:.{digits}g} to {column[-1]:.{digits}g}" for name, column in shown.items()
+    )

@@ -1,10 +1,11 @@
 """How a run ended, in words: what happened, on what evidence, and what to try."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from femctrl.analysis.trend import change_in_words
 from femctrl.base import checks
 from femctrl.simulation.record import Record
 from femctrl.timestep.protocols import Kind
@@ -19,12 +20,12 @@ class Verdict(NamedTuple):
     growth: str | None = None
 
 
-def verdict(record: Record) -> Verdict:
+def verdict(record: Record, outputs: Sequence[str]) -> Verdict:
+    """Return that of a run. One that has reached its end tells of these outputs, or else of V."""
     if record.ended:
         return _WORDS[record.ended.kind](record, record.ended.t, **record.ended.facts)
-    t = record.history["t"]
-    V = record.history["V"]
-    return Verdict("completed", f"The run reached t = {t[-1]:.6g}, and V went from {V[0]:.6g} to {V[-1]:.6g}.")
+    change = change_in_words(record.history, outputs, 6)
+    return Verdict("completed", f"The run reached t = {record.history['t'][-1]:.6g}, and {change}.")
 
 
 def _size(record: Record, name: str) -> str:

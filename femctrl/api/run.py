@@ -1,12 +1,11 @@
 """The result of a simulation."""
 
-from itertools import zip_longest
 from typing import TYPE_CHECKING
 
-from femctrl.expressions.function import PYTHON_OBJECT, probing
-from femctrl.expressions.tree import ZERO
+from femctrl.expressions.function import PYTHON_OBJECT
 from femctrl.simulation.schedule import checked_end
 from femctrl.system.field import Field
+from femctrl.system.measurement import fluxes_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,23 +82,7 @@ class Run(Report):
         loop = self._last_loop
         if loop is None or not frame.fields.keys() >= {*loop.equations.names.fields}:
             return {}
-        fields = [each for each in loop.equations.fields if each.diffuses and len(each.fluxes) > 1]
-        vectors = {
-            f"flux_{field.name}": [
-                sheet - flux for flux, sheet in zip_longest(field.fluxes, field.sheets, fillvalue=ZERO)
-            ]
-            for field in fields
-            if field.name in frame.fields and f"flux_{field.name}" not in frame.fields
-        }
-        solids = [
-            each for each in fields if each.is_wave and each.name.endswith("]") and each.name[:-3] in frame.fields
-        ]
-        vectors |= {f"stress_{each.name[:-3]}_{each.axes[int(each.name[-2])]}": list(each.fluxes) for each in solids}
-        if not vectors:
-            return {}
-        system, t, y = loop.meshes.restore(loop.equations, frame, self.record.row(frame.t), 0.0)
-        with probing():
-            return {name: [system.interpolant(tree, t, y) for tree in trees] for name, trees in vectors.items()}
+        return fluxes_of(loop.meshes.restore(loop.equations, frame, self.record.row(frame.t), 0.0))
 
     @property
     def alpha(self) -> Function | None:

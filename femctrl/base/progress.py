@@ -4,6 +4,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import ParamSpec, TypeAlias, TypeVar, cast
 
 #: True for a bar, or a function of the work done and a guess at its total
@@ -13,6 +14,10 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 _TICK = 0.5  # seconds
+#: Whom the refinement of a mesh tells of its progress, in a study that has no other steps
+ON_REFINEMENT: ContextVar[Callable[[float, float], None]] = ContextVar(
+    "on_refinement", default=lambda done, total: None
+)
 
 
 @contextlib.contextmanager
@@ -49,3 +54,14 @@ def with_a_bar(study: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
             return study(*args, **options)
 
     return shown
+
+
+@contextlib.contextmanager
+def reporting_refinement(progress: Progress, label: str) -> Iterator[None]:
+    """Report each finer mesh of the work inside, as one more of a few."""
+    with reporting(progress, label) as advance:
+        token = ON_REFINEMENT.set(advance)
+        try:
+            yield
+        finally:
+            ON_REFINEMENT.reset(token)

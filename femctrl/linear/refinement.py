@@ -5,6 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from femctrl.base.progress import ON_REFINEMENT
 from femctrl.base.types import Array
 from femctrl.system.backend import Meshes, Needs
 from femctrl.system.system import State, System
@@ -51,6 +52,7 @@ def settled(
     found = examine(first, None)
     is_uniform = False
     for level in range(_MOST_LEVELS):
+        ON_REFINEMENT.get()(level + 1, level + 2)
         state = found.needs.steady
         if found.excess <= 1 and (is_uniform or found.is_whole):
             break

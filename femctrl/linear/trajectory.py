@@ -32,7 +32,8 @@ TERMS = 6  # of the polynomial that stands for a function of t
 GAUSS_SHARES, GAUSS_WEIGHTS = (np.polynomial.legendre.leggauss(3) + np.array([[1], [0]])) / 2
 _FORGOTTEN = 10.0  # rates times the time until a state is read, beyond which a mode has died out
 _OF_SOLVES = 1e-2  # of the model's accuracy, that an iterative solve may leave
-_MOST_ORDER = 300
+_ROUNDING = 1e-10  # of a load, below which a part of it is none
+MOST_ORDER = 300
 _PROBES = 257  # times at which the functions of t are told apart
 _LIFTED = 2**22  # values of y that are held at once
 
@@ -62,7 +63,8 @@ def _forcing(zero: State, signals: Sequence[Node], times: Array) -> Array:
     chosen = linalg.qr((factors / sizes).T, mode="r", pivoting=True)[1][: factors.shape[1]]
     states = np.zeros((len(chosen), len(zero.y)))
     loads = zero.system.residual(times[chosen], states, states)
-    return np.linalg.pinv(factors[chosen] / sizes, rcond=1e-10) @ loads / sizes[:, None]
+    parts = np.linalg.pinv(factors[chosen] / sizes, rcond=_ROUNDING) @ loads
+    return np.where(abs(parts) > _ROUNDING * abs(parts).max(axis=0), parts, 0) / sizes[:, None]
 
 
 class Trajectories:
@@ -82,7 +84,14 @@ class Trajectories:
     """
 
     def __init__(
-        self, data: State, meshes: Meshes, signals: Sequence[Node], times: Array, soonest: float, accuracy: float
+        self,
+        data: State,
+        meshes: Meshes,
+        signals: Sequence[Node],
+        times: Array,
+        soonest: float,
+        accuracy: float,
+        most_order: int = MOST_ORDER,
     ) -> None:
         self.system = system = data.system
         self._meshes = meshes
@@ -100,7 +109,7 @@ class Trajectories:
             loop, shift=shift, further=np.vstack([inputs, forcing, *jumps]), accuracy=_OF_SOLVES * accuracy
         )
         assess = partial(self._miss, steps, span, soonest, accuracy)
-        self.is_accurate = projection.refine(assess, _MOST_ORDER, may_deepen=True)
+        self.is_accurate = projection.refine(assess, most_order, may_deepen=True)
 
         (A, B, C, D), impulse, self._coordinates = in_time(projection.lifting(projection.model()), shift)
         order = len(A)

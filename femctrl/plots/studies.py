@@ -168,20 +168,20 @@ def mode_on_mesh(ax: Axes, real_parts: Mapping[str, Field], is_complex: bool) ->
     ax.set_title(title, fontsize="medium")
 
 
-def steady_fields(fields: Mapping[str, Field], axes: Panels) -> Panels:
-    """Each field on axes of its own."""
-    axes = axes_for(axes, len(fields), 4.8, 3.4)
-    for ax, (name, field) in zip(np.ravel(axes), fields.items(), strict=True):
+def single_fields(panels: Sequence[tuple[Mapping[str, Field], str, str]], axes: Panels) -> Panels:
+    """Draw a field on each of the axes. A panel has some fields, the name of the one to draw, and its caption."""
+    axes = axes_for(axes, len(panels), 4.8, 3.4)
+    for ax, (fields, name, caption) in zip(np.ravel(axes), panels, strict=True):
+        field = fields[name]
+        magnified = magnification(name, [fields])
         if field.space.dimension == 1:
             ends = field.space.vertices[:, 0]
             x = np.linspace(ends[:-1], ends[1:], 25, axis=1).ravel()
             ax.plot(x, field(x).T)
             tidy(ax, "$x$", symbol(name))
-            continue
-        magnified = magnification(name, [fields])
-        if image := draw_field(ax, field, None, magnified):
+        elif image := draw_field(ax, field, None, magnified):
             ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.04, 1)))
-        ax.set_title(f"{field_label(name, field, magnified)} at rest{slice_label(field.space)}", fontsize="medium")
+        ax.set_title(f"{field_label(name, field, magnified)} {caption}{slice_label(field.space)}", fontsize="medium")
     return axes
 
 

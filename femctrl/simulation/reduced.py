@@ -1,7 +1,7 @@
 """A run of a linear plant on its small model.
 
-The mesh is adapted once, for the responses to the data and to each input. From stop to stop the model is advanced by a
-matrix exponential, and the frames are lifted back to the mesh. The law may be anything that is sampled or linear.
+From stop to stop the model is advanced by a matrix exponential, and the frames are lifted back to the mesh.
+ The law may be anything that is sampled or linear.
 """
 
 from collections.abc import Mapping, Sequence
@@ -9,36 +9,32 @@ from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from femctrl.base.types import Array, Entries
 from femctrl.expressions.tree import Node, variable
-from femctrl.linear import steady
-from femctrl.linear.refinement import Finding, needs_of, settled
-from femctrl.linear.trajectory import GAUSS_SHARES, GAUSS_WEIGHTS, TERMS, Trajectories, signal_values, signals_of
+from femctrl.linear.trajectory import (
+    GAUSS_SHARES,
+    GAUSS_WEIGHTS,
+    TERMS,
+    Trajectories,
+    signal_values,
+    signals_of,
+)
 from femctrl.model.equations import WeakEquations
 from femctrl.simulation.blowup import first_threshold
 from femctrl.simulation.record import Record
 from femctrl.simulation.recorder import STRAIGHT, Recorder, Trace
+from femctrl.simulation.reduction import OF_MODEL, TRIED, Reducer
 from femctrl.simulation.schedule import Breaks, Forecast
 from femctrl.simulation.simulation import STEPS_PER_INPUT, Simulation
-from femctrl.system.backend import SHARED, InitialData
+from femctrl.system.backend import InitialData
 from femctrl.system.field import Frame, variation
 from femctrl.system.measurement import Measurement, measurement
-from femctrl.system.system import State, System
 from femctrl.timestep.protocols import Ended
 
-_OF_MODEL = 0.1  # of the tolerance, that the model's own error may take
-_BETWEEN_MESHES = 1.5  # tolerances; even beside a corner, the finer mesh is off by less than the change
-_BY_ROUGHNESS = 1.5  # an error falls at least like this power of that in the energy's norm
-_LEAST_LEFT = 0.25  # of the change between two meshes, that the finer is taken to be off by
-_MOST_FALL = 10.0  # of the error from one mesh to the next, that is believed
-_TRIED = 24  # times at which two meshes' responses are compared, both evenly and in the logarithm
-_GROWN = 5.0  # the log of the factor by which an unstable response is followed; a law must act sooner
-_FAINT = 1e-2  # of what a reading would show of a field of the same size, below which it is zero
-_DECAYED = 1e-6  # of its peak, below which a response is no longer followed
 _HALVINGS = 12  # of the time between two stops, at most
 _FIRST_ROWS = 64  # in a run, so that no swing lies unseen between two
 _AT_PEAKS = 64  # rows at which the place of a field's peak is sought on the whole mesh
@@ -75,20 +71,6 @@ class _Lazy(Measurement):
         return source[1].value(tree, self.t, source[2]) if source else super()._value(tree)
 
 
-class _Tried(NamedTuple):
-    """One mesh's model and data, and its trial responses: z by trial and time, and the readings there."""
-
-    model: Trajectories
-    data: State
-    times: Array
-    states: Array
-    readings: Array
-    amplitudes: Array
-    error: float = 1.0  # until two meshes have been compared
-    roughness: float = 0.0  # the estimated error in the energy's norm, where it is known
-    at_a_point: Sequence[float] = ()  # the largest estimated relative error of a field, and its place
-
-
 class ReducedSimulation(Simulation):
     """It runs on the model where the loop allows that. Otherwise, and near a blow-up, it runs on the mesh."""
 
@@ -122,37 +104,23 @@ class ReducedSimulation(Simulation):
         settings = self.settings
         self._opening = opening = self._backend.open(self.equations, settings, fields, horizon, first_stop)
         self._level = first_threshold(opening.data, settings.blow_up, horizon)
-        self._features = opening.features
-        self._meshes = meshes = self._backend.meshes(settings)
         self._horizon_of_model = horizon
         self._t = 0.0
-        self._foresee(horizon)
-        narrow = np.concatenate([self._breaks.narrow, opening.adaptivity.forecast((0.0, horizon))])
-        self._soonest = min(first_stop, horizon / _TRIED, np.diff(narrow).min(initial=np.inf))
-        self._telling = np.concatenate([[0, horizon], narrow.mean(axis=1), self._breaks.after, self._breaks.before])
-        self._telling = np.unique(self._telling.clip(0, horizon))
-        shared = study.settled if (study := SHARED.get()) else None
-        earlier = shared.get(Trajectories) if shared else None
-        known = meshes.alike(earlier.model.system, self.equations) if earlier else None
-        first = opening.adaptivity.carry(opening.data, opening.adaptivity.system)
-        first = meshes.transfer(opening.data, known) if known else first
-        if earlier and known:
-            tried = self._examine(first, None).value._replace(error=earlier.error, at_a_point=earlier.at_a_point)
-        else:
-
-            def carried(system: System, _: State) -> State:
-                return meshes.transfer(opening.data, system)
-
-            most_unknowns = min(settings.max_unknowns or 0, meshes.most_unknowns(self.equations, is_quick=False))
-            tried = settled(meshes, first, carried, self._examine, most_unknowns, settings.max_unknowns).value
-        if not (tried.model.is_accurate and tried.error < 1):
+        self._breaks = breaks = Breaks(Forecast(*opening.features.in_t((0.0, horizon))))
+        narrow = np.concatenate([breaks.narrow, opening.adaptivity.forecast((0.0, horizon))])
+        self._soonest = min(first_stop, horizon / TRIED, np.diff(narrow).min(initial=np.inf))
+        self._telling = np.unique(np.r_[0, horizon, narrow.mean(axis=1), breaks.after, breaks.before].clip(0, horizon))
+        reducer = Reducer(
+            self._backend.meshes(settings), settings, self._signals, self._watched, self._telling, self._soonest
+        )
+        if (found := reducer.reduction(opening)) is None:
             return False
-        if shared is not None:
-            shared[Trajectories] = tried
-        self._model = model = tried.model
-        self._error = tried.error
-        if tried.at_a_point:
-            self.recorder.totals.add_cautions({"at_a_point": tried.at_a_point})
+        self._model = model = found.model
+        self._error = found.error
+        if found.at_a_point:
+            self.recorder.totals.add_cautions({"at_a_point": found.at_a_point})
+        if not model.is_accurate and found.error > settings.tolerance:
+            self.recorder.totals.add_cautions({"fast_waves": True})
         self._z = model.start.copy()
         self._segments: list[tuple[float, float, Array]] = []
         self._has_moved = False
@@ -161,45 +129,12 @@ class ReducedSimulation(Simulation):
         self.has_begun = True
         return True
 
-    def _foresee(self, horizon: float) -> None:
-        in_time = self._features.in_t((self._t, horizon))
-        self._breaks = Breaks(Forecast(in_time.breaks, in_time.narrow))
-
     def _keep_first_row(self, model: Trajectories) -> None:
         first = self._first
         if model.system.is_closed:
             z = self._driven(self._z, 0.0, self._soonest * 1e-9)
             self._first = first = first.with_inputs(model.state(0.0, z).inputs)
         self.recorder.open(first, Frame(0.0, first.fields(), self._opening.errors), first.system.layout.unknowns)
-
-    def _examine(self, data: State, before: _Tried | None) -> Finding[_Tried]:
-        """Make one mesh's model, and compare its responses with those on the mesh before."""
-        tolerance = self.settings.tolerance
-        sizes = [(variation(values), abs(values).max()) for values in (each.u for each in data.fields().values())]
-        spread = min((max(own / size, _FAINT**1.5) for own, size in sizes if size), default=1.0)
-        expected = before.error / _MOST_FALL if before and before.error < 1 else 0.0  # on a mesh that will not do
-        accuracy = _OF_MODEL * max(tolerance, expected) * spread
-        model = Trajectories(data, self._meshes, self._signals, self._telling, self._soonest, accuracy)
-        tried = self._trials(model, data, before)
-        picked = tried.states[:, [0, len(tried.times) // 2, -1]]
-        responses = picked.reshape(-1, picked.shape[-1]) @ model.lifting
-        needs = needs_of(data._replace(y=0 * data.y), responses[responses.any(axis=1)][::2])
-        if before is None or not model.is_accurate:
-            return Finding(tried, needs, np.inf if model.is_accurate else 0.0)
-        in_mean, at_a_point, place = _change_of_fields(tried, before)
-        change = max(_change_of_readings(tried, before, self._watched), in_mean)
-        share = 1 / _BETWEEN_MESHES
-        is_whole = data.system.space.degree == before.data.system.space.degree
-        if is_whole or share * change > tolerance:
-            needs = needs._replace(errors=self._meshes.errors(needs))
-            tried = tried._replace(roughness=float(np.linalg.norm(needs.errors)))
-        if is_whole:
-            fall = (tried.roughness / before.roughness) ** _BY_ROUGHNESS if before.roughness else 1.0
-            is_whole = fall < 0.5
-            share = max(fall / (1 - fall), _LEAST_LEFT) if is_whole else share
-        error = max(share * change, expected)
-        tried = tried._replace(at_a_point=[share * at_a_point, *place.tolist()])
-        return Finding(tried._replace(error=error), needs, error / tolerance, is_whole)
 
     @cached_property
     def _watched(self) -> list[Node]:
@@ -209,30 +144,6 @@ class ReducedSimulation(Simulation):
         names += tuple(self.recorder.watcher.trees) if isinstance(self.recorder.watcher, Trace) else ()
         trees = [*(self._readings[name] for name in names), *equations.law.formulas, *equations.taps.values()]
         return list(dict.fromkeys(tree for tree in trees if tree.names - {"t"}))
-
-    def _trials(self, model: Trajectories, data: State, before: _Tried | None) -> _Tried:
-        """Return the response to the data, and the same with a step in each input and each function of t."""
-        growth = model.poles.real.max(initial=0)
-        end = min(self._horizon_of_model, _GROWN / growth if growth > 0 else np.inf)
-        doublings = self._soonest * 2.0 ** np.arange(max(np.log2(end / _TRIED / self._soonest), 0))
-        times = before.times if before else np.concatenate([doublings, end * np.arange(1, _TRIED + 1) / _TRIED])
-        stepped = [*range(model.inputs.start, model.inputs.stop), *model.signals[0]]
-        z = np.vstack([model.start, np.eye(len(model.A))[stepped], *model.taps.values()])
-        states = []
-        for duration in np.diff(times, prepend=0):
-            states.append(z := z @ model.flow(duration))
-        responses = np.stack(states, axis=1)
-        norms = np.linalg.norm(responses[..., : model.order], axis=2).max(axis=1)
-        amplitudes = before.amplitudes if before else np.divide(norms[0] or norms, norms + 1e-300)[:, None, None]
-        if before is None and norms[0]:  # a step counts as much as the data's own variation
-            main = model.lifting[:, model.system.layout.slices[self.equations.names.main]]
-            free = responses[0, [0, -1]] @ main
-            amplitudes = amplitudes * max(variation(free) / (abs(free).max() + 1e-300), _FAINT**1.5)
-        trials = np.concatenate([responses[:1], responses[:1] + (amplitudes * responses)[1:]])
-        trials = trials if norms[0] or len(trials) == 1 else trials[1:]
-        every = trials.reshape(-1, trials.shape[-1])
-        readings = [model.read(tree, np.tile(times, len(trials)), every) for tree in self._watched]
-        return _Tried(model, data, times, trials, np.reshape(readings, (-1, *trials.shape[:2])), amplitudes)
 
     # Advancing
 
@@ -282,7 +193,7 @@ class ReducedSimulation(Simulation):
             if not np.isfinite(values).all():
                 raise Ended("bad_input", start, v=np.nan, name="a function of t")
             misses = abs(to_between @ values[:, :TERMS] - values[:, TERMS:]).max(axis=1)
-            is_rough = (misses > _OF_MODEL * self.settings.tolerance * self._signal_sizes).any(axis=1)
+            is_rough = (misses > OF_MODEL * self.settings.tolerance * self._signal_sizes).any(axis=1)
             if not is_rough.any():
                 break
             ends = np.union1d(ends, (ends[:-1] + ends[1:])[is_rough] / 2)
@@ -514,54 +425,3 @@ class ReducedSimulation(Simulation):
             *costs,
             self._last_update == self._t,
         )
-
-
-def _change_of_readings(fine: _Tried, coarse: _Tried, trees: list[Node]) -> float:
-    """Return the largest, relative to what each reading still reaches later, or to its variation if that is less."""
-    if not trees:
-        return 0.0
-    values = fine.readings
-    later = np.maximum.accumulate(abs(values)[..., ::-1], axis=-1)[..., ::-1]
-    state = fine.model.state(0.0, fine.states[0, len(fine.times) // 2])
-    sizes = np.array(
-        [variation(state.y[state.system.layout.slices[name]]) for name in state.system.equations.names.components]
-    )
-    changed = state.y + np.vstack([0 * state.y, _FAINT * steady.directions(state, sizes)[:2]])
-    base, *others = state.system.scalars(trees, np.zeros(len(changed)), changed)
-    felt = np.fmax.reduce(abs(others - base))[:, None, None] * later / (later[..., :1] + 1e-300)
-    ranges = np.ptp(
-        np.concatenate([values, fine.data.read(trees)[:, None, None] + 0 * values[..., :1]], axis=-1),
-        axis=-1,
-        keepdims=True,
-    )
-    scales = np.maximum(np.minimum(np.maximum(later, _DECAYED * later[..., :1]), ranges), np.fmax(felt, 1e-9 * later))
-    return float(np.nan_to_num(abs(values - coarse.readings) / (scales + 1e-300)).max())
-
-
-def _change_of_fields(fine: _Tried, coarse: _Tried) -> tuple[float, float, Array]:
-    """Return the largest in the mean square at a few times, and the largest at a point, with its place.
-
-    A velocity and a pressure count only where they are read.
-    """
-    system = fine.model.system
-    picked = [len(fine.times) - _TRIED, len(fine.times) - _TRIED // 2, -1]
-    own, other = (each.states[:, picked].reshape(-1, len(each.model.A)) @ each.model.lifting for each in (fine, coarse))
-    changes = own - system.interpolate(other, coarse.model.system)
-    worst = 0.0
-    at_a_point = 0.0, system.space.points[0]
-    for field in (
-        each for each in system.equations.traits if not (each.is_velocity or each.is_multiplier or each.is_derivative)
-    ):
-        part = system.layout.slices[field.name]
-        volumes = abs(fine.model.projection.weights.diagonal()[part]) * (not field.is_wave)
-        volumes = volumes if volumes.any() else abs(fine.model.projection.loop.pencil.mass.diagonal()[part]) + 1e-300
-        errors = np.sqrt(changes[:, part] ** 2 @ volumes / volumes.sum()).reshape(-1, len(picked))
-        for trial, values in zip(errors, own[:, part].reshape(len(errors), len(picked), -1), strict=True):
-            sizes = [
-                min(abs(values[k:]).max(), variation(np.append(values, fine.data.y[part]))) for k in range(len(picked))
-            ]
-            worst = max(worst, float((trial / (np.maximum(sizes, _DECAYED * sizes[0]) + 1e-300)).max()))
-        relative = abs(changes[:, part]).max(axis=0) / (variation(np.append(own[:, part], fine.data.y[part])) + 1e-300)
-        if relative.max() > at_a_point[0]:
-            at_a_point = float(relative.max()), fine.data.positions(field.name)[relative.argmax()]
-    return worst, *at_a_point

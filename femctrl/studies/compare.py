@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from femctrl.api.case import Subject, as_case
+from femctrl.base.progress import Progress, with_a_bar
 from femctrl.base.types import Entries
 from femctrl.expressions.function import InitialValue
 
@@ -47,6 +48,7 @@ class Comparison(Result):
         return comparison(self.runs, axes)
 
 
+@with_a_bar
 def compare(
     plant: Subject,
     initial: InitialValue = None,
@@ -56,6 +58,7 @@ def compare(
     bracket: tuple[float, float] | None = None,
     precision: float = 1e-3,
     by: str = "behaviour",
+    progress: Progress = None,
     **options: object,
 ) -> Comparison:
     """Run each controller, with None for the open loop. ``options`` are those of ``simulate``.
@@ -68,15 +71,18 @@ def compare(
         raise ValueError("controllers must map names to controllers, as in {'open loop': None, 'LQR': LQR(plant)}")
     options |= {name: value for name, value in (("initial", initial), ("t_end", t_end)) if value is not None}
     cases = {str(name): as_case(plant, options | {"controller": law}) for name, law in controllers.items()}
-    runs = {name: case.run() for name, case in cases.items()}
+    runs = {}
     rows = []
-    for name, run in runs.items():
+    for name, case in cases.items():
+        runs[name] = run = case.run()
         cells: Entries = {"threshold": None, "separates": None}
         try:
             if bracket is not None:
-                found = threshold(cases[name], *bracket, precision=precision, by=by)
+                found = threshold(case, *bracket, precision=precision, by=by)
                 cells = {"threshold": found.value, "separates": " | ".join(found.answers)}
         except NoThreshold as error:
             cells["threshold"] = error.brief
         rows.append({"controller": name} | figures(run) | cells)
+        if callable(progress):
+            progress(len(rows), len(cases))
     return Comparison(rows, runs)

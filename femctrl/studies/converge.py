@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from femctrl.api.case import Subject
 from femctrl.base.progress import Progress, with_a_bar
+from femctrl.studies.judgement import with_outputs
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
@@ -76,7 +77,7 @@ def converge(
         ``"mesh"`` halves the elements, without adaptation. ``"time"`` halves a fixed step.
         ``"tolerance"`` divides the tolerance by ten, and ends a decade below the case's.
     degrees
-        Repeat the study for each; by default the case's.
+        Repeat the study for each; by default the case's, or on a mesh one that leaves room to refine.
     halve
         Further keys to halve at every level, such as ``"controller.sample_period"``.
     progress
@@ -86,7 +87,7 @@ def converge(
     checks.choice("by", by, _PARAMETERS)
     levels = checks.whole("levels", levels, 2, checks.MAX_LEVELS)
     halve = [halve] if isinstance(halve, str) else halve
-    degrees = list(dict.fromkeys(np.ravel(case.settings().degree if degrees is None else degrees).tolist()))
+    degrees = list(dict.fromkeys(np.ravel(_first_degree(case, by, levels) if degrees is None else degrees).tolist()))
     ladders = [_ladder(case.set({"mesh.degree": degree}), by, levels, halve) for degree in degrees]
     given = case.get("plant.exact")
     plant = case.parts().plant
@@ -102,10 +103,25 @@ def converge(
                 progress(len(rows) + len(runs), levels * len(degrees))
         found = _rows(runs, _PARAMETERS[by], [size for size, _ in ladder], exact, plant.equations.actuator, outputs)
         status, words = judge(found, by, _PARAMETERS[by], runs[-1], ladder[-1][1], exact is not None)
+        status, words = with_outputs(status, words, found, outputs)
         judgements.append((status, f"Degree {degree}: " * (len(degrees) > 1) + words))
         rows += found
     status = max((status for status, _ in judgements), key=["converging", "stalled", "not converging"].index)
     return Convergence(rows, by, exact is not None, status, "\n".join(words for _, words in judgements), outputs)
+
+
+def _first_degree(case: Case, by: str, levels: int) -> int:
+    """Return the case's degree. Where femctrl chooses it, it is one at which the finest mesh stays of a usual size."""
+    settings = case.settings()
+    if by != "mesh" or not (settings.max_degree and settings.max_unknowns):
+        return settings.degree
+    backend = case.backend()
+    equations = case.loop().equations
+    room = settings.max_unknowns / 2 ** (backend.dimension * (levels - 1))
+    return max(
+        (degree for degree in range(2, settings.degree + 1) if backend.values_in_a_frame(equations, degree) <= room),
+        default=1,
+    )
 
 
 def _ladder(case: Case, by: str, levels: int, halve: Sequence[str]) -> list[tuple[float, Case]]:

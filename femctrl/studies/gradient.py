@@ -10,6 +10,7 @@ import numpy as np
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.api.inputs import initial_functions
 from femctrl.api.keys import flattened
+from femctrl.base.progress import Progress, with_a_bar
 from femctrl.base.types import Array
 from femctrl.control.optimal.integrator import WEIGHTS, FixedSteps, Stages
 from femctrl.control.optimal.problem import require_foreseeable
@@ -60,8 +61,15 @@ class Gradient(Result):
         return bars(self.values, "derivative of the cost", axes)
 
 
+@with_a_bar
 def gradient(
-    case: Subject, keys: Sequence[str], *, cost: Given | None = None, final_cost: Given | None = None, **options: object
+    case: Subject,
+    keys: Sequence[str],
+    *,
+    cost: Given | None = None,
+    final_cost: Given | None = None,
+    progress: Progress = None,
+    **options: object,
 ) -> Gradient:
     """Return the integral of ``cost`` plus ``final_cost``, and its derivatives in some parameters.
 
@@ -98,6 +106,8 @@ def gradient(
     ends = np.array([0.0, *trace.ends])
     allowed = max(_AGREED * case.settings().tolerance, _LOOSEST)
     for attempt in range(_ROUNDS):
+        if callable(progress):
+            progress(attempt + 1, attempt + 4)
         replay = _Replay(meshes.transfer(data, system), sampled, ends, running, final)
         error = abs(replay.cost - exact) / (abs(exact) + 1e-300)
         if error <= allowed or attempt == _ROUNDS - 1:

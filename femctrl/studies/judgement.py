@@ -1,6 +1,7 @@
 """The verdict of a convergence study, in words."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from femctrl.base.types import Array, Entries
 from femctrl.studies import errors
 
 _ROUNDING = 1e-11
+_FELT = 1e-3  # the relative change of an output, above which it must fall
 _SLOWEST = 0.4  # an order below this is no evidence of convergence
 
 
@@ -118,3 +120,18 @@ def _other_error(run: Run, case: Case, by: str, name: str) -> tuple[str, float, 
         other = "the mesh"
         advice = "Refine the mesh, or raise its degree."
     return other, errors.between(run, case.set(changes).run()).get(name, 0.0), advice
+
+
+def with_outputs(status: str, words: str, rows: list[Entries], outputs: Sequence[str]) -> tuple[str, str]:
+    """Return the status and its reason, with what the outputs add. One that still changes more and more overrules u."""
+    last = rows[-1]
+    if last["outcome"] != "completed" or not outputs:
+        return status, words
+    changes = ", ".join(f"{name} by {last[f'error_{name}']:.2g}" for name in outputs[:3])
+    words += f" On the last level, the outputs changed: {changes}."
+    for name in outputs:
+        earlier = [row[f"error_{name}"] for row in rows[1:-1]]
+        is_felt = last[f"order_{name}"] is not None and last[f"error_{name}"] > _FELT * abs(last[name])
+        if status == "converging" and earlier and is_felt and last[f"error_{name}"] > max(earlier) * 2**-_SLOWEST:
+            return "not converging", f"Not converging in {name}, whose changes do not fall. {words}"
+    return status, words

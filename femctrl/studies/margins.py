@@ -10,6 +10,7 @@ from femctrl.analysis.spectra.closedloop import refusing_as_no_spectrum
 from femctrl.analysis.spectra.margins import InputMargins, LoopMargins, loop_margins
 from femctrl.analysis.spectra.spectrum import Spectrum
 from femctrl.api.case import Subject, as_case
+from femctrl.base.progress import Progress, reporting_refinement
 from femctrl.base.types import Array, Entries
 from femctrl.expressions.function import probing
 from femctrl.io.export import to_json
@@ -74,7 +75,7 @@ class Margins(Result):
         return super()._texts() | {"json": to_json({"format": 1} | content)}
 
 
-def margins(case: Subject, *, about: Steady | None = None, **options: object) -> Margins:
+def margins(case: Subject, *, about: Steady | None = None, progress: Progress = None, **options: object) -> Margins:
     """Break a case's loop at its input, and find how far its gain, phase and delay may change before it is unstable.
 
     It takes any loop that ``stability`` takes, about the same steady state. Several inputs are changed one at a time,
@@ -85,12 +86,13 @@ def margins(case: Subject, *, about: Steady | None = None, **options: object) ->
     law = loop.equations.law
     if law.is_prescribed or not law.is_continuous:
         raise ValueError("controller.law gives no feedback, so there is no loop to have margins")
-    found = spectrum_of_case(case, loop, about)
+    with reporting_refinement(progress, "stability"):
+        found = spectrum_of_case(case, loop, about)
     names = loop.equations.names.inputs
     if not found.stable:
         rows: list[Entries] = [{"input": name} | dict.fromkeys(InputMargins._fields) for name in names]
         return Margins(rows, found.stable, f"The loop has no margins, since it is {spectrum_in_words(found)}")
-    with probing(), refusing_as_no_spectrum():
+    with probing(), refusing_as_no_spectrum(), reporting_refinement(progress, "margins"):
         own = loop_margins(loop, found, case.settings().tolerance)
     rows = [{"input": name} | each._asdict() for name, each in zip((*names, "all"), own.by_input, strict=False)]
     worst: Entries = {name: choose(row[name] for row in rows) for name, choose in _WORST.items()}

@@ -8,6 +8,7 @@ import numpy as np
 from femctrl.analysis.spectra.closedloop import refusing_as_no_spectrum
 from femctrl.api.case import Subject, as_case
 from femctrl.base import checks
+from femctrl.base.progress import Progress, reporting_refinement
 from femctrl.base.types import Array
 from femctrl.control.protocol import Prescribed
 from femctrl.expressions.function import probing
@@ -17,7 +18,8 @@ from femctrl.linear.roots import lowest_roots
 from femctrl.studies.result import Result
 from femctrl.studies.stability import checked_steady, resting_state
 from femctrl.studies.steady import Steady
-from femctrl.system.field import Frame
+from femctrl.system.field import Field, Frame
+from femctrl.system.measurement import fluxes_of
 from femctrl.system.system import State
 
 if TYPE_CHECKING:
@@ -46,7 +48,7 @@ class Modes(Result):
     damping: Array
     eigenvalues: Array
     error: float | None
-    _shapes: list[Frame]
+    _shapes: list[State]
 
     stem = "modes"
     _suffixes = ("csv", "tex", "json")
@@ -54,7 +56,7 @@ class Modes(Result):
 
     def state(self, k: int, field: str | None = None) -> tuple["skfem.Basis", Array]:
         """Return ``(basis, coefficients)`` of the mode k, counted from 0. It is the real part, and its peak is 1."""
-        fields = self._shapes[checks.whole("k", k, 0, len(self._shapes) - 1)].fields
+        fields = self._shapes[checks.whole("k", k, 0, len(self._shapes) - 1)].fields()
         return fields[checks.choice("field", field or next(iter(fields)), fields)].in_skfem()
 
     def _conclusion(self) -> str:
@@ -63,15 +65,20 @@ class Modes(Result):
         return f"The eigenvalues changed by a relative {self.error:.1g} from the mesh before."
 
     def plot(self, axes: "Panels | None" = None) -> "Panels":
-        """Draw the first field of the first few modes, each on axes of its own, and return them."""
-        from femctrl.plots.studies import steady_fields
+        """Draw the first few modes, each on axes of its own, and return them."""
+        from femctrl.plots.studies import single_fields
 
-        shapes = zip(self._shapes[:4], self.frequencies, strict=False)
-        return steady_fields({f"mode {k}, at {at:.4g}": shape.field for k, (shape, at) in enumerate(shapes)}, axes)
+        main = self._shapes[0].system.equations.names.main
+        rates = [f"{each.real:.4g}" + f" ± {each.imag:.4g}i" * bool(each.imag) for each in self.eigenvalues]
+        panels = [(shape.fields(), main, f"mode {k}, λ = {rates[k]}") for k, shape in enumerate(self._shapes[:4])]
+        return single_fields(panels, axes)
 
-    def _frames(self) -> list[Frame]:
-        named = ((f"{name}_{k}", each) for k, shape in enumerate(self._shapes) for name, each in shape.fields.items())
-        return [Frame.of(dict(named))]
+    def _frames(self) -> list[tuple[Frame, dict[str, list[Field]]]]:
+        fields = {f"{name}_{k}": each for k, shape in enumerate(self._shapes) for name, each in shape.fields().items()}
+        fluxes = {
+            f"{name}_{k}": each for k, shape in enumerate(self._shapes) for name, each in fluxes_of(shape).items()
+        }
+        return [(Frame.of(fields), fluxes if self._shapes[0].system.equations.is_linear else {})]
 
     def _texts(self) -> dict[str, str]:
         content = {name: getattr(self, name) for name in ("frequencies", "damping", "error")}
@@ -87,7 +94,9 @@ class _Lowest(NamedTuple):
     error: float | None = None
 
 
-def modes(plant: Subject, count: int = 6, *, about: Steady | None = None, **options: object) -> Modes:
+def modes(
+    plant: Subject, count: int = 6, *, about: Steady | None = None, progress: Progress = None, **options: object
+) -> Modes:
     """Find a plant's lowest modes, with its inputs held, to the tolerance.
 
     Parameters
@@ -114,7 +123,7 @@ def modes(plant: Subject, count: int = 6, *, about: Steady | None = None, **opti
         error = float((np.maximum(abs(found.values - before.values) - abs(roots.noise[chosen]), 0) / sizes).max())
         return Finding(found._replace(error=error), needs_of(state, found.vectors), error / accuracy)
 
-    with probing(), refusing_as_no_spectrum():
+    with probing(), refusing_as_no_spectrum(), reporting_refinement(progress, "modes"):
         rest = resting_state(case, loop, about)
         most_unknowns = loop.meshes.most_unknowns(loop.equations, is_quick=False)
         if case.get("mesh.adapt", True):
@@ -130,7 +139,7 @@ def modes(plant: Subject, count: int = 6, *, about: Steady | None = None, **opti
     return Modes(rows, frequencies, damping, found.values, found.error, [_shape(found.state, y) for y in found.vectors])
 
 
-def _shape(state: State, vector: Array) -> Frame:
+def _shape(state: State, vector: Array) -> State:
     main = vector[state.system.layout.slices[state.system.equations.names.main]]
     scaled = vector / (main[abs(main).argmax()] or 1)
-    return Frame.of(state._replace(y=scaled.real.copy()).fields())
+    return state._replace(y=scaled.real.copy())

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from femctrl.system.field import Field
+
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
 
@@ -68,7 +70,8 @@ class Result:
     def _texts(self) -> dict[str, str]:
         return {"csv": as_csv(self.rows), "tex": self.table("latex_booktabs") + "\n"}
 
-    def _frames(self) -> list[Frame]:
+    def _frames(self) -> list[tuple[Frame, dict[str, list[Field]]]]:
+        """Return the fields for ParaView, with the components of their fluxes."""
         return []
 
     @classmethod
@@ -97,7 +100,7 @@ class Result:
 
             for name, frame in zip(self._for_paraview, self._frames(), strict=True):
                 with folder.replacing(name) as path:
-                    write_frame(path, frame)
+                    write_frame(path, *frame)
             with folder.replacing(names[-1]) as path:
                 saver(self.plot)(path)
         return folder.path

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from femctrl.analysis.spectra.stability import linearisable_near
 from femctrl.analysis.spectra.waves import any_spectrum
 from femctrl.api.case import Subject
+from femctrl.base.progress import Progress, reporting_refinement
 from femctrl.expressions.function import probing
 from femctrl.system.system import State
 
@@ -95,10 +96,10 @@ class Stability(Result):
             mode_on_mesh(axes[1], {name: self._mode[name][0] for name in self._weighed}, self.frequency > 0)
         return axes
 
-    def _frames(self) -> list[Frame]:
+    def _frames(self) -> list[tuple[Frame, dict[str, list[Field]]]]:
         real = {f"mode_{name}": parts[0] for name, parts in self._mode.items()}
         imaginary = {f"mode_{name}_imaginary": parts[1] for name, parts in self._mode.items() if self.frequency}
-        return [Frame.of(self._steady_fields | real | imaginary)]
+        return [(Frame.of(self._steady_fields | real | imaginary), {})]
 
     def _texts(self) -> dict[str, str]:
         content = {
@@ -143,7 +144,7 @@ def spectrum_of_case(case: Case, loop: ClosedLoopAnalysis, about: Steady | None)
     return spectrum_of(loop, case.t_end, tolerance, record)
 
 
-def stability(case: Subject, *, about: Steady | None = None, **options: object) -> Stability:
+def stability(case: Subject, *, about: Steady | None = None, progress: Progress = None, **options: object) -> Stability:
     """Linearise a case's loop, continuous or sampled, and find its eigenvalues to the case's tolerance.
 
     That is about zero if zero is a steady state, and otherwise about the steady state that Newton's method finds
@@ -156,7 +157,8 @@ def stability(case: Subject, *, about: Steady | None = None, **options: object) 
         the eigenvalues are those of its mesh as it is.
     """
     case = as_case(case, options)
-    found = spectrum_of_case(case, case.loop(), about)
+    with reporting_refinement(progress, "stability"):
+        found = spectrum_of_case(case, case.loop(), about)
     state = found.steady
     eigenvalues = found.eigenvalues[:_LISTED]
     equations = found.steady.system.equations

@@ -11,6 +11,7 @@ from femctrl.analysis.notes import warnings_in
 from femctrl.api.case import Subject, as_case
 from femctrl.api.inputs import as_initial
 from femctrl.base import checks
+from femctrl.base.progress import Progress, reporting_refinement
 from femctrl.base.types import Array
 from femctrl.control.protocol import Prescribed
 from femctrl.expressions.function import InitialValue, probing
@@ -20,6 +21,7 @@ from femctrl.model.parts import input_values
 from femctrl.studies.result import Result
 from femctrl.system.field import Field, Frame
 from femctrl.system.initial import imbalance
+from femctrl.system.measurement import fluxes_of
 
 if TYPE_CHECKING:
     import skfem
@@ -81,19 +83,22 @@ class Steady(Result):
 
     def plot(self, axes: "Panels | None" = None) -> "Panels":
         """Draw each field on axes of its own, and return them."""
-        from femctrl.plots.studies import steady_fields
+        from femctrl.plots.studies import single_fields
 
-        return steady_fields(self.resting.state.fields(), axes)
+        fields = self.resting.state.fields()
+        return single_fields([(fields, name, "at rest") for name in fields], axes)
 
-    def _frames(self) -> list[Frame]:
-        return [Frame.of(self.resting.state.fields())]
+    def _frames(self) -> list[tuple[Frame, dict[str, list[Field]]]]:
+        return [(Frame.of(self.resting.state.fields()), fluxes_of(self.resting.state))]
 
     def _texts(self) -> dict[str, str]:
         names = "inputs", "outputs", "states", "V", "error", "errors", "resolved", "message"
         return super()._texts() | {"json": to_json({"format": 1} | {name: getattr(self, name) for name in names})}
 
 
-def steady(plant: Subject, initial: InitialValue = None, v: object = None, **options: object) -> Steady:
+def steady(
+    plant: Subject, initial: InitialValue = None, v: object = None, *, progress: Progress = None, **options: object
+) -> Steady:
     """Find a steady state, stable or not, by Newton's method; where that fails, follow the plant in pseudo-time first.
 
     Parameters
@@ -116,7 +121,7 @@ def steady(plant: Subject, initial: InitialValue = None, v: object = None, **opt
     loop = case.loop()
     tolerance = case.settings().tolerance
     adapts = case.get("mesh.adapt", True)
-    with probing():
+    with probing(), reporting_refinement(progress, "steady"):
         state = equilibrium_near(loop, case.first_state(loop.equations))
         found = refined_equilibrium(loop, state, tolerance) if adapts else Equilibrium(state)
     return _described(found, tolerance, RestingState(found.state, case.backend(), not adapts))

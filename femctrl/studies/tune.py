@@ -159,7 +159,7 @@ def _follows_gradient(trials: Trials, tolerance: float, derivatives: Callable[[d
         found = minimize(
             lambda point: trials.cost(point) / unit,
             start,
-            jac=lambda point: derivatives(trials.values_at(point)) * trials.stretches_at(point) / unit,
+            jac=lambda point: trials.stretches_at(point) * derivatives(trials.values_at(point)) / unit,
             method="L-BFGS-B",
             bounds=[(0, 1)] * len(start),
             options={"ftol": _NOISE * tolerance, "gtol": _NOISE * tolerance},

@@ -169,7 +169,6 @@ class Adaptivity(Generic[Own]):
         self._system = system
         self._settings = settings
         self._share = 1.0
-        self._share_in_space = 1.0
 
     @property
     def system(self) -> Own:
@@ -215,7 +214,6 @@ class Adaptivity(Generic[Own]):
     def allow(self, share: float, in_space: float) -> None:
         """Set the share of the tolerance that a step may use, and the share of that which the mesh may."""
         self._share = share
-        self._share_in_space = in_space
 
     def demands(self, t: float, newton_share: float) -> Demands:
         """Return what is asked of a step from t. ``newton_share`` is the usual one."""

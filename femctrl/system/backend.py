@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
@@ -88,8 +89,11 @@ class Meshes(Protocol[Own]):
         """Return a finer system, and whether it is finer everywhere, as it is without ``needs``."""
 
     def errors(self, needs: Needs[Own]) -> Array:
-        """Return each cell's part of the relative error in the energy's norm, for each kind of need (rows)."""
-        raise NotImplementedError
+        """Return each cell's part of the relative error in the energy's norm, for each kind of need (rows).
+
+        It is zero where that is not estimated.
+        """
+        return np.zeros((1, len(needs.is_coarse)))
 
     def unknowns(self, system: Own) -> int:
         """Return the size of a system, as ``most_unknowns`` counts it."""

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from femctrl.base import checks
 from femctrl.base.types import Array
-from femctrl.expressions.function import Given
-from femctrl.expressions.tree import Node, constant
+from femctrl.expressions.function import Given, probing
+from femctrl.expressions.tree import ZERO, Node, constant
 from femctrl.model.base import BasePlant
 from femctrl.model.energy import UNKNOWN, Assumed, Power
 from femctrl.model.equations import WeakEquations
 from femctrl.model.parts import Parts
+from femctrl.system.field import Field
 from femctrl.system.initial import with_initial_states
 from femctrl.system.system import State, System
 
@@ -290,3 +292,22 @@ class OutputSensors:
         """Take new ones, which do not depend on what is measured."""
         for error, value in zip(self.errors.values(), draw((len(self.errors),)).tolist(), strict=True):
             error.value = value
+
+
+def fluxes_of(state: State) -> dict[str, list[Field]]:
+    """Return the components of each scalar field's flux and of each solid's stress, by their names in ParaView."""
+    equations = state.system.equations
+    names = equations.names.fields
+    vectors = {}
+    for field in (each for each in equations.fields if each.diffuses and len(each.fluxes) > 1):
+        name, _, component = field.name.removesuffix("]").partition("[")
+        if component and field.is_wave:
+            vectors[f"stress_{name}_{field.axes[int(component)]}"] = list(field.fluxes)
+        elif not component and f"flux_{name}" not in names:
+            pairs = zip_longest(field.fluxes, field.sheets, fillvalue=ZERO)
+            vectors[f"flux_{name}"] = [sheet - flux for flux, sheet in pairs]
+    with probing():
+        return {
+            name: [state.system.interpolant(tree, state.t, state.y) for tree in trees]
+            for name, trees in vectors.items()
+        }

@@ -160,7 +160,9 @@ class Pencil(NamedTuple):
     def is_same(self, other: "Pencil") -> bool:
         """Return whether both have the very same sparse blocks, and equal borders."""
         has_blocks = self.mass is other.mass and self.jacobian is other.jacobian
-        return has_blocks and all(np.array_equal(a, b) for a, b in zip(self[2:7], other[2:7], strict=True))
+        return has_blocks and all(
+            np.array_equal(getattr(self, name), getattr(other, name)) for name in self._fields[2:7]
+        )
 
     def border(self, size: int) -> Border | None:
         """Return the border for vectors of this size. Any entries beyond its scalars are inputs that are held."""

@@ -1,5 +1,6 @@
 """Fields on subdomains, a mass that reads the state, two orders in time, and loads at points."""
 
+import meshio
 import numpy as np
 import pytest
 import skfem
@@ -94,3 +95,52 @@ def test_a_solids_frames_carry_its_stress():
     stress = run.fluxes_in(run.record.frames[0])
     assert stress["stress_u_x"][0].u == pytest.approx(0.08)
     assert stress["stress_u_y"][1].u == pytest.approx(0.02)
+
+
+def test_a_field_has_no_values_outside_its_subdomain(tmp_path):
+    mesh = skfem.MeshTri().refined(2).with_defaults().with_subdomains({"metal": lambda x: x[0] < 0.5})
+    load = skfem.LinearForm(lambda z, q, w: z - dot(grad(w.u), grad(z)) + q - dot(grad(w.phi), grad(q)))
+    plant = fc.FormPlant(
+        dict.fromkeys(("u", "phi"), skfem.ElementTriP2()),
+        mass=skfem.BilinearForm(lambda u, phi, z, q, w: u * z + phi * q),
+        load=load,
+        domains={"phi": "metal"},
+    )
+    stored = fc.load(fc.simulate(plant, 0, 1, mesh=mesh, frames=2).export(tmp_path))
+    assert stored([[0.2, 0.5, 0.7], [0.3, 0.3, 0.3]], field="phi") == pytest.approx([1, 1, np.nan], nan_ok=True)
+    frame = meshio.read(tmp_path / "frames/u_00001.vtu")
+    assert (np.isnan(frame.point_data["phi"]) == (frame.points[:, 0] > 0.5)).all()
+
+
+def test_the_modes_of_a_solid_carry_their_stress(tmp_path):
+    inertia = skfem.BilinearForm(lambda u, z, w: dot(u, z))
+    element, stiffness = skfem.ElementVector(skfem.ElementTriP2()), linear_elasticity(0.0, 0.5)
+    plant = fc.FormPlant(
+        element, order=2, mass=inertia, stiffness=stiffness, boundaries={"left": "u = 0", "others": "u[1] = 0"}
+    )
+    reports = []
+    found = fc.modes(
+        plant, 1, mesh=skfem.MeshTri().refined(2).with_defaults(), progress=lambda *each: reports.append(each)
+    )
+    shapes = meshio.read(found.export(tmp_path) / "modes.vtu")
+    stress = np.pi / 2 * np.cos(np.pi / 2 * shapes.points[:, 0])  # of sin(πx/2), with Young's modulus 1
+    assert shapes.point_data["stress_u_x_0"][:, 0] == pytest.approx(stress, abs=0.01)
+    assert reports
+
+
+@pytest.mark.slow
+def test_a_step_of_force_on_an_undamped_bar_is_not_called_resolved():
+    inertia, force = skfem.BilinearForm(lambda u, z, w: dot(u, z)), skfem.LinearForm(lambda z, w: w.v * z[0])
+    plant = fc.FormPlant(
+        skfem.ElementVector(skfem.ElementTriP2()),
+        order=2,
+        mass=inertia,
+        stiffness=linear_elasticity(0.0, 0.5),
+        load={"right": force},
+        boundaries={"left": "u = 0", "others": "u[1] = 0"},
+        outputs={"speed": "at(u_t[0], 0.6, 0.05)", "end": "at(u[0], 1, 0.05)"},
+    )
+    strip = skfem.MeshTri.init_tensor(np.linspace(0, 1, 11), [0, 0.1]).with_defaults()
+    run = fc.simulate(plant, 0, 0.8, fc.Prescribed(1), mesh=strip)
+    assert run.history["end"][-1] == pytest.approx(0.8, rel=5e-3)
+    assert not run.resolved and "Ramp the load" in run.notes[-1]

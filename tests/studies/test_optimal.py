@@ -1,5 +1,7 @@
 """Gradients, the best held inputs, predictive control and tracking."""
 
+import json
+
 import numpy as np
 import pytest
 import skfem
@@ -7,6 +9,7 @@ from scipy.optimize import lsq_linear
 from skfem.models.poisson import laplace, mass
 
 import femctrl as fc
+from femctrl.cli import main
 from femctrl.control.optimal.integrator import FixedSteps
 
 SQUARE = skfem.MeshTri().refined(1).with_defaults()
@@ -181,3 +184,15 @@ def test_an_interrupted_search_keeps_its_best():
     effect = 1 - np.exp(-1)
     assert stop.value.result.inputs["v"] == pytest.approx([effect / (1 + effect**2)], rel=1e-4)
     assert "interrupted" in str(stop.value.result)
+
+
+def test_the_commands_optimize_and_modes(tmp_path):
+    assert main(["optimize", "robin", "--period", "0.5", "--cost", "2*V + v^2", "--out", str(tmp_path / "best")]) == 0
+    assert json.loads((tmp_path / "best/optimum.json").read_text())["is_global"]
+    assert main(["modes", "string", "--out", str(tmp_path / "modes")]) == 0
+    assert (tmp_path / "modes/modes.png").exists()
+
+
+def test_the_limit_of_a_sampled_law_reaches_the_predictive_one():
+    law = fc.Sampled(fc.Predictive(LUMPED, 0.5, horizon=1, final_cost="(mean - 1)^2"), 0.5, limit=1)
+    assert fc.simulate(LUMPED, 0, 0.5, law).history["mean"][-1] == pytest.approx(1 - np.exp(-0.5), rel=1e-5)

@@ -39,8 +39,8 @@ def whole_mesh(path: Path, content: bytes) -> meshio.Mesh:
     if path.suffix.lower() == ".inp":
         return abaqus.read(path)
     if path.suffix.lower() == ".vtu":
-        content = _without_raw_data(content)
-    pieces = list(_PIECE.finditer(content.partition(b"<AppendedData")[0])) if path.suffix.lower() == ".vtu" else []
+        content = _with_arrays_inline(content)
+    pieces = list(_PIECE.finditer(content)) if path.suffix.lower() == ".vtu" else []
     return _joined(_pieces(content, pieces)) if len(pieces) > 1 else _parsed(path, content)
 
 
@@ -52,29 +52,36 @@ def plain_content(path: Path, content: bytes) -> bytes:
     return content
 
 
-def _without_raw_data(content: bytes) -> bytes:
-    """Return a .vtu with its raw appended data in base 64, since meshio can swap raw arrays of equal size."""
-    found = re.search(rb"<AppendedData[^>]*raw[^>]*>\s*_", content)
+def _with_arrays_inline(content: bytes) -> bytes:
+    """Return a .vtu with its appended data in the arrays themselves.
+
+    meshio can swap raw arrays of equal size, and on a new Python it cannot decode one encoded array that follows
+    another.
+    """
+    found = re.search(rb"<AppendedData[^>]*>\s*_", content)
     if not found:
         return content
     head, data = content[: found.start()], content[found.end() : content.rfind(b"</AppendedData>")]
     word = np.dtype(("<" if b"BigEndian" not in head else ">") + ("u8" if b'header_type="UInt64"' in head else "u4"))
-    encoded = bytearray()
+    offsets = sorted(int(each) for each in re.findall(rb'offset="\s*(\d+)', head))
+    ends = dict(zip(offsets, [*offsets[1:], len(data)], strict=True))
 
-    def moved(offset: re.Match[bytes]) -> bytes:
-        start = int(offset[1])
+    def encoded(start: int) -> bytes:
+        if b"raw" not in found[0]:
+            return data[start : ends[start]]
         first = int(np.frombuffer(data, word, 1, start)[0])
-        header = np.frombuffer(data, word, 3 + first if b"compressor=" in head else 1, start)
-        end = start + header.nbytes + (int(header[3:].sum()) if b"compressor=" in head else first)
-        place = len(encoded)
-        for part in (
-            (header.tobytes(), data[start + header.nbytes : end]) if b"compressor=" in head else [data[start:end]]
-        ):
-            encoded.extend(base64.b64encode(part))
-        return b'offset="%d"' % place
+        if b"compressor=" not in head:
+            return base64.b64encode(data[start : start + word.itemsize + first])
+        header = np.frombuffer(data, word, 3 + first, start)
+        return base64.b64encode(header.tobytes()) + base64.b64encode(
+            data[start + header.nbytes :][: int(header[3:].sum())]
+        )
 
-    head = re.sub(rb'offset="\s*(\d+)\s*"', moved, head)
-    return head + b'<AppendedData encoding="base64">_' + bytes(encoded) + b"</AppendedData></VTKFile>"
+    def inline(tag: re.Match[bytes]) -> bytes:
+        opening = (tag[1] + tag[3]).replace(b'format="appended"', b'format="binary"')
+        return opening + b">" + encoded(int(tag[2])) + b"</DataArray>" * bool(tag[4])
+
+    return re.sub(rb'(<DataArray[^>]*)offset="\s*(\d+)\s*"([^>]*?)(/?)>', inline, head) + b"</VTKFile>"
 
 
 def _pieces(content: bytes, pieces: list[re.Match[bytes]]) -> list[meshio.Mesh]:

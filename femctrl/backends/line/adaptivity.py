@@ -10,12 +10,12 @@ from femctrl.backends.line.adapt.estimate import LineStepEnd
 from femctrl.backends.line.adapt.hidden import PeakSearch
 from femctrl.backends.line.adapt.layers import Jumps, NewLayers, impulse_pieces, jumps_at_ends
 from femctrl.backends.line.adapt.mesher import MeshAdapter, MeshChange
-from femctrl.backends.line.adapt.peaks import PeakCrossing
 from femctrl.backends.line.characteristics import IllPosed, turned_by_jump
 from femctrl.backends.line.constraints import end_constraints, held_ends, transferred
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.quadrature import EVERYWHERE, column
 from femctrl.backends.line.elements.system import BandSystem, LineState
+from femctrl.backends.peaks import NEWTON_ON_PEAK, ON_PEAK, PeakCrossing
 from femctrl.base import checks
 from femctrl.base.kernels import largest
 from femctrl.base.types import Array
@@ -41,14 +41,11 @@ from femctrl.system.field import Frame
 from femctrl.system.settings import Settings
 from femctrl.system.system import State
 from femctrl.timestep.control import Transient
-from femctrl.timestep.protocols import Decision, Ended, Repeat, Shorten, Timing
+from femctrl.timestep.protocols import Decision, Ended, Repeat, Timing
 from femctrl.timestep.radau import Step
 
 _NEWTON_IN_SHOCK = 0.2  # share of the tolerance that Newton's method may leave
 _IN_SHOCK = 1e-2  # the tolerance there: a shock's profile mends itself, and conservation fixes its speed
-_SHORTEST_PEAK = 1e-12  # of the run; what passes over a peak in less has jumped over it
-_ON_PEAK = 0.03  # of the usual error in time: a narrow peak magnifies the errors of what sweeps it
-_NEWTON_ON_PEAK = 1e-4  # the same for Newton's method
 _GROWTH_AT_FRONT = 1.3  # of the step; Newton's method limits it there, and gives no warning
 _MOST_REPEATS = 25  # of one step on finer meshes; a dozen reach the smallest element allowed
 _MANY_ELEMENTS = 1500
@@ -206,7 +203,7 @@ class LineAdaptivity(Adaptivity[BandSystem]):
         is_rough = self._settings.step or is_at_edge or tolerance >= (1e-4 if is_in_shock else 2e-3)
         share = _NEWTON_IN_SHOCK if is_in_shock else newton_share
         if self._is_on_peak and not is_in_mean:
-            share *= _NEWTON_ON_PEAK
+            share *= NEWTON_ON_PEAK
         stages = self._settings.stages or (3 if is_rough else 5)
         return Demands(tolerance, stages, share, not (is_in_shock or is_in_mean))
 
@@ -225,7 +222,7 @@ class LineAdaptivity(Adaptivity[BandSystem]):
         return Inspection(
             layer=layer,
             time_error_norm=None if shares is None else lambda relative, _: largest(relative * shares),
-            strictness=_ON_PEAK if crossing.is_on and not self._is_in_mean else 1.0,
+            strictness=ON_PEAK if crossing.is_on and not self._is_in_mean else 1.0,
             damped_until=jumps.layers.horizon if jumps.layers and is_damped else 0.0,
             most_growth=_GROWTH_AT_FRONT if self._is_in_mean else None,
             objection=self._objection_to(crossing, step.dt) if timing.is_controlled else None,
@@ -233,12 +230,8 @@ class LineAdaptivity(Adaptivity[BandSystem]):
         )
 
     def _objection_to(self, crossing: PeakCrossing, dt: float) -> Decision:
-        """A step must not pass over a narrow peak of a coefficient, and needs a tighter Newton iteration on one."""
-        enters = crossing.is_on and not self._is_on_peak
-        self._is_on_peak = crossing.is_on
-        if crossing.is_skipped and dt > _SHORTEST_PEAK * self._mesher.duration:
-            return Shorten()
-        return Repeat() if enters else None
+        was_on, self._is_on_peak = self._is_on_peak, crossing.is_on
+        return crossing.objection(was_on, dt / self._mesher.duration)
 
     def _time_error_weights(self, layer: Array | None) -> Array | None:
         """Return the weight of each entry's error in time, which is less in a young layer, at a front or in a shock."""

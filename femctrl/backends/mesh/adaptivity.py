@@ -15,7 +15,9 @@ from femctrl.backends.mesh.goals import Estimate, Goals, size_in_time
 from femctrl.backends.mesh.layers import Layers, Scout
 from femctrl.backends.mesh.quadrature import QuadratureCheck, QuadratureMiss
 from femctrl.backends.mesh.refiner import Refiner
+from femctrl.backends.peaks import NEWTON_ON_PEAK, ON_PEAK, PeakCrossing, StatePeaks
 from femctrl.base.types import Array
+from femctrl.expressions.kinds import integrands
 from femctrl.expressions.peaks import peak_boxes
 from femctrl.system.adaptivity import (
     Adaptivity,
@@ -42,6 +44,7 @@ _MOST_UNCHECKED = 32  # steps for which it may
 #: Sparse factors cost some ten iterations of Newton's method. So they serve up to this contraction, and a step grows
 #: by this factor or not at all.
 _STALE, _LEAST_GROWTH = 0.05, 2.0
+_ON_COARSE_PEAK = 2.0  # tolerances, that a cell which is too coarse for a peak of the state counts as being off by
 _SOONER = 4.0  # by which the horizon is brought forward while an event may come before it
 
 
@@ -78,6 +81,10 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
         super().__init__(system, settings)
         self._refiner = refiner
         self._quadrature = quadrature
+        acting = system.equations.written.coefficients.values()
+        self._state_peaks = StatePeaks([*acting, *(part for tree in acting for part in integrands(tree))])
+        self.watched = self._state_peaks.arguments
+        self._crossing = PeakCrossing()
         self._goals = Goals(system.equations)
         self._fields = np.ones(len(system.equations.traits), bool)
         self._cautions = cautions
@@ -199,7 +206,7 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
         return self._latest
 
     def demands(self, t: float, newton_share: float) -> Demands:
-        return super().demands(t, newton_share)._replace(stale=_STALE)
+        return super().demands(t, newton_share * NEWTON_ON_PEAK**self._crossing.is_on)._replace(stale=_STALE)
 
     def _finer(self, estimate: Estimate, of_single_cells: Array) -> MeshSpace | None:
         space = self.system.space
@@ -210,17 +217,29 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
     def inspect(self, step: Step, timing: Timing, watched: Sequence[Array]) -> Inspection:
         """The error in time counts as that in space does, unless a peak must be followed."""
         system = self.system
-        latest = self._latest
-        norm = partial(size_in_time, system, self._rows, latest.fills) if latest and not latest.at_peaks.any() else None
-        seen = Inspection(time_error_norm=norm, least_growth=_LEAST_GROWTH, is_mesh_new=self._is_new)
         layers = self._layers
-        if layers is None:
-            return seen
-        is_young = timing.age + step.dt < layers.horizon * (1 - 1e-9)
-        return seen._replace(
-            layer=np.zeros(system.space.elements) if is_young else None,
-            damped_until=layers.horizon if system.equations.allows_long_first_steps else 0.0,
+        is_young = layers and timing.age + step.dt < layers.horizon * (1 - 1e-9)
+        layer = np.zeros(system.space.elements) if is_young else None
+        was_on = self._crossing.is_on
+        self._crossing = crossing = self._state_peaks.passage(watched, self._by_cell, layer)
+        latest = self._latest
+        is_in_mean = latest and not latest.at_peaks.any()
+        return Inspection(
+            layer=layer,
+            time_error_norm=partial(size_in_time, system, self._rows, latest.fills) if latest and is_in_mean else None,
+            strictness=ON_PEAK if crossing.is_on else 1.0,
+            damped_until=layers.horizon if layers and system.equations.allows_long_first_steps else 0.0,
+            least_growth=_LEAST_GROWTH,
+            is_mesh_new=self._is_new,
+            objection=crossing.objection(was_on, step.dt / self._goal) if timing.is_controlled else None,
+            caution="hidden" if is_young and crossing.is_too_fine else crossing.doubt,
         )
+
+    def _by_cell(self, values: Array) -> Array:
+        """Return the least and the greatest value in each cell, whose rim lies beyond its quadrature points."""
+        inner = values.reshape(self.system.space.elements, -1)
+        margins = np.ptp(inner, axis=1) / self.system.space.count
+        return np.column_stack([inner.min(axis=1) - margins, inner.max(axis=1) + margins])
 
     def estimate(self, end: StepEnd[MeshSystem]) -> SpaceError:
         """In a young layer only the fields that do not spread count, since the others forget their errors."""
@@ -234,6 +253,8 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
             )
         if not (self._checked and self._still_stands(self._checked, end)):
             miss = self._quadrature.miss(end.state, end.scales, self._settings.tolerance)
+            if self._crossing.coarse is not None:
+                miss = miss._replace(ratios=np.maximum(miss.ratios, _ON_COARSE_PEAK * self._crossing.coarse))
             self._checked = _Check(
                 end.state.y, self._steps, self._estimate(end.state, end.rates, end.scales, counted), miss
             )
@@ -245,7 +266,9 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
     def _still_stands(self, check: _Check, end: StepEnd[MeshSystem]) -> bool:
         """Return whether the fields have hardly moved since a check, as between two of many samples."""
         moved = (end.state.sizes(end.state.y - check.y) / end.scales)[: len(self._fields)]
-        return 0 < self._steps - check.steps < _MOST_UNCHECKED and moved.max() < _MOVED
+        return (
+            0 < self._steps - check.steps < _MOST_UNCHECKED and moved.max() < _MOVED and not self._crossing.is_too_fine
+        )
 
     def describe(self, end: StepEnd[MeshSystem], error: SpaceError) -> tuple[Frame, Unresolved | None]:
         frame = Frame(end.state.t, end.fields, error.errors)

@@ -16,6 +16,8 @@ from femctrl.base.types import Array
 from femctrl.model.forms.declared import FieldElement
 from femctrl.system.field import Differentiable, Place, Samples, Sketch, VtkCells, place_of
 
+_ROUNDING = 1e-9  # of a shape function on the facet where it vanishes
+
 
 @dataclass(frozen=True, eq=False)
 class MeshField:
@@ -27,23 +29,39 @@ class MeshField:
     space: MeshSpace
     u: Array
     element: FieldElement | None = None
+    #: Where it lives, if not everywhere. Its values elsewhere only continue it, and users get NaN for them
+    subdomain: str | None = None
 
     @property
     def is_vector(self) -> bool:
         return bool(self.element and self.element.components)
 
     def components(self) -> list["MeshField"]:
-        return [MeshField(self.space, u) for u in self.u.reshape(-1, self.space.dofs)] if self.is_vector else [self]
+        return (
+            [MeshField(self.space, u, None, self.subdomain) for u in self.u.reshape(-1, self.space.dofs)]
+            if self.is_vector
+            else [self]
+        )
 
     @property
     def _columns(self) -> Array:
         """The nodal values, with a column for each component of a vector."""
         return self.u.reshape(-1, self.space.dofs).T if self.is_vector else self.u
 
+    @property
+    def _home(self) -> Array:
+        """Whether it lives on each cell."""
+        tree = self.space.tree
+        return tree.roots.subdomains[self.subdomain][tree.root] if self.subdomain else np.ones(len(tree), bool)
+
     def __call__(self, x: ArrayLike) -> Array:
         """Return its values at points whose coordinates run along the first axis, as in scikit-fem."""
         points = as_points(x, self.space.dimension)
         values = self.at(points.reshape(len(points), -1))
+        if self.subdomain:
+            is_outside = np.ones(self.space.dofs)
+            is_outside[self.space.connectivity[self._home]] = 0
+            values[..., abs(MeshField(self.space, is_outside).at(points.reshape(len(points), -1))) > _ROUNDING] = np.nan
         return values.reshape(values.shape[:-1] + points.shape[1:])[()]
 
     def at(self, points: Array) -> Array:
@@ -57,7 +75,9 @@ class MeshField:
     def on(self, space: MeshSpace) -> "MeshField":
         """Return it interpolated to another refinement of the same roots, or to another degree."""
         own = space.of(self.element)
-        return MeshField(own, (own.interpolation_from(self.space) @ self._columns).T.ravel(), self.element)
+        return MeshField(
+            own, (own.interpolation_from(self.space) @ self._columns).T.ravel(), self.element, self.subdomain
+        )
 
     def samples(self, other: Differentiable | None = None) -> Samples:
         """They lie in its own cells, so of two fields this should be the one on the finer mesh."""
@@ -98,10 +118,10 @@ class MeshField:
         return basis, coefficients
 
     def vtk_cells(self, fields: Mapping[str, "MeshField"]) -> VtkCells:
-        return vtk_cells({name: (field.space, field._columns) for name, field in fields.items()})
+        return vtk_cells({name: (field.space, field._columns, field._home) for name, field in fields.items()})
 
     def sketch(self) -> Sketch:
-        return sketch(self.space, self._columns)
+        return sketch(self.space, self._columns, self._home)
 
 
 def as_points(x: ArrayLike, dimension: int) -> Array:

@@ -73,6 +73,8 @@ class Goals:
         self._greatest = -self._least
         self._most_felt = np.zeros(len(self._trees))
         self._adjoints: _Adjoints | None = None
+        #: The latest time of any estimate, with the scales and the mean sizes there
+        self._furthest: tuple[float, Sequence[float], Array] = -np.inf, (), np.empty(0)
 
     def estimate(
         self, state: MeshState, rates: Array, scales: Sequence[float], tolerance: float, end: float, counted: Array
@@ -83,6 +85,8 @@ class Goals:
         duration = max(end, state.t)
         errors, residuals = indicator.of_step(state.t, state.y, rates, duration)
         errors, residuals = (np.nan_to_num(each, posinf=0) * counted[:, None] for each in (errors, residuals))
+        if state.t < self._furthest[0]:  # a look ahead has shown what is about to be reached
+            scales = np.maximum(scales, self._furthest[1]).tolist()
         sizes = np.array(scales[: len(errors)])
         adjoints = self._adjoints_at(state, rates, duration)
         pace = min(adjoints.rate, state.sizes(rates)[0] / (state.sizes(adjoints.drift)[0] + 1e-300))
@@ -90,6 +94,10 @@ class Goals:
         degree = np.clip(system.space.degree, *_DEGREES)
         measures = indicator.measures / indicator.measures.sum()
         in_mean = np.fmax(*(_mean_sizes(system, y, sizes, measures) for y in (state.y, ahead)))
+        if state.t < self._furthest[0]:
+            in_mean = np.maximum(in_mean, self._furthest[2])
+        else:
+            self._furthest = state.t, scales, in_mean
         of_fields = measures * (_OF_MEAN / degree * errors / in_mean[:, None] / tolerance) ** 2
         of_goals = (_OF_PRODUCT / degree) ** 3 * np.einsum("gfc,fc->gc", adjoints.weights, residuals)
         of_goals /= tolerance * (goal_scales := self._scales(state, ahead, adjoints.rows, scales)[:, None])
@@ -115,6 +123,7 @@ class Goals:
         changes[:, state.system.layout.fluxes] = 0
         felt = abs(rows @ changes.T).max(axis=1) + 1e-300
         self._most_felt = np.maximum(self._most_felt, felt)
+        felt = self._most_felt if state.t < self._furthest[0] else felt
         ranges = np.fmax(self._greatest, coming) - np.fmin(self._least, coming)
         return np.fmax(ranges * felt / self._most_felt, np.maximum(_FAINT * felt, np.minimum(abs(values), felt)))
 
@@ -184,7 +193,9 @@ def size_in_time(system: MeshSystem, rows: Array, fills: Array, relative: Array,
     layout = system.layout
     measures = indicator_of(system).measures
     sizes = [abs(relative[layout.first_scalar :]).max(), *abs(rows @ (relative / np.where(weights > 0, weights, 1)))]
-    for name, fill in zip(system.equations.names.fields, fills, strict=True):
+    for name, fill in (
+        (each.name, fill) for each, fill in zip(system.equations.traits, fills, strict=True) if not each.is_velocity
+    ):
         space = layout.spaces[name]
         on_cells = relative[layout.slices[name]].reshape(-1, space.dofs)[:, space.connectivity]
         sizes.append(_OF_MEAN / fill * ((on_cells**2).sum(axis=0).mean(axis=1) @ measures / measures.sum()) ** 0.5)

@@ -160,6 +160,10 @@ class FreeBlocks:
             self.unknowns = self.unknowns[self._held.free]
             both = both[self._held.free][:, self._held.free]
         self.mass, self.jacobian = _parts(both)
+        places = self.unknowns.searchsorted(layout.partners[self.unknowns]).clip(max=len(self.unknowns) - 1)
+        self._partners = np.where(
+            self.unknowns[places] == layout.partners[self.unknowns], places, np.arange(len(places))
+        )
         self._factors: dict[complex, Inverse] = {}
 
     def are_of(self, pencil: Pencil) -> bool:
@@ -171,13 +175,21 @@ class FreeBlocks:
 
     def factors(self, shift: complex) -> Inverse:
         """Return those of λ M − J."""
-        found = self._factors.pop(shift, None) or factorised(
-            self.shifted(shift), None if self._is_dense else self._order
-        )
+        found = self._factors.pop(shift, None) or self._factorised(self.shifted(shift))
         self._factors[shift] = found
         while len(self._factors) > min(_KEPT / self.mass.size, _MOST_KEPT):
             del self._factors[next(iter(self._factors))]
         return found
+
+    def _factorised(self, matrix: Matrix) -> Inverse:
+        """A displacement and its velocity swap rows where stiffness outweighs mass, so that pivots stay large."""
+        own = np.arange(len(self._partners))
+        if self._is_dense or self._order is not None or (self._partners == own).all():
+            return factorised(matrix, None if self._is_dense else self._order)
+        kept, swapped = abs(matrix.diagonal()), abs(matrix[own, self._partners])
+        return factorised(
+            matrix, np.where(swapped * swapped[self._partners] > kept * kept[self._partners], self._partners, own)
+        )
 
     def for_all(self, inverse: Inverse, shift: complex) -> Inverse:
         """Return the inverse of the pencil's whole sparse block, from that of λ M − J."""

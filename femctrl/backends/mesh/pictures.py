@@ -93,9 +93,10 @@ def _edges(shape: Shape) -> Array:
     return shape.pairs[is_edge | shape.is_simplex]
 
 
-def sketch(space: MeshSpace, u: Array) -> Sketch:
+def sketch(space: MeshSpace, u: Array, is_shown: Array) -> Sketch:
     """Return these nodal values on triangles that are small enough to show their degree. A vector has columns."""
     section = _Section.of(space)
+    section = section._replace(cells=section.cells[own := is_shown[section.cells]], local=section.local[own])
     count = np.clip((_MOST_TRIANGLES / max(len(section.cells), 1)) ** 0.5, 1, 3 * space.degree)
     local, triangles = section.divided(int(count))
     values = space.polynomials.values(local) @ u.reshape(len(u), -1)[space.connectivity[section.cells]]
@@ -106,12 +107,12 @@ def sketch(space: MeshSpace, u: Array) -> Sketch:
     return Sketch(x, y, triangles, shown, sizes, section.edges, space.tree.roots.box, vectors)
 
 
-def vtk_cells(fields: Mapping[str, tuple[MeshSpace, Array]]) -> VtkCells:
-    """Return cells that hold some fields exactly. Each is a space on the same cells, and nodal values in it.
+def vtk_cells(fields: Mapping[str, tuple[MeshSpace, Array, Array]]) -> VtkCells:
+    """Return cells that hold some fields exactly. Each is a space on the same cells, its values, and its cells.
 
     A vector has a column for each component. If a field is discontinuous, the cells share no points.
     """
-    spaces = [space for space, _ in fields.values()]
+    spaces = [space for space, *_ in fields.values()]
     space = max(spaces, key=lambda each: each.degree)
     if space.other or space.degree < space.tree.roots.order:
         space = MeshSpace(space.tree, max(space.degree, space.tree.roots.order))
@@ -123,11 +124,12 @@ def vtk_cells(fields: Mapping[str, tuple[MeshSpace, Array]]) -> VtkCells:
     points = np.empty((cells.max() + 1, shape.dimension))
     points[cells] = space.positions(nodes)
     values = {}
-    for name, (own, u) in fields.items():
+    for name, (own, u, is_shown) in fields.items():
         columns = u.reshape(len(u), -1)
         at_points = np.zeros((len(points), max(columns.shape[1], 3) if u.ndim > 1 else 1))  # ParaView's vectors have 3
         for k, column in enumerate(columns.T):
-            at_points[cells, k] = own.on_cells(column, nodes)
+            at_points[:, k] = np.nan
+            at_points[cells[is_shown], k] = own.on_cells(column, nodes, is_shown)
         values[name] = at_points if u.ndim > 1 else at_points[:, 0]
     if shape.dimension > 1:  # VTK gives a left-handed cell a negative volume
         is_left_handed = np.linalg.det(space.jacobians(nodes.mean(axis=0)[None])[:, 0]) < 0

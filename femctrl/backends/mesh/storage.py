@@ -18,8 +18,8 @@ from femctrl.system.field import Field, Frame
 
 def stored_mesh_frames(roots: RootMesh, frames: Sequence[Frame], names: Sequence[str]) -> dict[str, Array]:
     """Return the first mesh, and each frame's refinement of it and its values."""
-    known = {name: cast(MeshField, field).element for frame in frames for name, field in frame.fields.items()}
-    elements = [known.get(name) for name in names]
+    known = {name: cast(MeshField, field) for frame in frames for name, field in frame.fields.items()}
+    elements = [known[name].element for name in names]
     spaces = [lagrange_space(frame) for frame in frames]
     arrays = {f"root_{name}": array for name, array in roots.arrays().items()} | {
         "cell_shape": np.array(roots.shape.name),
@@ -37,6 +37,7 @@ def stored_mesh_frames(roots: RootMesh, frames: Sequence[Frame], names: Sequence
     ]
     if not any(elements):
         return arrays | {"values": np.array(rows)}
+    arrays["field_subdomains"] = np.array([known[name].subdomain or "" for name in names])
     arrays["element_names"] = np.array([element.name if element else "" for element in elements])
     arrays["element_numbers"] = np.array([element[1:] if element else (0, 0, 0) for element in elements], int)
     return arrays | {f"values_{k}": row for k, row in enumerate(rows)}
@@ -82,6 +83,7 @@ def restored_mesh_frames(arrays: Mapping[str, Array], names: Sequence[str]) -> t
     frames = list[Frame]()
     space = None
     field_elements, remaining = _stored_fields(arrays)
+    homes = arrays.get("field_subdomains", np.full(len(names), "")).tolist()
     for k, degree in enumerate(degrees):
         if space is None or space.degree != degree or not np.array_equal(keys[k], keys[k - 1]):
             space = MeshSpace(CellTree.of(roots, keys[k]), int(degree))
@@ -89,9 +91,12 @@ def restored_mesh_frames(arrays: Mapping[str, Array], names: Sequence[str]) -> t
         is_short = any(len(row) < count for row, count in zip(remaining, counts, strict=True))
         if is_short or space.dofs != dofs[k] or not np.array_equal(space.tree.keys, keys[k]):
             raise ValueError("its values do not fit its cells")
-        own = list(zip(names, field_elements, remaining, counts, strict=True))
-        fields = {name: MeshField(space.of(element), row[:count], element) for name, element, row, count in own}
-        remaining = [row[count:] for _, _, row, count in own]
+        own = zip(names, field_elements, homes, remaining, counts, strict=True)
+        fields = {
+            name: MeshField(space.of(element), row[:count], element, home or None)
+            for name, element, home, row, count in own
+        }
+        remaining = [row[count:] for row, count in zip(remaining, counts, strict=True)]
         stored = {name: field for name, field in fields.items() if not np.isnan(field.u).all()}
         frames.append(Frame(float(arrays["t"][k]), stored, indicators[k], None))
     if any(map(len, remaining)):

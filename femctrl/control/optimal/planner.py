@@ -259,16 +259,18 @@ class Planner:
         ]
         excess = np.empty((len(steps), len(self._trees), len(batch)))
         for step, own in ((step, own) for parts, own in zip(steps, excess, strict=True) for step in parts):
-            read = self.system.scalars([costs[0], *self._trees], step.times.repeat(len(batch)), np.vstack(step.states))
+            read = self.system.scalars(
+                [costs[0], *self._trees], step.times.repeat(len(batch)), np.concatenate(step.states)
+            )
             read = read.reshape(len(SHARES), len(batch), -1)
             total = total + step.dt * WEIGHTS @ read[..., 0]
             own[:] = read[-1, :, 1:].T
         if not np.isfinite(total).all():
             return 0
-        excess = excess.reshape(holds, self._horizon.steps, *excess.shape[1:])
+        by_hold = excess.reshape(holds, self._horizon.steps, *excess.shape[1:])
         ends = np.array([step.times[-1] for *_, step in steps]), np.array([step.states[-1] for *_, step in steps])
-        gradient, slopes = ((each[..., 1:] - each[..., :1]) / _STEP for each in (total, excess))
-        return _Local(inputs, float(total[0]), gradient, excess[..., 0], slopes, ends)
+        gradient, slopes = ((each[..., 1:] - each[..., :1]) / _STEP for each in (total, by_hold))
+        return _Local(inputs, float(total[0]), gradient, by_hold[..., 0], slopes, ends)
 
     def _hessian(self, start: State, local: _Local, costs: tuple[Node, Node]) -> Array:
         """Return that of the cost along the linearised states, from the middle and the end of each hold."""
@@ -277,7 +279,7 @@ class Planner:
         values = np.zeros((changes.shape[1],) * 2)
         for k in range(len(values)):
             states = batches[:, :1] + changes[:, k : k + 1] + changes[:, : k + 1]
-            read = self.system.scalars(costs, times.repeat(k + 1), np.vstack(states)).reshape(len(times), k + 1, 2)
+            read = self.system.scalars(costs, times.repeat(k + 1), np.concatenate(states)).reshape(len(times), k + 1, 2)
             values[k, : k + 1] = values[: k + 1, k] = np.diff(times, prepend=start.t) @ read[..., 0] + read[-1, :, 1]
         return (values[1:, 1:] - values[:1, 1:] - values[1:, :1] + values[0, 0]) / _WIDE_STEP**2
 
@@ -310,7 +312,7 @@ class Planner:
             low, high = (np.clip(each / sizes - local.inputs, -1, 1) for each in (self._low, self._high))
             step = _solved(H, local.gradient, G, excess, low, high, unit)
             present = merit(local.cost, excess)
-            gain = present - merit(local.cost + step @ (local.gradient + H @ step / 2), excess + G @ step)
+            gain = present - merit(local.cost + float(step @ (local.gradient + H @ step / 2)), excess + G @ step)
             if gain <= accuracy * unit and (not is_violated or (excess + G @ step).max() > _FEASIBLE):
                 break
             tried = (

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import skfem
 from known import ROOT
+from scipy.optimize import brentq
 
 import femctrl as fc
 from femctrl.gym.single import BoundaryControlEnv
@@ -138,3 +139,17 @@ def test_a_linear_controller_reads_the_plants_outputs_in_a_users_loop():
 def test_what_a_mesh_lacks_is_refused_with_the_reason():
     with pytest.raises(ValueError, match=r"is for a plant on a line, with left and right ends: its .*; .*try LQR"):
         fc.Backstepping(UNSTABLE)
+
+
+def test_studies_that_share_their_work_agree_with_a_line():
+    options = {"parameters": {"k": 1}, "outputs": {"probe": "integral(u, right)*2"}}
+    strip = fc.Plant(1, domain=[[0, 1], [0, 0.5]], boundaries={"left": "u_n = v", "others": "u_n = 0"}, **options)
+    case = fc.Case.of(strip, 1, 1, fc.Formula("-k*probe"))
+    # The loop gain is k / (r sinh r), with r² = s. It first turns real and negative where tan a = −tanh a.
+    root = (1 + 1j) * brentq(lambda a: np.tan(a) + np.tanh(a), 2, 3)
+    found = fc.threshold(case, 1, 100, of="parameters.k", by="stability")
+    assert found.value == pytest.approx(-(root * np.sinh(root)).real, rel=2e-4)
+    rod = fc.Plant(1, left="-u_x = v", right="u_x = 0", parameters={"k": 1}, outputs={"probe": "at(u, 1)"})
+    ranges, cost = {"parameters.k": (0.1, 10)}, "probe^2 + 0.1*v^2"
+    on_line = fc.tune(fc.Case.of(rod, 1, 1, fc.Formula("-k*probe")), ranges, cost=cost)
+    assert fc.tune(case, ranges, cost=cost).cost == pytest.approx(on_line.cost, rel=2e-4)

@@ -125,3 +125,21 @@ def test_probing_quadrilaterals_keeps_no_memory():
     kept = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert kept < points.nbytes
+
+
+def test_no_step_passes_over_a_latent_heat():
+    plant = fc.Plant(1, reaction=1, capacity="1 + sech((u - 0.5)/0.001)^2/0.002", **INSULATED)
+    assert fc.simulate(plant, 0, 3)([0.5, 0.5]) == approx(2, rel=1e-4)  # 1 of the heat is latent
+
+
+def test_a_source_that_starts_from_zero_runs_on_the_small_model():
+    plant = fc.Plant(
+        1,
+        reaction="sin(20*t)",
+        domain=SQUARE,
+        boundaries={"left": "u_n = sin(3*t)", "others": "u_n = 0"},
+        outputs={"heat": "integral(u)"},
+    )
+    run = fc.simulate(plant, 0, 4)
+    assert run.history["heat"][-1] == approx((1 - np.cos(80)) / 20 + (1 - np.cos(12)) / 3, rel=1e-4)
+    assert "model" in dict(run.facts()) and run.max_dofs < 5000

@@ -6,17 +6,17 @@ the coefficient can be bounded there, and the boxes in which its bounds leave it
 """
 
 from collections.abc import Collection, Iterable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import accumulate, chain, filterfalse, pairwise
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from femctrl.backends.line.adapt import indicator
-from femctrl.backends.line.adapt.peaks import PeakCrossing, StatePeaks, is_understood
 from femctrl.backends.line.elements.quadrature import EVERYWHERE, column
 from femctrl.backends.line.elements.space import LineSpace
 from femctrl.backends.line.elements.system import LineState, refined
+from femctrl.backends.peaks import PeakCrossing, StatePeaks, is_understood
 from femctrl.base.types import Array
 from femctrl.expressions.bounds import bounds_of
 from femctrl.expressions.kinds import has_moving_kinks, integrands
@@ -59,7 +59,7 @@ class PeakSearch:
         if not self.arguments:
             return PeakCrossing()
         of_one, smooth, *of_several = (values[first:last] for first, last in self._ends)
-        passage = self._of_one.passage(of_one, space.count, young)
+        passage = self._of_one.passage(of_one, partial(_with_neighbours, space.count), young)
         if smooth:
             coarse = np.any([_unresolved(each[-1], space, tolerance) for each in smooth], axis=0)
             passage = passage.joined(PeakCrossing(coarse=coarse if young is None else coarse & (young >= 1)))
@@ -76,6 +76,12 @@ class PeakSearch:
                 break
             state = refined(state, state.system.space.at(np.array([0.5]))[coarse].ravel())
         return state
+
+
+def _with_neighbours(count: int, g: Array) -> Array:
+    """Return the values in each element, which also answers for the gaps to its neighbours' nearest points."""
+    padded = np.pad(g, 1, mode="edge")
+    return np.column_stack([padded[:-2:count], g.reshape(-1, count), padded[count + 1 :: count]])
 
 
 def _unresolved(integrand: Array, space: LineSpace, tolerance: float) -> Array:

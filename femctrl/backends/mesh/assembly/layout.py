@@ -58,6 +58,8 @@ class MeshLayout:
         The entries of all corrections, of those among them that are Lagrange multipliers, and of the others.
     spaces
         That of each field, and of each component.
+    partners
+        For each entry of a displacement that of its velocity, and the reverse. Any other entry is its own.
     held
         For each multiplier, the entry of y whose value it holds.
     """
@@ -99,6 +101,9 @@ class MeshLayout:
         self.size = self.first_scalar + len(self.places)
         self.named = self.places
         self.fluxes = np.arange(self.corrections.start, self.corrections.stop)
+        self.partners = np.arange(self.size)
+        for field in equations.fields:
+            self.partners[self.slices[field.name]] = np.arange(self.size)[self.slices[field.test]]
 
     def _constraints_of(self, field: FieldEquation) -> _Constraints:
         space = self.spaces[field.name]

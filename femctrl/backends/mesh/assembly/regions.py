@@ -81,7 +81,7 @@ class PointRegion:
     def normal_slope(self, name: str, normals: Array) -> sparse.csr_array:
         """Return the matrix from y to a field's gradient along these normals, which have a row for each axis."""
         first, _, space = self._readings[name]
-        table = sum(along[:, None] * self._tables(space, kind)[1] for kind, along in enumerate(normals, 1))
+        table = np.einsum("ip,ipn->pn", normals, [self._tables(space, 1 + axis)[1] for axis in range(len(normals))])
         return self._applying(table, self._tables(space, 1)[0] + first)
 
     def _applying(self, table: Array, places: Array) -> sparse.csr_array:

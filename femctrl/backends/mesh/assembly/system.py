@@ -82,7 +82,9 @@ class BoundaryConstraints(InstantConstraints["MeshSystem"]):
             if step and system.has_explicit_fluxes and (abs(gaps[layout.multipliers]) <= _MET * state.sizes()[0]).all():
                 shifted[layout.free_slopes] -= step * others[layout.free_slopes] / (others - gaps)[layout.free_slopes]
                 return state._replace(y=shifted)
-        return after_instant(problem, state, duration, system.regions.remembered(("instant", problem), dict))
+        return after_instant(
+            problem, state, duration, system.regions.remembered(("instant", cast(Hashable, problem)), dict)
+        )
 
     def value_rows(self, state: "MeshState") -> Array:
         layout = state.system.layout
@@ -224,7 +226,10 @@ class MeshSystem:
 
     def field(self, y: Array, name: str) -> MeshField:
         element = self.equations.elements.get(name)
-        return MeshField(self.layout.spaces[name], y[self.layout.slices[name]], element)
+        subdomain = next(
+            (each.subdomain for each in self.equations.fields if name in (each.name, each.name.partition("[")[0])), None
+        )
+        return MeshField(self.layout.spaces[name], y[self.layout.slices[name]], element, subdomain)
 
     @property
     def values_per_node(self) -> float:

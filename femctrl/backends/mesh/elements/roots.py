@@ -171,17 +171,6 @@ class RootMesh:
         return Domain(box, _first_names(self.boundaries), _first_names(self.subdomains), self, direction, interior)
 
     @cached_property
-    def is_on_interface(self) -> Array:
-        """Whether each corner of each cell lies on a boundary, or between two subdomains."""
-        marked = np.zeros(self.corners.max() + 1, bool)
-        marked[self.corners[:, self.shape.facets][self.is_outer]] = True
-        for is_named in self.boundaries.values():
-            marked[self.corners[:, self.shape.facets][is_named]] = True
-        for is_inside in self.subdomains.values():
-            marked[np.intersect1d(self.corners[is_inside], self.corners[~is_inside])] = True
-        return marked[self.corners]
-
-    @cached_property
     def fullness(self) -> Array:
         """For each cell, 1 unless it is a sliver among fuller neighbours, and then about the ratio of their shapes."""
         shape = self.shape

@@ -6,7 +6,7 @@ small part of an element.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -18,12 +18,16 @@ from femctrl.expressions.features import NEEDLE, features, narrow_peaks, points_
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import FUNCTIONALS, Node, leaves, substitute, walk
 from femctrl.model.scope import X
+from femctrl.timestep.protocols import Decision, Repeat, Shorten
 
 _NARROW = 1 / 6  # of the values searched, which are about three times those taken; no step passes over a wider peak
 _SLIGHT = 3e-8  # share of the area under f, below which a peak may be the rounding noise of 0/0
 _MANY, _DENSE = 50, 0.2  # so many peaks, covering this share of the values, are a wave that any samples show
 _REACH = 3.0  # widths of a peak: its tails reach so far, and an element's quadrature holds so many
 _MAGNIFYING = 1e-5  # of its place; a narrower peak magnifies the state's errors beyond the tolerance
+_SHORTEST = 1e-12  # of the run; what passes over a peak in less has jumped over it
+ON_PEAK = 0.03  # of the usual error in time: a narrow peak magnifies the errors of what sweeps it
+NEWTON_ON_PEAK = 1e-4  # the same for Newton's method
 _SMOOTH = ("variable", "call", "add", "subtract", "multiply")
 _MONOTONE = (*_SMOOTH, "constant", "minimum", "maximum", "tanh", "sign")
 _NONE = np.empty((2, 0))
@@ -39,6 +43,17 @@ class PeakCrossing(NamedTuple):
     is_on: bool = False
     coarse: Array | None = None
     doubt: str | None = None
+
+    @property
+    def is_too_fine(self) -> bool:
+        """Whether some element is too coarse for a peak."""
+        return self.coarse is not None and bool(self.coarse.any())
+
+    def objection(self, was_on: bool, share_of_run: float) -> Decision:
+        """Return why a step must be taken again. The first on a peak is, since it must be far more accurate."""
+        if self.is_skipped and share_of_run > _SHORTEST:
+            return Shorten()
+        return Repeat() if self.is_on and not was_on else None
 
     def joined(self, other: "PeakCrossing") -> "PeakCrossing":
         marked = [each for each in (self.coarse, other.coarse) if each is not None]
@@ -58,16 +73,16 @@ class StatePeaks:
         self._searched = [(math.inf, -math.inf)] * len(functions)
         self._peaks = [_NONE] * len(functions)
 
-    def passage(self, values: Sequence[Array], count: int, young: Array | None) -> PeakCrossing:
-        """An element has ``count`` points. A young layer takes every value at first, so its stages may skip."""
+    def passage(self, values: Sequence[Array], cells: Callable[[Array], Array], young: Array | None) -> PeakCrossing:
+        """``cells`` arranges values by element. A young layer takes every value at first, so its stages may skip."""
         is_skipped, is_on, coarse, doubt = PeakCrossing()
         for k, g in enumerate(values):
             peaks = self._peaks_over(k, g.item(g.argmin()), g.item(g.argmax()))
             if not peaks.size:
                 continue
             if g.shape[1] > 1:
-                coarse = _too_coarse(g[-1], count, *peaks) | (False if coarse is None else coarse)
-                g = g if young is None else g[:, young.repeat(count) >= 1]
+                coarse = _too_coarse(cells(g[-1]), *peaks) | (False if coarse is None else coarse)
+                g = g if young is None else g[:, young.repeat(g.shape[1] // len(young)) >= 1]
             least = np.minimum(g[1:], g[:-1])
             most = np.maximum(g[1:], g[:-1])
             widths = peaks[1] - peaks[0]
@@ -88,10 +103,7 @@ class StatePeaks:
         return self._peaks[k]
 
 
-def _too_coarse(g: Array, count: int, starts: Array, ends: Array) -> Array:
-    """Each element also answers for the gaps to its neighbours' nearest points."""
-    padded = np.pad(g, 1, mode="edge")
-    own = np.column_stack([padded[:-2:count], g.reshape(-1, count), padded[count + 1 :: count]])
+def _too_coarse(own: Array, starts: Array, ends: Array) -> Array:
     least = own.min(axis=1)[:, None]
     most = own.max(axis=1)[:, None]
     reach = _REACH * (ends - starts)
