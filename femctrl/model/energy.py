@@ -350,8 +350,8 @@ class Energy:
             self._known_moments[power] = along_axes, self._on_actuator(apply("abs", shape))
         return self._known_moments[power]
 
-    def _convected(self, value: Callable[[Node], float], assumed: Array | None) -> Array:
-        """Return the coefficients of G(v) for a typed convection, or for one with the ``assumed`` coefficients."""
+    def _powers(self, assumed: Array | None) -> list[tuple[float, ...]]:
+        """Return the coefficients of the power that convection carries, by degree and axis."""
         powers = [polynomial(C, self._main.name) for C in self._actuator.convection or ()]
         direction = self._scope.domain.direction or ((1.0,) if self._actuator.end else ())
         if assumed is not None and direction:
@@ -359,8 +359,16 @@ class Energy:
         by_axis = [power_coefficients(each).tolist() for each in powers if each is not None]
         if not self._actuator.sets_value or len(by_axis) < len(powers):
             raise ValueError("dV/dt is a polynomial in v only if u = v g, and the convection is a polynomial in u")
+        return list(zip_longest(*by_axis, fillvalue=0.0))
+
+    @cached_property
+    def _own_powers(self) -> list[tuple[float, ...]]:
+        return self._powers(None)
+
+    def _convected(self, value: Callable[[Node], float], assumed: Array | None) -> Array:
+        """Return the coefficients of G(v) for a typed convection, or for one with the ``assumed`` coefficients."""
         coefficients = []
-        for power, factors in enumerate(zip_longest(*by_axis, fillvalue=0.0)):
+        for power, factors in enumerate(self._own_powers if assumed is None else self._powers(assumed)):
             along_axes, size = self._moments(power)
             moment = sum(factor * value(tree) for factor, tree in zip(factors, along_axes, strict=True) if factor)
             is_rounding = moment and abs(moment) <= _CANCELLED * math.hypot(*factors) * value(size)

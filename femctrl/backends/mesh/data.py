@@ -19,22 +19,36 @@ from femctrl.model.scope import readings
 from femctrl.system.field import variation
 from femctrl.system.system import State
 
+_FILLED = 0.3  # of its peak, the mean square of a field that fills the domain
+_FLAT = 1e-2  # of its scale, within which a field counts as constant
+
 
 class Fit(NamedTuple):
-    """``errors`` are each cell's, relative to the fields' sizes. ``mean_error`` is their mean over the domain."""
+    """``errors`` are each cell's, relative to the fields' sizes. ``mean_error`` is their mean over the domain.
+
+    ``shares`` are each cell's part of the square of the relative error in the mean square.
+    """
 
     state: MeshState
     errors: Array
     mean_error: float
+    shares: Array
+
+    @property
+    def in_mean_square(self) -> float:
+        return float(self.shares.sum() ** 0.5)
 
 
 def fitted_data(
     system: MeshSystem, data: Mapping[str, Function], floors: Mapping[str, float], accuracy: float, refiner: Refiner
 ) -> Fit:
-    """The data's L² projection, on a mesh refined until that has this accuracy. ``floors`` are the least sizes."""
+    """The data's L² projection, on a mesh refined until that has this accuracy in the mean square.
+
+    ``floors`` are the least sizes."""
     while True:
         fit = _projection(system, data, floors)
-        if (finer := refiner.finer(system.space, fit.errors / accuracy)) is None:
+        ratios = (len(fit.shares) * fit.shares) ** 0.5 / accuracy
+        if (finer := refiner.finer_for_sum(system.space, ratios, fit.in_mean_square / accuracy)) is None:
             return fit
         system = system.on(finer)
 
@@ -47,18 +61,31 @@ def _projection(system: MeshSystem, data: Mapping[str, Function], floors: Mappin
     fields = {}
     errors = np.zeros(space.elements)
     mean_error = 0.0
+    shares = np.zeros(space.elements)
+    volumes = cells.weights.reshape(space.elements, -1).sum(axis=1)
     for name, function, values, size in _at_quadrature_points(system, data, floors):
         fields[name] = field = system.projected(name, (each.ravel() for each in values))
-        total_error = volume = 0.0
+        total_error = 0.0
+        own_errors = np.zeros(space.elements)
         for block, own in zip(cells.blocks, values, strict=True):
             inside = abs(field.space.on_cells(field.u, cells.rule.points, block.part) - own) / size
             outer = _in_cells(function, space, rim, block.part)
             at_rim = abs(field.space.on_cells(field.u, rim, block.part) - outer) / max(size, variation(outer))
-            errors[block.part] = np.maximum(errors[block.part], np.hstack([inside, at_rim]).max(axis=1))
+            own_errors[block.part] = np.hstack([inside, at_rim]).max(axis=1)
             total_error += block.integral(inside).item()
-            volume += block.weights.sum()
-        mean_error = max(mean_error, total_error / volume)
-    return Fit(State(system, 0.0, system.vector(fields, {})), errors, mean_error)
+        mean_error = max(mean_error, total_error / volumes.sum())
+        errors = np.maximum(errors, own_errors)
+        fill = fill_of(np.concatenate(values)[None], volumes / volumes.sum(), size)
+        shares = np.maximum(shares, volumes / volumes.sum() * (own_errors / fill) ** 2)
+    return Fit(State(system, 0.0, system.vector(fields, {})), errors, mean_error, shares)
+
+
+def fill_of(values: Array, measures: Array, scale: float) -> float:
+    """Return 1 if a field fills the domain, and less in proportion if it is compact. It is by component and cell."""
+    deviations = values - (values.mean(axis=2) @ measures)[:, None, None]
+    in_mean = ((deviations**2).sum(axis=0).mean(axis=1) @ measures) ** 0.5
+    extent = abs(deviations).max()
+    return float(min(in_mean / extent / _FILLED, 1)) if extent > _FLAT * scale else 1.0
 
 
 def _at_quadrature_points(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
+from femctrl.backends.mesh.data import fill_of
 from femctrl.backends.mesh.indicator import indicator_of
 from femctrl.base.types import Array
 from femctrl.expressions.calculus import derivative
@@ -28,7 +29,6 @@ from femctrl.system.pencil import ROUGH, Factors
 #: about 2/p of theirs in the mean square, and (3.5/p)³ of their products in a goal. That was tried between these
 #: degrees.
 _OF_MEAN, _OF_PRODUCT, _DEGREES = 2.0, 3.5, (1.5, 5)
-_FILLED = 0.3  # of its peak, the mean square of a field that fills the domain
 _FAINT = 1e-2  # of what a goal would show of a field of the same size, below which it counts as zero
 _FORESEEN = 0.05  # of the run; before then, errors count against what the fields are about to reach
 _STALE = 4.0  # the factor by which a rate or a nonlinear field may change before the adjoints are made anew
@@ -105,8 +105,6 @@ class Goals:
         at_peaks = relative * _holds_a_peak(state, rates) / tolerance
         excess = max(of_fields.sum(axis=1).max() ** 0.5, of_goals.sum(axis=1).max(initial=0))
         ratios = (len(measures) * np.vstack([of_fields, of_goals]).max(axis=0)) ** 0.5
-        if not system.space.shape.is_simplex:  # such cells are all divided alike
-            ratios = np.full(len(ratios), np.mean(ratios**2) ** 0.5)
         return Estimate(
             relative, ratios, float(excess), adjoints.rows / goal_scales, np.minimum(in_mean / sizes, 1), at_peaks
         )
@@ -153,11 +151,7 @@ def _mean_sizes(system: MeshSystem, y: Array, scales: Array, measures: Array) ->
     for name, scale in zip(system.equations.names.fields, scales, strict=True):
         space = system.layout.spaces[name]
         values = y[system.layout.slices[name]].reshape(-1, space.dofs)[:, space.connectivity]
-        deviations = values - (values.mean(axis=2) @ measures)[:, None, None]
-        in_mean = ((deviations**2).sum(axis=0).mean(axis=1) @ measures) ** 0.5
-        extent = abs(deviations).max()
-        fill = min(in_mean / extent / _FILLED, 1) if extent > _FAINT * scale else 1.0
-        found.append(max(scale, variation(values)) * fill)
+        found.append(max(scale, variation(values)) * fill_of(values, measures, scale))
     return np.array(found)
 
 

@@ -31,7 +31,7 @@ from femctrl.system.initial import require_sound, with_initial_states
 from femctrl.system.settings import Settings
 from femctrl.system.system import State
 
-_FOR_SLOPES = 0.03  # of the tolerance: the accuracy of the first state, whose gradient a law may read
+_FOR_SLOPES = 0.005  # of the tolerance: the accuracy of the first state, whose gradient a law may read
 
 
 class MeshOpener:
@@ -54,14 +54,14 @@ class MeshOpener:
         fit = fitted_data(self._pinned_for(fields), fields, self._floors, tolerance, self._refiner)
         fit = self._with_exact_integrals(fit, fields)
         system = fit.state.system
-        is_rough = fit.errors > tolerance
-        if not is_rough.any():
+        is_rough = fit.in_mean_square > tolerance
+        if not is_rough:
             fit = fitted_data(system, fields, self._floors, _FOR_SLOPES * tolerance, self._refiner)
         state = with_initial_states(fit.state, {})
         if equations.actuator.sets_value:
             state = state.with_values({equations.names.inputs[0]: state.value(equations.actuator.value)})
         state, errors = self._consistent(state, fit.errors)
-        if is_rough.any() and self._settings.adapt:
+        if is_rough and self._settings.adapt:
             self._cautions["rough_data"] = float(fit.errors.max()), fit.mean_error
             if all(field.diffuses for field in equations.fields):
                 system = _coarsened(system, Layers.at(state, first_stop).width)

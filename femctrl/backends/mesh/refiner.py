@@ -46,6 +46,8 @@ class Refiner:
 
         The worst cells are halved, and no more of them than the predicted sum needs.
         """
+        if not space.shape.is_simplex:  # such cells are all divided alike
+            ratios = np.full(len(ratios), np.mean(ratios**2) ** 0.5)
         ratios = ratios * self._may_halve(space.tree)
         if not self._settings.adapt or excess <= 1 or ratios.max() <= 1:
             return None
