@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.types import Array
+from femctrl.base.types import Array, Entries, Section
 from femctrl.expressions.lookup import Lookup, functions_of, outside_table
 from femctrl.expressions.parser import FUNCTIONS, parse
 from femctrl.expressions.program import program
@@ -216,12 +216,12 @@ class Function:
     """
 
     def __init__(
-        self, given: Given | Node, variables: tuple[str, ...], name: str, parameters: Mapping[str, Any] | None = None
+        self, given: Given | Node, variables: tuple[str, ...], name: str, parameters: Section | None = None
     ) -> None:
         self.variables = variables
         self.name = name
         self.source: Any = given.source if isinstance(given, Function) else given
-        self.parameters: dict[str, Any] = dict(parameters or {})
+        self.parameters: Entries = dict(parameters or {})
         if isinstance(given, Function):
             self.parameters |= given.parameters
         self.scale: float = given.scale if isinstance(given, Function) else 1.0
@@ -244,7 +244,7 @@ class Function:
         unscaled.scale = factor * self.scale
         return Function(unscaled, self.variables, self.name)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _remade, (self.source, self.variables, self.name, self.parameters, self.scale)
 
     def __copy__(self) -> "Function":
@@ -267,18 +267,18 @@ class Function:
         return result
 
 
-def _remade(source: Given, variables: tuple[str, ...], name: str, parameters: Any, scale: float) -> Function:
+def _remade(source: Given, variables: tuple[str, ...], name: str, parameters: Section, scale: float) -> Function:
     return Function(source, variables, name, parameters).scaled(scale)
 
 
-def require_finite(key: str, tree: Node, result: Array, variables: Mapping[str, Any]) -> None:
+def require_finite(key: str, tree: Node, result: Array, variables: Mapping[str, Array]) -> None:
     if not np.isfinite(result).all():
         if complaint := outside_table([tree], variables):
             raise ValueError(f"{key}: {complaint}")
         raise ValueError(f"{key} is not finite{where(tree, ~np.isfinite(result), variables)}")
 
 
-def where(tree: Node, marked: Array, variables: Mapping[str, Any]) -> str:
+def where(tree: Node, marked: Array, variables: Mapping[str, Array]) -> str:
     """The values of a tree's variables at the first marked point, for a message."""
     used = {name: value for name, value in variables.items() if name in tree.free}
     marked, *values = np.broadcast_arrays(marked, *used.values())

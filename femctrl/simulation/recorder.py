@@ -359,3 +359,15 @@ def _with_measured_rates(step: Step, readings: Array) -> Array:
     measured[:, [BALANCE.index(name) for name in ("G", "flux_power", "sigma")]] = 0
     measured[:, BALANCE.index("Phi")] = step.tableau.derivative.dot(V[1:] - V[0]) / step.dt
     return measured
+
+
+class CostTrace(Trace):
+    """A trace of a ``running`` cost, a ``final`` one, and any further trees."""
+
+    def __init__(self, running: Node, final: Node, trees: Mapping[str, Node] | None = None) -> None:
+        super().__init__(trees={"@cost": running, "@final_cost": final, **(trees or {})})
+
+    @property
+    def cost(self) -> float:
+        """The integral of the first, plus the last value of the second."""
+        return float(self.integrals[0] + self.at("@final_cost", np.array(self.ends[-1:]))[0])

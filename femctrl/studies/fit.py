@@ -12,9 +12,8 @@ from scipy.optimize import least_squares
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.base import checks
 from femctrl.base.progress import Progress, with_a_bar
-from femctrl.base.types import Array
+from femctrl.base.types import Array, Entries
 from femctrl.expressions.tables.declared import logged
-from femctrl.io.export import to_json
 from femctrl.simulation.recorder import Trace
 from femctrl.studies.result import Result
 from femctrl.studies.trials import Outcome, Trials, keeping_the_best, tied_keys
@@ -59,7 +58,7 @@ class Fit(Result):
     notes: tuple[str, ...]
     _logs: dict[str, Log]
     stem = "fit"
-    _suffixes = ("csv", "tex", "json")
+    _in_json = ("values", "errors", "deviation", "notes")
 
     def _conclusion(self) -> str:
         count = sum(len(log.t) for log in self._logs.values())
@@ -73,10 +72,8 @@ class Fit(Result):
 
         return fitted(self._logs, self.residuals, axes)
 
-    def _texts(self) -> dict[str, str]:
-        content = {name: getattr(self, name) for name in ("values", "errors", "deviation", "notes")}
-        content["residuals"] = {name: each._asdict() for name, each in self.residuals.items()}
-        return super()._texts() | {"json": to_json({"format": 1} | content)}
+    def _more_in_json(self) -> Entries:
+        return {"residuals": {name: each._asdict() for name, each in self.residuals.items()}}
 
 
 @with_a_bar

@@ -20,7 +20,7 @@ from femctrl.expressions.function import Given, probing
 from femctrl.expressions.tree import Node, apply
 from femctrl.linear.model import derivative_at
 from femctrl.model.equations import WeakEquations
-from femctrl.simulation.recorder import Trace
+from femctrl.simulation.recorder import CostTrace
 from femctrl.studies.result import Result
 from femctrl.system.backend import Meshes
 from femctrl.system.system import State
@@ -91,11 +91,12 @@ def gradient(
     wiring = wired(plant, controller)
     _require_differentiable(case, wiring, names)
     costs = {"cost": 0 if cost is None else cost, "final_cost": 0 if final_cost is None else final_cost}
-    trace = Trace(trees={f"@{name}": wiring.equations.scalar(given, name) for name, given in costs.items()})
+    running, final = (wiring.equations.scalar(given, name) for name, given in costs.items())
+    trace = CostTrace(running, final)
     run = case.set({"solve.frames": 2, "solve.times": None}).run(trace)
     if run.outcome != "completed":
         raise ValueError(f"the cost has no derivative, since the run does not reach its end. {run.message}")
-    exact = float(trace.integrals[0] + trace.at("@final_cost", np.array([case.t_end]))[0])
+    exact = trace.cost
 
     equations = wiring.equations.with_symbols(names)
     running, final = (equations.scalar(given, name) for name, given in costs.items())

@@ -13,7 +13,6 @@ from femctrl.api.case import Subject, as_case
 from femctrl.base.progress import Progress, reporting_refinement
 from femctrl.base.types import Array, Entries
 from femctrl.expressions.function import probing
-from femctrl.io.export import to_json
 from femctrl.studies.result import Result
 from femctrl.studies.stability import spectrum_in_words, spectrum_of_case, steady_state_in_words
 from femctrl.studies.steady import Steady
@@ -57,7 +56,7 @@ class Margins(Result):
     response: Array = field(default_factory=lambda: np.empty(0, complex))
     error: float | None = None
     stem = "margins"
-    _suffixes = ("csv", "tex", "json")
+    _in_json = ("stable", "message", *_WORST, "error", "rows", "frequencies")
 
     def _conclusion(self) -> str:
         return self.message
@@ -69,10 +68,8 @@ class Margins(Result):
         by_input = dict(zip((row["input"] for row in self.rows), np.atleast_2d(self.response), strict=False))
         return frequency_response(self.frequencies, by_input, self.message.split(". ")[0], axes)
 
-    def _texts(self) -> dict[str, str]:
-        content = {name: getattr(self, name) for name in ("stable", "message", *_WORST, "error", "rows", "frequencies")}
-        content |= {"real": self.response.real, "imaginary": self.response.imag}
-        return super()._texts() | {"json": to_json({"format": 1} | content)}
+    def _more_in_json(self) -> Entries:
+        return {"real": self.response.real, "imaginary": self.response.imag}
 
 
 def margins(case: Subject, *, about: Steady | None = None, progress: Progress = None, **options: object) -> Margins:

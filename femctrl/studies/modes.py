@@ -12,7 +12,6 @@ from femctrl.base.progress import Progress, reporting_refinement
 from femctrl.base.types import Array
 from femctrl.control.protocol import Prescribed
 from femctrl.expressions.function import probing
-from femctrl.io.export import to_json
 from femctrl.linear.refinement import Finding, needs_of, settled
 from femctrl.linear.roots import lowest_roots
 from femctrl.studies.result import Result
@@ -51,7 +50,7 @@ class Modes(Result):
     _shapes: list[State]
 
     stem = "modes"
-    _suffixes = ("csv", "tex", "json")
+    _in_json = ("frequencies", "damping", "error")
     _for_paraview = ("modes.vtu",)
 
     def state(self, k: int, field: str | None = None) -> tuple["skfem.Basis", Array]:
@@ -79,10 +78,6 @@ class Modes(Result):
             f"{name}_{k}": each for k, shape in enumerate(self._shapes) for name, each in fluxes_of(shape).items()
         }
         return [(Frame.of(fields), fluxes if self._shapes[0].system.equations.is_linear else {})]
-
-    def _texts(self) -> dict[str, str]:
-        content = {name: getattr(self, name) for name in ("frequencies", "damping", "error")}
-        return super()._texts() | {"json": to_json({"format": 1} | content)}
 
 
 class _Lowest(NamedTuple):

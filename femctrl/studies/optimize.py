@@ -21,8 +21,7 @@ from femctrl.control.protocol import Inputs, as_returned
 from femctrl.control.sampled import Sampled
 from femctrl.expressions.function import Given
 from femctrl.expressions.tree import ONE, ZERO, Node, substitute
-from femctrl.io.export import to_json
-from femctrl.simulation.recorder import Trace
+from femctrl.simulation.recorder import CostTrace
 from femctrl.studies.result import Result
 from femctrl.system.backend import sharing_work
 from femctrl.system.measurement import Measurement
@@ -36,7 +35,6 @@ _STEPS = 6  # in each hold, at first
 _AGREED = 1e-3  # the relative difference of the model's cost from the run's; the optimum is off by about its square
 _LOOKS = 32  # times in each hold at which the run's constraints are read
 _BINDS = 1e-3  # of its size, within which a constraint binds
-_COST, _FINAL = "@cost", "@final_cost"
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +74,7 @@ class Optimum(Result):
     _bounds: dict[str, list[float]]
 
     stem = "optimum"
-    _suffixes = ("csv", "tex", "json")
+    _in_json = ("cost", "inputs", "binding", "is_global", "notes")
 
     def _conclusion(self) -> str:
         kind = (
@@ -97,10 +95,6 @@ class Optimum(Result):
         outputs = [name for name in self.run.record.named if name in self.run.case.get("outputs", {})]
         return optimum(self.run.history, list(self.inputs), outputs or ["V"], self._bounds, axes)
 
-    def _texts(self) -> dict[str, str]:
-        content = {name: getattr(self, name) for name in ("cost", "inputs", "binding", "is_global", "notes")}
-        return super()._texts() | {"json": to_json({"format": 1} | content)}
-
     def export(self, directory: str | os.PathLike[str], *, figures: str | None = "png") -> Path:
         """Write the inputs and their figure, beside the run's own folder."""
         self.run.export(directory, figures=figures)
@@ -116,17 +110,14 @@ class _Confirmed(NamedTuple):
 
 
 def _confirmed(case: Case, objective: Objective, plan: Plan, ends: Array, period: float) -> _Confirmed:
-    trees = {_COST: objective.running, _FINAL: objective.final}
-    trees |= {f"@constraint_{k}": each.excess for k, each in enumerate(objective.constraints)}
-    trace = Trace(trees=trees)
+    trees = {f"@constraint_{k}": each.excess for k, each in enumerate(objective.constraints)}
+    trace = CostTrace(objective.running, objective.final, trees)
     run = case.changed({"controller": Sampled(Played(plan.inputs, period), period)}).run(trace)
     if run.outcome != "completed":
         return _Confirmed(run, np.inf, 0 * plan.excess)
     looks = ends[:-1, None] + np.diff(ends)[:, None] * (np.arange(1, _LOOKS + 1) / _LOOKS) ** 2
-    excess = [trace.at(name, looks.ravel()).reshape(looks.shape).max(axis=1) for name in list(trees)[2:]]
-    return _Confirmed(
-        run, float(trace.integrals[0] + trace.at(_FINAL, ends[-1:])[0]), np.reshape(excess, (-1, len(looks))).T
-    )
+    excess = [trace.at(name, looks.ravel()).reshape(looks.shape).max(axis=1) for name in trees]
+    return _Confirmed(run, trace.cost, np.reshape(excess, (-1, len(looks))).T)
 
 
 def optimize(

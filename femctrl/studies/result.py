@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from femctrl.io.export import to_json
 from femctrl.system.field import Field
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class Result:
 
     rows: Sequence[Entries]
     stem: ClassVar[str]  # of its files' names
-    _suffixes: ClassVar[tuple[str, ...]] = ("csv", "tex")
+    _in_json: ClassVar[tuple[str, ...]] = ()  # the attributes in its JSON file, if it has one
     _for_paraview: ClassVar[tuple[str, ...]] = ()  # the files of its ``_frames``
 
     def __getitem__(self, name: str) -> Array:
@@ -67,8 +68,13 @@ class Result:
 
         return f"{self.table('html')}<p>{html.escape(self._conclusion())}</p>{inline_image(self.plot)}"
 
+    def _more_in_json(self) -> Entries:
+        return {}
+
     def _texts(self) -> dict[str, str]:
-        return {"csv": as_csv(self.rows), "tex": self.table("latex_booktabs") + "\n"}
+        texts = {"csv": as_csv(self.rows), "tex": self.table("latex_booktabs") + "\n"}
+        content = {"format": 1} | {name: getattr(self, name) for name in self._in_json} | self._more_in_json()
+        return texts | {"json": to_json(content)} if self._in_json else texts
 
     def _frames(self) -> list[tuple[Frame, dict[str, list[Field]]]]:
         """Return the fields for ParaView, with the components of their fluxes."""
@@ -77,7 +83,7 @@ class Result:
     @classmethod
     def file_names(cls, figures: str | None = "png") -> list[str]:
         """What ``export`` writes."""
-        texts = [f"{cls.stem}.{suffix}" for suffix in cls._suffixes]
+        texts = [f"{cls.stem}.{suffix}" for suffix in ("csv", "tex", *["json"] * bool(cls._in_json))]
         if figures is None:
             return texts
         return [*texts, *cls._for_paraview, f"{cls.stem}.{checks.choice('figures', figures, ('png', 'pdf', 'svg'))}"]

@@ -6,6 +6,7 @@ from femctrl.analysis.spectra.stability import linearisable_near
 from femctrl.analysis.spectra.waves import any_spectrum
 from femctrl.api.case import Subject
 from femctrl.base.progress import Progress, reporting_refinement
+from femctrl.base.types import Entries
 from femctrl.expressions.function import probing
 from femctrl.system.system import State
 
@@ -23,7 +24,6 @@ from femctrl.analysis.spectra.stability import spectrum_about, spectrum_of
 from femctrl.api.case import Case, as_case
 from femctrl.base import checks
 from femctrl.base.types import Array
-from femctrl.io.export import to_json
 from femctrl.simulation.record import Record
 from femctrl.studies.result import Result
 from femctrl.studies.steady import Steady
@@ -56,7 +56,7 @@ class Stability(Result):
     _steady_fields: dict[str, Field]
     _weighed: list[str]  # the fields, without a pressure
     stem = "stability"
-    _suffixes = ("csv", "tex", "json")
+    _in_json = ("stable", "growth_rate", "frequency", "error", "message", "steady")
     _for_paraview = ("stability.vtu",)
 
     def mode(self, x: ArrayLike, field: str | None = None) -> Array:
@@ -101,16 +101,12 @@ class Stability(Result):
         imaginary = {f"mode_{name}_imaginary": parts[1] for name, parts in self._mode.items() if self.frequency}
         return [(Frame.of(self._steady_fields | real | imaginary), {})]
 
-    def _texts(self) -> dict[str, str]:
-        content = {
-            name: getattr(self, name) for name in ("stable", "growth_rate", "frequency", "error", "message", "steady")
-        }
-        content |= {
+    def _more_in_json(self) -> Entries:
+        return {
             "v": next(iter(self.steady.values())),
             "outputs": {name: self.steady[name] for name in self._outputs},
+            "eigenvalues": np.column_stack([self.eigenvalues.real, self.eigenvalues.imag]),
         }
-        pairs = np.column_stack([self.eigenvalues.real, self.eigenvalues.imag])
-        return super()._texts() | {"json": to_json({"format": 1} | content | {"eigenvalues": pairs})}
 
 
 def checked_steady(about: object) -> Steady:

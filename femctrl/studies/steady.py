@@ -15,7 +15,6 @@ from femctrl.base.progress import Progress, reporting_refinement
 from femctrl.base.types import Array
 from femctrl.control.protocol import Prescribed
 from femctrl.expressions.function import InitialValue, probing
-from femctrl.io.export import to_json
 from femctrl.linear.design import RestingState
 from femctrl.model.parts import input_values
 from femctrl.studies.result import Result
@@ -57,7 +56,7 @@ class Steady(Result):
     #: Not for users: the state as the designs take it
     resting: RestingState
     stem = "steady"
-    _suffixes = ("csv", "tex", "json")
+    _in_json = ("inputs", "outputs", "states", "V", "error", "errors", "resolved", "message")
     _for_paraview = ("steady.vtu",)
 
     def _field(self, name: str | None) -> Field:
@@ -90,10 +89,6 @@ class Steady(Result):
 
     def _frames(self) -> list[tuple[Frame, dict[str, list[Field]]]]:
         return [(Frame.of(self.resting.state.fields()), fluxes_of(self.resting.state))]
-
-    def _texts(self) -> dict[str, str]:
-        names = "inputs", "outputs", "states", "V", "error", "errors", "resolved", "message"
-        return super()._texts() | {"json": to_json({"format": 1} | {name: getattr(self, name) for name in names})}
 
 
 def steady(

@@ -12,7 +12,6 @@ from femctrl.api.case import Case, Subject, as_case
 from femctrl.base import checks
 from femctrl.base.progress import Progress, with_a_bar
 from femctrl.base.types import Entries
-from femctrl.io.export import to_json
 from femctrl.studies.result import Result
 from femctrl.studies.stability import stability
 from femctrl.system.backend import sharing_work
@@ -55,7 +54,7 @@ class Threshold(Result):
     #: Whether the law was designed anew for each value
     note: str = ""
     stem = "threshold"
-    _suffixes = ("csv", "tex", "json")
+    _in_json = ("value", "of", "by", "scale", "low", "high", "answers", "t_end")
 
     @property
     def scale(self) -> float:
@@ -99,13 +98,8 @@ class Threshold(Result):
         )
         return threshold(self.rows, self.value, labels, axes)
 
-    def _texts(self) -> dict[str, str]:
-        content = {
-            name: getattr(self, name) for name in ("value", "of", "by", "scale", "low", "high", "answers", "t_end")
-        }
-        return super()._texts() | {
-            "json": to_json({"format": 1} | content | {"message": self._conclusion(), "runs": self.rows})
-        }
+    def _more_in_json(self) -> Entries:
+        return {"message": self._conclusion(), "runs": self.rows}
 
 
 def _verb(answer: str) -> str:

@@ -12,9 +12,8 @@ from scipy.optimize import minimize, minimize_scalar
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.base import checks
 from femctrl.base.progress import Progress, with_a_bar
-from femctrl.base.types import Array
+from femctrl.base.types import Array, Entries
 from femctrl.expressions.function import Given
-from femctrl.io.export import to_json
 from femctrl.simulation.recorder import Trace
 from femctrl.studies.gradient import gradient
 from femctrl.studies.result import Result
@@ -42,7 +41,7 @@ class Tuning(Result):
     notes: tuple[str, ...]
     by: str
     stem = "tune"
-    _suffixes = ("csv", "tex", "json")
+    _in_json = ("values", "cost", "by", "notes")
 
     def _conclusion(self) -> str:
         values = ", ".join(f"{key} = {value:.5g}" for key, value in self.values.items())
@@ -60,9 +59,8 @@ class Tuning(Result):
 
         return trials(self.rows, self.values, "cost" if self.by == "cost" else "growth rate", axes)
 
-    def _texts(self) -> dict[str, str]:
-        content = {name: getattr(self, name) for name in ("values", "cost", "by", "notes")}
-        return super()._texts() | {"json": to_json({"format": 1} | content | {"message": self._conclusion()})}
+    def _more_in_json(self) -> Entries:
+        return {"message": self._conclusion()}
 
 
 @with_a_bar

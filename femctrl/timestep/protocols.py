@@ -66,7 +66,7 @@ class Shorten(NamedTuple):
 class Repeat(NamedTuple):
     """Take the same step again, after the discretisation has made this ``change``, such as a finer mesh."""
 
-    change: Any = None
+    change: object = None
 
 
 class Ended(Exception):

@@ -55,7 +55,7 @@ class MeshOpener:
         fit = self._with_exact_integrals(fit, fields)
         system = fit.state.system
         is_rough = fit.in_mean_square > tolerance
-        if not is_rough:
+        if not is_rough and fit.in_mean_square > _FOR_SLOPES * tolerance:
             fit = fitted_data(system, fields, self._floors, _FOR_SLOPES * tolerance, self._refiner)
         state = with_initial_states(fit.state, {})
         if equations.actuator.sets_value:

@@ -9,13 +9,19 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
-import daqp
 import numpy as np
-from scipy import linalg
 
 from femctrl.base.types import Array
 from femctrl.control.optimal.integrator import SHARES, WEIGHTS, FixedSteps, Stages
 from femctrl.control.optimal.problem import Objective, is_quadratic
+from femctrl.control.optimal.quadratic import (
+    FEASIBLE,
+    SOFT,
+    made_convex,
+    quadratic_form,
+    secant_correction,
+    solved_programme,
+)
 from femctrl.expressions.calculus import is_affine_in
 from femctrl.expressions.function import probing
 from femctrl.expressions.tree import ZERO, Node
@@ -26,12 +32,9 @@ from femctrl.system.pencil import Factors
 from femctrl.system.system import State
 
 _STEP, _WIDE_STEP = 1e-6, 1e-3  # of a first and of a second difference, relative to an input's size
-_SOFT = 1e4  # the weight of a violation beside the cost, where none can be avoided
-_FEASIBLE = 1e-6  # the relative violation that counts as none
 _MOST_ITERATIONS = 60
 _SHORTENED = 4.0 ** -np.arange(8)  # the shares of a step that are tried
 _HALVINGS = 2  # of a step, at most
-_UNBOUNDED = 1e30  # as daqp writes it
 _TRIED = np.linspace(-1, 1, 17)  # constant inputs, in their own size, if the first guess fails
 
 
@@ -147,7 +150,7 @@ class Planner:
     def _planned(self, inputs: Array, cost: float, excess: Array, added: Array, is_global: bool = False) -> Plan:
         by_hold = np.full((len(excess), len(self._objective.constraints)), -np.inf)
         np.maximum.at(by_hold.T, self._numbers, excess.max(axis=1).T)
-        is_feasible = bool((excess + added <= _FEASIBLE * self._sizes(excess)).all())
+        is_feasible = bool((excess + added <= FEASIBLE * self._sizes(excess)).all())
         return Plan(inputs.reshape(self._shape), float(cost), by_hold, is_feasible, is_global)
 
     def _sizes(self, excess: Array) -> Array:
@@ -169,7 +172,7 @@ class Planner:
         times = np.array([0, horizon.periods.sum()])
         model = Trajectories(self._like, self._meshes, [], times, horizon.lengths(0)[0], self._accuracy)
         size = len(model.A)
-        during, at_end = (_quadratic_form(model, tree, horizon.periods[0]) for tree in (running, final))
+        during, at_end = (quadratic_form(model, tree, horizon.periods[0]) for tree in (running, final))
         read = np.reshape([model.row(tree) for tree in self._trees], (-1, size))
         unit = np.eye(size + self._low.size)
         z = unit[:, :size].copy()  # by entry of x
@@ -185,7 +188,7 @@ class Planner:
             ends.append(z.copy())
         form += z @ at_end @ z.T
         is_convex = np.allclose(
-            _convex(form[size:, size:]), form[size:, size:], 0, _FEASIBLE * abs(form[size:, size:]).max()
+            made_convex(form[size:, size:]), form[size:, size:], 0, FEASIBLE * abs(form[size:, size:]).max()
         )
         return _Programme(model, form, np.array(rows), np.array(ends)) if is_convex else None
 
@@ -217,7 +220,7 @@ class Planner:
         free = rows[..., :size] @ z
         sizes = self._sizes(free)
         G = (rows[..., size:] / sizes[:, None]).reshape(-1, len(f))
-        inputs = _solved(
+        inputs = solved_programme(
             H, f, G, ((free + added) / sizes).ravel(), self._low, self._high, abs(z @ form[:size, :size] @ z)
         )
         whole = np.append(z, inputs)
@@ -300,20 +303,20 @@ class Planner:
             return np.empty(0) if added is None else ((own.excess + added) / of_excess).ravel()
 
         def merit(cost: float, excess: Array) -> float:
-            return cost + _SOFT**0.5 * unit * max(excess.max(initial=0) - _FEASIBLE / 2, 0)
+            return cost + SOFT**0.5 * unit * max(excess.max(initial=0) - FEASIBLE / 2, 0)
 
         hessian = self._hessian(start, local, costs)
         for _ in range(_MOST_ITERATIONS):
             excess = violations(local)
-            is_violated = excess.max(initial=0) > _FEASIBLE
-            unit = max(abs(local.cost), abs(hessian).max() * (1 if is_violated else _FEASIBLE)) or 1.0
-            H = _convex(hessian + correction) + _FEASIBLE * unit * np.eye(len(sizes))
+            is_violated = excess.max(initial=0) > FEASIBLE
+            unit = max(abs(local.cost), abs(hessian).max() * (1 if is_violated else FEASIBLE)) or 1.0
+            H = made_convex(hessian + correction) + FEASIBLE * unit * np.eye(len(sizes))
             G = (local.slopes / of_excess[:, None]).reshape(-1, len(sizes))[: len(excess)]
             low, high = (np.clip(each / sizes - local.inputs, -1, 1) for each in (self._low, self._high))
-            step = _solved(H, local.gradient, G, excess, low, high, unit)
+            step = solved_programme(H, local.gradient, G, excess, low, high, unit)
             present = merit(local.cost, excess)
             gain = present - merit(local.cost + float(step @ (local.gradient + H @ step / 2)), excess + G @ step)
-            if gain <= accuracy * unit and (not is_violated or (excess + G @ step).max() > _FEASIBLE):
+            if gain <= accuracy * unit and (not is_violated or (excess + G @ step).max() > FEASIBLE):
                 break
             tried = (
                 self._local(start, local.inputs + share * step, sizes, holds, costs) for share in reach * _SHORTENED
@@ -326,7 +329,9 @@ class Planner:
                 break
             reach = min(2 * abs(better.inputs - local.inputs).max() / abs(step).max(), 1)
             hessian = self._hessian(start, better, costs)
-            correction = _corrected(correction, hessian, better.inputs - local.inputs, better.gradient - local.gradient)
+            correction = secant_correction(
+                correction, hessian, better.inputs - local.inputs, better.gradient - local.gradient
+            )
             local = better
             if added is not None:
                 self.watcher((local.inputs * sizes).reshape(self._shape))
@@ -370,58 +375,3 @@ class Planner:
             )
         local = self._descended(start, local, sizes, self._objective[:2], added)
         return self._planned((local.inputs * sizes).clip(self._low, self._high), local.cost, local.excess, added)
-
-
-def _solved(H: Array, f: Array, G: Array, g: Array, low: Array, high: Array, cost: float) -> Array:
-    """Return the x between two bounds that minimises ½ xᵀ H x + fᵀ x under G x + g ≤ 0, or violates that least.
-
-    ``cost`` is a typical value, by which the problem is scaled.
-    """
-    curvatures = np.sqrt(H.diagonal().clip(min=_FEASIBLE**2 * abs(H).max() + 1e-300))
-    unit = np.sqrt(cost) or abs(f / curvatures).max() or 1.0
-    scales = unit / curvatures
-    H = H * np.outer(scales, scales) / unit**2 + _FEASIBLE**1.5 * np.eye(len(H))
-    f = f * scales / unit**2
-    upper = np.append(high / scales, -g).clip(max=_UNBOUNDED)
-    lower = np.append(low / scales, np.full(len(G), -np.inf)).clip(min=-_UNBOUNDED)
-    x, _, status, _ = daqp.solve(H, f, G * scales, upper, lower, primal_tol=_FEASIBLE / 100)
-    if status < 0:  # with one more unknown, the violation
-        bounds = np.insert(upper, len(x), _UNBOUNDED), np.insert(lower, len(x), 0)
-        softened = np.column_stack([G * scales, -np.ones(len(G))])
-        x = daqp.solve(linalg.block_diag(H, _SOFT), np.append(f, _SOFT), softened, *bounds)[0][:-1]
-    return (x * scales).clip(low, high)
-
-
-def _convex(H: Array) -> Array:
-    """Return a symmetric matrix with its negative curvatures turned round."""
-    values, vectors = np.linalg.eigh(H)
-    return vectors * abs(values) @ vectors.T
-
-
-def _corrected(correction: Array, hessian: Array, step: Array, change: Array) -> Array:
-    """Return what must be added to a Hessian so that a step explains the ``change`` of the gradient."""
-    missing = change - hessian @ step
-    if change @ step <= 0:
-        return 0 * correction
-    correction = correction * min(abs(step @ missing) / (abs(step @ correction @ step) + 1e-300), 1)
-    left, along = missing - correction @ step, change / (change @ step)
-    return correction + np.outer(left, along) + np.outer(along, left) - (left @ step) * np.outer(along, along)
-
-
-def _quadratic_form(model: Trajectories, tree: Node, period: float) -> Array:
-    """Return the Q of a scalar zᵀ Q z, from its values. z has the number 1 among its entries."""
-    size = len(model.A)
-    one = np.eye(size)[model.one]
-    typical = abs(model.start @ model.flow(period) @ model.lifting).max() or 1.0
-    steps = np.diag(typical / (abs(model.lifting).max(axis=1) + 1e-300) * (1 - one))
-    steps[:, ~model.lifting.any(axis=1)] = 0
-    first, second = np.triu_indices(size)
-    states = one + np.vstack([0 * one, steps, -steps, steps[first] + steps[second]])
-    base, above, below, both = np.split(model.read(tree, np.zeros(len(states)), states), np.cumsum([1, size, size]))
-    lengths = np.where(steps.diagonal() > 0, steps.diagonal(), np.inf)
-    form = np.zeros((size, size))
-    form[first, second] = form[second, first] = (both - above[first] - above[second] + base) / 2
-    form /= np.outer(lengths, lengths)
-    form[model.one] = form[:, model.one] = (above - below) / (4 * lengths)
-    form[model.one, model.one] = base.item()
-    return form

@@ -4,9 +4,10 @@ Assembling a scikit-fem form costs far more than a Newton iteration should, so t
 values. It reads fields at the points, and does the reverse: it tests values there against the basis.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache, cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -35,6 +36,9 @@ class Reading(NamedTuple):
 Readings: TypeAlias = Mapping[str, Reading]
 #: A plant's given fields, by name
 Data: TypeAlias = Mapping[str, GivenField]
+#: The first entries in y of a test and a trial field, and their spaces
+Pair: TypeAlias = tuple[int, int, MeshSpace, MeshSpace]
+Key = TypeVar("Key")
 _INWARD = 1e-3  # of the way to its cell's centre, by which a point is moved to choose among the data's cells
 
 
@@ -201,7 +205,7 @@ class CellBlock:
 
     def tested(self, loads: Mapping[str, Array]) -> dict[tuple[int, MeshSpace], Array]:
         """Return ∫ load · test by row, cell and shape function, for each field by its first entry and its space."""
-        sums: dict[tuple[int, MeshSpace, int], Any] = {}
+        sums: dict[tuple[int, MeshSpace, int], Array] = {}
         for name, load in loads.items():
             first, kind, space = self._readings[name]
             assert space is not None
@@ -214,25 +218,24 @@ class CellBlock:
             _add_to(found, (first, space), values @ tests if values.shape[-1] > 1 else values * tests.sum(axis=0))
         return found
 
-    def matrices(self, entries: Mapping[tuple[str, str], Array]) -> dict[tuple[Any, ...], Array]:
+    def matrices(self, entries: Mapping[tuple[str, str], Array]) -> dict[Pair, Array]:
         """Return ∫ coefficient · test · trial with a row for each cell, by two fields' first entries and spaces."""
-        sums: dict[tuple[Any, ...], Array] = {}
+        sums: dict[Pair, dict[tuple[int, int], Array]] = defaultdict(dict)
         for (test, trial), coefficient in entries.items():
             row, test_kind, test_space = self._readings[test]
             column, trial_kind, trial_space = self._readings[trial]
+            assert test_space and trial_space
             weighted = self._by_cell(coefficient)
             if (weighted[:, 0] == weighted[:, -1]).all() and (weighted == weighted[:, :1]).all():
                 weighted = weighted[:, :1]
             for i, one in self._in_reference(test_kind):
                 for j, other in self._in_reference(trial_kind):
-                    _add_to(sums, (row, column, test_space, trial_space, i, j), weighted * (one * other))
-        found: dict[tuple[Array, ...], Array] = {}
-        for pair in dict.fromkeys(key[:4] for key in sums):
-            own = {key[4:]: values for key, values in sums.items() if key[:4] == pair}
-            found[pair] = self._local_matrices(pair[2].polynomials, pair[3].polynomials, own)
-        return found
+                    _add_to(sums[row, column, test_space, trial_space], (i, j), weighted * (one * other))
+        return {pair: self._local_matrices(pair[2].polynomials, pair[3].polynomials, own) for pair, own in sums.items()}
 
-    def _local_matrices(self, test: ShapeFunctions, trial: ShapeFunctions, by_kinds: Mapping[Any, Array]) -> Array:
+    def _local_matrices(
+        self, test: ShapeFunctions, trial: ShapeFunctions, by_kinds: Mapping[tuple[int, int], Array]
+    ) -> Array:
         rule = self._rule
         constant = {kinds: values for kinds, values in by_kinds.items() if values.shape[1] == 1}
         parts = []
@@ -251,7 +254,7 @@ class CellBlock:
         return sum(parts[1:], parts[0])
 
 
-def _add_to(sums: dict[Any, Array], key: object, values: Array) -> None:
+def _add_to(sums: dict[Key, Array], key: Key, values: Array) -> None:
     sums[key] = sums[key] + values if key in sums else values
 
 
@@ -334,7 +337,7 @@ class CellRegion:
 
     def matrix(self, entries: Iterable[Mapping[tuple[str, str], Array]]) -> sparse.csr_array:
         """∫ coefficient · test · trial, summed over the pairs of names."""
-        sums: dict[tuple[Any, ...], Array] = {}
+        sums: dict[Pair, Array] = {}
         for block, own in zip(self.blocks, entries, strict=True):
             for pair, local in block.matrices(own).items():
                 pattern = self._pattern(*pair[2:])

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.assembly.cells import CellRegion
+from femctrl.backends.mesh.assembly.cells import CellBlock, CellRegion
 from femctrl.backends.mesh.assembly.regions import PointRegion, Region, RegionLayout
 from femctrl.base.types import Array
 from femctrl.expressions.program import Program, program, values_of
@@ -20,6 +20,7 @@ _MOST_KEPT = 256  # programs, regions and vectors on one mesh; a law may ask for
 _MOST_MATRICES = 24
 
 Kept = TypeVar("Kept")
+Key = TypeVar("Key")
 #: The coefficient of each pair of a test and a trial
 Pairs = Mapping[tuple[str, str], Node]
 
@@ -74,17 +75,19 @@ class Regions:
         """Return a tree there as a sum of products."""
         return separated(tree, self.fixed_names(region), self._scalars)
 
-    def bound(self, region: str | None, trees: tuple[Node, ...]) -> tuple[list[Callable[..., Any]], list[Node]]:
+    def bound(
+        self, region: str | None, trees: tuple[Node, ...]
+    ) -> tuple[list[Callable[[list[Array]], Sequence[Array]]], list[Node]]:
         """The function that computes these trees on each block, and what it takes. Scalars need no region."""
 
-        def bind() -> tuple[list[Callable[..., Any]], list[Node]]:
+        def bind() -> tuple[list[Callable[[list[Array]], Sequence[Array]]], list[Node]]:
             compiled, taken, needed = _compiled(trees, self.fixed_names(region))
             fixed: list[Mapping[str, Array]] = [block.fixed for block in self[region].blocks] if region else [{}]
             return [compiled.bind([own[name] for name in needed]) for own in fixed], taken
 
         return self._known.get((region, trees)) or self.remembered((region, trees), bind)
 
-    def _fixed(self, region: str, trees: Mapping[Any, Node]) -> Iterator[dict[Any, Array]]:
+    def _fixed(self, region: str, trees: Mapping[Key, Node]) -> Iterator[dict[Key, Array]]:
         """Yield the values of trees that do not change, for each block. They are not kept."""
         compiled, _, needed = _compiled(tuple(trees.values()), self.fixed_names(region))
         for block in self[region].blocks:
@@ -199,14 +202,14 @@ class Evaluation:
     def by_block(self, region: str | None, trees: Sequence[Node]) -> Iterator[list[Array]]:
         """Yield the same for each of the region's blocks."""
         programs, taken = self._regions.bound(region, tuple(trees))
-        blocks: Sequence[Any] = self._regions[region].blocks if region else [None]
+        blocks: Sequence[CellBlock | PointRegion | None] = self._regions[region].blocks if region else [None]
         for block, run in zip(blocks, programs, strict=True):
             known = self._read.setdefault(region, {}) if len(blocks) == 1 else {}
             shape = len(self._states), block.count if block else 1
             found = run([self._value(block, leaf, known) for leaf in taken])
             yield [values if values.shape == shape else np.broadcast_to(values, shape) for values in found]
 
-    def named(self, region: str | None, trees: Mapping[Any, Node]) -> Iterator[dict[Any, Array]]:
+    def named(self, region: str | None, trees: Mapping[Key, Node]) -> Iterator[dict[Key, Array]]:
         """Yield them for each block, under the keys of their trees."""
         return (dict(zip(trees, values, strict=True)) for values in self.by_block(region, list(trees.values())))
 
@@ -228,7 +231,7 @@ class Evaluation:
             values = split.assembled_part(self._states)
             integrand = split.rest
         if integrand is not ZERO:
-            blocks: Sequence[Any] = self._regions[region].blocks
+            blocks: Sequence[CellBlock | PointRegion] = self._regions[region].blocks
             for block, (own,) in zip(blocks, self.by_block(region, [integrand]), strict=True):
                 values = values + block.integral(own)
         return values[:, None]

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,8 @@ from femctrl.expressions.tree import ONE, ZERO, Node
 from femctrl.model.jacobian import Derivatives
 from femctrl.model.weak import Term
 from femctrl.system.pencil import leading_block
+
+Key = TypeVar("Key")
 
 
 class _Load(NamedTuple):
@@ -141,7 +143,7 @@ class PencilBlocks:
         return self._regions[region].tested(_finite(values.named(region, {test: tree})), 1)[0]
 
 
-def _finite(blocks: Iterator[Mapping[Any, Array]]) -> Iterator[dict[Any, Array]]:
+def _finite(blocks: Iterator[Mapping[Key, Array]]) -> Iterator[dict[Key, Array]]:
     """Yield the values at one state. What does not exist, as the slope of √u at 0, is left out."""
     for block in blocks:
         yield {
