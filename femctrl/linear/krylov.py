@@ -206,7 +206,7 @@ class Projection:
             if to_beat:
                 with suppress(_Indefinite):
                     self._deepen(_MOMENTS)
-            elif not self.expand(complex(points[excess.argmax()]), loads):
+            elif not self.expand(complex(points[excess.argmax()]), loads, _MOMENTS * (1 + may_deepen)):
                 break  # it is exact there, and the error is rounding
         return True
 

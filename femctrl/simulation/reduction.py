@@ -43,6 +43,7 @@ class Reduction(NamedTuple):
     error: float = 1.0  # until two meshes have been compared
     roughness: float = 0.0  # the estimated error in the energy's norm, where it is known
     at_a_point: Sequence[float] = ()  # the largest estimated relative error of a field, and its place
+    coarser: "Reduction | None" = None  # that of the mesh before, if it too meets the tolerance
 
 
 @dataclass(frozen=True)
@@ -84,8 +85,8 @@ class Reducer:
             ).value
         if not ((found.model.is_accurate or _has_waves(data)) and found.error < 1):
             return None
-        if shared is not None:
-            shared[Reduction] = found
+        if shared is not None:  # a study repeats its work, so it takes the least mesh that will do
+            shared[Reduction] = found = found.coarser or found
         return found
 
     def _examine(self, data: State, before: Reduction | None) -> Finding[Reduction]:
@@ -118,6 +119,8 @@ class Reducer:
         share = max(fall / (1 - fall), _LEAST_LEFT) if is_whole else 1 / _BETWEEN_MESHES
         error = max(share * change, OF_MODEL * expected)
         found = found._replace(error=error, at_a_point=[share * at_a_point, *place.tolist()])
+        if change <= tolerance and not expected > tolerance:
+            found = found._replace(coarser=before._replace(error=change, at_a_point=[at_a_point, *place.tolist()]))
         return Finding(found, needs, error / tolerance, is_whole)
 
     def _trials(self, model: Trajectories, data: State, before: Reduction | None) -> Reduction:

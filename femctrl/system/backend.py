@@ -199,7 +199,7 @@ class Shared(NamedTuple):
     settled: dict[type, Any] | None
 
 
-SHARED_MESHES = 6  # whose matrices and models a study keeps
+SHARED_MESHES = 12  # whose matrices and models a study keeps
 SHARED: ContextVar[Shared | None] = ContextVar("shared", default=None)
 
 

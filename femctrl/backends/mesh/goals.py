@@ -93,7 +93,7 @@ class Goals:
         ahead = state.y + max(_FORESEEN * end - state.t, 0) * pace * adjoints.drift
         degree = np.clip(system.space.degree, *_DEGREES)
         measures = indicator.measures / indicator.measures.sum()
-        in_mean = np.fmax(*(_mean_sizes(system, y, sizes, measures) for y in (state.y, ahead)))
+        in_mean = _mean_sizes(system, np.array([state.y, ahead]), sizes, measures)
         if state.t < self._furthest[0]:
             in_mean = np.maximum(in_mean, self._furthest[2])
         else:
@@ -145,13 +145,14 @@ class Goals:
         return self._adjoints
 
 
-def _mean_sizes(system: MeshSystem, y: Array, scales: Array, measures: Array) -> Array:
-    """Return each field's scale, less in proportion if the field fills only a small part of the domain."""
+def _mean_sizes(system: MeshSystem, states: Array, scales: Array, measures: Array) -> Array:
+    """Return each field's scale or its variation over some states, less if it fills only a small part of the domain."""
     found = []
     for name, scale in zip(system.equations.names.fields, scales, strict=True):
         space = system.layout.spaces[name]
-        values = y[system.layout.slices[name]].reshape(-1, space.dofs)[:, space.connectivity]
-        found.append(max(scale, variation(values)) * fill_of(values, measures, scale))
+        own = states[:, system.layout.slices[name]]
+        fills = [fill_of(values.reshape(-1, space.dofs)[:, space.connectivity], measures, scale) for values in own]
+        found.append(max(scale, variation(own)) * max(fills))
     return np.array(found)
 
 
