@@ -11,6 +11,7 @@ _WARNINGS = {
     "mesh": "{}",
     "violated": "At t = {:.6g} the predictive law first found no inputs that meet its constraints, and took the least "
     "violation.",
+    "passed": "The predictive law measured an excess of {0[0]:.2g} at t = {0[1]:.6g} in its constraint {0[2]}.",
     "unseen": "A coefficient has a feature near {} that is too narrow for the mesh, so the tolerance may not "
     "be met. Lower mesh.min_size, or set mesh.adapt.",
     "mean": "From t = {:.4g} the solution has a travelling jump, a kink or a sharp edge, which no mesh holds at every "
@@ -98,7 +99,7 @@ def notes(record: Record, settings: Settings, balance: float, equations: WeakEqu
     if isinstance(doubts.get("unseen"), float):  # on a line
         doubts["unseen"] = f"x = {doubts['unseen']:.6g}"
     if isinstance(memory := (totals.hold or {}).get("internal"), dict):
-        doubts |= {"violated": memory["violated"]} if memory.get("violated") is not None else {}
+        doubts |= {name: value for name, value in memory.items() if name in _WARNINGS}
     found += warnings_in(doubts)
     found += equations.declared.notes
     unknown = () if equations.energy.balance else ("Phi", "G", "flux_power", "captured")

@@ -193,12 +193,19 @@ class Case:
                 if reader := _reader(key):
                     self._contents[key] = reader(locate(value, folders))
 
+    def keys_reading(self, name: str) -> list[str]:
+        """Return the keys in whose text this name stands."""
+        return [
+            key
+            for key, value in self._values.items()
+            if any(name in _words(text) for text in _entries(value) if isinstance(text, str))
+        ]
+
     def _require_used_parameters(self) -> None:
-        texts = [each for value in self._values.values() for each in _entries(value)]
-        if self._added and not any(callable(each) or isinstance(each, Forms) for each in texts):
-            used = set[str]().union(*(_words(text) for text in texts if isinstance(text, str)))
+        entries = [each for value in self._values.values() for each in _entries(value)]
+        if not any(callable(each) or isinstance(each, Forms) for each in entries):
             for key in sorted(self._added & self._values.keys()):
-                if (name := key.partition(".")[2]) not in used:
+                if not self.keys_reading(name := key.partition(".")[2]):
                     others = nested(self._values, "parameters").keys() - {name}
                     raise ValueError(f"{key} is set, but the case uses no such parameter{checks.hint(name, others)}")
 

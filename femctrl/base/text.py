@@ -33,7 +33,7 @@ def read_text(path: Path, limit: int) -> str:
     from charset_normalizer import from_bytes  # slow to import
 
     readings = from_bytes(read_bytes(path, limit), cp_isolation=["utf_8", "utf_16", "utf_16_le", "cp1252"])
-    text = str(max(readings, key=lambda each: each.multi_byte_usage, default="\x00"))  # any bytes pass for cp1252
+    text = min(map(str, readings), key=len, default="\x00")  # any bytes pass for cp1252, as a character each
     if "\x00" in text:
         raise ValueError(f"{path} is not a text file; save a spreadsheet as plain text, such as CSV")
     return re.sub("\r*\n|\r", "\n", text)

@@ -188,9 +188,10 @@ def fit(options: Namespace) -> int:
     ranges = _ranges(options)
     logs: dict[str, Entries] = {name: {"file": file} for name, file in arguments.by_key("--log", options.log).items()}
     for key in ("column", "argument", "start", "date_format"):
-        for name, text in arguments.by_key(f"--{key}", getattr(options, key)).items():
+        option = "--" + key.replace("_", "-")
+        for name, text in arguments.by_key(option, getattr(options, key)).items():
             if name not in logs:
-                raise ValueError(f"--{key} names {checks.shown(name)}, which has no --log")
+                raise ValueError(f"{option} names {checks.shown(name)}, which has no --log")
             logs[name][key] = int(text) if text.isdecimal() and key in ("column", "argument") else text
     with _executor(options) as executor:
         return _study(options, Fit, lambda case, advance: fit(case, ranges, logs, executor=executor, progress=advance))

@@ -12,7 +12,7 @@ from femctrl.base.types import Array, Entries
 from femctrl.control.limits import GivenLimit, checked_limit, limits_for
 from femctrl.control.optimal.planner import Horizon, Plan, Planner
 from femctrl.control.optimal.problem import Objective, pushed_states, require_foreseeable
-from femctrl.control.protocol import Inputs, Law, as_returned, given_keys
+from femctrl.control.protocol import Inputs, Law, as_returned, given_keys, require_same_domain
 from femctrl.expressions.function import Given
 from femctrl.linear import steady
 from femctrl.linear.design import alone
@@ -115,9 +115,7 @@ class Predictive(Law):
 
     def _on_model(self, measurement: Measurement) -> State:
         equations = self._equations
-        if not np.allclose(equations.domain.extent, measurement.domain, rtol=0, atol=1e-9 * np.ptp(measurement.domain)):
-            designed = np.array(equations.domain.extent).tolist()
-            raise ValueError(f"the law was designed on {designed}; give the plant the mesh's domain")
+        require_same_domain(equations.domain.extent, measurement.domain)
 
         def component(field: str, k: int, *coordinates: Array) -> Array:
             values = measurement(coordinates[0] if len(coordinates) == 1 else np.array(coordinates), field)
@@ -149,13 +147,19 @@ class Predictive(Law):
                 return plan
 
     def step(self, memory: Entries | None, measurement: Measurement) -> tuple[list[float], Entries]:
-        """Return the inputs, and the plan to start from at the next sample, with the time of any first violation."""
+        """Return the inputs, and a memory: the plan, when there first was none, and the worst excess so far."""
         guess = None if memory is None else np.array([*memory["plan"][1:], memory["plan"][-1]])
         plan = self._best_plan(self._on_model(measurement), guess)
-        violated = (memory or {}).get("violated")
-        if violated is None and not plan.is_feasible and self._objective.constraints:
-            violated = measurement.t
-        return plan.inputs[0].tolist(), {"plan": plan.inputs.tolist(), "violated": violated}
+        memory = dict(memory or {}, plan=plan.inputs.tolist())
+        if not plan.is_feasible and self._objective.constraints:
+            memory.setdefault("violated", measurement.t)
+        allowed = _ACCURACY * np.broadcast_to(plan.sizes, plan.excess[0].shape)
+        for constraint, least in zip(self._objective.constraints, allowed, strict=True):
+            if constraint.excess.names.isdisjoint(measurement.input_names):
+                excess = measurement[constraint.excess]
+                if excess > max(least, memory.get("passed", [0.0])[0]):
+                    memory["passed"] = [excess, measurement.t, constraint.text]
+        return plan.inputs[0].tolist(), memory
 
     def __call__(self, measurement: Measurement, /) -> Inputs:
         return as_returned(self.step(None, measurement)[0], measurement.input_names)

@@ -101,14 +101,8 @@ class Law:
 
     def require_fit(self, domain: ArrayLike) -> None:
         """A gain is a function on the domain for which it was designed."""
-        if not (self.plant and self.expression):
-            return
-        own = self.plant.extent
-        if np.shape(own) != np.shape(domain) or not np.allclose(own, domain, rtol=0, atol=1e-9 * np.ptp(own)):
-            raise ValueError(
-                f"the law was designed on {np.array(own).tolist()} but the mesh spans {np.array(domain).tolist()}; "
-                "give the plant that domain"
-            )
+        if self.plant and self.expression:
+            require_same_domain(self.plant.extent, domain)
 
     def as_a_model(self, parameters: Section) -> Self:
         """Return it marked as designed for these parameters, which need not be those of the plant that it meets."""
@@ -126,6 +120,16 @@ class Law:
     def continuous_from(self, start: Measurement) -> Self:
         """The law that a continuous loop follows from this first state."""
         return self
+
+
+def require_same_domain(designed: ArrayLike, given: ArrayLike) -> None:
+    """Refuse to run a law on another domain than that of its design."""
+    is_alike = np.shape(designed) == np.shape(given)
+    if not (is_alike and np.allclose(designed, given, rtol=0, atol=1e-9 * np.ptp(designed))):
+        raise ValueError(
+            f"the law was designed on {np.array(designed).tolist()} but the mesh spans {np.array(given).tolist()}; "
+            "give the plant that domain"
+        )
 
 
 def single_input_plant(plant: object, law: str) -> BasePlant:

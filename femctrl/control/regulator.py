@@ -37,7 +37,7 @@ class Weights(NamedTuple):
         if integrals is not None and not names:
             raise ValueError("controller.integral_weight needs a set_point, whose error is integrated")
         tree = None if cost is None else design.equations.scalar(cost, "controller.cost")
-        if tree is not None and not is_quadratic(tree):
+        if tree is not None and not is_quadratic(tree, design.equations.domain):
             raise ValueError('controller.cost must be a quadratic of the outputs, such as "10*far^2 + near^2"')
         return cls(
             for_each("controller.input_weight", inputs, design.equations.names.inputs, checks.positive),

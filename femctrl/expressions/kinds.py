@@ -29,9 +29,14 @@ def has_kinks(trees: list[Node]) -> bool:
     return any((each.op in PIECEWISE or each.op == "call") and each.names - {"x", "t"} for each in walk(trees))
 
 
-def jumps_with_state(trees: Iterable[Node]) -> bool:
+def jumps_in(trees: Iterable[Node]) -> set[Node]:
+    """Return the nodes at which these trees may jump."""
+    return {each for each in walk(trees) if each.op in STEPS or each.op == "mod"}
+
+
+def jumps_with_state(trees: Iterable[Node], axes: Iterable[str]) -> bool:
     """Whether any has a jump whose place depends on the state."""
-    return any(each.op in STEPS and each.names - {"x", "t"} for each in walk(trees))
+    return any(each.names - {*axes, "t"} for each in jumps_in(trees))
 
 
 def field_read(each: Node) -> str | None:

@@ -19,7 +19,7 @@ from femctrl.linear.krylov import Miss, Projection, frequencies_for
 from femctrl.linear.model import OFF_CENTRE, Linearisation
 from femctrl.linear.statespace import in_time
 from femctrl.model.equations import WeakEquations
-from femctrl.model.scope import T, is_unknown
+from femctrl.model.scope import T
 from femctrl.system.backend import Meshes
 from femctrl.system.initial import reads_tables
 from femctrl.system.system import State
@@ -42,9 +42,11 @@ def signals_of(equations: WeakEquations) -> list[Node] | None:
     """Return the functions of t that drive a loop, if it is linear and its factors do not change. Otherwise None."""
     trees = [*(term.tree for term in equations.terms), *equations.scalars.residuals()]
     is_plain = equations.is_linear and not (equations.delays or reads_tables(equations))
-    if not (
-        is_plain and all(is_affine_in(tree, lambda each: is_unknown(each) or each.names == {"t"}) for tree in trees)
-    ):
+
+    def is_factor(each: Node) -> bool:
+        return each.names == {"t"} if "t" in each.names else equations.domain.is_unknown(each)
+
+    if not (is_plain and all(is_affine_in(tree, is_factor) for tree in trees)):
         return None
     found = [arg for each in walk(trees) if each.names != {"t"} for arg in each.args if arg.names == {"t"}]
     return list(dict.fromkeys([*found, *(tree for tree in trees if tree.names == {"t"})]))
@@ -189,7 +191,8 @@ class Trajectories:
 
     def row(self, tree: Node) -> Array | None:
         """Return the row that gives a scalar from z, if it is affine and does not read t."""
-        if tree not in self._rows and "t" not in tree.names and is_affine_in(tree, is_unknown):
+        domain = self.system.equations.domain
+        if tree not in self._rows and "t" not in tree.names and is_affine_in(tree, domain.is_unknown):
             large = 1e50 / (abs(self.lifting).max(axis=1) + 1e-100)  # so that no constant drowns a small row
             states = np.vstack([0 * self.lifting[0], large[:, None] * self.lifting])
             values = self.system.scalars([tree], np.zeros(len(states)), states)[:, 0]

@@ -1,6 +1,6 @@
 """What the equations know of the domain: its regions, its names, and what its back end cannot do."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -55,6 +55,12 @@ class Domain(NamedTuple):
     @property
     def axes(self) -> tuple[str, ...]:
         return AXES[: len(self.box)]
+
+    def is_unknown(self, leaf: Node) -> bool:
+        """Return whether a node stands for a part of the state, and not for the place, the time or given data."""
+        if leaf.op == "sample":
+            return leaf.args[0].names <= {*self.axes, "t"}
+        return leaf.op == "variable" and leaf.data != "t" and not is_of_place(leaf, self.axes)
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -170,3 +176,8 @@ def refusal_of(ability: Ability, subject: str) -> ValueError:
     if ability in _ON_A_LINE:
         return ValueError(f"{subject} is for a plant on a line, with left and right ends: {_ON_A_LINE[ability]}")
     return ValueError(f"{subject} is for a plant with boundaries: {_ON_A_MESH[ability]}")
+
+
+def is_of_place(tree: Node, axes: Sequence[str]) -> bool:
+    """Return whether a tree reads only coordinates and given data. A state may have the name of an absent axis."""
+    return all(name in axes or name.startswith("@") for name in tree.names)

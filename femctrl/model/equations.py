@@ -35,13 +35,13 @@ from femctrl.expressions.tree import (
     variable,
     walk,
 )
-from femctrl.model.domain import AXES, BOUNDARY, CELLS, Domain, over, point_region
+from femctrl.model.domain import BOUNDARY, CELLS, Domain, over, point_region
 from femctrl.model.energy import Actuator, Energy
 from femctrl.model.forms.declared import FieldElement, GivenField, TracedForm
 from femctrl.model.loop import Closure, Loop
 from femctrl.model.parts import Declaration, Key, numbered
 from femctrl.model.scalars import Delay, Scalars, scalar_equations
-from femctrl.model.scope import T, X, is_unknown, readings
+from femctrl.model.scope import T, X, readings
 from femctrl.model.weak import FieldEquation, FieldTraits, PositiveCoefficient, Symbol, Term, symbol_of, traits_of
 
 _REMEMBERED = 256  # expressions; a law may make a new function at every call
@@ -335,14 +335,15 @@ class WeakEquations(Loop):
     def is_linear(self) -> bool:
         """Whether the whole loop is affine in its unknowns."""
         trees = [*(term.tree for term in self.terms), *self.scalars.residuals()]
-        return not (self.events or self.has_relays) and all(is_affine_in(tree, is_unknown) for tree in trees)
+        is_affine = all(is_affine_in(tree, self.domain.is_unknown) for tree in trees)
+        return is_affine and not (self.events or self.has_relays)
 
     @property
     def has_moving_jumps(self) -> bool:
         """Whether a capacity or a diffusion jumps at a place that moves with the state."""
         varying = walk(tree for field in self.fields for tree in (field.capacity, field.diffusion))
-        in_space = [each for each in varying if each.op in STEPS and each.free & {*AXES, *self.components}]
-        return any(each.names - {*AXES, "t"} for each in in_space)
+        in_space = [each for each in varying if each.op in STEPS and each.free & {*self.domain.axes, *self.components}]
+        return any(each.names - {*self.domain.axes, "t"} for each in in_space)
 
     @cached_property
     def allows_long_first_steps(self) -> bool:
@@ -357,7 +358,7 @@ class WeakEquations(Loop):
         coupled = 0
         for field in self.fields:
             read = field.source.free.union(*(flux.free for flux in field.fluxes))
-            others = (name for other in self.fields if other is not field for name in readings(other.name, AXES))
+            others = (name for other in self.fields if other is not field for name in readings(other.name, other.axes))
             coupled += not read.isdisjoint(others)
         return coupled < 2
 

@@ -441,10 +441,3 @@ def without_sources(tree: Node) -> tuple[Node, list[PointSource]]:
         _, axis, place = mark.data.split(":")
         sources.append(PointSource(axis, float(place), derivative(tree, mark)))
     return substitute(tree, dict.fromkeys(marks, ZERO)) if marks else tree, sources
-
-
-def is_unknown(leaf: Node) -> bool:
-    """Return whether a node stands for a part of the state, and not for the place, the time or given data."""
-    if leaf.op == "sample":
-        return not leaf.args[0].names
-    return leaf.op == "variable" and leaf.data not in (*AXES, "t") and not leaf.data.startswith("@")

@@ -32,7 +32,7 @@ from femctrl.expressions.tree import (
     total,
     variable,
 )
-from femctrl.model.domain import AXES, BOUNDARY, CELLS
+from femctrl.model.domain import AXES, BOUNDARY, CELLS, is_of_place
 from femctrl.model.parts import Key
 from femctrl.model.scope import readings
 
@@ -303,7 +303,7 @@ def traits_of(name: str, components: Sequence[FieldEquation], interval: tuple[fl
         travels=first.is_wave or is_carried,
         extinguishes=bool(((sink_rates[:, 0] > 0) & (sink_rates[:, 1] > 2 * sink_rates[:, 0])).any()),
         rounding=1e-15 * is_lost,
-        has_constant_mass=all(each in AXES or each[0] == "@" for each in first.capacity.names),
+        has_constant_mass=is_of_place(first.capacity, first.axes),
         own_diffusion=first.diffusion if first.name == name else ZERO,
     )
 

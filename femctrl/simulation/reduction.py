@@ -98,6 +98,9 @@ class Reducer:
         accuracy = OF_MODEL * max(tolerance, expected) * spread
         most_order = MOST_ORDER // 2 if _has_waves(data) and before is None else MOST_ORDER  # so that two models differ
         model = Trajectories(data, self.meshes, self.signals, self.telling, self.soonest, accuracy, most_order)
+        if before and not 1 / 2 < self._followed_until(model) / before.times[-1] < 2:
+            # The meshes disagree on how fast the loop grows, as where a projection has made up a mode.
+            return Finding(before._replace(error=1.0), needs_of(data), 0.0, is_whole=True)
         found = self._trials(model, data, before)
         responses = np.concatenate(found.states[:, [0, len(found.times) // 2, -1]]) @ model.lifting
         needs = needs_of(data._replace(y=0 * data.y), responses[responses.any(axis=1)][::2])
@@ -123,10 +126,14 @@ class Reducer:
             found = found._replace(coarser=before._replace(error=change, at_a_point=[at_a_point, *place.tolist()]))
         return Finding(found, needs, error / tolerance, is_whole)
 
+    def _followed_until(self, model: Trajectories) -> float:
+        """Return the end of the trial responses: the horizon, or sooner if they grow."""
+        growth = model.poles.real.max(initial=0)
+        return float(min(self.telling[-1], _GROWN / growth if growth > 0 else np.inf))
+
     def _trials(self, model: Trajectories, data: State, before: Reduction | None) -> Reduction:
         """Return the response to the data, and the same with a step in each input and each function of t."""
-        growth = model.poles.real.max(initial=0)
-        end = min(self.telling[-1], _GROWN / growth if growth > 0 else np.inf)
+        end = self._followed_until(model)
         doublings = self.soonest * 2.0 ** np.arange(max(np.log2(end / TRIED / self.soonest), 0))
         times = before.times if before else np.concatenate([doublings, end * np.arange(1, TRIED + 1) / TRIED])
         stepped = [*range(model.inputs.start, model.inputs.stop), *model.signals[0]]

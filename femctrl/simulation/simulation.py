@@ -413,7 +413,8 @@ class Simulation:
             past=self._memory.stored() if self._memory else None,
         )
         totals.add_cautions(self._stepper.cautions)
-        if self.ended and self.ended.kind in _STUCK and jumps_with_state(self.equations.written.coefficients.values()):
+        coefficients = self.equations.written.coefficients.values()
+        if self.ended and self.ended.kind in _STUCK and jumps_with_state(coefficients, self.equations.domain.axes):
             totals.add_cautions({"sliding": True})
         for name, holds in self._events.conditions.holding().items() if self._events else ():
             totals.events[name]["holds"] = holds

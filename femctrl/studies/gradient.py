@@ -1,6 +1,5 @@
 """The derivatives of a loop's cost in its parameters, by a discrete adjoint."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -17,29 +16,37 @@ from femctrl.control.optimal.problem import require_foreseeable
 from femctrl.control.sampled import Sampled
 from femctrl.control.wiring import Wiring, wired
 from femctrl.expressions.function import Given, probing
+from femctrl.expressions.kinds import jumps_in, jumps_with_state
 from femctrl.expressions.tree import Node, apply
 from femctrl.linear.model import derivative_at
 from femctrl.model.equations import WeakEquations
 from femctrl.simulation.recorder import CostTrace
 from femctrl.studies.result import Result
 from femctrl.system.backend import Meshes
-from femctrl.system.system import State
+from femctrl.system.system import State, System
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
 
 _ROUNDS = 4  # of refining the fixed mesh and steps
-_AGREED = 30.0  # tolerances, by which their cost may differ from the adaptive run's
+_AGREED = 30.0  # tolerances, by which their cost and its derivatives may be off
+_GAINED = 2**3 - 1  # the change on halving steps of third order, over the error that is left
 _LOOSEST = 1e-5  # the relative difference that is enough, whatever the tolerance
 _STEP = 1e-6  # of a parameter, for a difference of the initial data
+_TYPED_IN_A_LAW = tuple(f"controller.{key}" for key in ("value", "fields", "states"))
+_INSTEAD = "use tune, or a sweep"
+_MOVING_JUMP = (
+    "gradient cannot differentiate a jump that moves with the state or with one of its keys. "
+    f"Write a kink with min, max or abs, and smooth a jump with tanh; or {_INSTEAD}"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Gradient(Result):
     """The ``cost``, and its derivatives as ``values`` by key.
 
-    ``error`` is the relative difference of the cost on the fixed mesh and steps that were differentiated from that of
-    the adaptive run.
+    ``error`` is estimated from two fixed meshes and the adaptive run. It is relative to the cost plus the largest
+    product of a derivative and its parameter.
     """
 
     cost: float
@@ -49,10 +56,7 @@ class Gradient(Result):
     stem = "gradient"
 
     def _conclusion(self) -> str:
-        return (
-            f"The cost is {self.cost:.6g}. That which was differentiated differs from it by a relative "
-            f"{self.error:.1g}."
-        )
+        return f"The cost is {self.cost:.6g}. Its derivatives have an estimated relative error of {self.error:.1g}."
 
     def plot(self, axes: "Panels | None" = None) -> "Panels":
         """Draw a bar for each key."""
@@ -96,34 +100,60 @@ def gradient(
     run = case.set({"solve.frames": 2, "solve.times": None}).run(trace)
     if run.outcome != "completed":
         raise ValueError(f"the cost has no derivative, since the run does not reach its end. {run.message}")
-    exact = trace.cost
 
     equations = wiring.equations.with_symbols(names)
     running, final = (equations.scalar(given, name) for name, given in costs.items())
+    differentiated = [running, final, *equations.written.coefficients.values(), *equations.law.formulas]
+    if jumps_with_state(differentiated, equations.domain.axes):
+        raise ValueError(_MOVING_JUMP)
     meshes = case.backend().meshes(case.settings())
     data = case.first_state(equations)._replace(t=0.0)
-    system = meshes.finer(meshes.first_level(data, 3 * len(data.y)), None)[0]
     sampled = wiring.controller if isinstance(wiring.controller, Sampled) else None
-    ends = np.array([0.0, *trace.ends])
-    allowed = max(_AGREED * case.settings().tolerance, _LOOSEST)
+
+    def differentiate(system: System, ends: Array) -> tuple[float, Array]:
+        replay = _Replay(meshes.transfer(data, system), sampled, ends, running, final)
+        if not np.isfinite(replay.cost):
+            return np.nan, np.full(len(names), np.nan)
+        at_start = replay.adjoint()
+        of_data = [at_start @ _change_of_data(case, name, equations, meshes, replay.start) for name in names]
+        return replay.cost, at_start[[system.layout.places[name] for name in names]] + of_data
+
+    system = meshes.first_level(data, 3 * len(data.y))
+    rough, ends = _two_sets_of_steps(np.array([0.0, *trace.ends]), sampled)
+    before = differentiate(system, rough)[1]
+    sizes = np.array([abs(parameters[name]) or 1.0 for name in names])
     for attempt in range(_ROUNDS):
         if callable(progress):
             progress(attempt + 1, attempt + 4)
-        replay = _Replay(meshes.transfer(data, system), sampled, ends, running, final)
-        error = abs(replay.cost - exact) / (abs(exact) + 1e-300)
-        if error <= allowed or attempt == _ROUNDS - 1:
-            break
+        finer = meshes.finer(system, None)[0]
+        system = system if attempt and meshes.unknowns(finer) > meshes.most_unknowns(equations, False) else finer
+        fixed_cost, slopes = differentiate(system, ends)
+        misses = np.append(sizes * (slopes - before) / _GAINED, fixed_cost - trace.cost)
+        error = float(abs(misses).max() / (abs(trace.cost) + abs(sizes * slopes).max() + 1e-300))
+        if error <= max(_AGREED * case.settings().tolerance, _LOOSEST):
+            values = {f"parameters.{name}": slope for name, slope in zip(names, slopes.tolist(), strict=True)}
+            rows = [{"key": key, "derivative": value} for key, value in values.items()]
+            return Gradient(rows, trace.cost, values, error)
+        before = slopes
         ends = np.union1d(ends, (ends[1:] + ends[:-1]) / 2)
-        finer = meshes.finer(system, None)[0] if attempt % 2 else system
-        system = finer if meshes.unknowns(finer) <= meshes.most_unknowns(equations, is_quick=False) else system
-    if not np.isfinite(error):
-        raise ValueError("the fixed mesh and steps on which the gradient is found cannot follow this run")
-    at_start = replay.adjoint()
-    values = {}
-    for name in names:
-        change = _change_of_data(case, name, equations, meshes, replay.start)
-        values[f"parameters.{name}"] = float(at_start[system.layout.places[name]] + at_start @ change)
-    return Gradient([{"key": key, "derivative": value} for key, value in values.items()], exact, values, float(error))
+    raise ValueError(
+        f"the gradient has not converged on its fixed meshes and steps, and may be off by a relative {error:.1g}. "
+        f"Give a finer first mesh or a looser tolerance; or {_INSTEAD}"
+    )
+
+
+def _is_sample(times: Array, sampled: Sampled | None) -> Array:
+    if sampled is None:
+        return np.zeros(len(times), bool)
+    return abs(times / sampled.period - np.round(times / sampled.period)) < 1e-9
+
+
+def _two_sets_of_steps(ends: Array, sampled: Sampled | None) -> tuple[Array, Array]:
+    """Return the ends of every other step of a run, with its samples; and those of steps that halve these."""
+    is_kept = _is_sample(ends, sampled)
+    is_kept[::2] = is_kept[-1] = True
+    middles = (ends[1:] + ends[:-1]) / 2
+    return ends[is_kept], np.union1d(ends, middles[is_kept[1:] & is_kept[:-1]])
 
 
 def _require_differentiable(case: Case, wiring: Wiring, names: list[str]) -> None:
@@ -131,36 +161,39 @@ def _require_differentiable(case: Case, wiring: Wiring, names: list[str]) -> Non
     require_foreseeable(equations, "gradient")
     options = wiring.controller.options if isinstance(wiring.controller, Sampled) else {}
     for key in (key for key in ("on_demand", "trigger", "noise", "delay") if options.get(key)):
-        raise ValueError(f"gradient does not differentiate a law with controller.{key}; use tune, or a sweep")
+        raise ValueError(f"gradient does not differentiate a law with controller.{key}; {_INSTEAD}")
     if wiring.controller is not None and not equations.law.formulas and case.get("controller.law") != "none":
         raise ValueError("gradient needs a typed law, since a Python function has no derivative")
-    for key, value in flattened(case.sections()).items():
-        is_number = key.startswith(("solve.", "mesh.", "parameters.", "plant.domain", "plant.initial_scale"))
-        is_designed = key.startswith("controller.") and (
-            (key.count(".") == 1 and key != "controller.value") or case.get("controller.law") == "prescribed"
-        )
-        if (is_number or is_designed) and (used := _names_in(value) & {*names}):
-            raise ValueError(f"gradient cannot differentiate {key} in {min(used)}; use tune, or a sweep")
-
-
-def _names_in(value: object) -> set[str]:
-    return set(re.findall(r"\w+", str(value))) if isinstance(value, str | list | dict) else set()
+    if case.get("controller.redesign"):
+        raise ValueError(f"gradient holds a designed law fixed, against controller.redesign; {_INSTEAD}")
+    given = flattened(case.sections())
+    is_prescribed = case.get("controller.law") == "prescribed"
+    for name in names:
+        for key in case.keys_reading(name):
+            is_evaluated = case.get(key) != given[key]
+            is_designed = key.startswith("controller.") and (is_prescribed or not key.startswith(_TYPED_IN_A_LAW))
+            if is_evaluated or is_designed:
+                raise ValueError(f"gradient cannot differentiate {key} in {name}; {_INSTEAD}")
 
 
 def _change_of_data(case: Case, name: str, equations: WeakEquations, meshes: Meshes, start: State) -> Array:
     """Return the derivative of the first state in a parameter that the initial data read."""
-    initial = [value for key, value in flattened(case.sections()).items() if ".initial" in key]
-    if not any(name in _names_in(each) or callable(each) for each in initial):
+    initial = {key: value for key, value in flattened(case.sections()).items() if ".initial" in key}
+    if initial.keys().isdisjoint(case.keys_reading(name)) and not any(map(callable, initial.values())):
         return 0 * start.y
     value = case.plant().parameters[name]
     step = _STEP * (abs(value) or 1.0)
     sides = []
+    jumps = []
     for changed in (case.set({f"parameters.{name}": value + sign * step}) for sign in (1, -1)):
         plant, _, controller = changed.parts()
         own = wired(plant, controller).equations
-        y = meshes.guess(start.system, initial_functions(changed.initial(plant), own))
-        fields = start._replace(y=y).with_values({name: value})
+        data = initial_functions(changed.initial(plant), own)
+        jumps.append(jumps_in(each.tree for each in data.values()))
+        fields = start._replace(y=meshes.guess(start.system, data)).with_values({name: value})
         sides.append(fields.with_values({each: fields.value(tree) for each, (_, tree) in own.initial_states.items()}).y)
+    if jumps[0] != jumps[1]:
+        raise ValueError(_MOVING_JUMP)
     return (sides[0] - sides[1]) / (2 * step)
 
 
@@ -186,8 +219,7 @@ class _Replay:
         self.cost = 0.0
         state = start
         with probing():
-            for t, dt in zip(ends[:-1], np.diff(ends), strict=True):
-                is_sample = sampled is not None and abs(t / sampled.period - round(t / sampled.period)) < 1e-9
+            for t, dt, is_sample in zip(ends, np.diff(ends), _is_sample(ends, sampled), strict=False):
                 before = state._replace(t=t) if is_sample else None
                 if before:
                     state = state.with_values(

@@ -19,8 +19,9 @@ from femctrl.control.optimal.planner import Horizon, Plan, Planner
 from femctrl.control.optimal.problem import Objective, pushed_states, require_foreseeable
 from femctrl.control.protocol import Inputs, as_returned
 from femctrl.control.sampled import Sampled
+from femctrl.expressions.calculus import derivative
 from femctrl.expressions.function import Given
-from femctrl.expressions.tree import ONE, ZERO, Node, substitute
+from femctrl.expressions.tree import ZERO, Node, substitute
 from femctrl.simulation.recorder import CostTrace
 from femctrl.studies.result import Result
 from femctrl.system.backend import sharing_work
@@ -102,22 +103,31 @@ class Optimum(Result):
 
 
 class _Confirmed(NamedTuple):
-    """A plan's adaptive run, its cost, and each constraint's greatest excess in each hold (rows)."""
+    """A plan's adaptive run, its cost, and each constraint's greatest excess in each hold (rows).
+
+    A constraint's tolerance is relative to its entry in ``sizes``: how far it varies, or its bound if that is less.
+    """
 
     run: Run
     cost: float
     excess: Array
+    sizes: Array
 
 
 def _confirmed(case: Case, objective: Objective, plan: Plan, ends: Array, period: float) -> _Confirmed:
-    trees = {f"@constraint_{k}": each.excess for k, each in enumerate(objective.constraints)}
+    read = [tree for each in objective.constraints for tree in (each.excess, each.side)]
+    trees = {f"@constraint_{k}": tree for k, tree in enumerate(read)}
     trace = CostTrace(objective.running, objective.final, trees)
     run = case.changed({"controller": Sampled(Played(plan.inputs, period), period)}).run(trace)
     if run.outcome != "completed":
-        return _Confirmed(run, np.inf, 0 * plan.excess)
+        return _Confirmed(run, np.inf, 0 * plan.excess, np.ones(len(objective.constraints)))
     looks = ends[:-1, None] + np.diff(ends)[:, None] * (np.arange(1, _LOOKS + 1) / _LOOKS) ** 2
-    excess = [trace.at(name, looks.ravel()).reshape(looks.shape).max(axis=1) for name in trees]
-    return _Confirmed(run, trace.cost, np.reshape(excess, (-1, len(looks))).T)
+    values = np.reshape([trace.at(name, looks.ravel()) for name in trees], (-1, *looks.shape))
+    excess, sides = values[::2], values[1::2]
+    bounds = abs(sides).max(axis=(1, 2))
+    ranges = np.ptp(excess, axis=(1, 2))
+    sizes = np.where((bounds > 0) & ((bounds < ranges) | (ranges < _BINDS * bounds)), bounds, ranges)
+    return _Confirmed(run, trace.cost, excess.max(axis=2).T, np.maximum(sizes, _BINDS * plan.sizes) + 1e-300)
 
 
 def optimize(
@@ -182,11 +192,6 @@ class _Search:
     def confirmed(self, plan: Plan) -> _Confirmed:
         return _confirmed(self._case, self._objective, plan, self._ends, self._period)
 
-    def _sizes(self, found: _Confirmed) -> Array:
-        bounds = np.array([each.bound for each in self._objective.constraints])
-        ranges = np.ptp(found.excess, axis=0)
-        return np.where((bounds > 0) & ((bounds < ranges) | (ranges < _BINDS * bounds)), bounds, ranges) + 1e-300
-
     def solved(self, advance: Callable[[float, float], None]) -> Optimum:
         meshes = self._loop.meshes
         data = self._case.first_state(self._loop.equations)._replace(t=0.0)
@@ -194,6 +199,7 @@ class _Search:
         smooth = self._objective.at_peaks(pushed_states(start, self._ends[-1]))
         steps = _STEPS
         offsets = planner = None
+        least = 1e-300
         for number in range(_ROUNDS):
             horizon = Horizon(np.diff(self._ends), len(self._ends) - 1, steps)
             planner = planner or Planner(start, meshes, self._objective, smooth, horizon, self._tolerance)
@@ -204,10 +210,11 @@ class _Search:
             self.latest = plan.inputs
             found = self.confirmed(plan)
             advance(number + 1, number + 2)
-            difference = abs(found.cost - plan.cost) / (abs(plan.cost) + 1e-300)
+            least = max(least, self._tolerance * abs(plan.first_cost))  # the cost may fall to zero
+            difference = abs(found.cost - plan.cost) / (abs(plan.cost) + least)
             was_corrected = offsets is not None
             offsets = found.excess - plan.excess
-            is_met = (found.excess <= self._tolerance * self._sizes(found)).all()
+            is_met = (found.excess <= self._tolerance * found.sizes).all()
             is_tight = was_corrected or (plan.excess.max(axis=0) < -abs(offsets).max(axis=0)).all()
             if difference <= _AGREED and ((is_met and is_tight) or (was_corrected and not plan.is_feasible)):
                 break
@@ -236,7 +243,7 @@ class _Search:
     def _require_met(self, found: _Confirmed) -> None:
         if found.cost == np.inf:
             raise ValueError(f"optimize finds no inputs that an adaptive run confirms: {found.run.message}")
-        shares = found.excess.max(axis=0) / self._sizes(found)
+        shares = found.excess.max(axis=0) / found.sizes
         if (shares > 10 * self._tolerance).any():
             worst = int(shares.argmax())
             hold = int(found.excess[:, worst].argmax())
@@ -254,7 +261,7 @@ class _Search:
             {"t": float(t)} | dict(zip(names, own, strict=True))
             for t, own in zip(self._ends, plan.inputs.tolist(), strict=False)
         ]
-        touches = found.excess.max(axis=0) >= -_BINDS * self._sizes(found)
+        touches = found.excess.max(axis=0) >= -_BINDS * found.sizes
         binding = [each.text for each, binds in zip(objective.constraints, touches, strict=True) if binds]
         bounds = {name: [low, high] for name, low, high in zip(names, objective.low, objective.high, strict=True)}
         binding += [
@@ -264,8 +271,9 @@ class _Search:
         ]
         for name, tree in equations.outputs.items():
             for each in objective.constraints:
-                if (rest := substitute(each.excess, {tree: ZERO}).value) is not None and each.excess is not ZERO:
-                    bounds.setdefault(name, []).append(-rest / (substitute(each.excess, {tree: ONE}).data - rest))
+                rest = substitute(each.excess, {tree: ZERO}).value
+                if rest is not None and (slope := derivative(each.excess, tree).value):
+                    bounds.setdefault(name, []).append(-rest / slope)
         controller = Sampled(Played(plan.inputs, self._period), self._period)
         return Optimum(
             rows,

@@ -33,6 +33,13 @@ def test_format_1_opens_and_continues():
     assert run.resume(2)(X) == pytest.approx(mode(X, 2), abs=1e-8)
 
 
+def test_format_5_opens_and_continues_a_sampled_loop_on_a_mesh():
+    """The mean of u gains a tenth of its distance from 301 at each sample."""
+    run = fc.load(DATA / "format-5")
+    assert 301 - run.history["mean"][-1] == pytest.approx(0.9**2, rel=1e-4)
+    assert 301 - run.resume(0.5).history["mean"][-1] == pytest.approx(0.9**5, rel=1e-4)
+
+
 def test_format_3_opens_and_continues_with_a_delay_a_table_and_a_wave():
     """u_t = −u_x from 0, with u(0) = inlet(t) + u(1, t − 0.25) / 2. The inlet's table has t³."""
     run = fc.load(DATA / "format-3-waves")

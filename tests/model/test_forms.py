@@ -236,6 +236,7 @@ def test_a_strings_end_is_moved_by_its_place_or_its_velocity(given, signal):
     )
     run = fc.simulate(plant, 0, 1, fc.Prescribed(signal), mesh=LINE, tolerance=1e-5, frames=2)
     assert [run(0.5), run.history["force"][-1]] == approx([np.sin(0.5) * np.sin(1), np.cos(1) * np.sin(1)], rel=1e-4)
+    assert run.history["force"] == approx(np.cos(1) * np.sin(run.history["t"]), abs=1e-4)
 
 
 def test_a_damped_solid_has_its_slowest_mode():

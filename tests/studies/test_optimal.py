@@ -69,6 +69,31 @@ def test_the_gradient_of_a_sampled_loop():
     assert found.values["parameters.k"] == pytest.approx(-(0.5**3), rel=1e-4)  # of (1 − k/4)⁴
 
 
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"controller.sample_period": 0.05, "controller.limit.v": "p"}, "controller.limit.v in p"),
+        ({"controller.law": "lqr", "controller.input_weight.v": "p"}, "controller.input_weight.v in p"),
+        ({"controller.law": "lqr", "controller.redesign": True, "plant.reaction": "p*u"}, "controller.redesign"),
+        ({"plant.domain": [0, "1 + p"]}, "plant.domain in p"),
+        ({"plant.reaction": "where(x < p, 1, 0)"}, "a jump that moves"),
+        ({"plant.reaction": "where(t < p/3, 1, 0)"}, "a jump that moves"),
+        ({"plant.initial": "where(x < p, 1, 0)"}, "a jump that moves"),
+    ],
+)
+def test_a_gradient_that_the_adjoint_would_miss_is_refused(changes, words):
+    plant = fc.Plant(1, left="u_x = -v", right="u = 0", parameters={"p": 0.3})
+    case = fc.Case.of(plant, "cos(pi*x/2)", 0.2, fc.Formula("-at(u, 0)")).set(changes)
+    with pytest.raises(ValueError, match=words):
+        fc.gradient(case, ["parameters.p"], final_cost="V")
+
+
+def test_the_gradient_in_the_height_of_a_fixed_jump():
+    plant = fc.Plant(1, reaction="where(x < 0.3, p, 0)", left="u_x = 0", right="u_x = 0", parameters={"p": 2})
+    found = fc.gradient(plant, ["parameters.p"], final_cost="integral(u)", t_end=0.5)
+    assert found.values["parameters.p"] == pytest.approx(0.3 * 0.5, rel=1e-4)
+
+
 @pytest.mark.parametrize("cost", ["0.1*v^2", "0.1*v^2 + 1e-9*v^4"])
 def test_the_optimum_is_that_of_bounded_least_squares(cost, tmp_path):
     period = 0.25
@@ -196,3 +221,66 @@ def test_the_commands_optimize_and_modes(tmp_path):
 def test_the_limit_of_a_sampled_law_reaches_the_predictive_one():
     law = fc.Sampled(fc.Predictive(LUMPED, 0.5, horizon=1, final_cost="(mean - 1)^2"), 0.5, limit=1)
     assert fc.simulate(LUMPED, 0, 0.5, law).history["mean"][-1] == pytest.approx(1 - np.exp(-0.5), rel=1e-5)
+
+
+def uniform(reaction="v", initial=0):
+    plant = fc.Plant(1, reaction=reaction, left="u_x = 0", right="u_x = 0", outputs={"mean": "integral(u)"})
+    return fc.Case.of(plant, initial, 1)
+
+
+def test_a_linear_cost_takes_the_inputs_to_their_limits():
+    found = fc.optimize(uniform(), period=0.25, cost="0.5*v - mean", limit=2)  # v(t) gains 1 − t, and costs 0.5
+    assert found.inputs["v"] == pytest.approx([2, 2, -2, -2])
+    assert found.cost == pytest.approx(-0.5)
+
+
+def test_a_linear_cost_without_a_limit_stops_at_a_constraint_or_is_refused():
+    found = fc.optimize(uniform(), period=0.25, cost="-mean", constraints=["mean <= 1"])
+    assert found.inputs["v"] == pytest.approx([4, 0, 0, 0], abs=1e-5)
+    with pytest.raises(ValueError, match="falls without bound"):
+        fc.optimize(uniform(), period=0.25, cost="-mean")
+
+
+def test_a_moving_bound_that_binds_in_every_hold():
+    found = fc.optimize(uniform(), period=0.25, cost="(mean - 9)^2", constraints=["mean <= 0.2 + t"], limit=5)
+    assert found.inputs["v"] == pytest.approx([1.8, 1, 1, 1], abs=1e-4)
+
+
+def test_a_constraint_on_the_product_of_an_output_and_an_input():
+    found = fc.optimize(uniform(), period=1, final_cost="(mean - 9)^2", constraints=["mean*v <= 4"], limit=5)
+    assert found.inputs["v"] == pytest.approx([2], rel=1e-4)
+
+
+def test_the_search_sees_a_pulse_between_its_steps():
+    found = fc.optimize(uniform("v + where(abs(t - 0.41) < 0.001, 500, 0)"), period=1, cost="v^2", final_cost="mean^2")
+    assert found.inputs["v"] == pytest.approx([-0.5], rel=1e-4)
+    assert not found.notes
+
+
+def test_the_gradient_converges_where_the_run_itself_is_at_rest():
+    plant = fc.Plant(1, reaction="p*cos(20*t) - 3*u", left="u_x = 0", right="u_x = 0", parameters={"p": 0})
+    found = fc.gradient(plant, ["parameters.p"], final_cost="integral(u)", t_end=0.2)
+    exact = (3 * np.cos(4) + 20 * np.sin(4) - 3 * np.exp(-0.6)) / 409
+    assert found.values["parameters.p"] == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_constraint_between_two_inputs_from_rest():
+    plant = fc.Plant(1, reaction="v1 + v2", left="u_x = 0", right="u_x = 0", inputs=["v1", "v2"])
+    goal = {"cost": "v1^2 + 3*v2^2", "final_cost": "(integral(u) - 4)^2", "constraints": ["v1 <= v2"]}
+    found = fc.optimize(plant, period=1, t_end=1, **goal)
+    assert [*found.inputs["v1"], *found.inputs["v2"]] == pytest.approx([1, 1], rel=1e-4)
+
+
+def test_a_cost_that_falls_to_zero_has_no_note():
+    found = fc.optimize(uniform(), period=1, final_cost="(mean - 1)^2")
+    assert found.inputs["v"] == pytest.approx([1])
+    assert not found.notes
+
+
+def test_a_predictive_law_keeps_a_bound_of_zero_and_says_where_the_plant_breaks_it():
+    law = fc.Predictive(LUMPED, 0.1, horizon=4, moves=4, cost="(mean - 2)^2", constraints=["mean <= 0"], limit=10)
+    run = fc.simulate(LUMPED, 0, 0.5, law)
+    assert run.history["mean"].max() < 1e-6
+    assert not run.notes
+    heated = fc.Plant(1, reaction="-u + v + 2", left="u_x = 0", right="u_x = 0", outputs={"mean": "integral(u)"})
+    assert "excess of 0.19 at t = 0." in " ".join(fc.simulate(heated, 0, 0.15, law).notes)  # 2 (1 − exp(−0.1))

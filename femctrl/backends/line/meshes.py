@@ -14,6 +14,7 @@ from femctrl.backends.line.elements.system import BandSystem, LineState, on_line
 from femctrl.backends.line.opening import slope_unknown
 from femctrl.backends.line.system import line_system
 from femctrl.base.types import Array
+from femctrl.expressions.features import Features
 from femctrl.expressions.tree import names_of
 from femctrl.linear.model import NoSpectrum
 from femctrl.model.equations import WeakEquations
@@ -30,6 +31,10 @@ _QUICK_UNKNOWNS = 700  # so that judging a run takes a second at most
 _STANDING = 1e-3  # of the largest speed; a slower characteristic never arrives
 
 
+def _features(equations: WeakEquations) -> Features:
+    return CoefficientFeatures(equations, {}, {"x": (), "t": ()}).in_x((0.0, 1.0))
+
+
 def design_system(equations: WeakEquations, elements: int, degree: int = _DEGREE, graded: bool = True) -> BandSystem:
     """Return a system whose mesh sees every feature of the coefficients, and at second order is finer at both ends."""
     own = on_line(equations)
@@ -38,7 +43,7 @@ def design_system(equations: WeakEquations, elements: int, degree: int = _DEGREE
     # Higher orders would get too stiff, and a wave needs the same size everywhere.
     if graded and not any(field.helper or field.is_wave for field in own.templates):
         shares = (1 - np.cos(np.pi * shares)) / 2
-    found = CoefficientFeatures(own, {}, {"x": (), "t": ()}).in_x((0.0, 1.0))
+    found = _features(own)
     nodes = with_nodes_at(np.append(a + (b - a) * shares[:-1], b), found.breaks[:, 1], True)
     sizes = 32 / elements * np.diff(found.narrow)[:, 0]
     tree = Tree(nodes).refined(found.narrow.mean(axis=1), sizes, Floor(0, 0))
@@ -61,7 +66,8 @@ class LineMeshes(Meshes[BandSystem]):
     def first_level(self, state: LineState, most_unknowns: int) -> BandSystem:
         is_small = 3 * len(state.y) <= most_unknowns
         space = (state.system if is_small else _modest(state.system.equations)).space
-        return line_system(state.system.equations, space.nodes, max(space.degree, 4))
+        nodes = with_nodes_at(space.nodes, _features(state.system.equations).breaks[:, 1], False)
+        return line_system(state.system.equations, nodes, max(space.degree, 4))
 
     def finer(self, system: BandSystem, needs: Needs[BandSystem] | None) -> tuple[BandSystem, bool]:
         """The degree is raised first, and then the elements are halved."""

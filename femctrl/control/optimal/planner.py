@@ -23,10 +23,10 @@ from femctrl.control.optimal.quadratic import (
     solved_programme,
 )
 from femctrl.expressions.calculus import is_affine_in
+from femctrl.expressions.features import features
 from femctrl.expressions.function import probing
 from femctrl.expressions.tree import ZERO, Node
 from femctrl.linear.trajectory import GAUSS_SHARES, GAUSS_WEIGHTS, Trajectories, signals_of
-from femctrl.model.scope import is_unknown
 from femctrl.system.backend import Meshes
 from femctrl.system.pencil import Factors
 from femctrl.system.system import State
@@ -56,13 +56,16 @@ class Horizon(NamedTuple):
 class Plan(NamedTuple):
     """The ``inputs`` by move, their ``cost``, and each constraint's greatest ``excess`` in each hold (rows).
 
-    The cost is infinite if the state blows up.
+    The cost is infinite if the state blows up. ``sizes`` are those of the constraints, and ``first_cost`` is the cost
+    from which the search began.
     """
 
     inputs: Array
     cost: float
     excess: Array
     is_feasible: bool
+    sizes: Array | float = 0.0
+    first_cost: float = 0.0
     is_global: bool = False
 
 
@@ -147,25 +150,32 @@ class Planner:
             return self
         return Planner(self._like, self._meshes, self._objective, every, self._horizon, self._accuracy)
 
-    def _planned(self, inputs: Array, cost: float, excess: Array, added: Array, is_global: bool = False) -> Plan:
+    def _planned(self, inputs: Array, cost: float, excess: Array, added: Array, sizes: Array) -> Plan:
         by_hold = np.full((len(excess), len(self._objective.constraints)), -np.inf)
         np.maximum.at(by_hold.T, self._numbers, excess.max(axis=1).T)
-        is_feasible = bool((excess + added <= FEASIBLE * self._sizes(excess)).all())
-        return Plan(inputs.reshape(self._shape), float(cost), by_hold, is_feasible, is_global)
+        largest = np.zeros(by_hold.shape[1])
+        np.maximum.at(largest, self._numbers, sizes)
+        is_feasible = bool((excess + added <= FEASIBLE * sizes).all())
+        return Plan(inputs.reshape(self._shape), float(cost), by_hold, is_feasible, largest)
 
-    def _sizes(self, excess: Array) -> Array:
-        """Return the size of each constraint: its bound, or else what it reaches."""
+    def _sizes(self, excess: Array, slopes: Array) -> Array:
+        """Return the size of each constraint: its bound, or else what it reaches, alone or by a small input.
+
+        The ``slopes`` are in the inputs' own sizes.
+        """
         bounds = np.array([each.bound for each in self._objective.constraints])[self._numbers]
-        return np.where(bounds > 0, bounds, abs(excess).max(axis=(0, 1), initial=0)) + 1e-300
+        reached = (abs(excess) + _WIDE_STEP * abs(slopes).max(axis=-1)).max(axis=(0, 1), initial=0)
+        return np.where(bounds > 0, bounds, reached) + 1e-300
 
     # A linear plant
 
     @cached_property
     def _programme(self) -> _Programme | None:
         running, final, *_ = self._objective
-        are_linear = all("t" not in tree.names and is_affine_in(tree, is_unknown) for tree in self._trees)
+        domain = self.system.equations.domain
+        are_linear = all("t" not in tree.names and is_affine_in(tree, domain.is_unknown) for tree in self._trees)
         if signals_of(self.system.equations) != [] or not (
-            are_linear and is_quadratic(running) and is_quadratic(final)
+            are_linear and is_quadratic(running, domain) and is_quadratic(final, domain)
         ):
             return None
         horizon = self._horizon
@@ -187,9 +197,10 @@ class Planner:
             z = z @ flow
             ends.append(z.copy())
         form += z @ at_end @ z.T
-        is_convex = np.allclose(
-            made_convex(form[size:, size:]), form[size:, size:], 0, FEASIBLE * abs(form[size:, size:]).max()
-        )
+        curvature = form[size:, size:]
+        if is_affine_in(running + final, domain.is_unknown):
+            curvature[:] = 0  # it is rounding
+        is_convex = np.allclose(made_convex(curvature), curvature, 0, FEASIBLE * abs(curvature).max())
         return _Programme(model, form, np.array(rows), np.array(ends)) if is_convex else None
 
     def effects(self) -> Array | None:
@@ -218,13 +229,17 @@ class Planner:
         size = len(z)
         H, f = 2 * form[size:, size:], 2 * z @ form[:size, size:]
         free = rows[..., :size] @ z
-        sizes = self._sizes(free)
+        sizes = self._sizes(free, rows[..., size:] * self._typical_inputs)
         G = (rows[..., size:] / sizes[:, None]).reshape(-1, len(f))
-        inputs = solved_programme(
-            H, f, G, ((free + added) / sizes).ravel(), self._low, self._high, abs(z @ form[:size, :size] @ z)
-        )
+        first_cost = float(z @ form[:size, :size] @ z)
+        inputs = solved_programme(H, f, G, ((free + added) / sizes).ravel(), self._low, self._high, abs(first_cost))
         whole = np.append(z, inputs)
-        return self._planned(inputs, whole @ form @ whole, rows @ whole, added, is_global=True)
+        plan = self._planned(inputs, whole @ form @ whole, rows @ whole, added, sizes)
+        return plan._replace(first_cost=first_cost, is_global=True)
+
+    @cached_property
+    def _typical_inputs(self) -> Array:
+        return self._input_sizes(self._like)
 
     # Any plant
 
@@ -232,14 +247,27 @@ class Planner:
         """Yield the parts of each step under each row of inputs, until one fails."""
         t = start.t
         y = np.tile(start.y, (len(batch), 1))
+        breaks = self._breaks_after(t)
         for hold in range(holds):
             y[:, self.system.inputs] = batch.reshape(-1, *self._shape)[:, hold] if hold < self._shape[0] else 0
             for number, dt in enumerate(self._horizon.lengths(hold)):
-                # The error just after a jump dies out by itself.
-                if (parts := self._integrator.steps(t, dt, y, _HALVINGS * (number > 1))) is None:
-                    return
+                parts: list[Stages] = []
+                edges = np.array([t, *breaks[(t < breaks) & (breaks < t + dt)], t + dt])
+                for begin, length in zip(edges, np.diff(edges), strict=False):
+                    if length > _STEP * dt:
+                        # The error just after a jump dies out by itself.
+                        if (more := self._integrator.steps(begin, length, y, _HALVINGS * (number > 1))) is None:
+                            return
+                        parts += more
+                        y = more[-1].states[-1].copy()
                 yield parts
-                t, y = t + dt, parts[-1].states[-1].copy()
+                t += dt
+
+    def _breaks_after(self, t: float) -> Array:
+        """Return the times at which a step must end: just before each switch, and across each narrow feature."""
+        trees = [*self.system.equations.written.coefficients.values(), self._objective.running]
+        found = features(trees, "t", (t, t + float(self._horizon.periods.sum())))
+        return np.union1d(found.breaks[:, 0] * (1 - _STEP**2), found.narrow)
 
     def _input_sizes(self, start: State) -> Array:
         """Return each input's limit; or else the size at which one hold changes the state by a few times its own."""
@@ -294,7 +322,7 @@ class Planner:
         Unless something is ``added`` to the constraints, they do not count.
         """
         holds = len(local.excess)
-        of_excess = self._sizes(local.excess)
+        of_excess = self._sizes(local.excess, local.slopes)
         accuracy = _WIDE_STEP**0.5 if added is None else self._accuracy
         correction = np.zeros((len(sizes),) * 2)
         reach = 1.0  # the share of a step that is tried first
@@ -373,5 +401,7 @@ class Planner:
             return Plan(
                 first.reshape(self._shape), np.inf, np.zeros((len(added), len(self._objective.constraints))), False
             )
-        local = self._descended(start, local, sizes, self._objective[:2], added)
-        return self._planned((local.inputs * sizes).clip(self._low, self._high), local.cost, local.excess, added)
+        best = self._descended(start, local, sizes, self._objective[:2], added)
+        inputs = (best.inputs * sizes).clip(self._low, self._high)
+        plan = self._planned(inputs, best.cost, best.excess, added, self._sizes(local.excess, local.slopes))
+        return plan._replace(first_cost=local.cost)

@@ -11,20 +11,28 @@ from femctrl.control.limits import limits_for
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.kinds import has_extremes
 from femctrl.expressions.tree import Node, constant, fold, leaves, substitute
+from femctrl.model.domain import Domain
 from femctrl.model.equations import WeakEquations
 from femctrl.model.loop import comparisons
-from femctrl.model.scope import is_unknown
 from femctrl.system.field import Field
 from femctrl.system.pencil import Factors
 from femctrl.system.system import State
 
 
 class Constraint(NamedTuple):
-    """It holds where ``excess`` is not positive. ``text`` is as the user wrote it, and ``bound`` is its other side."""
+    """It holds where ``excess`` is not positive. ``text`` is as the user wrote it.
+
+    ``side`` is one of its two sides: the constant one, if there is one.
+    """
 
     text: str
     excess: Node
-    bound: float
+    side: Node
+
+    @property
+    def bound(self) -> float:
+        """The size of its constant side, or else zero."""
+        return abs(self.side.value or 0.0)
 
 
 class Objective(NamedTuple):
@@ -95,7 +103,7 @@ def _parsed(equations: WeakEquations, text: object) -> list[Constraint]:
         for peak in _maxima_in(excess):
             if not (derivative(excess, peak).value or 0) > 0:
                 raise ValueError(f"constraints: in {checks.shown(text)}, bound a maximum above or a minimum below")
-        constraints.append(Constraint(str(text), excess, abs(lower.value or upper.value or 0.0)))
+        constraints.append(Constraint(str(text), excess, upper if lower.value is None else lower))
     return constraints
 
 
@@ -116,11 +124,11 @@ def _at_peak(leaf: Node, state: State) -> Node:
     return state.system.equations.scope.at(leaf.args[0], *map(constant, point.tolist()))
 
 
-def is_quadratic(tree: Node) -> bool:
+def is_quadratic(tree: Node, domain: Domain) -> bool:
     """Return whether a scalar is a polynomial of at most second degree in the state, and does not read t."""
 
     def degree(each: Node, of_args: list[float]) -> float:
-        if is_unknown(each):
+        if domain.is_unknown(each):
             return 1
         if each.op == "multiply":
             return sum(of_args)

@@ -19,8 +19,13 @@ def solved_programme(H: Array, f: Array, G: Array, g: Array, low: Array, high: A
     ``cost`` is a typical value, by which the problem is scaled.
     """
     curvatures = np.sqrt(H.diagonal().clip(min=FEASIBLE**2 * abs(H).max() + 1e-300))
-    unit = np.sqrt(cost) or abs(f / curvatures).max() or 1.0
-    scales = unit / curvatures
+    reach = np.maximum(abs(low), abs(high))
+    if not H.any():  # then the constraints give a free input its size
+        pulls = abs(G).max(axis=0, initial=0)
+        reach = np.where(np.isfinite(reach), reach, 1 / np.where(pulls > 0, pulls, 1))
+    gains = abs(f) * np.minimum(abs(f) / curvatures**2, reach)
+    unit = np.sqrt(max(cost, gains.max())) or 1.0
+    scales = np.minimum(unit / curvatures, reach)
     H = H * np.outer(scales, scales) / unit**2 + FEASIBLE**1.5 * np.eye(len(H))
     f = f * scales / unit**2
     upper = np.append(high / scales, -g).clip(max=_UNBOUNDED)
@@ -30,6 +35,8 @@ def solved_programme(H: Array, f: Array, G: Array, g: Array, low: Array, high: A
         bounds = np.insert(upper, len(x), _UNBOUNDED), np.insert(lower, len(x), 0)
         softened = np.column_stack([G * scales, -np.ones(len(G))])
         x = daqp.solve(linalg.block_diag(H, SOFT), np.append(f, SOFT), softened, *bounds)[0][:-1]
+    if abs(x).max() > 1 / FEASIBLE:
+        raise ValueError("the cost falls without bound; give the inputs a limit, or add their squares to the cost")
     return (x * scales).clip(low, high)
 
 

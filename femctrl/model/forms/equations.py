@@ -5,7 +5,7 @@ from functools import partial, reduce
 
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.tree import ONE, ZERO, Node, apply, leaves, names_of, substitute, total, variable
-from femctrl.model.domain import AXES, BOUNDARY, OTHERS, only
+from femctrl.model.domain import BOUNDARY, OTHERS, is_of_place, only
 from femctrl.model.equations import WeakEquations
 from femctrl.model.forms.declared import Context, Forms, TracedForm
 from femctrl.model.forms.rows import FormModel, given_values
@@ -243,7 +243,7 @@ def form_equations(forms: Forms, declared: Declaration, closure: Closure | None)
     loop, fields = parser.parse(scope, model.twice_energy, parse_fields)
     require_supplied(fields, scope)
     main = fields[0]
-    is_fixed = main.diffuses and all(each in AXES or each[0] == "@" for each in main.diffusion.names)
+    is_fixed = main.diffuses and is_of_place(main.diffusion, main.axes)
     normal_slope = total(term.tree for term in main.reactions) / (main.diffusion if is_fixed else ONE)
     equations = WeakEquations(
         **vars(loop),

@@ -140,7 +140,7 @@ def _shape(field: FieldEquation, names: Sequence[str], v: Node) -> Node | None:
     for name in names:
         tree = field.boundaries[name]
         shape = -derivative(tree, v) / derivative(tree, u)
-        is_fixed = all(each in AXES or each.startswith("@in:") for each in shape.names)
+        is_fixed = all(each in field.axes or each.startswith("@in:") for each in shape.names)
         if condition(field, name) != "value" or not is_fixed or substitute(tree, {u: ZERO, v: ZERO}) is not ZERO:
             return None
         parts.append(only(part_of(field.name, name), shape))

@@ -143,3 +143,10 @@ def test_a_source_that_starts_from_zero_runs_on_the_small_model():
     run = fc.simulate(plant, 0, 4)
     assert run.history["heat"][-1] == approx((1 - np.cos(80)) / 20 + (1 - np.cos(12)) / 3, rel=1e-4)
     assert "model" in dict(run.facts()) and run.max_dofs < 5000
+
+
+def test_a_state_may_have_the_name_of_an_absent_axis():
+    plant = fc.Plant(1, reaction="z", states={"z": {"rate": "-z^3", "initial": 2}}, **INSULATED)
+    run = fc.simulate(plant, 0, 1, frames=2)
+    assert run.history["z"][-1] == approx(2 / 3, rel=1e-4)  # 2 / √(1 + 8 t)
+    assert run([0.5, 0.5]) == approx(1, rel=1e-4)
