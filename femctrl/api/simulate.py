@@ -24,6 +24,7 @@ from femctrl.simulation.simulation import STEPS_PER_INPUT, Simulation
 from femctrl.system.measurement import Measurement
 
 _EXPECTED_STEPS = 1000  # of a Stepper, for which a small model is made
+_SHORTEST = 0.25  # of its first step; from a shorter one on, it steps on the mesh
 
 
 def simulate(
@@ -180,7 +181,7 @@ class Stepper:
         simulation.require_reachable(self.t, target)
         if self._may_reduce and signals_of(simulation.equations) == []:  # only now is it known how soon it is read
             simulation = self._simulation = self._setup.simulation(self._setup.wiring())
-            simulation.open(self._data, _EXPECTED_STEPS * target, target)
+            simulation.open(self._data, _EXPECTED_STEPS * target, _SHORTEST * target)
         self._may_reduce = False
         with simulation.running():
             simulation.expect(target)

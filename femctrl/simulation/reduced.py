@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from femctrl.base.types import Array, Entries
+from femctrl.control.sampled import Sampled
 from femctrl.expressions.tree import Node, variable
 from femctrl.linear.trajectory import (
     GAUSS_SHARES,
@@ -28,7 +29,7 @@ from femctrl.simulation.blowup import first_threshold
 from femctrl.simulation.record import Record
 from femctrl.simulation.recorder import STRAIGHT, Recorder, Trace
 from femctrl.simulation.reduction import OF_MODEL, TRIED, Reducer
-from femctrl.simulation.schedule import Breaks, Forecast
+from femctrl.simulation.schedule import Breaks, Forecast, sample_times
 from femctrl.simulation.simulation import STEPS_PER_INPUT, Simulation
 from femctrl.system.backend import InitialData
 from femctrl.system.field import Frame, variation
@@ -108,7 +109,8 @@ class ReducedSimulation(Simulation):
         self._t = 0.0
         self._breaks = breaks = Breaks(Forecast(*opening.features.in_t((0.0, horizon))))
         narrow = np.concatenate([breaks.narrow, opening.adaptivity.forecast((0.0, horizon))])
-        self._soonest = min(first_stop, horizon / TRIED, np.diff(narrow).min(initial=np.inf))
+        spans = np.append(np.diff(narrow), self._waits(horizon))
+        self._soonest = float(spans.min(initial=min(first_stop, horizon / TRIED)))
         self._telling = np.unique(np.r_[0, horizon, narrow.mean(axis=1), breaks.after, breaks.before].clip(0, horizon))
         reducer = Reducer(
             self._backend.meshes(settings), settings, self._signals, self._watched, self._telling, self._soonest
@@ -128,6 +130,14 @@ class ReducedSimulation(Simulation):
         self._keep_first_row(model)
         self.has_begun = True
         return True
+
+    def _waits(self, horizon: float) -> Array:
+        """Return how long after the last jump the run ends, and is stored at each time that the user has chosen."""
+        times = np.array([*(t for t in self.settings.times if 0 < t < horizon), horizon])
+        controller = self._wiring.controller
+        samples = sample_times(controller.period, horizon) if isinstance(controller, Sampled) else []
+        jumps = np.union1d(self._breaks.after, [0.0, *samples])
+        return times - jumps[jumps.searchsorted(times * (1 - 1e-9)) - 1]
 
     def _keep_first_row(self, model: Trajectories) -> None:
         first = self._first
@@ -160,6 +170,8 @@ class ReducedSimulation(Simulation):
         return self._level if self._model else super().threshold
 
     def expect(self, horizon: float) -> None:
+        if self._model and horizon - self._t < self._soonest:  # the layer of a new input would be too thin for it
+            self._leave_model(horizon)
         if not self._model:
             super().expect(horizon)
 

@@ -150,3 +150,25 @@ def test_a_state_may_have_the_name_of_an_absent_axis():
     run = fc.simulate(plant, 0, 1, frames=2)
     assert run.history["z"][-1] == approx(2 / 3, rel=1e-4)  # 2 / √(1 + 8 t)
     assert run([0.5, 0.5]) == approx(1, rel=1e-4)
+
+
+HEATED = fc.Plant(
+    1, domain=SQUARE, boundaries={"left": "u_n = v", "others": "u_n = 0"}, outputs={"wall": "at(u, 0, 0.4)"}
+)
+
+
+def wall_after_a_reversal(wait):
+    """The flux is 1 until t = 1, and then −1."""
+    return 1 + wait + 1 / 3 - 2 / np.pi**2 * np.exp(-(np.pi**2) * (1 + wait)) - 4 * np.sqrt(wait / np.pi)
+
+
+@pytest.mark.parametrize("law", [fc.Prescribed("where(t < 1, 1, -1)"), fc.Sampled(fc.Formula("sign(0.9 - t)"), 0.5)])
+def test_a_linear_run_that_ends_just_after_a_jump(law):
+    run = fc.simulate(HEATED, 0, 1.001, law, frames=2)
+    assert run.history["wall"][-1] == approx(wall_after_a_reversal(1e-3), rel=1e-4)
+
+
+def test_a_stepper_whose_second_step_is_far_shorter():
+    stepper = fc.Stepper(HEATED, 0)
+    stepper.advance(1, 1)
+    assert stepper.advance(-1, 1e-3)["wall"] == approx(wall_after_a_reversal(1e-3), rel=1e-4)
