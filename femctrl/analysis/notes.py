@@ -45,8 +45,9 @@ _WARNINGS = {
     "imbalance": "Nothing fixes the level of {0[1]}, so the sources in its equation must add up to zero, as the flow "
     "into a closed box must. They miss that by a relative {0[0]:.1g}. The problem as it is posed has no solution: the "
     "excess was removed evenly over the domain.",
-    "fast_waves": "The loads or the data send out waves of every length, as a step of force does, and nothing damps "
-    "them. A speed or a stress is then far less accurate than a displacement. Ramp the load, or add damping.",
+    "fast_waves": "There are undamped waves of more lengths than a small model holds, as after a step of force. A "
+    "speed or a stress is then far less accurate than a displacement. Ramp the load or add damping; for smooth data, "
+    "set solve.reduce = false.",
     "drift": "The steps' errors may have added up to {:.2g} times the tolerance, along a wave that nothing damps. "
     "`femctrl converge --by tolerance` measures it.",
 }

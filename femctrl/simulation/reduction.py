@@ -188,8 +188,9 @@ def _change_of_fields(fine: Reduction, coarse: Reduction) -> tuple[float, float,
     """
     system = fine.model.system
     picked = [len(fine.times) - TRIED, len(fine.times) - TRIED // 2, -1]
-    own, other = (each.states[:, picked].reshape(-1, len(each.model.A)) @ each.model.lifting for each in (fine, coarse))
-    changes = own - system.interpolate(other, coarse.model.system)
+    seen = [0, *picked]  # the soonest counts only for the error at a point
+    own, other = (each.states[:, seen] @ each.model.lifting for each in (fine, coarse))
+    changes = own - system.interpolate(np.concatenate(other), coarse.model.system).reshape(own.shape)
     worst = 0.0
     at_a_point = 0.0, system.space.points[0]
     for field in (
@@ -198,13 +199,14 @@ def _change_of_fields(fine: Reduction, coarse: Reduction) -> tuple[float, float,
         part = system.layout.slices[field.name]
         volumes = abs(fine.model.projection.weights.diagonal()[part]) * (not field.is_wave)
         volumes = volumes if volumes.any() else abs(fine.model.projection.loop.pencil.mass.diagonal()[part]) + 1e-300
-        errors = np.sqrt(changes[:, part] ** 2 @ volumes / volumes.sum()).reshape(-1, len(picked))
-        for trial, values in zip(errors, own[:, part].reshape(len(errors), len(picked), -1), strict=True):
+        errors = np.sqrt(changes[:, 1:, part] ** 2 @ volumes / volumes.sum())
+        for trial, values in zip(errors, own[:, 1:, part], strict=True):
             sizes = [
                 min(abs(values[k:]).max(), variation(np.append(values, fine.data.y[part]))) for k in range(len(picked))
             ]
             worst = max(worst, float((trial / (np.maximum(sizes, _DECAYED * sizes[0]) + 1e-300)).max()))
-        relative = abs(changes[:, part]).max(axis=0) / (variation(np.append(own[:, part], fine.data.y[part])) + 1e-300)
+        size = variation(np.append(own[..., part], fine.data.y[part]))
+        relative = abs(changes[..., part]).max(axis=(0, 1)) / (size + 1e-300)
         if relative.max() > at_a_point[0]:
             at_a_point = float(relative.max()), fine.data.positions(field.name)[relative.argmax()]
     return worst, *at_a_point
