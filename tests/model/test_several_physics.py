@@ -144,3 +144,15 @@ def test_a_step_of_force_on_an_undamped_bar_is_not_called_resolved():
     run = fc.simulate(plant, 0, 0.8, fc.Prescribed(1), mesh=strip)
     assert run.history["end"][-1] == pytest.approx(0.8, rel=5e-3)
     assert not run.resolved and "Ramp the load" in run.notes[-1]
+
+
+def test_nothing_grows_outside_a_subdomain_and_no_spectrum_is_made_up():
+    mesh = skfem.MeshTri().refined(2).with_defaults().with_subdomains({"metal": lambda x: x[0] < 0.25})
+    heating = BilinearForm(lambda u, z, w: dot(grad(u), grad(z)) - 39 * u * z)
+    own = {"domains": {"u": "metal"}, "boundaries": {"left": "u = 0"}, "outputs": {"edge": "at(u, 0.25, 0.5)"}}
+    plant = fc.FormPlant(P2, mass=mass, stiffness=heating, **own)
+    run = fc.simulate(plant, "sin(2*pi*x)", 2, mesh=mesh, frames=2, tolerance=1e-3)
+    assert run.history["edge"][-1] == pytest.approx(np.exp(2 * (39 - 4 * np.pi**2)), rel=3e-3)
+    for study in (fc.stability, fc.modes):
+        with pytest.raises(ValueError, match="lives on a subdomain"):
+            study(plant, mesh=mesh)

@@ -105,8 +105,8 @@ class FormModel:
     def _at_home(self, kind: str, name: str, row: Row) -> Row:
         """Return a row in which no field acts outside its subdomain.
 
-        Outside its own, an equation goes on without sources, and too faintly to act back. So the field is continued
-        smoothly, and meshes, error estimates and solvers need not know where it lives.
+        Outside its own, an equation goes on without sources or reactions, and too faintly to act back. So the
+        field is continued smoothly, and meshes, error estimates and solvers need not know where it lives.
         """
         home = self.homes.get(name, ONE)
         absent = {
@@ -121,7 +121,12 @@ class FormModel:
             return row
         everywhere = {inside(each): ONE for each in self._domain.subdomains}
         continued = list(substituted(row.inside, everywhere))
-        continued[0] = ZERO if kind == "load" else continued[0]
+        has_mass = not self._rows["mass", name].is_zero
+        if kind == "load":
+            continued[0] = ZERO
+        elif kind != "mass" and has_mass:  # or it could grow there until it acts back
+            moving = (each + TRIAL for own in self._under("mass") for each in readings(own, self._axes))
+            continued[0] = substituted(continued[0], dict.fromkeys(map(variable, moving), ZERO))
         in_cells = (apply("where", home, own, _FAINT * other) for own, other in zip(row.inside, continued, strict=True))
         return Row(tuple(in_cells), tuple(only(home, tree) for tree in row.on_boundary))
 
