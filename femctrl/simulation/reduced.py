@@ -135,7 +135,7 @@ class ReducedSimulation(Simulation):
         """Return how long after the last jump the run ends, and is stored at each time that the user has chosen."""
         times = np.array([*(t for t in self.settings.times if 0 < t < horizon), horizon])
         controller = self._wiring.controller
-        samples = sample_times(controller.period, horizon) if isinstance(controller, Sampled) else []
+        samples = sample_times(controller.period, horizon) if isinstance(controller, Sampled) else np.empty(0)
         jumps = np.union1d(self._breaks.after, [0.0, *samples])
         return times - jumps[jumps.searchsorted(times * (1 - 1e-9)) - 1]
 
