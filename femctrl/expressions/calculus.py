@@ -142,18 +142,25 @@ def is_typed_polynomial(tree: Node) -> bool:
     return fold([tree], _expanded)[tree] is not None
 
 
-def is_affine_in(tree: Node, is_marked: Callable[[Node], bool]) -> bool:
-    """Whether each of the tree's terms has one marked node at most, and has that as a factor."""
+def degree_in(tree: Node, is_marked: Callable[[Node], bool]) -> float:
+    """Return the tree's degree in the marked nodes. It is infinite under any power or function but a square."""
 
-    def degree(each: Node, degrees: list[int]) -> int:
+    def degree(each: Node, degrees: list[float]) -> float:
         if is_marked(each):
             return 1
         if each.op == "multiply":
             return sum(degrees)
+        if each.op == "square" or (each.op == "power" and each.args[1].value == 2):
+            return 2 * degrees[0]
         linear = {"add": (0, 1), "subtract": (0, 1), "divide": (0,), "where": (1, 2), "integral": (0,)}.get(each.op, ())
-        return max((own if k in linear else 2 * own for k, own in enumerate(degrees)), default=0)
+        return max((own if k in linear or not own else math.inf for k, own in enumerate(degrees)), default=0)
 
-    return fold([tree], degree)[tree] <= 1
+    return fold([tree], degree)[tree]
+
+
+def is_affine_in(tree: Node, is_marked: Callable[[Node], bool]) -> bool:
+    """Whether each of the tree's terms has one marked node at most, and has that as a factor."""
+    return degree_in(tree, is_marked) <= 1
 
 
 def from_powers(coefficients: Array, base: Node) -> Node:

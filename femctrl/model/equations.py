@@ -20,7 +20,7 @@ from femctrl.base import checks
 from femctrl.base.types import Array, Section
 from femctrl.expressions.calculus import derivative, is_affine_in
 from femctrl.expressions.function import identity
-from femctrl.expressions.kinds import field_read, fields_read, has_extremes
+from femctrl.expressions.kinds import field_read, fields_read, has_extremes, jumps_with_state
 from femctrl.expressions.tree import (
     FUNCTIONALS,
     ONE,
@@ -343,7 +343,7 @@ class WeakEquations(Loop):
         """Whether a capacity or a diffusion jumps at a place that moves with the state."""
         varying = walk(tree for field in self.fields for tree in (field.capacity, field.diffusion))
         in_space = [each for each in varying if each.op in STEPS and each.free & {*self.domain.axes, *self.components}]
-        return any(each.names - {*self.domain.axes, "t"} for each in in_space)
+        return jumps_with_state(in_space, self.domain.axes)
 
     @cached_property
     def allows_long_first_steps(self) -> bool:

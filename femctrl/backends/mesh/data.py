@@ -168,6 +168,6 @@ def require_points_inside(system: MeshSystem) -> None:
                 raise ValueError(f"{key.name}: {error}") from None
             for field in equations.fields:
                 if field.subdomain and not each.args[0].names.isdisjoint(readings(field.name, field.axes)):
-                    cells = np.flatnonzero(tree.roots.subdomains[field.subdomain][tree.root])
+                    cells = np.flatnonzero(tree.in_subdomain(field.subdomain))
                     if not is_in_any(tree.bare_mesh, cells, point_named(region)):
                         raise ValueError(f"{key.name} reads {field.name} outside {field.subdomain}, where it lives")

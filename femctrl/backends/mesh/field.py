@@ -52,7 +52,7 @@ class MeshField:
     def _home(self) -> Array:
         """Whether it lives on each cell."""
         tree = self.space.tree
-        return tree.roots.subdomains[self.subdomain][tree.root] if self.subdomain else np.ones(len(tree), bool)
+        return tree.in_subdomain(self.subdomain) if self.subdomain else np.ones(len(tree), bool)
 
     def __call__(self, x: ArrayLike) -> Array:
         """Return its values at points whose coordinates run along the first axis, as in scikit-fem."""

@@ -157,7 +157,7 @@ class Indicator:
         found = dict(zip(self._estimated, errors, strict=True))
         tree = self._space.tree
         for field in (each for each in self.system.equations.fields if each.subdomain and each.name in found):
-            found[field.name] = np.where(tree.roots.subdomains[str(field.subdomain)][tree.root], found[field.name], 0)
+            found[field.name] = np.where(tree.in_subdomain(str(field.subdomain)), found[field.name], 0)
         none = np.zeros(self._space.elements)
         return np.array(
             [

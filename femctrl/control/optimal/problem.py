@@ -8,9 +8,9 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.base.types import Array
 from femctrl.control.limits import limits_for
-from femctrl.expressions.calculus import derivative
+from femctrl.expressions.calculus import degree_in, derivative
 from femctrl.expressions.kinds import has_extremes
-from femctrl.expressions.tree import Node, constant, fold, leaves, substitute
+from femctrl.expressions.tree import Node, constant, leaves, substitute
 from femctrl.model.domain import Domain
 from femctrl.model.equations import WeakEquations
 from femctrl.model.loop import comparisons
@@ -126,18 +126,7 @@ def _at_peak(leaf: Node, state: State) -> Node:
 
 def is_quadratic(tree: Node, domain: Domain) -> bool:
     """Return whether a scalar is a polynomial of at most second degree in the state, and does not read t."""
-
-    def degree(each: Node, of_args: list[float]) -> float:
-        if domain.is_unknown(each):
-            return 1
-        if each.op == "multiply":
-            return sum(of_args)
-        if each.op == "square" or (each.op == "power" and each.args[1].value == 2):
-            return 2 * of_args[0]
-        kept = {"add": (0, 1), "subtract": (0, 1), "divide": (0,), "where": (1, 2), "integral": (0,)}.get(each.op, ())
-        return max((own if k in kept or not own else np.inf for k, own in enumerate(of_args)), default=0)
-
-    return "t" not in tree.names and fold([tree], degree)[tree] <= 2
+    return "t" not in tree.names and degree_in(tree, domain.is_unknown) <= 2
 
 
 def require_foreseeable(equations: WeakEquations, purpose: str) -> None:

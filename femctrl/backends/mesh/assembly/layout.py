@@ -112,7 +112,7 @@ class MeshLayout:
         for k, marks in enumerate(boundary_parts(field, roots).values()):
             part[self.facets.marked(marks)] = k
         if field.subdomain:
-            part[~roots.subdomains[field.subdomain][space.tree.root[self.facets.cells]]] = -1
+            part[~space.tree.in_subdomain(field.subdomain)[self.facets.cells]] = -1
         conditions = np.array([*(condition(field, name) for name in field.boundaries), "none"])[part]
         # A node between two boundaries that give values obeys the one that is listed first.
         held = np.flatnonzero(conditions == "value")
