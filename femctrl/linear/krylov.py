@@ -17,7 +17,7 @@ from scipy import sparse
 from femctrl.base.types import Array
 from femctrl.linear.model import Linearisation
 from femctrl.linear.statespace import Model
-from femctrl.system.pencil import EXACT
+from femctrl.system.pencil import EXACT, Matrix
 
 _MOMENTS = 6  # at each shift, for each load
 _DEEPENING = 2.0  # the least gain for which further moments cost less than new factors
@@ -128,32 +128,27 @@ class Projection:
         return np.vstack([self.loop.sensed(vectors), self.loop.loads @ vectors.T, self._outputs @ vectors.T])
 
     def _orthonormal(self, vectors: Array, basis: Array, tests: Array) -> tuple[Array, Array]:
-        """Return what some vectors add to a basis, and W times that. ``tests`` is W times the basis, conjugated."""
+        """Return what some vectors add to a basis, and W times that. ``tests`` is W times the basis, conjugated.
+
+        It is the method of Stathopoulos and Wu, *A block orthogonalization procedure with constant synchronization
+        requirements*. The second pass removes the rounding of the first.
+        """
         if not np.isfinite(vectors).all():
             raise ValueError("its equations are singular")
-        squares = abs((vectors.conj() * (self.weights @ vectors.T).T).sum(axis=1))
-        for _ in range(2):
+        sizes = _norms(vectors, self.weights)
+        vectors = vectors[sizes > 0] / sizes[sizes > 0, None]
+        for least in (_DEPENDENT, _DEPENDENT**0.25):
             vectors = vectors - (vectors @ tests.T) @ basis
-        new = own = vectors[:0]
-        for vector, before in zip(vectors, squares, strict=True):
-            for _ in range(2 if len(new) else 0):
-                vector = vector - (own @ vector) @ new
-            if len(new):
-                vector = vector - (tests @ vector) @ basis
-            test = (self.weights @ vector).conj()
-            square = (test @ vector).real
-            if abs(square) <= _DEPENDENT**2 * before:
-                continue
-            if self._unsigned is not None and square < _ROUNDING * abs(vector) @ (self._unsigned @ abs(vector)):
-                if (
-                    before < _ROUNDING**0.5 * abs(vector) @ (self._unsigned @ abs(vector))
-                    or square < -_DEPENDENT * before
-                ):
-                    raise _Indefinite
-                continue
-            new = np.vstack([new, vector / abs(square) ** 0.5])
-            own = np.vstack([own, test / abs(square) ** 0.5])
-        return new, own
+            weighted = (self.weights @ vectors.T).T
+            squares, turn = np.linalg.eigh(vectors.conj() @ weighted.T)
+            is_new = abs(squares) > max(least**2, _ROUNDING * abs(squares).max(initial=0))
+            vectors, weighted, squares = turn.T[is_new] @ vectors, turn.T[is_new] @ weighted, squares[is_new]
+            rounding = _ROUNDING * _norms(abs(vectors), self._unsigned) ** 2 if self._unsigned is not None else -np.inf
+            is_lost = squares < rounding
+            if (is_lost & ((rounding > _ROUNDING**0.5) | (squares < -_DEPENDENT))).any():
+                raise _Indefinite
+            vectors, weighted = (each[~is_lost] / abs(squares[~is_lost, None]) ** 0.5 for each in (vectors, weighted))
+        return vectors, weighted.conj()
 
     def _add(self, vectors: Array) -> Array:
         """Add vectors to the basis, and return the images under K of what is new in them."""
@@ -296,3 +291,7 @@ def frequencies_for(poles: Array, line: float, lowest: float, highest: float) ->
     count = 2 + int(_PER_DECADE * np.log10(max(highest / lowest, 1)))
     grid = np.geomspace(min(lowest, highest), highest, count)
     return np.unique(np.concatenate([[0.0], grid, sharp.imag, sharp.imag - widths, sharp.imag + widths]))
+
+
+def _norms(vectors: Array, weights: Matrix) -> Array:
+    return abs(np.einsum("vn,nv->v", vectors.conj(), weights @ vectors.T)) ** 0.5

@@ -116,7 +116,8 @@ class Linearisation:
         masses = abs(self.pencil.mass.diagonal())
         rates = abs(self.pencil.jacobian.diagonal())[masses > 0] / masses[masses > 0]
         of_states = np.linalg.eigvals(self.pencil.corner[: self.pencil.states, : self.pencil.states])
-        of_waves = [(abs(stiffness.diagonal()) / mass.diagonal()).max() ** 0.5 for *_, stiffness, mass in self._solids]
+        pairs = ((abs(stiffness.diagonal()), mass.diagonal()) for *_, stiffness, mass in self._solids)
+        of_waves = [(stiffness[mass > 0] / mass[mass > 0]).max(initial=0) ** 0.5 for stiffness, mass in pairs]
         return float(max([self.shift, *rates[[rates.argmax()] if rates.size else []], *abs(of_states), *of_waves]))
 
     def noise_of(self, solve: Solver, shift: complex, values: Array, modes: Array, weights: Matrix) -> Array:

@@ -13,6 +13,8 @@ AXES = ("x", "y", "z")
 CELLS = "@cells"
 BOUNDARY = "@boundary"
 POINT = "@at:"
+#: With a field's name: the nodes at which it lives, and those outside its subdomain
+OWN_NODES, OTHER_NODES = "@own:", "@other:"
 #: The left and the right end of a line
 ENDS = ("@0", "@1")
 SIDES = ("left", "right")

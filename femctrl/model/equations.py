@@ -23,7 +23,6 @@ from femctrl.expressions.function import identity
 from femctrl.expressions.kinds import field_read, fields_read, has_extremes, jumps_with_state
 from femctrl.expressions.tree import (
     FUNCTIONALS,
-    ONE,
     STEPS,
     ZERO,
     Node,
@@ -237,7 +236,7 @@ class WeakEquations(Loop):
         A field whose level nothing fixes, as the pressure in a closed box, has the mean zero. The multiplier of that
         condition is an even sink in the field's equation, which is zero if the equation has a solution.
         """
-        sinks = [Term(CELLS, name, -_sink_of(name)) for name in self.domain.floating]
+        sinks = [Term(CELLS, field.name, -field.home * _sink_of(field.name)) for field in self._floating]
         return (*(term for field in self.solved for term in field.terms), *sinks)
 
     @cached_property
@@ -257,18 +256,22 @@ class WeakEquations(Loop):
         return frozenset([*at_points, *map(variable, self._means), *self._means.values()])
 
     @property
+    def _floating(self) -> list[FieldEquation]:
+        return [field for field in self.fields if field.name in self.domain.floating]
+
+    @property
     def _means(self) -> dict[str, Node]:
-        return {_sink_of(name).data: over(CELLS, variable(name)) for name in self.domain.floating}
+        return {_sink_of(field.name).data: over(CELLS, field.home * variable(field.name)) for field in self._floating}
 
     @cached_property
     def imbalances(self) -> dict[str, Node]:
         """For each field whose level is free: its whole sink, over the size of the terms of its equation."""
         found = {}
-        for field in (each for each in self.fields if each.name in self.domain.floating):
+        for field in self._floating:
             varying = [leaf for leaf in leaves([field.source]) if leaf.data in self.scope.pointwise]
             terms = [field.source, *(leaf * derivative(field.source, leaf) for leaf in varying)]
             size = over(CELLS, total(apply("abs", term) for term in terms)) + over(BOUNDARY, apply("abs", field.inflow))
-            found[field.name] = _sink_of(field.name) * over(CELLS, ONE) / size
+            found[field.name] = _sink_of(field.name) * over(CELLS, field.home) / size
         return found
 
     @cached_property

@@ -32,7 +32,7 @@ from femctrl.expressions.tree import (
     total,
     variable,
 )
-from femctrl.model.domain import AXES, BOUNDARY, CELLS, is_of_place
+from femctrl.model.domain import AXES, BOUNDARY, CELLS, OTHER_NODES, inside, is_of_place
 from femctrl.model.parts import Key
 from femctrl.model.scope import readings
 
@@ -118,6 +118,11 @@ class FieldEquation:
         return self.key.startswith("plant")
 
     @property
+    def home(self) -> Node:
+        """The tree that is 1 where it lives."""
+        return inside(self.subdomain) if self.subdomain else ONE
+
+    @property
     def is_velocity(self) -> bool:
         return self.name == f"{self.test}_t"
 
@@ -139,7 +144,11 @@ class FieldEquation:
     def terms(self) -> list[Term]:
         """All of its terms, without a shock's viscosity."""
         forces = self.weighted((*self.inside, *self.loads, *self.reactions, *self.upwinding))
-        return forces + [term for term in self.constraints if term.tree is not ZERO]
+        constraints = [term for term in self.constraints if term.tree is not ZERO]
+        if self.subdomain:  # outside it, each node copies the nearest one inside, and acts on nothing
+            copying = variable(f"{self.name}@twin") - variable(self.name)
+            constraints.append(Term(OTHER_NODES + self.name, self.name, copying))
+        return forces + constraints
 
     @cached_property
     def inflow(self) -> Node:

@@ -197,8 +197,8 @@ def _change_of_fields(fine: Reduction, coarse: Reduction) -> tuple[float, float,
         each for each in system.equations.traits if not (each.is_velocity or each.is_multiplier or each.is_derivative)
     ):
         part = system.layout.slices[field.name]
-        volumes = abs(fine.model.projection.weights.diagonal()[part]) * (not field.is_wave)
-        volumes = volumes if volumes.any() else abs(fine.model.projection.loop.pencil.mass.diagonal()[part]) + 1e-300
+        with_mass = system.layout.slices[f"{field.name}_t"] if field.is_wave else part
+        volumes = abs(fine.model.projection.loop.pencil.mass.diagonal()[with_mass]) + 1e-300
         errors = np.sqrt(changes[:, 1:, part] ** 2 @ volumes / volumes.sum())
         for trial, values in zip(errors, own[:, 1:, part], strict=True):
             sizes = [

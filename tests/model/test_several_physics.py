@@ -146,13 +146,26 @@ def test_a_step_of_force_on_an_undamped_bar_is_not_called_resolved():
     assert not run.resolved and "Ramp the load" in run.notes[-1]
 
 
-def test_nothing_grows_outside_a_subdomain_and_no_spectrum_is_made_up():
+def test_the_spectrum_of_a_field_on_a_subdomain_is_that_of_the_subdomain():
     mesh = skfem.MeshTri().refined(2).with_defaults().with_subdomains({"metal": lambda x: x[0] < 0.25})
     heating = BilinearForm(lambda u, z, w: dot(grad(u), grad(z)) - 39 * u * z)
     own = {"domains": {"u": "metal"}, "boundaries": {"left": "u = 0"}, "outputs": {"edge": "at(u, 0.25, 0.5)"}}
     plant = fc.FormPlant(P2, mass=mass, stiffness=heating, **own)
-    run = fc.simulate(plant, "sin(2*pi*x)", 2, mesh=mesh, frames=2, tolerance=1e-3)
-    assert run.history["edge"][-1] == pytest.approx(np.exp(2 * (39 - 4 * np.pi**2)), rel=3e-3)
-    for study in (fc.stability, fc.modes):
-        with pytest.raises(ValueError, match="lives on a subdomain"):
-            study(plant, mesh=mesh)
+    rate = 39 - 4 * np.pi**2
+    for reduce in (True, False):
+        run = fc.simulate(plant, "sin(2*pi*x)", 2, mesh=mesh, frames=2, tolerance=1e-3, reduce=reduce)
+        assert run.history["edge"][-1] == pytest.approx(np.exp(2 * rate), rel=3e-3)
+        assert run.history["max_abs_u"][-1] == pytest.approx(np.exp(2 * rate), rel=3e-3)
+    found = fc.stability(plant, mesh=mesh)
+    assert found.stable
+    assert found.eigenvalues[:2].real == pytest.approx([rate, rate - np.pi**2], rel=1e-3)
+
+
+def test_a_wave_on_a_subdomain():
+    mesh = skfem.MeshTri().refined(2).with_defaults().with_subdomains({"metal": lambda x: x[0] < 0.5})
+    own = {"domains": {"u": "metal"}, "boundaries": {"left": "u = 0"}, "outputs": {"edge": "at(u, 0.5, 0.5)"}}
+    stiffness = BilinearForm(lambda u, z, w: dot(grad(u), grad(z)))
+    plant = fc.FormPlant(P2, order=2, mass=mass, stiffness=stiffness, **own)
+    run = fc.simulate(plant, "sin(pi*x)", 1.3, mesh=mesh, tolerance=1e-3)
+    assert run.history["edge"][-1] == pytest.approx(np.cos(1.3 * np.pi), abs=2e-3)
+    assert fc.modes(plant, 2, mesh=mesh).frequencies == pytest.approx(np.pi * np.sqrt([1, 2]), rel=1e-4)

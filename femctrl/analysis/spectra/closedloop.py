@@ -158,11 +158,6 @@ class ClosedLoopAnalysis:
 
     def require_derivative(self, state: State, scales: Array) -> None:
         where = "the steady state" if state.y.any() else "zero"
-        for field in (each for each in self.equations.fields if each.subdomain and not each.is_elliptic):
-            raise NoSpectrum(
-                f"no spectrum is found where a field with mass lives on a subdomain, as {field.name} does; "
-                f"a run shows what the loop does, or take {field.subdomain} alone as the mesh"
-            )
         if self.switch:
             raise NoSpectrum(f"the loop has no derivative at {where}: {self.switch}")
         try:

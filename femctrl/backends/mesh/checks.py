@@ -84,13 +84,13 @@ def floating_fields(system: MeshSystem) -> dict[str, tuple[float, ...]]:
     with np.errstate(all="ignore"):
         jacobian = system.matrices(0.0, y, 0 * y).jacobian
     space = system.space
-    centre = space.positions(space.shape.corners.mean(axis=0)[None], np.array([0])).ravel()
     found = {}
     for field in algebraic:
         columns = jacobian[:, layout.slices[field.name]]
         is_floating = _is_taken_up(columns.sum(axis=1), abs(columns).sum(axis=1).max(), jacobian[:, layout.multipliers])
         if is_floating:
-            found[field.name] = tuple(centre.tolist())
+            cell = space.tree.in_subdomain(system.field(y, field.name).subdomain).argmax()
+            found[field.name] = tuple(space.tree.nodes[cell].mean(axis=0).tolist())
         if field.is_multiplier:
             _require_regular(system, field.name, columns, is_floating)
     return found
@@ -107,7 +107,8 @@ def _is_taken_up(loads: Array, size: float, of_multipliers: sparse.csr_array) ->
 def _require_regular(system: MeshSystem, name: str, columns: sparse.csr_array, is_floating: bool) -> None:
     """Every function of a multiplier's space but a constant must act on some free unknown: the inf-sup condition."""
     layout = system.layout
-    acting = columns[np.setdiff1d(np.arange(columns.shape[0]), layout.held)]
+    is_inside = ~np.isin(np.arange(layout.size)[layout.slices[name]], layout.outside)
+    acting = columns[np.setdiff1d(np.arange(columns.shape[0]), np.append(layout.held, layout.outside))][:, is_inside]
     product = acting.T @ acting
     scales = np.maximum(product.diagonal(), 1e-300) ** -0.5
     scaled = sparse.diags_array(scales) @ product @ sparse.diags_array(scales)

@@ -16,6 +16,7 @@ from femctrl.base.types import Array
 from femctrl.model.forms.declared import FieldElement
 from femctrl.system.field import Differentiable, Place, Samples, Sketch, VtkCells, place_of
 
+_MOST_AROUND = 64  # cells that share a node
 _ROUNDING = 1e-9  # of a shape function on the facet where it vanishes
 
 
@@ -29,7 +30,7 @@ class MeshField:
     space: MeshSpace
     u: Array
     element: FieldElement | None = None
-    #: Where it lives, if not everywhere. Its values elsewhere only continue it, and users get NaN for them
+    #: Where it lives, if not everywhere. Its nodes elsewhere copy the nearest one inside, and users get NaN there
     subdomain: str | None = None
 
     @property
@@ -51,8 +52,7 @@ class MeshField:
     @property
     def _home(self) -> Array:
         """Whether it lives on each cell."""
-        tree = self.space.tree
-        return tree.in_subdomain(self.subdomain) if self.subdomain else np.ones(len(tree), bool)
+        return self.space.tree.in_subdomain(self.subdomain)
 
     def __call__(self, x: ArrayLike) -> Array:
         """Return its values at points whose coordinates run along the first axis, as in scikit-fem."""
@@ -87,7 +87,7 @@ class MeshField:
         in_reference = self.u[space.connectivity] @ space.polynomials.gradients(local).transpose(0, 2, 1)
         gradients = np.einsum("icq,cqij->jcq", in_reference, np.linalg.inv(jacobians))
         points = space.positions(local).reshape(-1, space.dimension).T
-        volumes = abs(np.linalg.det(jacobians)) * weights
+        volumes = abs(np.linalg.det(jacobians)) * weights * self._home[:, None]
         return Samples(points, volumes.ravel(), space.on_cells(self.u, local).ravel(), gradients.reshape(points.shape))
 
     def peak(self) -> tuple[float, Place]:
@@ -95,7 +95,9 @@ class MeshField:
         if self.is_vector:
             return max(each.peak() for each in self.components())
         space = self.space
-        cells = np.flatnonzero(space.connectivity.ravel() == abs(self.u).argmax()) // space.connectivity.shape[1]
+        sizes = abs(self.u)[space.connectivity]
+        sizes[~self._home] = -1
+        cells = np.flatnonzero(~(sizes.ravel() < sizes.max()))[:_MOST_AROUND] // sizes.shape[1]
         points, table, around = _samples(space.shape, space.degree, space.polynomials)
         local = self.u[space.connectivity[cells]]
         cell, k = np.unravel_index(abs(local @ table).argmax(), (len(cells), len(points)))

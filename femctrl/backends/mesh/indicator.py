@@ -156,8 +156,8 @@ class Indicator:
         """Return a row for each field, from one for each component whose error is estimated."""
         found = dict(zip(self._estimated, errors, strict=True))
         tree = self._space.tree
-        for field in (each for each in self.system.equations.fields if each.subdomain and each.name in found):
-            found[field.name] = np.where(tree.in_subdomain(str(field.subdomain)), found[field.name], 0)
+        for field in (each for each in self.system.equations.fields if each.name in found):
+            found[field.name] = np.where(tree.in_subdomain(field.subdomain), found[field.name], 0)
         none = np.zeros(self._space.elements)
         return np.array(
             [
@@ -176,7 +176,9 @@ class Indicator:
     def _roughness(self, values: Evaluation, field: FieldEquation, factors: Array) -> Array:
         """A field's error as the jumps of its gradient show it."""
         gradient = [variable(f"{field.name}_{axis}") for axis in self.system.equations.domain.axes]
-        jumps = self._jumps(field, self._fitted(values, gradient, factors), None)
+        slopes = self._fitted(values, gradient, factors)
+        slopes[:, ~self._space.tree.in_subdomain(field.subdomain)] = np.nan
+        jumps = self._jumps(field, slopes, None)
         return _OF_JUMP * jumps * self._space.tree.sizes / self._space.degree
 
     def _fluxes(self, values: Evaluation, field: FieldEquation, factors: Array) -> Array:
@@ -261,7 +263,8 @@ class Indicator:
             outflow += flux[:, self._tables.on_facets] * normal
         if supplied is not None:
             outflow[self.system.layout.facets[:2]] -= supplied / 2
-        return abs(np.bincount(twins.ravel(), outflow.ravel()) * weights)[twins].reshape(len(twins), -1).max(axis=1)
+        jumps = abs(np.bincount(twins.ravel(), outflow.ravel()) * weights)
+        return np.fmax.reduce(jumps[twins].reshape(len(twins), -1), axis=1)  # NaN marks the rim of a subdomain
 
     def _on_boundary(self, values: Evaluation, field: FieldEquation, factors: Array) -> Array:
         """By how much the field misses a given value between its nodes, or its gradient misses a given u_n."""

@@ -19,56 +19,60 @@ _MOST_RESTARTS = 4
 _LEAST_GAIN = 10.0  # of a whole round between two restarts
 
 
-class WithoutSlopes(NamedTuple):
-    """J without the boundary's slopes, each of which has an equation of its own. They have no mass.
+class Pivots(NamedTuple):
+    """Some ``rows`` of a matrix, each of which gives the unknown in one of its ``columns`` from those that are kept."""
 
-    ``into`` has their columns, and ``out_of`` their rows, over their own diagonal entries.
-    """
-
-    kept: Array
-    slopes: Array
-    jacobian: Matrix
+    rows: Array
+    columns: Array
+    kept_rows: Array
+    kept_columns: Array
+    #: The pivots' columns, and their rows over the ``diagonal``
     into: Matrix
     out_of: Matrix
     diagonal: Array
 
-    @classmethod
-    def of(cls, jacobian: Matrix, kept: Array, slopes: Array) -> "WithoutSlopes | None":
-        """Return None if there are none, or if their equations are coupled."""
-        if not len(slopes):
-            return None
-        rows = jacobian[slopes]
-        own = rows[:, slopes]
-        diagonal = own.diagonal()
-        if not diagonal.all() or count_of_entries(own) > len(slopes):
-            return None
-        others = jacobian[kept]
-        into = others[:, slopes]
-        out_of = with_rows_scaled(rows[:, kept], 1 / diagonal)
-        through = into @ out_of
-        through = through.sorted_indices() if sparse.issparse(through) else through  # for a faster difference
-        return cls(kept, slopes, others[:, kept] - through, into, out_of, diagonal)
+
+def eliminated(matrix: Matrix, rows: Array, columns: Array) -> tuple[Pivots | None, Matrix]:
+    """Return the pivots and their Schur complement, or None and the matrix itself if they form no regular diagonal.
+
+    A row whose own number is a pivot's column takes the place of that pivot's row.
+    """
+    own = matrix[rows]
+    block = own[:, columns]
+    diagonal = block.diagonal()
+    if not (len(rows) and diagonal.all()) or count_of_entries(block) > len(rows):
+        return None, matrix
+    numbers = np.arange(matrix.shape[0])
+    kept_columns = np.delete(numbers, columns)
+    numbers[rows] = columns
+    kept_rows = numbers[kept_columns]
+    others = matrix[kept_rows]
+    into = others[:, columns]
+    out_of = with_rows_scaled(own[:, kept_columns], 1 / diagonal)
+    through = into @ out_of
+    through = through.sorted_indices() if sparse.issparse(through) else through  # for a faster difference
+    return Pivots(rows, columns, kept_rows, kept_columns, into, out_of, diagonal), others[:, kept_columns] - through
 
 
-class WithSlopes(NamedTuple):
-    """The inverse of λ M − J, from that of what is left ``without`` the slopes."""
+class WithPivots(NamedTuple):
+    """The inverse of a matrix, from that of the Schur complement of some ``pivots``."""
 
-    without: WithoutSlopes
+    pivots: Pivots
     inverse: Inverse
 
     def solve(self, right: Array) -> Array:
-        kept, slopes, _, into, out_of, diagonal = self.without
+        rows, columns, kept_rows, kept_columns, into, out_of, diagonal = self.pivots
         x = np.empty_like(right)
-        alone = -right[slopes] / diagonal
-        x[kept] = self.inverse.solve(right[kept] + into @ alone)
-        x[slopes] = alone - out_of @ x[kept]
+        alone = right[rows] / diagonal
+        x[kept_columns] = kept = self.inverse.solve(right[kept_rows] - into @ alone)
+        x[columns] = alone - out_of @ kept
         return x
 
     def solve_transposed(self, right: Array) -> Array:
-        kept, slopes, _, into, out_of, diagonal = self.without
+        rows, columns, kept_rows, kept_columns, into, out_of, diagonal = self.pivots
         x = np.empty_like(right)
-        x[kept] = self.inverse.solve_transposed(right[kept] - right[slopes] @ out_of)
-        x[slopes] = -(right[slopes] + x[kept] @ into) / diagonal
+        x[kept_rows] = kept = self.inverse.solve_transposed(right[kept_columns] - right[columns] @ out_of)
+        x[rows] = (right[columns] - kept @ into) / diagonal
         return x
 
 
@@ -136,7 +140,7 @@ def by_parts(solve: Callable[[Array], Array], right: Array) -> Array:
 
 
 class FreeBlocks:
-    """``mass`` and ``jacobian`` lack the boundary's slopes and given values, and have one pattern.
+    """``mass`` and ``jacobian`` lack slopes, given values and nodes outside a subdomain, and have one pattern.
 
     Whatever is coupled to other unknowns stays in them. Otherwise they ``may_be_iterated``.
     """
@@ -145,25 +149,20 @@ class FreeBlocks:
         self._given = pencil.mass, pencil.jacobian
         self._is_dense = is_small(pencil.jacobian)
         mass, jacobian = (each.toarray() if self._is_dense else each for each in self._given)
-        self.unknowns = np.arange(len(pencil.order))
-        kept = np.concatenate([np.arange(layout.corrections.start), layout.multipliers])
-        self._without_slopes = WithoutSlopes.of(jacobian, kept, layout.free_slopes)
-        if self._without_slopes:
-            self.unknowns = kept
-            mass, jacobian = mass[kept][:, kept], self._without_slopes.jacobian
-        self._held = Held.of(jacobian, layout.held, self.unknowns.searchsorted(layout.multipliers))
-        self.may_be_iterated = layout.is_plain and self._held is not None and len(self.unknowns) == len(kept)
-        self._order = None if self._held else self.unknowns.searchsorted(pencil.order[self.unknowns])
-        both = mass + 1j * jacobian
-        if self._held and len(values := layout.held):
+        massless = np.append(layout.outside, layout.free_slopes)
+        self._pivots, stiffness = eliminated(-jacobian, massless, massless)
+        self.unknowns = self._pivots.kept_columns if self._pivots else np.arange(len(pencil.order))
+        mass = mass[self.unknowns][:, self.unknowns] if self._pivots else mass
+        self._held = Held.of(-stiffness, *map(self.unknowns.searchsorted, (layout.held, layout.multipliers)))
+        self.may_be_iterated = layout.is_plain and self._held is not None and bool(self._pivots or not massless.size)
+        self._order = None if self._held or self._is_dense else self.unknowns.searchsorted(pencil.order[self.unknowns])
+        both = mass - 1j * stiffness
+        if self._held and len(values := self._held.values):
             self._beside_values = [_parts(each) for each in (both[values], both[:, values])]
             self.unknowns = self.unknowns[self._held.free]
             both = both[self._held.free][:, self._held.free]
         self.mass, self.jacobian = _parts(both)
-        places = self.unknowns.searchsorted(layout.partners[self.unknowns]).clip(max=len(self.unknowns) - 1)
-        self._partners = np.where(
-            self.unknowns[places] == layout.partners[self.unknowns], places, np.arange(len(places))
-        )
+        self._kinematic = [self.unknowns.searchsorted(each) for each in (layout.displacements, layout.velocities)]
         self._factors: dict[complex, Inverse] = {}
 
     def are_of(self, pencil: Pencil) -> bool:
@@ -182,20 +181,18 @@ class FreeBlocks:
         return found
 
     def _factorised(self, matrix: Matrix) -> Inverse:
-        """A displacement and its velocity swap rows where stiffness outweighs mass, so that pivots stay large."""
-        own = np.arange(len(self._partners))
-        if self._is_dense or self._order is not None or (self._partners == own).all():
-            return factorised(matrix, None if self._is_dense else self._order)
-        kept, swapped = abs(matrix.diagonal()), abs(matrix[own, self._partners])
-        return factorised(
-            matrix, np.where(swapped * swapped[self._partners] > kept * kept[self._partners], self._partners, own)
-        )
+        """The velocities are eliminated, which leaves λ² M + λ D + K."""
+        pivots, matrix = eliminated(matrix, *self._kinematic) if len(self._kinematic[0]) else (None, matrix)
+        if pivots is None:
+            return factorised(matrix, self._order)
+        order = None if self._order is None else pivots.kept_columns.searchsorted(self._order[pivots.kept_columns])
+        return WithPivots(pivots, factorised(matrix, order))
 
     def for_all(self, inverse: Inverse, shift: complex) -> Inverse:
         """Return the inverse of the pencil's whole sparse block, from that of λ M − J."""
         if self._held and len(self._held.values):
             inverse = WithHeld(self._held, inverse, *(_shifted(*each, shift) for each in self._beside_values))
-        return WithSlopes(self._without_slopes, inverse) if self._without_slopes else inverse
+        return WithPivots(self._pivots, inverse) if self._pivots else inverse
 
     @cached_property
     def growth(self) -> float:

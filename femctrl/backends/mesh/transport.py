@@ -38,7 +38,8 @@ def component_transport(equations: WeakEquations, values: Evaluation, regions: R
             find = partial(_on_cells, values, regions, tree, choose)
             is_fixed = tree.names <= regions.fixed_names(CELLS)
             on_cells.append(regions.remembered((tree, choose), find) if is_fixed else find())
-        diffusivity, speed, capacity, rate = on_cells
+        home = regions.cells.space.tree.in_subdomain(field.subdomain)
+        diffusivity, speed, capacity, rate = (np.where(home, each, each[home.argmax()]) for each in on_cells)
         least = np.maximum(diffusivity, 1e-300)
         spreads = field.diffuses and not (field.is_wave or field.is_elliptic)
         own = FieldTransport(least, speed, capacity, float(rate.max()), 2, least.min(), spreads, field.is_wave)

@@ -5,7 +5,7 @@ from functools import partial, reduce
 
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.tree import ONE, ZERO, Node, apply, leaves, names_of, substitute, total, variable
-from femctrl.model.domain import BOUNDARY, OTHERS, is_of_place, only
+from femctrl.model.domain import BOUNDARY, OTHERS, OWN_NODES, is_of_place, only
 from femctrl.model.equations import WeakEquations
 from femctrl.model.forms.declared import Context, Forms, TracedForm
 from femctrl.model.forms.rows import FormModel, given_values
@@ -117,7 +117,9 @@ class FormScope(MeshScope):
 
     def _unconstrained(self, name: str) -> FieldEquation:
         field = self._from_forms(self._displacements.get(name, name))
-        field = velocity_equation(field) if name in self._displacements else field
+        if name in self._displacements:  # node by node, so that a solver can eliminate the velocity
+            field = velocity_equation(field)
+            field = replace(field, source=ZERO, loads=(Term(OWN_NODES + field.test, field.test, field.source),))
         is_held = ZERO
         along_gradients = ZERO
         siblings = self._model.components[self._field_of[field.test]]

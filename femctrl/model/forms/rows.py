@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from femctrl.base import checks
 from femctrl.base.types import Section
-from femctrl.expressions.tree import ONE, ZERO, Node, apply, names_of, substitute, substituted, total, variable, walk
-from femctrl.model.domain import BOUNDARY, CELLS, OTHERS, POINT, Domain, inside, only, over
+from femctrl.expressions.tree import ONE, ZERO, Node, names_of, substitute, substituted, total, variable, walk
+from femctrl.model.domain import BOUNDARY, CELLS, OTHERS, POINT, Domain, only, over
 from femctrl.model.forms.declared import KINDS, TRIAL, Context, FieldElement, Forms, TracedForm
 from femctrl.model.forms.tracing import vanishes
 from femctrl.model.scope import readings
@@ -16,7 +16,6 @@ from femctrl.model.typed import is_periodic
 
 _LEFT_SIDE = re.compile(r"\s*(\w+)\s*(?:\[\s*(\d+)\s*\])?\s*=")
 _LAST_COMPONENT = re.compile(r".*\b(\w+)\s*\[\s*(\d+)\s*\](?!_)[^=]*=")  # of a condition on several
-_FAINT = 1e-12  # the weight of an equation outside its field's subdomain
 
 
 class Row(NamedTuple):
@@ -91,7 +90,7 @@ class FormModel:
         for name in (name for name in self._own if all(self._rows[kind, name].is_zero for kind in KINDS)):
             raise ValueError(f"no form has the test function of {name}, so {name} has no equation")
         self.homes = forms.homes(context.domain)
-        self._rows = {(kind, name): self._at_home(kind, name, row) for (kind, name), row in self._rows.items()}
+        self._rows = {(kind, name): self._at_home(name, row) for (kind, name), row in self._rows.items()}
         self.velocities: dict[str, str] = {}
         self.moving = self._under("mass")
         for name in forms.elements if forms.order == 2 else ():
@@ -102,12 +101,8 @@ class FormModel:
             self.moving = list(self.velocities.values())
             self._require_known_rates()
 
-    def _at_home(self, kind: str, name: str, row: Row) -> Row:
-        """Return a row in which no field acts outside its subdomain.
-
-        Outside its own, an equation goes on without sources or reactions, and too faintly to act back. So the
-        field is continued smoothly, and meshes, error estimates and solvers need not know where it lives.
-        """
+    def _at_home(self, name: str, row: Row) -> Row:
+        """Return a component's row, in which no field acts outside its subdomain."""
         home = self.homes.get(name, ONE)
         absent = {
             variable(each + suffix): only(indicator, variable(each + suffix))
@@ -116,19 +111,8 @@ class FormModel:
             for suffix in ("", TRIAL)
             if indicator is not home
         }
-        row = substituted(row, absent)
-        if home is ONE:
-            return row
-        everywhere = {inside(each): ONE for each in self._domain.subdomains}
-        continued = list(substituted(row.inside, everywhere))
-        has_mass = not self._rows["mass", name].is_zero
-        if kind == "load":
-            continued[0] = ZERO
-        elif kind != "mass" and has_mass:  # or it could grow there until it acts back
-            moving = (each + TRIAL for own in self._under("mass") for each in readings(own, self._axes))
-            continued[0] = substituted(continued[0], dict.fromkeys(map(variable, moving), ZERO))
-        in_cells = (apply("where", home, own, _FAINT * other) for own, other in zip(row.inside, continued, strict=True))
-        return Row(tuple(in_cells), tuple(only(home, tree) for tree in row.on_boundary))
+        inside, on_boundary = (tuple(only(home, tree) for tree in trees) for trees in substituted(row, absent))
+        return Row(inside, on_boundary)
 
     def at_points(self, name: str) -> list[tuple[str, Node, int]]:
         """Return the loads at points on a component: the region, the tree, and the number of the test's reading."""

@@ -124,7 +124,7 @@ def mesh_actuator(loop: Loop, fields: Sequence[FieldEquation], normal_slope: Nod
         equations=tuple(field.boundaries[name] for name in names),
         shape=shape,
         value=over(BOUNDARY, shape * variable(field.name)) / over(BOUNDARY, shape**2) if shape else ZERO,
-        slope=-over(BOUNDARY, (shape or where) * normal_slope) / over(BOUNDARY, where),
+        slope=-over(BOUNDARY, only(where, (shape or ONE) * normal_slope)) / over(BOUNDARY, where),
         normal_slope=normal_slope,
         conductance=normal_conductance(field.conductance),
         given_slope={across: total(given) + (1 - where) * across} if len(given) == len(names) else {},
@@ -153,6 +153,6 @@ def under_prescribed_law(equations: WeakEquations) -> WeakEquations:
         return equations
     free = equations.under(formula=None, continuous=False).actuator
     actuator = free._replace(shape=None, equations=(), given_slope={}, flux_names=frozenset(), driven_fluxes=())
-    slope = -over(BOUNDARY, free.where * free.normal_slope) / over(BOUNDARY, free.where) if free.test else ZERO
+    slope = -over(BOUNDARY, only(free.where, free.normal_slope)) / over(BOUNDARY, free.where) if free.test else ZERO
     inputs = dict(zip(map(variable, equations.law.inputs), equations.law.values, strict=True))
     return replace(equations, actuator=substituted(actuator._replace(slope=slope), inputs))

@@ -21,7 +21,7 @@ from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.base.types import Array
-from femctrl.model.domain import BOUNDARY, CELLS, OTHERS, OUTER, POINT, on, point_named
+from femctrl.model.domain import BOUNDARY, CELLS, OTHER_NODES, OTHERS, OUTER, OWN_NODES, POINT, on, point_named
 from femctrl.model.equations import WeakEquations
 from femctrl.model.mesh.boundaries import AXIS, boundaries_with, boundary_equation, condition, part_of
 from femctrl.model.scope import FORM_SIZE, normal
@@ -58,8 +58,10 @@ class MeshLayout:
         The entries of all corrections, of those among them that are Lagrange multipliers, and of the others.
     spaces
         That of each field, and of each component.
-    partners
-        For each entry of a displacement that of its velocity, and the reverse. Any other entry is its own.
+    velocities, displacements
+        The entries of the velocities that are not given, and of the displacements whose rates they are.
+    outside
+        The entries of the nodes that lie outside their field's subdomain.
     held
         For each multiplier, the entry of y whose value it holds.
     """
@@ -101,9 +103,15 @@ class MeshLayout:
         self.size = self.first_scalar + len(self.places)
         self.named = self.places
         self.fluxes = np.arange(self.corrections.start, self.corrections.stop)
-        self.partners = np.arange(self.size)
-        for field in equations.fields:
-            self.partners[self.slices[field.name]] = np.arange(self.size)[self.slices[field.test]]
+        entries = np.arange(self.size)
+        self.outside = np.concatenate([self._outside(field, entries) for field in equations.solved])
+        moving = [(each.name, each.test) for each in equations.fields if each.is_velocity]
+        pairs = np.hstack([np.empty((2, 0), int), *([entries[self.slices[name]] for name in pair] for pair in moving)])
+        self.velocities, self.displacements = pairs[:, ~np.isin(pairs[0], np.append(self.held, self.outside))]
+
+    def _outside(self, field: FieldEquation, entries: Array) -> Array:
+        space = self.spaces[field.name]
+        return np.delete(entries[self.slices[field.name]], space.connectivity[space.tree.in_subdomain(field.subdomain)])
 
     def _constraints_of(self, field: FieldEquation) -> _Constraints:
         space = self.spaces[field.name]
@@ -111,8 +119,7 @@ class MeshLayout:
         part = np.full(len(self.facets.cells), -1)
         for k, marks in enumerate(boundary_parts(field, roots).values()):
             part[self.facets.marked(marks)] = k
-        if field.subdomain:
-            part[~space.tree.in_subdomain(field.subdomain)[self.facets.cells]] = -1
+        part[~space.tree.in_subdomain(field.subdomain)[self.facets.cells]] = -1
         conditions = np.array([*(condition(field, name) for name in field.boundaries), "none"])[part]
         # A node between two boundaries that give values obeys the one that is listed first.
         held = np.flatnonzero(conditions == "value")
@@ -148,12 +155,14 @@ class MeshLayout:
         return sparse.csr_array((np.ones(len(rows)), columns, pointers), (count, self.size))
 
     def region(self, name: str) -> Region:
-        """Return the cells, the boundary, a field's given values or one point, by its name."""
+        """Return the cells, the boundary, some of a field's nodes or one point, by its name."""
         name, _, closed = name.partition("#")
         if name == CELLS:
             return CellRegion(self._space, self.readings, self.size, self._equations.data, int(closed or 0))
         if closed:
             return self._on_facets(int(closed))
+        if name.startswith((OWN_NODES, OTHER_NODES)):
+            return self._at_nodes(name.partition(":")[2], name.startswith(OWN_NODES))
         if name.startswith(POINT):
             return self.points_in(*self._space.locate(point_named(name)))
         return self.boundary() if name == BOUNDARY else self.nodes(name.partition(":")[2])
@@ -161,6 +170,20 @@ class MeshLayout:
     def points_in(self, cells: Array, local: Array) -> PointRegion:
         """Return one point in each of these cells, from its reference coordinates (rows)."""
         return PointRegion.in_cells(self._space, self.readings, self.size, cells, local, self._equations.data)
+
+    def _at_nodes(self, name: str, is_inside: bool) -> PointRegion:
+        """Return a field's nodes in its subdomain, or the others, whose twin is the nearest of those."""
+        part = self.slices[name]
+        is_own = ~np.isin(np.arange(part.start, part.stop), self.outside)
+        nodes = np.flatnonzero(is_own == is_inside)
+        entries = {each: self.slices[each].start + nodes for each in (name, f"{name}_t") if each in self.slices}
+        if not is_inside:
+            points = self.spaces[name].points
+            nearest = twins_of(points[nodes], points[is_own], np.inf)
+            entries[f"{name}@twin"] = part.start + np.flatnonzero(is_own)[nearest]
+        unit = sparse.eye_array(self.size, format="csr")
+        region = self.points_in(0 * nodes, np.zeros((len(nodes), self._space.dimension)))
+        return region.extended({}, {reading: unit[own] for reading, own in entries.items()})
 
     @property
     def shape(self) -> Shape:

@@ -73,7 +73,7 @@ class BoundaryConstraints(InstantConstraints["MeshSystem"]):
         system = state.system
         equations = system.equations
         layout = system.layout
-        if not (equations.names.algebraic or equations.scalars.algebraic):
+        if not (equations.names.algebraic or equations.scalars.algebraic or layout.outside.size):
             shifted = state.y.copy()
             shifted[layout.free_slopes] += (step := state.sizes().max() / system.space.length)
             gaps, others = problem.residual(

@@ -76,9 +76,9 @@ class CellTree:
             local = np.take_along_axis(local, order[..., None], 1)
         return cls(roots, cells._replace(corners=corners, local=local))
 
-    def in_subdomain(self, name: str) -> Array:
-        """Return whether each cell lies in a subdomain."""
-        return self.roots.subdomains[name][self.root]
+    def in_subdomain(self, name: str | None) -> Array:
+        """Return whether each cell lies in a subdomain. None stands for the whole domain."""
+        return self.roots.subdomains[name][self.root] if name else np.ones(len(self), bool)
 
     def __len__(self) -> int:
         return len(self.cells.start)
