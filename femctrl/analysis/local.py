@@ -7,7 +7,7 @@ import numpy as np
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.neutral import neutrality
-from femctrl.analysis.spectra.spectrum import Spectrum, Unsettled, confirmed
+from femctrl.analysis.spectra.spectrum import Aim, Spectrum, Unsettled, confirmed
 from femctrl.analysis.spectra.waves import any_spectrum
 from femctrl.base.types import Array
 from femctrl.expressions.kinds import has_kinks
@@ -149,7 +149,7 @@ class LocalAnalysis:
             return None
         try:
             state = rest if rest.y.any() else self.loop.zero(rest.t)
-            found = any_spectrum(self.loop, state, self._tolerance, is_quick=True)
+            found = any_spectrum(self.loop, state, Aim(self._tolerance, is_quick=True))
             if found.stable is None:
                 raise Unsettled(found.gap)
             return found

@@ -7,6 +7,7 @@ import reprlib
 from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -138,7 +139,7 @@ class Case:
 
     def plant(self) -> BasePlant:
         """Return its plant, on its first mesh."""
-        return self._plant_on_mesh(build.resolved(self._values))[0]
+        return self._placed[0]
 
     def set(self, changes: Section) -> Self:
         """A copy with these keys changed; None removes a key."""
@@ -174,11 +175,11 @@ class Case:
         """Forms and lambdas go to other processes by value, which ``pickle`` alone cannot do."""
         import cloudpickle
 
-        return _unpickled, (type(self), cloudpickle.dumps(vars(self)))
+        return _unpickled, (type(self), cloudpickle.dumps(self._given))
 
     def __copy__(self) -> Self:
         copied = object.__new__(type(self))
-        vars(copied).update(vars(self))
+        vars(copied).update(self._given)
         return copied
 
     def _update(self, flat: Section, folders: list[Path]) -> None:
@@ -212,13 +213,22 @@ class Case:
     def parts(self) -> Parts:
         """Its plant, its first mesh's nodes and its controller."""
         self._require_used_parameters()
-        plant, backend = self._plant_on_mesh(build.resolved(self._values))
+        plant, backend = self._placed
         controller = build.controller_for(plant, self._values, lambda values: self._plant_on_mesh(values)[0])
         return Parts(plant, backend.mesh, controller)
 
     def note_on_design(self, varied: Collection[str]) -> str:
         """Say whether its law is designed anew when these keys change; nothing if that is no question."""
         return build.note_on_design(self._values, varied)
+
+    @cached_property
+    def _placed(self) -> tuple[BasePlant, Backend]:
+        return self._plant_on_mesh(build.resolved(self._values))
+
+    @property
+    def _given(self) -> Entries:
+        """Its attributes, without what is built from them."""
+        return {name: value for name, value in vars(self).items() if name != "_placed"}
 
     def _plant_on_mesh(self, values: Section) -> tuple[BasePlant, Backend]:
         mesh = self._contents.get("mesh.file", values.get("mesh.nodes", values.get("mesh.elements")))
@@ -229,7 +239,7 @@ class Case:
 
     def backend(self) -> Backend:
         """Return the back end that solves it, which has its first mesh."""
-        return self._plant_on_mesh(build.resolved(self._values))[1]
+        return self._placed[1]
 
     def settings(self) -> Settings:
         """Return its settings, with the defaults of its mesh."""
@@ -249,7 +259,7 @@ class Case:
 
     def first_state(self, equations: WeakEquations, initial: InitialValue = None) -> State:
         """Return its initial data, or these, on a mesh that holds them, as a guess at the state at t_end."""
-        plant, backend = self._plant_on_mesh(build.resolved(self._values))
+        plant, backend = self._placed
         given = self.initial(plant) if initial is None else started_at(plant, initial)[1]
         settings = self.settings()
         t_end = self.get("solve.t_end", 1.0)

@@ -282,6 +282,8 @@ def _by_rows(solve: Callable[[Array], Array], shift: complex) -> Solver:
     def of_rows(rows: Array) -> Array:
         if not shift.imag and np.iscomplexobj(rows):
             return of_rows(rows.real) + 1j * of_rows(rows.imag)
-        return np.array([solve(row) for row in rows]).reshape(rows.shape)
+        return np.array([solve(row) if row.any() else row for row in rows], np.result_type(rows, shift)).reshape(
+            rows.shape
+        )
 
     return of_rows

@@ -106,7 +106,7 @@ class Trajectories:
         inputs = np.eye(held_inputs, len(data.y), len(data.y) - held_inputs)
         jumps = [loop.mass_times(data.y[None]), *(np.eye(1, len(data.y), place) for place in places)]
         steps = held_inputs + len(forcing)
-        shift = OFF_CENTRE * (_FORGOTTEN / (soonest * span)) ** 0.5  # in the middle of the rates that matter
+        shift = _FORGOTTEN / OFF_CENTRE / (soonest * span) ** 0.5  # in the middle of the rates that matter
         self.projection = projection = Projection(
             loop, shift=shift, further=np.vstack([inputs, forcing, *jumps]), accuracy=_OF_SOLVES * accuracy
         )

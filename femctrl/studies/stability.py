@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from femctrl.analysis.spectra.stability import linearisable_near
+from femctrl.analysis.spectra.spectrum import Aim
+from femctrl.analysis.spectra.stability import linearisable_near, require_linearisable
 from femctrl.analysis.spectra.waves import any_spectrum
 from femctrl.api.case import Subject
 from femctrl.base.progress import Progress, reporting_refinement
@@ -29,6 +30,7 @@ from femctrl.studies.result import Result
 from femctrl.studies.steady import Steady
 from femctrl.system.field import Field, Frame
 
+WORDS = {True: "stable", False: "unstable", None: "undecided"}
 _LISTED, _PRINTED = 40, 6  # eigenvalues
 _GUESS_TOLERANCE = 1e-4  # of the run that only leads Newton's method to the steady state
 
@@ -67,7 +69,7 @@ class Stability(Result):
     @property
     def word(self) -> str:
         """ "stable", "unstable" or "undecided"."""
-        return {True: "stable", False: "unstable", None: "undecided"}[self.stable]
+        return WORDS[self.stable]
 
     def __str__(self) -> str:
         pairs = zip(self.rows[:_PRINTED], self._errors, strict=False)
@@ -122,22 +124,27 @@ def resting_state(case: Case, loop: ClosedLoopAnalysis, about: Steady | None = N
     return linearisable_near(loop, zero if is_zero else case.first_state(loop.equations, about))
 
 
-def spectrum_of_case(case: Case, loop: ClosedLoopAnalysis, about: Steady | None) -> Spectrum:
+def spectrum_of_case(case: Case, loop: ClosedLoopAnalysis, about: Steady | None, is_trial: bool = False) -> Spectrum:
     """Return that of a case's loop, as ``stability`` describes."""
-    tolerance = case.settings().tolerance
+    aim = Aim(case.settings().tolerance, is_trial=is_trial)
+    is_linear = loop.law is None and loop.equations.is_linear
     if about is not None:
         checked_steady(about)
-        return spectrum_about(loop, case.first_state(loop.equations, about), tolerance, case.get("mesh.adapt", True))
+        return spectrum_about(loop, case.first_state(loop.equations, about), aim, case.get("mesh.adapt", True))
 
-    if case.get("solve.t_end") is None or (loop.law is None and loop.equations.is_linear):  # no run is needed
+    if is_linear and is_trial:  # it has the same spectrum about any state
         with probing():
-            return any_spectrum(loop, resting_state(case, loop), tolerance)
+            require_linearisable(loop, zero := loop.zero(case.get("solve.t_end", 1.0)))
+            return any_spectrum(loop, zero, aim)
+    if is_linear or case.get("solve.t_end") is None:  # no run is needed
+        with probing():
+            return any_spectrum(loop, resting_state(case, loop), aim)
 
     def record() -> Record:
-        rough = {"solve.tolerance": max(tolerance, _GUESS_TOLERANCE), "solve.times": None, "solve.frames": 41}
+        rough = {"solve.tolerance": max(aim.tolerance, _GUESS_TOLERANCE), "solve.times": None, "solve.frames": 41}
         return case.set(rough).run().record
 
-    return spectrum_of(loop, case.t_end, tolerance, record)
+    return spectrum_of(loop, case.t_end, aim, record)
 
 
 def stability(case: Subject, *, about: Steady | None = None, progress: Progress = None, **options: object) -> Stability:

@@ -13,7 +13,7 @@ from femctrl.base import checks
 from femctrl.base.progress import Progress, with_a_bar
 from femctrl.base.types import Entries
 from femctrl.studies.result import Result
-from femctrl.studies.stability import stability
+from femctrl.studies.stability import WORDS, spectrum_of_case
 from femctrl.system.backend import sharing_work
 
 if TYPE_CHECKING:
@@ -107,12 +107,9 @@ def _verb(answer: str) -> str:
 
 
 def _by_stability(case: Case) -> Row:
-    found = stability(case)
-    return {
-        "answer": found.word,
-        "growth_rate": found.growth_rate,
-        "frequency": found.frequency,
-    }
+    found = spectrum_of_case(case, case.loop(), None, is_trial=True)
+    leading = complex(found.eigenvalues[0])
+    return {"answer": WORDS[found.stable], "growth_rate": leading.real, "frequency": abs(leading.imag)}
 
 
 def _by_running(case: Case, by: str) -> Row:

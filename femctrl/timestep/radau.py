@@ -166,7 +166,7 @@ class Radau:
         equation = getattr(self.problem, "compiled", None) or self.problem
         derivative = method.derivative / dt
         middle = method.stages // 2
-        reused = self._solver is not None and abs(dt - self._dt) <= 1e-6 * dt
+        reused = self._solver is not None and abs(dt - self._dt) <= stale / 2 * dt
         while True:
             if self._solver is None or not reused:
                 shifts = method.eigenvalues / dt

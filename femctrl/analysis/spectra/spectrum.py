@@ -30,6 +30,28 @@ class Unsettled(NoSpectrum):
     """The loop has a linearisation, but no mesh within reach gives any of its eigenvalues."""
 
 
+class Aim(NamedTuple):
+    """The relative ``tolerance`` of a spectrum. One that only judges a run ``is_quick``, and keeps to small meshes.
+
+    One that ``is_trial`` of a search needs no more of the growth rate than its sign, and no steady state of a linear
+    loop.
+    """
+
+    tolerance: float
+    is_quick: bool = False
+    is_trial: bool = False
+
+    @property
+    def accuracy(self) -> float:
+        """That of the eigenvalues, which meshes and rounding allow."""
+        return min(max(self.tolerance, _TIGHTEST), _LOOSEST)
+
+    @property
+    def of_rates(self) -> float:
+        """That of their real parts alone."""
+        return 1 / _MARGIN if self.is_trial else _FOR_RATES * self.accuracy
+
+
 class Spectrum(NamedTuple):
     """``eigenvalues`` fall in real part, and ``mode`` is the first one's eigenvector.
 
@@ -120,24 +142,23 @@ def _spectrum_of(state: State, coarse: State, roots: Roots, is_kept: Array, erro
     return Spectrum(state, coarse, roots.values[order], abs(errors[order]), errors[order].real, mode, gap=gap)
 
 
-def spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick: bool = False) -> Spectrum:
-    """Return that of the loop at a steady state, to a relative ``tolerance`` where the meshes and rounding allow it."""
-    accuracy = min(max(tolerance, _TIGHTEST), _LOOSEST)
-    most_unknowns = loop.meshes.most_unknowns(loop.equations, is_quick)
+def spectrum(loop: ClosedLoopAnalysis, state: State, aim: Aim) -> Spectrum:
+    """Return that of the loop at a steady state."""
+    most_unknowns = loop.meshes.most_unknowns(loop.equations, aim.is_quick)
     shared = study.settled if (study := SHARED.get()) else None
     if shared and (known := loop.meshes.alike(shared.get(Spectrum), loop.equations)):
         steady = loop.carried(known, state)
-        return on_one_mesh(steady, loop.roots(steady, accuracy))
+        return on_one_mesh(steady, loop.roots(steady, aim.accuracy))
     first = loop.carried(loop.meshes.first_level(state, most_unknowns), state)
 
     def examine(steady: State, before: _Level | None) -> Finding[_Level]:
-        roots = loop.roots(steady, accuracy)
+        roots = loop.roots(steady, aim.accuracy)
         needs = needs_of(steady, roots.modes(np.argsort(-roots.values.real)[:_FOLLOWED]))
         needs = needs._replace(is_coarse=coarse_cells(steady, roots.values.real.max(initial=-np.inf)))
         if before is None or not before.roots.values.size:
             alone = on_one_mesh(steady, roots)._replace(gap=_unsettled(most_unknowns))
             return Finding(_Level(roots, alone), needs)
-        level, needs = _compared(roots, before, needs, accuracy, most_unknowns)
+        level, needs = _compared(roots, before, needs, aim, most_unknowns)
         is_stalled = before.excess / 2 < level.excess < np.inf and level.spectrum.is_accurate(_LOOSEST)  # by rounding
         return Finding(level, needs, 0.0 if is_stalled else level.excess)
 
@@ -164,7 +185,7 @@ def _are_held_by(coarse: System, fine: System, modes: Array) -> Array:
     return np.asarray(losses <= _ROUGH * sizes)
 
 
-def _compared(roots: Roots, before: _Level, needs: Needs, accuracy: float, most_unknowns: int) -> tuple[_Level, Needs]:
+def _compared(roots: Roots, before: _Level, needs: Needs, aim: Aim, most_unknowns: int) -> tuple[_Level, Needs]:
     """An eigenvalue counts only if two meshes agree on it, and no other may lie to its right unless it runs off."""
     state = needs.steady
     values = roots.values
@@ -201,11 +222,11 @@ def _compared(roots: Roots, before: _Level, needs: Needs, accuracy: float, most_
     reported = found.eigenvalues[: np.append(found.is_zero, False).argmin() + 1]
     own = abs(values[:, None] - reported).argmin(axis=0)
     changes, noise, rates = changes[own], roots.noise[own], abs(reported.real)
-    of_rates = np.where(rates > _MARGIN * noise.real, rates * min(_FOR_RATES * accuracy, 0.5 / _MARGIN), np.inf)
+    of_rates = np.where(rates > _MARGIN * noise.real, rates * aim.of_rates, np.inf)
     V, change_of_V = found.steady_value("V")
     excess = max(
-        (abs(changes) / (accuracy * abs(reported) + abs(noise))).max(),
+        (abs(changes) / (aim.accuracy * abs(reported) + abs(noise))).max(),
         (abs(changes.real) / (of_rates + noise.real)).max(),
-        change_of_V / (accuracy * V + 1e-300),
+        change_of_V / (aim.accuracy * V + 1e-300),
     )
     return _Level(roots, found._replace(gap=gap), doubted, np.inf if gap else float(excess)), needs

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis, refusing_as_no_spectrum
-from femctrl.analysis.spectra.spectrum import Spectrum, Unsettled, spectrum
+from femctrl.analysis.spectra.spectrum import Aim, Spectrum, Unsettled, spectrum
 from femctrl.base.types import Array
 from femctrl.linear.feedback import Feedback
 from femctrl.linear.krylov import Projection
@@ -45,14 +45,14 @@ class Window(NamedTuple):
     mode: Array
 
 
-def any_spectrum(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick: bool = False) -> Spectrum:
+def any_spectrum(loop: ClosedLoopAnalysis, state: State, aim: Aim) -> Spectrum:
     """Return that of a loop with or without waves, at a steady state."""
     if not loop.equations.has_waves:
-        return spectrum(loop, state, tolerance, is_quick)
+        return spectrum(loop, state, aim)
     if loop.sampling and any(field.is_velocity for field in loop.equations.traits):
         raise NoSpectrum("the spectrum of a sampled string or beam is not found; a run shows what it does")
     with refusing_as_no_spectrum():
-        found = _slow_part(loop, state, tolerance, is_quick)
+        found = _slow_part(loop, state, aim)
         # Between samples the input is held, so fast waves meet the open loop's ends.
         return _with_fast_part(loop.opened() if loop.sampling else loop, found)
 
@@ -173,10 +173,10 @@ def _levels(loop: ClosedLoopAnalysis, state: State, most_unknowns: int) -> Itera
         elements = elements * 3 // 2
 
 
-def _slow_part(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quick: bool) -> Spectrum:
+def _slow_part(loop: ClosedLoopAnalysis, state: State, aim: Aim) -> Spectrum:
     """The eigenvalues that two meshes agree on, if no resolved one that they do not agree on lies to their right."""
     length = state.system.space.length
-    most_unknowns = loop.meshes.most_unknowns(loop.equations, is_quick) * 2 // 5
+    most_unknowns = loop.meshes.most_unknowns(loop.equations, aim.is_quick) * 2 // 5
     usable = None
     pace = _frequency(loop, state, 1 / length)
     may_end = all(field.is_wave for field in loop.equations.traits) and not loop.equations.names.states
@@ -199,7 +199,7 @@ def _slow_part(loop: ClosedLoopAnalysis, state: State, tolerance: float, is_quic
             usable = None
             continue
         usable = Spectrum(fine, coarse, values[order], changes[order], changes[order], pairs.modes(order[:1])[0])
-        if changes[order[0]] <= min(max(tolerance, 1e-9), 1e-4) * (abs(leading) + 0.01 * pace):
+        if changes[order[0]] <= aim.accuracy * (abs(leading) + 0.01 * pace):
             break
     if usable is None:
         raise Unsettled(f"the eigenvalues do not settle on meshes of up to {most_unknowns:,} unknowns")

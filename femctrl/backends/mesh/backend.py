@@ -7,11 +7,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from femctrl.backends.mesh.assembly.layout import linked_for
+from femctrl.backends.mesh.assembly.layout import first_space, linked_for
 from femctrl.backends.mesh.assembly.system import MeshSystem
 from femctrl.backends.mesh.checks import floating_fields, require_faithful_trees, require_positive_mass
 from femctrl.backends.mesh.elements.roots import RootMesh, placed
-from femctrl.backends.mesh.elements.space import MeshSpace, nodal_polynomials
+from femctrl.backends.mesh.elements.space import nodal_polynomials
 from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.backends.mesh.meshes import RefinedMeshes
 from femctrl.backends.mesh.opening import MeshOpener
@@ -80,7 +80,7 @@ class MeshBackend:
 
     def _opener(self, equations: WeakEquations, settings: Settings, horizon: float) -> MeshOpener:
         degree = min(settings.degree, 2) if settings.max_degree else settings.degree  # it rises where that pays
-        space = MeshSpace(linked_for(equations, CellTree.of(self.mesh)), degree)
+        space = first_space(equations, self.mesh, degree)
         return MeshOpener(MeshSystem(equations, space, settings.linear_solver), settings, horizon)
 
     def open(
@@ -156,7 +156,7 @@ def _checked(equations: WeakEquations, roots: RootMesh, degree: int, description
     key = tuple(each.form for each in equations.forms[:1]), description
     if key not in known:
         roots.require_affordable(degree, len(equations.fields))
-        space = MeshSpace(linked_for(equations, CellTree.of(roots)), degree)
+        space = first_space(equations, roots, degree)
         require_faithful_trees(equations, space)
         free = equations.declared._replace(domain=equations.domain._replace(floating={}))
         if len(known) > _REMEMBERED:

@@ -5,12 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.mesh.assembly.layout import linked_for
+from femctrl.backends.mesh.assembly.layout import first_space
 from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem, layout_key
 from femctrl.backends.mesh.data import projected_state, require_points_inside
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.backends.mesh.elements.tree import CellTree
 from femctrl.backends.mesh.indicator import indicator_of
 from femctrl.backends.mesh.quadrature import QuadratureCheck
 from femctrl.backends.mesh.refiner import Refiner, target_for_sum, whole_halvings
@@ -46,7 +45,7 @@ class RefinedMeshes:
     def _system(self, equations: WeakEquations, degree: int) -> MeshSystem:
         own = equations
         self._roots.require_affordable(degree, len(own.fields))
-        space = MeshSpace(linked_for(own, CellTree.of(self._roots)), degree)
+        space = first_space(own, self._roots, degree)
         return MeshSystem(own, space, self._settings.linear_solver)
 
     def coarsest(self, equations: WeakEquations) -> MeshSystem:

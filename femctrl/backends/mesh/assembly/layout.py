@@ -8,6 +8,7 @@ Lagrange multiplier at each node, so u_n is the flux of the weak form. On a name
 correction alone. A node on a periodic boundary is held to its twin by a multiplier too.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -312,3 +313,15 @@ def links_of(field: FieldEquation, roots: RootMesh) -> list[Link]:
 def linked_for(equations: WeakEquations, tree: CellTree) -> CellTree:
     """Return a mesh that refines all periodic boundaries of these equations alike."""
     return tree.linked(link for field in equations.fields for link in links_of(field, tree.roots))
+
+
+def first_space(equations: WeakEquations, roots: RootMesh, degree: int) -> MeshSpace:
+    """Return the space of a degree on the user's own cells."""
+    plain = _unlinked_space(roots, degree)
+    tree = linked_for(equations, plain.tree)
+    return MeshSpace(tree, degree) if tree.links else plain
+
+
+@lru_cache(maxsize=2)  # each trial of a study asks for it several times
+def _unlinked_space(roots: RootMesh, degree: int) -> MeshSpace:
+    return MeshSpace(CellTree.of(roots), degree)
