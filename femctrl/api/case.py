@@ -7,7 +7,6 @@ import reprlib
 from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -36,7 +35,7 @@ from femctrl.model.base import BasePlant, parameter_values, required_plant
 from femctrl.model.domain import NamedMesh, refusal_of
 from femctrl.model.equations import WeakEquations
 from femctrl.model.forms.declared import Forms
-from femctrl.system.backend import Backend
+from femctrl.system.backend import SHARED, Backend
 from femctrl.system.settings import Settings, keywords_in
 from femctrl.system.system import State
 
@@ -139,7 +138,7 @@ class Case:
 
     def plant(self) -> BasePlant:
         """Return its plant, on its first mesh."""
-        return self._placed[0]
+        return self._placed()[0]
 
     def set(self, changes: Section) -> Self:
         """A copy with these keys changed; None removes a key."""
@@ -175,11 +174,11 @@ class Case:
         """Forms and lambdas go to other processes by value, which ``pickle`` alone cannot do."""
         import cloudpickle
 
-        return _unpickled, (type(self), cloudpickle.dumps(self._given))
+        return _unpickled, (type(self), cloudpickle.dumps(vars(self)))
 
     def __copy__(self) -> Self:
         copied = object.__new__(type(self))
-        vars(copied).update(self._given)
+        vars(copied).update(vars(self))
         return copied
 
     def _update(self, flat: Section, folders: list[Path]) -> None:
@@ -213,7 +212,7 @@ class Case:
     def parts(self) -> Parts:
         """Its plant, its first mesh's nodes and its controller."""
         self._require_used_parameters()
-        plant, backend = self._placed
+        plant, backend = self._placed()
         controller = build.controller_for(plant, self._values, lambda values: self._plant_on_mesh(values)[0])
         return Parts(plant, backend.mesh, controller)
 
@@ -221,14 +220,13 @@ class Case:
         """Say whether its law is designed anew when these keys change; nothing if that is no question."""
         return build.note_on_design(self._values, varied)
 
-    @cached_property
     def _placed(self) -> tuple[BasePlant, Backend]:
-        return self._plant_on_mesh(build.resolved(self._values))
-
-    @property
-    def _given(self) -> Entries:
-        """Its attributes, without what is built from them."""
-        return {name: value for name, value in vars(self).items() if name != "_placed"}
+        """Return its plant and its back end. Only a study keeps them, since a form may read a variable that changes."""
+        latest = study.latest if (study := SHARED.get()) else {}
+        if self not in latest:
+            latest.clear()
+            latest[self] = self._plant_on_mesh(build.resolved(self._values))
+        return latest[self]
 
     def _plant_on_mesh(self, values: Section) -> tuple[BasePlant, Backend]:
         mesh = self._contents.get("mesh.file", values.get("mesh.nodes", values.get("mesh.elements")))
@@ -239,7 +237,7 @@ class Case:
 
     def backend(self) -> Backend:
         """Return the back end that solves it, which has its first mesh."""
-        return self._placed[1]
+        return self._placed()[1]
 
     def settings(self) -> Settings:
         """Return its settings, with the defaults of its mesh."""
@@ -259,7 +257,7 @@ class Case:
 
     def first_state(self, equations: WeakEquations, initial: InitialValue = None) -> State:
         """Return its initial data, or these, on a mesh that holds them, as a guess at the state at t_end."""
-        plant, backend = self._placed
+        plant, backend = self._placed()
         given = self.initial(plant) if initial is None else started_at(plant, initial)[1]
         settings = self.settings()
         t_end = self.get("solve.t_end", 1.0)

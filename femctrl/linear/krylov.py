@@ -27,6 +27,9 @@ _DEPENDENT = 1e-9  # of a vector's norm, below which it adds nothing to a basis
 _ROUNDING = 1e-15
 _RESOLVED = 1e-6  # of the largest image, down to which a direction counts in the numerical range
 _UNDAMPED = 1e-7  # of its frequency, the growth that rounding may give a mode
+#: What is added to a solid's stiffness, in turn: nothing, a spring for a free body, and for one that buckles a spring
+#: in its place
+_SPRINGS = (0.0, 1.0, None)
 _PER_DECADE = 12  # frequencies at which a model is tried
 
 
@@ -75,13 +78,11 @@ class Projection:
             self._take_whole()
             return
         self._random = random
-        try:
-            self._begin(is_stiff=not loop.state.system.equations.has_waves)
-        except _Indefinite:  # a body that is free, or buckles
-            self._begin(is_stiff=False)
+        self._springs = iter((None,) if loop.state.system.equations.has_waves else _SPRINGS)
+        self._begin()
 
     def _take_whole(self) -> None:
-        self.weights = self.loop.energy(self.solve, self.shift, False)
+        self.weights, self._spring = self.loop.energy(self.solve, self.shift, None)
         scales = abs(self.weights.diagonal()) ** 0.5
         unit = sparse.eye_array(len(scales), format="csr")[scales > 0].toarray()
         self._tests = unit * scales
@@ -90,9 +91,15 @@ class Projection:
         self._H = np.empty((0, 0))
         self._read = self._readings(self._images)
 
-    def _begin(self, is_stiff: bool) -> None:
-        self.weights = self.loop.energy(self.solve, self.shift, is_stiff)
-        self._unsigned = abs(self.weights) if is_stiff else None
+    def _begin(self) -> None:
+        """Make a first basis, in the next inner product that is one."""
+        for spring in self._springs:
+            with suppress(_Indefinite):
+                return self._begin_with(spring)
+
+    def _begin_with(self, spring: float | None) -> None:
+        self.weights, self._spring = self.loop.energy(self.solve, self.shift, spring)
+        self._unsigned = abs(self.weights) if spring is not None and self.loop.solids else None
         scales = abs(self.weights.diagonal()) ** 0.5
         noise = np.random.default_rng(0).standard_normal((self._random, len(scales))) / np.where(
             scales > 0, scales, np.inf
@@ -180,7 +187,7 @@ class Projection:
                 block = solve(self.loop.mass_times(block))
             self._add(chain)
         except _Indefinite:
-            self._begin(is_stiff=False)
+            self._begin()
             return True
         return self.order > order
 
@@ -245,6 +252,9 @@ class Projection:
         kept = sizes > _RESOLVED * sizes.max(initial=0)
         A = -left[: self.order, kept].T @ right[kept].T / sizes[kept]
         growth = (A + A.T) / 2 + np.diag(self.shift.real - line - _UNDAMPED / sizes[kept])
+        if self._spring.nnz:  # the work against it is no growth
+            work = self._images @ (self._spring @ (self.shift.real * self._images - self._basis).T)
+            growth -= (turn := right[kept] / sizes[kept, None]) @ (work + work.T) @ turn.T / 2
         if np.linalg.eigvalsh(growth).max(initial=0) <= 0:
             return None
         return min(float(np.linalg.eigvalsh((A - A.T) / 2j + slope * growth)[-1]) for slope in 10.0 ** np.arange(-2, 6))

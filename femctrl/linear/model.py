@@ -116,7 +116,7 @@ class Linearisation:
         masses = abs(self.pencil.mass.diagonal())
         rates = abs(self.pencil.jacobian.diagonal())[masses > 0] / masses[masses > 0]
         of_states = np.linalg.eigvals(self.pencil.corner[: self.pencil.states, : self.pencil.states])
-        pairs = ((abs(stiffness.diagonal()), mass.diagonal()) for *_, stiffness, mass in self._solids)
+        pairs = ((abs(stiffness.diagonal()), mass.diagonal()) for *_, stiffness, mass in self.solids)
         of_waves = [(stiffness[mass > 0] / mass[mass > 0]).max(initial=0) ** 0.5 for stiffness, mass in pairs]
         return float(max([self.shift, *rates[[rates.argmax()] if rates.size else []], *abs(of_states), *of_waves]))
 
@@ -124,13 +124,18 @@ class Linearisation:
         """Return how far the rounding of J may move each eigenvalue, as a complex number."""
         responses = solve(_ROUNDING * self._closed.term_sizes(modes.T, 0.0).T)
         loads = (weights @ modes.T).T.conj()
-        moved = (shift - values) * (loads * responses).sum(axis=1) / ((loads * modes).sum(axis=1) + 1e-300)
-        return abs(moved.real) + 1j * abs(moved.imag)
+        products = abs(loads @ modes.T)
+        squares = products.diagonal() + 1e-300
+        moved = (shift - values) * (loads * responses).sum(axis=1) / squares
+        # A double root with one mode, as a free body has, is split into two whose modes are nearly parallel.
+        cosines = (products / squares * (products / squares[:, None]) - np.eye(len(values))).max(axis=1, initial=0)
+        split = abs(moved) * (np.maximum(1 - cosines, _ROUNDING) ** -0.5 - 1)
+        return abs(moved.real) + 1j * abs(moved.imag) + (1 + 1j) * split
 
     # The inner product
 
     @cached_property
-    def _solids(self) -> list[tuple[slice, slice, Matrix, Matrix]]:
+    def solids(self) -> list[tuple[slice, slice, Matrix, Matrix]]:
         """The entries of each displacement and of its velocity, with its stiffness and its mass."""
         slices = self.state.system.layout.slices
         found = []
@@ -140,11 +145,11 @@ class Linearisation:
             found.append((displacement, velocity, (stiffness + stiffness.T) / 2, self.pencil.mass[velocity, velocity]))
         return found
 
-    def energy(self, solve: Solver, shift: complex, is_stiff: bool) -> Matrix:
-        """Return the W of an inner product in which the equations neither gain nor lose much.
+    def energy(self, solve: Solver, shift: complex, spring: float | None) -> tuple[Matrix, Matrix]:
+        """Return the W of an inner product in which the equations neither gain nor lose much, and the spring's part.
 
         It is M, with each field and state scaled so that its couplings balance, whatever its unit. A displacement
-        counts with its own stiffness if it ``is_stiff``, and otherwise as on a spring of the shift's frequency.
+        counts with its stiffness and this share of a ``spring`` of the shift's frequency; for None, with that alone.
         """
         size = len(self.state.y)
         entries = np.arange(size)
@@ -160,14 +165,17 @@ class Linearisation:
         groups = np.zeros(size, int)
         for k, name in enumerate(self.state.system.equations.names.components):
             groups[slices[name]] = k
-        for displacement, velocity, stiffness, mass in self._solids:
+        added = sparse.csr_array((size, size))
+        for displacement, velocity, stiffness, mass in self.solids:
             groups[displacement] = groups[velocity]
             pick = sparse.eye_array(size, format="csr")[entries[displacement]]
-            own = stiffness if is_stiff else abs(shift) ** 2 * mass
+            own = abs(shift) ** 2 * mass if spring is None else stiffness
+            added = added + pick.T @ ((spring or 0.0) * abs(shift) ** 2 * mass) @ pick
             weights = weights + pick.T @ (own - pick @ weights @ pick.T) @ pick
+        weights = weights + added if self.solids else weights
         groups = np.unique(groups, return_inverse=True)[1]
         scales = sparse.diags_array(self._balanced(solve, shift, weights, groups)[groups])
-        return sparse.csr_array(scales @ weights @ scales)
+        return sparse.csr_array(scales @ weights @ scales), scales @ added @ scales
 
     def _balanced(self, solve: Solver, shift: complex, weights: Matrix, groups: Array) -> Array:
         """Return each group's factor: two that drive each other do so alike, and any other drive is of the size 1."""

@@ -73,7 +73,8 @@ class Trajectories:
     """Those of a linear system from ``data``, good to an ``accuracy`` from ``soonest`` after a jump until ``times``
     end.
 
-    ``times`` are where the ``signals`` show all their values.
+    ``times`` are where the ``signals`` show all their values. The accuracy is in the energy's norm, unless the run only
+    ``reads_displacements``, in which fast waves show less.
 
     Attributes
     ----------
@@ -94,7 +95,9 @@ class Trajectories:
         soonest: float,
         accuracy: float,
         most_order: int = MOST_ORDER,
+        reads_displacements: bool = False,
     ) -> None:
+        self._reads_displacements = reads_displacements
         self.system = system = data.system
         self._meshes = meshes
         span = float(np.ptp(times))
@@ -147,6 +150,7 @@ class Trajectories:
         points = line + 1j * frequencies
         widths = np.minimum(abs(points[:, None] - poles).min(axis=1, initial=np.inf), abs(points))
         weights = widths[:, None] / np.where(np.arange(model.B.shape[1]) < steps, abs(points)[:, None], 1)
+        weights /= abs(points)[:, None] ** self._reads_displacements
         responses = [each.response(projection.inverted(points)) for each in (own, other)]
         errors, sizes = (weights * np.linalg.norm(each, axis=1) for each in (responses[0] - responses[1], responses[0]))
         excess = (errors / (sizes.max(axis=0) + 1e-300)).max(axis=1) / accuracy

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.base.types import Array
-from femctrl.expressions.tree import Node
+from femctrl.expressions.tree import Node, names_of
 from femctrl.linear import steady
 from femctrl.linear.refinement import Finding, needs_of, settled
 from femctrl.linear.trajectory import MOST_ORDER, Trajectories
@@ -97,7 +97,15 @@ class Reducer:
         expected = before.error / _MOST_FALL if before and before.error < 1 else 0.0  # on a mesh that will not do
         accuracy = OF_MODEL * max(tolerance, expected) * spread
         most_order = MOST_ORDER // 2 if _has_waves(data) and before is None else MOST_ORDER  # so that two models differ
-        model = Trajectories(data, self.meshes, self.signals, self.telling, self.soonest, accuracy, most_order)
+        equations = data.system.equations
+        read = names_of(tree for tree in self.watched if tree is not equations.energy.V)
+        displacements = {field.test for field in equations.fields if field.is_velocity}
+        is_known = equations.law.formulas or equations.names.unused_inputs  # a Python law may read anything
+        is_mild = bool(displacements and is_known) and read & equations.scope.pointwise <= {
+            *displacements,
+            *equations.domain.axes,
+        }
+        model = Trajectories(data, self.meshes, self.signals, self.telling, self.soonest, accuracy, most_order, is_mild)
         if before and not 1 / 2 < self._followed_until(model) / before.times[-1] < 2:
             # The meshes disagree on how fast the loop grows, as where a projection has made up a mode.
             return Finding(before._replace(error=1.0), needs_of(data), 0.0, is_whole=True)

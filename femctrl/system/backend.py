@@ -14,6 +14,7 @@ from scipy import sparse
 from femctrl.base.types import Array, Entries, Section
 from femctrl.expressions.function import Function
 from femctrl.expressions.tree import Node
+from femctrl.model.base import BasePlant
 from femctrl.model.domain import NamedMesh
 from femctrl.model.equations import WeakEquations
 from femctrl.model.features import CoefficientFeatures
@@ -197,6 +198,8 @@ class Shared(NamedTuple):
     assembled: dict[Hashable, Any]
     models: deque[Any]
     settled: dict[type, Any] | None
+    #: The case of the latest trial, with its plant and its back end
+    latest: dict[Hashable, tuple[BasePlant, Backend]]
 
 
 SHARED_MESHES = 12  # whose matrices and models a study keeps
@@ -210,7 +213,7 @@ def sharing_work(keeps_mesh: bool = False) -> Iterator[None]:
     If it ``keeps_mesh``, linear runs and spectra take the mesh of the first trial, and the result must be checked
     afterwards.
     """
-    outer = SHARED.get() or Shared({}, deque(maxlen=SHARED_MESHES), None)
+    outer = SHARED.get() or Shared({}, deque(maxlen=SHARED_MESHES), None, {})
     token = SHARED.set(outer._replace(settled={} if keeps_mesh else None))
     try:
         yield

@@ -169,3 +169,28 @@ def test_a_wave_on_a_subdomain():
     run = fc.simulate(plant, "sin(pi*x)", 1.3, mesh=mesh, tolerance=1e-3)
     assert run.history["edge"][-1] == pytest.approx(np.cos(1.3 * np.pi), abs=2e-3)
     assert fc.modes(plant, 2, mesh=mesh).frequencies == pytest.approx(np.pi * np.sqrt([1, 2]), rel=1e-4)
+
+
+MEMBRANE = {"order": 2, "mass": mass, "stiffness": BilinearForm(lambda u, z, w: dot(grad(u), grad(z)))}
+
+
+@pytest.mark.parametrize("cells", [3, 4, 5, 7])
+def test_a_free_membrane_is_marginal(cells):
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
+    found = fc.stability(fc.FormPlant(P2, **MEMBRANE), mesh=mesh, tolerance=1e-3)
+    assert found.message.startswith("marginal")
+    assert abs(found.growth_rate) <= found.error
+
+
+def test_a_free_membrane_that_buckles_is_unstable():
+    stiffness = BilinearForm(lambda u, z, w: dot(grad(u), grad(z)) - 0.04 * u * z)
+    found = fc.stability(fc.FormPlant(P2, **MEMBRANE | {"stiffness": stiffness}), mesh=skfem.MeshTri().refined(3))
+    assert found.growth_rate == pytest.approx(0.2, rel=1e-6)
+
+
+def test_a_smooth_standing_wave_needs_a_small_model():
+    plant = fc.FormPlant(P2, **MEMBRANE, boundaries={"others": "u = 0"}, outputs={"middle": "at(u, 0.5, 0.5)"})
+    run = fc.simulate(plant, "sin(pi*x)*sin(pi*y)", 2, mesh=SQUARE, tolerance=1e-3)
+    assert run.history["middle"] == pytest.approx(np.cos(2**0.5 * np.pi * run.history["t"]), abs=1e-3)
+    assert run.resolved
+    assert run.record.totals.reduced["order"] < 40
