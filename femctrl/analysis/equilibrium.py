@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
+from femctrl.base.types import TINY
 from femctrl.linear import steady
 from femctrl.linear.refinement import Finding, needs_of, settled
 from femctrl.system.field import Field
@@ -62,7 +63,7 @@ def _change_of_outputs(loop: ClosedLoopAnalysis, state: State, coarse: State) ->
     read = state.system.scalars(trees, np.full(len(changed), state.t), changed)
     felt = np.fmax.reduce(abs(read - values))
     sizes = np.maximum(np.minimum(abs(values), felt / _FAINT), felt)
-    return float(np.nan_to_num(abs(values - before) / (sizes + 1e-300)).max())
+    return float(np.nan_to_num(abs(values - before) / (sizes + TINY)).max())
 
 
 def relative_change(loop: ClosedLoopAnalysis, state: State, other: State) -> float:
@@ -72,7 +73,7 @@ def relative_change(loop: ClosedLoopAnalysis, state: State, other: State) -> flo
     of_fields = [_root_mean_square(difference.field(name)) for name in names.fields]
     changes = np.array([*of_fields, *difference.sizes()[len(of_fields) :]]) * names.is_weighed
     scales = steady.error_scales(loop.problem(state.system), state, state.time_scale())
-    return float((changes / (np.maximum(scales, changes) + 1e-300)).max())
+    return float((changes / (np.maximum(scales, changes) + TINY)).max())
 
 
 def _root_mean_square(field: Field) -> float:

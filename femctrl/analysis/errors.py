@@ -49,7 +49,7 @@ def distance(field: Field, other: Differentiable) -> Distance:
     difference = values - other.at(points)
     slopes = gradients - other.gradient(points)
     l2 = math.sqrt(weights @ difference**2)
-    return Distance(l2, math.sqrt(weights @ (slopes**2).sum(axis=0)), float(abs(difference).max()))
+    return Distance(l2, math.sqrt(weights @ (slopes**2).sum(axis=0)), float(abs(difference[weights > 0]).max()))
 
 
 def last_errors(record: Record, exact: Function, actuator: Actuator) -> dict[str, float | None]:

@@ -193,10 +193,10 @@ class LocalAnalysis:
         states = rest.y + np.outer([1, 0, _SHORT], away)
         # M·shift·away is what the shifted matrix adds to the linear model's residual.
         residuals = problem.residual(np.full(3, t), states, np.outer([shift, 0, shift * _SHORT], away))
-        solver = problem.factorise(t, rest.y, 0 * away, np.array([shift + 0j]))
+        solve = rest._replace(t=t).euler_solver(problem, 1 / shift)
         whole, short = residuals[[0, 2]] - residuals[1]
         # The first form has less rounding. The second does not need an exact solver.
-        lefts = away + solver.solve(whole[None] + 0j)[0].real, solver.solve((whole - short / _SHORT)[None] + 0j)[0].real
+        lefts = away + solve(whole), solve(whole - short / _SHORT)
         distance = self._distance(rest)
         size = (rest.sizes() / self._scales).max()
         miss = min((rest.sizes(left) / self._scales).max() for left in lefts)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 
 _POINTS = 2000  # on which the second half of a run is resampled
 _SAME_PACE = 0.06  # the relative change of a rise from one quarter to the next, within which it is steady
@@ -63,7 +63,7 @@ def envelope(history: Mapping[str, Array]) -> Array:
     t = history["t"]
     size = np.sqrt(history["V"])
     edges = np.linspace(0, t[-1], 5)
-    at_edges = np.exp(np.interp(edges, t, np.log(size + 1e-300)))
+    at_edges = np.exp(np.interp(edges, t, np.log(size + TINY)))
     return np.array(
         [size[(t >= edges[k]) & (t <= edges[k + 1])].max(initial=at_edges[k : k + 2].max()) for k in range(4)]
     )

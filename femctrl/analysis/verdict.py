@@ -7,6 +7,7 @@ import numpy as np
 
 from femctrl.analysis.trend import change_in_words
 from femctrl.base import checks
+from femctrl.base.types import TINY
 from femctrl.simulation.record import Record
 from femctrl.timestep.protocols import Kind
 
@@ -115,7 +116,7 @@ def _threshold(record: Record, t: float, name: str, threshold: float, place: flo
     opening = f"{_size(record, name)} reached the threshold {threshold:.6g} at t = {times[-1]:.6g}{_at(place)}."
     factor = (size[-1] / max(np.nanmin(size), 1e-3 * size[-1])) ** (1 / 3)
     since = int(np.nanargmin(size))
-    levels = np.log(np.maximum.accumulate(np.maximum(size[since:], 1e-300)))
+    levels = np.log(np.maximum.accumulate(np.maximum(size[since:], TINY)))
     earlier, later = np.diff(np.interp(levels[-1] - np.log(factor) * np.array([2, 1, 0]), levels, times[since:]))
     further = "; raise solve.blow_up to follow it further" * (name == "u")
     if factor < 1.1 or not earlier > 0:

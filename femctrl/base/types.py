@@ -1,4 +1,4 @@
-"""The types of arrays, and of what users declare by name."""
+"""The types of arrays and of what users declare by name, and the least size."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -10,6 +10,8 @@ Array: TypeAlias = NDArray[Any]
 Section: TypeAlias = Mapping[str, Any]
 #: The same while it is being built.
 Entries: TypeAlias = dict[str, Any]
+#: What is added to a size that may be zero, so that one can divide by it. No size in any units comes near it.
+TINY = 1e-300
 
 
 def nested(values: Section, name: str) -> Entries:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from femctrl.backends.choice import chosen_backend
-from femctrl.base.types import Array, Entries
+from femctrl.base.types import TINY, Array, Entries
 from femctrl.expressions.function import PYTHON_OBJECT, text_of
 from femctrl.expressions.tree import Node, call, total, variable
 from femctrl.linear.design import Design, Linearised, OperatingPoint
@@ -81,10 +81,10 @@ def _scaled_riccati(A: Array, B: Array, Q: Array) -> Array:
     rates, vectors = np.linalg.eig(A.T)
     slow = np.argsort(-rates.real)[:4]
     a = rates.real.max()
-    g = (abs(vectors[:, slow].T @ B) ** 2).sum() + 1e-300
+    g = (abs(vectors[:, slow].T @ B) ** 2).sum() + TINY
     q = np.linalg.norm(Q, 2)
     closed = np.hypot(a, np.sqrt(g * q))  # the scalar problem's pole
-    size = ((a + closed) / g if a > 0 else q / (closed - a + 1e-300)) or 1.0
+    size = ((a + closed) / g if a > 0 else q / (closed - a + TINY)) or 1.0
     rate = max(abs(rates[slow]).max(), closed)
     return size * linalg.solve_continuous_are(
         A / rate, B * np.sqrt(size / rate), Q / (size * rate), np.eye(B.shape[1]), balanced=False
@@ -122,8 +122,10 @@ class Gains(NamedTuple):
         """Return it applied to the distance from the steady state."""
         scope = linear.steady.system.equations.scope
         axes = [variable(axis) for axis in scope.axes]
-        integrand = total(at_points(gain, axes) * variable(name) for name, gain in self.fields.items())
-        tree = scope.integral(integrand) + total(gain * variable(name) for name, gain in self.states.items())
+        integrands = (at_points(gain, axes) * variable(name) for name, gain in self.fields.items())
+        tree = total(map(scope.integral, integrands)) + total(
+            gain * variable(name) for name, gain in self.states.items()
+        )
         return tree - linear.steady.value(tree)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.types import Entries
+from femctrl.expressions.tree import Node, apply
 from femctrl.model.parts import for_each
 
 #: A bound on |v|, or [low, high]
@@ -41,9 +42,9 @@ class Limit(NamedTuple):
             return None
         return self.high if self.low == -self.high else list(self)
 
-    def within(self, other: "Limit") -> "Limit":
-        """Return the range that both allow."""
-        return Limit.of("limit", (max(self.low, other.low), min(self.high, other.high)))
+    def clipped(self, law: Node) -> Node:
+        """Return a tree that is kept in this range."""
+        return law if self == Limit() else apply("maximum", self.low, apply("minimum", self.high, law))
 
     def around(self, expression: str) -> str:
         """Return the text of an expression that is kept in this range."""
@@ -51,13 +52,15 @@ class Limit(NamedTuple):
         return f"max({self.low!r}, {below})" if self.low > -math.inf else below
 
 
-def limits_for(key: str, given: GivenLimit | Mapping[str, GivenLimit] | None, inputs: Sequence[str]) -> list[Limit]:
+def limits_for(key: str, given: object, inputs: Sequence[str]) -> list[Limit]:
     """Return that of each input, from one for all or from a table by name."""
     return for_each(key, given, inputs, Limit.of)
 
 
-def checked_limit(limit: object) -> GivenLimit | Entries | None:
-    """Return a limit, or a table of them, as a case has it."""
-    if isinstance(limit, Mapping):
-        return {name: Limit.of(f"limit.{name}", value).as_given for name, value in limit.items()}
-    return Limit.of("limit", limit).as_given
+def common_limit(one: object, other: object = None) -> GivenLimit | Entries | None:
+    """Return the range that two limits allow, as a case has it. Either may be a table by input."""
+    if tables := [each for each in (one, other) if isinstance(each, Mapping)]:
+        pairs = zip(tables[0], *(limits_for("limit", each, list(tables[0])) for each in (one, other)), strict=True)
+        return {name: common_limit(*pair) for name, *pair in pairs}
+    (low, high), (other_low, other_high) = (Limit.of("limit", each) for each in (one, other))
+    return Limit.of("limit", (max(low, other_low), min(high, other_high))).as_given

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from femctrl.base import checks
-from femctrl.base.types import Array, Entries
+from femctrl.base.types import TINY, Array, Entries
 from femctrl.control.design import (
     at_points,
     count_not_stable,
@@ -204,7 +204,7 @@ def _require_seen(plant: Model, sensors: list[str]) -> None:
     rates = rates[order]
     unstable = count_not_stable(rates)
     seen = abs(plant.C @ modes[:, order[: unstable + 4]])
-    shares = (seen / (seen.max(axis=1, keepdims=True) + 1e-300)).max(axis=0)
+    shares = (seen / (seen.max(axis=1, keepdims=True) + TINY)).max(axis=0)
     for k in np.flatnonzero(shares[:unstable] <= _UNSEEN):
         raise ValueError(
             f"LQG cannot stabilise the plant: of its unstable modes, mode {k + 1}, whose eigenvalue is "
@@ -231,7 +231,7 @@ def _reductions(full: _FullLaw, accuracy: float) -> Iterator[_SmallLaw]:
     reached, seen = (np.hstack([*each.real, *each.imag]) for each in (reached, seen))
     left, values, right = np.linalg.svd(seen.T @ reached)
     most = int(np.clip((values > 1e-13 * values[0]).sum(), 1, _MOST_STATES))
-    scales = np.maximum(values[:most], 1e-300) ** -0.5
+    scales = np.maximum(values[:most], TINY) ** -0.5
     lifting = reached @ right[:most].T * scales
     restriction = (seen @ left[:, :most] * scales).T
     A, B, C = restriction @ A @ lifting, restriction @ B, C @ lifting
@@ -301,12 +301,12 @@ def _estimation_error(linear: Linearised, lifting: Array) -> Node:
     pairs = list(
         zip([*amplitudes, *held], [steady.y, *(linear.model.basis @ lifting).T, *linear.model.direct.T], strict=True)
     )
-    density = ZERO
+    squares = ZERO
     for field in (name for name in names.fields if name not in names.multipliers):
         for k, name in enumerate(equations.components[field]):
             shapes = [(factor, system.field(y.copy(), field).components()[k]) for factor, y in pairs if y.any()]
-            density += (variable(name) - total(factor * at_points(shape, axes) for factor, shape in shapes)) ** 2
-    squares = equations.scope.integral(density)
+            estimate = total(factor * at_points(shape, axes) for factor, shape in shapes)
+            squares += equations.scope.integral((variable(name) - estimate) ** 2)
     for name in names.states:
         squares += (variable(name) - total(factor * float(y[system.layout.places[name]]) for factor, y in pairs)) ** 2
     return apply("sqrt", squares)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from femctrl.base import checks
 from femctrl.base.types import Entries
-from femctrl.control.limits import GivenLimit, Limit
+from femctrl.control.limits import GivenLimit, Limit, common_limit
 from femctrl.control.protocol import Law
 from femctrl.expressions.function import text_of
 from femctrl.model.parts import Parts
@@ -71,14 +71,7 @@ class PID(Law):
         self.parts = Parts("controller", {}, states, {"pid_output": output, "pid_set_point": set_point})
         self.describe("pid", **text_of(self._arguments))
 
-    def limited(self, limit: GivenLimit | Mapping[str, GivenLimit]) -> "PID":
-        """Return the same law under this limit too."""
-        own = Limit.of("limit", self._arguments["limit"])
-        for each in limit.values() if isinstance(limit, Mapping) else [limit]:
-            own = Limit.of("limit", each).within(own)
-        changes: Entries = {"limit": own}
-        return PID(**self._arguments | changes, _period=self._period)
-
-    def sampled(self, period: float) -> "PID":
-        """Return the same law for a filter that reads y only at samples with this period."""
-        return PID(**self._arguments, _period=period)
+    def under_sampling(self, limit: object, period: float | None) -> "PID":
+        both = common_limit(limit, self._arguments["limit"])
+        changes: Entries = {"limit": next(iter(both.values())) if isinstance(both, Mapping) else both}
+        return PID(**self._arguments | changes, _period=period or 0.0)

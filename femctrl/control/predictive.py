@@ -9,7 +9,7 @@ import numpy as np
 from femctrl.backends.choice import chosen_backend
 from femctrl.base import checks
 from femctrl.base.types import Array, Entries
-from femctrl.control.limits import GivenLimit, checked_limit, limits_for
+from femctrl.control.limits import GivenLimit, common_limit
 from femctrl.control.optimal.planner import Horizon, Plan, Planner
 from femctrl.control.optimal.problem import Objective, pushed_states, require_foreseeable
 from femctrl.control.protocol import Inputs, Law, as_returned, given_keys, require_same_domain
@@ -45,6 +45,8 @@ class Predictive(Law):
         For a plant with no domain, as ``simulate`` takes it.
     """
 
+    is_discrete = True
+
     def __init__(
         self,
         plant: BasePlant,
@@ -71,27 +73,19 @@ class Predictive(Law):
         last = "V" if cost is None and final_cost is None else final_cost
         self._objective = Objective.of(equations, cost, last, constraints, limit)
         own = {"horizon": horizon, "moves": moves, "cost": cost, "final_cost": final_cost, "constraints": constraints}
-        self._arguments: Entries = own | {"limit": checked_limit(limit), "elements": elements, "mesh": mesh}
+        self._arguments: Entries = own | {"limit": common_limit(limit), "elements": elements, "mesh": mesh}
         keys = given_keys(**own)
         self.describe(
-            "predictive", sample_period=self.period, model_elements=elements, limit=checked_limit(limit), **keys
+            "predictive", sample_period=self.period, model_elements=elements, limit=common_limit(limit), **keys
         )
 
     def __reduce__(self) -> tuple[object, ...]:
         return partial(Predictive, **self._arguments), (self.plant, self.period)
 
-    def limited(self, limit: GivenLimit | Mapping[str, GivenLimit]) -> "Predictive":
-        """Return the same law under this limit too."""
-        assert self.plant is not None
-        names = self.plant.inputs
-        both = zip(limits_for("limit", limit, names), limits_for("limit", self._arguments["limit"], names), strict=True)
-        within = {name: given.within(own) for name, (given, own) in zip(names, both, strict=True)}
-        changes: Entries = {"limit": within if len(names) > 1 else within[names[0]]}
-        return (
-            self
-            if changes["limit"] == self._arguments["limit"]
-            else Predictive(self.plant, self.period, **self._arguments | changes)
-        )
+    def under_sampling(self, limit: object, period: float | None) -> "Predictive":
+        arguments = self._arguments | {"limit": common_limit(limit, self._arguments["limit"])}
+        is_same = arguments["limit"] == self._arguments["limit"]
+        return self if is_same else Predictive(required_plant(self.plant), self.period, **arguments)
 
     @cached_property
     def _planner(self) -> Planner:

@@ -59,6 +59,9 @@ class Law:
         The coefficients of the G in dV/dt, if it has them from the user.
     """
 
+    #: Whether a computer steps it once at each sample, with a memory
+    is_discrete = False
+
     def __init__(
         self, plant: BasePlant | None = None, assumed_diffusion: float | None = None, alpha: Given = "V"
     ) -> None:
@@ -85,6 +88,14 @@ class Law:
         if isinstance(self.expression, Mapping):
             return {name: measurement[each] for name, each in self.expression.items()}
         return measurement[self.expression]
+
+    def step(self, memory: Any, measurement: Measurement) -> tuple[list[float], Any]:
+        """Return the inputs at a sample, and the memory for the next. That is None at the first."""
+        return inputs_of(self, measurement), None
+
+    def under_sampling(self, limit: object, period: float | None) -> "Law":
+        """Return it as it is when it knows its actuator's limit, and the period at which its states read the plant."""
+        return self
 
     def completed(self, measurement: Measurement) -> Measurement:
         """Return a measurement from a user's own loop with this law's outputs, and at the start its states."""

@@ -9,11 +9,9 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.types import Array, Entries
-from femctrl.control.limits import GivenLimit, Limit, checked_limit, limits_for
+from femctrl.base.types import TINY, Array, Entries
+from femctrl.control.limits import GivenLimit, Limit, common_limit, limits_for
 from femctrl.control.lqg import LQG
-from femctrl.control.pid import PID
-from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Inputs, Law, as_returned, inputs_of
 from femctrl.control.several import joined
 from femctrl.control.statespace import LinearController, is_linear_system
@@ -50,7 +48,7 @@ def with_law_states(parts: Parts, previous: Measurement | None, now: Measurement
 
     start = np.array(list(before.values()))
     size = abs(start) + abs(rates(0.0, start)) + abs(rates(1.0, start))
-    solution = solve_ivp(rates, (0, 1), start, "LSODA", rtol=1e-8, atol=1e-10 * size + 1e-300)
+    solution = solve_ivp(rates, (0, 1), start, "LSODA", rtol=1e-8, atol=1e-10 * size + TINY)
     return now.including(parts, dict(zip(names, solution.y[:, -1].tolist(), strict=True)))
 
 
@@ -100,7 +98,7 @@ class Sampled:
         law = LinearController(law) if is_linear_system(law) else law
         if isinstance(law, Mapping):
             limits = zip(law.items(), limits_for("limit", limit, list(law)), strict=True)
-            law = joined({name: _knowing(each, limit and own, digital) for (name, each), own in limits})
+            law = joined({name: _knowing(each, own, digital) for (name, each), own in limits})
         if not callable(law) or isinstance(law, Sampled | type):
             raise ValueError(f"law must be a controller that is not sampled yet, not {checks.shown(law)}")
         self.law = law = _knowing(law, limit, digital)
@@ -110,15 +108,13 @@ class Sampled:
             raise ValueError(f"the law was made for a period of {own_period:g}, not {self.period:g}")
         self.options: Entries = {
             "on_demand": checks.flag("on_demand", on_demand),
-            "limit": checked_limit(limit),
+            "limit": common_limit(limit, case_keys(law).get("limit")),
             "delay": checks.whole("delay", delay, 0, checks.MAX_SAMPLES),
             "noise": _checked_noise(noise),
             "seed": checks.whole("seed", seed, 0),
             "trigger": checks.between("trigger", trigger, 0),
             "continuous_states": continuous_states,
         }
-        if isinstance(law, PID | Predictive):
-            self.options["limit"] = law.keys["limit"]
         self.keys = case_keys(law) | {"alpha": self.alpha.text, "sample_period": self.period} | self.options
 
     @property
@@ -169,11 +165,8 @@ class Sampled:
         return self.start()(self.law.completed(measurement) if isinstance(self.law, Law) else measurement)
 
 
-def _knowing(law: Controller, limit: GivenLimit | Mapping[str, GivenLimit] | None, period: float | None) -> Controller:
-    """Return a law that plans with its limit or its computer's period as it is with these."""
-    if isinstance(law, PID | Predictive) and limit is not None:
-        law = law.limited(limit)
-    return law.sampled(period) if isinstance(law, PID) and period else law
+def _knowing(law: Controller, limit: object, period: float | None) -> Controller:
+    return law.under_sampling(limit, period) if isinstance(law, Law) else law
 
 
 def _checked_noise(noise: object) -> float | dict[str, float]:
@@ -261,7 +254,7 @@ class Hold:
         law = self._law
         idle = [0.0] * len(measurement.input_names)
         is_idle = self.options["on_demand"] and self._decays(measurement)
-        if isinstance(law, Predictive) or (isinstance(law, LinearController) and law.is_discrete):
+        if isinstance(law, Law) and law.is_discrete:
             values, self._internal = law.step(self._internal, measurement)
             return idle if is_idle else values
         return idle if is_idle else inputs_of(law, measurement)

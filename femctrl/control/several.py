@@ -19,6 +19,11 @@ def _renamed(given: Any, names: Collection[str], suffix: str) -> Any:
         return {key + suffix * (key in names): _renamed(each, names, suffix) for key, each in given.items()}
     if isinstance(given, Node):
         return substitute(given, {variable(name): variable(name + suffix) for name in names})
+    if names and is_function(given):
+        raise ValueError(
+            f"in a table of laws, one with states or outputs of its own must be text, since {min(names)} is renamed to "
+            f"{min(names)}{suffix}; or give one Formula for all inputs"
+        )
     if isinstance(given, str):
         return re.sub(r"\w+", lambda word: word[0] + suffix * (word[0] in names), given)
     return given
@@ -44,8 +49,7 @@ def joined(laws: Mapping[str, Any]) -> Formula:
     parts = Parts("controller")
     for name, given in laws.items():
         law = given if isinstance(given, Law) else Formula(given)
-        has_memory = hasattr(given, "start") or hasattr(given, "step")
-        if has_memory or law.parts.fields or isinstance(law.expression, Mapping):
+        if hasattr(given, "start") or law.is_discrete or law.parts.fields or isinstance(law.expression, Mapping):
             raise ValueError(
                 f"the law for {name} must give one value, and have no fields or sampling of its own, unlike "
                 f"{checks.shown(given)}; wrap the whole table in Sampled"

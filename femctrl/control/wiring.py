@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from femctrl.base import checks
-from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Formula, Law, Prescribed
 from femctrl.control.sampled import Hold, Sampled
 from femctrl.control.several import joined
@@ -97,7 +96,7 @@ def normalised(plant: BasePlant, given: object) -> Controller | None:
         given = given.joined_to(plant)
         if given.is_discrete and "sample_period" not in given.keys:
             raise ValueError("a discrete StateSpace needs its dt, or to be wrapped in Sampled")
-    if isinstance(given, Predictive) or (isinstance(given, LinearController) and given.is_discrete):
+    if isinstance(given, Law) and given.is_discrete:
         return Sampled(given, given.keys["sample_period"])
     if given is not None and (not callable(given) or isinstance(given, type | Hold)):
         raise ValueError(f"controller must be a law, a Sampled, a Prescribed or a function, not {checks.shown(given)}")

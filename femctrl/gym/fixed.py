@@ -11,7 +11,7 @@ from femctrl.backends.line.batch import FixedModel, Splitting, projected
 from femctrl.backends.line.elements.system import on_line
 from femctrl.backends.line.meshes import design_system
 from femctrl.base import checks
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.gym.single import Task, readings
 from femctrl.system.system import State
 
@@ -142,7 +142,7 @@ class _Comparison:
         states = mesh.splitting.coordinates(mesh.starts(self._factors))
         worst = np.zeros(len(self._firsts))
         # A field that starts from zero has no relative error at first, so sizes count from a part of the largest.
-        least = np.nanmax(self._sizes, axis=(0, 1)) * 1e-3 + 1e-300
+        least = np.nanmax(self._sizes, axis=(0, 1)) * 1e-3 + TINY
         for count, (inputs, expected, sizes) in enumerate(zip(self._inputs, self._seen, self._sizes, strict=True)):
             times = np.full(len(states), count * self._task.period)
             states = model.advance(times, states, inputs)

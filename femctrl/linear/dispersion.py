@@ -5,7 +5,7 @@ Two meshes that agree say nothing about a mode that neither holds. This says whi
 
 import numpy as np
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.function import probing
 from femctrl.system.system import State
 
@@ -26,7 +26,7 @@ def coarse_cells(state: State, rate: float) -> Array:
     held = _RADIANS * space.degree / space.sizes[cells]
     suspects = np.flatnonzero(symbol.may_outgrow(values, held, rate))
     rows = np.vstack([values[:, suspects], held[suspects]])
-    rounded = np.sign(rows) * (1e4 + np.round(_STEPS_PER_OCTAVE * np.log2(abs(rows) + 1e-300)))
+    rounded = np.sign(rows) * (1e4 + np.round(_STEPS_PER_OCTAVE * np.log2(abs(rows) + TINY)))
     _, firsts, kinds = np.unique(rounded, axis=1, return_index=True, return_inverse=True)
     outgrows = symbol.growth(rows[:-1, firsts], rows[-1, firsts, None] * _BEYOND) > rate
     # What still outgrows the rate at the shortest waves does not diffuse, and any mesh holds such a mode.
@@ -74,7 +74,7 @@ def _frozen_coefficients(state: State) -> tuple[Array, Array]:
     """Return the cell of each point inside the domain, and a row with the values there of each tree of the symbol."""
     system = state.system
     with probing():
-        at_points = system.everywhere(system.equations.symbol.trees, np.array([state.t]), state.y[None])
+        at_points = system.everywhere(system.equations.symbol.trees, *state.rows)
     values = np.nan_to_num([np.broadcast_to(each, (1, len(at_points.cells)))[0] for each in at_points.values])
     is_inside = at_points.cells >= 0
     return at_points.cells[is_inside], values[:, is_inside]

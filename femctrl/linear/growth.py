@@ -21,9 +21,9 @@ def driven_sizes(problem: Problem, state: State, data: Array, duration: float, s
     times = np.append(start + np.linspace(0, duration, 33), state.t)
     states = np.tile(data, (len(times), 1))
     with probing():
-        solver = problem.factorise(state.t, state.y, 0 * state.y, np.array([1 / duration + 0j]))
+        solve = state.euler_solver(problem, duration)
         loads = np.nan_to_num(problem.residual(times, states, 0 * states), posinf=0, neginf=0)
-        responses = [state.sizes(solver.solve(load[None] + 0j)[0].real) for load in loads]
+        responses = [state.sizes(solve(load)) for load in loads]
     return np.nan_to_num(responses, posinf=0).max(axis=0)
 
 
@@ -45,9 +45,8 @@ def weakens_when_larger(problem: Problem, state: State, duration: float) -> bool
         states[:, place] = state.y[place]
     with probing():
         states = with_fluxes_met(problem, state, states)
-        times = np.full(len(states), state.t)
-        residuals = problem.residual(times, states, 0 * states)
-        inertia = residuals[1] - problem.residual(times[:1], states[1:2], state.y[None] / duration)[0]
+        residuals = state.residuals(problem, states)
+        inertia = residuals[1] - problem.residual(np.array([state.t]), states[1:2], state.y[None] / duration)[0]
         per_size = (residuals[1:] - residuals[0]) / factors[1:, None]
         for name in state.system.equations.names.components:
             part = slices[name]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.linear.model import Linearisation
 from femctrl.linear.statespace import Model
 from femctrl.system.pencil import EXACT, Matrix
@@ -291,7 +291,7 @@ class Projection:
         direct = model.B[:, loads]
         errors = np.linalg.norm(model.A @ (own - other), axis=1)
         sizes = np.linalg.norm(model.A @ own + direct, axis=1)
-        return Miss(points, (errors / (sizes + 1e-300)).max(axis=1, initial=0) / accuracy, loads)
+        return Miss(points, (errors / (sizes + TINY)).max(axis=1, initial=0) / accuracy, loads)
 
 
 def frequencies_for(poles: Array, line: float, lowest: float, highest: float) -> Array:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.tree import Node
 from femctrl.system.closed import ClosedSystem, LawGradient
 from femctrl.system.pencil import EXACT, Factors, Matrix, Pencil
@@ -125,7 +125,7 @@ class Linearisation:
         responses = solve(_ROUNDING * self._closed.term_sizes(modes.T, 0.0).T)
         loads = (weights @ modes.T).T.conj()
         products = abs(loads @ modes.T)
-        squares = products.diagonal() + 1e-300
+        squares = products.diagonal() + TINY
         moved = (shift - values) * (loads * responses).sum(axis=1) / squares
         # A double root with one mode, as a free body has, is split into two whose modes are nearly parallel.
         cosines = (products / squares * (products / squares[:, None]) - np.eye(len(values))).max(axis=1, initial=0)
@@ -189,7 +189,7 @@ class Linearisation:
 
         noise = members * np.random.default_rng(0).uniform(0.5, 1, len(groups))
         smooth = members * solve(self.mass_times(noise))
-        loads = abs(shift) * self.mass_times(smooth / (sizes(smooth).diagonal()[:, None] + 1e-300))
+        loads = abs(shift) * self.mass_times(smooth / (sizes(smooth).diagonal()[:, None] + TINY))
         loads = np.vstack([loads, self.loads])
         responses = solve(loads)
         drives = sizes(responses)
@@ -221,7 +221,7 @@ class Linearisation:
         for part in parts:
             vectors[:, part] = np.random.default_rng(0).uniform(1, 2, len(part))
             shapes = np.vstack([actuators[:, other] for other in parts if len(other) == len(part)]).T
-            shapes = shapes / (abs(shapes).max(axis=0, initial=0) + 1e-300)
+            shapes = shapes / (abs(shapes).max(axis=0, initial=0) + TINY)
             vectors[0, part] -= shapes @ np.linalg.lstsq(shapes, vectors[0, part], rcond=None)[0]
         return vectors
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.base.types import Array, Section
+from femctrl.base.types import TINY, Array, Section
 from femctrl.linear.design import Design
 from femctrl.linear.feedback import with_delays
 from femctrl.linear.krylov import Miss, Projection, frequencies_for
@@ -49,7 +49,7 @@ class _Level(NamedTuple):
 def _errors(one: Array, other: Array) -> Array:
     """Return those at each point, relative to each gain where that has not fallen too far."""
     sizes = np.maximum(abs(other), _FAINT * abs(other).max(axis=0))
-    return (abs(one - other) / (sizes + 1e-300)).max(axis=(1, 2))
+    return (abs(one - other) / (sizes + TINY)).max(axis=(1, 2))
 
 
 def _to_outputs(projection: Projection, model: Model) -> Model:
@@ -116,9 +116,9 @@ def _truncated(full: _Level, accuracy: float, order: int | None) -> tuple[Model,
     inverted = 1 / (full.shift - full.points)
     wanted = full.response(full.points)
     states = np.hstack(list(full.model.states(inverted)))
-    states = states / (np.linalg.norm(states, axis=0) + 1e-300)
+    states = states / (np.linalg.norm(states, axis=0) + TINY)
     directions, sizes, _ = np.linalg.svd(np.hstack([states.real, states.imag]), full_matrices=False)
-    poles = full.shift - 1 / (np.linalg.eigvals(full.model.A) + 1e-300)
+    poles = full.shift - 1 / (np.linalg.eigvals(full.model.A) + TINY)
     most = min(int((sizes > 1e-15 * sizes.max(initial=0)).sum()), _MOST_STATES * full.model.B.shape[1])
     for count in range(most + 1) if order is None else [min(order, most)]:
         small = in_time(full.model.projected(directions[:, :count]), full.shift).model

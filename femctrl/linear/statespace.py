@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 
 _INSTANT = 1e-12  # of the slowest mode's time, below which a mode follows its input at once
 _NO_GROWTH = 1e-8  # the same, below which a mode that seems to grow is a constraint's, moved by rounding
@@ -116,7 +116,7 @@ def in_time(inverted: Model, shift: float) -> InTime:
 def held(model: Model, duration: float) -> tuple[Array, Array]:
     """Return the matrices that take the states, and inputs that are held, to the states after this duration."""
     order, inputs = model.B.shape
-    scales = abs(model.B).max(axis=0, initial=0) * duration + 1e-300
+    scales = abs(model.B).max(axis=0, initial=0) * duration + TINY
     flow = linalg.expm(duration * np.block([[model.A, model.B / scales], [np.zeros((inputs, order + inputs))]]))
     return flow[:order, :order], flow[:order, order:] * scales
 

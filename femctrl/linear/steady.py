@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.function import probing
 from femctrl.expressions.tree import Node, leaves, total, walk
@@ -37,10 +37,8 @@ def newton_step(problem: Problem, state: State, shift: float) -> Callable[[Array
 
     It is a backward Euler step of length 1/``shift``, so it keeps what the equations conserve.
     """
-    still = 0 * state.y
-    times = np.array([state.t])
-    solver = problem.factorise(state.t, state.y, still, np.array([shift + 0j]))
-    return lambda y: solver.solve(problem.residual(times, y[None], still[None]) + 0j)[0].real
+    solve = state.euler_solver(problem, 1 / shift)
+    return lambda y: solve(state._replace(y=y).residual(problem))
 
 
 def steady_state(problem: Problem, guess: State, duration: float) -> State | None:
@@ -59,7 +57,7 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
             sizes = np.maximum(state.sizes(state.y + change), state.sizes())
             peaks = np.maximum(peaks, sizes)
             noise = _rounding_of(correction, state, change) + _LAST_DIGITS**2 * peaks
-            allowed = _CONVERGED * sizes + noise + 1e-300
+            allowed = _CONVERGED * sizes + noise + TINY
             excess = (state.sizes(change) / allowed).max()
             if not excess > 1:
                 creeps = state.sizes(correction(state.y + change) - change) < state.sizes(change) / _MARGIN
@@ -117,13 +115,13 @@ def error_scales(problem: Problem, state: State, duration: float) -> Array:
         pattern[parts[k]] = np.cos(7 * state.abscissae(name))
     if len(parts) == 1:
         return scales
-    solver = problem.factorise(state.t, state.y, 0 * state.y, np.array([1 / duration + 0j]))
+    solve = state.euler_solver(problem, duration)
     for k, part in enumerate(parts):
         others = state.y * (1 + _LONGER**2)
         others[part] = state.y[part]
         terms = np.zeros(len(state.y))
         terms[part] = (state._replace(y=others).residual(problem) - state.residual(problem))[part] / _LONGER**2
-        driven = state.sizes(solver.solve((pattern * terms)[None] + 0j)[0].real)[k]
+        driven = state.sizes(solve(pattern * terms))[k]
         scales[k] = np.fmax(scales[k], _AT_REST * driven)
     return scales
 

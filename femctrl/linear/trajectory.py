@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.calculus import is_affine_in
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import FUNCTIONALS, Node, leaves, substitute, variable, walk
@@ -61,7 +61,7 @@ def signal_values(signals: Sequence[Node], times: Array) -> Array:
 def _forcing(zero: State, signals: Sequence[Node], times: Array) -> Array:
     """Return the constant load and that of each function of t (rows), from F at times that tell them apart."""
     factors = np.column_stack([np.ones(len(times)), signal_values(signals, times)])
-    sizes = abs(factors).max(axis=0) + 1e-300
+    sizes = abs(factors).max(axis=0) + TINY
     chosen = linalg.qr((factors / sizes).T, mode="r", pivoting=True)[1][: factors.shape[1]]
     states = np.zeros((len(chosen), len(zero.y)))
     loads = zero.system.residual(times[chosen], states, states)
@@ -153,7 +153,7 @@ class Trajectories:
         weights /= abs(points)[:, None] ** self._reads_displacements
         responses = [each.response(projection.inverted(points)) for each in (own, other)]
         errors, sizes = (weights * np.linalg.norm(each, axis=1) for each in (responses[0] - responses[1], responses[0]))
-        excess = (errors / (sizes.max(axis=0) + 1e-300)).max(axis=1) / accuracy
+        excess = (errors / (sizes.max(axis=0) + TINY)).max(axis=1) / accuracy
         return Miss(points, excess, slice(None))
 
     def flow(self, duration: float) -> Array:

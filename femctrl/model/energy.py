@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.calculus import derivative, from_powers, is_affine_in, polynomial
 from femctrl.expressions.function import probing
 from femctrl.expressions.program import values_of
@@ -139,7 +139,7 @@ def convected_power(C: Node, name: str) -> Node:
     if (powers := polynomial(C, name)) is not None:
         return from_powers(power_coefficients(powers), u)
     with probing():
-        has_primitive = C.names == {name} and not np.isnan(values_of([C], {name: np.full(1, 1e-300)})[C]).any()
+        has_primitive = C.names == {name} and not np.isnan(values_of([C], {name: np.full(1, TINY)})[C]).any()
     return call(_ConvectedPower(C, name), u) if has_primitive else u * C
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from femctrl.analysis.report import Report
-from femctrl.base.types import Array, Entries, Section
+from femctrl.base.types import TINY, Array, Entries, Section
 from femctrl.plots import runs
 from femctrl.plots.fields import draw_field, field_label, magnification, slice_label
 from femctrl.plots.figures import COLOURS, VERDICT_COLOURS, Panels, axes_for, plain, symbol, tidy
@@ -140,7 +140,7 @@ def spectrum(eigenvalues: Array, title: str, axes: Panels) -> Panels:
     axes[0].axvline(0, color="0.3", linewidth=1)
     axes[0].scatter(shown.real, shown.imag, c=colours, s=22, zorder=3)
     tidy(axes[0], "real part", "imaginary part")
-    slow = 10 ** np.ceil(np.log10(max(abs(shown[0].real), 1e-3 * abs(shown[:4].real).max(), 1e-300)))
+    slow = 10 ** np.ceil(np.log10(max(abs(shown[0].real), 1e-3 * abs(shown[:4].real).max(), TINY)))
     if abs(shown.real).max() > 30 * slow:  # or the leading ones would be one dot
         axes[0].set_xscale("symlog", linthresh=slow)
         axes[0].set_xlim(2 * shown.real.min(), max(2 * shown.real.max(), slow))

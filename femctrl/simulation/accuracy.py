@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from femctrl.base.kernels import largest
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.model.equations import WeakEquations
 from femctrl.simulation.scales import ErrorScales
 from femctrl.system.system import State, System
@@ -79,7 +79,7 @@ class ErrorBudget:
 
 def _forgetting(order: int, diffusivity: float, speed: float) -> float:
     """Over dt, this is the log of the factor by which diffusion damps a wave three steps' travel long."""
-    return math.inf if order == 4 or (order == 2 and not speed) else 4 * diffusivity / (speed * speed + 1e-300)
+    return math.inf if order == 4 or (order == 2 and not speed) else 4 * diffusivity / (speed * speed + TINY)
 
 
 class LastingErrors:

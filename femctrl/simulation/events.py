@@ -154,13 +154,12 @@ def on_side(relay: Relay, is_positive: bool) -> dict[str, float]:
 
 
 def _switching_after(problem: Problem, state: State, relay: Relay, level: float, dt: float) -> float:
-    start = state.with_values(on_side(relay, bool(level))).y
-    y = start.copy()
-    times = np.array([state.t + dt])
-    solver = problem.factorise(times[0], start, 0 * start, np.array([1 / dt + 0j]))
+    start = state.with_values(on_side(relay, bool(level)))._replace(t=state.t + dt)
+    solve = start.euler_solver(problem, dt)
+    end = start
     for _ in range(_NEWTON_STEPS):
-        y += solver.solve(problem.residual(times, y[None], (y - start)[None] / dt) + 0j)[0].real
-    return float(state.system.scalars([relay.switching], times, y[None]).item())
+        end = end._replace(y=end.y + solve(problem.residual(*end.rows, (end.y - start.y)[None] / dt)[0]))
+    return end.read([relay.switching]).item()
 
 
 class Events:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.base.kernels import largest
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.kinds import has_kinks, switches_of
 from femctrl.expressions.lookup import LOOKUPS
@@ -203,7 +203,7 @@ class StepJudge:
         for k, (key, (tree, field, may_vanish)) in enumerate(equations.written.positive.items()):
             own = values[2 * k]
             if may_vanish:
-                own = own + errors[equations.names.fields.index(field)] * np.nan_to_num(values[2 * k + 1]) + 1e-300
+                own = own + errors[equations.names.fields.index(field)] * np.nan_to_num(values[2 * k + 1]) + TINY
             least = own.min(axis=0)
             if layer is not None and tree.free - {*equations.scope.axes, "t"}:
                 least = np.where((cells >= 0) & (layer[cells] < 1), np.inf, least)

@@ -7,7 +7,7 @@ from copy import deepcopy
 import numpy as np
 from numpy.polynomial import polynomial
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.kinds import integrands
 from femctrl.expressions.tree import Node, substitute, variable
 from femctrl.model.energy import UNKNOWN, Balance
@@ -143,10 +143,9 @@ class Recorder:
 
     def _row_of(self, state: State) -> Row:
         system = state.system
-        times = np.array([state.t])
         needs_rates = self._equations.energy.phi_needs_rates or self._equations.has_waves
         rates = system.rates(state.t, state.y)[None] if needs_rates else None
-        return self._read(state, system.scalars(list(self._readings.values()), times, state.y[None], rates)[0].tolist())
+        return self._read(state, system.scalars(list(self._readings.values()), *state.rows, rates)[0].tolist())
 
     def open(self, first: State, frame: Frame, unknowns: int) -> None:
         """Record the first row and frame."""
@@ -231,7 +230,7 @@ class Recorder:
         self._least = np.fmin(self._least, shown.min(axis=0))
         self._greatest = np.fmax(self._greatest, shown.max(axis=0))
         bends = abs(shown - shown[0] - points[:, None] * (shown[-1] - shown[0])).max(axis=0)
-        allowed = STRAIGHT * (self._greatest - self._least) + self._tolerance * abs(shown[-1]) + 1e-300
+        allowed = STRAIGHT * (self._greatest - self._least) + self._tolerance * abs(shown[-1]) + TINY
         if not (excess := (bends / allowed).max()) > 1:
             return
         shares = np.linspace(0, 1, min(int(excess**0.5) + 2, _MOST_IN_A_STEP))[1:-1]

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from femctrl.base.types import Array, Entries
+from femctrl.base.types import TINY, Array, Entries
 from femctrl.control.sampled import Sampled
 from femctrl.expressions.tree import Node, variable
 from femctrl.linear.trajectory import (
@@ -218,7 +218,7 @@ class ReducedSimulation(Simulation):
     @cached_property
     def _signal_sizes(self) -> Array:
         times = np.append(self._telling, self._horizon_of_model * np.linspace(0, 1, 1001))
-        return np.array([variation(each) for each in signal_values(self._signals, times).T]) + 1e-300
+        return np.array([variation(each) for each in signal_values(self._signals, times).T]) + TINY
 
     @cached_property
     def _reach(self) -> Array:
@@ -301,7 +301,7 @@ class ReducedSimulation(Simulation):
                 np.linalg.norm(rates, axis=1, keepdims=True) + 1e-100
             )
             above, below = (model.read(self._readings["V"], times, states + sign * step * rates) for sign in (1, -1))
-            found["dVdt"] = (above - below) / (2 * step[:, 0] + 1e-300)
+            found["dVdt"] = (above - below) / (2 * step[:, 0] + TINY)
             found["Phi"] = found["dVdt"] - sum(
                 model.read(self._readings[name], times, states) for name in ("G", "flux_power")
             )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.tree import Node, names_of
 from femctrl.linear import steady
 from femctrl.linear.refinement import Finding, needs_of, settled
@@ -151,11 +151,11 @@ class Reducer:
             states.append(z := z @ model.flow(duration))
         responses = np.stack(states, axis=1)
         norms = np.linalg.norm(responses[..., : model.order], axis=2).max(axis=1)
-        amplitudes = before.amplitudes if before else np.divide(norms[0] or norms, norms + 1e-300)[:, None, None]
+        amplitudes = before.amplitudes if before else np.divide(norms[0] or norms, norms + TINY)[:, None, None]
         if before is None and norms[0]:  # a step counts as much as the data's own variation
             main = model.lifting[:, model.system.layout.slices[data.system.equations.names.main]]
             free = responses[0, [0, -1]] @ main
-            amplitudes = amplitudes * max(variation(free) / (abs(free).max() + 1e-300), _FAINT**1.5)
+            amplitudes = amplitudes * max(variation(free) / (abs(free).max() + TINY), _FAINT**1.5)
         trials = np.concatenate([responses[:1], responses[:1] + (amplitudes * responses)[1:]])
         trials = trials if norms[0] or len(trials) == 1 else trials[1:]
         every = trials.reshape(-1, trials.shape[-1])
@@ -174,19 +174,17 @@ def _change_of_readings(fine: Reduction, coarse: Reduction, trees: list[Node]) -
     values = fine.readings
     later = np.maximum.accumulate(abs(values)[..., ::-1], axis=-1)[..., ::-1]
     state = fine.model.state(0.0, fine.states[0, len(fine.times) // 2])
-    sizes = np.array(
-        [variation(state.y[state.system.layout.slices[name]]) for name in state.system.equations.names.components]
-    )
+    sizes = np.array([variation(state.part(name)) for name in state.system.equations.names.components])
     changed = state.y + np.vstack([0 * state.y, _FAINT * steady.directions(state, sizes)[:2]])
     base, *others = state.system.scalars(trees, np.zeros(len(changed)), changed)
-    felt = np.fmax.reduce(abs(others - base))[:, None, None] * later / (later[..., :1] + 1e-300)
+    felt = np.fmax.reduce(abs(others - base))[:, None, None] * later / (later[..., :1] + TINY)
     ranges = np.ptp(
         np.concatenate([values, fine.data.read(trees)[:, None, None] + 0 * values[..., :1]], axis=-1),
         axis=-1,
         keepdims=True,
     )
     scales = np.maximum(np.minimum(np.maximum(later, _DECAYED * later[..., :1]), ranges), np.fmax(felt, 1e-9 * later))
-    return float(np.nan_to_num(abs(values - coarse.readings) / (scales + 1e-300)).max())
+    return float(np.nan_to_num(abs(values - coarse.readings) / (scales + TINY)).max())
 
 
 def _change_of_fields(fine: Reduction, coarse: Reduction) -> tuple[float, float, Array]:
@@ -206,15 +204,15 @@ def _change_of_fields(fine: Reduction, coarse: Reduction) -> tuple[float, float,
     ):
         part = system.layout.slices[field.name]
         with_mass = system.layout.slices[f"{field.name}_t"] if field.is_wave else part
-        volumes = abs(fine.model.projection.loop.pencil.mass.diagonal()[with_mass]) + 1e-300
+        volumes = abs(fine.model.projection.loop.pencil.mass.diagonal()[with_mass]) + TINY
         errors = np.sqrt(changes[:, 1:, part] ** 2 @ volumes / volumes.sum())
         for trial, values in zip(errors, own[:, 1:, part], strict=True):
             sizes = [
                 min(abs(values[k:]).max(), variation(np.append(values, fine.data.y[part]))) for k in range(len(picked))
             ]
-            worst = max(worst, float((trial / (np.maximum(sizes, _DECAYED * sizes[0]) + 1e-300)).max()))
+            worst = max(worst, float((trial / (np.maximum(sizes, _DECAYED * sizes[0]) + TINY)).max()))
         size = variation(np.append(own[..., part], fine.data.y[part]))
-        relative = abs(changes[..., part]).max(axis=(0, 1)) / (size + 1e-300)
+        relative = abs(changes[..., part]).max(axis=(0, 1)) / (size + TINY)
         if relative.max() > at_a_point[0]:
             at_a_point = float(relative.max()), fine.data.positions(field.name)[relative.argmax()]
     return worst, *at_a_point

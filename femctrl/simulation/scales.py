@@ -292,9 +292,9 @@ class ErrorScales:
         for y, name, size in zip(states, self._names, sizes, strict=False):
             part = y[layout.slices[name]]
             part += step * size * np.linspace(1, 2, len(part))
-        residuals = problem.residual(np.full(count + 1, state.t), states, 0 * states)
-        solver = problem.factorise(state.t, state.y, 0 * state.y, np.array([1 / duration + 0j]))
-        moved = [self.sizes(layout, solver.solve((row - residuals[-1])[None] + 0j)[0].real) for row in residuals[:-1]]
+        residuals = state.residuals(problem, states)
+        solve = state.euler_solver(problem, duration)
+        moved = [self.sizes(layout, solve(row - residuals[-1])) for row in residuals[:-1]]
         changes = step * np.array(sizes)[:, None]
         # A component that is zero was not changed, so what seems to follow from it is rounding.
         per_size = np.nan_to_num(moved, posinf=0) / np.where(changes > 0, changes, np.inf)

@@ -38,10 +38,11 @@ class FluxEquation:
 
     def many(self, fluxes: Array) -> Array:
         states = self._without_flux + np.outer(fluxes, self._direction)
-        times = np.full(len(states), self.state.t)
         if isinstance(self._problem, ClosedSystem):  # the law's row needs no assembly
-            return self._problem.inputs(times, states)[:, -1] - states[:, -1] + self._offset
-        return self._problem.residual(times, states, 0 * states)[:, -1] + self._offset
+            return (
+                self._problem.inputs(np.full(len(states), self.state.t), states)[:, -1] - states[:, -1] + self._offset
+            )
+        return self.state.residuals(self._problem, states)[:, -1] + self._offset
 
     def __call__(self, flux: float) -> float:
         return float(self.many(np.array([flux]))[0])

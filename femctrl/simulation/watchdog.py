@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.simulation.attempt import Accepted
 from femctrl.simulation.blowup import Thresholds
 from femctrl.simulation.recorder import inputs_in
@@ -100,7 +100,7 @@ class Watchdog:
             return Ended("runaway_input", t, v=v, start_size=self._start_size)
         # A state on its way to blow up or to rest is let run. Any slow phase may pass, so the less of the budget is
         # spent, the further out of reach the end must be.
-        drifts = np.diff(np.log(np.add(energies, 1e-300)))
+        drifts = np.diff(np.log(np.add(energies, TINY)))
         is_passing = sizes[-1] > 1.2 * sizes[0] or (drifts.prod() > 0 and abs(drifts.sum()) > _DRIFT)
         if not is_passing and shortfall > (self.budget / self.attempts) ** 2:
             return Ended("too_slow", t, attempts=self.attempts, needed=needed, budget=self.budget)
@@ -117,9 +117,9 @@ class Watchdog:
         for k, name in enumerate(last.end.system.equations.names.components):
             size = last.sizes[k]
             before = first.sizes[k]
-            values = abs(last.end.y[last.end.system.layout.slices[name]])
+            values = abs(last.end.part(name))
             grows = size >= max(0.99 * self._largest[k], 1.01 * before) and size * elapsed < 1e-9 * t * (size - before)
-            rises = np.diff(np.log([each.sizes[k] + 1e-300 for each in self.trail]))
+            rises = np.diff(np.log([each.sizes[k] + TINY for each in self.trail]))
             grows = grows and rises.max() < _LEAP  # as from nothing, when a source is switched on
             # A new layer overshoots the jump that made it.
             if grows and not (last.end.system.equations.actuator.sets_value and abs(last.end.inputs[0]) > 0.5 * size):
@@ -143,7 +143,7 @@ class Watchdog:
         for k, name in enumerate(last.end.system.equations.names.components):
             rates = [abs(each.step.rates[-1][each.end.system.layout.slices[name]]) for each in self.trail]
             peaks = np.array([rate.max() for rate in rates])
-            rises = np.diff(np.log(peaks + 1e-300))
+            rises = np.diff(np.log(peaks + TINY))
             is_steady = rises.min() > max(_EVEN * rises.max(), 0)
             size = last.sizes[k]
             if size < 0.5 * self._largest[k]:  # the singular value may be zero
@@ -152,7 +152,7 @@ class Watchdog:
                 continue
             moves = [each.step.dt for each in list(self.trail)[1:]] * np.sqrt(peaks[1:] * peaks[:-1]) / rises
             if np.log(moves[-1] / moves[0]) < -0.1 * rises[1:].sum() and moves[-1] < 0.1 * size:
-                value = float(last.end.y[last.end.system.layout.slices[name]][rates[-1].argmax()])
+                value = float(last.end.part(name)[rates[-1].argmax()])
                 return Ended(
                     "quenching", t, name=name, rate=peaks[-1], value=value, place=_place(last.end, name, rates[-1])
                 )
@@ -161,15 +161,15 @@ class Watchdog:
 
 def _windows_needed(remaining: float, earlier: float, later: float) -> float:
     """Return how many windows cover the remaining time, if a pace that picks up goes on doing so at the same ratio."""
-    windows = remaining / max(later, 1e-300)
-    gain = later / max(earlier, 1e-300) - 1
+    windows = remaining / max(later, TINY)
+    gain = later / max(earlier, TINY) - 1
     return float(np.log1p(windows * gain) / np.log1p(gain)) if gain > 0 else windows
 
 
 def _backward_diffusion(state: State) -> Ended | None:
     """Return the ending if a diffusion in the user's forms has turned negative, which makes a rate blow up too."""
     for field in (each for each in state.system.equations.traits if each.own_diffusion.value is None):
-        values, points, _ = state.system.everywhere((field.own_diffusion,), np.array([state.t]), state.y[None])
+        values, points, _ = state.system.everywhere((field.own_diffusion,), *state.rows)
         if values[0].min() < 0 < values[0].max():
             place = place_of(points[values[0].argmin()])
             return Ended("degenerate", state.t, key=f"The diffusion of {field.name} in the forms", place=place)

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.base import checks
 from femctrl.base.progress import Progress, with_a_bar
-from femctrl.base.types import Array, Entries
+from femctrl.base.types import TINY, Array, Entries
 from femctrl.expressions.tables.declared import logged
 from femctrl.simulation.recorder import Trace
 from femctrl.studies.result import Result
@@ -257,7 +257,7 @@ def _spreads(trials: Trials, point: Array, tolerance: float, noise: float) -> tu
     if not matters.any():
         return spreads, notes
     _, values, directions = np.linalg.svd(jacobian[:, matters] / norms[matters], full_matrices=False)
-    spreads[matters] = np.linalg.norm(directions / np.maximum(values, 1e-300)[:, None], axis=0)
+    spreads[matters] = np.linalg.norm(directions / np.maximum(values, TINY)[:, None], axis=0)
     spreads[matters] *= slopes[matters] / norms[matters]
     places = np.flatnonzero(matters)
     for direction in directions[values < _TIED * values[0]]:

@@ -10,14 +10,14 @@ from femctrl.api.case import Case, Subject, as_case
 from femctrl.api.inputs import initial_functions
 from femctrl.api.keys import flattened
 from femctrl.base.progress import Progress, with_a_bar
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.control.optimal.integrator import WEIGHTS, FixedSteps, Stages
 from femctrl.control.optimal.problem import require_foreseeable
 from femctrl.control.sampled import Sampled
 from femctrl.control.wiring import Wiring, wired
 from femctrl.expressions.function import Given, probing
 from femctrl.expressions.kinds import jumps_in, jumps_with_state
-from femctrl.expressions.tree import Node, apply
+from femctrl.expressions.tree import Node
 from femctrl.linear.model import derivative_at
 from femctrl.model.equations import WeakEquations
 from femctrl.simulation.recorder import CostTrace
@@ -129,7 +129,7 @@ def gradient(
         system = system if attempt and meshes.unknowns(finer) > meshes.most_unknowns(equations, False) else finer
         fixed_cost, slopes = differentiate(system, ends)
         misses = np.append(sizes * (slopes - before) / _GAINED, fixed_cost - trace.cost)
-        error = float(abs(misses).max() / (abs(trace.cost) + abs(sizes * slopes).max() + 1e-300))
+        error = float(abs(misses).max() / (abs(trace.cost) + abs(sizes * slopes).max() + TINY))
         if error <= max(_AGREED * case.settings().tolerance, _LOOSEST):
             values = {f"parameters.{name}": slope for name, slope in zip(names, slopes.tolist(), strict=True)}
             rows = [{"key": key, "derivative": value} for key, value in values.items()]
@@ -210,11 +210,8 @@ class _Replay:
         self._held: dict[str, Node] = {}
         if sampled:
             names = equations.names.inputs
-            for name, law, (low, high) in zip(names, equations.law.formulas, sampled.limits(names), strict=False):
-                self._held[name] = (
-                    apply("maximum", low, apply("minimum", high, law)) if sampled.options["limit"] else law
-                )
-            self._held |= equations.taps
+            laws = zip(names, sampled.limits(names), equations.law.formulas, strict=False)
+            self._held = {name: limit.clipped(law) for name, limit, law in laws} | equations.taps
         self._steps: list[tuple[State | None, Stages]] = []
         self.cost = 0.0
         state = start

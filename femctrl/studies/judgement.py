@@ -8,7 +8,7 @@ import numpy as np
 from femctrl.api.case import Case
 from femctrl.api.run import Run
 from femctrl.base import checks
-from femctrl.base.types import Array, Entries
+from femctrl.base.types import TINY, Array, Entries
 from femctrl.studies import errors
 
 _ROUNDING = 1e-11
@@ -36,7 +36,7 @@ def judge(rows: list[Entries], by: str, parameter: str, run: Run, case: Case, ex
     usable = [row for row in rows if row[f"error_{name}"] is not None and row["outcome"] == run.outcome]
     found = np.array([row[f"error_{name}"] for row in usable])
     # Relative errors: an end time that halves with every level has falling changes, but no limit.
-    relative = found / np.maximum([row["t_final"] if early else math.sqrt(2 * row["V"]) for row in usable], 1e-300)
+    relative = found / np.maximum([row["t_final"] if early else math.sqrt(2 * row["V"]) for row in usable], TINY)
     figure = f"the {'error' if exact else 'last change'} in {what} is {found[-1]:.2g}"
     if not found.any():
         return "converging", f"Converging: {what} is {'exact' if exact else 'the same'} on every level."
@@ -54,7 +54,7 @@ def judge(rows: list[Entries], by: str, parameter: str, run: Run, case: Case, ex
         )
 
     with np.errstate(all="ignore"):
-        orders = np.diff(np.log(found + 1e-300)) / np.diff(np.log([row[parameter] for row in usable]))
+        orders = np.diff(np.log(found + TINY)) / np.diff(np.log([row[parameter] for row in usable]))
     order = float(orders[-1])
     if order < max(_SLOWEST, 0.6 * orders.max()) or relative[-1] < _ROUNDING / 100:
         before = f", after converging at order {orders.max():.1f}" * bool(orders.max() > max(order, 0) + 1)
@@ -102,7 +102,7 @@ def _why_slower(run: Run, case: Case, degree: int, error: float, orders: Array) 
 
 
 def _fitted(sizes: list[float], found: Array) -> float:
-    return float(np.polyfit(np.log(sizes), np.log(found + 1e-300), 1)[0]) if len(sizes) > 1 else 0.0
+    return float(np.polyfit(np.log(sizes), np.log(found + TINY), 1)[0]) if len(sizes) > 1 else 0.0
 
 
 def _other_error(run: Run, case: Case, by: str, name: str) -> tuple[str, float, str]:

@@ -9,7 +9,7 @@ from femctrl.analysis.spectra.closedloop import refusing_as_no_spectrum
 from femctrl.api.case import Subject, as_case
 from femctrl.base import checks
 from femctrl.base.progress import Progress, reporting_refinement
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.control.protocol import Prescribed
 from femctrl.expressions.function import probing
 from femctrl.linear.refinement import Finding, needs_of, settled
@@ -127,7 +127,7 @@ def modes(
         else:
             found = examine(rest, None).value
     frequencies = abs(found.values)
-    damping = -found.values.real / (frequencies + 1e-300)
+    damping = -found.values.real / (frequencies + TINY)
     rows = [
         {"mode": k, "frequency": float(frequencies[k]), "damping": float(damping[k])} for k in range(len(frequencies))
     ]

@@ -13,7 +13,7 @@ from femctrl.api.case import Case, Subject, as_case
 from femctrl.api.run import Run
 from femctrl.base import checks
 from femctrl.base.progress import Progress, reporting
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.control.limits import GivenLimit
 from femctrl.control.optimal.planner import Horizon, Plan, Planner
 from femctrl.control.optimal.problem import Objective, pushed_states, require_foreseeable
@@ -127,7 +127,7 @@ def _confirmed(case: Case, objective: Objective, plan: Plan, ends: Array, period
     bounds = abs(sides).max(axis=(1, 2))
     ranges = np.ptp(excess, axis=(1, 2))
     sizes = np.where((bounds > 0) & ((bounds < ranges) | (ranges < _BINDS * bounds)), bounds, ranges)
-    return _Confirmed(run, trace.cost, excess.max(axis=2).T, np.maximum(sizes, _BINDS * plan.sizes) + 1e-300)
+    return _Confirmed(run, trace.cost, excess.max(axis=2).T, np.maximum(sizes, _BINDS * plan.sizes) + TINY)
 
 
 def optimize(
@@ -199,7 +199,7 @@ class _Search:
         smooth = self._objective.at_peaks(pushed_states(start, self._ends[-1]))
         steps = _STEPS
         offsets = planner = None
-        least = 1e-300
+        least = TINY
         for number in range(_ROUNDS):
             horizon = Horizon(np.diff(self._ends), len(self._ends) - 1, steps)
             planner = planner or Planner(start, meshes, self._objective, smooth, horizon, self._tolerance)

@@ -15,7 +15,7 @@ from femctrl.api.run import Run
 from femctrl.base import checks
 from femctrl.base.kernels import unmasked
 from femctrl.base.progress import Progress
-from femctrl.base.types import Array, Entries
+from femctrl.base.types import TINY, Array, Entries
 from femctrl.studies.workers import outcomes
 
 _MOST_KEYS = 20
@@ -114,7 +114,7 @@ class Trials:
         found = self([np.atleast_1d(point)])[0]
         if np.isfinite(found.cost):
             return float(np.arcsinh(found.cost / self._typical))
-        return _FAILED * 2 - np.log(found.lasted + 1e-300)
+        return _FAILED * 2 - np.log(found.lasted + TINY)
 
     @property
     def _typical(self) -> float:

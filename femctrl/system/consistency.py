@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.tree import names_of, rate_of
 from femctrl.model.domain import AXES
 from femctrl.model.scope import readings
@@ -145,8 +145,8 @@ def _relative(before: State[Own], y: Array, change: Array, residual: Array) -> f
     is_weighed = before.system.equations.names.is_weighed
     sizes = np.maximum(before.sizes(y), before.sizes()) * is_weighed
     inputs = before.system.inputs
-    of_components = before.sizes(change) * is_weighed / (sizes + 1e-6 * sizes.max() + 1e-300)
-    of_inputs = np.maximum(abs(change[inputs]), abs(residual[inputs])) / (abs(y[inputs]) + sizes[0] + 1e-300)
+    of_components = before.sizes(change) * is_weighed / (sizes + 1e-6 * sizes.max() + TINY)
+    of_inputs = np.maximum(abs(change[inputs]), abs(residual[inputs])) / (abs(y[inputs]) + sizes[0] + TINY)
     return float(np.append(of_components, of_inputs).max())
 
 
@@ -212,7 +212,7 @@ def _require_determined(state: State, duration: float) -> None:
     """Each elliptic field must answer a source with a response of about the size that its coefficients give."""
     system = state.system
     length = state.system.space.length
-    solver = system.factorise(state.t, state.y, 0 * state.y, np.array([1 / instant_of(state, duration) + 0j]))
+    solve = state.euler_solver(system, instant_of(state, duration))
     for field, moves in zip(system.equations.traits, state.transport(), strict=True):
         if not field.is_algebraic or field.is_multiplier:
             continue
@@ -220,7 +220,7 @@ def _require_determined(state: State, duration: float) -> None:
         part = system.layout.slices[field.name]
         source = 1 + state.abscissae(field.name)
         load[part] = source / len(source) * system.volume
-        response = abs(solver.solve(load[None] + 0j)[0].real[part]).max()
+        response = abs(solve(load)[part]).max()
         if not response * max(moves.spreading / length**moves.order, moves.rate) < _SINGULAR:
             raise ValueError(
                 f"{field.key} is elliptic, and its equation and its boundary conditions do not determine "

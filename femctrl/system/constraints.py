@@ -61,15 +61,13 @@ class InstantConstraints(Constraints[Own]):
 
 def with_fluxes_met(problem: Problem, like: State, states: Array) -> Array:
     """Return vectors of the system of ``like`` with the fluxes that their boundaries give, by a few Newton steps."""
-    times = np.full(len(states), like.t)
     states = states.copy()
-    still = np.zeros_like(states)
     steps = _STEP * (abs(states).max(axis=1, keepdims=True) + 1e-100) / like.system.space.length
     for rows in 3 * like.system.constraints.free_fluxes(like):
-        gaps = problem.residual(times, states, still)[:, rows]
+        gaps = like.residuals(problem, states)[:, rows]
         change = np.maximum(steps, _STEP * abs(gaps))
         moved = states.copy()
         moved[:, rows] += change
-        slopes = (problem.residual(times, moved, still)[:, rows] - gaps) / change
+        slopes = (like.residuals(problem, moved)[:, rows] - gaps) / change
         states[:, rows] -= np.where(slopes != 0, gaps / slopes, 0)
     return states

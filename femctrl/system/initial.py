@@ -74,15 +74,13 @@ def require_sound(state: State) -> None:
 
 
 def _everywhere(state: State, tree: Node) -> Array:
-    return state.system.everywhere((tree,), np.array([state.t]), state.y[None]).values[0][0]
+    return state.system.everywhere((tree,), *state.rows).values[0][0]
 
 
 def _variables(state: State, tree: Node) -> dict[str, Array]:
     """Return the values of a tree's variables at the same points."""
     names = [name for name in sorted(tree.free) if "@" not in name]
-    values, points, _ = state.system.everywhere(
-        tuple(map(variable, names or ["t"])), np.array([state.t]), state.y[None]
-    )
+    values, points, _ = state.system.everywhere(tuple(map(variable, names or ["t"])), *state.rows)
     found = {name: each[0] for name, each in zip(names, values, strict=False)}
     return found | dict(zip(state.system.equations.scope.axes, points.T, strict=True))
 
@@ -95,8 +93,6 @@ def reads_tables(equations: WeakEquations) -> bool:
 def outside_tables(state: State, slack: float = 0.0) -> str | None:
     """A sentence on a table that has no value for this state, beyond a relative slack."""
     system = state.system
-    times = np.array([state.t])
-    states = state.y[None]
     equations = system.equations
     if not reads_tables(equations):
         return None
@@ -106,10 +102,7 @@ def outside_tables(state: State, slack: float = 0.0) -> str | None:
         *(delay.signal for delay in equations.delays),
     ]
     with auditing(slack) as complaints:
-        values = [
-            system.residual(times, states, 0 * states),
-            system.scalars([equations.energy.V, *scalars], times, states),
-        ]
+        values = [state.residual(system), state.read([equations.energy.V, *scalars])]
     return complaints[0] if complaints and any(np.isnan(each).any() for each in values) else None
 
 

@@ -246,7 +246,7 @@ def measurements(system: System, times: Array, states: Array, rates: Array | Non
 
 
 def measurement(state: State) -> Measurement:
-    return measurements(state.system, np.array([state.t], dtype=float), state.y[None])[0]
+    return measurements(state.system, *state.rows)[0]
 
 
 class HeldError:

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 from scipy.sparse.linalg import splu
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.system.bordered import Border, Bordered
 
 #: The relative change of a diagonal that lets a singular block be eliminated, where its border makes it regular
@@ -55,7 +55,7 @@ def factorised(matrix: Matrix, order: Array | None = None) -> Inverse:
 class DenseFactors:
     def __init__(self, matrix: Array) -> None:
         factorise, self._solve = get_lapack_funcs(("getrf", "getrs"), [matrix])
-        self._scales = 1 / (abs(matrix).max(axis=1) + 1e-300)
+        self._scales = 1 / (abs(matrix).max(axis=1) + TINY)
         *self._factors, failure = factorise(np.multiply(matrix, self._scales[:, None], order="F"), overwrite_a=True)
         if failure:
             raise np.linalg.LinAlgError("the matrix is singular")
@@ -77,9 +77,9 @@ class SparseFactors:
         arranged = matrix if order is None else matrix[order]
         # Rows and columns of like size let the pivots stay on the diagonal, which keeps the fill of a symmetric
         # ordering.
-        self._of_rows = 1 / np.maximum.reduceat(np.append(abs(arranged.data), 0) + 1e-300, arranged.indptr[:-1])
+        self._of_rows = 1 / np.maximum.reduceat(np.append(abs(arranged.data), 0) + TINY, arranged.indptr[:-1])
         turned = with_rows_scaled(arranged, self._of_rows).T
-        largest = np.full(len(self._of_rows), 1e-300)
+        largest = np.full(len(self._of_rows), TINY)
         np.maximum.at(largest, turned.indices, abs(turned.data))
         self._of_columns = 1 / largest
         turned.data *= self._of_columns[turned.indices]

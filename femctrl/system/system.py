@@ -183,6 +183,15 @@ class State(NamedTuple, Generic[SystemType]):
     t: float
     y: Array
 
+    @property
+    def rows(self) -> tuple[Array, Array]:
+        """Its time and its vector, as the functions that take many states at once want them."""
+        return np.array([self.t], float), self.y[None]
+
+    def part(self, name: str) -> Array:
+        """Return the entries of y that belong to a field or a scalar."""
+        return self.y[self.system.layout.slices[name]]
+
     def field(self, name: str | None = None) -> Field:
         """Return a field, by default the main one."""
         return self.system.field(self.y, name or self.system.equations.names.main)
@@ -232,11 +241,20 @@ class State(NamedTuple, Generic[SystemType]):
 
     def read(self, trees: Sequence[Node]) -> Array:
         """Return each scalar's value as the equations take it."""
-        return self.system.scalars(trees, np.array([self.t]), self.y[None])[0]
+        return self.system.scalars(trees, *self.rows)[0]
 
     def residual(self, problem: Problem) -> Array:
         """Return F."""
-        return problem.residual(np.array([self.t]), self.y[None], np.zeros((1, len(self.y))))[0]
+        return self.residuals(problem, self.y[None])[0]
+
+    def residuals(self, problem: Problem, states: Array) -> Array:
+        """Return F of other vectors (rows) at its time."""
+        return problem.residual(np.full(len(states), self.t), states, np.zeros(states.shape))
+
+    def euler_solver(self, problem: Problem, dt: float) -> Callable[[Array], Array]:
+        """Return the change that a load makes in a step of backward Euler, with the Jacobian at this state."""
+        solver = problem.factorise(self.t, self.y, 0 * self.y, np.array([1 / dt + 0j]))
+        return lambda load: solver.solve(load[None] + 0j)[0].real
 
     def sizes(self, y: Array | None = None) -> Array:
         """Return max |·| of each field and state, in this state or in another vector of its system."""

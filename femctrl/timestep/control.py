@@ -4,7 +4,7 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.timestep.radau import Step, Tableau
 
 #: The estimate is of order s + 1 and the step of order 2s, so with more stages it overstates more.
@@ -157,7 +157,7 @@ class StepSizeController:
         exponent = 1 / (step.tableau.stages + 1)
         growth = _SAFETY * ratio**-exponent
         if age is not None:
-            growth *= (age / max(age - step.dt / 2, 1e-300)) ** 0.7
+            growth *= (age / max(age - step.dt / 2, TINY)) ** 0.7
         elif self._last and ratio > 1e-3:  # Gustafsson's prediction, for an error that keeps growing
             growth *= min(step.dt / self._last[0] * (max(self._last[1], 1e-2) / ratio) ** exponent, 1)
         limit = 1.0 if self.failures or step.iterations > 8 else 1.3 if step.iterations > 6 else _MOST_GROWTH

@@ -112,3 +112,9 @@ def test_sixty_four_inputs():
 def test_what_cannot_drive_several_says_so(law, cause):
     with pytest.raises(ValueError, match=cause):
         fc.simulate(PLANT, 0, 1, law())
+
+
+def test_a_python_law_with_its_own_state_cannot_stand_in_a_table():
+    law = fc.Formula(lambda z: -z, states={"z": {"rate": "at(u, 1)", "initial": 0}})
+    with pytest.raises(ValueError, match="z is renamed to z_a"):
+        fc.Sampled({"a": law, "b": "0"}, 0.1)

@@ -4,6 +4,7 @@ import meshio
 import numpy as np
 import pytest
 import skfem
+from scipy.linalg import solve_continuous_are
 from skfem import BilinearForm, LinearForm
 from skfem.helpers import dot, grad
 from skfem.models.elasticity import linear_elasticity
@@ -194,3 +195,16 @@ def test_a_smooth_standing_wave_needs_a_small_model():
     assert run.history["middle"] == pytest.approx(np.cos(2**0.5 * np.pi * run.history["t"]), abs=1e-3)
     assert run.resolved
     assert run.record.totals.reduced["order"] < 40
+
+
+def test_a_regulator_of_a_field_on_a_subdomain_is_that_of_the_subdomain():
+    mesh = skfem.MeshTri().refined(2).with_defaults().with_subdomains({"metal": lambda x: x[0] < 0.5})
+    forms = {
+        "mass": BilinearForm(lambda u, c, z, q, w: u * z + c * q),
+        "stiffness": BilinearForm(lambda u, c, z, q, w: dot(grad(u), grad(z)) + dot(grad(c), grad(q)) + u * z),
+        "load": LinearForm(lambda z, q, w: w.v * (z + q)),
+    }
+    plant = fc.FormPlant({"u": P2, "c": P2}, **forms, domains={"c": "metal"})
+    P = solve_continuous_are(np.diag([-1.0, 0.0]), np.ones((2, 1)), np.diag([1, 0.5]), np.eye(1))  # of the two levels
+    run = fc.simulate(plant, {"u": 1, "c": 2}, 0.1, fc.LQR(plant, mesh=mesh), mesh=mesh, tolerance=1e-2)
+    assert run.history["v"][0] == pytest.approx(-P.sum(axis=0) @ [1, 2], rel=1e-3)

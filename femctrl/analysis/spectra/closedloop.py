@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.control.limits import Limit
 from femctrl.control.predictive import Predictive
 from femctrl.control.protocol import Controller, Law, inputs_of
@@ -14,7 +14,7 @@ from femctrl.control.sampled import Sampled
 from femctrl.control.statespace import LinearController
 from femctrl.control.wiring import Wiring
 from femctrl.expressions.kinds import has_extremes
-from femctrl.expressions.tree import apply, walk
+from femctrl.expressions.tree import walk
 from femctrl.linear import steady
 from femctrl.linear.feedback import Sampling
 from femctrl.linear.model import Drifting, Linearisation, NoSpectrum
@@ -81,11 +81,11 @@ class ClosedLoopAnalysis:
             law = law.by_its_rates(equations.names.inputs, controller.period)
             equations = equations.under(parts=law.parts, formula=law.expression)
             taps = frozenset(["rates"])
-        self._limits = np.array(controller.limits(equations.names.inputs))
+        limits = controller.limits(equations.names.inputs)
+        self._limits = np.array(limits)
         self.law = None if equations.law.formulas else law
-        formulas = dict(zip(equations.names.inputs, equations.law.formulas, strict=False))
-        for name, (low, high) in zip(formulas if options["limit"] else (), self._limits, strict=False):
-            formulas[name] = apply("maximum", low, apply("minimum", high, formulas[name]))
+        laws = zip(equations.names.inputs, limits, equations.law.formulas, strict=False)
+        formulas = {name: limit.clipped(formula) for name, limit, formula in laws}
         self.equations = equations.under(formula=formulas or None, continuous=True, taps=taps)
         if self.equations.law.is_prescribed and not taps - {"inputs"}:
             self.sampling = None
@@ -153,7 +153,7 @@ class ClosedLoopAnalysis:
 
     def changing(self, state: State, scales: Array, for_ever: bool = False) -> str | None:
         """Return the key of what still changes with time after this state's: in a thousand times as long, or ever."""
-        times = max(state.t, 1e-300) * (np.geomspace(1, 1e24, 161) if for_ever else np.geomspace(1, 1000, 41))
+        times = max(state.t, TINY) * (np.geomspace(1, 1e24, 161) if for_ever else np.geomspace(1, 1000, 41))
         return steady.changing_with_time(state, scales, times, self._response(state.system))
 
     def require_derivative(self, state: State, scales: Array) -> None:

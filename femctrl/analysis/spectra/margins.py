@@ -14,7 +14,7 @@ from scipy.optimize import brentq, linear_sum_assignment, minimize_scalar
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Spectrum
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.linear.feedback import Feedback, SampledFeedback, Sampling, feedback_on, through_others
 from femctrl.linear.krylov import Miss, Projection, frequencies_for
 from femctrl.linear.model import Linearisation
@@ -251,7 +251,7 @@ def _crossings(
             return own[abs(own - np.interp(frequency, ends, known)).argmin()]
 
         if measure(nearest(ends[0])) * measure(nearest(ends[1])) < 0:
-            frequency = brentq(lambda each: measure(nearest(each)), *ends, rtol=1e-10, xtol=1e-300)
+            frequency = brentq(lambda each: measure(nearest(each)), *ends, rtol=1e-10, xtol=TINY)
             found.append([frequency, nearest(frequency)])
     return np.array(found, complex).reshape(-1, 2).T
 
@@ -307,4 +307,4 @@ def _sampled_delay(feedback: SampledFeedback, k: int, inputs: int, estimate: flo
         return estimate
     lags = np.linspace(max(estimate - 2 * feedback.period, 0), estimate + 2 * feedback.period, _DELAYS)
     unstable = next((k for k, lag in enumerate(lags) if growth(lag) > 0), 0)
-    return brentq(growth, lags[unstable - 1], lags[unstable], rtol=1e-8, xtol=1e-300) if unstable else estimate
+    return brentq(growth, lags[unstable - 1], lags[unstable], rtol=1e-8, xtol=TINY) if unstable else estimate

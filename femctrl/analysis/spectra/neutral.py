@@ -67,7 +67,7 @@ def _residuals_nearby(loop: ClosedLoopAnalysis, state: State, scales: Array) -> 
     changed = [0 * state.y, *(state.y + size * each for size in _AMPLITUDES for each in (change, abs(change)))]
     met = [state.system.constraints.meet_boundaries(problem, state._replace(y=y), duration) for y in changed]
     states = with_fluxes_met(problem, state, np.array([each.y if each else np.nan * change for each in met]))
-    return problem.residual(np.full(len(states), state.t), states, 0 * states)
+    return state.residuals(problem, states)
 
 
 def _is_conserved(weights: Array, residuals: Array) -> bool:
@@ -77,6 +77,6 @@ def _is_conserved(weights: Array, residuals: Array) -> bool:
 
 def _stays_steady(loop: ClosedLoopAnalysis, state: State, direction: Array, model: Linearisation) -> bool:
     states = state.y + np.append(0, _AMPLITUDES)[:, None] * direction
-    residuals = loop.problem(state.system).residual(np.full(len(states), state.t), states, 0 * states)
+    residuals = state.residuals(loop.problem(state.system), states)
     allowed = _ROUNDING * model.term_sizes(abs(states[1:]).T, 0.0).T + np.outer(_AMPLITUDES + 1, abs(residuals[0]))
     return not (abs(residuals[1:] - residuals[0]) > allowed).any()

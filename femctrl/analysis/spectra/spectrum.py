@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.linear.dispersion import coarse_cells, coupled_rate, has_coupled_waves
 from femctrl.linear.model import NoSpectrum
 from femctrl.linear.refinement import Finding, needs_of, settled
@@ -227,6 +227,6 @@ def _compared(roots: Roots, before: _Level, needs: Needs, aim: Aim, most_unknown
     excess = max(
         (abs(changes) / (aim.accuracy * abs(reported) + abs(noise))).max(),
         (abs(changes.real) / (of_rates + noise.real)).max(),
-        change_of_V / (aim.accuracy * V + 1e-300),
+        change_of_V / (aim.accuracy * V + TINY),
     )
     return _Level(roots, found._replace(gap=gap), doubted, np.inf if gap else float(excess)), needs

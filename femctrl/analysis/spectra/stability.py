@@ -8,7 +8,7 @@ from femctrl.analysis.equilibrium import equilibrium_near, relative_change
 from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.spectra.spectrum import Aim, Spectrum, on_one_mesh
 from femctrl.analysis.spectra.waves import any_spectrum
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.function import probing
 from femctrl.linear import steady
 from femctrl.linear.model import NoSpectrum
@@ -80,7 +80,7 @@ def _steady_state(loop: ClosedLoopAnalysis, record: Record) -> State:
     first = loop.state_of(record.frames[0], record.row(0))
     mean = last._replace(y=np.mean([state.interpolated(last.system).y for state in states], axis=0))
     if not record.ended:
-        _require_unforced(loop, last, np.maximum(last.sizes(), 1e-300))
+        _require_unforced(loop, last, np.maximum(last.sizes(), TINY))
     found = [state for guess in (last, mean) if (state := loop.steady(guess))]
     if found:
         return min(found, key=lambda state: state.sizes(state.y - mean.y).max())

@@ -147,7 +147,7 @@ class Splitting:
         self._of_state[:, system.inputs] = 0  # held inputs have no equation
         self._of_rate = affine.residual(zeros[0], zeros, unit) - offset + mass.T
         self._at_reference = np.zeros(size)
-        self._at_reference = self._forcing(np.array([reference.t]), reference.y[None])[0]
+        self._at_reference = self._forcing(*reference.rows)[0]
         self._reduce(
             mass, jacobian, offset[0] + self._at_reference, len(reference.inputs), Linearisation(reference).shift
         )

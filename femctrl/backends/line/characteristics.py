@@ -33,7 +33,7 @@ def _entries_inside(state: LineState) -> Array:
     """A's entries (columns) at the quadrature points."""
     entries = state.system.equations.characteristics.entries
     trees = tuple(node("multiply", (entry, EVERYWHERE)) + column(ZERO) for entry in entries)
-    return np.concatenate(state.system.evaluate(trees, np.array([state.t]), state.y[None])).T
+    return np.concatenate(state.system.evaluate(trees, *state.rows)).T
 
 
 def speeds_inside(state: LineState) -> Array:
@@ -72,7 +72,7 @@ def require_hyperbolic(state: LineState) -> None:
         )
     slack = _ROUNDING * abs(speeds).max()
     for side, end in enumerate(SIDES):
-        inward = inward_speeds(state, side, np.array([state.t]), state.y[None])[0]
+        inward = inward_speeds(state, side, *state.rows)[0]
         entering = int((inward > slack).sum())
         given = len(equations.characteristics.given(side))
         if not entering <= given <= (inward >= -slack).sum():
@@ -108,7 +108,7 @@ def turned_by_jump(state: LineState, t: float) -> Ended | None:
         return None
     slack = _CLEARLY * abs(speeds_inside(state)).max()
     for (side, end), enters in product(enumerate(SIDES), (False, True)):
-        if _wrong_speed(state, side, enters, np.array([state.t]), state.y[None])[0] > slack:
+        if _wrong_speed(state, side, enters, *state.rows)[0] > slack:
             return Ended("characteristics", t, end=end, enters=enters)
     return None
 

@@ -13,7 +13,7 @@ from femctrl.backends.line.elements.assembly import dynamics_of
 from femctrl.backends.line.elements.field import project
 from femctrl.backends.line.elements.space import LineSpace
 from femctrl.backends.line.elements.system import BandSystem, LineState, line_field, resized
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.tree import ZERO, Node, leaves, names_of, total, walk
 from femctrl.model.domain import CELLS
@@ -88,7 +88,7 @@ def meet_ends(problem: Problem, state: LineState, held: Held, kept: tuple[str, .
     if not (system.is_closed or system.equations.scope.without_diffusion) and all(
         end.factor for end in ends
     ):  # the usual case needs no iteration
-        gaps = system.scalars([end.equation for end in ends], np.array([state.t]), state.y[None])[0] if ends else []
+        gaps = system.scalars([end.equation for end in ends], *state.rows)[0] if ends else []
         moves = (
             -gap / end.factor * _lift(state, held, end.field, end.side)
             for end, gap in zip(ends, gaps, strict=True)
@@ -275,7 +275,7 @@ class EndConstraints(InstantConstraints[BandSystem]):
     def first_jump(self, before: LineState, after: LineState) -> FirstJump:
         side = self._equations.side
         u = before.field().u
-        jumps = abs(after.field().u - u) / (abs(u).max() or 1e-300)
+        jumps = abs(after.field().u - u) / (abs(u).max() or TINY)
         slope = f"u_x@{side}"
         return FirstJump(jumps[-side], jumps[side - 1], {slope: after.scalars()[slope]})
 

@@ -8,7 +8,7 @@ import numpy as np
 from femctrl.backends.line.elements.quadrature import EVERYWHERE
 from femctrl.backends.line.elements.system import LineState
 from femctrl.base.kernels import kernel, largest, row_max
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.function import probing
 from femctrl.expressions.tree import ONE, ZERO, Node, node, substitute, variable
@@ -54,7 +54,7 @@ def _on_elements(values: Array, elements: int) -> tuple[Array, Array, Array, Arr
     sizes = np.where(np.isfinite(values), np.abs(values), 0.0).reshape(4 * elements, -1)
     least = -row_max(-sizes[:elements])
     most = row_max(sizes[elements:]).reshape(3, -1)
-    return np.maximum(least, 1e-300), most[0], most[1], most[2]
+    return np.maximum(least, TINY), most[0], most[1], most[2]
 
 
 class RecentTransport:

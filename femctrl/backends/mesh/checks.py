@@ -14,7 +14,7 @@ from femctrl.backends.mesh.elements.points import containing_cells, readings_nea
 from femctrl.backends.mesh.elements.roots import RootMesh, shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.function import probing
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import Node, total, variable
@@ -110,7 +110,7 @@ def _require_regular(system: MeshSystem, name: str, columns: sparse.csr_array, i
     is_inside = ~np.isin(np.arange(layout.size)[layout.slices[name]], layout.outside)
     acting = columns[np.setdiff1d(np.arange(columns.shape[0]), np.append(layout.held, layout.outside))][:, is_inside]
     product = acting.T @ acting
-    scales = np.maximum(product.diagonal(), 1e-300) ** -0.5
+    scales = np.maximum(product.diagonal(), TINY) ** -0.5
     scaled = sparse.diags_array(scales) @ product @ sparse.diags_array(scales)
     factors = splu((scaled + 0.01 * _SINGULAR * sparse.eye_array(len(scales))).tocsc())
     level = is_floating / scales / np.linalg.norm(1 / scales)

@@ -10,7 +10,7 @@ from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
 from femctrl.backends.mesh.elements.points import is_in_any
 from femctrl.backends.mesh.elements.space import MeshSpace, lattice
 from femctrl.backends.mesh.refiner import Refiner
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.function import Function
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import STEPS, Node, walk
@@ -101,7 +101,7 @@ def _at_quadrature_points(
             for name in components
         }
         every = np.concatenate([each.ravel() for own in values.values() for each in own])
-        size = max(variation(every), floors.get(field, 0.0), 1e-300)
+        size = max(variation(every), floors.get(field, 0.0), TINY)
         yield from ((name, data[name], own, size) for name, own in values.items())
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
 from femctrl.backends.mesh.data import fill_of
 from femctrl.backends.mesh.indicator import indicator_of
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.kinds import fields_read
 from femctrl.expressions.tree import variable, walk
@@ -89,7 +89,7 @@ class Goals:
             scales = np.maximum(scales, self._furthest[1]).tolist()
         sizes = np.array(scales[: len(errors)])
         adjoints = self._adjoints_at(state, rates, duration)
-        pace = min(adjoints.rate, state.sizes(rates)[0] / (state.sizes(adjoints.drift)[0] + 1e-300))
+        pace = min(adjoints.rate, state.sizes(rates)[0] / (state.sizes(adjoints.drift)[0] + TINY))
         ahead = state.y + max(_FORESEEN * end - state.t, 0) * pace * adjoints.drift
         degree = np.clip(system.space.degree, *_DEGREES)
         measures = indicator.measures / indicator.measures.sum()
@@ -119,7 +119,7 @@ class Goals:
         self._greatest = np.fmax(self._greatest, values)
         changes = directions(state, np.array(scales))
         changes[:, state.system.layout.fluxes] = 0
-        felt = abs(rows @ changes.T).max(axis=1) + 1e-300
+        felt = abs(rows @ changes.T).max(axis=1) + TINY
         self._most_felt = np.maximum(self._most_felt, felt)
         felt = self._most_felt if state.t < self._furthest[0] else felt
         ranges = np.fmax(self._greatest, coming) - np.fmin(self._least, coming)
@@ -161,7 +161,7 @@ def _holds_a_peak(state: MeshState, rates: Array) -> Array:
     system = state.system
     equations = system.equations
     holds = np.zeros(system.space.elements, bool)
-    values = system.at(np.array([state.t]), state.y[None])
+    values = system.at(*state.rows)
     for extreme in (each for each in walk(equations.written.everything.values()) if each.op == "largest"):
         region = BOUNDARY if str(extreme.data).startswith("@on:") else CELLS
         inside = system.regions[region].fixed[extreme.data] > 0 if extreme.data else True

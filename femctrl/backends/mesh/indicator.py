@@ -87,7 +87,7 @@ class Indicator:
 
         A residual acts for ``duration`` at most, however slow the diffusion.
         """
-        values = self.system.at(np.array([t]), y[None], rate[None])
+        values = self.system.at_one(t, y, rate)
         space = self._space
         errors = []
         residuals = []
@@ -116,7 +116,7 @@ class Indicator:
         fields = {field.name: field for field in self.system.equations.fields}
         found = np.zeros((len(adjoints), len(self.system.equations.components), self._space.elements))
         for adjoint, errors in zip(adjoints, found, strict=True):
-            values = self.system.at(np.zeros(1), adjoint[None])
+            values = self.system.at_one(0.0, adjoint)
             tests = [fields[fields[name].test] for name in fields if name in self._estimated]
             errors[:] = self._by_field([self._roughness(values, test, np.ones(1)) for test in tests])
         return found
@@ -125,7 +125,7 @@ class Indicator:
     def measures(self) -> Array:
         """The volume of each cell, with the weight of a body of revolution."""
         system = self.system
-        weight = system.at(np.zeros(1), np.zeros((1, system.layout.size)))(CELLS, [system.equations.weight])[0]
+        weight = system.at_one(0.0, np.zeros(system.layout.size))(CELLS, [system.equations.weight])[0]
         return (weight * system.regions.cells.weights).reshape(self._space.elements, -1).sum(axis=1)
 
     def of_combination(self, t: float, states: Array, factors: Array) -> Array:
@@ -149,7 +149,7 @@ class Indicator:
         """
         system = self.system
         equations = system.equations
-        moves = component_transport(equations, system.at(np.array([t]), y[None]), system.regions)
+        moves = component_transport(equations, system.at_one(t, y), system.regions)
         return [pair for pair in zip(equations.fields, moves, strict=True) if pair[0].name in self._estimated]
 
     def _by_field(self, errors: list[Array]) -> Array:

@@ -162,7 +162,7 @@ class FreeBlocks:
             self.unknowns = self.unknowns[self._held.free]
             both = both[self._held.free][:, self._held.free]
         self.mass, self.jacobian = _parts(both)
-        self._kinematic = [self.unknowns.searchsorted(each) for each in (layout.displacements, layout.velocities)]
+        self._kinematic = self.unknowns.searchsorted(np.array([layout.displacements, layout.velocities]))
         self._factors: dict[complex, Inverse] = {}
 
     def are_of(self, pencil: Pencil) -> bool:
@@ -182,7 +182,7 @@ class FreeBlocks:
 
     def _factorised(self, matrix: Matrix) -> Inverse:
         """The velocities are eliminated, which leaves λ² M + λ D + K."""
-        pivots, matrix = eliminated(matrix, *self._kinematic) if len(self._kinematic[0]) else (None, matrix)
+        pivots, matrix = eliminated(matrix, *self._kinematic) if self._kinematic.size else (None, matrix)
         if pivots is None:
             return factorised(matrix, self._order)
         order = None if self._order is None else pivots.kept_columns.searchsorted(self._order[pivots.kept_columns])

@@ -14,7 +14,7 @@ from femctrl.backends.mesh.indicator import indicator_of
 from femctrl.backends.mesh.quadrature import QuadratureCheck
 from femctrl.backends.mesh.refiner import Refiner, target_for_sum, whole_halvings
 from femctrl.backends.mesh.storage import lagrange_space
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.peaks import peak_boxes
 from femctrl.expressions.tree import Node
 from femctrl.model.domain import over
@@ -130,10 +130,9 @@ class RefinedMeshes:
         system = state.system
         slices = system.layout.slices
         fields: dict[str, Field] = {
-            name: system.represented(name, row[slices[name]])
-            for field, own in system.equations.components.items()
-            if field not in system.equations.names.multipliers
-            for name in own
+            field.name: system.represented(field.name, row[slices[field.name]], field.home)
+            for field in system.equations.fields
+            if not field.is_multiplier
         }
         return fields, {name: float(row[slices[name]][0]) for name in system.equations.rates}
 
@@ -177,7 +176,7 @@ def _halvings(space: MeshSpace, errors: Array, gain: float) -> Array:
     """Return how often to halve each cell, so that the whole error falls by the gain."""
     if not np.isfinite(errors).all():  # they show nothing, and an unchanged mesh would seem to have converged
         return np.full(len(errors), space.dimension)
-    return whole_halvings(space, (errors + 1e-300) / target_for_sum(space, errors + 1e-300, gain))
+    return whole_halvings(space, (errors + TINY) / target_for_sum(space, errors + TINY, gain))
 
 
 def _small_state(system: MeshSystem) -> MeshState:

@@ -18,7 +18,7 @@ from femctrl.backends.mesh.layers import Layers
 from femctrl.backends.mesh.quadrature import QuadratureCheck
 from femctrl.backends.mesh.refiner import Refiner
 from femctrl.backends.mesh.storage import lagrange_space
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.kinds import switches_with_state
 from femctrl.expressions.peaks import peak_boxes
 from femctrl.expressions.tree import STEPS, walk
@@ -114,7 +114,7 @@ class MeshOpener:
                 require_sound(state)
             if not is_elliptic.any():
                 return state, errors
-            scales = state.sizes() + 1e-9 * state.sizes().max() + 1e-300
+            scales = state.sizes() + 1e-9 * state.sizes().max() + TINY
             found = Goals(self._equations).estimate(
                 state, 0 * state.y, scales.tolist(), self._settings.tolerance, self._horizon, is_elliptic
             )

@@ -86,7 +86,7 @@ def _terms(integrand: Integrand, state: MeshState, closed: int) -> tuple[Array, 
     name = under_rule(integrand.region, closed)
     region = state.system.regions[name]
     with probing():
-        values = state.system.at(np.array([state.t]), state.y[None])(name, [integrand.tree])[0][0]
+        values = state.system.at(*state.rows)(name, [integrand.tree])[0][0]
     return region.cells, np.where(np.isfinite(values), values, 0.0) * region.weights
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.system.settings import Settings
 
 _TARGET = 0.3  # of the tolerance, at which a new mesh aims so that it lasts for some steps
@@ -132,7 +132,7 @@ class Refiner:
 
 def _halvings_for(space: MeshSpace, factors: Array) -> Array:
     """Those that lower a smooth solution's error by these factors."""
-    return np.log2(factors + 1e-300) * space.dimension / (space.degree + 1)
+    return np.log2(factors + TINY) * space.dimension / (space.degree + 1)
 
 
 def whole_halvings(space: MeshSpace, factors: Array) -> Array:

@@ -6,7 +6,7 @@ from functools import lru_cache, partial, reduce
 import numpy as np
 
 from femctrl.backends.mesh.assembly.evaluation import Evaluation, Regions
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.function import probing
 from femctrl.expressions.tree import ONE, Node, apply, total, variable
@@ -40,7 +40,7 @@ def component_transport(equations: WeakEquations, values: Evaluation, regions: R
             on_cells.append(regions.remembered((tree, choose), find) if is_fixed else find())
         home = regions.cells.space.tree.in_subdomain(field.subdomain)
         diffusivity, speed, capacity, rate = (np.where(home, each, each[home.argmax()]) for each in on_cells)
-        least = np.maximum(diffusivity, 1e-300)
+        least = np.maximum(diffusivity, TINY)
         spreads = field.diffuses and not (field.is_wave or field.is_elliptic)
         own = FieldTransport(least, speed, capacity, float(rate.max()), 2, least.min(), spreads, field.is_wave)
         found[field.name] = found[field.name.removesuffix("_t")] if field.is_velocity else own

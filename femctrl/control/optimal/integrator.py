@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.system.field import variation
 from femctrl.system.pencil import Factors
 from femctrl.system.system import System
@@ -82,7 +82,7 @@ class FixedSteps:
                 residual = system.residual(times, y, shift * (y - known))
                 residual[:, system.inputs] *= system.is_closed
                 change = self._solvers[key](residual)
-                size = abs(change[:, fields]).max() / (variation(y[:, fields] + change[:, fields]) + 1e-300)
+                size = abs(change[:, fields]).max() / (variation(y[:, fields] + change[:, fields]) + TINY)
                 if not size < last:
                     break
                 y = y + change

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.control.optimal.integrator import SHARES, WEIGHTS, FixedSteps, Stages
 from femctrl.control.optimal.problem import Objective, is_quadratic
 from femctrl.control.optimal.quadratic import (
@@ -165,7 +165,7 @@ class Planner:
         """
         bounds = np.array([each.bound for each in self._objective.constraints])[self._numbers]
         reached = (abs(excess) + _WIDE_STEP * abs(slopes).max(axis=-1)).max(axis=(0, 1), initial=0)
-        return np.where(bounds > 0, bounds, reached) + 1e-300
+        return np.where(bounds > 0, bounds, reached) + TINY
 
     # A linear plant
 
@@ -276,7 +276,7 @@ class Planner:
             factors = Factors(self.system.pencil(start.t, 0 * start.y, ()), 1 / self._horizon.periods[0])
             units = np.eye(len(limits), len(start.y), len(start.y) - len(limits))
             effects = np.array([start.sizes(factors.solve(unit))[0] for unit in units])
-            limits = np.where(np.isfinite(limits), limits, 4 * (start.sizes()[0] or effects) / (effects + 1e-300))
+            limits = np.where(np.isfinite(limits), limits, 4 * (start.sizes()[0] or effects) / (effects + TINY))
         return np.tile(limits, self._shape[0])
 
     def _local(self, start: State, inputs: Array, sizes: Array, holds: int, costs: tuple[Node, Node]) -> _Local | int:

@@ -4,7 +4,7 @@ import daqp
 import numpy as np
 from scipy import linalg
 
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.expressions.tree import Node
 from femctrl.linear.trajectory import Trajectories
 
@@ -18,7 +18,7 @@ def solved_programme(H: Array, f: Array, G: Array, g: Array, low: Array, high: A
 
     ``cost`` is a typical value, by which the problem is scaled.
     """
-    curvatures = np.sqrt(H.diagonal().clip(min=FEASIBLE**2 * abs(H).max() + 1e-300))
+    curvatures = np.sqrt(H.diagonal().clip(min=FEASIBLE**2 * abs(H).max() + TINY))
     reach = np.maximum(abs(low), abs(high))
     if not H.any():  # then the constraints give a free input its size
         pulls = abs(G).max(axis=0, initial=0)
@@ -51,7 +51,7 @@ def secant_correction(correction: Array, hessian: Array, step: Array, change: Ar
     missing = change - hessian @ step
     if change @ step <= 0:
         return 0 * correction
-    correction = correction * min(abs(step @ missing) / (abs(step @ correction @ step) + 1e-300), 1)
+    correction = correction * min(abs(step @ missing) / (abs(step @ correction @ step) + TINY), 1)
     left, along = missing - correction @ step, change / (change @ step)
     return correction + np.outer(left, along) + np.outer(along, left) - (left @ step) * np.outer(along, along)
 
@@ -61,7 +61,7 @@ def quadratic_form(model: Trajectories, tree: Node, period: float) -> Array:
     size = len(model.A)
     one = np.eye(size)[model.one]
     typical = abs(model.start @ model.flow(period) @ model.lifting).max() or 1.0
-    steps = np.diag(typical / (abs(model.lifting).max(axis=1) + 1e-300) * (1 - one))
+    steps = np.diag(typical / (abs(model.lifting).max(axis=1) + TINY) * (1 - one))
     steps[:, ~model.lifting.any(axis=1)] = 0
     first, second = np.triu_indices(size)
     states = one + np.vstack([0 * one, steps, -steps, steps[first] + steps[second]])

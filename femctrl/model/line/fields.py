@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.types import Array, Section
+from femctrl.base.types import TINY, Array, Section
 from femctrl.expressions.calculus import derivative, from_powers, polynomial
 from femctrl.expressions.function import probing
 from femctrl.expressions.program import values_of
@@ -331,7 +331,7 @@ def require_determined(fields: Sequence[LineTemplate], controller_names: Sequenc
 
 
 def _rank(matrices: list[Array]) -> int:
-    scaled = np.array([m / np.maximum(abs(m).max(axis=1, keepdims=True, initial=0), 1e-300) for m in matrices])
+    scaled = np.array([m / np.maximum(abs(m).max(axis=1, keepdims=True, initial=0), TINY) for m in matrices])
     return int(np.linalg.matrix_rank(scaled, 1e-10).max()) if scaled.size else 0
 
 

@@ -8,9 +8,9 @@ from femctrl.backends.line.elements import element
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.space import LineSpace
 from femctrl.base.kernels import kernel, row_max
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 
-_TINY = 1e-300
+_TINY = TINY
 
 
 def truncation(field: LineField) -> Array:

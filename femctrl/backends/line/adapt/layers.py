@@ -155,8 +155,8 @@ def jumps_at_ends(before: LineState, after: LineState) -> dict[tuple[str, int], 
     """Return the jump at each end where a field's value is given, relative to the field's size."""
     jumps = {}
     for name, side in held_ends(after):
-        old = before.y[before.system.layout.slices[name]]
-        new = after.y[after.system.layout.slices[name]]
+        old = before.part(name)
+        new = after.part(name)
         jump = abs(new.item(-side) - old.item(-side))
         jumps[name, side] = jump and jump / (max(largest(new), largest(old)) or 1)
     return jumps

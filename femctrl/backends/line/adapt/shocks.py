@@ -7,7 +7,7 @@ from femctrl.backends.line.characteristics import speeds_inside
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.space import LineSpace
 from femctrl.backends.line.elements.system import LineState
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.system.system import Transport
 
 STRENGTH = 0.8  # ε + ν = STRENGTH · |C′| h / p spreads a shock over about one element
@@ -37,7 +37,7 @@ def cores(field: LineField, present: Array | None, error: Array, trigger: float)
     space = field.space
     u = field.u
     local = space.gather(u)
-    rise = np.ptp(local, axis=1) / max(abs(u).max(), 1e-300)
+    rise = np.ptp(local, axis=1) / max(abs(u).max(), TINY)
     nearby = widened(rise, 4)
     # A smooth wave on a coarse mesh has an error too, but a small one beside its rise.
     rough = max(0.3 * 0.25**space.degree, TRIGGER) * nearby

@@ -301,7 +301,7 @@ def unresolved_places(state: LineState, integrands: list[Node], accuracy: float 
 def _on_elements(state: LineState, integrands: list[Node]) -> Array:
     space = state.system.space
     trees = tuple(tree * EVERYWHERE for tree in integrands)
-    values = state.system.evaluate(trees, np.array([state.t]), state.y[None])
+    values = state.system.evaluate(trees, *state.rows)
     return np.array([each.reshape(space.elements, -1) @ space.tables.weights * space.sizes for each in values])
 
 

@@ -21,7 +21,7 @@ from femctrl.backends.mesh.elements.roots import RootMesh, shown_point
 from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree
-from femctrl.base.types import Array
+from femctrl.base.types import TINY, Array
 from femctrl.model.domain import BOUNDARY, CELLS, OTHER_NODES, OTHERS, OUTER, OWN_NODES, POINT, on, point_named
 from femctrl.model.equations import WeakEquations
 from femctrl.model.mesh.boundaries import AXIS, boundaries_with, boundary_equation, condition, part_of
@@ -217,7 +217,7 @@ class MeshLayout:
         place[own.dofs] = np.arange(len(own.dofs))
         is_same = own.part[facets] == own.part[own.facets][place[dofs]]
         sums = np.array([np.bincount(place[dofs], each * is_same, len(own.dofs)) for each in normals])
-        units = sums / (np.linalg.norm(sums, axis=0) + 1e-300)
+        units = sums / (np.linalg.norm(sums, axis=0) + TINY)
         return {normal(axis).data: each for axis, each in zip(self._equations.domain.axes, units, strict=True)}
 
     def _normals(self, cells: Array, facets: Array, local: Array) -> Array:

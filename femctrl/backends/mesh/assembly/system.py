@@ -76,9 +76,7 @@ class BoundaryConstraints(InstantConstraints["MeshSystem"]):
         if not (equations.names.algebraic or equations.scalars.algebraic or layout.outside.size):
             shifted = state.y.copy()
             shifted[layout.free_slopes] += (step := state.sizes().max() / system.space.length)
-            gaps, others = problem.residual(
-                np.full(2, state.t), np.array([state.y, shifted]), np.zeros((2, len(shifted)))
-            )
+            gaps, others = state.residuals(problem, np.array([state.y, shifted]))
             if step and system.has_explicit_fluxes and (abs(gaps[layout.multipliers]) <= _MET * state.sizes()[0]).all():
                 shifted[layout.free_slopes] -= step * others[layout.free_slopes] / (others - gaps)[layout.free_slopes]
                 return state._replace(y=shifted)
@@ -165,6 +163,10 @@ class MeshSystem:
     def at(self, times: Array, states: Array, rates: Array | None = None) -> Evaluation:
         return Evaluation(self.regions, times, states, rates)
 
+    def at_one(self, t: float, y: Array, rate: Array | None = None) -> Evaluation:
+        """Return the evaluation at a single state."""
+        return self.at(np.array([t]), y[None], None if rate is None else rate[None])
+
     def residual(self, times: Array, states: Array, rates: Array) -> Array:
         """Return F − M y′, with a row for each state."""
         values = self.at(times, states, rates)
@@ -183,7 +185,7 @@ class MeshSystem:
         fields = tuple(self.equations.scope.unknowns)
         scalars = scalars or self.equations.scalars
         derivatives = derivatives_of(self._weak.varying + self.equations.level_terms, fields, scalars)
-        values = self.at(np.array([t]), y[None], rate[None])
+        values = self.at_one(t, y, rate)
         order = np.arange(layout.first_scalar)
         order[layout.held], order[layout.multipliers] = layout.multipliers, layout.held
         counts = len(scalars.solved), len(scalars.rates)
@@ -196,7 +198,7 @@ class MeshSystem:
         count = len(trees)
         own = Scalars(tuple(f"@goal{k}" for k in range(count)), (), tuple(trees))
         derivatives = derivatives_of((), tuple(self.equations.scope.unknowns), own)
-        *_, rows, corner = self._blocks.at(derivatives, self.at(np.array([t]), y[None]))
+        *_, rows, corner = self._blocks.at(derivatives, self.at_one(t, y))
         found = corner[:count, count:] @ np.linalg.solve(-corner[count:, count:], rows[count:])
         return np.pad(found, ((0, 0), (0, len(y) - self.layout.first_scalar)))
 
@@ -262,7 +264,7 @@ class MeshSystem:
         """Each node has the mean of the polynomials that fit the tree in its cells."""
         space = self.space
         points = self.regions.cells.rule.points
-        at_points = self.at(np.array([t]), y[None])(CELLS, [tree])[0].reshape(space.elements, -1)
+        at_points = self.at_one(t, y)(CELLS, [tree])[0].reshape(space.elements, -1)
         at_nodes = at_points @ np.linalg.pinv(space.polynomials.values(points)).T
         numbers = space.connectivity.ravel()
         return MeshField(space, np.bincount(numbers, at_nodes.ravel()) / np.bincount(numbers))
@@ -285,7 +287,7 @@ class MeshSystem:
         region = self.regions.boundary
         for field in self.equations.fields:
             for name, tree in field.boundaries.items():
-                values = self.at(np.array([t]), y[None])(BOUNDARY, [tree])[0][0]
+                values = self.at_one(t, y)(BOUNDARY, [tree])[0][0]
                 is_broken = ~np.isfinite(values) & (region.fixed[part_of(field.name, name).data] > 0)
                 if is_broken.any():
                     point = np.array([region.fixed[axis][is_broken.argmax()] for axis in self.equations.domain.axes])
@@ -332,26 +334,27 @@ class MeshSystem:
         moved[:, self.layout.first_scalar :] = rows[:, old.layout.first_scalar :]
         return moved
 
-    def field_mass(self, name: str) -> sparse.csr_array:
-        """Return the mass matrix of the space of a scalar field, or of a component."""
+    def field_mass(self, name: str, home: Node = ONE) -> sparse.csr_array:
+        """Return the mass matrix of the space of a scalar field or of a component, over the cells where a tree is 1."""
         spaces = self.layout.spaces
         first = next(each for each in spaces if spaces[each] is spaces[name])
         part = self.layout.slices[first]
 
         def block() -> sparse.csr_array:
-            whole = self.regions.matrix(CELLS, {(first, first): ONE})[1]
-            return whole[part, part] if part.start else leading_block(whole, part.stop)
+            whole = self.regions.matrix(CELLS, {(first, first): home})[1]
+            own = whole[part, part] if part.start else leading_block(whole, part.stop)
+            return own if home is ONE else own + sparse.diags_array(1.0 * (own.diagonal() == 0))
 
-        return self.regions.remembered(("mass", first), block)
+        return self.regions.remembered(("mass", first, home), block)
 
     def crossing_time(self, t: float, y: Array) -> float:
         """The least time in which the equations move a nodal value by its own size."""
         matrices = self.matrices(t, y, 0 * y)
         return crossing_time(matrices.mass.diagonal(), matrices.jacobian.diagonal())
 
-    def represented(self, name: str, load: Array) -> MeshField:
+    def represented(self, name: str, load: Array, home: Node = ONE) -> MeshField:
         """Return the function in a component's space whose integrals against the basis functions are these."""
-        return MeshField(self.layout.spaces[name], mass_solve(self.field_mass(name), load))
+        return MeshField(self.layout.spaces[name], mass_solve(self.field_mass(name, home), load))
 
     def projected(self, name: str, values: Iterable[Array]) -> MeshField:
         """Return the L² projection on a component's space of values at each block's quadrature points."""
@@ -362,14 +365,13 @@ class MeshSystem:
         """Return y′ of the fields and states. Under a typed mass, the boundary's fluxes stay as they are."""
         if self.equations.names.algebraic or self.equations.forms:
             return constrained_rates(self, t, y)
-        still = 0 * y
         fields = slice(self.layout.corrections.start)
-        rates = self.residual(np.array([t]), y[None], still[None])[0]
-        rates[fields] = mass_solve(leading_block(self.matrices(t, y, still).mass, fields.stop), rates[fields])
+        rates = State(self, t, y).residual(self)
+        rates[fields] = mass_solve(leading_block(self.matrices(t, y, 0 * y).mass, fields.stop), rates[fields])
         return rates
 
     def transport(self, t: float, y: Array) -> Transport:
-        return mesh_transport(self.equations, self.at(np.array([t]), y[None]), self.regions)
+        return mesh_transport(self.equations, self.at_one(t, y), self.regions)
 
 
 def mass_solve(mass: sparse.csr_array, load: Array) -> Array:
