@@ -28,10 +28,9 @@ if TYPE_CHECKING:
     from femctrl.control.sampled import Sampled as Sampled
     from femctrl.control.statespace import LinearController as LinearController
     from femctrl.control.universal import UniversalLaw as UniversalLaw
-    from femctrl.io.series import Series as Series
+    from femctrl.io.vtk import Series as Series
     from femctrl.model.forms.plant import FormPlant as FormPlant
     from femctrl.model.plant import Plant as Plant
-    from femctrl.studies.compare import compare as compare
     from femctrl.studies.converge import converge as converge
     from femctrl.studies.fit import fit as fit
     from femctrl.studies.gradient import gradient as gradient
@@ -40,6 +39,7 @@ if TYPE_CHECKING:
     from femctrl.studies.optimize import optimize as optimize
     from femctrl.studies.stability import stability as stability
     from femctrl.studies.steady import steady as steady
+    from femctrl.studies.sweep import compare as compare
     from femctrl.studies.sweep import sweep as sweep
     from femctrl.studies.threshold import threshold as threshold
     from femctrl.studies.tune import tune as tune
@@ -64,11 +64,11 @@ _HOMES = {
     "Prescribed": "control.protocol",
     "Run": "api.run",
     "Sampled": "control.sampled",
-    "Series": "io.series",
+    "Series": "io.vtk",
     "Stepper": "api.simulate",
     "UniversalLaw": "control.universal",
     "WeakForm": "backends.plugin",
-    "compare": "studies.compare",
+    "compare": "studies.sweep",
     "converge": "studies.converge",
     "fit": "studies.fit",
     "gradient": "studies.gradient",

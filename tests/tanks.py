@@ -24,7 +24,7 @@ from femctrl.model.parts import Parts
 from femctrl.model.weak import FieldEquation
 from femctrl.system.adaptivity import Adaptivity
 from femctrl.system.backend import Opening
-from femctrl.system.constraints import InstantConstraints
+from femctrl.system.consistency import InstantConstraints
 from femctrl.system.initial import with_initial_states
 from femctrl.system.pencil import Pencil, sparse_factors
 from femctrl.system.system import FieldTransport, State, StepValues

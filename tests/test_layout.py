@@ -43,7 +43,7 @@ def importers_of(*prefixes):
 
 
 def test_only_a_few_entrances_reach_a_back_end():
-    on_a_line = {"control.backstepping", "control.kernel", "gym.fixed", "gym.vector"}
+    on_a_line = {"control.backstepping", "gym.fixed", "gym.vector"}
     assert importers_of("femctrl.backends.line", "femctrl.model.line") - {"model.plant"} - LINE_MODEL == on_a_line
     assert importers_of("femctrl.backends.mesh") == {"io.migrations"}
 

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.analysis import trend
+from femctrl.analysis.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.local import LocalAnalysis, LocalModel
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
-from femctrl.analysis.spectra.spectrum import confirmed
+from femctrl.analysis.spectrum import confirmed
 from femctrl.analysis.trend import decay_rate, is_exponential
 from femctrl.expressions.function import probing
-from femctrl.linear.growth import weakens_when_larger
+from femctrl.simulation.blowup import weakens_when_larger
 from femctrl.simulation.record import Record
 
 _SMALL_MISS = 1e-2  # up to which a state counts as growing with an unstable mode

@@ -9,9 +9,9 @@ import numpy as np
 
 from femctrl.analysis import verdict
 from femctrl.analysis.behaviour import Assessment, assess
+from femctrl.analysis.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.errors import last_errors
 from femctrl.analysis.notes import notes
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.trend import decay_rate, is_exponential
 from femctrl.base.types import Array, Entries
 from femctrl.expressions.function import PYTHON_OBJECT, Function

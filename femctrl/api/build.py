@@ -17,9 +17,8 @@ from femctrl.control.lqr import LQR
 from femctrl.control.modal import ModalSontag
 from femctrl.control.pid import PID
 from femctrl.control.predictive import Predictive
-from femctrl.control.protocol import Controller, Formula, Inputs, Law, Prescribed
+from femctrl.control.protocol import Controller, Formula, Inputs, Law, Prescribed, joined
 from femctrl.control.sampled import Sampled
-from femctrl.control.several import joined
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.control.universal import UniversalLaw
 from femctrl.expressions.function import PYTHON_OBJECT, Function, InitialValue, class_k, text_of

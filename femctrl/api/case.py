@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 
 import femctrl
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
+from femctrl.analysis.closedloop import ClosedLoopAnalysis
 from femctrl.api import build, keys
 from femctrl.api.inputs import StartingPoint, first_mesh, initial_functions, mesh_among, scaled_initial, started_at
 from femctrl.api.keys import DesignModel

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from femctrl.expressions.function import PYTHON_OBJECT
+from femctrl.io.runfolder import read_run
 from femctrl.simulation.schedule import checked_end
 from femctrl.system.field import Field
 from femctrl.system.measurement import fluxes_of
@@ -31,9 +32,9 @@ from pathlib import Path
 
 import numpy as np
 
+from femctrl.analysis.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.errors import values_of
 from femctrl.analysis.report import Report
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.api.inputs import first_mesh, initial_functions
 from femctrl.api.setup import Setup, drive
 from femctrl.base import checks
@@ -41,8 +42,7 @@ from femctrl.base.types import Array
 from femctrl.control.protocol import Controller
 from femctrl.control.sampled import Sampled, case_keys
 from femctrl.expressions.function import Function
-from femctrl.io import load as stored_runs
-from femctrl.io.export import export
+from femctrl.io.runfolder import export
 from femctrl.model.base import BasePlant
 from femctrl.simulation.driver import Driver, replayed
 from femctrl.system.field import Frame
@@ -271,7 +271,7 @@ class Run(Report):
 
     def animate(self, path: str | os.PathLike[str], fps: float = 15, field: str | None = None) -> Path:
         """Save a field's moving profile as a GIF."""
-        from femctrl.plots.animation import save_gif
+        from femctrl.plots.fields import save_gif
 
         return save_gif(self, path, fps, self._name(field))
 
@@ -290,4 +290,4 @@ class Run(Report):
 
 def load(directory: str | os.PathLike[str]) -> Run:
     """The run that ``femctrl run`` or ``Run.export`` wrote there, with its exact fields."""
-    return Run(**stored_runs.read_run(directory))
+    return Run(**read_run(directory))

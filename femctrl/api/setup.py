@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from femctrl.analysis.closedloop import ClosedLoopAnalysis
 from femctrl.analysis.report import summarised
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
 from femctrl.api import build, keys
 from femctrl.api.inputs import first_mesh, mesh_among, started_at
 from femctrl.api.keys import DesignModel

@@ -15,8 +15,8 @@ from femctrl.base import checks
 from femctrl.base.progress import reporting
 from femctrl.base.types import Entries
 from femctrl.cli import arguments
-from femctrl.io.export import OPEN_LOOP, check_folder
 from femctrl.io.folder import PARTIAL, Folder, Journal
+from femctrl.io.runfolder import OPEN_LOOP, check_folder
 
 
 def _case(options: Namespace) -> tuple[Case, Path]:

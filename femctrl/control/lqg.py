@@ -22,8 +22,8 @@ from femctrl.control.design import (
     point_keys,
     shown_eigenvalue,
 )
+from femctrl.control.lqr import Weights, regulator, with_integrators
 from femctrl.control.protocol import ESTIMATION_ERROR, Law, given_keys
-from femctrl.control.regulator import Weights, regulator, with_integrators
 from femctrl.control.statespace import linear_combination
 from femctrl.expressions.function import Given
 from femctrl.expressions.tree import ONE, ZERO, Node, apply, total, variable

@@ -10,8 +10,8 @@ from femctrl.backends.choice import chosen_backend
 from femctrl.base import checks
 from femctrl.base.types import Array, Entries
 from femctrl.control.limits import GivenLimit, common_limit
-from femctrl.control.optimal.planner import Horizon, Plan, Planner
-from femctrl.control.optimal.problem import Objective, pushed_states, require_foreseeable
+from femctrl.control.objective import Objective, pushed_states, require_foreseeable
+from femctrl.control.planner import Horizon, Plan, Planner
 from femctrl.control.protocol import Inputs, Law, as_returned, given_keys, require_same_domain
 from femctrl.expressions.function import Given
 from femctrl.linear import steady
@@ -83,7 +83,7 @@ class Predictive(Law):
         return partial(Predictive, **self._arguments), (self.plant, self.period)
 
     def under_sampling(self, limit: object, period: float | None) -> "Predictive":
-        arguments = self._arguments | {"limit": common_limit(limit, self._arguments["limit"])}
+        arguments: Entries = self._arguments | {"limit": common_limit(limit, self._arguments["limit"])}
         is_same = arguments["limit"] == self._arguments["limit"]
         return self if is_same else Predictive(required_plant(self.plant), self.period, **arguments)
 

@@ -1,7 +1,9 @@
-"""What a controller is, and what the built-in ones share."""
+"""What a controller is, what the built-in ones share, and how a table of them is joined into one."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
@@ -11,7 +13,7 @@ from femctrl.base import checks
 from femctrl.base.types import Entries, Section
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, called, class_k, signature, text_of
 from femctrl.expressions.parser import called_names, has_unknown_names
-from femctrl.expressions.tree import Node
+from femctrl.expressions.tree import Node, substitute, variable
 from femctrl.model.base import BasePlant, required_plant
 from femctrl.model.domain import Ability
 from femctrl.model.parts import Parts, input_values, require_one_input
@@ -282,3 +284,50 @@ def input_of(controller: Controller, measurement: Measurement) -> float:
 def as_returned(values: Sequence[float], names: Sequence[str]) -> float | dict[str, float]:
     """The inputs as a built-in law returns them: a number if there is one, and otherwise by name."""
     return values[0] if len(names) == 1 else dict(zip(names, values, strict=True))
+
+
+def _renamed(given: Any, names: Collection[str], suffix: str) -> Any:
+    """Return an expression, or a table of them, with a suffix on these names."""
+    if isinstance(given, Mapping):
+        return {key + suffix * (key in names): _renamed(each, names, suffix) for key, each in given.items()}
+    if isinstance(given, Node):
+        return substitute(given, {variable(name): variable(name + suffix) for name in names})
+    if names and is_function(given):
+        raise ValueError(
+            f"in a table of laws, one with states or outputs of its own must be text, since {min(names)} is renamed to "
+            f"{min(names)}{suffix}; or give one Formula for all inputs"
+        )
+    if isinstance(given, str):
+        return re.sub(r"\w+", lambda word: word[0] + suffix * (word[0] in names), given)
+    return given
+
+
+@dataclass(frozen=True, eq=False)
+class _EachInput:
+    """Gives each input its expression's value, or what its Python function returns."""
+
+    laws: dict[str, Any]
+
+    def __call__(self, measurement: Measurement, /) -> Inputs:
+        return {name: law(measurement) if is_function(law) else measurement[law] for name, law in self.laws.items()}
+
+
+def is_function(law: object) -> bool:
+    return callable(law) and not isinstance(law, Node | Function)
+
+
+def joined(laws: Mapping[str, object]) -> Formula:
+    """Return one law for all inputs. The states, outputs and events of each get its input's name as a suffix."""
+    values = {}
+    parts = Parts("controller")
+    for name, given in laws.items():
+        law = given if isinstance(given, Law) else Formula(given)
+        if hasattr(given, "start") or law.is_discrete or law.parts.fields or isinstance(law.expression, Mapping):
+            raise ValueError(
+                f"the law for {name} must give one value, and have no fields or sampling of its own, unlike "
+                f"{checks.shown(given)}; wrap the whole table in Sampled"
+            )
+        own = [*law.parts.states, *law.parts.outputs, *law.parts.events]
+        values[name] = _renamed(given if law.expression is None else law.expression, own, f"_{name}")
+        parts = parts.joined(Parts("controller", **_renamed(law.parts.by_kind(), own, f"_{name}")))
+    return Formula(_EachInput(values) if any(map(is_function, values.values())) else values, **parts.by_kind())

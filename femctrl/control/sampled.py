@@ -12,8 +12,7 @@ from femctrl.base import checks
 from femctrl.base.types import TINY, Array, Entries
 from femctrl.control.limits import GivenLimit, Limit, common_limit, limits_for
 from femctrl.control.lqg import LQG
-from femctrl.control.protocol import Controller, Inputs, Law, as_returned, inputs_of
-from femctrl.control.several import joined
+from femctrl.control.protocol import Controller, Inputs, Law, as_returned, inputs_of, joined
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT, Given, class_k
 from femctrl.model.parts import Parts

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from femctrl.base import checks
-from femctrl.control.protocol import Controller, Formula, Law, Prescribed
+from femctrl.control.protocol import Controller, Formula, Law, Prescribed, joined
 from femctrl.control.sampled import Hold, Sampled
-from femctrl.control.several import joined
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.kinds import has_extremes
 from femctrl.expressions.tree import names_of

@@ -220,7 +220,7 @@ class Function:
     ) -> None:
         self.variables = variables
         self.name = name
-        self.source: Any = given.source if isinstance(given, Function) else given
+        self.source: object = given.source if isinstance(given, Function) else given
         self.parameters: Entries = dict(parameters or {})
         if isinstance(given, Function):
             self.parameters |= given.parameters

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from femctrl.base.types import Array
 from femctrl.expressions.tree import OPERATIONS, Node, fold, walk
 
 #: A function, and the places of its one or two arguments. With any other number, the first place is a list.
@@ -67,14 +68,14 @@ class Program:
         self._late = list(map(instruction, late))
         self._outputs = _getter(places(outputs))
 
-    def bind(self, fixed: Sequence[Any] = ()) -> Callable[[list[Any]], Sequence[Any]]:
+    def bind(self, fixed: Sequence[Array] = ()) -> Callable[[list[Array]], Sequence[Array]]:
         known = _executed(self._early, [*self._constants, *fixed])
         late = self._late
         outputs = self._outputs
         return lambda inputs: outputs(_executed(late, known + inputs))
 
 
-def _executed(instructions: list[Instruction], values: list[Any]) -> list[Any]:
+def _executed(instructions: list[Instruction], values: list[Array]) -> list[Array]:
     for function, a, b in instructions:
         if b is None:
             values.append(function(*[values[k] for k in a]))
@@ -86,7 +87,7 @@ def _executed(instructions: list[Instruction], values: list[Any]) -> list[Any]:
 program = lru_cache(maxsize=512)(Program)
 
 
-def values_of(roots: Iterable[Node], variables: Mapping[str, Any]) -> dict[Node, Any]:
+def values_of(roots: Iterable[Node], variables: Mapping[str, Any]) -> dict[Node, Array]:
     """The value of every node, for one use."""
 
     def visit(each: Node, args: list[Any]) -> Any:

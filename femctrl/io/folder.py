@@ -158,3 +158,7 @@ class Journal:
         self._size = self._size + len(text)
         self._pending = []
         self._due = time.monotonic() + 0.25
+
+
+def frame_name(index: int) -> str:
+    return f"frames/u_{index:05d}.vtu"

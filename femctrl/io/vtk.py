@@ -1,14 +1,20 @@
-"""Files for ParaView: one .vtu for each frame, their .pvd index, and the space-time surface."""
+"""Files for ParaView: a .vtu for each frame, their .pvd index, the space-time surface, and a user's own series."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from xml.sax.saxutils import escape
 
 import meshio
 import numpy as np
+import skfem
+from numpy.typing import ArrayLike
 
 from femctrl.analysis.errors import on_grid
+from femctrl.backends.cells import for_paraview
+from femctrl.base import checks
 from femctrl.base.types import Array
+from femctrl.io.folder import Folder, frame_name
 from femctrl.system.field import Field, Frame, VtkCells
 
 _END = "  </Collection>\n</VTKFile>\n"
@@ -83,3 +89,42 @@ def write_spacetime(path: Path, frames: Sequence[Frame]) -> None:
     points = _points(np.tile(x, len(t)), t.repeat(len(x)))
     values = {name: grid[2].ravel() for name, grid in grids.items()}
     meshio.vtu.write(path, meshio.Mesh(points, [cells], point_data=_escaped(values)))
+
+
+class Series:
+    """Writes ``solution.pvd`` and its frames into a folder. The mesh may change from one frame to the next.
+
+    The index is whole after every frame. An earlier series in the folder is replaced, and no other file is touched.
+    """
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        self._folder = Folder(directory, "series")
+        self._folder.check(["solution.pvd", frame_name(0)])
+        self._times: list[float] = []
+
+    def write(self, t: float, basis: skfem.Basis, u: ArrayLike, **others: object) -> None:
+        """Add the coefficients ``u``, and those of any other fields, at a time after the last.
+
+        A vector is written as one. A field on another element of the same mesh is given as ``(basis, coefficients)``.
+        """
+        if self._times and checks.finite("t", t) <= self._times[-1]:
+            raise ValueError(f"t must be later than the last frame's {self._times[-1]:g}, not {t:g}")
+        for name in others:
+            if not name or not name.isprintable():
+                raise ValueError(f"a field's name must be printable text, not {checks.shown(name)}")
+        content = for_paraview(basis, {"u": u, **others}, t)
+        count = len(self._times)
+        name = frame_name(count)
+        if not count & (count - 1):  # names are claimed in batches, so that the work for each frame does not grow
+            self._folder.claim(["solution.pvd", *map(frame_name, range(count, max(2 * count, 1)))])
+        with self._folder.replacing(name) as path:
+            if isinstance(content, Frame):
+                write_frame(path, content)
+            else:
+                write_cells(path, content)
+        if count:
+            extend_collection(self._folder.path / "solution.pvd", checks.finite("t", t), name)
+        else:
+            self._folder.write("solution.pvd", collection([checks.finite("t", t)], [name]))
+            self._folder.keep_only(["solution.pvd", name])
+        self._times.append(t)

@@ -23,7 +23,7 @@ from femctrl.model.typed import number
 class BasePlant(ABC):
     """A subclass is a frozen dataclass. The defaults here are those of a plant on a mesh."""
 
-    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+    __dataclass_fields__: ClassVar[dict[str, Field[object]]]
     parameters: Section
     fields: Mapping[str, Section]
     states: Mapping[str, Section]

@@ -13,9 +13,9 @@ from typing import cast
 import numpy as np
 
 from femctrl.base.types import Array
-from femctrl.expressions.function import Function
-from femctrl.linear.growth import driven_sizes, weakens_when_larger
+from femctrl.expressions.function import Function, probing
 from femctrl.system.adaptivity import Ending, Examined
+from femctrl.system.consistency import with_fluxes_met
 from femctrl.system.system import State
 from femctrl.timestep.protocols import Crossing, Ended
 from femctrl.timestep.radau import Problem
@@ -25,6 +25,8 @@ BLOW_UP_FACTOR = 1e6  # u's default threshold, over the size of its data
 LARGEST = 1e70  # beyond it the cubes in the balance overflow
 _OTHERS_FACTOR = 1e15  # the other components' threshold: they have units of their own, and may start from zero
 _EXPLAINED = 1e3  # times the response to the data, up to which a size may be that response
+_LARGEST_PROBE = 1e100
+_NEGLIGIBLE_RATE = 1e-3  # over the duration
 
 
 class Decades:
@@ -165,3 +167,53 @@ class Thresholds(Ending):
         if size < _EXPLAINED * driven_sizes(problem, state, data, duration)[k]:
             return False
         return not weakens_when_larger(problem, state, duration)
+
+
+def driven_sizes(problem: Problem, state: State, data: Array, duration: float, start: float = 0.0) -> Array:
+    """The size to which the equations would drive each component from the vector ``data`` within ``duration``.
+
+    That is one backward Euler step with the Jacobian at ``state``, under the forcing of each of some times from
+    ``start`` on.
+    """
+    times = np.append(start + np.linspace(0, duration, 33), state.t)
+    states = np.tile(data, (len(times), 1))
+    with probing():
+        solve = state.euler_solver(problem, duration)
+        loads = np.nan_to_num(problem.residual(times, states, 0 * states), posinf=0, neginf=0)
+        responses = [state.sizes(solve(load)) for load in loads]
+    return np.nan_to_num(responses, posinf=0).max(axis=0)
+
+
+def weakens_when_larger(problem: Problem, state: State, duration: float) -> bool:
+    """Whether a multiple of this state would grow more slowly, as it does if a nonlinear term is going to bound it.
+
+    The growth rate of a component y is y · F / (y · M y). What F has at zero is forcing, and is left out.
+    """
+    size = state.sizes().max()
+    factors = np.concatenate([[0], 2.0 ** np.arange(4), 2.0 ** np.geomspace(4, 330, 20).round()])
+    factors = factors[factors * size < _LARGEST_PROBE]
+    slices = state.system.layout.slices
+    states = np.outer(factors, state.y)
+    inputs = state.system.inputs
+    is_closed = state.system.is_closed
+    held = [] if is_closed else list(state.system.equations.names.inputs)
+    held += [name for relay in state.system.equations.relays for name in (relay.level, relay.mode)]
+    for place in map(state.system.layout.places.__getitem__, held):
+        states[:, place] = state.y[place]
+    with probing():
+        states = with_fluxes_met(problem, state, states)
+        residuals = state.residuals(problem, states)
+        inertia = residuals[1] - problem.residual(np.array([state.t]), states[1:2], state.y[None] / duration)[0]
+        per_size = (residuals[1:] - residuals[0]) / factors[1:, None]
+        for name in state.system.equations.names.components:
+            part = slices[name]
+            powers = per_size[:, part] @ state.y[part]
+            if (powers < powers[0] - _NEGLIGIBLE_RATE * (inertia[part] @ state.y[part])).any():
+                return True
+        return is_closed and any(_saturates_later(law, factors) for law in (residuals + states)[:, inputs].T)
+
+
+def _saturates_later(law: Array, factors: Array) -> bool:
+    """Whether a law that is still proportional to the state falls behind at larger sizes."""
+    gains = abs(law[1:] - law[0]) / factors[1:]
+    return bool(gains[1] > 0.9 * gains[0] and (gains < 0.5 * gains[0]).any())

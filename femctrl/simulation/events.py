@@ -12,7 +12,7 @@ from femctrl.model.domain import BOUNDARY, POINT
 from femctrl.model.equations import WeakEquations
 from femctrl.model.loop import Event
 from femctrl.model.scalars import SLIDING, Relay
-from femctrl.simulation.attempt import StepAttempt
+from femctrl.simulation.judge import StepAttempt
 from femctrl.simulation.starter import Starter
 from femctrl.system.system import State
 from femctrl.timestep.protocols import Crossing, Ended

@@ -12,8 +12,8 @@ from femctrl.base.types import Array, Entries, Section
 from femctrl.expressions.function import is_probing
 from femctrl.expressions.tree import Node, fold
 from femctrl.model.scalars import Delay
-from femctrl.simulation.attempt import Accepted, StepAttempt
 from femctrl.simulation.events import AHEAD_OF_READING, reads_points
+from femctrl.simulation.judge import Accepted, StepAttempt
 from femctrl.simulation.schedule import Breaks, Forecast
 from femctrl.timestep.protocols import Decision, Shorten
 

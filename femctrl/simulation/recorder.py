@@ -13,7 +13,7 @@ from femctrl.expressions.tree import Node, substitute, variable
 from femctrl.model.energy import UNKNOWN, Balance
 from femctrl.model.equations import WeakEquations
 from femctrl.model.parts import COLUMNS
-from femctrl.simulation.attempt import Accepted
+from femctrl.simulation.judge import Accepted
 from femctrl.simulation.record import Record, Totals
 from femctrl.system.field import Frame
 from femctrl.system.system import State

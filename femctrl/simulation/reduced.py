@@ -9,7 +9,6 @@ from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -51,7 +50,7 @@ class _Lazy(Measurement):
         vars(measured).update(t=t, _own=None, _source=(simulation, model, z))
         return measured
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name not in ("V", "phi", "slope", "_state"):
             raise AttributeError(name)
         simulation, model, z = vars(self)["_source"]

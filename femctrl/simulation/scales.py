@@ -9,10 +9,10 @@ import numpy as np
 
 from femctrl.base.kernels import kernel_on, largest
 from femctrl.base.types import Array
-from femctrl.linear.growth import driven_sizes
 from femctrl.model.equations import Names, WeakEquations
 from femctrl.model.scalars import SLIDING
 from femctrl.model.weak import FieldTraits
+from femctrl.simulation.blowup import driven_sizes
 from femctrl.system.adaptivity import Cautions
 from femctrl.system.system import FieldTransport, Layout, State
 from femctrl.timestep.radau import Problem

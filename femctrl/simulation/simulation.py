@@ -20,9 +20,9 @@ from femctrl.control.wiring import Wiring
 from femctrl.expressions.function import Function
 from femctrl.expressions.kinds import jumps_with_state
 from femctrl.model.features import CoefficientFeatures
-from femctrl.simulation.attempt import REVIEWS, Accepted
 from femctrl.simulation.blowup import Thresholds, first_threshold
 from femctrl.simulation.events import Events
+from femctrl.simulation.judge import REVIEWS, Accepted, StepAttempt
 from femctrl.simulation.past import Memory
 from femctrl.simulation.record import Record
 from femctrl.simulation.recorder import Recorder, Row, Trace, reading_trees
@@ -190,7 +190,7 @@ class Simulation:
         budget = settings.max_steps or STEP_BUDGET
         self._watchdog = Watchdog(opening.data, settings.tolerance, budget, self._thresholds, self._stepper)
         self._endings: list[Ending] = [self._thresholds, *self._adaptivity.endings]
-        events: list[Event] = [*self._endings]
+        events: list[Event[StepAttempt]] = [*self._endings]
         if self.equations.written.conditions:
             self._events = Events(self.equations, self._starter, settings.tolerance, held)
             events.append(self._events.conditions)

@@ -9,8 +9,16 @@ from femctrl.base.kernels import largest
 from femctrl.base.types import Array
 from femctrl.expressions.tree import Node
 from femctrl.simulation.accuracy import ErrorAccount
-from femctrl.simulation.attempt import Accepted, InSpace, LeastValue, StepAttempt, StepReadings
-from femctrl.simulation.judge import Allowance, Kinks, StepJudge
+from femctrl.simulation.judge import (
+    Accepted,
+    Allowance,
+    InSpace,
+    Kinks,
+    LeastValue,
+    StepAttempt,
+    StepJudge,
+    StepReadings,
+)
 from femctrl.simulation.recorder import inputs_in
 from femctrl.simulation.solvability import Branch
 from femctrl.simulation.starter import Starter

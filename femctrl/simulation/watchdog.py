@@ -5,8 +5,8 @@ from collections import deque
 import numpy as np
 
 from femctrl.base.types import TINY, Array
-from femctrl.simulation.attempt import Accepted
 from femctrl.simulation.blowup import Thresholds
+from femctrl.simulation.judge import Accepted
 from femctrl.simulation.recorder import inputs_in
 from femctrl.simulation.stepper import SystemStepper
 from femctrl.system.field import Place, place_of

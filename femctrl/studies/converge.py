@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from femctrl.api.case import Subject
 from femctrl.base.progress import Progress, with_a_bar
-from femctrl.studies.judgement import with_outputs
+from femctrl.studies.judgement import QUANTITIES, against, between, final, with_outputs
 
 if TYPE_CHECKING:
     from femctrl.plots.figures import Panels
@@ -21,7 +21,6 @@ from femctrl.base import checks
 from femctrl.base.types import Entries
 from femctrl.expressions.function import Function
 from femctrl.model.energy import Actuator
-from femctrl.studies import errors
 from femctrl.studies.judgement import judge
 from femctrl.studies.result import Result
 
@@ -93,7 +92,7 @@ def converge(
     plant = case.parts().plant
     exact = None if given is None else Function(given, (*plant.axes, "t"), "plant.exact", plant.named_data)
     rows: list[Entries] = []
-    outputs = tuple(name for name in plant.outputs if name not in errors.QUANTITIES)
+    outputs = tuple(name for name in plant.outputs if name not in QUANTITIES)
     judgements = []
     for degree, ladder in zip(degrees, ladders, strict=True):
         runs = []
@@ -167,10 +166,10 @@ def _rows(
     for level, run in enumerate(runs):
         against_exact = exact is not None and run.outcome == "completed"
         if exact is not None and against_exact:
-            found = errors.against(exact, run, actuator)
+            found = against(exact, run, actuator)
         else:
-            found = errors.between(run, runs[level - 1]) if level else {}
-        last = errors.final(run)
+            found = between(run, runs[level - 1]) if level else {}
+        last = final(run)
         row = {
             "degree": run.case["mesh"]["degree"],
             "level": level,
@@ -191,7 +190,7 @@ def _rows(
         sizes_of = {name: abs(run.history[name]).max() for name in (*outputs, "V")}
         peak = max(each.peak()[0] for each in run.record.frames[-1].fields.values())
         gains = {}
-        for name in (*errors.QUANTITIES, *outputs):
+        for name in (*QUANTITIES, *outputs):
             error = found.get(name)
             rounding = _ROUNDING * sizes_of.get(name, peak * (name in ("u", "max")))
             before = rows[-1][f"error_{name}"] if level else None

@@ -11,8 +11,8 @@ from femctrl.api.inputs import initial_functions
 from femctrl.api.keys import flattened
 from femctrl.base.progress import Progress, with_a_bar
 from femctrl.base.types import TINY, Array
-from femctrl.control.optimal.integrator import WEIGHTS, FixedSteps, Stages
-from femctrl.control.optimal.problem import require_foreseeable
+from femctrl.control.adjoint import WEIGHTS, FixedSteps, Stages
+from femctrl.control.objective import require_foreseeable
 from femctrl.control.sampled import Sampled
 from femctrl.control.wiring import Wiring, wired
 from femctrl.expressions.function import Given, probing

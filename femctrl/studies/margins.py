@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femctrl.analysis.spectra.closedloop import refusing_as_no_spectrum
-from femctrl.analysis.spectra.margins import InputMargins, LoopMargins, loop_margins
-from femctrl.analysis.spectra.spectrum import Spectrum
+from femctrl.analysis.closedloop import refusing_as_no_spectrum
+from femctrl.analysis.margins import InputMargins, LoopMargins, loop_margins
+from femctrl.analysis.spectrum import Spectrum
 from femctrl.api.case import Subject, as_case
 from femctrl.base.progress import Progress, reporting_refinement
 from femctrl.base.types import Array, Entries

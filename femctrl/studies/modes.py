@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from femctrl.analysis.spectra.closedloop import refusing_as_no_spectrum
+from femctrl.analysis.closedloop import refusing_as_no_spectrum
 from femctrl.api.case import Subject, as_case
 from femctrl.base import checks
 from femctrl.base.progress import Progress, reporting_refinement

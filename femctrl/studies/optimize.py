@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
+from femctrl.analysis.closedloop import ClosedLoopAnalysis
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.api.run import Run
 from femctrl.base import checks
 from femctrl.base.progress import Progress, reporting
 from femctrl.base.types import TINY, Array
 from femctrl.control.limits import GivenLimit
-from femctrl.control.optimal.planner import Horizon, Plan, Planner
-from femctrl.control.optimal.problem import Objective, pushed_states, require_foreseeable
+from femctrl.control.objective import Objective, pushed_states, require_foreseeable
+from femctrl.control.planner import Horizon, Plan, Planner
 from femctrl.control.protocol import Inputs, as_returned
 from femctrl.control.sampled import Sampled
 from femctrl.expressions.calculus import derivative

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from femctrl.io.export import to_json
+from femctrl.io.runfolder import to_json
 from femctrl.system.field import Field
 
 if TYPE_CHECKING:

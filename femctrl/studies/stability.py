@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from femctrl.analysis.spectra.spectrum import Aim
-from femctrl.analysis.spectra.stability import linearisable_near, require_linearisable
-from femctrl.analysis.spectra.waves import any_spectrum
+from femctrl.analysis.equilibrium import linearisable_near, require_linearisable
+from femctrl.analysis.spectrum import Aim
+from femctrl.analysis.waves import any_spectrum
 from femctrl.api.case import Subject
 from femctrl.base.progress import Progress, reporting_refinement
 from femctrl.base.types import Entries
@@ -19,9 +19,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
-from femctrl.analysis.spectra.spectrum import Spectrum, confirmed
-from femctrl.analysis.spectra.stability import spectrum_about, spectrum_of
+from femctrl.analysis.closedloop import ClosedLoopAnalysis
+from femctrl.analysis.equilibrium import spectrum_about, spectrum_of
+from femctrl.analysis.spectrum import Spectrum, confirmed
 from femctrl.api.case import Case, as_case
 from femctrl.base import checks
 from femctrl.base.types import Array

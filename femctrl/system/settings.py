@@ -33,7 +33,9 @@ class Defaults(NamedTuple):
     reduces: bool = False
 
 
-def _setting(section: str, check: Callable[..., Any], *bounds: object, default: object = None, needs: str = "") -> Any:
+def _setting(
+    section: str, check: Callable[..., object], *bounds: object, default: object = None, needs: str = ""
+) -> Any:
     """Declare a setting. ``needs`` names the ability without which a back end refuses any value but the default."""
     metadata = {"section": section, "check": lambda key, value: check(key, value, *bounds), "needs": needs}
     return dataclasses.field(default=default, metadata=metadata | {"is_whole": check in (checks.whole, _stages)})

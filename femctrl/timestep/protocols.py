@@ -1,7 +1,7 @@
 """What the time loop knows of a problem, its solver and its steps, and how a run ends."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from femctrl.timestep.control import Guide, StepError, Transient
 from femctrl.timestep.radau import StageProblem, Step
@@ -56,6 +56,20 @@ class Attempt(Protocol):
     def error(self) -> StepError: ...
 
 
+class Taken(Protocol):
+    """An accepted step."""
+
+    @property
+    def restarts(self) -> bool:
+        """Whether the state was changed after it, so that the next step starts afresh."""
+
+
+#: The attempts and the accepted steps of one discretisation
+Tried = TypeVar("Tried", bound=Attempt)
+Seen = TypeVar("Seen", contravariant=True)
+Done = TypeVar("Done", bound=Taken, covariant=True)
+
+
 class Shorten(NamedTuple):
     """Take a shorter step: this ``fraction`` of it, or as its ``error`` suggests, or without either a far shorter."""
 
@@ -72,7 +86,7 @@ class Repeat(NamedTuple):
 class Ended(Exception):
     """The run stops here. Never seen by users: it becomes the run's outcome and message."""
 
-    def __init__(self, kind: Kind, t: float, **facts: Any) -> None:
+    def __init__(self, kind: Kind, t: float, **facts: object) -> None:
         super().__init__(kind, t)
         self.kind = kind
         self.t = t
@@ -81,23 +95,23 @@ class Ended(Exception):
 
 #: What a review returns. None accepts the step, and ``Ended`` ends the run.
 Decision: TypeAlias = Shorten | Repeat | Ended | None
-Review: TypeAlias = Callable[[Any], Decision]
+Review: TypeAlias = Callable[[Seen], Decision]
 
 
 class Crossing(NamedTuple):
     """An event happens at this ``fraction`` of a step. ``which`` is for the event itself to read."""
 
     fraction: float
-    event: "Event"
+    event: object
     which: Any = None
 
 
-class Event(Protocol):
-    def locate(self, attempt: Any) -> Crossing | None:
+class Event(Protocol[Seen]):
+    def locate(self, attempt: Seen) -> Crossing | None:
         """Its first occurrence on the step's polynomial, if there is one."""
 
 
-class Discretisation(Protocol):
+class Discretisation(Protocol[Tried, Done]):
     """M y′ = F(t, y) on its present mesh, and the state that the last accepted step has left."""
 
     @property
@@ -112,17 +126,17 @@ class Discretisation(Protocol):
     def stage_problem(self, timing: Timing, guide: Guide | None) -> StageProblem:
         """What the integrator is to solve. ``guide`` is an earlier step, from which the stages may be guessed."""
 
-    def examine(self, step: Step, timing: Timing) -> Attempt:
+    def examine(self, step: Step, timing: Timing) -> Tried:
         """Read off a step what its reviews need."""
 
-    def retry(self, attempt: Any, decision: Shorten | Repeat) -> None:
+    def retry(self, attempt: Tried, decision: Shorten | Repeat) -> None:
         """Prepare for another attempt."""
 
-    def cut_short(self, attempt: Any, fraction: float) -> Attempt:
+    def cut_short(self, attempt: Tried, fraction: float) -> Tried:
         """The same attempt, ending at this fraction of its step."""
 
-    def accept(self, attempt: Any, t: float) -> Any:
-        """Move to the attempt's end, at the time t. What it returns has the attribute ``restarts``."""
+    def accept(self, attempt: Tried, t: float) -> Done:
+        """Move to the attempt's end, at the time t."""
 
 
 class Diagnosis(NamedTuple):

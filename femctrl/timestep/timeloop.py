@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Generic
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -10,7 +10,18 @@ from numpy.polynomial import chebyshev
 from femctrl.base.compiler import COMPILER
 from femctrl.base.types import Array
 from femctrl.timestep.control import StepSizeController, Transient
-from femctrl.timestep.protocols import Attempt, Crossing, Discretisation, Ended, Event, Repeat, Review, Shorten, Timing
+from femctrl.timestep.protocols import (
+    Crossing,
+    Discretisation,
+    Done,
+    Ended,
+    Event,
+    Repeat,
+    Review,
+    Shorten,
+    Timing,
+    Tried,
+)
 from femctrl.timestep.radau import ALL_TIMES, Integrator, Window
 
 #: From fractions of the step to a row for each, with a column for each function.
@@ -93,7 +104,7 @@ def _sign_changes(values: Array) -> Array:
     return np.diff(values > 0, axis=0).sum(axis=0)
 
 
-class TimeLoop:
+class TimeLoop(Generic[Tried, Done]):
     """Advances a discretisation from stop to stop, and raises ``Ended`` where the run cannot go on.
 
     Parameters
@@ -110,9 +121,9 @@ class TimeLoop:
 
     def __init__(
         self,
-        discretisation: Discretisation,
-        reviews: Sequence[Review],
-        events: Sequence[Event],
+        discretisation: Discretisation[Tried, Done],
+        reviews: Sequence[Review[Tried]],
+        events: Sequence[Event[Tried]],
         guard: Callable[[Timing], Ended | None],
         fixed_step: float | None = None,
     ) -> None:
@@ -130,7 +141,7 @@ class TimeLoop:
         window: Window = ALL_TIMES,
         horizon: float | None = None,
         longest: Callable[[float, float], float] | None = None,
-    ) -> Iterator[tuple[Any, Crossing | None]]:
+    ) -> Iterator[tuple[Done, Crossing | None]]:
         """Yield each accepted step up to ``target``, with the event at its end. An event is the last to be yielded.
 
         The equations see only times within ``window``. The state is next read after ``horizon``, by default at the
@@ -166,7 +177,7 @@ class TimeLoop:
                 sizes.restart(Transient(dt))
             yield accepted, crossing
 
-    def _reviewed_attempt(self, timing: Timing, window: Window) -> Attempt | None:
+    def _reviewed_attempt(self, timing: Timing, window: Window) -> Tried | None:
         """A step to which no review objects, or None after preparing the next attempt."""
         if ended := self._guard(timing):
             raise ended
@@ -184,7 +195,7 @@ class TimeLoop:
                 return None
         return attempt
 
-    def _follow(self, attempt: Attempt, decision: Shorten | Repeat | Ended) -> None:
+    def _follow(self, attempt: Tried, decision: Shorten | Repeat | Ended) -> None:
         if isinstance(decision, Ended):
             raise decision
         self._discretisation.retry(attempt, decision)
@@ -198,7 +209,7 @@ class TimeLoop:
             self.divided_steps += not self._sizes.controlled
             self._sizes.diverged(attempt.step.dt)
 
-    def _first_crossing(self, attempt: Attempt) -> Crossing | None:
+    def _first_crossing(self, attempt: Tried) -> Crossing | None:
         first = None
         for event in self._events:
             crossing = event.locate(attempt)

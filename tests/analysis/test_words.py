@@ -8,7 +8,7 @@ from scipy import integrate, optimize
 from scipy.interpolate import interp1d
 
 import femctrl as fc
-from femctrl.analysis.spectra.spectrum import confirmed
+from femctrl.analysis.spectrum import confirmed
 
 INSULATED = {"left": "u_x = 0", "right": "u_x = 0"}
 

@@ -10,7 +10,7 @@ from skfem.models.poisson import laplace, mass
 
 import femctrl as fc
 from femctrl.cli import main
-from femctrl.control.optimal.integrator import FixedSteps
+from femctrl.control.adjoint import FixedSteps
 
 SQUARE = skfem.MeshTri().refined(1).with_defaults()
 #: u stays uniform, with u′ = −u + v

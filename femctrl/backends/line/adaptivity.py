@@ -11,10 +11,10 @@ from femctrl.backends.line.adapt.hidden import PeakSearch
 from femctrl.backends.line.adapt.layers import Jumps, NewLayers, impulse_pieces, jumps_at_ends
 from femctrl.backends.line.adapt.mesher import MeshAdapter, MeshChange
 from femctrl.backends.line.characteristics import IllPosed, turned_by_jump
-from femctrl.backends.line.constraints import end_constraints, held_ends, transferred
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.quadrature import EVERYWHERE, column
 from femctrl.backends.line.elements.system import BandSystem, LineState
+from femctrl.backends.line.system import end_constraints, held_ends, transferred
 from femctrl.backends.peaks import NEWTON_ON_PEAK, ON_PEAK, PeakCrossing
 from femctrl.base import checks
 from femctrl.base.kernels import largest

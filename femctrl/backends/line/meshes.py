@@ -7,12 +7,11 @@ import numpy as np
 
 from femctrl.backends.line.adapt.tree import Floor, Tree, with_nodes_at
 from femctrl.backends.line.characteristics import speeds_inside
-from femctrl.backends.line.constraints import held_ends, transferred
 from femctrl.backends.line.elements.element import to_legendre
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.system import BandSystem, LineState, on_line
 from femctrl.backends.line.opening import slope_unknown
-from femctrl.backends.line.system import line_system
+from femctrl.backends.line.system import held_ends, line_system, transferred
 from femctrl.base.types import Array
 from femctrl.expressions.features import Features
 from femctrl.expressions.tree import names_of

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from femctrl.backends.line.adapt import indicator
+from femctrl.backends.line.adapt import estimate
 from femctrl.backends.line.adapt.data import Data, data_slope, initial_data
 from femctrl.backends.line.adapt.hidden import PeakSearch
 from femctrl.backends.line.adapt.layers import YoungLayers
@@ -78,7 +78,7 @@ def resolved_on_line(state: LineState, duration: float, tolerance: float) -> Lin
         noise = 1e-14 * abs(state.field().u).max()
         is_coarse = np.zeros(space.elements, bool)
         for field in (line_field(state, name) for name in names):
-            is_coarse |= indicator.truncation(field) > 0.01 * tolerance * abs(field.u).max() + noise
+            is_coarse |= estimate.truncation(field) > 0.01 * tolerance * abs(field.u).max() + noise
         if not is_coarse.any() or space.elements > _MOST_ELEMENTS:
             break
         state = refined(state, space.at(np.array([0.5]))[is_coarse].ravel())

@@ -172,7 +172,7 @@ class Forms:
         for name in self.given_fields.keys() & self.elements.keys():
             raise ValueError(f"plant.data.{name}: the name {name} is taken by a field")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_traced": {}}
 
     @cached_property

@@ -6,7 +6,7 @@ from known import at
 from scipy.optimize import brentq
 
 import femctrl as fc
-from femctrl.backends.line.adapt.fronts import Fronts
+from femctrl.backends.line.adapt.shocks import Fronts
 from femctrl.backends.line.adapt.tree import Tree
 from femctrl.backends.line.elements.space import LineSpace
 from femctrl.model.line.characteristics import leaving_weights

@@ -14,9 +14,9 @@ from femctrl.backends.mesh import iteration, solvers
 from femctrl.backends.mesh.assembly import cells
 from femctrl.backends.mesh.elements.roots import RootMesh
 from femctrl.backends.mesh.elements.tree import CellTree
+from femctrl.expressions.kinds import separated
 from femctrl.expressions.parser import parse
 from femctrl.expressions.program import values_of
-from femctrl.expressions.separation import separated
 from femctrl.expressions.tree import total, variable
 from femctrl.system.pencil import Factors, SparseFactors
 

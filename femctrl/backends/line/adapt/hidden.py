@@ -12,7 +12,7 @@ from itertools import accumulate, chain, filterfalse, pairwise
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from femctrl.backends.line.adapt import indicator
+from femctrl.backends.line.adapt import estimate
 from femctrl.backends.line.elements.quadrature import EVERYWHERE, column
 from femctrl.backends.line.elements.space import LineSpace
 from femctrl.backends.line.elements.system import LineState, refined
@@ -86,7 +86,7 @@ def _with_neighbours(count: int, g: Array) -> Array:
 
 def _unresolved(integrand: Array, space: LineSpace, tolerance: float) -> Array:
     whole = abs(integrand).reshape(space.elements, -1).dot(space.tables.weights).dot(space.sizes)
-    return indicator.quadrature(integrand, space.sizes, space.tables.to_legendre) > tolerance * whole + _NOTHING
+    return estimate.quadrature(integrand, space.sizes, space.tables.to_legendre) > tolerance * whole + _NOTHING
 
 
 @lru_cache(maxsize=64)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.backends.line.constraints import end_constraints, held_ends
+from femctrl.backends.line.characteristics import RecentTransport
 from femctrl.backends.line.elements.space import LineSpace
 from femctrl.backends.line.elements.system import BandSystem, LineState
-from femctrl.backends.line.transport import RecentTransport
+from femctrl.backends.line.system import end_constraints, held_ends
 from femctrl.base.kernels import kernel, largest
 from femctrl.base.types import Array
 from femctrl.model.line.equations import LineEquations

@@ -6,12 +6,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from femctrl.backends.line.adapt import indicator, sizing
+from femctrl.backends.line.adapt import estimate, sizing
 from femctrl.backends.line.adapt.data import Data
 from femctrl.backends.line.adapt.estimate import Estimator, LineStepEnd
-from femctrl.backends.line.adapt.fronts import Fronts
 from femctrl.backends.line.adapt.layers import YoungLayers
-from femctrl.backends.line.adapt.shocks import TRIGGER, needed_viscosity, nodal_viscosity, reach, widened
+from femctrl.backends.line.adapt.shocks import TRIGGER, Fronts, needed_viscosity, nodal_viscosity, reach, widened
 from femctrl.backends.line.adapt.tree import Floor, Tree
 from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.space import LineSpace
@@ -193,22 +192,20 @@ class MeshAdapter:
     @staticmethod
     def first_estimate(field: LineField) -> Array:
         """The indicator of the initial data."""
-        return indicator.truncation(field) / (field.peak()[0] or 1)
+        return estimate.truncation(field) / (field.peak()[0] or 1)
 
     def error(self, end: LineStepEnd) -> MeshError:
         fields = self.equations.templates
         space = end.state.system.space
         is_in_mean = self.fronts.since is not None
         known = end.state.transport() if self.equations.has_waves else None
-        truncations = [
-            indicator.truncation(field) / scale for field, scale in zip(end.fields, end.scales, strict=False)
-        ]
+        truncations = [estimate.truncation(field) / scale for field, scale in zip(end.fields, end.scales, strict=False)]
         errors = [
             self._estimator.estimate(end, k, truncation, self.duration, is_in_mean)
             for k, truncation in enumerate(truncations)
         ]
         for field, scale in self._estimator.running_integrals(end):
-            errors[0] = np.maximum(errors[0], indicator.truncation(field) / scale)
+            errors[0] = np.maximum(errors[0], estimate.truncation(field) / scale)
         gains = self._estimator.gains(end, known, _or_one(self.fronts.weights(space)))
         young = _or_one(end.weights)
         ratios = [

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from femctrl.backends.line.adapt import indicator
+from femctrl.backends.line.adapt import estimate
 from femctrl.backends.line.adapt.data import Data
 from femctrl.backends.line.adapt.shocks import STRENGTH, reach, widened
 from femctrl.backends.line.adapt.tree import Floor, Tree, siblings
@@ -60,7 +60,7 @@ def fitted_to(
     while True:
         space = LineSpace(tree.nodes, space.degree, space.count)
         fit = data.on(space)
-        error = indicator.truncation(fit)
+        error = estimate.truncation(fit)
         np.maximum.at(error, space.locate(fine), abs(space.evaluate(fit.u, fine) - wanted))
         ratio = error / allowed(space)
         if ratio.max() <= 1:
@@ -80,7 +80,7 @@ def coarsened(tree: Tree, field: LineField, ratio: Array, allowed: Array, kept: 
     """
     local = field.space.gather(field.u)
     spent = np.where(kept, np.inf, ratio)
-    keys = _merged_keys(tree.keys, local, spent, allowed.copy(), 1.0 + in_mean, indicator.merging(field.space.degree))
+    keys = _merged_keys(tree.keys, local, spent, allowed.copy(), 1.0 + in_mean, estimate.merging(field.space.degree))
     return tree if len(keys) == len(tree.keys) else Tree(tree.roots, keys)
 
 
@@ -93,7 +93,7 @@ def _merged_keys(
         lefts = lefts[np.maximum(spent[lefts], spent[lefts + 1]) < MERGE]
         if not lefts.size:
             break
-        values, loss = indicator.merged(local, lefts, tables)
+        values, loss = estimate.merged(local, lefts, tables)
         allowed[lefts] = np.minimum(allowed[lefts], allowed[lefts + 1]) / stricter
         total = 2 * np.maximum(spent[lefts], spent[lefts + 1]) + loss / allowed[lefts]
         spent[lefts] = total

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from femctrl.backends.line.elements import elimination
-from femctrl.backends.line.elements.layout import LineLayout
 from femctrl.backends.line.elements.quadrature import EVERYWHERE, Quadrature
+from femctrl.backends.line.elements.space import LineLayout
 from femctrl.base.kernels import kernel, largest, summed_at
 from femctrl.base.types import Array
 from femctrl.expressions.tree import ZERO, Node, apply, node, rate_of, substitute, variable

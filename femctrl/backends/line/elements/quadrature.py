@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femctrl.backends.line.elements import element, tabled
-from femctrl.backends.line.elements.layout import layout, scalar_names
-from femctrl.backends.line.elements.space import LineSpace
+from femctrl.backends.line.elements.space import LineSpace, layout, scalar_names
 from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import kernel
 from femctrl.base.types import Array
@@ -104,7 +103,7 @@ class Quadrature:
 
     def __call__(
         self, trees: tuple[Node, ...], times: Array, states: Array, rates: Array | None = None
-    ) -> Sequence[Any]:
+    ) -> Sequence[Array]:
         if COMPILER.is_on and (found := self._tabled(trees)):
             banks = tabled.run(found[0], self._mesh, times, states, np.zeros(states.shape) if rates is None else rates)
             return [banks[is_wide][k] for is_wide, k in found[1]]

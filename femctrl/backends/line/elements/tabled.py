@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.backends.line.elements import element
-from femctrl.backends.line.elements.layout import scalar_names
+from femctrl.backends.line.elements.space import scalar_names
 from femctrl.base.kernels import kernel, kernel_on
 from femctrl.base.types import Array
 from femctrl.expressions import table

@@ -10,8 +10,8 @@ from scipy import sparse
 from femctrl.backends.mesh.assembly.cells import CellBlock, CellRegion
 from femctrl.backends.mesh.assembly.regions import PointRegion, Region, RegionLayout
 from femctrl.base.types import Array
+from femctrl.expressions.kinds import Product, separated
 from femctrl.expressions.program import Program, program, values_of
-from femctrl.expressions.separation import Product, separated
 from femctrl.expressions.tree import ONE, ZERO, Node, leaves, substitute, total, variable
 from femctrl.model.domain import BOUNDARY, CELLS
 from femctrl.system.field import CANDIDATES, greatest
@@ -213,7 +213,7 @@ class Evaluation:
         """Yield them for each block, under the keys of their trees."""
         return (dict(zip(trees, values, strict=True)) for values in self.by_block(region, list(trees.values())))
 
-    def _value(self, block: object, leaf: Node, known: dict[Hashable, Any]) -> Array:
+    def _value(self, block: CellBlock | PointRegion | None, leaf: Node, known: dict[Hashable, Any]) -> Array:
         if leaf.op != "variable":
             if leaf not in self._scalars:
                 self._scalars[leaf] = self._integral(leaf) if leaf.op == "integral" else self._largest(leaf)
@@ -289,7 +289,9 @@ class Evaluation:
             found.append([states, cells[places], layout.facets.numbers[places] if len(regions) == 1 else 0 * places])
         return tuple(np.unique(np.hstack(found), axis=1))
 
-    def _variable(self, block: Any, name: str, known: dict[Hashable, object]) -> Array:
+    def _variable(
+        self, block: CellBlock | PointRegion | None, name: str, known: dict[Hashable, dict[tuple[int, bool], Array]]
+    ) -> Array:
         if name == "t":
             return self._times[:, None]
         is_rate = name.endswith("'")

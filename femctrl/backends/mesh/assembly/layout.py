@@ -16,11 +16,10 @@ from scipy import sparse
 
 from femctrl.backends.mesh.assembly.cells import CellRegion, readings_of
 from femctrl.backends.mesh.assembly.regions import PointRegion, Region
-from femctrl.backends.mesh.elements.periodic import Link, links_between, twins_of
 from femctrl.backends.mesh.elements.roots import RootMesh, shown_point
 from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.space import MeshSpace
-from femctrl.backends.mesh.elements.tree import CellTree
+from femctrl.backends.mesh.elements.tree import CellTree, Link, links_between, twins_of
 from femctrl.base.types import TINY, Array
 from femctrl.model.domain import BOUNDARY, CELLS, OTHER_NODES, OTHERS, OUTER, OWN_NODES, POINT, on, point_named
 from femctrl.model.equations import WeakEquations

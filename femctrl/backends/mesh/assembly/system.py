@@ -26,8 +26,7 @@ from femctrl.model.mesh.boundaries import boundary_equation, condition, nodes_of
 from femctrl.model.scalars import Scalars
 from femctrl.system.backend import SHARED, SHARED_MESHES
 from femctrl.system.bordered import Bordered
-from femctrl.system.consistency import after_instant, constrained_rates, crossing_time
-from femctrl.system.constraints import InstantConstraints
+from femctrl.system.consistency import InstantConstraints, after_instant, constrained_rates, crossing_time
 from femctrl.system.field import Field
 from femctrl.system.pencil import DenseFactors, Pencil, is_small, leading_block, sparse_factors
 from femctrl.system.system import Flux, PointValues, State, StepValues, Transport

@@ -21,11 +21,11 @@ class Shape:
     """``meshes`` are scikit-fem's classes for straight and curved cells, and ``elements`` its own by degree."""
 
     name: str
-    meshes: tuple[Any, ...]
-    elements: tuple[Any, ...]
+    meshes: tuple[type[skfem.Mesh], ...]
+    elements: tuple[type[skfem.Element], ...]
     usual_degree: int
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return shape_named, (self.name,)
 
     @cached_property

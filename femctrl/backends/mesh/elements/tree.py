@@ -5,21 +5,22 @@ triangular grids suitable for adaptive and multigrid techniques*. Quadrilaterals
 scikit-fem's own refinement cannot coarsen, straightens curved cells, and loses or misplaces the boundaries' names.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 import skfem
 from skfem.assembly import Dofs
 
-from femctrl.backends.mesh.elements.periodic import Link, twins_of
-from femctrl.backends.mesh.elements.roots import RootMesh, cells_at_facets, facet_numbers
+from femctrl.backends.mesh.elements.roots import RootMesh, cells_at_facets, facet_numbers, shown_point
 from femctrl.base.types import Array
 
 _MOST_BITS = 44  # of a key, below the root's number
 _SPARE_BITS = 4  # for the halvings that a neighbour may need beyond those that are asked for
+_SAME_PLACE = 1e-4  # of a facet's size
 
 
 class _Cells(NamedTuple):
@@ -45,6 +46,14 @@ class Facets(NamedTuple):
     def marked(self, of_roots: Array) -> Array:
         """Return a mark for each, from one on each facet of each root."""
         return of_roots[self.roots, self.root_numbers]
+
+
+class Link(NamedTuple):
+    """The ``images`` are the ``originals`` moved by ``shift``. Both mark facets of the roots."""
+
+    shift: Array
+    originals: Array
+    images: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -290,3 +299,48 @@ def _lagging(tree: CellTree) -> Array:
 
 def _at_depths(tree: CellTree, depths: Array) -> CellTree:
     return CellTree.of(tree.roots, np.column_stack([tree.cells.start, depths])).linked(tree.links)
+
+
+def twins_of(points: Array, others: Array, sizes: Array | float) -> Array:
+    """Return, for each point, the number of the other one in the same place, or −1. Both are rows."""
+    from scipy.spatial import KDTree  # slow to import
+
+    distances, numbers = KDTree(others).query(points)
+    return np.where(distances <= _SAME_PLACE * sizes, numbers, -1)
+
+
+def links_between(roots: RootMesh, parts: Mapping[str, Array], key: str) -> list[Link]:
+    """Return the links that join all facets of these periodic boundaries."""
+    free = np.logical_or.reduce([np.zeros_like(roots.is_outer), *parts.values()])
+    corners = roots.nodes[:, roots.shape.facets] if parts else np.empty(0)
+    links = []
+    for shift, among, is_whole in _shifts(roots, corners, parts):
+        places = np.argwhere(among & free)
+        centres = corners[among & free].mean(axis=1)
+        twins = twins_of(centres - shift, centres, np.ptp(roots.nodes[places[:, 0]], axis=1).max(axis=1))
+        has_twin = twins >= 0
+        if shift.any() and has_twin.any() and (2 * has_twin.sum() == len(twins) or not is_whole):
+            originals, images = np.zeros((2, *free.shape), bool)
+            images[tuple(places[has_twin].T)] = True
+            originals[tuple(places[twins[has_twin]].T)] = True
+            links.append(Link(shift, originals, images))
+            free &= ~(originals | images)
+    for name in (name for name, marks in parts.items() if (marks & free).any()):
+        place = shown_point(corners[parts[name] & free][0].mean(axis=0))
+        raise ValueError(
+            f"{key}.boundaries.{name} is periodic, but its facet at {place} has no translate on another periodic "
+            "boundary. The two must be meshed alike, as Gmsh's Periodic Curve and Periodic Surface do it"
+        )
+    return links
+
+
+def _shifts(roots: RootMesh, corners: Array, parts: Mapping[str, Array]) -> Iterator[tuple[Array, Array, bool]]:
+    """Yield each likely shift, the facets that it may join, and whether it must join all of them.
+
+    Those between two names come first, and then the sides of the bounding box, for a name that has both its halves.
+    """
+    filled = [marks for marks in parts.values() if marks.any()]
+    for one, other in combinations(filled, 2):
+        yield corners[other].mean(axis=(0, 1)) - corners[one].mean(axis=(0, 1)), one | other, True
+    for shift in np.diag(np.ptp(roots.box, axis=1)) if filled else ():
+        yield shift, np.logical_or.reduce(filled), False

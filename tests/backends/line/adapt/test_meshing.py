@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from femctrl.backends.line.adapt import indicator
+from femctrl.backends.line.adapt import estimate
 from femctrl.backends.line.adapt.tree import Floor, Tree, siblings
 from femctrl.backends.line.elements.field import LineField, project
 from femctrl.backends.line.elements.space import LineSpace
@@ -40,4 +40,4 @@ def test_refinement_is_sorted_graded_and_can_be_undone():
 def test_indicator_tracks_the_interpolation_error(degree):
     space, x = LineSpace(np.linspace(0, 1, 17), degree), np.linspace(0, 1, 5001)
     field = LineField(space, np.tanh(8 * (space.x - 0.4)))
-    assert 0.3 < indicator.truncation(field).max() / abs(field(x) - np.tanh(8 * (x - 0.4))).max() < 10
+    assert 0.3 < estimate.truncation(field).max() / abs(field(x) - np.tanh(8 * (x - 0.4))).max() < 10

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.optimize import brentq, linear_sum_assignment, minimize_scalar
 
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
-from femctrl.analysis.spectra.spectrum import Spectrum
+from femctrl.analysis.closedloop import ClosedLoopAnalysis
+from femctrl.analysis.spectrum import Spectrum
 from femctrl.base.types import TINY, Array
 from femctrl.linear.feedback import Feedback, SampledFeedback, Sampling, feedback_on, through_others
 from femctrl.linear.krylov import Miss, Projection, frequencies_for

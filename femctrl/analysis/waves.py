@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis, refusing_as_no_spectrum
-from femctrl.analysis.spectra.spectrum import Aim, Spectrum, Unsettled, spectrum
+from femctrl.analysis.closedloop import ClosedLoopAnalysis, refusing_as_no_spectrum
+from femctrl.analysis.spectrum import Aim, Spectrum, Unsettled, spectrum
 from femctrl.base.types import Array
 from femctrl.linear.feedback import Feedback
 from femctrl.linear.krylov import Projection

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femctrl.analysis.spectra.closedloop import ClosedLoopAnalysis
+from femctrl.analysis.closedloop import ClosedLoopAnalysis
 from femctrl.base.types import TINY, Array
 from femctrl.linear.dispersion import coarse_cells, coupled_rate, has_coupled_waves
 from femctrl.linear.model import NoSpectrum

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.base.types import TINY, Array
-from femctrl.control.optimal.integrator import SHARES, WEIGHTS, FixedSteps, Stages
-from femctrl.control.optimal.problem import Objective, is_quadratic
-from femctrl.control.optimal.quadratic import (
+from femctrl.control.adjoint import SHARES, WEIGHTS, FixedSteps, Stages
+from femctrl.control.objective import (
     FEASIBLE,
     SOFT,
+    Objective,
+    is_quadratic,
     made_convex,
     quadratic_form,
     secant_correction,

@@ -1,1 +1,0 @@
-"""Steady states and eigenvalues of a closed loop."""
