@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from femctrl.base.types import SAME, SAME_TIME
 from femctrl.expressions.function import PYTHON_OBJECT
 from femctrl.io.runfolder import read_run
 from femctrl.simulation.schedule import checked_end
@@ -90,7 +91,7 @@ class Run(Report):
 
     def _stored(self, t: float) -> Frame | None:
         frame = self.record.frames[int(abs(self.times - t).argmin())]
-        return frame if abs(frame.t - t) <= 1e-12 * abs(t) else None
+        return frame if abs(frame.t - t) <= SAME_TIME * abs(t) else None
 
     def _require_line(self, what: str) -> None:
         if self.record.backend.dimension > 1:
@@ -104,7 +105,7 @@ class Run(Report):
     def state(self, t: float | None = None, field: str | None = None) -> tuple["skfem.Basis", Array]:
         """``(basis, coefficients)`` in scikit-fem at a stored time, by default the last."""
         frame = self.record.frames[-1 if t is None else int(abs(self.times - t).argmin())]
-        if (t is not None and abs(frame.t - t) > 1e-9 * abs(t)) or self._name(field) not in frame.fields:
+        if (t is not None and abs(frame.t - t) > SAME * abs(t)) or self._name(field) not in frame.fields:
             raise ValueError(f"no field is stored at t = {t}; see run.times, or ask for it with times=[{t}]")
         return frame.fields[self._name(field)].in_skfem()
 
@@ -127,7 +128,7 @@ class Run(Report):
         moments = np.unique(t)
         like = self.record.frames[-1].fields[name]
         u = np.empty((len(like.components()),) * (like.components()[0] is not like) + t.shape)
-        if outside := [moment for moment in moments if not 0 <= moment <= self.t_final * (1 + 1e-9)]:
+        if outside := [moment for moment in moments if not 0 <= moment <= self.t_final * (1 + SAME)]:
             raise ValueError(f"t must lie between 0 and {self.t_final:g}, not {outside[0]:g}")
         frames = {moment: self._stored(min(moment, self.t_final)) for moment in moments}
         missing = np.array([moment for moment, frame in frames.items() if frame is None])
@@ -178,7 +179,7 @@ class Run(Report):
         A loaded run needs ``plant`` or ``controller`` again if it was made from Python functions. Such a plant
         gets the parameters that the run had. A designed law stays the one that the run had.
         """
-        if checks.finite("t_end", t_end) <= self.t_final * (1 + 1e-9):
+        if checks.finite("t_end", t_end) <= self.t_final * (1 + SAME):
             raise ValueError(f"t_end must be later than the run's end at {self.t_final:g}")
         if self.outcome in ("blow_up", "no_solution"):
             raise ValueError(f"a run that ended as {self.outcome} cannot be continued")

@@ -11,7 +11,7 @@ from femctrl.backends.line.backend import LineBackend, restored_frames
 from femctrl.backends.mesh.elements.roots import RootMesh, placed
 from femctrl.backends.mesh.storage import restored_mesh_frames
 from femctrl.base import checks
-from femctrl.base.types import Array
+from femctrl.base.types import Array, is_same_box
 from femctrl.expressions.features import features
 from femctrl.expressions.function import probing
 from femctrl.model.base import BasePlant
@@ -85,7 +85,7 @@ def _on_line(plant: BasePlant, mesh: object) -> tuple[BasePlant, Array]:
     interval = float(nodes[0]), float(nodes[-1])
     if plant.domain is None:
         return (plant if interval == plant.interval else replace(plant, domain=interval)), nodes
-    if abs(np.subtract(plant.domain, interval)).max() > 1e-9 * np.ptp(nodes):
+    if not is_same_box(interval, plant.domain):
         raise ValueError(f"the mesh spans {list(interval)}, but the plant's domain is {list(plant.domain)}")
     return plant, np.concatenate([plant.domain[:1], nodes[1:-1], plant.domain[1:]])
 

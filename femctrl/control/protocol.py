@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femctrl.base import checks
-from femctrl.base.types import Entries, Section
+from femctrl.base.types import Entries, Section, is_same_box
 from femctrl.expressions.function import PYTHON_OBJECT, Function, Given, called, class_k, signature, text_of
 from femctrl.expressions.parser import called_names, has_unknown_names
 from femctrl.expressions.tree import Node, substitute, variable
@@ -137,8 +137,7 @@ class Law:
 
 def require_same_domain(designed: ArrayLike, given: ArrayLike) -> None:
     """Refuse to run a law on another domain than that of its design."""
-    is_alike = np.shape(designed) == np.shape(given)
-    if not (is_alike and np.allclose(designed, given, rtol=0, atol=1e-9 * np.ptp(designed))):
+    if not is_same_box(designed, given):
         raise ValueError(
             f"the law was designed on {np.array(designed).tolist()} but the mesh spans {np.array(given).tolist()}; "
             "give the plant that domain"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.types import TINY, Array, Entries
+from femctrl.base.types import SAME, TINY, Array, Entries, periods_to_cover
 from femctrl.control.limits import GivenLimit, Limit, common_limit, limits_for
 from femctrl.control.lqg import LQG
 from femctrl.control.protocol import Controller, Inputs, Law, as_returned, inputs_of, joined
@@ -103,7 +103,7 @@ class Sampled:
         self.law = law = _knowing(law, limit, digital)
         self.alpha = class_k(alpha if alpha is not None else law.alpha if isinstance(law, Law) else "V")
         own_period = law.keys.get("sample_period", self.period) if isinstance(law, Law) else self.period
-        if abs(own_period - self.period) > 1e-9 * self.period:
+        if abs(own_period - self.period) > SAME * self.period:
             raise ValueError(f"the law was made for a period of {own_period:g}, not {self.period:g}")
         self.options: Entries = {
             "on_demand": checks.flag("on_demand", on_demand),
@@ -236,7 +236,7 @@ class Hold:
 
     def noise_at(self, t: float) -> Callable[[tuple[int, ...]], Array]:
         """Return what draws the errors that were held at this time, which is no later than the next sample."""
-        samples_ago = math.ceil((self.t - t) / self._design.period - 1e-9) if self.t is not None else 0
+        samples_ago = periods_to_cover(self.t - t, self._design.period) if self.t is not None else 0
         return self._noise(max(self._count - 1 - max(samples_ago, 0), 0))
 
     def _with_own_states(self, measurement: Measurement) -> Measurement:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from femctrl.base.types import Array
+from femctrl.base.types import SAME, Array
 from femctrl.expressions.bounds import bounds_of
 from femctrl.expressions.function import probing
 from femctrl.expressions.program import values_of
@@ -76,8 +76,8 @@ def _spots(watched: tuple[Node, ...], x: tuple[float, float], t: tuple[float, fl
         seen = np.array([np.sort(samples[each].reshape(len(boxes), -1))[:, -3] for each in watched])
         possible = np.array([np.maximum(-bounds[each][0], bounds[each][1]) for each in watched])
         floors = np.array([_floor(each, sizes) for each in watched])[:, None]
-        split = (possible > _HIDDEN * seen + floors).any(axis=0) & (boxes[:, 1] - boxes[:, 0] > 1e-9 * np.ptp(x))
-        split &= boxes[:, 3] - boxes[:, 2] > 1e-9 * np.ptp(t)
+        split = (possible > _HIDDEN * seen + floors).any(axis=0) & (boxes[:, 1] - boxes[:, 0] > SAME * np.ptp(x))
+        split &= boxes[:, 3] - boxes[:, 2] > SAME * np.ptp(t)
         found.append(boxes[(seen > _HIDDEN * before + floors).any(axis=0)])
         along_x = sum(_vote(values[each]) for each in junctions) >= np.zeros(len(boxes))
         boxes = _halves_in_x_or_t(boxes[split], along_x[split])

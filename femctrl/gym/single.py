@@ -1,6 +1,5 @@
 """One episode as a Gymnasium environment."""
 
-import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -13,7 +12,7 @@ from femctrl.api.inputs import first_mesh, mesh_among, scaled_initial, started_a
 from femctrl.api.run import Run
 from femctrl.api.simulate import Stepper
 from femctrl.base import checks
-from femctrl.base.types import Array, Entries
+from femctrl.base.types import Array, Entries, periods_to_cover
 from femctrl.control.limits import GivenLimit, limits_for
 from femctrl.expressions.function import InitialValue
 from femctrl.model.base import BasePlant, required_plant
@@ -55,7 +54,7 @@ class Task:
         self.settings: Entries = settings | {"mesh": backend.mesh}
         self.t_end = checks.positive("t_end", t_end)
         self.period = checks.positive("period", period)
-        self.periods = max(math.ceil(self.t_end / self.period - 1e-9), 1)
+        self.periods = max(periods_to_cover(self.t_end, self.period), 1)
         self.limits = np.array(limits_for("limit", limit, plant.inputs))
         if not np.isfinite(self.limits).all():
             raise ValueError("limit must be finite, since it is the range of an action")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.types import Entries, Section
+from femctrl.base.types import SAME, Entries, Section
 from femctrl.expressions.function import PYTHON_OBJECT, Given, text_of
 from femctrl.expressions.tree import Node, walk
 from femctrl.model.base import BasePlant, parameter_values
@@ -134,7 +134,7 @@ class Plant(BasePlant):
         self._settle(derived, parts)
         if not self.has_equations:
             return
-        if self.geometry != "slab" and self.interval[0] < -1e-9 * self.interval[1] * bool(self.placement):
+        if self.geometry != "slab" and self.interval[0] < -SAME * self.interval[1] * bool(self.placement):
             raise ValueError(f"plant.domain: in a {self.geometry} x is the radius, and cannot be negative")
         self.equations  # noqa: B018  (parsing them checks them)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.types import Array
+from femctrl.base.types import SAME, Array
 from femctrl.control.protocol import Controller
 from femctrl.control.sampled import Hold, Sampled
 from femctrl.simulation import schedule
@@ -86,7 +86,7 @@ class Driver:
         """Whether to sample at the start. A continued run may start between samples, or just after one."""
         assert self._hold and self._period
         samples = self.simulation.t / self._period
-        return abs(samples - round(samples)) <= 1e-9 * samples and self._hold.t != self.simulation.t
+        return abs(samples - round(samples)) <= SAME * samples and self._hold.t != self.simulation.t
 
     def _sample(self) -> None:
         assert self._hold is not None

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from femctrl.base.types import Array, Entries
+from femctrl.base.types import SAME_TIME, Array, Entries
 from femctrl.model.parts import COLUMNS
 from femctrl.system.adaptivity import Cautions
 from femctrl.system.backend import Backend
@@ -79,7 +79,7 @@ class Record:
 
     def row(self, t: float) -> dict[str, float]:
         """The history's last row up to t."""
-        index = max(int(self.history["t"].searchsorted(t * (1 + 1e-12), side="right")) - 1, 0)
+        index = max(int(self.history["t"].searchsorted(t * (1 + SAME_TIME), side="right")) - 1, 0)
         return {name: float(column[index]) for name, column in self.history.items()}
 
     def scalars(self, t: float, states: Iterable[str]) -> dict[str, float]:

@@ -7,7 +7,7 @@ from copy import deepcopy
 import numpy as np
 from numpy.polynomial import polynomial
 
-from femctrl.base.types import TINY, Array
+from femctrl.base.types import SAME_TIME, TINY, Array
 from femctrl.expressions.kinds import integrands
 from femctrl.expressions.tree import Node, substitute, variable
 from femctrl.model.energy import UNKNOWN, Balance
@@ -59,7 +59,7 @@ class Trace:
     def at(self, name: str, times: Array) -> Array:
         """Return an output at these times, from the polynomial of each one's step. At a jump it is that before."""
         column = self.names.index(name)
-        numbers = np.searchsorted(self.ends, times * (1 - 1e-12)).clip(max=len(self.ends) - 1)
+        numbers = np.searchsorted(self.ends, times * (1 - SAME_TIME)).clip(max=len(self.ends) - 1)
         found = np.empty(len(times))
         for number in np.unique(numbers):
             dt, shares, values = self._spans[number]

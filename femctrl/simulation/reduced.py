@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from femctrl.base.types import TINY, Array, Entries
+from femctrl.base.types import SAME, SAME_TIME, TINY, Array, Entries
 from femctrl.control.sampled import Sampled
 from femctrl.expressions.tree import Node, variable
 from femctrl.linear.trajectory import (
@@ -136,7 +136,7 @@ class ReducedSimulation(Simulation):
         controller = self._wiring.controller
         samples = sample_times(controller.period, horizon) if isinstance(controller, Sampled) else np.empty(0)
         jumps = np.union1d(self._breaks.after, [0.0, *samples])
-        return times - jumps[jumps.searchsorted(times * (1 - 1e-9)) - 1]
+        return times - jumps[jumps.searchsorted(times * (1 - SAME)) - 1]
 
     def _keep_first_row(self, model: Trajectories) -> None:
         first = self._first
@@ -196,7 +196,7 @@ class ReducedSimulation(Simulation):
         if not self._signals:
             return [end]
         marks = np.concatenate([self._breaks.after, self._breaks.narrow.ravel(), self._first_rows])
-        ends = np.union1d(marks[(marks > start * (1 + 1e-12)) & (marks < end * (1 - 1e-12))], [start, end])
+        ends = np.union1d(marks[(marks > start * (1 + SAME_TIME)) & (marks < end * (1 - SAME_TIME))], [start, end])
         between = np.array([0.01, 0.37, 0.99])
         to_between = np.vander(between, TERMS, increasing=True) @ np.linalg.inv(np.vander(_NODES, increasing=True))
         for _ in range(2 * _HALVINGS):

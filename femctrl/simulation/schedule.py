@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.types import Array
+from femctrl.base.types import SAME, SAME_TIME, Array, periods_to_cover, periods_within
 from femctrl.timestep.radau import ALL_TIMES, Window
 
 
@@ -18,7 +18,6 @@ class Forecast(NamedTuple):
     narrow: Array
 
 
-_SAME_TIME = 1e-12  # relative; a jump that is nearer to a stop happens at the stop
 _NOTHING = Forecast(np.empty((0, 2)), np.empty((0, 2)))
 _PIECES_IN_A_STEP = 2  # of a narrow feature; then some stage meets it, and error control does the rest
 
@@ -36,7 +35,7 @@ def checked_end(t_end: object) -> float:
 def sample_times(period: float, t_end: float) -> Array:
     if t_end / period > checks.MAX_SAMPLES:
         raise ValueError(f"t_end / sample_period is {t_end / period:.3g}; the limit is {checks.MAX_SAMPLES:,} samples")
-    counts = np.arange(math.floor(t_end / period + 1e-9) + 1.0)
+    counts = np.arange(periods_within(t_end, period) + 1.0)
     typed = Fraction(str(period))
     # In floats 3 × 0.3 is less than 0.9, and a law that switches at 0.9 would be a sample late.
     return (
@@ -54,18 +53,18 @@ def regular_frames(start: float, t_end: float, count: int, grid: float | None, d
     spacing = (t_end - start) / (count - 1)
     if grid is None or (grid > t_end and divisible):
         return np.linspace(start, t_end, count)
-    if spacing >= grid * (1 - 1e-9) or not divisible:
-        spacing = grid * math.ceil(spacing / grid - 1e-9)
+    if spacing >= grid * (1 - SAME) or not divisible:
+        spacing = grid * periods_to_cover(spacing, grid)
     else:
-        spacing = grid / math.floor(grid / spacing + 1e-9)
-    return spacing * np.arange(math.ceil(start / spacing), math.floor(t_end / spacing + 1e-9) + 1)
+        spacing = grid / periods_within(grid, spacing)
+    return spacing * np.arange(math.ceil(start / spacing), periods_within(t_end, spacing) + 1)
 
 
 def stops(start: float, t_end: float, wanted: Array, samples: Array, frames: Array) -> Stops:
     """Merge times that differ by rounding. The user's own numbers survive, then the samples'."""
     times = np.concatenate([[t_end], wanted, samples, frames])
     kind = np.repeat([0, 0, 1, 2], [1, len(wanted), len(samples), len(frames)])
-    inside = (times > start * (1 + 1e-12)) & (times <= t_end * (1 + 1e-9))
+    inside = (times > start * (1 + SAME_TIME)) & (times <= t_end * (1 + SAME))
     order = np.argsort(times[inside].clip(max=t_end), kind="stable")
     times = times[inside][order].clip(max=t_end)
     kind = kind[inside][order]
@@ -87,7 +86,7 @@ class Breaks:
         self._near_zero = 1e-25 * self.after.max(initial=0) + 1e-29
 
     def _count(self, t: float) -> int:
-        return int(self.after.searchsorted(t * (1 + _SAME_TIME) + self._near_zero, side="right"))
+        return int(self.after.searchsorted(t * (1 + SAME_TIME) + self._near_zero, side="right"))
 
     def window(self, t: float) -> Window:
         """The times between the jumps around t."""
@@ -105,7 +104,7 @@ class Breaks:
 
     def next_stop(self, t: float, target: float) -> float:
         k = self._count(t) if len(self.after) else 0
-        return float(self.after[k]) if k < len(self.after) and self.after[k] < target * (1 - _SAME_TIME) else target
+        return float(self.after[k]) if k < len(self.after) and self.after[k] < target * (1 - SAME_TIME) else target
 
     def longest_step(self, t: float, dt: float) -> float:
         """A step ends where a narrow feature begins, or is short beside it."""

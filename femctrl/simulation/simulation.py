@@ -13,7 +13,7 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.base.compiler import COMPILER
 from femctrl.base.kernels import unmasked
-from femctrl.base.types import Array, Entries
+from femctrl.base.types import SAME, Array, Entries
 from femctrl.control.protocol import Controller, Law, inputs_of
 from femctrl.control.sampled import Sampled
 from femctrl.control.wiring import Wiring
@@ -264,7 +264,7 @@ class Simulation:
         return min(horizons, default=None)
 
     def _longest_step(self, t: float, dt: float) -> float:
-        if self._memory and dt > self._memory.longest_step * (1 + 1e-9):
+        if self._memory and dt > self._memory.longest_step * (1 + SAME):
             dt = self._memory.longest_step
         if self._breaks.has_narrow and not self.settings.step:
             dt = self._breaks.longest_step(t, dt)

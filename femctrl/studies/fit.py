@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from femctrl.api.case import Case, Subject, as_case
 from femctrl.base import checks
 from femctrl.base.progress import Progress, with_a_bar
-from femctrl.base.types import TINY, Array, Entries
+from femctrl.base.types import SAME, TINY, Array, Entries
 from femctrl.expressions.tables.declared import logged
 from femctrl.simulation.recorder import Trace
 from femctrl.studies.result import Result
@@ -172,7 +172,7 @@ def _checked_logs(case: Case, logs: object) -> tuple[dict[str, Log], list[str]]:
         except ValueError as error:
             raise ValueError(str(error).replace(f"tables.{name}", f"logs.{name}")) from None
         found[name] = Log(t[t >= 0], values[t >= 0])
-        if t[-1] <= 0 or t[-1] > t_end * (1 + 1e-9):
+        if t[-1] <= 0 or t[-1] > t_end * (1 + SAME):
             raise ValueError(
                 f"logs.{name} runs from t = {t[0]:g} to {t[-1]:g}, which is outside the run from 0 to "
                 f"solve.t_end = {t_end:g}"

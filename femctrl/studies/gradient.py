@@ -10,7 +10,7 @@ from femctrl.api.case import Case, Subject, as_case
 from femctrl.api.inputs import initial_functions
 from femctrl.api.keys import flattened
 from femctrl.base.progress import Progress, with_a_bar
-from femctrl.base.types import TINY, Array
+from femctrl.base.types import SAME, TINY, Array
 from femctrl.control.adjoint import WEIGHTS, FixedSteps, Stages
 from femctrl.control.objective import require_foreseeable
 from femctrl.control.sampled import Sampled
@@ -145,7 +145,7 @@ def gradient(
 def _is_sample(times: Array, sampled: Sampled | None) -> Array:
     if sampled is None:
         return np.zeros(len(times), bool)
-    return abs(times / sampled.period - np.round(times / sampled.period)) < 1e-9
+    return abs(times / sampled.period - np.round(times / sampled.period)) < SAME
 
 
 def _two_sets_of_steps(ends: Array, sampled: Sampled | None) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from femctrl.api.case import Case, Subject, as_case
 from femctrl.api.run import Run
 from femctrl.base import checks
 from femctrl.base.progress import Progress, reporting
-from femctrl.base.types import TINY, Array
+from femctrl.base.types import SAME, TINY, Array, periods_to_cover, periods_within
 from femctrl.control.limits import GivenLimit
 from femctrl.control.objective import Objective, pushed_states, require_foreseeable
 from femctrl.control.planner import Horizon, Plan, Planner
@@ -46,7 +46,7 @@ class Played:
     period: float
 
     def __call__(self, measurement: Measurement, /) -> Inputs:
-        hold = min(int(measurement.t / self.period + 1e-9), len(self.inputs) - 1)
+        hold = min(periods_within(measurement.t, self.period), len(self.inputs) - 1)
         return as_returned(self.inputs[hold].tolist(), measurement.input_names)
 
 
@@ -156,9 +156,9 @@ def optimize(
     case = as_case(case, options).changed({"controller": None})
     if cost is None and final_cost is None:
         raise ValueError('optimize needs cost or final_cost, as in cost="2*V + v^2"')
-    if checks.positive("period", period) > case.t_end * (1 + 1e-9):
+    if checks.positive("period", period) > case.t_end * (1 + SAME):
         raise ValueError(f"period = {period:g} is longer than the run, which ends at solve.t_end = {case.t_end:g}")
-    holds = checks.whole("t_end / period", int(np.ceil(case.t_end / period - 1e-9)), 1, _MOST_HOLDS)
+    holds = checks.whole("t_end / period", periods_to_cover(case.t_end, period), 1, _MOST_HOLDS)
     ends = np.append(period * np.arange(holds), case.t_end)
     loop = case.loop()
     equations = loop.equations

@@ -17,6 +17,7 @@ from femctrl.timestep.protocols import Ended
 from femctrl.timestep.radau import LinearSolver, Problem, share_to_zero
 
 INSTANT = 1e-7  # of the fastest time scale: a step in which nothing moves but what must jump
+_EXACT = 1e-9  # the relative accuracy of Newton's method in an instant
 _MOST_ITERATIONS = 25
 _IMPULSE = 100.0  # times the change of a state in an instant without a jump
 _SLOW = 0.05  # a contraction at which Newton's method gets a new Jacobian
@@ -65,7 +66,7 @@ def after_instant(
     scalars = state.scalars()
     frozen = state.with_values({relay.mode: max(scalars[relay.level], 0.0) for relay in equations.relays})
     instant = instant_of(state, duration)
-    found = euler_steps(problem, frozen, instant, 2, 1e-9, kept)
+    found = euler_steps(problem, frozen, instant, 2, _EXACT, kept)
     if found is None:
         return None
     still = [*equations.names.states, *(name for relay in equations.relays for name in (relay.mode, relay.level))]
@@ -84,7 +85,7 @@ def _after_impulses(
     names = start.system.equations.names.states
     jumps = {name: after[name] - before[name] for name in names}
     suspects = [name for name in names if abs(jumps[name]) > _IMPULSE * abs(later[name] - after[name])]
-    longer = euler_steps(problem, start, 4 * instant, 1, 1e-9) if suspects else None
+    longer = euler_steps(problem, start, 4 * instant, 1, _EXACT) if suspects else None
     if longer is None:
         return {}
     again = longer[1].scalars()
@@ -189,7 +190,7 @@ def with_algebraic_fields(state: State[Own], duration: float) -> State[Own]:
     # The first instant projects the data on a constraint, so that its multiplier is an impulse there.
     instants = 2 if equations.names.multipliers else 1
     for guess in (held, held._replace(y=other_guess)):
-        if found := euler_steps(_DataAsTheyAre(held), guess, instant_of(guess, duration), instants, 1e-9):
+        if found := euler_steps(_DataAsTheyAre(held), guess, instant_of(guess, duration), instants, _EXACT):
             break
     _require_determined(found[1] if found else guess, duration)
     if found is None:

@@ -16,7 +16,7 @@ from femctrl.backends.mesh.layers import Layers, Scout
 from femctrl.backends.mesh.quadrature import QuadratureCheck, QuadratureMiss
 from femctrl.backends.mesh.refiner import Refiner
 from femctrl.backends.peaks import NEWTON_ON_PEAK, ON_PEAK, PeakCrossing, StatePeaks
-from femctrl.base.types import Array
+from femctrl.base.types import SAME, Array
 from femctrl.expressions.kinds import integrands
 from femctrl.expressions.peaks import peak_boxes
 from femctrl.system.adaptivity import (
@@ -218,7 +218,7 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
         """The error in time counts as that in space does, unless a peak must be followed."""
         system = self.system
         layers = self._layers
-        is_young = layers and timing.age + step.dt < layers.horizon * (1 - 1e-9)
+        is_young = layers and timing.age + step.dt < layers.horizon * (1 - SAME)
         layer = np.zeros(system.space.elements) if is_young else None
         was_on = self._crossing.is_on
         self._crossing = crossing = self._state_peaks.passage(watched, self._by_cell, layer)

@@ -43,7 +43,7 @@ def _tables(shape: Shape, degree: int, count: int) -> _Tables:
     points, weights = shape.rule(count)
     polynomials = shape.polynomials(degree)
     fit = np.linalg.pinv(polynomials.values(points) * weights[:, None] ** 0.5) * weights**0.5
-    is_on_facet = abs(shape.heights(polynomials.nodes)).T < 1e-12
+    is_on_facet = shape.lie_in_facets(polynomials.nodes)
     on_facets = np.nonzero(is_on_facet)[1].reshape(len(shape.facets), -1)
     origins, sides = shape.facet_maps
     at_facet_points = polynomials.values(origins[:, None] + shape.rule(count, True)[0] @ sides)

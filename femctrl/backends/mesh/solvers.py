@@ -7,12 +7,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from femctrl.backends.line.elements.elimination import factorised
 from femctrl.backends.mesh.assembly.layout import MeshLayout
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.iteration import Hierarchy, Iteration, Stalled, by_parts
 from femctrl.base.types import Array
-from femctrl.system.pencil import ROUGH, Inverse, Matrix, Pencil, count_of_entries, is_small, with_rows_scaled
+from femctrl.system.pencil import (
+    ROUGH,
+    Inverse,
+    Matrix,
+    Pencil,
+    count_of_entries,
+    factorised,
+    is_small,
+    with_rows_scaled,
+)
 
 #: By dimension, the unknowns above which iteration is faster: for a few rough solves, and for many exact ones
 _ITERATED = {1: (np.inf, np.inf), 2: (60_000, 150_000), 3: (4_000, 15_000)}

@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 from femctrl.base import checks
-from femctrl.base.types import TINY, Array, Section
+from femctrl.base.types import SAME, TINY, Array, Section
 from femctrl.expressions.calculus import derivative, from_powers, polynomial
 from femctrl.expressions.function import probing
 from femctrl.expressions.program import values_of
@@ -231,7 +231,7 @@ def inertia_of(name: str, key: str, table: Section, scope: LineScope) -> Node:
 def _placed(source: PointSource, key: str, scope: LineScope, radial: int) -> PointSource:
     """Return a source with its strength taken at its point, and weighted by x^m there."""
     a, b = scope.interval
-    if not a + 1e-9 * (b - a) < source.place < b - 1e-9 * (b - a):
+    if not a + SAME * (b - a) < source.place < b - SAME * (b - a):
         scope.strays = True
         if scope.is_placed:
             raise ValueError(

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from femctrl.base.types import SAME
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import Node, apply, constant, node, substitute, total, variable, walk
 from femctrl.model.domain import CELLS, ENDS, SIDES, Domain, on, over, point_named
@@ -103,7 +104,7 @@ class LineScope(Scope):
     def _is_in_domain(self, x: float) -> bool:
         """Return whether a point lies inside, or may do so once the mesh is known."""
         a, b = self.interval
-        is_inside = a - 1e-9 * (b - a) <= x <= b + 1e-9 * (b - a)
+        is_inside = a - SAME * (b - a) <= x <= b + SAME * (b - a)
         self.strays |= not is_inside
         return is_inside or not self.is_placed
 
@@ -115,7 +116,7 @@ class LineScope(Scope):
         x0 = position.value
         if x0 is not None:
             for side, end in enumerate(self.interval):
-                if abs(x0 - end) <= 1e-9 * (b - a):
+                if abs(x0 - end) <= SAME * (b - a):
                     return self.at_side(tree, side)
             if not self._is_in_domain(x0):
                 raise ValueError(f"at(..., {x0:g}) lies outside the domain [{a:.15g}, {b:.15g}]")

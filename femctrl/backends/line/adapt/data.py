@@ -10,7 +10,7 @@ from femctrl.backends.line.elements.field import LineField, project
 from femctrl.backends.line.elements.space import LineSpace
 from femctrl.base import checks
 from femctrl.base.kernels import largest
-from femctrl.base.types import Array
+from femctrl.base.types import Array, is_same_box
 from femctrl.expressions.features import NONE, Features, features, refuse_unresolvable_peaks
 from femctrl.expressions.function import Function, Table
 from femctrl.system.field import variation
@@ -122,7 +122,7 @@ def _is_pole(data: Data) -> bool:
 def _from_field(field: LineField, a: float, b: float) -> Data:
     """Its corners are the nodes at which the slope jumps."""
     space = field.space
-    if abs(space.nodes[[0, -1]] - [a, b]).max() > 1e-9 * (b - a):
+    if not is_same_box((a, b), space.nodes[[0, -1]]):
         raise ValueError(f"the initial field spans {space.nodes[[0, -1]].tolist()}, not the domain [{a:g}, {b:g}]")
     local = space.gather(field.u)
     slopes = (local - local[:, :1]) @ element.differentiation(space.degree)[:, [0, -1]] / space.sizes[:, None]

@@ -12,7 +12,7 @@ from femctrl.backends.line.elements.space import LineSpace
 from femctrl.backends.line.elements.system import BandSystem, LineState
 from femctrl.backends.line.system import end_constraints, held_ends
 from femctrl.base.kernels import kernel, largest
-from femctrl.base.types import Array
+from femctrl.base.types import SAME, Array
 from femctrl.model.line.equations import LineEquations
 from femctrl.system.system import Transport
 from femctrl.timestep.control import Transient
@@ -136,7 +136,7 @@ class Jumps:
         layers = self.layers
         return (
             layers.weights(space, age)
-            if layers and not layers.are_empty and age < layers.horizon * (1 - 1e-9)
+            if layers and not layers.are_empty and age < layers.horizon * (1 - SAME)
             else None
         )
 

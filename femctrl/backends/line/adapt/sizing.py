@@ -13,7 +13,7 @@ from femctrl.backends.line.elements.field import LineField
 from femctrl.backends.line.elements.space import LineSpace
 from femctrl.base import checks
 from femctrl.base.kernels import kernel
-from femctrl.base.types import Array
+from femctrl.base.types import SAME, Array
 from femctrl.system.system import Transport
 
 REFINE = 0.2  # when the mesh changes anyway, elements above this are halved too
@@ -26,7 +26,7 @@ _BEHIND_SHOCK, _AHEAD_OF_SHOCK = 3, 11  # smallest elements kept beyond its visc
 
 def finest_size(space: LineSpace) -> float:
     """That of the smallest element whose nodes floats tell well apart."""
-    return max(1e-9 * space.length, 1e-12 * max(abs(space.nodes[0]), abs(space.nodes[-1])))
+    return max(SAME * space.length, 1e-12 * max(abs(space.nodes[0]), abs(space.nodes[-1])))
 
 
 def size_floor(space: LineSpace, transport: Transport, duration: float) -> Floor:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from femctrl.base.kernels import kernel
-from femctrl.base.types import Array
+from femctrl.base.types import SAME, Array
 
 _BITS = 40
 _GRADING = 2.5  # largest ratio of neighbours' sizes; above 2, to leave rounding out of it
@@ -72,7 +72,7 @@ def _splittable(keys: Array, nodes: Array, at_ends: float, inside: float) -> Arr
     left = nodes[:-1]
     right = nodes[1:]
     floor = np.minimum(np.maximum(np.minimum(left - nodes[0], nodes[-1] - right) / 8, at_ends), inside)
-    return (right - left >= 2 * (1 - 1e-9) * floor) & (keys[1:] - keys[:-1] > 1)
+    return (right - left >= 2 * (1 - SAME) * floor) & (keys[1:] - keys[:-1] > 1)
 
 
 @kernel

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from femctrl.backends.line.elements import element
 from femctrl.backends.line.elements.space import LineSpace
 from femctrl.base.kernels import kernel, summed_at
-from femctrl.base.types import Array
+from femctrl.base.types import SAME, Array
 from femctrl.system.field import Differentiable, Samples, Sketch, VtkCells
 
 
@@ -26,7 +26,7 @@ class LineField:
         x = np.asarray(x, dtype=float)
         a = self.space.nodes[0]
         b = self.space.nodes[-1]
-        slack = 1e-9 * (b - a)
+        slack = SAME * (b - a)
         if x.size and not (x.min() >= a - slack and x.max() <= b + slack):
             raise ValueError(f"x must lie in the domain [{a:g}, {b:g}]")
         inside = np.minimum(np.maximum(x.ravel(), a), b)

@@ -18,7 +18,7 @@ from scipy.linalg import lapack
 from femctrl.backends.line.elements import element
 from femctrl.backends.line.elements.elimination import require_success
 from femctrl.base.kernels import kernel, summed_at
-from femctrl.base.types import Array
+from femctrl.base.types import SAME, Array
 
 Ends = Sequence[float | None]
 
@@ -67,7 +67,7 @@ class LineSpace:
         return self.nodes[:, None]
 
     def contains(self, points: Array) -> Array:
-        slack = 1e-9 * self.length
+        slack = SAME * self.length
         return (points[0] >= self.nodes[0] - slack) & (points[0] <= self.nodes[-1] + slack)
 
     def gather(self, u: Array) -> Array:

@@ -20,7 +20,7 @@ from femctrl.backends.mesh.elements.roots import RootMesh, shown_point
 from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree, Link, links_between, twins_of
-from femctrl.base.types import TINY, Array
+from femctrl.base.types import SAME, TINY, Array
 from femctrl.model.domain import BOUNDARY, CELLS, OTHER_NODES, OTHERS, OUTER, OWN_NODES, POINT, on, point_named
 from femctrl.model.equations import WeakEquations
 from femctrl.model.mesh.boundaries import AXIS, boundaries_with, boundary_equation, condition, part_of
@@ -135,8 +135,7 @@ class MeshLayout:
 
     def _nodes_on(self, space: MeshSpace, facets: Array) -> tuple[Array, Array, Array]:
         """Return the nodes of each of these facets, with the facet and the node's number in its cell."""
-        heights = space.shape.heights(space.polynomials.nodes)
-        rows, local = np.nonzero(abs(heights.T[self.facets.numbers[facets]]) < 1e-12)
+        rows, local = np.nonzero(space.shape.lie_in_facets(space.polynomials.nodes)[self.facets.numbers[facets]])
         return space.connectivity[self.facets.cells[facets[rows]], local], facets[rows], local
 
     def twins_under(self, link: Link, space: MeshSpace, dofs: Array) -> Array:
@@ -274,7 +273,7 @@ def boundary_parts(field: FieldEquation, roots: RootMesh) -> dict[str, Array]:
     """For each of a field's equations, the facets of each root on which it holds."""
     on_axis = np.zeros_like(roots.is_outer)
     if AXIS in field.boundaries:
-        on_axis |= abs(roots.nodes[:, roots.shape.facets, 0]).max(axis=2) <= 1e-9 * roots.length
+        on_axis |= abs(roots.nodes[:, roots.shape.facets, 0]).max(axis=2) <= SAME * roots.length
     parts: dict[str, Array] = {}
     taken = on_axis.copy()
     for name in field.boundaries:

@@ -16,7 +16,7 @@ from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.field import MeshField
 from femctrl.backends.mesh.solvers import MeshInverter
 from femctrl.backends.mesh.transport import mesh_transport
-from femctrl.base.types import Array
+from femctrl.base.types import SAME, Array
 from femctrl.expressions.calculus import derivative
 from femctrl.expressions.tree import ONE, Node, variable
 from femctrl.model.domain import BOUNDARY, CELLS, over
@@ -301,7 +301,7 @@ class MeshSystem:
         """The same on a mesh with some four nodal values between two sensors."""
         space = self.space
         wanted = sensor_spacing(space.tree.roots.box) * space.degree * space.dimension**0.5 / 4
-        halvings = np.ceil(space.dimension * np.log2(space.sizes / wanted) - 1e-9).clip(min=0).astype(int)
+        halvings = np.ceil(space.dimension * np.log2(space.sizes / wanted) - SAME).clip(min=0).astype(int)
         return self.refined(halvings) if halvings.any() else self
 
     def with_sensor_errors(

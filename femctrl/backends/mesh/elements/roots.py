@@ -12,7 +12,7 @@ import skfem
 
 from femctrl.backends.mesh.elements.shapes import LINE, SHAPES, TETRAHEDRON, TRIANGLE, Shape, inverted
 from femctrl.base import checks
-from femctrl.base.types import Array
+from femctrl.base.types import SAME, Array, is_same_box
 from femctrl.model.base import BasePlant
 from femctrl.model.domain import Domain
 
@@ -124,7 +124,7 @@ class RootMesh:
         for axis, (names, ends) in enumerate(zip(SIDES, self.box, strict=False)):
             for name, end in zip(names, ends, strict=True):
                 is_there = np.zeros_like(self.is_outer)
-                is_there[cells, facets] = (abs(points[..., axis] - end) <= 1e-9 * self.length).all(axis=1)
+                is_there[cells, facets] = (abs(points[..., axis] - end) <= SAME * self.length).all(axis=1)
                 sides |= {name: is_there} if is_there.any() and name not in self.boundaries else {}
         return self.named({**self.boundaries, **sides}, self.subdomains)
 
@@ -296,10 +296,8 @@ def placed(plant: BasePlant, roots: RootMesh) -> BasePlant:
     """Return a plant with boundaries on this mesh, which must fill its domain if it has one."""
     if plant.mesh is roots:
         return plant
-    if plant.domain is not None:
-        fits = len(roots.box) == len(plant.box) and abs(roots.box - plant.box).max() <= 1e-9 * roots.length
-        if not fits:
-            raise ValueError(
-                f"the mesh spans {roots.box.tolist()}, but the plant's domain is {np.array(plant.domain).tolist()}"
-            )
+    if plant.domain is not None and not is_same_box(roots.box, plant.box):
+        raise ValueError(
+            f"the mesh spans {roots.box.tolist()}, but the plant's domain is {np.array(plant.domain).tolist()}"
+        )
     return replace(plant, placement=roots.domain())

@@ -11,7 +11,7 @@ import skfem
 
 from femctrl.backends.line.elements.element import ElementLineLobatto, lobatto
 from femctrl.backends.mesh.elements.lagrange import ElementLagrange, Polynomials
-from femctrl.base.types import Array
+from femctrl.base.types import SAME, Array
 
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 
@@ -69,6 +69,10 @@ class Shape:
     def heights(self, points: Array) -> Array:
         """How far points of the reference cell lie outside each facet, along a new last axis in place of theirs."""
         return points @ self.normals.T - (self.facet_maps[0] * self.normals).sum(axis=1)
+
+    def lie_in_facets(self, points: Array) -> Array:
+        """Return, for each facet (rows), whether each of these points of the reference cell lies in it."""
+        return abs(self.heights(points).T) < SAME
 
     def element(self, degree: int) -> "skfem.Element":
         return _element(self, degree)
@@ -134,7 +138,7 @@ def _closed_rule(dimension: int, is_simplex: bool, count: int) -> tuple[Array, A
     nodes = 2 * lobatto(count - 1) - 1
     shares = 1 / (count * (count - 1) * legendre(nodes) ** 2)
     index = np.indices((count,) * dimension).reshape(dimension, -1).T
-    points = (1 + (1 - 1e-9) * nodes[index]) / 2
+    points = (1 + (1 - SAME) * nodes[index]) / 2
     weights = shares[index].prod(axis=1)
     for axis in range(1, dimension if is_simplex else 0):
         left = 1 - points[:, :axis].sum(axis=1)

@@ -288,7 +288,7 @@ def _lagging(tree: CellTree) -> Array:
         for marks, shift in ((link.originals, link.shift), (link.images, 0)):
             facets = tree.facets_in(marks)
             points = tree.positions(nodes, facets.cells) + shift
-            lies_in = abs(shape.heights(nodes).T[facets.numbers]) < 1e-12
+            lies_in = shape.lie_in_facets(nodes)[facets.numbers]
             corners.append(points[lies_in & is_corner])
             middles.append(points[lies_in & ~is_corner])
             cells.append(facets.cells[np.nonzero(lies_in & ~is_corner)[0]])
