@@ -273,7 +273,8 @@ def _of_one_cut(loci: Loci, frequencies: Array, is_sampled: bool) -> tuple[Input
     at, factors = np.append(at[is_critical], [np.nan] * 2), np.append(-1 / real[is_critical], [0, np.inf])
     least, greatest = np.where(factors < 1, factors, -1).argmax(), np.where(factors > 1, 1 / factors, -1).argmax()
 
-    crossovers, units = _crossings(loci, frequencies, values, lambda each: abs(each) - 1, np.array(True))
+    passes_one = abs(values).max(axis=0) > 1 + _FAINT  # a gain that only touches 1 crosses it by rounding
+    crossovers, units = _crossings(loci, frequencies, values, lambda each: abs(each) - 1, passes_one)
     crossovers = crossovers.real
     lags = np.angle(-units) % (2 * np.pi)  # by which L can turn to −1
     phases = np.degrees(np.minimum(lags, 2 * np.pi - lags))

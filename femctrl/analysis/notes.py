@@ -40,14 +40,15 @@ _WARNINGS = {
     "Give the mesh facets along the jump, or smooth it. `femctrl converge --by mesh` measures the error.",
     "steep": "{0[1]} is too steep for the mesh near {0[2]}: quadrature misses it by a relative {0[0]:.1g}, so the "
     "tolerance is not met. Give the mesh facets there, or let it refine further.",
+    "rough_rate": "The output {0[1]} reads a rate, which is rougher on the mesh than its field: it may be off by "
+    "{0[0]:.1g} of the largest rate, or a few times that. `femctrl converge` measures it.",
     "young_event": "{0[0]} may turn true within {0[2]:.1g} of the jump at t = {0[1]:.6g}, before the mesh resolves the "
     "new layer, so whether and when it fires there is not certain. Raise mesh.max_unknowns, or read further inside.",
     "imbalance": "Nothing fixes the level of {0[1]}, so the sources in its equation must add up to zero, as the flow "
     "into a closed box must. They miss that by a relative {0[0]:.1g}. The problem as it is posed has no solution: the "
     "excess was removed evenly over the domain.",
     "fast_waves": "There are undamped waves of more lengths than a small model holds, as after a step of force. A "
-    "speed or a stress is then far less accurate than a displacement. Ramp the load or add damping; for smooth data, "
-    "set solve.reduce = false.",
+    "speed or a stress is then far less accurate than a displacement. Ramp the load, or add damping.",
     "drift": "The steps' errors may have added up to {:.2g} times the tolerance, along a wave that nothing damps. "
     "`femctrl converge --by tolerance` measures it.",
 }

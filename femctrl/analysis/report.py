@@ -179,7 +179,7 @@ def summarised(record: Record, equations: WeakEquations, settings: Settings, exa
         "balance_error": balance,
         "resolved": totals.unresolved is None
         and not totals.doubts.keys()
-        & {"unseen", "hidden", "quadrature", "cut_cells", "mean_floor", "steep", "young_event"},
+        & {"unseen", "hidden", "quadrature", "cut_cells", "mean_floor", "steep", "young_event", "rough_rate"},
         "notes": notes(record, settings, balance, equations),
         "effort": float(history["effort"][-1]),
         "peak_input": totals.peak_input,

@@ -10,7 +10,7 @@ from femctrl.expressions.calculus import derivative
 from femctrl.expressions.function import probing
 from femctrl.expressions.tree import Node, leaves, total, walk
 from femctrl.model.parts import Key
-from femctrl.system.consistency import euler_steps
+from femctrl.system.consistency import LAST_DIGITS, euler_steps, last_digits
 from femctrl.system.field import variation
 from femctrl.system.system import State, System
 from femctrl.timestep.radau import Problem
@@ -21,7 +21,6 @@ Response = Callable[[Array, Array], Array]
 _ITERATIONS = 60
 _CONVERGED = 1e-9  # the relative size of Newton's last correction
 _LONGER = 1e-3  # the ratio of a time scale to a pseudo-step that is long beside it
-_LAST_DIGITS = 1e-14
 _KEEPS_FACTORS = 1e-2  # a contraction at which the last Jacobian serves again
 _MARGIN = 10.0  # on an estimate of rounding
 _NOISY = 1e-3  # the relative rounding above which a solution is only that of a singular matrix
@@ -56,12 +55,12 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
             change = correction(state.y)
             sizes = np.maximum(state.sizes(state.y + change), state.sizes())
             peaks = np.maximum(peaks, sizes)
-            noise = _rounding_of(correction, state, change) + _LAST_DIGITS**2 * peaks
+            noise = _rounding_of(correction, state, change) + LAST_DIGITS**2 * peaks
             allowed = _CONVERGED * sizes + noise + TINY
             excess = (state.sizes(change) / allowed).max()
             if not excess > 1:
                 creeps = state.sizes(correction(state.y + change) - change) < state.sizes(change) / _MARGIN
-                if (creeps & (state.sizes(change) > noise + _LAST_DIGITS * peaks)).any():  # a very slow mode
+                if (creeps & (state.sizes(change) > noise + LAST_DIGITS * peaks)).any():  # a very slow mode
                     shift, correction = shift * _LONGER, None
                     continue
                 is_sound = excess <= 1 and (noise <= _NOISY * peaks).any()
@@ -86,7 +85,7 @@ def steady_state(problem: Problem, guess: State, duration: float) -> State | Non
 
 def _rounding_of(correction: Callable[[Array], Array], state: State, change: Array) -> Array:
     """Return a bound on the rounding of Newton's ``change`` in each component, from a state with other last digits."""
-    nudge = _LAST_DIGITS * np.random.default_rng(0).uniform(-1, 1, len(state.y)) * state.y
+    nudge = last_digits(state.y)
     return _MARGIN * state.sizes(correction(state.y + nudge) + nudge - change)
 
 

@@ -51,7 +51,7 @@ class Totals:
                 if kind not in self.doubts and not self.captured:  # what was missed so far is that front, as it formed
                     self.unresolved = None
                 self.doubts.setdefault(kind, value)
-            elif kind in ("at_a_point", "steep"):
+            elif kind in ("at_a_point", "steep", "rough_rate"):
                 self.doubts[kind] = max(list(self.doubts.get(kind, ())), list(value))
             else:
                 self.doubts.setdefault(kind, value)

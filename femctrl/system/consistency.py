@@ -3,6 +3,7 @@
 The general way needs nothing but the system: an instant of backward Euler. A back end may know a faster one.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import TypeAlias
 
@@ -18,6 +19,8 @@ from femctrl.timestep.radau import LinearSolver, Problem, share_to_zero
 
 INSTANT = 1e-7  # of the fastest time scale: a step in which nothing moves but what must jump
 _EXACT = 1e-9  # the relative accuracy of Newton's method in an instant
+LAST_DIGITS = 1e-14
+_ABOVE_NOISE = 10.0  # the margin on an estimate of rounding
 _MOST_ITERATIONS = 25
 _IMPULSE = 100.0  # times the change of a state in an instant without a jump
 _SLOW = 0.05  # a contraction at which Newton's method gets a new Jacobian
@@ -120,6 +123,8 @@ def euler_steps(
             solver = solver or problem.factorise(t, before.y + increment[0], increment[0] / dt, np.array([1 / dt + 0j]))
             change = solver.solve(residual + 0j).real
             size = _relative(before, before.y + increment[0] + change[0], change[0], residual[0])
+            if size > previous / 2 and _is_rounding(before, residual_at, solver, increment, change):
+                size = 0.0
             if not size > accuracy:
                 break
             old = residual
@@ -144,6 +149,23 @@ def euler_steps(
 
 def _residual(problem: Problem, before: State[Own], dt: float, increment: Array) -> Array:
     return problem.residual(np.array([before.t + dt]), before.y + increment, increment / dt)
+
+
+def _is_rounding(
+    before: State[Own], residual_at: Callable[[Array], Array], solver: LinearSolver, increment: Array, change: Array
+) -> bool:
+    """Return whether a correction is only the rounding of a pressure, as it is in a fluid at rest under gravity."""
+    names = before.system.equations.names
+    if not names.multipliers:
+        return False
+    nudge = last_digits(before.y + increment[0])
+    noise = solver.solve(residual_at(increment + nudge) + 0j).real + nudge - change
+    return bool((before.sizes(change[0]) * names.is_weighed <= _ABOVE_NOISE * before.sizes(noise[0])).all())
+
+
+def last_digits(y: Array) -> Array:
+    """Return a change of a vector's last digits."""
+    return LAST_DIGITS * np.random.default_rng(0).uniform(-1, 1, len(y)) * y
 
 
 def _relative(before: State[Own], y: Array, change: Array, residual: Array) -> float:

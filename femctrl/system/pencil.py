@@ -199,9 +199,9 @@ class Pencil(NamedTuple):
         return self._replace(rows=rows, corner=corner)
 
     def transposed(self) -> "Pencil":
-        """Return that of the adjoint system."""
-        blocks = self.mass.T.tocsr(), self.jacobian.T.tocsr()
-        return Pencil(*blocks, self.rows, self.columns, self.corner.T, self.scalars, self.states, self.order.argsort())
+        """Return that of the adjoint system, for its products."""
+        blocks = self.mass.T, self.jacobian.T
+        return Pencil(*blocks, self.rows, self.columns, self.corner.T, self.scalars, self.states, self.order)
 
     def jacobian_times(self, x: Array) -> Array:
         """Return J x, for a vector or for several as columns."""

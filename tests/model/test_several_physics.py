@@ -6,7 +6,7 @@ import pytest
 import skfem
 from scipy.linalg import solve_continuous_are
 from skfem import BilinearForm, LinearForm
-from skfem.helpers import dot, grad
+from skfem.helpers import ddot, div, dot, grad
 from skfem.models.elasticity import linear_elasticity
 from skfem.models.poisson import laplace, mass
 
@@ -208,3 +208,34 @@ def test_a_regulator_of_a_field_on_a_subdomain_is_that_of_the_subdomain():
     P = solve_continuous_are(np.diag([-1.0, 0.0]), np.ones((2, 1)), np.diag([1, 0.5]), np.eye(1))  # of the two levels
     run = fc.simulate(plant, {"u": 1, "c": 2}, 0.1, fc.LQR(plant, mesh=mesh), mesh=mesh, tolerance=1e-2)
     assert run.history["v"][0] == pytest.approx(-P.sum(axis=0) @ [1, 2], rel=1e-3)
+
+
+def test_a_rate_is_read_on_its_subdomain_alone():
+    own = {"domains": {"u": "metal"}, "boundaries": {"bottom": "u = 0"}, "outputs": {"loss": "integral(u_t)"}}
+    plant = fc.FormPlant(P2, mass=mass, stiffness=MEMBRANE["stiffness"], **own)
+    run = fc.simulate(plant, "sin(pi*y)", 0.2, mesh=SQUARE, tolerance=1e-3)
+    assert run.history["loss"][-1] == pytest.approx(-np.pi * np.exp(-0.2 * np.pi**2), rel=2e-3)
+    assert run.resolved
+
+
+def test_an_accelerometer_that_the_mesh_does_not_hold_is_not_called_resolved():
+    own = {"boundaries": {"left": "u = cos(t)*cos(1)"}, "outputs": {"tip": "at(u_tt, 1, 0.3)"}}
+    run = fc.simulate(fc.FormPlant(P2, **MEMBRANE, **own), "cos(x - 1)", 1, mesh=SQUARE, tolerance=1e-3, reduce=False)
+    error = abs(run.history["tip"] + np.cos(run.history["t"])).max()
+    assert not run.resolved
+    assert "The output tip reads a rate" in run.notes[0]
+    assert error / 3 < run.record.totals.doubts["rough_rate"][0] < 3 * error
+
+
+def test_a_fluid_at_rest_under_gravity_in_part_of_the_mesh():
+    mesh = SQUARE.with_boundaries({"lid": lambda x: np.isclose(x[1], 0.5)}, boundaries_only=False)
+    plant = fc.FormPlant(
+        {"u": skfem.ElementVector(P2), "p": skfem.ElementTriP1()},
+        mass=BilinearForm(lambda u, p, z, q, w: dot(u, z)),
+        load=LinearForm(lambda z, q, w: w.p * div(z) + div(w.u) * q - ddot(grad(w.u), grad(z)) - 9.81 * z[1]),
+        domains={"u": "metal", "p": "metal"},
+        boundaries={"lid": "u = 0", "others": "u = 0"},
+        outputs={"depth": "at(p, 0.3, 0)"},
+    )
+    assert fc.steady(plant, mesh=mesh).outputs["depth"] == pytest.approx(9.81 / 4)
+    assert fc.simulate(plant, 0, 1, mesh=mesh).history["depth"] == pytest.approx(9.81 / 4)

@@ -126,3 +126,10 @@ def test_the_command_writes_them(tmp_path, gain):
     assert main(["margins", str(tmp_path / "c.toml"), "--out", str(tmp_path / "out")]) == 0
     written = json.loads((tmp_path / "out/margins.json").read_text())
     assert written["least_gain"] == (approx(np.sin(1) / 4) if gain == 4 else None)
+
+
+def test_a_gain_that_only_touches_one_has_no_crossover():
+    plant = fc.Plant(1, domain=[[0, 1], [0, 0.5]], boundaries={"left": "u = v", "others": "u_n = 0"})
+    found = fc.margins(plant, controller=fc.Formula("-at(u, 1, 0.3)"), tolerance=1e-3)
+    assert found.greatest_gain == pytest.approx(np.cosh(np.pi), rel=3e-3)
+    assert found.phase == np.inf

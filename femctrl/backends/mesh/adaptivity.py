@@ -12,11 +12,12 @@ from femctrl.backends.mesh.data import projected_state
 from femctrl.backends.mesh.elements.roots import shown_point
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.goals import Estimate, Goals, size_in_time
+from femctrl.backends.mesh.indicator import indicator_of
 from femctrl.backends.mesh.layers import Layers, Scout
 from femctrl.backends.mesh.quadrature import QuadratureCheck, QuadratureMiss
 from femctrl.backends.mesh.refiner import Refiner
 from femctrl.backends.peaks import NEWTON_ON_PEAK, ON_PEAK, PeakCrossing, StatePeaks
-from femctrl.base.types import SAME, Array
+from femctrl.base.types import SAME, TINY, Array
 from femctrl.expressions.kinds import integrands
 from femctrl.expressions.peaks import peak_boxes
 from femctrl.system.adaptivity import (
@@ -94,7 +95,7 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
         self._is_new = False
         self._latest: Estimate | None = None
         self._carried: tuple[Array, MeshState] | None = None  # a start is asked for several times
-        self._goal = 0.0
+        self._goal = self._largest_rate = 0.0
         self._changes = self._steps = 0
         self._scalars = np.zeros(len(system.layout.places))  # at the end of the last step
         self._use(system)
@@ -292,6 +293,7 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
             self._cautions["at_a_point"] = [worst, *self._centre_of_worst(check.estimate.errors).tolist()]
         self._cautions |= imbalance(end.state, self._settings.tolerance, self._cautions.get("imbalance", (0,))[0])
         if error.layer is None:
+            self._note_rough_rates(end.state)
             self.change(
                 self._refiner.coarser(
                     self.system.space,
@@ -301,6 +303,22 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
 
     def _centre_of_worst(self, errors: Array) -> Array:
         return self.system.space.tree.nodes[errors.argmax()].mean(axis=0)
+
+    def _note_rough_rates(self, state: MeshState) -> None:
+        """Say which output reads a rate that misses the tolerance. Refining gains too little on a rate to chase it."""
+        equations = state.system.equations
+        for field in equations.rated:
+            self._largest_rate = max(self._largest_rate, abs(state.part(field.rate)).max())
+            errors = indicator_of(state.system).of_rate(state, field)
+            for name, tree in equations.outputs.items():
+                weights = abs(
+                    state.system.gradients([tree], state.t, state.y)[0, state.system.layout.slices[field.rate]]
+                )
+                if weights.any():
+                    read = weights[state.system.layout.spaces[field.rate].connectivity].sum(axis=1)
+                    error = float(np.average(errors, weights=read) / (self._largest_rate + TINY))
+                    if error > max(self._settings.tolerance, self._cautions.get("rough_rate", (0,))[0]):
+                        self._cautions["rough_rate"] = [error, name]
 
     def _note_quadrature(self, miss: QuadratureMiss) -> None:
         """Say which integral the mesh could not be refined for, and where."""

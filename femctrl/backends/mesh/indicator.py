@@ -6,6 +6,7 @@ elliptic reaction-diffusion problems*.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from femctrl.backends.mesh.assembly.evaluation import Evaluation
 from femctrl.backends.mesh.assembly.layout import links_of
-from femctrl.backends.mesh.assembly.system import MeshSystem
+from femctrl.backends.mesh.assembly.system import MeshState, MeshSystem
 from femctrl.backends.mesh.elements.roots import facet_numbers
 from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.transport import component_transport
@@ -120,6 +121,11 @@ class Indicator:
             tests = [fields[fields[name].test] for name in fields if name in self._estimated]
             errors[:] = self._by_field([self._roughness(values, test, np.ones(1)) for test in tests])
         return found
+
+    def of_rate(self, state: MeshState, field: FieldEquation) -> Array:
+        """Return each cell's error in the field that is this one's rate, as its roughness shows it."""
+        values = self.system.at(*state.rows)
+        return np.nan_to_num(self._roughness(values, replace(field, name=field.rate, boundaries={}), np.ones(1)))
 
     @cached_property
     def measures(self) -> Array:

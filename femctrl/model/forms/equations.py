@@ -67,9 +67,13 @@ class FormScope(MeshScope):
             given = self.integral(self.with_inputs(self.functionals[key].acting("")))
         return super()._tree(given, key, positional, lone_by_name, equation)
 
+    def _reads(self, tree: Node, name: str) -> bool:
+        """Return whether a tree reads a component's value, its rate or a slope of either."""
+        return not tree.free.isdisjoint([*readings(name, self.axes), *readings(f"{name}_t", self.axes)])
+
     def _home_of(self, tree: Node, *limits: Node) -> Node:
         """Return the tree that is 1 where all the fields live that a tree reads. An interface belongs to both sides."""
-        read = (name for name in self._model.homes if not tree.free.isdisjoint(readings(name, self.axes)))
+        read = (name for name in self._model.homes if self._reads(tree, name))
         home = reduce(only, dict.fromkeys(self._model.homes[name] for name in read), ONE)
         is_on_boundary = limits and self._named(limits[0], "integral")[0] == BOUNDARY
         return apply("where", self.outer, home, ONE) if is_on_boundary else home
