@@ -3,6 +3,10 @@
 A kernel keeps to what both understand, so it has one source: no ``axis`` but in sums, no ``einsum``, no ``:=``
 and no objects but named tuples. It multiplies matrices with ``dot``, which at these sizes NumPy calls in half the
 time of ``@``. It adds to a part of an array through a named view, since after ``a[k] += b`` Numba copies the part back.
+
+Newton's iteration is a kernel: it is compiled when its equation, solver and norm are named tuples of arrays, and runs
+in Python when one of them calls a user's function. Only the banded elimination, the border's inverse and the
+evaluation of trees have a second form, as loops.
 """
 
 from collections.abc import Callable, Iterator

@@ -1,6 +1,6 @@
 """A plant's linearisation about zero or a set point, on meshes of its own."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from femctrl.base import checks
 from femctrl.base.types import Array
 from femctrl.expressions.function import Function, Given, probing
-from femctrl.expressions.tree import Node, variable
+from femctrl.expressions.tree import ONE, Node, variable
 from femctrl.linear import steady
 from femctrl.linear.krylov import Miss, Projection, frequencies_for
 from femctrl.linear.model import Linearisation, derivative_at
@@ -194,17 +194,26 @@ class Design:
         return [self.equations.scalar(output, "controller.output") for output in outputs]
 
     def _set_point(self, system: System) -> State:
-        guess = self.point.guess
         pairs = zip(self.equations.names.inputs, self.tracked, self.point.targets, strict=True)
         misses = {name: target - measured + variable(name) for name, measured, (_, target) in pairs}
         pinned = system.under(self.equations.under(formula=misses, continuous=True))
-        for start in (0, 1) if guess is None else (guess, 0, 1):
-            state = self._guess(pinned, start)
-            with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            for state in self._guesses(pinned):
                 if found := steady.steady_state(pinned, state, state.time_scale()):
                     return found
         wanted = " and ".join(f"{output} = {target:g}" for output, target in self.point.targets)
         raise ValueError(self.refusal + f"Newton's method found no steady state with {wanted}")
+
+    def _guesses(self, system: System) -> Iterator[State]:
+        """Yield plain states, and then steady ones under inputs of 1. A heater's voltage has no gain at 0."""
+        guess = self.point.guess
+        states = [self._guess(system, start) for start in ((0, 1) if guess is None else (guess, 0, 1))]
+        yield from states
+        ones = dict.fromkeys(self.equations.names.inputs, ONE)
+        driven = system.under(self.equations.under(formula=ones, continuous=True))
+        for state in states:
+            if found := steady.steady_state(driven, state._replace(system=driven), state.time_scale()):
+                yield found._replace(system=system)
 
     def _guess(self, system: System, main: Given) -> State:
         """Return the state with this main field, and with the declared initial values of all else."""

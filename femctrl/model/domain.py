@@ -7,7 +7,7 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.types import Array
-from femctrl.expressions.tree import Node, apply, variable
+from femctrl.expressions.tree import ONE, Node, apply, variable
 
 AXES = ("x", "y", "z")
 CELLS = "@cells"
@@ -109,6 +109,11 @@ def listed(names: Mapping[str, str]) -> str:
 def inside(name: str) -> Node:
     """1 in a subdomain, and 0 elsewhere."""
     return variable(f"@in:{name}")
+
+
+def reached_by(subdomain: Node) -> Node:
+    """From a subdomain's indicator, that of the facets which it reaches. An interface belongs to both its sides."""
+    return subdomain if subdomain is ONE else variable(f"@reached:{subdomain.data}")
 
 
 def on(name: str) -> Node:

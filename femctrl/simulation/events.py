@@ -1,4 +1,7 @@
-"""Events and relays during a run: their conditions, sliding modes, and what happens when they fire."""
+"""Events and relays during a run: their conditions, sliding modes, and what happens when they fire.
+
+At a relay's switch, a short step on each side shows which way that side pushes, which is Filippov's rule.
+"""
 
 from collections import deque
 from collections.abc import Mapping

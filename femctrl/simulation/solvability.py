@@ -1,4 +1,9 @@
-"""Whether a continuous loop's equation has a root for the flux, and how near it is to losing it."""
+"""Whether a continuous loop's equation has a root for the flux, and how near it is to losing it.
+
+A step that changes the sign of ∂law/∂σ, for the flux σ, has left its root. When the steps collapse, the outcome is
+``no_solution`` only if that sign changes, or if v has reached the edge of the values that the law can return, or is
+about to. Otherwise it is ``solver_failed``.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -1,4 +1,12 @@
-"""The time loop: attempt a step, review it, end it at the first event, and accept it."""
+"""The time loop: attempt a step, review it, end it at the first event, and accept it.
+
+It knows nothing of the problem but M y′ = F(t, y). The integrator solves for a step, which gives a polynomial in time.
+Each review can then accept that step, shorten it, ask for another mesh, or end the run.
+
+An event, a relay's switch and a blow-up threshold are each a function that rises through zero. That function is
+interpolated on the step's polynomial, and pieces of the step are halved until a brief rise is ruled out. The step is
+then taken again to just past the zero.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence

@@ -239,3 +239,85 @@ def test_a_fluid_at_rest_under_gravity_in_part_of_the_mesh():
     )
     assert fc.steady(plant, mesh=mesh).outputs["depth"] == pytest.approx(9.81 / 4)
     assert fc.simulate(plant, 0, 1, mesh=mesh).history["depth"] == pytest.approx(9.81 / 4)
+
+
+COPPER_BAR = skfem.MeshTri.init_tensor(np.linspace(0, 0.1, 5), np.linspace(0, 0.02, 2)).with_defaults()
+LORENZ = 2.44e-8
+
+
+def copper(conductivity, **outputs):
+    def load(s, q, w):
+        current = conductivity(w.T) * grad(w.phi)
+        return dot(current, grad(w.phi)) * s - dot(current, grad(q)) - 400 * dot(grad(w.T), grad(s))
+
+    return fc.FormPlant(
+        {"T": P2, "phi": P2},
+        mass=BilinearForm(lambda T, phi, s, q, w: 3.4e6 * T * s),
+        load=LinearForm(load),
+        boundaries={"left": ["T = 300", "phi = 0"], "right": ["T = 300", "phi = v"]},
+        outputs={"hot": "at(T, 0.05, 0)", **outputs},
+    )
+
+
+def test_a_copper_bar_meets_the_relation_of_kohlrausch():
+    plant = copper(lambda T: 400 / (LORENZ * T), current="flux(phi, right)")
+    found = fc.steady(plant, {"T": 300}, v=0.05, mesh=COPPER_BAR).outputs
+    hottest = np.sqrt(300**2 + 0.05**2 / (4 * LORENZ))
+    assert found["hot"] == pytest.approx(hottest, abs=4e-3)
+    assert found["current"] == pytest.approx(0.2 * 800 / np.sqrt(LORENZ) * np.arccos(300 / hottest), rel=1e-4)
+
+
+def test_a_set_point_is_found_for_an_input_that_has_no_gain_at_zero():
+    plant = copper(lambda T: 6e7)
+    law = fc.LQR(plant, output="hot", set_point=300 + 6e7 * 0.05**2 / 3200, input_weight=1e9, mesh=COPPER_BAR)
+    assert abs(fc.simulate(plant, {"T": 300}, 150, law, mesh=COPPER_BAR).history["v"][-1]) == pytest.approx(0.05, 1e-4)
+
+
+LAYERS = SQUARE.with_subdomains({"air": lambda x: x[1] > 0.5}).with_boundaries(
+    {"interface": lambda x: np.isclose(x[1], 0.5), "beyond": lambda x: np.isclose(x[1], 0.75)}, boundaries_only=False
+)
+
+
+def test_two_fields_meet_through_a_contact_resistance():
+    plant = fc.FormPlant(
+        {"a": P2, "b": P2},
+        domains={"a": "metal", "b": "air"},
+        mass=BilinearForm(lambda a, b, y, z, w: a * y + b * z),
+        stiffness=BilinearForm(lambda a, b, y, z, w: dot(grad(a), grad(y)) + dot(grad(b), grad(z))),
+        load={"interface": LinearForm(lambda y, z, w: 5 * (w.b - w.a) * (y - z))},
+        boundaries={"bottom": "a = 1", "top": "b = 0"},
+        outputs={"heat": "flux(b, interface)", "jump": "integral(a - b, interface)"},
+    )
+    assert fc.steady(plant, mesh=LAYERS).outputs == pytest.approx({"heat": 1 / 1.2, "jump": 0.2 / 1.2})
+
+
+def test_a_form_acts_only_on_the_facets_that_its_field_reaches():
+    plant = fc.FormPlant(
+        P2,
+        domains={"u": "metal"},
+        mass=mass,
+        stiffness={"domain": laplace, "interface": mass, "beyond": mass},
+        load={"beyond": LinearForm(lambda z, w: z)},
+        boundaries={"bottom": "u = 1"},
+        outputs={"on": "integral(u, interface)", "off": "integral(u, beyond)"},
+    )
+    assert fc.steady(plant, mesh=LAYERS).outputs == pytest.approx({"on": 2 / 3, "off": 0})
+
+
+def test_a_heating_sheet_inside_one_field():
+    sheet = LinearForm(lambda z, w: np.cos(np.pi * w.x[0]) * z)
+    plant = fc.FormPlant(P2, mass=mass, stiffness=laplace, load={"interface": sheet}, outputs={"end": "at(u, 0, 0.5)"})
+    assert fc.steady(plant, mesh=LAYERS).outputs["end"] == pytest.approx(0.5 / (np.pi * np.tanh(np.pi / 2)), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"stiffness": {"domain": laplace, "interface": laplace}}, "have two sides"),
+        ({"load": {"interface": LinearForm(lambda z, w: w.n[1] * z)}}, "have two sides"),
+        ({"stiffness": laplace, "outputs": {"heat": "integral(u_y, interface)"}}, "on one side only"),
+    ],
+)
+def test_what_has_two_sides_is_refused_on_an_interface(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        fc.steady(fc.FormPlant(P2, mass=mass, domains={"u": "metal"}, **arguments), mesh=LAYERS)

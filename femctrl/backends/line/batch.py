@@ -1,4 +1,7 @@
-"""Many states at once on a fixed mesh: the plant split into a linear part and a remainder, with exponential steps."""
+"""Many states at once on a fixed mesh: the plant split into a linear part and a remainder, with exponential steps.
+
+The steps are Krogstad's, of fourth order.
+"""
 
 from collections.abc import Callable, Mapping
 from math import ceil, factorial, log2

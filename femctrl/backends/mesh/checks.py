@@ -1,6 +1,6 @@
 """Checks on a first mesh, and on a user's forms and elements there."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -87,7 +87,8 @@ def floating_fields(system: MeshSystem) -> dict[str, tuple[float, ...]]:
     found = {}
     for field in algebraic:
         columns = jacobian[:, layout.slices[field.name]]
-        is_floating = _is_taken_up(columns.sum(axis=1), abs(columns).sum(axis=1).max(), jacobian[:, layout.multipliers])
+        sizes = _sizes_of_rows(abs(columns), layout.blocks)
+        is_floating = _is_taken_up(columns.sum(axis=1), sizes, jacobian[:, layout.multipliers])
         if is_floating:
             cell = space.tree.in_subdomain(system.field(y, field.name).subdomain).argmax()
             found[field.name] = tuple(space.tree.nodes[cell].mean(axis=0).tolist())
@@ -96,12 +97,21 @@ def floating_fields(system: MeshSystem) -> dict[str, tuple[float, ...]]:
     return found
 
 
-def _is_taken_up(loads: Array, size: float, of_multipliers: sparse.csr_array) -> bool:
+def _sizes_of_rows(magnitudes: sparse.csr_array, blocks: Iterable[slice]) -> Array:
+    """Return the size of each row's terms, in its own units. In a field's block, it is that of the rows nearby."""
+    sizes = magnitudes.sum(axis=1)
+    for block in blocks:
+        nearby = (magnitudes[block] > 0) @ magnitudes[block].sum(axis=0)
+        sizes[block] = np.where(nearby > 0, nearby, nearby.max())
+    return sizes
+
+
+def _is_taken_up(loads: Array, sizes: Array, of_multipliers: sparse.csr_array) -> bool:
     """Return whether these loads vanish, but for what the boundaries with given values take up."""
     if of_multipliers.shape[1]:
         normal = (of_multipliers.T @ of_multipliers).tocsc()
         loads = loads - of_multipliers @ splu(normal).solve(loads @ of_multipliers)
-    return bool(abs(loads).max() <= _ROUNDING * size)
+    return bool((abs(loads) <= _ROUNDING * sizes).all())
 
 
 def _require_regular(system: MeshSystem, name: str, columns: sparse.csr_array, is_floating: bool) -> None:

@@ -1,7 +1,8 @@
 """The young layers that follow a jump or the start, and the mesh that they will need when they have spread.
 
 A layer is singular at first, and to follow it would take a long series of meshes. But on one fixed mesh, diffusion
-removes the early errors. So the mesh is chosen for the time when the layer is first read, from a cheap look ahead.
+removes the early errors. So the mesh is chosen for the time when the layer is first read, from a cheap look ahead
+by backward Euler. If an event could fire sooner, or a law could reach a limit, that time is brought forward.
 """
 
 from typing import NamedTuple

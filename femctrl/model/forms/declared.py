@@ -10,11 +10,11 @@ import numpy as np
 
 from femctrl.base import checks
 from femctrl.base.types import Array
-from femctrl.expressions.tree import ONE, ZERO, Node, variable
+from femctrl.expressions.tree import ONE, ZERO, Node, names_of, variable
 from femctrl.model.domain import BOUNDARY, CELLS, Domain, only, point_region
 from femctrl.model.forms.tracing import Argument, Form, fingerprint, integrands
 from femctrl.model.parts import named, require_name
-from femctrl.model.scope import FORM_SIZE, T, normal
+from femctrl.model.scope import FORM_SIZE, T, normal, readings
 
 if TYPE_CHECKING:
     import skfem
@@ -232,8 +232,6 @@ class Forms:
         domain = context.domain
         key = self._key(kind, name)
         region, indicator = _place_of(key, kind, name, domain)
-        if region == BOUNDARY and name in domain.interior:
-            raise ValueError(f"{key}: {name} has facets inside the domain, where a form would have two sides")
         w, lacking = self._names(context, region)
         trials = []
         if kind != "load":
@@ -247,7 +245,24 @@ class Forms:
                 )
         tests = list(self.functions(domain.axes).values())
         form = Form(key, self.by_place[kind, name].form, trials, tests, w, lacking)
-        return TracedForm(kind, name, region, indicator, form, integrands(form, domain), fingerprint(form))
+        trees = integrands(form, domain)
+        if region == BOUNDARY and name in domain.interior:
+            self._require_one_value(key, trees, domain.axes)
+        return TracedForm(kind, name, region, indicator, form, trees, fingerprint(form))
+
+    def _require_one_value(self, key: str, trees: Mapping[str, Node], axes: Sequence[str]) -> None:
+        """Refuse, on facets inside the domain, a form that reads what differs between their two sides."""
+        two_sided = {FORM_SIZE.data, *(normal(axis).data for axis in axes)}
+        for name, element in self.elements.items():
+            for own in element.component_names(name):
+                first = int(element.is_continuous)
+                two_sided |= {*readings(own, axes)[first:], *readings(f"{own}_t", axes)[first:]}
+        read = {*trees, *(name.removesuffix(TRIAL) for name in names_of(trees.values()))}
+        if read & two_sided:
+            raise ValueError(
+                f"{key} has facets inside the domain, where gradients, w.n, w.h and discontinuous fields have two "
+                "sides. A form there may use the values of continuous fields"
+            )
 
     def functional(self, key: str, given: "skfem.Functional", context: Context) -> TracedForm:
         """Return an output's integrand over the domain."""

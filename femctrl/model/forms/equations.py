@@ -4,8 +4,8 @@ from dataclasses import replace
 from functools import partial, reduce
 
 from femctrl.expressions.calculus import derivative
-from femctrl.expressions.tree import ONE, ZERO, Node, apply, leaves, names_of, substitute, total, variable
-from femctrl.model.domain import BOUNDARY, OTHERS, OWN_NODES, is_of_place, only
+from femctrl.expressions.tree import ONE, ZERO, Node, leaves, names_of, substitute, total, variable
+from femctrl.model.domain import BOUNDARY, OTHERS, OWN_NODES, is_of_place, only, reached_by
 from femctrl.model.equations import WeakEquations
 from femctrl.model.forms.declared import Context, Forms, TracedForm
 from femctrl.model.forms.rows import FormModel, given_values
@@ -72,11 +72,19 @@ class FormScope(MeshScope):
         return not tree.free.isdisjoint([*readings(name, self.axes), *readings(f"{name}_t", self.axes)])
 
     def _home_of(self, tree: Node, *limits: Node) -> Node:
-        """Return the tree that is 1 where all the fields live that a tree reads. An interface belongs to both sides."""
-        read = (name for name in self._model.homes if self._reads(tree, name))
-        home = reduce(only, dict.fromkeys(self._model.homes[name] for name in read), ONE)
+        """Return the tree that is 1 where all the fields live that a tree reads."""
+        homes = dict.fromkeys(home for name, home in self._model.homes.items() if self._reads(tree, name))
         is_on_boundary = limits and self._named(limits[0], "integral")[0] == BOUNDARY
-        return apply("where", self.outer, home, ONE) if is_on_boundary else home
+        return reduce(only, map(reached_by, homes) if is_on_boundary else homes, ONE)
+
+    def require_two_sided(self, tree: Node, boundary: str) -> None:
+        super().require_two_sided(tree, boundary)
+        slopes = {slope for name in self._model.homes for slope in readings(name, self.axes)[1:]}
+        for name in sorted(tree.free & slopes) if boundary in self.domain.interior else ():
+            raise ValueError(
+                f"{boundary} has facets inside the domain, where {name} may exist on one side only. "
+                "flux(...) gives what a condition or a form supplies there"
+            )
 
     def integral(self, tree: Node, *limits: Node) -> Node:
         return super().integral(only(self._home_of(tree, *limits), tree), *limits)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from femctrl.base import checks
 from femctrl.base.types import Section
 from femctrl.expressions.tree import ONE, ZERO, Node, names_of, substitute, substituted, total, variable, walk
-from femctrl.model.domain import BOUNDARY, CELLS, OTHERS, POINT, Domain, only, over
+from femctrl.model.domain import BOUNDARY, CELLS, OTHERS, POINT, Domain, only, over, reached_by
 from femctrl.model.forms.declared import KINDS, TRIAL, Context, FieldElement, Forms, TracedForm
 from femctrl.model.forms.tracing import vanishes
 from femctrl.model.scope import readings
@@ -103,16 +103,19 @@ class FormModel:
 
     def _at_home(self, name: str, row: Row) -> Row:
         """Return a component's row, in which no field acts outside its subdomain."""
-        home = self.homes.get(name, ONE)
+        on_facets = {each: reached_by(home) for each, home in self.homes.items()}
+        return Row(self._confined(name, row.inside, self.homes), self._confined(name, row.on_boundary, on_facets))
+
+    def _confined(self, name: str, trees: tuple[Node, ...], homes: Mapping[str, Node]) -> tuple[Node, ...]:
+        home = homes.get(name, ONE)
         absent = {
             variable(each + suffix): only(indicator, variable(each + suffix))
-            for other, indicator in self.homes.items()
+            for other, indicator in homes.items()
             for each in (*readings(other, self._axes), *readings(f"{other}_t", self._axes))
             for suffix in ("", TRIAL)
             if indicator is not home
         }
-        inside, on_boundary = (tuple(only(home, tree) for tree in trees) for trees in substituted(row, absent))
-        return Row(inside, on_boundary)
+        return tuple(only(home, tree) for tree in substituted(trees, absent))
 
     def at_points(self, name: str) -> list[tuple[str, Node, int]]:
         """Return the loads at points on a component: the region, the tree, and the number of the test's reading."""

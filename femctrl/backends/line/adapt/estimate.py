@@ -1,4 +1,8 @@
-"""A posteriori estimates of the error that a step leaves on each element, in each field."""
+"""A posteriori estimates of the error that a step leaves on each element, in each field.
+
+An element's error is the size of the first Legendre mode that it lacks. That size is extrapolated from the decay of
+its own modes, or below degree 4 from its neighbours. The quadrature error of a rough reaction is added to it.
+"""
 
 from collections.abc import Sequence
 from functools import cache

@@ -1,4 +1,9 @@
-"""The boundary layers that follow a jump or rough data, from one stop to the next."""
+"""The boundary layers that follow a jump or rough data, from one stop to the next.
+
+Such a layer is infinitely thin at first, and diffusion soon removes its error. An error of width δ has fallen by
+(δ/Δ)³ once it has spread over Δ = √(εH), so it is discounted by that factor. H is the time until the next sample,
+frame or requested time.
+"""
 
 import math
 from collections.abc import Mapping

@@ -21,7 +21,19 @@ from femctrl.backends.mesh.elements.shapes import Shape, inverted
 from femctrl.backends.mesh.elements.space import MeshSpace
 from femctrl.backends.mesh.elements.tree import CellTree, Link, links_between, twins_of
 from femctrl.base.types import SAME, TINY, Array
-from femctrl.model.domain import BOUNDARY, CELLS, OTHER_NODES, OTHERS, OUTER, OWN_NODES, POINT, on, point_named
+from femctrl.model.domain import (
+    BOUNDARY,
+    CELLS,
+    OTHER_NODES,
+    OTHERS,
+    OUTER,
+    OWN_NODES,
+    POINT,
+    inside,
+    on,
+    point_named,
+    reached_by,
+)
 from femctrl.model.equations import WeakEquations
 from femctrl.model.mesh.boundaries import AXIS, boundaries_with, boundary_equation, condition, part_of
 from femctrl.model.scope import FORM_SIZE, normal
@@ -224,7 +236,7 @@ class MeshLayout:
         return np.einsum("pi,pij->jp", self._space.shape.normals[facets], inverse) * abs(determinants)
 
     def _on_facets(self, closed: int = 0) -> PointRegion:
-        """Return the quadrature points of all facets on the boundary, where u_n is only the gradient's normal part."""
+        """Return the quadrature points of all facets on the boundary, with no corrections to the gradient's flux."""
         space = self._space
         shape = self._space.shape
         axes = self._equations.domain.axes
@@ -244,6 +256,10 @@ class MeshLayout:
         for field, own in zip(self._equations.fields, self._constraints, strict=True):
             fixed |= self._indicators(field, own.part.repeat(count))
             operators[f"{field.name}_n"] = region.normal_slope(field.name, outer * normals / lengths)
+            operators[f"{field.name}@correction"] = sparse.csr_array((region.count, self.size))
+            if field.subdomain:
+                is_reached = self.facets.marked(space.tree.roots.reached[field.subdomain])
+                fixed[reached_by(inside(field.subdomain)).data] = is_reached.repeat(count) * 1.0
         fixed[FORM_SIZE.data] = lengths ** (1 / (len(axes) - 1)) if len(axes) > 1 else 0 * lengths
         areas = lengths * np.tile(weights, len(cells))
         # A facet inside comes once for each side.

@@ -132,6 +132,12 @@ class RootMesh:
         """Return it with these names."""
         return replace(self, boundaries=boundaries, subdomains=subdomains)
 
+    @cached_property
+    def reached(self) -> dict[str, Array]:
+        """For each subdomain, whether each facet of each cell has it on either side."""
+        numbers = facet_numbers(self.corners[:, self.shape.facets])
+        return {name: np.isin(numbers, numbers[marks], kind="table") for name, marks in self.subdomains.items()}
+
     @property
     def names_outer_facets(self) -> bool:
         return any((marks & self.is_outer).any() for marks in self.boundaries.values())
