@@ -1,8 +1,10 @@
 """Zero-order hold around any controller, with the flaws of real sensors and actuators."""
 
 import math
+import warnings
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from typing import TYPE_CHECKING, Self
 
@@ -27,8 +29,6 @@ def with_law_states(parts: Parts, previous: Measurement | None, now: Measurement
 
     What they read ``is_held`` from that sample, or else interpolated linearly.
     """
-    from scipy.integrate import solve_ivp  # slow to import
-
     if previous is None or not parts.states:
         return now.including(parts)
     names = list(parts.states)
@@ -45,10 +45,18 @@ def with_law_states(parts: Parts, previous: Measurement | None, now: Measurement
         share *= not is_held
         return span * ((1 - share) * np.array(previous.rates_of(states)) + share * np.array(frozen.rates_of(states)))
 
-    start = np.array(list(before.values()))
+    later = after_unit_time(rates, np.array(list(before.values())))
+    return now.including(parts, dict(zip(names, later.tolist(), strict=True)))
+
+
+def after_unit_time(rates: Callable[[float, Array], Array], start: Array) -> Array:
+    """Return the solution of a few ordinary differential equations at the time 1, or NaN if it does not get there."""
+    from scipy.integrate import ODEintWarning, odeint  # slow to import
+
     size = abs(start) + abs(rates(0.0, start)) + abs(rates(1.0, start))
-    solution = solve_ivp(rates, (0, 1), start, "LSODA", rtol=1e-8, atol=1e-10 * size + TINY)
-    return now.including(parts, dict(zip(names, solution.y[:, -1].tolist(), strict=True)))
+    with warnings.catch_warnings(action="error", category=ODEintWarning), suppress(ODEintWarning):
+        return odeint(rates, start, (0, 1), tfirst=True, tcrit=[1], rtol=1e-9, atol=1e-10 * size + TINY)[-1]
+    return start * np.nan
 
 
 class Sampled:

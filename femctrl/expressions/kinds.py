@@ -1,6 +1,6 @@
 """What a tree holds: kinks, jumps, integrands that quadrature may miss, and products that can be matrices."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
@@ -151,3 +151,9 @@ def _where(products: list[Product], test: Node, holds: bool) -> list[Product]:
     others = total(each.tree for each in products if each.readings is None)
     found = [each._replace(coefficient=masked(each.coefficient)) for each in plain]
     return found + [Product(ONE, ONE, (masked(others),))] * (others is not ZERO)
+
+
+def functions_of_time(trees: Sequence[Node]) -> list[Node]:
+    """Return the largest parts of some trees that read t alone."""
+    found = [arg for each in walk(trees) if each.names != {"t"} for arg in each.args if arg.names == {"t"}]
+    return list(dict.fromkeys([*found, *(tree for tree in trees if tree.names == {"t"})]))

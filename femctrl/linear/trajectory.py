@@ -13,8 +13,9 @@ from scipy import linalg
 
 from femctrl.base.types import TINY, Array
 from femctrl.expressions.calculus import is_affine_in
+from femctrl.expressions.kinds import functions_of_time
 from femctrl.expressions.program import values_of
-from femctrl.expressions.tree import FUNCTIONALS, Node, leaves, substitute, variable, walk
+from femctrl.expressions.tree import FUNCTIONALS, Node, leaves, substitute, variable
 from femctrl.linear.krylov import Miss, Projection, frequencies_for
 from femctrl.linear.model import OFF_CENTRE, Linearisation
 from femctrl.linear.statespace import in_time
@@ -48,8 +49,7 @@ def signals_of(equations: WeakEquations) -> list[Node] | None:
 
     if not (is_plain and all(is_affine_in(tree, is_factor) for tree in trees)):
         return None
-    found = [arg for each in walk(trees) if each.names != {"t"} for arg in each.args if arg.names == {"t"}]
-    return list(dict.fromkeys([*found, *(tree for tree in trees if tree.names == {"t"})]))
+    return functions_of_time(trees)
 
 
 def signal_values(signals: Sequence[Node], times: Array) -> Array:
@@ -84,6 +84,9 @@ class Trajectories:
         z at the data, with the inputs and the signals at zero.
     inputs, signals, taps
         The entries of the held inputs; those of the signals by derivative; and the change of z for a unit of each tap.
+    apart, moves_plant
+        The states and taps of a sampled law, which do not act on the plant; and whether the start, and then each
+        input, signal and tap, moves anything else.
     """
 
     def __init__(
@@ -109,10 +112,14 @@ class Trajectories:
         inputs = np.eye(held_inputs, len(data.y), len(data.y) - held_inputs)
         jumps = [loop.mass_times(data.y[None]), *(np.eye(1, len(data.y), place) for place in places)]
         steps = held_inputs + len(forcing)
+        loads = np.vstack([inputs, forcing, *jumps])
+        law = system.equations.closure.parts
+        self.apart = () if system.is_closed or law.fields else (*law.states, *system.equations.taps)
+        of_plant = np.delete(np.arange(len(data.y)), [system.layout.places[name] for name in self.apart])
+        moves = np.count_nonzero(loads[:, of_plant], axis=1) > 0
+        self.moves_plant = np.append(moves[held_inputs] | moves[steps], np.delete(moves, [held_inputs, steps]))
         shift = _FORGOTTEN / OFF_CENTRE / (soonest * span) ** 0.5  # in the middle of the rates that matter
-        self.projection = projection = Projection(
-            loop, shift=shift, further=np.vstack([inputs, forcing, *jumps]), accuracy=_OF_SOLVES * accuracy
-        )
+        self.projection = projection = Projection(loop, shift=shift, further=loads, accuracy=_OF_SOLVES * accuracy)
         assess = partial(self._miss, steps, span, soonest, accuracy)
         self.is_accurate = projection.refine(assess, most_order, may_deepen=True)
 
@@ -128,6 +135,7 @@ class Trajectories:
         self.lifting = np.zeros((size, len(data.y)))
         self.lifting[: order + steps] = np.vstack([C.T, D[:, :steps].T])
         self.lifting[self.signals[1]] = impulse[:, held_inputs + 1 : steps].T
+        self.lifting[np.ix_(order + np.flatnonzero(~moves[:steps]), of_plant)] = 0
         self.start, *taps = np.pad(B[:, steps:].T, ((0, 0), (0, size - order)))
         self.start[self.one] = 1
         self.taps = dict(zip(system.equations.taps, taps, strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 
 from femctrl.expressions.features import NONE, Features, features, merged, refuse_unresolvable_peaks
 from femctrl.expressions.function import probing
-from femctrl.expressions.kinds import integrands
+from femctrl.expressions.kinds import functions_of_time, integrands
 from femctrl.expressions.peaks import FeatureBoxes, spots
 from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import Node, constant, leaves, substitute, variable, walk
@@ -61,8 +61,7 @@ class CoefficientFeatures:
         if self._has_delays:  # the past acts as a forcing
             return True
         trees = [tree for key in self._acting & set(self._trees) for tree in self._trees[key][:1] if "t" in tree.names]
-        parts = [arg for each in walk(trees) if each.names != {"t"} for arg in each.args if arg.names == {"t"}]
-        parts += [tree for tree in trees if tree.names == {"t"}]
+        parts = functions_of_time(trees)
         with probing():
             values = values_of(parts, {"t": np.linspace(*times, 38)})
         return any(not np.ptp(values[part]) <= 1e-12 * abs(values[part]).max() for part in parts)

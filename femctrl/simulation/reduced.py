@@ -1,10 +1,10 @@
 """A run of a linear plant on its small model.
 
 From stop to stop the model is advanced by a matrix exponential, and the frames are lifted back to the mesh.
- The law may be anything that is sampled or linear.
+The law may be anything that is sampled or linear.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
@@ -24,10 +24,11 @@ from femctrl.linear.trajectory import (
     signals_of,
 )
 from femctrl.model.equations import WeakEquations
-from femctrl.simulation.blowup import first_threshold
+from femctrl.model.parts import numbered
+from femctrl.simulation.blowup import Thresholds, first_threshold
 from femctrl.simulation.record import Record
 from femctrl.simulation.recorder import STRAIGHT, Recorder, Trace
-from femctrl.simulation.reduction import OF_MODEL, TRIED, Reducer
+from femctrl.simulation.reduction import OF_MODEL, TRIED, DigitalStates, Reducer
 from femctrl.simulation.schedule import Breaks, Forecast, sample_times
 from femctrl.simulation.simulation import STEPS_PER_INPUT, Simulation
 from femctrl.system.backend import InitialData
@@ -75,6 +76,7 @@ class ReducedSimulation(Simulation):
     """It runs on the model where the loop allows that. Otherwise, and near a blow-up, it runs on the mesh."""
 
     _model: Trajectories | None = None
+    _digital: DigitalStates | None = None
     _last_update: float | None = None
     _extremes: Sequence[Array] = ()  # the least and the greatest value of each column so far
 
@@ -88,25 +90,37 @@ class ReducedSimulation(Simulation):
             and self._backend.defaults.reduces
             and not (settings.step or settings.stages)
         )
-        is_typed = self._wiring.function is None and not self.sensors
-        signals = signals_of(self.equations) if may_reduce and is_typed else None
-        if signals is None:
-            super().open(fields, horizon, first_stop)
-            return
-        self._signals = signals
-        with self.running(), suppress(np.linalg.LinAlgError):  # which a run on the mesh explains
-            if self._open_reduced(fields, horizon, first_stop):
-                return
+        if may_reduce and (equations := self._linear_equations()):
+            with self.running(), suppress(np.linalg.LinAlgError):  # which a run on the mesh explains
+                if self._open_reduced(equations, fields, horizon, first_stop):
+                    return
         super().open(fields, horizon, first_stop)
 
-    def _open_reduced(self, fields: InitialData, horizon: float, first_stop: float) -> bool:
+    def _linear_equations(self) -> WeakEquations | None:
+        """Return those of the loop if they are linear, or else those that are without a digital law's own rates."""
+        equations = self.equations
+        if self._wiring.function is not None:
+            return None
+        if self.sensors or signals_of(equations) is None:
+            self._digital = DigitalStates.of(self._wiring.equations, equations)
+            if not self._digital:
+                return None
+            equations = self._digital.equations
+        if (signals := signals_of(equations)) is None:
+            return None
+        self._signals = list(dict.fromkeys([*signals, *(self._digital.signals if self._digital else ())]))
+        return equations
+
+    def _open_reduced(self, equations: WeakEquations, fields: InitialData, horizon: float, first_stop: float) -> bool:
         """Adapt the mesh and make the model. Return whether a model of modest order holds the responses."""
         settings = self.settings
-        self._opening = opening = self._backend.open(self.equations, settings, fields, horizon, first_stop)
-        self._level = first_threshold(opening.data, settings.blow_up, horizon)
+        self._opening = opening = self._backend.open(equations, settings, fields, horizon, first_stop)
+        level = first_threshold(opening.data, settings.blow_up, horizon)
+        self._levels = np.array(Thresholds(opening.data, level, is_default=True, is_limited=False).levels)
         self._horizon_of_model = horizon
         self._t = 0.0
-        self._breaks = breaks = Breaks(Forecast(*opening.features.in_t((0.0, horizon))))
+        features = opening.features.including(numbered("a law's rate", self._digital.signals if self._digital else ()))
+        self._breaks = breaks = Breaks(Forecast(*features.in_t((0.0, horizon))))
         narrow = np.concatenate([breaks.narrow, opening.adaptivity.forecast((0.0, horizon))])
         spans = np.append(np.diff(narrow), self._waits(horizon))
         self._soonest = float(spans.min(initial=min(first_stop, horizon / TRIED)))
@@ -166,7 +180,7 @@ class ReducedSimulation(Simulation):
 
     @property
     def threshold(self) -> float:
-        return self._level if self._model else super().threshold
+        return float(self._levels[0]) if self._model else super().threshold
 
     def expect(self, horizon: float) -> None:
         if self._model and horizon - self._t < self._soonest:  # the layer of a new input would be too thin for it
@@ -221,23 +235,19 @@ class ReducedSimulation(Simulation):
 
     @cached_property
     def _reach(self) -> Array:
-        """The most that each entry of z adds to a nodal value of a field or to a state."""
+        """The most that each entry of z adds to a nodal value of a field or to a state, beside its threshold."""
         assert self._model
         slices = self._model.system.layout.slices
-        return np.max(
-            [abs(self._model.lifting[:, slices[name]]).max(axis=1) for name in self.equations.names.components], axis=0
-        )
+        sizes = [abs(self._model.lifting[:, slices[name]]).max(axis=1) for name in self.equations.names.components]
+        return (sizes / self._levels[:, None]).max(axis=0)
 
     def advance(self, target: float) -> None:
         model = self._model
         for end in self._pieces(self._t, target) if model else ():
             assert model
-            z = self._driven(self._z, self._t, end - self._t)
+            z = self._driven(self._tapped(model, end), self._t, end - self._t)
             later = z @ model.flow(end - self._t)
-            if (
-                not abs(later) @ self._reach < self._level
-                and not model.state(end, later).sizes().max() < self._level / 4
-            ):
+            if not abs(later) @ self._reach < 1 and not (model.state(end, later).sizes() < self._levels / 4).all():
                 self._leave_model(max(target, self._horizon_of_model))
                 break
             self._segments.append((self._t, end, z))
@@ -266,13 +276,29 @@ class ReducedSimulation(Simulation):
         return _Lazy.of(self, self._model, self._t, self._z) if self._has_moved else measurement(self._first)
 
     def hold_taps(self, values: Mapping[str, float] | None = None) -> None:
-        if not (model := self._model):
+        if not self._model:
             super().hold_taps(values)
             return
         measured = self.measure()
-        for name, change in model.taps.items():
-            self.recorder.totals.taps[name] = value = measured[self.equations.taps[name]]
-            self._z = self._z + (value - model.value(variable(name), self._t, self._z)) * change
+        self.recorder.totals.taps = {name: measured[tree] for name, tree in self.equations.taps.items()}
+
+    def hold_noise(self, draw: Callable[[tuple[int, ...]], Array]) -> None:
+        if self._model:
+            self.sensors.hold(self.measure(), draw)
+        else:
+            super().hold_noise(draw)
+
+    def _tapped(self, model: Trajectories, end: float) -> Array:
+        """Return z with the values that the model's taps hold from now until then."""
+        taps = self.recorder.totals.taps
+        z = self._z
+
+        def read(tree: Node) -> float:
+            return taps[tree.data] if tree.data in taps else model.value(tree, self._t, z)
+
+        for name, value in (self._digital.mean_rates(read, self._t, end) if self._digital else taps).items():
+            z = z + (value - model.value(variable(name), self._t, z)) * model.taps[name]
+        return z
 
     def hold(self, inputs: list[float], counted: bool = True) -> None:
         if not (model := self._model):
@@ -417,7 +443,7 @@ class ReducedSimulation(Simulation):
             self.recorder.show_inputs(held_inputs)
         adaptivity = self._opening.adaptivity
         adaptivity.change(model.system.space)
-        totals = replace(deepcopy(self.recorder.totals), hold=hold, threshold=self._level)
+        totals = replace(deepcopy(self.recorder.totals), hold=hold, threshold=self.threshold)
         totals.is_threshold_default = not self.settings.blow_up
         totals.add_cautions(adaptivity.cautions)
         totals.reduced = {"order": model.order, "error": self._error}

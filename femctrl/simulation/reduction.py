@@ -4,17 +4,22 @@ Each mesh gives a model, and with it the responses to the data and to a step in 
 all that is read of these responses has settled.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from femctrl.base.types import TINY, Array
-from femctrl.expressions.tree import Node, names_of
+from femctrl.control.sampled import after_unit_time
+from femctrl.expressions.kinds import functions_of_time
+from femctrl.expressions.program import program
+from femctrl.expressions.tree import ONE, Node, leaves, names_of, substituted, variable
 from femctrl.linear import steady
 from femctrl.linear.refinement import Finding, needs_of, settled
 from femctrl.linear.trajectory import MOST_ORDER, Trajectories
+from femctrl.model.equations import WeakEquations
+from femctrl.model.scope import T
 from femctrl.system.backend import SHARED, Meshes, Opening
 from femctrl.system.field import variation
 from femctrl.system.settings import Settings
@@ -117,7 +122,7 @@ class Reducer:
         if before is None:
             return Finding(found, needs)
         in_mean, at_a_point, place = _change_of_fields(found, before)
-        change = max(_change_of_readings(found, before, self.watched), in_mean)
+        change = max(_change_of_readings(found, before, self._of_plant(model)), in_mean)
         if not model.is_accurate:  # waves of every length, which a finer mesh would not hold either
             return Finding(found._replace(error=min(change, 1 - tolerance)), needs, 0.0, is_whole=True)
         has_same_degree = data.system.space.degree == before.data.system.space.degree
@@ -134,6 +139,10 @@ class Reducer:
             found = found._replace(coarser=before._replace(error=change, at_a_point=[at_a_point, *place.tolist()]))
         return Finding(found, needs, error / tolerance, is_whole)
 
+    def _of_plant(self, model: Trajectories) -> list[Node]:
+        """Return what is watched, with a number for each of a sampled law's own states, which no mesh changes."""
+        return substituted(self.watched, dict.fromkeys(map(variable, model.apart), ONE))
+
     def _followed_until(self, model: Trajectories) -> float:
         """Return the end of the trial responses: the horizon, or sooner if they grow."""
         growth = model.poles.real.max(initial=0)
@@ -146,12 +155,15 @@ class Reducer:
         times = before.times if before else np.concatenate([doublings, end * np.arange(1, TRIED + 1) / TRIED])
         stepped = [*range(model.inputs.start, model.inputs.stop), *model.signals[0]]
         z = np.vstack([model.start, np.eye(len(model.A))[stepped], *model.taps.values()])
+        z = z[np.append(True, model.moves_plant[1:])]  # the others leave only rounding in the plant
         states = []
         for duration in np.diff(times, prepend=0):
             states.append(z := z @ model.flow(duration))
         responses = np.stack(states, axis=1)
+        responses[0, :, : model.order] *= model.moves_plant[0]
         norms = np.linalg.norm(responses[..., : model.order], axis=2).max(axis=1)
-        amplitudes = before.amplitudes if before else np.divide(norms[0] or norms, norms + TINY)[:, None, None]
+        alike = np.divide(norms[0] or norms, norms, out=np.ones(len(norms)), where=norms > 0)
+        amplitudes = before.amplitudes if before else alike[:, None, None]
         if before is None and norms[0]:  # a step counts as much as the data's own variation
             main = model.lifting[:, model.system.layout.slices[data.system.equations.names.main]]
             free = responses[0, [0, -1]] @ main
@@ -159,8 +171,43 @@ class Reducer:
         trials = np.concatenate([responses[:1], responses[:1] + (amplitudes * responses)[1:]])
         trials = trials if norms[0] or len(trials) == 1 else trials[1:]
         every = trials.reshape(-1, trials.shape[-1])
-        readings = [model.read(tree, np.tile(times, len(trials)), every) for tree in self.watched]
+        readings = [model.read(tree, np.tile(times, len(trials)), every) for tree in self._of_plant(model)]
         return Reduction(model, data, times, trials, np.reshape(readings, (-1, *trials.shape[:2])), amplitudes)
+
+
+class DigitalStates:
+    """The states of a sampled law whose rates are not linear, as under anti-windup, or which read noise.
+
+    They read only what is held, and the plant does not read them. So they are integrated by themselves from stop to
+    stop, and the model is given their mean rates. In its ``equations`` each rate is a tap.
+    """
+
+    def __init__(self, clean: WeakEquations, noisy: WeakEquations) -> None:
+        self.equations = clean.under(taps=frozenset(["rates"]))
+        self._names = list(clean.closure.parts.states)
+        self.signals = functions_of_time([clean.rates[name] for name in self._names])
+        rates = [noisy.rates[name] for name in self._names]
+        self._read = [leaf for leaf in dict.fromkeys([*map(variable, self._names), *leaves(rates)]) if leaf is not T]
+        plain = {leaf: variable(f"@{k}") for k, leaf in enumerate(self._read)}
+        inputs = (*(each.data for each in plain.values()), "t")
+        self._rates = program(tuple(substituted(rates, plain)), inputs).bind()
+
+    @classmethod
+    def of(cls, clean: WeakEquations, noisy: WeakEquations) -> "DigitalStates | None":
+        """Return those of a loop, if its law has nothing but such states."""
+        is_digital = "readings" in clean.closure.taps and not (clean.closure.parts.fields or noisy.relays)
+        return cls(clean, noisy) if is_digital and clean.closure.parts.states else None
+
+    def mean_rates(self, read: Callable[[Node], float], start: float, end: float) -> dict[str, float]:
+        """Return the value of each of the model's taps between two times. ``read`` gives any scalar at the first."""
+        first, held = np.split([*map(read, self._read)], [len(self._names)])
+
+        def rates(share: float, states: Array) -> Array:
+            return (end - start) * np.array(self._rates([*states, *held, np.array(start + share * (end - start))]))
+
+        means = (after_unit_time(rates, first) - first) / (end - start)
+        taps = (self.equations.rates[name] for name in self._names)
+        return {tap.data: mean for tap, mean in zip(taps, means.tolist(), strict=True) if tap.names}
 
 
 def _has_waves(state: State) -> bool:
