@@ -1,0 +1,64 @@
+"""Sampled laws with states of their own, on the small model of a linear plant in SI units."""
+
+import numpy as np
+import pytest
+import skfem
+from scipy.integrate import solve_ivp
+
+import femctrl as fc
+from femctrl.control.sampled import after_unit_time
+
+BAR = skfem.MeshTri.init_tensor(np.linspace(0, 0.1, 5), np.linspace(0, 0.02, 2))
+WARMING = 1 / (4e6 * 0.1)  # of the mean, for a unit of flux and of time
+INSULATED = fc.Plant(
+    50, capacity=4e6, boundaries={"left": "flux(u) = v", "others": "flux(u) = 0"}, outputs={"T": "average(u)"}
+)
+
+
+def test_anti_windup_is_followed_on_the_small_model():
+    kp, ki, high, period = 2e3, 4, 2e4, 30
+    T, integral = 293.0, 0.0
+    for _ in range(40):
+        push = kp * (323 - T)
+        T += WARMING * period * np.clip(push + integral, 0, high)
+
+        def rate(t, q, push=push):
+            return ki / kp * (np.clip(push + q, 0, high) - q)
+
+        integral = solve_ivp(rate, (0, period), [integral], rtol=1e-10, atol=1e-8).y[0, -1]
+    law = fc.Sampled(fc.PID("T", 323, kp=kp, ki=ki, limit=[0, high]), period)
+    run = fc.simulate(INSULATED, 293, 40 * period, law, mesh=BAR)
+    assert run.record.totals.reduced
+    assert run.history["T"][-1] == pytest.approx(T, abs=1e-4)
+    assert run.history["pid_integral"][-1] == pytest.approx(integral, rel=1e-6)
+
+
+def test_a_brief_pulse_in_a_rate_is_found_between_the_samples():
+    rate = "min(T, 1)*((1001 < t < 1002) + exp(-((t - 2020)/0.2)^2))"
+    law = fc.Formula("0*q", states={"q": {"rate": rate, "initial": 0}})
+    run = fc.simulate(INSULATED, 293, 3000, fc.Sampled(law, 300), mesh=BAR)
+    assert run.record.totals.reduced
+    assert run.history["q"][-1] == pytest.approx(1 + 0.2 * np.sqrt(np.pi), rel=1e-6)
+
+
+@pytest.mark.parametrize("noise", [0.5, {"T": 0.5}])
+def test_an_integrator_reads_the_same_noise_as_on_the_mesh(noise):
+    law = fc.Sampled(fc.PID("T", 323, kp=2e3, ki=4), 30, noise=noise)
+    small, full = (fc.simulate(INSULATED, 293, 150, law, mesh=BAR, reduce=each) for each in (True, False))
+    assert small.record.totals.reduced
+    assert small.history["pid_integral"][-1] == pytest.approx(full.history["pid_integral"][-1], rel=1e-4)
+
+
+def test_a_large_integral_over_a_plant_at_zero_needs_no_fine_mesh_and_is_no_blow_up():
+    plant = fc.Plant(1e12, capacity=1e12, boundaries={"left": "flux(u) = v", "right": "u = 0", "others": "u_n = 0"})
+    law = fc.Sampled(fc.PID("at(u, 0, 0)", 1e-3, ki=5e14), 2e-3)
+    run = fc.simulate(plant, 0, 0.5, law, mesh=BAR)
+    assert run.record.totals.reduced
+    assert run.resolved
+    assert run.history["v"][-1] == pytest.approx(1e-3 * 1e12 / 0.1, rel=1e-4)
+
+
+def test_states_are_integrated_or_else_are_not_numbers():
+    assert after_unit_time(lambda t, y: y * y, np.array([0.5])) == pytest.approx([1.0])
+    with np.errstate(all="ignore"):
+        assert not np.isfinite(after_unit_time(lambda t, y: y * y, np.array([2.0]))).any()
