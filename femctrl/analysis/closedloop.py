@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from femctrl.linear import steady
 from femctrl.linear.feedback import Sampling
 from femctrl.linear.model import Drifting, Linearisation, NoSpectrum
 from femctrl.linear.roots import Roots, counted_roots
+from femctrl.simulation.record import Record
 from femctrl.system.backend import Meshes
 from femctrl.system.closed import ClosedSystem
 from femctrl.system.consistency import with_algebraic_fields
@@ -118,9 +120,14 @@ class ClosedLoopAnalysis:
         states = np.tile(zero.y, (len(times), 1))
         return not self.problem(zero.system).residual(times, states, states).any()
 
-    def state_of(self, frame: Frame, row: dict[str, float]) -> State:
-        """Return the state of a frame and its row of the history, with the unknowns that neither stores."""
+    def state_of(self, frame: Frame, record: Record) -> State:
+        """Return the state of one of a run's frames, with the unknowns that the run does not store.
+
+        Of a discrete system's states only the last are known, which stand for all but the first.
+        """
         equations = self.equations
+        last = (record.totals.hold or {}).get("internal", ()) if frame.t else ()
+        row = dict(zip(equations.closure.parts.states, chain(last, repeat(0.0)), strict=False)) | record.row(frame.t)
         solved_inputs = equations.names.inputs if equations.law.is_continuous else ()
         scalars = {name: row[name] for name in (*equations.names.states, *solved_inputs)}
         state = self.meshes.restore(equations, frame, scalars, row["ux"])

@@ -145,9 +145,9 @@ def require_linearisable(loop: ClosedLoopAnalysis, state: State) -> None:
 def _steady_state(loop: ClosedLoopAnalysis, record: Record) -> State:
     """From the mean of the run's last half, which lies inside a limit cycle, or from its last or its first state."""
     t = record.frames[-1].t
-    states = [loop.state_of(frame, record.row(frame.t)) for frame in record.frames if frame.t >= t / 2]
+    states = [loop.state_of(frame, record) for frame in record.frames if frame.t >= t / 2]
     last = states[-1]
-    first = loop.state_of(record.frames[0], record.row(0))
+    first = loop.state_of(record.frames[0], record)
     mean = last._replace(y=np.mean([state.interpolated(last.system).y for state in states], axis=0))
     if not record.ended:
         _require_unforced(loop, last, np.maximum(last.sizes(), TINY))

@@ -98,9 +98,9 @@ class LocalAnalysis:
         self._record = record
         self._tolerance = tolerance
         self.loop = loop
-        self.last = loop.state_of(record.frames[-1], record.row(record.history["t"][-1]))
-        columns = loop.equations.names.size_columns
-        self._scales = np.array([np.nanmax(abs(record.history[name])) or 1.0 for name in columns])
+        self.last = loop.state_of(record.frames[-1], record)
+        columns = zip(loop.equations.names.size_columns, self.last.sizes(), strict=True)
+        self._scales = np.array([np.nanmax(abs(record.history.get(name, last))) or 1.0 for name, last in columns])
         self.is_unsettled = self.is_neutral = self.drifts = False
 
     def is_forced(self) -> bool:

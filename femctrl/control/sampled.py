@@ -17,6 +17,7 @@ from femctrl.control.lqg import LQG
 from femctrl.control.protocol import Controller, Inputs, Law, as_returned, inputs_of, joined
 from femctrl.control.statespace import LinearController, is_linear_system
 from femctrl.expressions.function import PYTHON_OBJECT, Given, class_k
+from femctrl.linear.statespace import Model, held
 from femctrl.model.parts import Parts
 from femctrl.system.measurement import Measurement, OutputSensors
 
@@ -134,7 +135,8 @@ class Sampled:
         law = LinearController(self.law.system)
         if law.is_discrete:
             return StateSpace(*law.matrices, dt=self.period)
-        return StateSpace(*law.matrices).to_discrete(self.period)
+        model = Model(*law.matrices)
+        return StateSpace(*held(model, self.period), model.C, model.D, dt=self.period)
 
     def limits(self, inputs: Sequence[str]) -> list[Limit]:
         """Return the range of each of these inputs."""

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from femctrl.base.types import TINY, Array
 
+_NEGLIGIBLE = TINY**0.5
 _INSTANT = 1e-12  # of the slowest mode's time, below which a mode follows its input at once
 _NO_GROWTH = 1e-8  # the same, below which a mode that seems to grow is a constraint's, moved by rounding
 _EXACT = 1e-11  # the error up to which an approximant of a delay counts as exact
@@ -113,11 +114,23 @@ def in_time(inverted: Model, shift: float) -> InTime:
     return InTime(model, -instant, coordinates)
 
 
+def exponential(matrix: Array) -> Array:
+    """Return a matrix's exponential.
+
+    SciPy takes a triangular one's from differences of its diagonal, which are all rounding at a double eigenvalue, as
+    an integrator behind a hold has. Two negligible corners keep it from that.
+    """
+    full = matrix.copy()
+    full[:1, -1:] += _NEGLIGIBLE
+    full[-1:, :1] += _NEGLIGIBLE
+    return linalg.expm(full)
+
+
 def held(model: Model, duration: float) -> tuple[Array, Array]:
     """Return the matrices that take the states, and inputs that are held, to the states after this duration."""
     order, inputs = model.B.shape
     scales = abs(model.B).max(axis=0, initial=0) * duration + TINY
-    flow = linalg.expm(duration * np.block([[model.A, model.B / scales], [np.zeros((inputs, order + inputs))]]))
+    flow = exponential(duration * np.block([[model.A, model.B / scales], [np.zeros((inputs, order + inputs))]]))
     return flow[:order, :order], flow[:order, order:] * scales
 
 

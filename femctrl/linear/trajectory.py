@@ -18,7 +18,7 @@ from femctrl.expressions.program import values_of
 from femctrl.expressions.tree import FUNCTIONALS, Node, leaves, substitute, variable
 from femctrl.linear.krylov import Miss, Projection, frequencies_for
 from femctrl.linear.model import OFF_CENTRE, Linearisation
-from femctrl.linear.statespace import in_time
+from femctrl.linear.statespace import exponential, in_time
 from femctrl.model.equations import WeakEquations
 from femctrl.model.scope import T
 from femctrl.system.backend import Meshes
@@ -173,7 +173,7 @@ class Trajectories:
             driving = abs(self.A[: self.order, self.order :]).max(axis=0, initial=0) * key
             scales[self.order : self.one + 1] = 1 / np.maximum(driving[: self.one + 1 - self.order], 1e-100)
             scales[self.signals] /= np.maximum(driving[self.signals[0] - self.order], 1e-100)
-            self._flows[key] = (linalg.expm(key * self.A * scales / scales[:, None]) * scales[:, None] / scales).T
+            self._flows[key] = (exponential(key * self.A * scales / scales[:, None]) * scales[:, None] / scales).T
         return self._flows[key]
 
     def after(self, states: Array, durations: Array) -> Array:

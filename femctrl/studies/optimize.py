@@ -238,7 +238,7 @@ class _Search:
         if not self._objective.has_peaks:
             return []
         frames = run.record.frames[1::4]
-        return self._objective.at_peaks([self._loop.state_of(each, run.record.row(each.t)) for each in frames])
+        return self._objective.at_peaks([self._loop.state_of(each, run.record) for each in frames])
 
     def _require_met(self, found: _Confirmed) -> None:
         if found.cost == np.inf:

@@ -63,3 +63,17 @@ def test_signals_that_are_named_in_another_order_get_a_warning():
     plant = fc.Plant(1, outputs={"mean": "integral(u)", "middle": "at(u, 0.5)"})
     with pytest.warns(UserWarning, match="named middle, mean, but they are joined in order to mean, middle"):
         fc.simulate(plant, 0, 0.1, control.ss([], [], [], [[1, 2]], inputs=["middle", "mean"]))
+
+
+@pytest.mark.parametrize(
+    ("reads", "initial", "behaviour", "far"), [("1 - far", 0, "settles", 1), ("-far", 1, "decays", 0)]
+)
+@pytest.mark.parametrize("reaction", ["-u", "-u - u^3"])
+def test_a_loop_with_a_discrete_integrator_gets_a_verdict(reads, initial, behaviour, far, reaction):
+    plant = fc.Plant(1, reaction=reaction, left="-u_x = v", right="u_x = 0", outputs={"far": "at(u, 1)"})
+    law = fc.Sampled(fc.LinearController(signal.StateSpace(1, 1, 0.2, 0.5, dt=0.1), reads), 0.1)
+    case = fc.Case.of(plant, initial, 50, law, tolerance=1e-4)
+    run = case.run()
+    assert run.behaviour == behaviour
+    assert run.history["far"][-1] == pytest.approx(far, abs=1e-3)
+    assert fc.stability(case).stable
