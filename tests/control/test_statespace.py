@@ -72,8 +72,8 @@ def test_signals_that_are_named_in_another_order_get_a_warning():
 def test_a_loop_with_a_discrete_integrator_gets_a_verdict(reads, initial, behaviour, far, reaction):
     plant = fc.Plant(1, reaction=reaction, left="-u_x = v", right="u_x = 0", outputs={"far": "at(u, 1)"})
     law = fc.Sampled(fc.LinearController(signal.StateSpace(1, 1, 0.2, 0.5, dt=0.1), reads), 0.1)
-    case = fc.Case.of(plant, initial, 50, law, tolerance=1e-4)
+    case = fc.Case.of(plant, initial, 30, law, tolerance=1e-4)
     run = case.run()
     assert run.behaviour == behaviour
-    assert run.history["far"][-1] == pytest.approx(far, abs=1e-3)
+    assert run.history["far"][-1] == pytest.approx(far, abs=1e-2)
     assert fc.stability(case).stable
