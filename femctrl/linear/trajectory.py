@@ -2,7 +2,7 @@
 
 The state is a sum of responses to the data, the held inputs, and the functions of t in the equations. z has the model's
 states, the held inputs, the number 1, and each function of t with its derivatives, so that it is a polynomial between
-two stops.
+two stops. Last come the states of a sampled law.
 """
 
 from collections.abc import Callable, Sequence
@@ -84,9 +84,9 @@ class Trajectories:
         z at the data, with the inputs and the signals at zero.
     inputs, signals, taps
         The entries of the held inputs; those of the signals by derivative; and the change of z for a unit of each tap.
-    apart, moves_plant
-        The states and taps of a sampled law, which do not act on the plant; and whether the start, and then each
-        input, signal and tap, moves anything else.
+    of_law
+        The entries of a sampled law's states and taps. They do not act on the plant, and have units of their own. So
+        they are kept out of the projection, in which their rounding would drown the plant.
     """
 
     def __init__(
@@ -114,10 +114,10 @@ class Trajectories:
         steps = held_inputs + len(forcing)
         loads = np.vstack([inputs, forcing, *jumps])
         law = system.equations.closure.parts
-        self.apart = () if system.is_closed or law.fields else (*law.states, *system.equations.taps)
-        of_plant = np.delete(np.arange(len(data.y)), [system.layout.places[name] for name in self.apart])
-        moves = np.count_nonzero(loads[:, of_plant], axis=1) > 0
-        self.moves_plant = np.append(moves[held_inputs] | moves[steps], np.delete(moves, [held_inputs, steps]))
+        apart = [] if system.is_closed or law.fields else [*law.states, *system.equations.taps]
+        law_places = [system.layout.places[name] for name in apart]
+        on_law = loads[:, law_places]
+        loads[:, law_places] = 0
         shift = _FORGOTTEN / OFF_CENTRE / (soonest * span) ** 0.5  # in the middle of the rates that matter
         self.projection = projection = Projection(loop, shift=shift, further=loads, accuracy=_OF_SOLVES * accuracy)
         assess = partial(self._miss, steps, span, soonest, accuracy)
@@ -128,15 +128,16 @@ class Trajectories:
         self.inputs = slice(order, order + held_inputs)
         self.one = self.inputs.stop
         self.signals = (self.one + 1 + np.arange(TERMS * len(signals))).reshape(TERMS, -1)
-        size = self.one + 1 + self.signals.size
+        self.of_law = slice(self.one + 1 + self.signals.size, None)
+        size = self.of_law.start + len(apart)
         self.A = np.zeros((size, size))
         self.A[:order, : order + steps] = np.hstack([A, B[:, :steps]])
         self.A[self.signals[:-1].ravel(), self.signals[1:].ravel()] = 1
         self.lifting = np.zeros((size, len(data.y)))
         self.lifting[: order + steps] = np.vstack([C.T, D[:, :steps].T])
         self.lifting[self.signals[1]] = impulse[:, held_inputs + 1 : steps].T
-        self.lifting[np.ix_(order + np.flatnonzero(~moves[:steps]), of_plant)] = 0
-        self.start, *taps = np.pad(B[:, steps:].T, ((0, 0), (0, size - order)))
+        self.lifting[:, law_places] = np.eye(size)[:, self.of_law]
+        self.start, *taps = np.hstack([B.T, np.zeros((len(loads), self.of_law.start - order)), on_law])[steps:]
         self.start[self.one] = 1
         self.taps = dict(zip(system.equations.taps, taps, strict=True))
         self.order = order
@@ -144,6 +145,10 @@ class Trajectories:
         self._flows: dict[float, Array] = {}
         self._readers: dict[Node, Reader] = {}
         self._rows: dict[Node, Array] = {}
+        self._is_law_state = np.isin(np.arange(size) - self.of_law.start, range(len(law.states)))
+        self.A[self.of_law, order : order + steps] = on_law[:steps].T
+        for k, name in enumerate(law.states if apart else (), self.of_law.start):
+            self.A[k] += self._affine_parts(system.equations.rates[name])[0]
 
     def _miss(self, steps: int, span: float, soonest: float, accuracy: float) -> Miss:
         """Return the model's error, with each frequency weighted by its share in the response over time."""
@@ -173,7 +178,11 @@ class Trajectories:
             driving = abs(self.A[: self.order, self.order :]).max(axis=0, initial=0) * key
             scales[self.order : self.one + 1] = 1 / np.maximum(driving[: self.one + 1 - self.order], 1e-100)
             scales[self.signals] /= np.maximum(driving[self.signals[0] - self.order], 1e-100)
-            self._flows[key] = (exponential(key * self.A * scales / scales[:, None]) * scales[:, None] / scales).T
+            is_state = self._is_law_state
+            scales[is_state] = (key * abs(self.A[is_state]) * scales * ~is_state).max(initial=0) or 1
+            flow = exponential(key * self.A * scales / scales[:, None]) * scales[:, None] / scales
+            flow[: self.of_law.start, self.of_law] = 0
+            self._flows[key] = flow.T
         return self._flows[key]
 
     def after(self, states: Array, durations: Array) -> Array:
@@ -205,12 +214,16 @@ class Trajectories:
         """Return the row that gives a scalar from z, if it is affine and does not read t."""
         domain = self.system.equations.domain
         if tree not in self._rows and "t" not in tree.names and is_affine_in(tree, domain.is_unknown):
-            large = 1e50 / (abs(self.lifting).max(axis=1) + 1e-100)  # so that no constant drowns a small row
-            states = np.vstack([0 * self.lifting[0], large[:, None] * self.lifting])
-            values = self.system.scalars([tree], np.zeros(len(states)), states)[:, 0]
-            self._rows[tree] = (values[1:] - values[0]) / large
-            self._rows[tree][self.one] += values[0]
+            self._rows[tree], constant = self._affine_parts(tree)
+            self._rows[tree][self.one] += constant
         return self._rows.get(tree)
+
+    def _affine_parts(self, tree: Node) -> tuple[Array, float]:
+        """Return an affine scalar's change for a unit of each entry of z, and its value at y = 0 and t = 0."""
+        large = 1e50 / (abs(self.lifting).max(axis=1) + 1e-100)  # so that no constant drowns a small row
+        states = np.vstack([0 * self.lifting[0], large[:, None] * self.lifting])
+        values = self.system.scalars([tree], np.zeros(len(states)), states)[:, 0]
+        return (values[1:] - values[0]) / large, values[0]
 
     def read(self, tree: Node, times: Array, states: Array) -> Array:
         """Return a scalar at each time and vector z (rows)."""

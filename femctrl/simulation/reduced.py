@@ -322,9 +322,8 @@ class ReducedSimulation(Simulation):
         found = {name: model.read(self._readings[name], times, states) for name in names if name not in ("Phi", "dVdt")}
         if "Phi" in names:
             rates = states @ model.A.T
-            step = np.linalg.norm(states, axis=1, keepdims=True) / (
-                np.linalg.norm(rates, axis=1, keepdims=True) + 1e-100
-            )
+            size, speed = (np.linalg.norm(each[:, : model.of_law.start], axis=1)[:, None] for each in (states, rates))
+            step = size / (speed + 1e-100)
             above, below = (model.read(self._readings["V"], times, states + sign * step * rates) for sign in (1, -1))
             found["dVdt"] = (above - below) / (2 * step[:, 0] + TINY)
             found["Phi"] = found["dVdt"] - sum(

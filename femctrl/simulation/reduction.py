@@ -14,7 +14,7 @@ from femctrl.base.types import TINY, Array
 from femctrl.control.sampled import after_unit_time
 from femctrl.expressions.kinds import functions_of_time
 from femctrl.expressions.program import program
-from femctrl.expressions.tree import ONE, Node, leaves, names_of, substituted, variable
+from femctrl.expressions.tree import Node, leaves, names_of, substituted, variable
 from femctrl.linear import steady
 from femctrl.linear.refinement import Finding, needs_of, settled
 from femctrl.linear.trajectory import MOST_ORDER, Trajectories
@@ -122,7 +122,7 @@ class Reducer:
         if before is None:
             return Finding(found, needs)
         in_mean, at_a_point, place = _change_of_fields(found, before)
-        change = max(_change_of_readings(found, before, self._of_plant(model)), in_mean)
+        change = max(_change_of_readings(found, before, self.watched), in_mean)
         if not model.is_accurate:  # waves of every length, which a finer mesh would not hold either
             return Finding(found._replace(error=min(change, 1 - tolerance)), needs, 0.0, is_whole=True)
         has_same_degree = data.system.space.degree == before.data.system.space.degree
@@ -139,10 +139,6 @@ class Reducer:
             found = found._replace(coarser=before._replace(error=change, at_a_point=[at_a_point, *place.tolist()]))
         return Finding(found, needs, error / tolerance, is_whole)
 
-    def _of_plant(self, model: Trajectories) -> list[Node]:
-        """Return what is watched, with a number for each of a sampled law's own states, which no mesh changes."""
-        return substituted(self.watched, dict.fromkeys(map(variable, model.apart), ONE))
-
     def _followed_until(self, model: Trajectories) -> float:
         """Return the end of the trial responses: the horizon, or sooner if they grow."""
         growth = model.poles.real.max(initial=0)
@@ -155,12 +151,11 @@ class Reducer:
         times = before.times if before else np.concatenate([doublings, end * np.arange(1, TRIED + 1) / TRIED])
         stepped = [*range(model.inputs.start, model.inputs.stop), *model.signals[0]]
         z = np.vstack([model.start, np.eye(len(model.A))[stepped], *model.taps.values()])
-        z = z[np.append(True, model.moves_plant[1:])]  # the others leave only rounding in the plant
         states = []
         for duration in np.diff(times, prepend=0):
             states.append(z := z @ model.flow(duration))
         responses = np.stack(states, axis=1)
-        responses[0, :, : model.order] *= model.moves_plant[0]
+        responses[..., model.of_law] = 0
         norms = np.linalg.norm(responses[..., : model.order], axis=2).max(axis=1)
         alike = np.divide(norms[0] or norms, norms, out=np.ones(len(norms)), where=norms > 0)
         amplitudes = before.amplitudes if before else alike[:, None, None]
@@ -171,7 +166,7 @@ class Reducer:
         trials = np.concatenate([responses[:1], responses[:1] + (amplitudes * responses)[1:]])
         trials = trials if norms[0] or len(trials) == 1 else trials[1:]
         every = trials.reshape(-1, trials.shape[-1])
-        readings = [model.read(tree, np.tile(times, len(trials)), every) for tree in self._of_plant(model)]
+        readings = [model.read(tree, np.tile(times, len(trials)), every) for tree in self.watched]
         return Reduction(model, data, times, trials, np.reshape(readings, (-1, *trials.shape[:2])), amplitudes)
 
 
