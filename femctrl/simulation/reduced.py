@@ -161,12 +161,15 @@ class ReducedSimulation(Simulation):
 
     @cached_property
     def _watched(self) -> list[Node]:
-        """The scalars for which the tolerance holds."""
+        """The scalars for which the tolerance holds, but for those that no mesh changes, such as an actuator's lag."""
         equations = self.equations
         names = ("V", *equations.names.inputs, *equations.names.states, *equations.outputs)
         names += tuple(self.recorder.watcher.trees) if isinstance(self.recorder.watcher, Trace) else ()
         trees = [*(self._readings[name] for name in names), *equations.law.formulas, *equations.taps.values()]
-        return list(dict.fromkeys(tree for tree in trees if tree.names - {"t"}))
+        of_mesh = {*equations.scope.pointwise, *(equations.names.inputs if equations.law.is_continuous else ())}
+        for _ in equations.rates:
+            of_mesh |= {name for name, rate in equations.rates.items() if rate.names & of_mesh}
+        return list(dict.fromkeys(tree for tree in trees if tree.names & of_mesh))
 
     # Advancing
 

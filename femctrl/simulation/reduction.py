@@ -215,11 +215,7 @@ def _change_of_readings(fine: Reduction, coarse: Reduction, trees: list[Node]) -
         return 0.0
     values = fine.readings
     later = np.maximum.accumulate(abs(values)[..., ::-1], axis=-1)[..., ::-1]
-    state = fine.model.state(0.0, fine.states[0, len(fine.times) // 2])
-    sizes = np.array([variation(state.part(name)) for name in state.system.equations.names.components])
-    changed = state.y + np.vstack([0 * state.y, _FAINT * steady.directions(state, sizes)[:2]])
-    base, *others = state.system.scalars(trees, np.zeros(len(changed)), changed)
-    felt = np.fmax.reduce(abs(others - base))[:, None, None] * later / (later[..., :1] + TINY)
+    felt = _faintest(fine, trees)[:, None]
     ranges = np.ptp(
         np.concatenate([values, fine.data.read(trees)[:, None, None] + 0 * values[..., :1]], axis=-1),
         axis=-1,
@@ -227,6 +223,19 @@ def _change_of_readings(fine: Reduction, coarse: Reduction, trees: list[Node]) -
     )
     scales = np.maximum(np.minimum(np.maximum(later, _DECAYED * later[..., :1]), ranges), np.fmax(felt, 1e-9 * later))
     return float(np.nan_to_num(abs(values - coarse.readings) / (scales + TINY)).max())
+
+
+def _faintest(found: Reduction, trees: list[Node]) -> Array:
+    """Return, by reading and time, what a faint change would show that is in proportion to the data's response."""
+    states = [found.model.state(0.0, z) for z in found.states[0]]
+    names = found.model.system.equations.names
+    sizes = np.array([[variation(state.part(name)) for name in names.components] for state in states])
+    later = np.maximum.accumulate(sizes[::-1])[::-1]
+    state = states[len(states) // 2]
+    changed = state.y + np.vstack([0 * state.y, _FAINT * steady.directions(state, later[0])[:2]])
+    base, *others = state.system.scalars(trees, np.zeros(len(changed)), changed)
+    left = np.divide(later, later[0], out=np.ones(later.shape), where=later[0] > 0)[:, : len(names.fields)].min(axis=1)
+    return np.outer(np.fmax.reduce(abs(others - base)), np.maximum(left, _DECAYED))
 
 
 def _change_of_fields(fine: Reduction, coarse: Reduction) -> tuple[float, float, Array]:
