@@ -193,7 +193,8 @@ class Linearisation:
         loads = np.vstack([loads, self.loads])
         responses = solve(loads)
         drives = sizes(responses)
-        drives[sizes(solve(np.pi * loads) / np.pi - responses) > _WEAK * drives] = 0  # it is only rounding
+        residuals = loads - shift * self.mass_times(responses) + self.pencil.jacobian_times(responses.T).T
+        drives[sizes(solve(residuals)) > _WEAK * drives] = 0  # it is only rounding
         unit = np.eye(len(loads))
         rows = [_WEAK**3 * unit]
         logs = [0.0] * len(loads)
