@@ -12,7 +12,6 @@ from scipy import linalg
 
 from femctrl.base.types import TINY, Array
 
-_NEGLIGIBLE = TINY**0.5
 _INSTANT = 1e-12  # of the slowest mode's time, below which a mode follows its input at once
 _NO_GROWTH = 1e-8  # the same, below which a mode that seems to grow is a constraint's, moved by rounding
 _EXACT = 1e-11  # the error up to which an approximant of a delay counts as exact
@@ -118,12 +117,12 @@ def exponential(matrix: Array) -> Array:
     """Return a matrix's exponential.
 
     SciPy takes a triangular one's from differences of its diagonal, which are all rounding at a double eigenvalue, as
-    an integrator behind a hold has. Two negligible corners keep it from that.
+    an integrator behind a hold has. A small full block beside the matrix keeps it from that.
     """
-    full = matrix.copy()
-    full[:1, -1:] += _NEGLIGIBLE
-    full[-1:, :1] += _NEGLIGIBLE
-    return linalg.expm(full)
+    wider = np.zeros((len(matrix) + 2,) * 2, matrix.dtype)
+    wider[:-2, :-2] = matrix
+    wider[-2:, -2:] = np.finfo(float).eps
+    return linalg.expm(wider)[:-2, :-2]
 
 
 def held(model: Model, duration: float) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from femctrl.base.kernels import compiled_as, kernel_on
+from femctrl.base.kernels import compiled_as, kernel, kernel_on
 from femctrl.base.types import Array
 
 
@@ -88,13 +88,24 @@ def _eliminated(block: Block, border: Border, shifts: Array) -> tuple[Array, Arr
         if border.columns[k].any():
             responses[:, k] = block.solve(border.columns[k] + np.zeros((len(shifts), 1), np.complex128))
     coupling = responses.reshape(-1, size).dot(readers).reshape(-1, count, count)
-    inverses = _inverses(shifts.reshape(-1, 1, 1) * np.diag(border.mass) - border.corner.T - coupling)
+    complements = shifts.reshape(-1, 1, 1) * np.diag(border.mass) - border.corner.T - coupling
+    # Pivots mix the rows. That would leave rounding in a state that nothing drives, and error control would chase it.
+    inverses = _reached(np.abs(complements).sum(axis=0)) * _inverses(complements)
     for k in range(border.own):
         responses[:, k, border.first + k] = 1
         readers[border.first + k, k] += 1
     for k in range(len(shifts)):
         responses[k] = inverses[k].dot(responses[k])
     return readers, responses
+
+
+@kernel
+def _reached(sizes: Array) -> Array:
+    """Return 1 where the inverse of a matrix with entries of these sizes can differ from zero, and 0 elsewhere."""
+    reached = np.sign(sizes + np.eye(len(sizes)))
+    for _ in range(int(np.ceil(np.log2(len(sizes))))):
+        reached = np.sign(reached.dot(reached))
+    return reached
 
 
 def _inverses_in_loops(matrices: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Sampled laws with states of their own, on the small model of a linear plant in SI units."""
+"""Sampled laws with states of their own, on linear plants in SI units."""
 
 import numpy as np
 import pytest
@@ -62,3 +62,39 @@ def test_states_are_integrated_or_else_are_not_numbers():
     assert after_unit_time(lambda t, y: y * y, np.array([0.5])) == pytest.approx([1.0])
     with np.errstate(all="ignore"):
         assert not np.isfinite(after_unit_time(lambda t, y: y * y, np.array([2.0]))).any()
+
+
+def rod(length, conductivity, capacity, mesh, **more):
+    """The same rod on a line or on a mesh, with the flux v at one end and a sensor in the middle."""
+    if mesh:
+        where = {"boundaries": {"left": "flux(u) = v", "others": "u_n = 0"}, "domain": [[0, length], [0, length / 2]]}
+    else:
+        where = {"left": "flux(u) = v", "right": "u_x = 0", "domain": [0, length]}
+    sensor = f"at(u, {length / 2}{', 0' * mesh})"
+    return fc.Plant(conductivity, capacity=capacity, outputs={"T": sensor}, **where, **more)
+
+
+def scaled_loop(length, conductivity, capacity, mesh):
+    """A sampled PID loop whose course, in units of the rod's own time, is the same whatever the units."""
+    time = capacity * length**2 / conductivity
+    kp = 2 * conductivity / length
+    law = fc.Sampled(fc.PID("T", 1, kp=kp, ki=kp / time, kd=kp * time / 20), time / 20)
+    return fc.Case.of(rod(length, conductivity, capacity, mesh), 0, time, law, tolerance=1e-4)
+
+
+@pytest.mark.parametrize("mesh", [False, True])
+@pytest.mark.parametrize("units", [(7.49e-4, 8260, 3.26e6), (3.1, 0.02, 2.4e3), (2e-4, 700, 9)])
+def test_a_sampled_pid_loop_is_the_same_in_any_units(units, mesh):
+    plain, scaled = scaled_loop(1, 1, 1, False), scaled_loop(*units, mesh)
+    assert scaled.run().history["T"][-1] == pytest.approx(plain.run().history["T"][-1], rel=2e-4)
+    assert fc.margins(scaled).greatest_gain == pytest.approx(fc.margins(plain).greatest_gain, rel=1e-3)
+
+
+def test_a_lagging_heater_at_rest_in_kelvin_needs_no_fine_mesh():
+    boundaries = {"left": "flux(u) = q", "others": "flux(u) = 0"}
+    lag = {"q": {"rate": "(v - q)/5", "initial": 0}}
+    plant = fc.Plant(50, capacity=4e6, boundaries=boundaries, states=lag, outputs={"T": "average(u)"})
+    run = fc.simulate(plant, 293, 1000, fc.Sampled(fc.Formula("1e4"), 100), mesh=BAR)
+    assert run.record.totals.reduced
+    assert run.max_dofs < 1000
+    assert run.history["T"][-1] == pytest.approx(293 + WARMING * 1e4 * 995, abs=1e-3)
