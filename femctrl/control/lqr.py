@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from femctrl.base import checks
-from femctrl.base.types import Array, Entries
+from femctrl.base.types import SAME, Array, Entries
 from femctrl.control.design import Gains, design_for, left_modes, placed_like, point_keys, riccati
 from femctrl.control.objective import is_quadratic
 from femctrl.control.protocol import Law, given_keys
@@ -187,7 +187,7 @@ def _cost_form(design: Design, linear: Linearised, cost: Node | None) -> Array:
     directions = np.hstack([linear.model.basis, linear.model.direct])
     if cost is None:
         return directions.T @ design.meshes.energy_matrix(steady.system) @ directions
-    steps = (abs(steady.y).max() or 1.0) / abs(directions).max(axis=0)
+    steps = (abs(steady.y).max() or 1.0) / abs(directions).max(axis=0) / SAME  # a quadratic allows any
     slopes = [derivative_at(steady._replace(y=steady.y + moved), cost) for moved in (steps * directions).T]
     form = (slopes - derivative_at(steady, cost)) / steps[:, None] @ directions
     form = (form + form.T) / 4

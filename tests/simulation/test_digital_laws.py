@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import skfem
 from scipy.integrate import solve_ivp
+from skfem.helpers import dot, grad
+from skfem.models.poisson import mass
 
 import femctrl as fc
 from femctrl.control.sampled import after_unit_time
@@ -98,3 +100,22 @@ def test_a_lagging_heater_at_rest_in_kelvin_needs_no_fine_mesh():
     assert run.record.totals.reduced
     assert run.max_dofs < 1000
     assert run.history["T"][-1] == pytest.approx(293 + WARMING * 1e4 * 995, abs=1e-3)
+
+
+@pytest.mark.parametrize("width", [0.2, 0.5])
+def test_a_sensor_far_from_where_the_mesh_is_refined_meets_the_tolerance(width):
+    def load(z, w):
+        return -dot(grad(w.u), grad(z)) + (np.sin(3 * w.t) - w.u - 2 * w.u.grad[0]) * z
+
+    plant = fc.FormPlant(
+        skfem.ElementTriP2(),
+        mass=mass,
+        load=skfem.LinearForm(load),
+        boundaries={"left": "u = v"},
+        outputs={"T": "at(u, 1, 0)"},
+    )
+    line = fc.Plant(1, reaction="sin(3*t) - u - 2*u_x", right="u_x = 0", outputs={"T": "at(u, 1)"})
+    law = fc.Sampled(fc.PID("T", 1, kp=2, ki=2), 0.05, delay=1)
+    mesh = skfem.MeshTri.init_tensor(np.linspace(0, 1, 3), np.linspace(0, width, 3))
+    run = fc.simulate(plant, 0, 3, law, mesh=mesh, times=[0.8])
+    assert run([1, 0], t=0.8) == pytest.approx(fc.simulate(line, 0, 0.8, law)(1), abs=1e-4)

@@ -16,8 +16,8 @@ from femctrl.backends.mesh.refiner import Refiner, target_for_sum, whole_halving
 from femctrl.backends.mesh.storage import lagrange_space
 from femctrl.base.types import TINY, Array
 from femctrl.expressions.peaks import peak_boxes
-from femctrl.expressions.tree import Node
-from femctrl.model.domain import over
+from femctrl.expressions.tree import Node, walk
+from femctrl.model.domain import POINT, over, point_named
 from femctrl.model.equations import WeakEquations
 from femctrl.system.backend import InitialData, Needs
 from femctrl.system.field import Field, Frame
@@ -97,7 +97,7 @@ class RefinedMeshes:
             return system.on(MeshSpace(space.tree, min(space.degree + 1 + bool(needs), highest))), True
         if halvings.min() or not halvings.any() or growth > 2 ** (dimension - 0.5) or not space.shape.is_simplex:
             return system.refined(dimension), True
-        return system.refined(halvings), False
+        return system.refined(np.maximum(halvings, dimension * _is_at_a_sensor(system))), False
 
     def errors(self, needs: Needs[MeshSystem]) -> Array:
         steady = needs.steady
@@ -177,6 +177,16 @@ def _halvings(space: MeshSpace, errors: Array, gain: float) -> Array:
     if not np.isfinite(errors).all():  # they show nothing, and an unchanged mesh would seem to have converged
         return np.full(len(errors), space.dimension)
     return whole_halvings(space, (errors + TINY) / target_for_sum(space, errors + TINY, gain))
+
+
+def _is_at_a_sensor(system: MeshSystem) -> Array:
+    """Return whether each cell lies at a point that is read. Unless it is divided, two meshes agree there by chance."""
+    space = system.space
+    regions = {
+        each.args[1].data for each in walk(system.equations.written.everything.values()) if each.op == "integral"
+    }
+    cells = [space.locate(point_named(region))[0][0] for region in regions if region.startswith(POINT)]
+    return np.isin(space.connectivity, space.connectivity[cells]).sum(axis=1) > 0
 
 
 def _small_state(system: MeshSystem) -> MeshState:
