@@ -130,8 +130,7 @@ def euler_steps(
             old = residual
             residual = residual_at(increment + change)
             # Whole corrections would cycle between two kinks of a law.
-            unmet = (row for row in laws if abs(old[0, row]) > accuracy * abs(change[0, row]))
-            if flipped := [row for row in unmet if residual[0, row] / old[0, row] < -0.5]:
+            if flipped := [row for row in laws if residual[0, row] * np.sign(old[0, row]) < -abs(old[0, row]) / 2 < 0]:
                 change = change * min(share_to_zero(residual_at, increment, change, row) for row in flipped)
                 residual = residual_at(increment + change)
             if flipped or size > _SLOW * previous:
