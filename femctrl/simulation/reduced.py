@@ -101,12 +101,14 @@ class ReducedSimulation(Simulation):
         equations = self.equations
         if self._wiring.function is not None:
             return None
-        if self.sensors or signals_of(equations) is None:
+        signals = None if self.sensors else signals_of(equations)
+        if signals is None:
             self._digital = DigitalStates.of(self._wiring.equations, equations)
             if not self._digital:
                 return None
             equations = self._digital.equations
-        if (signals := signals_of(equations)) is None:
+            signals = signals_of(equations)
+        if signals is None:
             return None
         self._signals = list(dict.fromkeys([*signals, *(self._digital.signals if self._digital else ())]))
         return equations

@@ -102,14 +102,7 @@ class Reducer:
         expected = before.error / _MOST_FALL if before and before.error < 1 else 0.0  # on a mesh that will not do
         accuracy = OF_MODEL * max(tolerance, expected) * spread
         most_order = MOST_ORDER // 2 if _has_waves(data) and before is None else MOST_ORDER  # so that two models differ
-        equations = data.system.equations
-        read = names_of(tree for tree in self.watched if tree is not equations.energy.V)
-        displacements = {field.test for field in equations.fields if field.is_velocity}
-        is_known = equations.law.formulas or equations.names.unused_inputs  # a Python law may read anything
-        is_mild = bool(displacements and is_known) and read & equations.scope.pointwise <= {
-            *displacements,
-            *equations.domain.axes,
-        }
+        is_mild = self._reads_only_displacements(data.system.equations)
         model = Trajectories(data, self.meshes, self.signals, self.telling, self.soonest, accuracy, most_order, is_mild)
         if before and not 1 / 2 < self._followed_until(model) / before.times[-1] < 2:
             # The meshes disagree on how fast the loop grows, as where a projection has made up a mode.
@@ -138,6 +131,13 @@ class Reducer:
         if change <= tolerance and not expected > tolerance:
             found = found._replace(coarser=before._replace(error=change, at_a_point=[at_a_point, *place.tolist()]))
         return Finding(found, needs, error / tolerance, is_whole)
+
+    def _reads_only_displacements(self, equations: WeakEquations) -> bool:
+        """Return whether a loop reads no more of its solids than where they are, apart from V."""
+        read = names_of(tree for tree in self.watched if tree is not equations.energy.V) & equations.scope.pointwise
+        displacements = {field.test for field in equations.fields if field.is_velocity}
+        is_known = equations.law.formulas or equations.names.unused_inputs  # a Python law may read anything
+        return bool(displacements and is_known) and read <= {*displacements, *equations.domain.axes}
 
     def _followed_until(self, model: Trajectories) -> float:
         """Return the end of the trial responses: the horizon, or sooner if they grow."""

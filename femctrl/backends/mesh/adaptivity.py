@@ -306,19 +306,18 @@ class MeshAdaptivity(Adaptivity[MeshSystem]):
 
     def _note_rough_rates(self, state: MeshState) -> None:
         """Say which output reads a rate that misses the tolerance. Refining gains too little on a rate to chase it."""
-        equations = state.system.equations
-        for field in equations.rated:
+        system = state.system
+        for field in system.equations.rated:
             self._largest_rate = max(self._largest_rate, abs(state.part(field.rate)).max())
-            errors = indicator_of(state.system).of_rate(state, field)
-            for name, tree in equations.outputs.items():
-                weights = abs(
-                    state.system.gradients([tree], state.t, state.y)[0, state.system.layout.slices[field.rate]]
-                )
-                if weights.any():
-                    read = weights[state.system.layout.spaces[field.rate].connectivity].sum(axis=1)
-                    error = float(np.average(errors, weights=read) / (self._largest_rate + TINY))
-                    if error > max(self._settings.tolerance, self._cautions.get("rough_rate", (0,))[0]):
-                        self._cautions["rough_rate"] = [error, name]
+            for name, tree in system.equations.outputs.items():
+                weights = abs(system.gradients([tree], state.t, state.y)[0, system.layout.slices[field.rate]])
+                if not weights.any():
+                    continue
+                errors = indicator_of(system).of_rate(state, field)
+                read = weights[system.layout.spaces[field.rate].connectivity].sum(axis=1)
+                error = float(np.average(errors, weights=read) / (self._largest_rate + TINY))
+                if error > max(self._settings.tolerance, self._cautions.get("rough_rate", (0,))[0]):
+                    self._cautions["rough_rate"] = [error, name]
 
     def _note_quadrature(self, miss: QuadratureMiss) -> None:
         """Say which integral the mesh could not be refined for, and where."""

@@ -20,7 +20,6 @@ from femctrl.expressions.tree import ZERO, walk
 from femctrl.model.line.equations import LineEquations
 from femctrl.system.system import Transport
 
-_TINY = TINY
 _SOURCE_WEIGHT = 0.1  # the quadrature indicator is a bound, and overstates about this much
 _SLOPE_WEIGHT = 0.02  # the end's slope is of order 2p, and far better than the gradient that it is compared with
 _ON_PEAK = 10.0  # times the tolerance: the error assumed on an element too coarse for a peak, which gets it halved
@@ -48,7 +47,7 @@ def _extrapolated(u: Array, index: Array, to_legendre: Array) -> Array:
     """Continue the modes' decay. They are taken in pairs, since symmetry can remove every second."""
     modes = np.abs(u[index].reshape(-1, len(to_legendre)).dot(to_legendre))
     last = modes[:, -1] + modes[:, -2]
-    ratio = np.sqrt(last / np.maximum(modes[:, -3] + modes[:, -4], last + _TINY))
+    ratio = np.sqrt(last / np.maximum(modes[:, -3] + modes[:, -4], last + TINY))
     return np.maximum(modes[:, -1], modes[:, -2] * ratio) * ratio
 
 
@@ -60,7 +59,7 @@ def quadrature(source: Array, sizes: Array, to_legendre: Array) -> Array:
         return sizes * modes[:, -1]
     top = np.maximum(modes[:, -2], modes[:, -1])
     # Gauss's rule is exact up to twice the last mode seen, so the decay so far counts twice.
-    decay = top / np.maximum(np.maximum(modes[:, 1], modes[:, 2]), top + _TINY)
+    decay = top / np.maximum(np.maximum(modes[:, 1], modes[:, 2]), top + TINY)
     return sizes * top * np.minimum(30 * decay, 1)
 
 
